@@ -1,0 +1,75 @@
+"""Perfect orderings: the test of chordality, and the cliques and separators that follow."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+
+class Families(NamedTuple):
+    """An order of the vertices, with each one's earlier neighbours.
+
+    Vertex ``order[t]`` has the parents ``parents[start[t]:start[t + 1]]``, earliest first. The
+    graph is chordal exactly when every set of parents is complete.
+    """
+
+    chordal: bool
+    order: np.ndarray
+    start: np.ndarray
+    parents: np.ndarray
+
+
+@njit(cache=True, nogil=True)
+def perfect_order(adjacency: np.ndarray) -> Families:
+    """Order the vertices by maximum cardinality search (Tarjan and Yannakakis 1984)."""
+    n_nodes = len(adjacency)
+    order = np.empty(n_nodes, np.int64)
+    start = np.zeros(n_nodes + 1, np.int64)
+    parents = np.empty(np.count_nonzero(adjacency), np.int64)
+    placed_neighbours = np.zeros(n_nodes, np.int32)
+    chordal = True
+    for t in range(n_nodes):
+        vertex = np.argmax(placed_neighbours)
+        order[t] = vertex
+        links = adjacency[vertex]
+        end = start[t]
+        for earlier in order[:t]:
+            if links[earlier] != 0:
+                parents[end] = earlier
+                end += 1
+        start[t + 1] = end
+        # The latest parent's own parents are complete already, so it alone needs checking.
+        for position in range(start[t], end - 1):
+            if adjacency[parents[end - 1], parents[position]] == 0:
+                chordal = False
+        for other in range(n_nodes):
+            placed_neighbours[other] += links[other] != 0
+        placed_neighbours[vertex] = -n_nodes - 1
+    return Families(chordal, order, start, parents[: start[n_nodes]])
+
+
+@njit(cache=True, nogil=True)
+def is_chordal(adjacency: np.ndarray) -> bool:
+    """Say whether every cycle of four or more vertices has a chord."""
+    return perfect_order(adjacency).chordal
+
+
+def cliques_and_separators(adjacency: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """List the cliques in a perfect order, and what each shares with those before it.
+
+    The two lists have one length: a clique that opens a component has an empty separator.
+    """
+    chordal, order, start, parents = perfect_order(adjacency)
+    if not chordal:
+        raise ValueError("The graph is not chordal, so its cliques have no perfect order.")
+    cliques: list[np.ndarray] = []
+    separators: list[np.ndarray] = []
+    for t, vertex in enumerate(order):
+        earlier = parents[start[t] : start[t + 1]]
+        family = np.sort(np.append(earlier, vertex))
+        if cliques and len(earlier) == len(cliques[-1]):
+            cliques[-1] = family
+        else:
+            cliques.append(family)
+            separators.append(np.sort(earlier))
+    return cliques, separators

@@ -1,0 +1,1 @@
+"""Estimation: SAEM, enumeration and chains that size their own effort."""
