@@ -1,0 +1,114 @@
+"""Prior knowledge that rules graphs out."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_ggm.chordal.ordering import is_chordal, perfect_order
+from pymc_ggm.chordal.sandwich import NoSandwich, chordal_sandwich
+
+_NAMES_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The edges that a graph must have and must lack, and the size of its largest clique.
+
+    The masks are symmetric and boolean. ``max_clique`` is the number of nodes when unlimited.
+    """
+
+    required: np.ndarray
+    forbidden: np.ndarray
+    max_clique: int
+
+    @classmethod
+    def none(cls, n_nodes: int) -> "Constraints":
+        """Allow every decomposable graph."""
+        shape = (n_nodes, n_nodes)
+        return cls(np.zeros(shape, bool), np.zeros(shape, bool), n_nodes)
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.required)
+
+    @cached_property
+    def is_trivial(self) -> bool:
+        return not (self.required.any() or self._limits_edges)
+
+    @cached_property
+    def needs_bridge(self) -> bool:
+        """Say whether single flips may fail to connect the allowed graphs.
+
+        Two nested chordal graphs are joined by single flips. So all allowed graphs are connected
+        through the required graph if that is chordal, or the complete one if that is allowed.
+        """
+        return self._limits_edges and not is_chordal(self.required.astype(np.int8))
+
+    @property
+    def _limits_edges(self) -> bool:
+        return bool(self.forbidden.any()) or self.max_clique < self.n_nodes
+
+    def allows(self, adjacency: np.ndarray) -> bool:
+        """Say whether a graph is chordal and meets the constraints."""
+        present = np.asarray(adjacency) != 0
+        if (self.required & ~present).any() or (self.forbidden & present).any():
+            return False
+        families = perfect_order(np.ascontiguousarray(present, dtype=np.int8))
+        return bool(families.chordal and np.diff(families.start).max() < self.max_clique)
+
+    def start(self, names: Sequence[Hashable] | None = None) -> np.ndarray:
+        """Find an allowed graph from which no edge can be spared.
+
+        Raises
+        ------
+        ValueError
+            If there is none. The message names the nodes at fault.
+        """
+        labels = range(self.n_nodes) if names is None else names
+        clashes = np.argwhere(self.required & self.forbidden)
+        if len(clashes):
+            first, second = (labels[node] for node in clashes[0])
+            raise ValueError(f"The edge ({first}, {second}) is both required and forbidden.")
+        try:
+            return self._sparse_graph.copy()
+        except NoSandwich as failure:
+            raise ValueError(self._explain(failure, labels)) from None
+
+    @cached_property
+    def _sparse_graph(self) -> np.ndarray:
+        if self.allows(self.required):
+            return self.required.astype(np.int8)
+        return chordal_sandwich(self.required, self.forbidden, self.max_clique)
+
+    def _explain(self, failure: NoSandwich, labels: Sequence[Hashable]) -> str:
+        nodes = failure.nodes
+        among = ", ".join(str(labels[node]) for node in nodes[:_NAMES_SHOWN])
+        if len(nodes) > _NAMES_SHOWN:
+            among += f" and {len(nodes) - _NAMES_SHOWN} more"
+        block = np.ix_(nodes, nodes)
+        if self.required[block].sum() == len(nodes) * (len(nodes) - 1):
+            return (
+                f"The required edges among {among} form a clique of {len(nodes)} nodes, but "
+                f"max_clique={self.max_clique}. Raise max_clique or require fewer edges."
+            )
+        obstacles, remedies = [], ["require fewer edges"]
+        if self.forbidden[block].any():
+            obstacles.append("a forbidden edge")
+            remedies.append("forbid fewer")
+        if self.max_clique < len(nodes):
+            obstacles.append(f"a clique larger than max_clique={self.max_clique}")
+            remedies.append("raise max_clique")
+        if failure.proven:
+            return (
+                f"No decomposable graph meets the constraints: the required edges among {among} "
+                f"form cycles, and every way to give them chords needs {' or '.join(obstacles)}. "
+                f"You can {', or '.join(remedies)}."
+            )
+        return (
+            f"The search for a decomposable graph gave up: the required edges among {among} form "
+            f"cycles, and every way to give them chords that it tried needs "
+            f"{' or '.join(obstacles)}. One may still exist. You can require the chords as well, "
+            f"or {', or '.join(remedies)}."
+        )
