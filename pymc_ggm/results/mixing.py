@@ -1,0 +1,89 @@
+"""Edge probabilities with their Monte Carlo errors, from the chains' lists of edges."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+_BATCHES = 16
+_EDGES_AT_ONCE = 4096
+
+
+class EdgeErrors(NamedTuple):
+    """One entry for each pair that some draw holds, in the order of ``codes``.
+
+    ``chain_gap`` is the largest difference between two chains' estimates.
+    """
+
+    codes: np.ndarray
+    probability: np.ndarray
+    mcse: np.ndarray
+    chain_gap: np.ndarray
+
+
+def edge_errors(edge_lists: np.ndarray) -> EdgeErrors:
+    """Estimate each visited edge's probability, and how far to trust it.
+
+    ``edge_lists`` is (chain, draw, slot), with the codes ``i * p + j`` and -1 as padding.
+    """
+    codes, counts, lengths = batch_counts(edge_lists)
+    by_chain = counts.sum(axis=1, dtype=np.float64) / lengths.sum()
+    mcse = np.empty(len(codes))
+    for first in range(0, len(codes), _EDGES_AT_ONCE):
+        part = slice(first, first + _EDGES_AT_ONCE)
+        mcse[part] = standard_error(counts[:, :, part] / lengths[:, None])
+    probability = counts.sum(axis=(0, 1), dtype=np.float64) / (len(counts) * lengths.sum())
+    return EdgeErrors(codes, probability, mcse, np.ptp(by_chain, axis=0))
+
+
+def visited_codes(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the codes that occur, with a table from a code to its place in that list.
+
+    The table sends the padding -1 one place past the end.
+    """
+    seen = np.zeros(int(edge_lists.max(initial=-1)) + 2, dtype=bool)
+    for chain in edge_lists:
+        seen[chain] = True
+    codes = np.flatnonzero(seen[:-1])
+    place = np.full(len(seen), len(codes), dtype=np.int32)
+    place[codes] = np.arange(len(codes))
+    return codes, place
+
+
+def batch_counts(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the visited codes, their counts by (chain, batch, code), and the batches' lengths."""
+    n_chains, n_draws, _ = edge_lists.shape
+    codes, place = visited_codes(edge_lists)
+    bounds = np.linspace(0, n_draws, min(_BATCHES, n_draws) + 1).round().astype(int)
+    lengths = np.diff(bounds)
+    counts = np.empty((n_chains, len(lengths), len(codes)), np.min_scalar_type(lengths.max()))
+    for chain in range(n_chains):
+        for batch, (first, last) in enumerate(pairwise(bounds)):
+            places = place[edge_lists[chain, first:last]].ravel()
+            counts[chain, batch] = np.bincount(places, minlength=len(codes) + 1)[:-1]
+    return codes, counts, lengths
+
+
+def standard_error(batch_means: np.ndarray) -> np.ndarray:
+    """Give the standard error of the grand mean of (chain, batch, edge) shares.
+
+    Autocovariances are summed up to the first that is not positive. They are taken about the mean
+    of all chains, so for chains that stay apart every lag counts, and the sum becomes the variance
+    between chains.
+    """
+    n_chains, n_batches, n_edges = batch_means.shape
+    size = n_chains * n_batches
+    if size == 1:
+        return np.full(n_edges, 0.5)
+    centred = batch_means - batch_means.mean(axis=(0, 1))
+    total = np.einsum("cbe,cbe->e", centred, centred)
+    window = np.ones(n_edges)
+    active = np.arange(n_edges)
+    for lag in range(1, n_batches):
+        product = np.einsum("cbe,cbe->e", centred[:, lag:], centred[:, :-lag])
+        positive = product > 0
+        active, centred = active[positive], centred[:, :, positive]
+        total[active] += 2 * product[positive]
+        window[active] += 2 * (n_batches - lag) / n_batches
+    # Centring on an estimated mean takes window / size of the variance away.
+    return np.minimum(np.sqrt(total / (size * np.maximum(size - window, 1))), 0.5)
