@@ -1,0 +1,111 @@
+"""Find columns that are copies or linear combinations of others."""
+
+import numpy as np
+
+# The share of a column's variance below which the others count as determining it.
+UNEXPLAINED = 1e-8
+
+# A little room beyond p + 1 rows, at which chance alone leaves some columns nearly determined.
+_SPARE_ROWS = 3
+_MOST_TERMS = 8
+_NEGLIGIBLE_WEIGHT = 1e-3
+
+Relation = tuple[int, ...]
+
+
+def relations(correlation: np.ndarray, n: int) -> list[Relation]:
+    """Sets of columns, each in increasing order, that satisfy one linear equation."""
+    if n >= len(correlation) + _SPARE_ROWS:
+        return _all_relations(correlation)
+    return _short_relations(correlation, n)
+
+
+def relations_despite_gaps(rows: np.ndarray, filled_correlation: np.ndarray) -> list[Relation]:
+    """`relations` where cells are missing: filling them in would hide every exact equation."""
+    seen = ~np.isnan(rows)
+    found = set()
+    for column, partner in enumerate(_closest_columns(filled_correlation)):
+        both = seen[:, column] & seen[:, partner]
+        if abs(filled_correlation[column, partner]) > 0.5:
+            found.update(_relations_among(rows[:, [column, partner]][both], [column, partner]))
+    complete = np.flatnonzero(seen.all(axis=1))[: 10 * rows.shape[1] + 1000]
+    found.update(_relations_among(rows[complete], list(range(rows.shape[1]))))
+    return sorted(found)
+
+
+def _relations_among(rows: np.ndarray, columns: list[int]) -> list[Relation]:
+    # A handful of rows, of discrete values above all, can agree by chance.
+    if len(rows) < 10:
+        return []
+    varying = np.ptp(rows, axis=0) > 0
+    if varying.sum() < 2:
+        return []
+    kept = np.array(columns)[varying]
+    found = relations(np.corrcoef(rows[:, varying], rowvar=False), len(rows))
+    return [tuple(sorted(kept[list(relation)].tolist())) for relation in found]
+
+
+def _closest_columns(correlation: np.ndarray) -> np.ndarray:
+    strength = np.abs(correlation)
+    np.fill_diagonal(strength, 0)
+    return strength.argmax(axis=1)
+
+
+def _all_relations(correlation: np.ndarray) -> list[Relation]:
+    """Regress each column on the independent ones before it, by a growing Cholesky factor."""
+    try:
+        if np.diag(np.linalg.cholesky(correlation)).min() ** 2 > UNEXPLAINED:
+            return []
+    except np.linalg.LinAlgError:
+        pass
+    inverse_factor = np.zeros_like(correlation)
+    basis: list[int] = []
+    found = []
+    for column in range(len(correlation)):
+        size = len(basis)
+        projection = inverse_factor[:size, :size] @ correlation[column, basis]
+        weights = projection @ inverse_factor[:size, :size]
+        unexplained = 1 - projection @ projection
+        if unexplained <= UNEXPLAINED:
+            found.append(_relation(column, np.array(basis), weights))
+        else:
+            inverse_factor[size, : size + 1] = np.append(-weights, 1) / np.sqrt(unexplained)
+            basis.append(column)
+    return found
+
+
+def _short_relations(correlation: np.ndarray, n: int) -> list[Relation]:
+    """Match every column greedily with a few others.
+
+    With no more rows than columns, each column is a combination of some n others. Only an
+    equation with far fewer terms says anything about the data.
+    """
+    columns = np.arange(len(correlation))
+    terms = np.empty((len(columns), 0), dtype=int)
+    unexplained = np.ones(len(columns))
+    leftover = np.abs(correlation)
+    found = set()
+    for _ in range(min(_MOST_TERMS, (n - 1) // 2)):
+        np.put_along_axis(leftover, np.column_stack([columns, terms]), 0, axis=1)
+        # In a short sum some term explains a good share of what is left, so few columns go on.
+        going = leftover.max(axis=1) ** 2 > unexplained / (4 * _MOST_TERMS)
+        columns = columns[going]
+        terms = np.column_stack([terms[going], leftover[going].argmax(axis=1)])
+        target = correlation[columns[:, None], terms]
+        gram = correlation[terms[:, :, None], terms[:, None, :]]
+        weights = np.einsum("cij,cj->ci", np.linalg.pinv(gram, hermitian=True), target)
+        unexplained = 1 - (weights * target).sum(axis=1)
+        done = unexplained <= UNEXPLAINED
+        found.update(map(_relation, columns[done], terms[done], weights[done]))
+        columns, terms, weights, unexplained = (
+            each[~done] for each in (columns, terms, weights, unexplained)
+        )
+        leftover = correlation[columns]
+        for term, weight in zip(terms.T, weights.T, strict=True):
+            leftover -= weight[:, None] * correlation[term]
+        np.abs(leftover, out=leftover)
+    return sorted(found)
+
+
+def _relation(column: int, terms: np.ndarray, weights: np.ndarray) -> Relation:
+    return tuple(sorted([int(column), *terms[np.abs(weights) > _NEGLIGIBLE_WEIGHT].tolist()]))
