@@ -48,7 +48,7 @@ def choice(name: str, value: Any, options: Iterable[Option]) -> Option:
     """One of `options`."""
     options = list(options)
     if isinstance(value, Hashable) and value in options:
-        return options[options.index(value)]  # type: ignore[arg-type]
+        return options[options.index(value)]
     raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {shown(value)}.")
 
 

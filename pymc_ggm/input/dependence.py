@@ -5,7 +5,7 @@ import numpy as np
 # The share of a column's variance below which the others count as determining it.
 UNEXPLAINED = 1e-8
 
-# A little room beyond p + 1 rows, at which chance alone leaves some columns nearly determined.
+# With fewer rows to spare, chance alone leaves some columns nearly determined.
 _SPARE_ROWS = 3
 _MOST_TERMS = 8
 _NEGLIGIBLE_WEIGHT = 1e-3
@@ -23,7 +23,7 @@ def relations(correlation: np.ndarray, n: int) -> list[Relation]:
 def relations_despite_gaps(rows: np.ndarray, filled_correlation: np.ndarray) -> list[Relation]:
     """`relations` where cells are missing: filling them in would hide every exact equation."""
     seen = ~np.isnan(rows)
-    found = set()
+    found: set[Relation] = set()
     for column, partner in enumerate(_closest_columns(filled_correlation)):
         both = seen[:, column] & seen[:, partner]
         if abs(filled_correlation[column, partner]) > 0.5:
@@ -84,8 +84,8 @@ def _short_relations(correlation: np.ndarray, n: int) -> list[Relation]:
     terms = np.empty((len(columns), 0), dtype=int)
     unexplained = np.ones(len(columns))
     leftover = np.abs(correlation)
-    found = set()
-    for _ in range(min(_MOST_TERMS, (n - 1) // 2)):
+    found: set[Relation] = set()
+    for _ in range(min(_MOST_TERMS, (n - _SPARE_ROWS) // 2)):
         np.put_along_axis(leftover, np.column_stack([columns, terms]), 0, axis=1)
         # In a short sum some term explains a good share of what is left, so few columns go on.
         going = leftover.max(axis=1) ** 2 > unexplained / (4 * _MOST_TERMS)

@@ -34,7 +34,7 @@ def listed(values: Iterable[Any]) -> str:
     return joined(map(shown, values))
 
 
-def counted(number: int, noun: str) -> str:
+def counted(number: int | np.integer, noun: str) -> str:
     """'1 row', '2 rows'."""
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
