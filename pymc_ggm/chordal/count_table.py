@@ -4,6 +4,7 @@ import math
 import time
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def tabled_log_counts(n_nodes: int) -> np.ndarray:
 
 def write_table(path: Path, max_nodes: int) -> None:
     """Count exactly, and store the rounded logs."""
-    table = {}
+    table: dict[str, Any] = {}
     for n_nodes, counts in enumerate(count_graphs(max_nodes, max_nodes)):
         steps = np.array([round(math.log(count) / RESOLUTION) for count in counts], np.int64)
         table[str(n_nodes)] = np.diff(steps, _DIFFERENCES, prepend=[0] * _DIFFERENCES)

@@ -163,7 +163,7 @@ def _complete_table(data: Any, standardize: bool, missing: str, transform: str |
             "exact_posterior cannot treat missing cells as unknowns (missing='impute'). "
             "Use missing='drop', or fit."
         )
-    shape = getattr(data, "shape", ())
+    shape: Any = getattr(data, "shape", ())
     if len(shape) == 2:  # before the checks of the data, which are slow on a wide table
         _refuse_large(shape[1])
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
@@ -255,7 +255,7 @@ def _maximize(function: Callable[[float], float], grid: np.ndarray) -> tuple[flo
     values = np.array([function(point) for point in grid])
     if np.ptp(values) < _NEGLIGIBLE_GAIN:
         return grid[len(grid) // 2], values[0]
-    best = values.argmax()
+    best = int(values.argmax())
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = minimize_scalar(lambda x: -function(x), bounds=bounds, options={"xatol": 1e-6})
     for end in (0, -1):
