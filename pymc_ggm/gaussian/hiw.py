@@ -36,7 +36,8 @@ def chordal_families(adjacency: np.ndarray) -> Families:
 
 
 @njit(cache=True, nogil=True)
-def _workspace(families: Families) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def family_workspace(families: Families) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Make room for the largest family: its members, its factor and a vector."""
     largest = 1
     for t in range(len(families.order)):
         largest = max(largest, families.start[t + 1] - families.start[t] + 1)
@@ -44,7 +45,7 @@ def _workspace(families: Families) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @njit(cache=True, nogil=True)
-def _factor_family(
+def factor_family(
     families: Families, t: int, location: np.ndarray, members: np.ndarray, factor: np.ndarray
 ) -> int:
     """Factor the location on the parents and then the vertex; give the number of parents."""
@@ -58,7 +59,7 @@ def _factor_family(
 
 
 @njit(cache=True, nogil=True)
-def _back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
+def back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
     """Solve L' x = vector in place, on the first ``size`` entries."""
     for row in range(size - 1, 0, -1):
         for column in range(row):
@@ -72,14 +73,14 @@ def draw_regressions(
     """Draw every vertex's regression on its parents."""
     slopes = np.empty(len(families.parents))
     precisions = np.empty(len(families.order))
-    members, factor, vector = _workspace(families)
+    members, factor, vector = family_workspace(families)
     for t in range(len(precisions)):
-        q = _factor_family(families, t, location, members, factor)
+        q = factor_family(families, t, location, members, factor)
         precisions[t] = 2 * rng.standard_gamma((df + q) / 2) / factor[q, q]
         for k in range(q):
             spread = 1 / np.sqrt(factor[k, k] * precisions[t])
             vector[k] = factor[q, k] + spread * rng.standard_normal()
-        _back_substitute(factor, q, vector)
+        back_substitute(factor, q, vector)
         for k in range(q):
             slopes[families.start[t] + k] = vector[k]
     return Regressions(families, slopes, precisions)
@@ -139,11 +140,11 @@ def draw_covariance(
 
 
 @njit(cache=True, nogil=True)
-def _inverse_row(factor: np.ndarray, row: int, vector: np.ndarray) -> None:
+def inverse_row(factor: np.ndarray, row: int, vector: np.ndarray) -> None:
     """Write one row of the inverse of L, up to its diagonal, into ``vector``."""
     vector[:row] = 0.0
     vector[row] = 1.0
-    _back_substitute(factor, row + 1, vector)
+    back_substitute(factor, row + 1, vector)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -151,12 +152,12 @@ def add_mean_precision(
     families: Families, df: float, location: np.ndarray, weight: float, total: np.ndarray
 ) -> None:
     """Add ``weight`` times the mean precision to ``total``."""
-    members, factor, vector = _workspace(families)
+    members, factor, vector = family_workspace(families)
     for t in range(len(families.order)):
-        q = _factor_family(families, t, location, members, factor)
+        q = factor_family(families, t, location, members, factor)
         # The last row is the mean regression; those before it sum to the slopes' covariance.
         for row in range(q + 1):
-            _inverse_row(factor, row, vector)
+            inverse_row(factor, row, vector)
             scale = weight * (df + q if row == q else 1.0) / factor[row, row]
             for a in range(row + 1):
                 for b in range(row + 1):
@@ -175,12 +176,12 @@ def mean_precision(adjacency: np.ndarray, df: float, location: np.ndarray) -> np
 def mean_precision_trace(adjacency: np.ndarray, df: float, location: np.ndarray) -> float:
     """Give the trace of the mean precision without forming the matrix."""
     families = chordal_families(adjacency)
-    members, factor, vector = _workspace(families)
+    members, factor, vector = family_workspace(families)
     trace = 0.0
     for t in range(len(families.order)):
-        q = _factor_family(families, t, location, members, factor)
+        q = factor_family(families, t, location, members, factor)
         for row in range(q + 1):
-            _inverse_row(factor, row, vector)
+            inverse_row(factor, row, vector)
             scale = (df + q if row == q else 1.0) / factor[row, row]
             for a in range(row + 1):
                 trace += scale * vector[a] ** 2

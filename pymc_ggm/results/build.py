@@ -13,7 +13,6 @@ from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.input.table import Table
 from pymc_ggm.results.edge_lists import count_edges, to_adjacency, to_edge_lists
 from pymc_ggm.results.groups import Result, from_groups, group
-from pymc_ggm.results.labels import coordinate, names_from_text, names_to_text
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "pymc_ggm_format"
@@ -58,13 +57,13 @@ def build_result(
     ``attrs`` may hold whatever JSON can.
     """
     n_chains, n_draws, _ = edge_lists.shape
-    nodes = coordinate(table.names)
+    nodes = np.array(table.names)
     samples = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
     settings = json.dumps(attrs or {}, default=lambda value: value.tolist())
 
     posterior = _graph_draws(edge_lists, nodes, dense).assign_coords(samples)
     posterior.attrs = {
-        **_storable(json.loads(settings)),
+        **storable(json.loads(settings)),
         "inference_library": "pymc_ggm",
         "inference_library_version": __version__,
         FORMAT_KEY: FORMAT_VERSION,
@@ -80,7 +79,7 @@ def build_result(
         rows = {"row": np.arange(table.n), "node": nodes}
         groups["observed_data"] = xr.Dataset({"y": (("row", "node"), table.raw)}, rows)
     if saem is not None:
-        groups["saem"] = saem.drop_attrs(deep=False).assign_attrs(_storable(saem.attrs))
+        groups["saem"] = saem.drop_attrs(deep=False).assign_attrs(storable(saem.attrs))
     if imputed is not None:
         kept, values = imputed
         groups["imputed"] = xr.Dataset(
@@ -130,15 +129,11 @@ def _constants(table: Table, graph_prior: GraphPrior, evidence: Evidence) -> xr.
     }
     if table.rows is not None:
         variables["rows"] = (("row", "node"), table.rows)
-    attrs = {
-        "names": names_to_text(table.names),
-        "standardized": int(table.standardized),
-        "transform": table.transform or "none",
-    }
+    attrs = {"standardized": int(table.standardized), "transform": table.transform or "none"}
     return xr.Dataset(variables, attrs=attrs)
 
 
-def _storable(attrs: dict[Any, Any]) -> dict[str, Any]:
+def storable(attrs: dict[Any, Any]) -> dict[str, Any]:
     """Put attributes in types that netCDF has: flags as 0 or 1, the unusual as text."""
     stored: dict[str, Any] = {}
     for key, value in attrs.items():
@@ -180,8 +175,8 @@ def _fit_constants(result: Result) -> xr.Dataset:
 
 
 def read_names(result: Result) -> tuple:
-    """Give a fit's column names, in the types that they had."""
-    return names_from_text(_fit_constants(result).attrs["names"])
+    """Give a fit's column names."""
+    return tuple(_fit_constants(result)["node"].values.tolist())
 
 
 def read_prepared(result: Result) -> Table:

@@ -12,13 +12,15 @@ _EDGES_AT_ONCE = 4096
 class EdgeErrors(NamedTuple):
     """One entry for each pair that some draw holds, in the order of ``codes``.
 
-    ``chain_gap`` is the largest difference between two chains' estimates.
+    ``chain_gap`` is the largest difference between two chains' estimates, and
+    ``chain_variance`` the variance among them.
     """
 
     codes: np.ndarray
     probability: np.ndarray
     mcse: np.ndarray
     chain_gap: np.ndarray
+    chain_variance: np.ndarray
 
 
 def edge_errors(edge_lists: np.ndarray) -> EdgeErrors:
@@ -33,7 +35,7 @@ def edge_errors(edge_lists: np.ndarray) -> EdgeErrors:
         part = slice(first, first + _EDGES_AT_ONCE)
         mcse[part] = standard_error(counts[:, :, part] / lengths[:, None])
     probability = counts.sum(axis=(0, 1), dtype=np.float64) / (len(counts) * lengths.sum())
-    return EdgeErrors(codes, probability, mcse, np.ptp(by_chain, axis=0))
+    return EdgeErrors(codes, probability, mcse, np.ptp(by_chain, axis=0), by_chain.var(axis=0))
 
 
 def visited_codes(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

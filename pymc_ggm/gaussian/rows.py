@@ -1,0 +1,146 @@
+"""Rows under one Gaussian on a chordal graph: simulated, scored and completed."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from pymc_ggm.chordal.ordering import Families
+from pymc_ggm.gaussian.hiw import (
+    Regressions,
+    back_substitute,
+    factor_family,
+    family_workspace,
+    inverse_row,
+    precision_of,
+)
+from pymc_ggm.gaussian.score import factor_block
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def color_noise(regressions: Regressions, noise: np.ndarray) -> np.ndarray:
+    """Turn (n, p) standard normal noise into centred rows of the Gaussian."""
+    _, order, start, parents = regressions.families
+    rows = np.empty_like(noise)
+    for row in range(len(rows)):
+        for t, vertex in enumerate(order):
+            value = noise[row, vertex] / np.sqrt(regressions.precisions[t])
+            for a in range(start[t], start[t + 1]):
+                value += regressions.slopes[a] * rows[row, parents[a]]
+            rows[row, vertex] = value
+    return rows
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def collapsed_log_density(
+    families: Families, df: float, location: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Score each centred row alone, with a hyper-inverse-Wishart covariance integrated out.
+
+    Given its parents, each vertex is then Student's t.
+    """
+    total = np.zeros(len(rows))
+    members, factor, residuals = family_workspace(families)
+    for t in range(len(families.order)):
+        q = factor_family(families, t, location, members, factor)
+        shape = (df + q + 1) / 2
+        log_constant = math.lgamma(shape) - math.lgamma(shape - 0.5)
+        for row in range(len(rows)):
+            leverage = 1.0
+            for k in range(q + 1):
+                residuals[k] = rows[row, members[k]]
+                for earlier in range(k):
+                    residuals[k] -= factor[k, earlier] * residuals[earlier]
+                if k < q:
+                    leverage += residuals[k] ** 2 / factor[k, k]
+            spread = factor[q, q] * leverage
+            total[row] += log_constant - math.log(math.pi * spread) / 2
+            total[row] -= shape * math.log1p(residuals[q] ** 2 / spread)
+    return total
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def condition_rows(
+    regressions: Regressions, rows: np.ndarray, visit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Condition the NaN cells of centred rows on the other cells of their row.
+
+    Gives every cell's mean and variance, and each row's log density of its known cells. Rows are
+    taken in the order ``visit``, and successive ones with the same gaps share one factorisation.
+    """
+    n_nodes = rows.shape[1]
+    means, variances = rows.copy(), np.zeros_like(rows)
+    log_density = np.empty(len(rows))
+    log_constant = (np.log(regressions.precisions).sum() - n_nodes * math.log(2 * math.pi)) / 2
+    room = n_nodes if np.isnan(rows).any() else 0
+    precision = precision_of(regressions) if room else np.empty((0, 0))
+    gaps = np.zeros(n_nodes, np.int64)
+    factor, vector, spread = np.empty((room, room)), np.empty(room), np.empty(room)
+    n_gaps, log_peak = 0, 0.0
+    for row in visit:
+        values = means[row]
+        found, changed = 0, False
+        for node in range(n_nodes):
+            if np.isnan(values[node]):
+                values[node] = 0.0
+                changed |= gaps[found] != node
+                gaps[found] = node
+                found += 1
+        if changed or found != n_gaps:
+            n_gaps = found
+            factor_block(precision, gaps, n_gaps, factor)
+            log_peak = _spread_of_gaps(factor, n_gaps, vector, spread)
+        _solve_for_gaps(precision, gaps, n_gaps, factor, values, vector)
+        for k in range(n_gaps):
+            values[gaps[k]] = vector[k]
+            variances[row, gaps[k]] = spread[k]
+        # p(known) = p(known, gaps) / p(gaps | known), with the gaps at their conditional mean.
+        log_density[row] = log_constant - _squared_distance(regressions, values) / 2 - log_peak
+    return means, variances, log_density
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _spread_of_gaps(factor: np.ndarray, size: int, vector: np.ndarray, spread: np.ndarray) -> float:
+    """Write the gaps' conditional variances, and give their log density at their mean."""
+    spread[:size] = 0.0
+    log_peak = 0.0
+    for row in range(size):
+        inverse_row(factor, row, vector)
+        for k in range(row + 1):
+            spread[k] += vector[k] ** 2 / factor[row, row]
+        log_peak += math.log(factor[row, row] / (2 * math.pi)) / 2
+    return log_peak
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _solve_for_gaps(
+    precision: np.ndarray,
+    gaps: np.ndarray,
+    size: int,
+    factor: np.ndarray,
+    values: np.ndarray,
+    vector: np.ndarray,
+) -> None:
+    """Write the gaps' conditional means into ``vector``; ``values`` holds 0 at the gaps."""
+    for k in range(size):
+        pull = 0.0
+        for node in range(len(values)):
+            pull -= precision[gaps[k], node] * values[node]
+        for earlier in range(k):
+            pull -= factor[k, earlier] * vector[earlier]
+        vector[k] = pull
+    for k in range(size):
+        vector[k] /= factor[k, k]
+    back_substitute(factor, size, vector)
+
+
+@njit(cache=True, nogil=True)
+def _squared_distance(regressions: Regressions, values: np.ndarray) -> float:
+    _, order, start, parents = regressions.families
+    total = 0.0
+    for t, vertex in enumerate(order):
+        residual = values[vertex]
+        for a in range(start[t], start[t + 1]):
+            residual -= regressions.slopes[a] * values[parents[a]]
+        total += regressions.precisions[t] * residual**2
+    return total

@@ -1,0 +1,90 @@
+"""The graphs in a result, read the same way whether `fit` or `pm.sample` drew them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.input.messages import listed
+from pymc_ggm.results.build import SAMPLE, by_chain_and_draw, is_fit, read_edge_lists, read_names
+from pymc_ggm.results.edge_lists import to_adjacency, to_edge_lists
+from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.model_record import graph_variables
+
+
+@dataclass(frozen=True, eq=False)
+class GraphDraws:
+    """One graph variable's draws, as (chain, draw, slot) lists of edges."""
+
+    names: tuple[Hashable, ...]
+    edge_lists: np.ndarray
+    var_name: str
+    chain_labels: np.ndarray
+    draw_labels: np.ndarray
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_chains(self) -> int:
+        return self.edge_lists.shape[0]
+
+    @property
+    def n_draws(self) -> int:
+        return self.edge_lists.shape[1]
+
+    def adjacency(self, chain: int, draw: int) -> np.ndarray:
+        """Give one draw as a matrix."""
+        return to_adjacency(self.edge_lists[chain, draw], self.n_nodes)
+
+    def index(self, title: str) -> pd.Index:
+        """Give the names as an index."""
+        return pd.Index(self.names, name=title, tupleize_cols=False)
+
+
+def read_graphs(result: Result, var_name: str | None = None) -> GraphDraws:
+    """Read the graph called ``var_name``, which may be left out if there is only one."""
+    posterior = group(result, "posterior")
+    if any(dim not in posterior.coords or not posterior[dim].size for dim in SAMPLE):
+        raise ValueError("result has no posterior draws.")
+    labels = [np.atleast_1d(posterior[dim].values) for dim in SAMPLE]
+    if is_fit(result):
+        _choose(["graph"], None if var_name == "edge_list" else var_name)
+        return GraphDraws(read_names(result), read_edge_lists(result), "graph", *labels)
+
+    # A graph that left no record, such as a Deterministic, is known by its values.
+    unrecorded = [str(name) for name in posterior if _holds_graphs(result, str(name))]
+    recorded = [name for name in graph_variables(result) if name in posterior]
+    if var_name not in unrecorded:
+        var_name = _choose(recorded or unrecorded, var_name)
+    draws = by_chain_and_draw(posterior[var_name])
+    if draws.ndim != 4 or draws.shape[2] != draws.shape[3]:
+        raise ValueError(
+            f"{var_name!r} must be one square matrix a draw, but has the shape {draws.shape[2:]}."
+        )
+    names = tuple(draws[draws.dims[2]].values.tolist())
+    return GraphDraws(names, to_edge_lists(draws.values), str(var_name), *labels)
+
+
+def _holds_graphs(result: Result, name: str) -> bool:
+    draws = by_chain_and_draw(group(result, "posterior")[name])
+    if draws.ndim != 4 or draws.shape[2] != draws.shape[3] or draws.dtype.kind not in "biu":
+        return False
+    last = draws[-1, -1].values
+    return np.isin(last, (0, 1)).all() and np.array_equal(last, last.T) and not last.trace()
+
+
+def _choose(candidates: list[str], var_name: str | None) -> str:
+    if not candidates:
+        raise ValueError("result has no draws of a graph in its posterior.")
+    if var_name is None and len(candidates) > 1:
+        raise ValueError(
+            f"result holds several graphs ({listed(candidates)}). Choose one with var_name."
+        )
+    if var_name is not None and var_name not in candidates:
+        raise ValueError(
+            f"var_name={var_name!r} is not a graph of this result, which has {listed(candidates)}."
+        )
+    return var_name or candidates[0]

@@ -1,0 +1,142 @@
+"""New rows and their means, lined up with the variables of a result."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ggm.input.arguments import node_position
+from pymc_ggm.input.frames import as_frame
+from pymc_ggm.input.messages import columns_named, listed, shown
+from pymc_ggm.results.build import SAMPLE
+from pymc_ggm.results.gaussians import GaussianPosterior
+from pymc_ggm.results.graph_draws import GraphDraws
+from pymc_ggm.results.units import Units
+
+Names = Sequence[Hashable]
+
+
+def column_positions(columns: Any, names: Names) -> list[int]:
+    """Find one column, or several, by name or position."""
+    several = isinstance(columns, Iterable) and not isinstance(columns, str)
+    found = [node_position("columns", each, names) for each in (columns if several else [columns])]
+    if not found:
+        raise ValueError("columns is empty. Name the columns to predict, or leave it out.")
+    return list(dict.fromkeys(found))
+
+
+def aligned_rows(
+    data: Any, names: Names, left_out: Sequence[int] = (), name: str = "data"
+) -> pd.DataFrame:
+    """Give rows with the columns ``names``; those that ``data`` lacks are NaN.
+
+    Labelled columns are matched by name. An array holds every column in order, or every one but
+    those ``left_out``.
+    """
+    data = _as_table(data)
+    frame = as_frame(data, name)
+    if not len(frame):
+        raise ValueError(f"{name} has no rows.")
+    labels, n_nodes = list(frame.columns), len(names)
+    is_unlabelled = labels == list(range(len(labels))) and (
+        isinstance(data, np.ndarray | list | tuple) or not set(labels) <= set(names)
+    )
+    # A model without coordinates numbers its variables, whatever the data's columns were called.
+    is_numbered = list(names) == list(range(n_nodes)) and isinstance(labels[0], str)
+    if is_unlabelled or is_numbered:
+        return _by_position(frame, names, left_out, name)
+    as_text = {str(each): each for each in names}
+    if unknown := [label for label in labels if str(label) not in as_text]:
+        raise ValueError(
+            f"{name} has the {columns_named(unknown)}, which the result does not have. Its "
+            f"variables are {listed(names)}."
+        )
+    frame.columns = [as_text[str(label)] for label in labels]
+    return frame.reindex(columns=list(names))
+
+
+def _as_table(data: Any) -> Any:
+    """Make one row a table of one row, and a named column a table of one column."""
+    if isinstance(data, Mapping) and data and all(np.ndim(cell) == 0 for cell in data.values()):
+        return [data]
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, list | tuple) and data and all(map(np.isscalar, data)):
+        return [data]
+    return data[None] if isinstance(data, np.ndarray) and data.ndim == 1 else data
+
+
+def _by_position(
+    frame: pd.DataFrame, names: Names, left_out: Sequence[int], name: str
+) -> pd.DataFrame:
+    given = [each for position, each in enumerate(names) if position not in left_out]
+    if frame.shape[1] not in (len(names), len(given)):
+        raise ValueError(
+            f"{name} has {frame.shape[1]} columns that cannot be matched by name, but the result "
+            f"has {len(names)} variables. Give them all in order, with NaN where unknown."
+        )
+    frame.columns = list(names) if frame.shape[1] == len(names) else given
+    return frame.reindex(columns=list(names))
+
+
+class RowMeans(NamedTuple):
+    """The mean of some rows, in modelled units.
+
+    ``at(chain, draw)`` is (p,) or one a row. The true mean differs from it by a normal error with
+    ``uncertainty`` times the rows' own covariance: 1 / n after centring, and 0 in a model.
+    """
+
+    at: Callable[[int, int], np.ndarray]
+    uncertainty: float = 0.0
+
+
+def own_means(posterior: GaussianPosterior) -> RowMeans:
+    """Give the mean of the rows that were modelled."""
+    if posterior.model_mean is not None:
+        return RowMeans(posterior.model_mean)
+    origin = np.zeros(posterior.graphs.n_nodes)
+    return RowMeans(lambda chain, draw: origin, 1 / posterior.n_rows)
+
+
+def new_means(posterior: GaussianPosterior, n_rows: int, mu: Any) -> RowMeans:
+    """Give the mean of new rows: ``mu``, or else the one that all modelled rows share."""
+    if mu is not None:
+        if posterior.units.knots is not None:
+            raise ValueError("mu cannot be used with normal scores, which fix the columns' means.")
+        given = _given_means(mu, posterior.graphs, n_rows, posterior.units)
+        return RowMeans(lambda chain, draw: given[chain, draw])
+    own = own_means(posterior)
+
+    def shared(chain: int, draw: int) -> np.ndarray:
+        means = np.atleast_2d(own.at(chain, draw))
+        if (means != means[0]).any():
+            raise ValueError(
+                "The model's mean differs from row to row, so that of new rows is unknown. Pass it "
+                "as mu, with the shape (row, node) or (chain, draw, row, node)."
+            )
+        return means[0]
+
+    return own._replace(at=shared)
+
+
+def _given_means(mu: Any, graphs: GraphDraws, n_rows: int, units: Units) -> np.ndarray:
+    """Give the user's ``mu`` in modelled units, as a (chain, draw, row, node) view."""
+    if isinstance(mu, pd.Series | pd.DataFrame | Mapping):
+        mu = aligned_rows(mu, graphs.names, name="mu")
+    elif isinstance(mu, xr.DataArray) and set(SAMPLE) <= set(mu.dims):
+        mu = mu.transpose(*SAMPLE, ...)
+        mu = mu.values[:, :, None] if mu.ndim == 3 else mu
+    full = (graphs.n_chains, graphs.n_draws, n_rows, graphs.n_nodes)
+    try:
+        values = np.asarray(mu, dtype=float)
+        means = np.broadcast_to(units.to_model(values), full)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"mu must broadcast to (chain, draw, row, node) = {full}, got "
+            f"{getattr(mu, 'shape', shown(mu))}."
+        ) from None
+    if not np.isfinite(values).all():
+        raise ValueError("mu must hold a finite mean for every variable.")
+    return means

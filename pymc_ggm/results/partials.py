@@ -1,0 +1,60 @@
+"""Draws of partial correlations, held sparsely: a pair without an edge has exactly 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_ggm.gaussian.hiw import precision_of
+from pymc_ggm.results.gaussians import GaussianPosterior
+
+_CELLS_AT_ONCE = 2_000_000
+
+
+class Interval(NamedTuple):
+    """Means, with the ends of equal-tailed intervals."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def pair_position(first: np.ndarray, second: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Give the places of pairs along the upper triangle, by row."""
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return low * (2 * n_nodes - low - 3) // 2 + high - 1
+
+
+def draw_partials(
+    posterior: GaussianPosterior, draws: int | None, rng: np.random.Generator
+) -> sparse.csr_array:
+    """Draw partial correlations as (sample, pair), with the pairs of the upper triangle by row."""
+    n_nodes = posterior.graphs.n_nodes
+    positions, values = [], []
+    for _, _, regressions in posterior.draw(posterior.select(draws), rng):
+        _, order, start, parents = regressions.families
+        children = np.repeat(order, np.diff(start))
+        precision = precision_of(regressions)
+        root = np.sqrt(precision.diagonal())
+        positions.append(pair_position(children, parents, n_nodes))
+        values.append(-precision[children, parents] / root[children] / root[parents])
+    bounds = np.cumsum([0, *map(len, values)])
+    shape = (len(values), n_nodes * (n_nodes - 1) // 2)
+    return sparse.csr_array((np.concatenate(values), np.concatenate(positions), bounds), shape)
+
+
+def interval(samples: np.ndarray, prob: float) -> Interval:
+    """Summarise along the first axis."""
+    tail = (1 - prob) / 2
+    return Interval(samples.mean(axis=0), *np.quantile(samples, [tail, 1 - tail], axis=0))
+
+
+def sparse_interval(samples: sparse.csr_array, prob: float) -> Interval:
+    """Summarise each column, forming only those with enough entries to move an end from 0."""
+    by_column = samples.tocsc()
+    n_samples, n_columns = by_column.shape
+    lower, upper = np.zeros(n_columns), np.zeros(n_columns)
+    busy = np.flatnonzero(np.diff(by_column.indptr) > (1 - prob) / 2 * (n_samples - 1) - 1e-9)
+    for part in np.array_split(busy, 1 + len(busy) * n_samples // _CELLS_AT_ONCE):
+        _, lower[part], upper[part] = interval(by_column[:, part].toarray(), prob)
+    return Interval(by_column.sum(axis=0) / n_samples, lower, upper)

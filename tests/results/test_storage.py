@@ -1,0 +1,168 @@
+"""The result's layout: through netCDF and back, and in ArviZ's hands."""
+
+import dataclasses
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from known_results import adjacency, exact_result, result_of
+
+import pymc_ggm as ggm
+from pymc_ggm.results.build import FORMAT_KEY, build_result, read_fit
+from pymc_ggm.results.groups import group, group_names
+
+MARKS = ggm.datasets.marks()
+STATE = {
+    "stream": np.array([2**64 - 1, 2**63 + 1], np.uint64),
+    "ladder": np.array([[1.0, np.nan, -np.inf, 5e-324]]),
+    "tempered": np.array([True, False]),
+    "moves": np.array(7),
+    "nothing": np.zeros((2, 0), np.int32),
+}
+
+
+def assert_same(first, second):
+    assert sorted(group_names(first)) == sorted(group_names(second))
+    for name in group_names(first):
+        xr.testing.assert_identical(group(first, name), group(second, name))
+
+
+def as_plain(value):
+    if dataclasses.is_dataclass(value):
+        return {key: as_plain(each) for key, each in dataclasses.asdict(value).items()}
+    return value.to_dict() if isinstance(value, xr.Dataset) else value
+
+
+@pytest.fixture
+def small():
+    return exact_result(MARKS.iloc[:, :3], draws=30)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_everything_comes_back_from_a_file(tmp_path, dense):
+    data = MARKS.astype(float).mask(np.eye(88, 5, dtype=bool))
+    parts = {
+        "saem": xr.Dataset({"tau": ("iteration", [1.0, 2.0])}, attrs={"settled": True}),
+        "imputed": (np.array([1]), np.ones((2, 1, 5), np.float32)),
+        "sampler_state": STATE,
+        "attrs": {"seed": 2**100, "interrupted": False, "moves": None, "step": "auto"},
+    }
+    result = result_of(
+        np.tile(adjacency(5, (0, 1), (3, 4)), (2, 3, 1, 1)),
+        data,
+        dense=dense,
+        parts=parts,
+        prepared={"transform": "normal_scores"},
+        r=np.full((5, 5), 0.2),
+        required=[(0, 1)],
+        max_clique=3,
+    )
+    loaded = ggm.load(ggm.save(result, tmp_path / "result.nc"))
+    assert type(loaded) is type(result)
+    assert_same(loaded, result)
+    before, after = read_fit(result), read_fit(loaded)
+    for name, value in before.items():
+        np.testing.assert_equal(as_plain(after[name]), as_plain(value))
+    assert after["attrs"] == parts["attrs"]
+    for name, array in STATE.items():
+        found = after["sampler_state"][name]
+        assert (found.dtype, found.shape) == (array.dtype, array.shape)
+        assert found.tobytes() == array.tobytes()
+    assert_same(build_result(**after), result)
+
+
+@pytest.mark.parametrize(
+    ("columns", "names"),
+    [
+        ([30, 10, 20], [30, 10, 20]),
+        ([1, "b", 2.5], ["1", "b", "2.5"]),
+        (["größe/m", "$x$", "=1"], ["größe/m", "$x$", "=1"]),
+    ],
+)
+def test_names_and_summaries_survive_either_reader_and_writer(tmp_path, columns, names):
+    result = exact_result(MARKS.iloc[:, :3].set_axis(columns, axis=1), draws=30)
+    result.to_netcdf(str(tmp_path / "plain.nc"))
+    ggm.save(result, tmp_path / "ours.nc")
+    for loaded in (ggm.load(tmp_path / "plain.nc"), az.from_netcdf(str(tmp_path / "ours.nc"))):
+        assert list(ggm.edge_probabilities(loaded).index) == names
+        pd.testing.assert_frame_equal(ggm.edge_summary(loaded), ggm.edge_summary(result))
+
+
+def test_a_file_is_replaced_only_when_asked(tmp_path, small):
+    path = ggm.save(small, tmp_path / "result.nc")
+    shorter = ggm.load(path).sel(draw=slice(0, 4))
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        ggm.save(shorter, path)
+    assert_same(ggm.load(path), small)
+    ggm.save(shorter, path, overwrite=True)
+    assert_same(ggm.load(path), shorter)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_an_interrupted_save_leaves_the_old_file_alone(tmp_path, small, monkeypatch):
+    def interrupted(tree, path, **options):
+        path.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    path = ggm.save(small, tmp_path / "result.nc")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ggm.save(small, path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_same(ggm.load(path), small)
+
+
+def test_a_file_that_appears_during_the_save_is_kept(tmp_path, small, monkeypatch):
+    def overtaken(tree, partial, **options):
+        partial.write_text("ours")
+        path.write_text("theirs")
+
+    path = tmp_path / "result.nc"
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", overtaken)
+    with pytest.raises(FileExistsError):
+        ggm.save(small, path)
+    assert path.read_text() == "theirs"
+
+
+def test_a_later_format_is_refused(tmp_path, small):
+    small["constant_data"].attrs[FORMAT_KEY] = 2
+    small.to_netcdf(str(tmp_path / "later.nc"))
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        ggm.load(tmp_path / "later.nc")
+    with pytest.raises(ValueError, match="format 2"):
+        ggm.edge_probabilities(small)
+
+
+def test_bad_paths_and_files_are_named(tmp_path, small):
+    with pytest.raises(FileNotFoundError, match="folder"):
+        ggm.save(small, tmp_path / "absent" / "result.nc")
+    with pytest.raises(IsADirectoryError):
+        ggm.save(small, tmp_path, overwrite=True)
+    with pytest.raises(FileNotFoundError):
+        ggm.load(tmp_path / "absent.nc")
+    whole = ggm.save(small, tmp_path / "result.nc").read_bytes()
+    for content in (b"a,b\n1,2\n", whole[: len(whole) // 2]):
+        (tmp_path / "bad.nc").write_bytes(content)
+        with pytest.raises(ValueError, match=r"bad\.nc.* is not a netCDF file"):
+            ggm.load(tmp_path / "bad.nc")
+
+
+def test_arviz_summarises_and_plots_a_result():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    result = exact_result(MARKS.iloc[::4, :3], draws=200)
+    # The diagonal is constant, so ArviZ divides by its variance of 0.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        summary, r_hat, ess = az.summary(result), az.rhat(result), az.ess(result)
+    expected = ggm.edge_probabilities(result).loc["mechanics", "algebra"]
+    found = float(summary.loc["graph[mechanics, algebra]", "mean"])
+    assert found == pytest.approx(expected, abs=0.01)
+    assert float(r_hat["n_edges"]) < 1.05
+    assert float(ess["n_edges"]) > 200
+    az.plot_trace(result, var_names=["n_edges"])
+    assert any(len(line.get_xdata()) == 200 for ax in plt.gcf().axes for line in ax.lines)
+    plt.close("all")
