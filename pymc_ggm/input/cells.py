@@ -55,7 +55,10 @@ class Spelling:
 
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+    if not isinstance(cell, str):
+        return True
+    text = _tidy(cell)
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
 
 
 def parse_number(cell: Cell, decimal: str) -> float | None:

@@ -9,6 +9,7 @@ from pymc_ggm.input.cells import Row
 from pymc_ggm.input.messages import shown
 
 _DELIMITERS = [",", ";", "\t", "|", " "]
+_SAMPLE_SIZE = 10_000  # characters
 
 # Fed to the parser after the last line: a quote that is never closed swallows it.
 _END = "\ufdd0"
@@ -54,7 +55,8 @@ class DelimitedText:
 
         start = list(islice((line for line in self.lines if re.search(r"\d", line)), 200))
         # The end of that stretch is past any title, and digits mark the lines of the table proper.
-        sample = "\n".join(line.strip(" ") for line in start[-30:])
+        n_lines = max(3, _SAMPLE_SIZE // max(map(len, start), default=1))
+        sample = "\n".join(line.strip(" ") for line in start[-min(n_lines, 30) :])
         dialect = Detector().detect(sample, delimiters=_DELIMITERS)
         if dialect is None:
             raise ValueError("the separator of fields is unclear. Name it, such as delimiter=';'.")

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from pymc_ggm.input.cells import Cell, Row, Spelling, is_number
@@ -95,7 +95,7 @@ def _is_wordy(row: Row, numeric: list[int], spelling: Spelling) -> bool:
     """Whether the row could be a header: words across the table, not a title or sparse data."""
     cells = [cell for cell in row.cells if cell != ""]
     words, numbers = sum(map(spelling.is_text, cells)), sum(map(is_number, cells))
-    spans = len(cells) >= max(len(numeric) / 2, 2)
+    spans = len(cells) >= max(len(numeric) / 2, min(len(numeric), 2))
     has_words = any(map(spelling.is_text, _within(row, numeric)))
     return spans and has_words and words >= numbers
 
@@ -119,9 +119,12 @@ def _find_heading(wordy: list[Row], numeric: list[int]) -> Row | None:
 
 
 def _numbered_heading(row: Row, numeric: list[int]) -> Row | None:
-    """The row if it counts the columns from 0, as pandas writes a frame that has no names."""
-    cells = [cell for cell in row.cells if cell != ""]
-    if len(cells) < len(numeric) - 1 or cells != [str(number) for number in range(len(cells))]:
+    """The row if it counts the columns, as years do, or pandas for a frame without names."""
+    cells = [cell for cell in _within(row, numeric) if cell != ""]
+    numbers = [int(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
+    if len(numbers) < max(len(cells), 2) or (len(numbers) == 2 and numbers[0] != 0):
+        return None
+    if any(later != earlier + 1 for earlier, later in pairwise(numbers)):
         return None
     warn_about_data(
         f"Line {row.line} ({listed(cells)}) was taken for the header. Pass header={row.line} to "

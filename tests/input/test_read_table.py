@@ -213,6 +213,9 @@ def test_file_without_header_keeps_its_first_row():
 def test_numbers_as_names():
     with pytest.warns(ggm.DataWarning, match="taken for the header"):
         np.testing.assert_array_equal(read("0,1,2,3,4\n" + BODY), MARKS)
+    with pytest.warns(ggm.DataWarning, match="taken for the header"):
+        years = read(",2019,2020,2021\noak,1,2,4\nelm,4,5,7\n")
+    assert years.loc["elm"].to_dict() == {"2019": 4, "2020": 5, "2021": 7}
     frame = read("2001,2002,2005,2007,2009\n" + BODY, header=1)
     assert (frame.columns[0], len(frame)) == ("2001", 88)
 
