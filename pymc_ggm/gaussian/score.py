@@ -31,23 +31,32 @@ class Evidence(NamedTuple):
         return self.location + self.scatter
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
 def factor_block(matrix: np.ndarray, members: np.ndarray, size: int, factor: np.ndarray) -> None:
     """Factor the block of the first ``size`` members as L D L', in place and without allocating.
 
     ``factor`` gets L below its diagonal and D on it: each member's variance given those before
     it. The upper triangle is scratch. Blocks are too small to repay a call to LAPACK.
     """
-    for row in range(size):
-        variance = matrix[members[row], members[row]]
-        for column in range(row):
-            entry = matrix[members[row], members[column]]
-            for k in range(column):
-                entry -= factor[k, row] * factor[column, k]
-            factor[column, row] = entry
-            factor[row, column] = entry / factor[column, column]
-            variance -= entry * factor[row, column]
-        factor[row, row] = variance
+    # Unsigned indices spare the checks for negative ones, and rows go in pairs to share loads.
+    zero, one, end = np.uint64(0), np.uint64(1), np.uint64(size)
+    for column in range(end):
+        entries = matrix[np.uint64(members[column])]
+        variance = entries[np.uint64(members[column])]
+        for k in range(zero, column):
+            variance -= factor[column, k] * factor[k, column]
+        factor[column, column] = variance
+        precision = 1 / variance
+        row = column + one
+        while row < end:
+            other = min(row + one, end - one)
+            upper, lower = entries[np.uint64(members[row])], entries[np.uint64(members[other])]
+            for k in range(zero, column):
+                upper -= factor[column, k] * factor[k, row]
+                lower -= factor[column, k] * factor[k, other]
+            factor[column, row], factor[column, other] = upper, lower
+            factor[row, column], factor[other, column] = upper * precision, lower * precision
+            row = other + one
 
 
 @njit(cache=True, nogil=True)

@@ -1,0 +1,101 @@
+"""Which single edges can be added or deleted so that a chordal graph stays chordal.
+
+With T the common neighbours of i and j, the edge ij can be deleted exactly when T is complete, and
+added exactly when T separates i from j (Giudici and Green 1999).
+"""
+
+from pymc_ggm.chordal.bitset import (
+    Graph,
+    VertexSet,
+    inlined,
+    kernel,
+    neighbours,
+    nothing,
+    only,
+    routine,
+    set_neighbours,
+)
+
+
+@inlined
+def touching(graph: Graph, vertices: VertexSet) -> VertexSet:
+    """Give every vertex that has a neighbour in the set."""
+    found = nothing(graph)
+    for vertex in vertices:
+        found |= neighbours(graph, vertex)
+    return found
+
+
+@inlined
+def component(graph: Graph, vertex: int, within: VertexSet) -> VertexSet:
+    """Give the vertex and all that it reaches by paths inside a set."""
+    reached = frontier = only(graph, vertex)
+    while frontier:
+        frontier = (touching(graph, frontier) & within) - reached
+        reached |= frontier
+    return reached
+
+
+@inlined
+def is_complete(graph: Graph, vertices: VertexSet) -> bool:
+    for vertex in vertices:
+        vertices -= only(graph, vertex)
+        if vertices - neighbours(graph, vertex):
+            return False
+    return True
+
+
+@routine
+def joined_avoiding(graph: Graph, near: VertexSet, far: VertexSet, blocked: VertexSet) -> bool:
+    """Say whether a path that avoids the blocked vertices joins two disjoint sets."""
+    near_edge, far_edge = near, far
+    seen = near | far | blocked
+    while near_edge and far_edge:
+        # Growing the smaller side ends the search soonest, whichever the answer.
+        if len(near_edge) > len(far_edge):
+            near_edge, far_edge = far_edge, near_edge
+        reached = touching(graph, near_edge)
+        if reached & far_edge:
+            return True
+        near_edge = reached - seen
+        seen |= near_edge
+    return False
+
+
+@inlined
+def can_add(graph: Graph, i: int, j: int, common: VertexSet) -> bool:
+    return not joined_avoiding(graph, only(graph, i), only(graph, j), common)
+
+
+@kernel
+def legal_deletions(graph: Graph, found: Graph) -> None:
+    """Put into row i of ``found`` every j above i for which the edge ij can be deleted."""
+    for i in range(len(graph)):
+        partners = nothing(graph)
+        for j in neighbours(graph, i):
+            if j > i and is_complete(graph, neighbours(graph, i) & neighbours(graph, j)):
+                partners |= only(graph, j)
+        set_neighbours(found, i, partners)
+
+
+@kernel
+def legal_additions(graph: Graph, found: Graph) -> None:
+    """Put into row i of ``found`` every j above i for which the edge ij can be added."""
+    above = nothing(graph)
+    for i in range(len(graph)):
+        above |= only(graph, i)
+    everything, unassigned = above, above
+    for i in range(len(graph)):
+        if i in unassigned:
+            connected = component(graph, i, everything)
+            unassigned -= connected
+            for j in connected:
+                set_neighbours(found, j, everything - connected)
+        above -= only(graph, i)
+        partners = neighbours(found, i) & above
+        # Inside a component, only vertices two steps apart can be joined.
+        adjacent = neighbours(graph, i)
+        for j in (touching(graph, adjacent) & above) - adjacent:
+            if can_add(graph, i, j, adjacent & neighbours(graph, j)):
+                partners |= only(graph, j)
+        set_neighbours(found, i, partners)

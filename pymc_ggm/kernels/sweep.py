@@ -1,0 +1,77 @@
+"""Which moves a replica makes, and on which pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.chordal.bitset import routine
+from pymc_ggm.kernels.add_delete import add_or_delete
+from pymc_ggm.kernels.diagonal import turn_diagonal
+from pymc_ggm.kernels.exchange import exchange
+from pymc_ggm.kernels.flip import flip
+from pymc_ggm.kernels.random import below, uniform
+from pymc_ggm.kernels.replica import Replica
+from pymc_ggm.kernels.target import Target, Workspace
+from pymc_ggm.kernels.transfer import transfer
+
+FLIP, TRANSFER, EXCHANGE, DIAGONAL = range(4)
+N_PAIR_MOVES = 3
+SHARES = (0.66, 0.26, 0.02, 0.06)
+
+# Moves of one kind come in runs, which the processor predicts far better than a mixture.
+RUN_LENGTH = 16
+
+
+class Proposals(NamedTuple):
+    """The mix of moves: the paper's if there are ``weights``, else the default one.
+
+    A move on a pair picks it from its own row of ``menus``, in which useful pairs stand many
+    times. The menus do not depend on the graph, so they add no Hastings term. ``accepted`` counts
+    successes by move and pair. The paper's moves take their ``weights`` in ``turn``.
+    """
+
+    cumulative_shares: np.ndarray
+    menus: np.ndarray
+    accepted: np.ndarray
+    weights: np.ndarray
+    turn: np.ndarray
+
+
+@routine
+def sweep(
+    replica: Replica, target: Target, space: Workspace, proposals: Proposals, n_moves: int
+) -> int:
+    """Make some moves and count the successes.
+
+    With a power of two for ``n_moves`` and at most one set of weights, the whole is reversible.
+    """
+    n_nodes, successes = len(replica.graph), 0
+    if len(proposals.weights):
+        for _ in range(n_moves):
+            proposals.turn[0] = (proposals.turn[0] + 1) % len(proposals.weights)
+            successes += add_or_delete(replica, target, space, proposals.weights[proposals.turn[0]])
+        space.effort[0] += n_moves * n_nodes * (100 + 3 * n_nodes)
+        return successes
+
+    for done in range(0, n_moves, RUN_LENGTH):
+        kind, position = 0, uniform(space.stream)
+        while kind < DIAGONAL and position > proposals.cumulative_shares[kind]:
+            kind += 1
+        for _ in range(min(RUN_LENGTH, n_moves - done)):
+            if kind == DIAGONAL:
+                successes += turn_diagonal(replica, target, space)
+                continue
+            menu = proposals.menus[kind]
+            pair = np.int64(menu[np.uint64(below(space.stream, len(menu)))])
+            i, j = pair >> 16, pair & 0xFFFF
+            if kind == FLIP:
+                success = flip(replica, target, space, i, j)
+            elif kind == TRANSFER:
+                success = transfer(replica, target, space, i, j)
+            else:
+                success = exchange(replica, target, space, i, j)
+            if success:
+                proposals.accepted[kind, i, j] += 1
+                successes += 1
+    space.effort[0] += n_moves * (60 + n_nodes // 5)
+    return successes
