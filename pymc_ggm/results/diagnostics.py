@@ -11,7 +11,7 @@ from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.results.build import by_chain_and_draw, is_fit
 from pymc_ggm.results.edge_lists import count_edges
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
-from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.groups import Result, group, import_arviz
 from pymc_ggm.results.mixing import EdgeErrors, edge_errors
 
 # The warning fires when one pair of runs in twenty would differ by more than this.
@@ -127,8 +127,6 @@ def _overall_rows(traces: Traces) -> pd.DataFrame:
 
 
 def _series_row(series: np.ndarray) -> list[float]:
-    import arviz as az
-
     if not np.isfinite(series).all():
         return [np.nan, np.nan, np.inf, np.inf, 0.0]
     # A log posterior that is updated move by move drifts in its last digits.
@@ -142,9 +140,11 @@ def _series_row(series: np.ndarray) -> list[float]:
         return [mean, np.nan, gap, np.nan, np.nan]
     if len(series) == 1:
         series = series[0, series.size % 2 :].reshape(2, -1)
+    az = import_arviz()
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.fmax(az.rhat(series, method="z_scale"), az.rhat(series, method="folded"))
-        return [mean, float(az.mcse(series)), gap, float(r_hat), float(az.ess(series))]
+        ess = float(az.ess(series))
+    return [mean, series.std(ddof=1) / np.sqrt(ess), gap, float(r_hat), ess]
 
 
 def _edge_rows(graphs: GraphDraws, errors: EdgeErrors) -> pd.DataFrame:

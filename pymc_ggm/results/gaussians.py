@@ -32,6 +32,17 @@ class Law(NamedTuple):
     location: np.ndarray
 
 
+class RowMeans(NamedTuple):
+    """The mean of some rows, in modelled units.
+
+    ``at(chain, draw)`` is (p,) or one a row. The true mean differs from it by a normal error with
+    ``uncertainty`` times the rows' own covariance: 1 / n after centring, and 0 in a model.
+    """
+
+    at: Callable[[int, int], np.ndarray]
+    uncertainty: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class GaussianPosterior:
     """One data set's Gaussian, in the units in which it was modelled.
@@ -43,8 +54,8 @@ class GaussianPosterior:
         `fit` may keep their values for some draws only.
     evidence : callable
         Gives the data and prior at (chain, draw); the same object whenever nothing changed.
-    model_mean : callable or None
-        Gives a model's mean at (chain, draw). None for `fit`, which centres the data.
+    means : RowMeans
+        The mean of the modelled rows.
     rows : ndarray or None
         The observed rows, with NaN for missing cells.
     """
@@ -53,7 +64,7 @@ class GaussianPosterior:
     observed_name: str
     available: np.ndarray
     evidence: Callable[[int, int], Evidence]
-    model_mean: Callable[[int, int], np.ndarray] | None
+    means: RowMeans
     rows: np.ndarray | None
     n_rows: int
     units: Units
@@ -135,7 +146,7 @@ def _from_fit(result: Result, graphs: GraphDraws, observed: str | None) -> Gauss
         observed_name="y",
         available=np.arange(graphs.n_draws),
         evidence=lambda chain, draw: evidence,
-        model_mean=None,
+        means=RowMeans(lambda chain, draw: np.zeros(table.n_nodes), 1 / table.n),
         rows=table.rows,
         n_rows=table.n,
         units=Units.of_table(table),
@@ -160,15 +171,24 @@ def _with_imputed_cells(
     cells = by_chain_and_draw(imputed["value"].rename(kept_draw="draw"))
     values = cells.sel(chain=graphs.chain_labels, draw=graphs.draw_labels[available]).values
     incomplete = np.isnan(rows).any(axis=1)
-    known_scatter = rows[~incomplete].T @ rows[~incomplete]
-    gaps = np.isnan(rows[incomplete])
+    whole, gaps = rows[~incomplete], np.isnan(rows[incomplete])
+    known_scatter, known_sum = whole.T @ whole, whole.sum(axis=0)
 
-    def completed(chain: int, draw: int) -> Evidence:
+    def completed(chain: int, draw: int) -> np.ndarray:
         filled = rows[incomplete]
         filled[gaps] = values[chain, np.searchsorted(available, draw)]
-        return evidence._replace(scatter=known_scatter + filled.T @ filled)
+        return filled
 
-    return replace(posterior, available=available, evidence=completed)
+    def mean(chain: int, draw: int) -> np.ndarray:
+        return (known_sum + completed(chain, draw).sum(axis=0)) / len(rows)
+
+    def recentred(chain: int, draw: int) -> Evidence:
+        filled, center = completed(chain, draw), mean(chain, draw)
+        scatter = known_scatter + filled.T @ filled - len(rows) * np.outer(center, center)
+        return evidence._replace(scatter=scatter)
+
+    means = posterior.means._replace(at=mean)
+    return replace(posterior, available=available, evidence=recentred, means=means)
 
 
 def _from_model(result: Result, graphs: GraphDraws, observed: str | None) -> GaussianPosterior:
@@ -179,7 +199,7 @@ def _from_model(result: Result, graphs: GraphDraws, observed: str | None) -> Gau
         observed_name=record.observed_name,
         available=np.arange(graphs.n_draws),
         evidence=(lambda chain, draw: first) if record.evidence_is_constant else record.evidence,
-        model_mean=record.mean,
+        means=RowMeans(record.mean),
         rows=record.rows,
         n_rows=int(first.n),
         units=Units.as_given(graphs.n_nodes, record.rows),

@@ -73,7 +73,7 @@ def _holds_graphs(result: Result, name: str) -> bool:
     if draws.ndim != 4 or draws.shape[2] != draws.shape[3] or draws.dtype.kind not in "biu":
         return False
     last = draws[-1, -1].values
-    return np.isin(last, (0, 1)).all() and np.array_equal(last, last.T) and not last.trace()
+    return bool(np.isin(last, (0, 1)).all() and (last == last.T).all() and not last.trace())
 
 
 def _choose(candidates: list[str], var_name: str | None) -> str:

@@ -1,6 +1,8 @@
 """One way to read and make results, whether ArviZ's InferenceData or xarray's DataTree."""
 
+import warnings
 from importlib.metadata import version
+from types import ModuleType
 from typing import Any
 
 import xarray as xr
@@ -9,13 +11,20 @@ import xarray as xr
 Result = Any
 
 
+def import_arviz() -> ModuleType:
+    """Import ArviZ, which is slow, without the daily notice that 0.x gives of its successor."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
 def from_groups(groups: dict[str, xr.Dataset]) -> Result:
     """Gather datasets in the container that the installed PyMC returns."""
     if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict(groups)
-    import arviz as az
-
-    return az.InferenceData(**groups)
+    return import_arviz().InferenceData(**groups)
 
 
 def group_names(result: Result) -> list[str]:

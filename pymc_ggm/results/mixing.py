@@ -4,9 +4,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
-_BATCHES = 16
-_EDGES_AT_ONCE = 4096
+_BATCHES = 48
+_EDGES_AT_ONCE = 1024
 
 
 class EdgeErrors(NamedTuple):
@@ -69,9 +70,9 @@ def batch_counts(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
 def standard_error(batch_means: np.ndarray) -> np.ndarray:
     """Give the standard error of the grand mean of (chain, batch, edge) shares.
 
-    Autocovariances are summed up to the first that is not positive. They are taken about the mean
-    of all chains, so for chains that stay apart every lag counts, and the sum becomes the variance
-    between chains.
+    Autocovariances, made monotone, are summed up to the first that is not positive (after Geyer
+    1992). They are taken about the mean of all chains, so for chains that stay apart every lag
+    counts, and the sum becomes the variance between chains.
     """
     n_chains, n_batches, n_edges = batch_means.shape
     size = n_chains * n_batches
@@ -80,12 +81,19 @@ def standard_error(batch_means: np.ndarray) -> np.ndarray:
     centred = batch_means - batch_means.mean(axis=(0, 1))
     total = np.einsum("cbe,cbe->e", centred, centred)
     window = np.ones(n_edges)
-    active = np.arange(n_edges)
+    active, product = np.arange(n_edges), total.copy()
     for lag in range(1, n_batches):
-        product = np.einsum("cbe,cbe->e", centred[:, lag:], centred[:, :-lag])
+        product = np.minimum(product, np.einsum("cbe,cbe->e", centred[:, lag:], centred[:, :-lag]))
         positive = product > 0
-        active, centred = active[positive], centred[:, :, positive]
-        total[active] += 2 * product[positive]
+        active, centred, product = active[positive], centred[:, :, positive], product[positive]
+        if not len(active):
+            break
+        total[active] += 2 * product
         window[active] += 2 * (n_batches - lag) / n_batches
     # Centring on an estimated mean takes window / size of the variance away.
-    return np.minimum(np.sqrt(total / (size * np.maximum(size - window, 1))), 0.5)
+    variance = total / (size * np.maximum(size - window, 1))
+    if n_chains > 1:
+        # Noise can end the sum early, so keep the 99% lower bound from the chains' means alone.
+        between = batch_means.mean(axis=1).var(axis=0) / chdtri(n_chains - 1, 0.01)
+        variance = np.maximum(variance, between)
+    return np.minimum(np.sqrt(variance), 0.5)

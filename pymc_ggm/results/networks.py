@@ -163,12 +163,12 @@ def compare_networks(
 
     probabilities = pair_probabilities(graphs)[0], pair_probabilities(two.graphs)[0][alignment]
     edges = _compare_edges(a, b, graphs, probabilities, prob)
-    by_node = _compare(*(_centralities(each, graphs.n_nodes, measures) for each in (a, b)), prob)
-    totals = (np.column_stack([np.diff(each.indptr), abs(each).sum(axis=1)]) for each in (a, b))
+    by_node = [_centralities(each, graphs.n_nodes, measures) for each in (a, b)]
+    totals = [np.column_stack([np.diff(each.indptr), abs(each).sum(axis=1)]) for each in (a, b)]
     return NetworkComparison(
         edges,
-        by_node.set_axis(_by_node(measures, graphs)),
-        _compare(*totals, prob).set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
+        _compare(by_node, prob).set_axis(_by_node(measures, graphs)),
+        _compare(totals, prob).set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
     )
 
 
@@ -237,7 +237,8 @@ def _compare_edges(
     return table.take(np.argsort(-np.abs(difference.mean), kind="stable")).reset_index(drop=True)
 
 
-def _compare(a: np.ndarray, b: np.ndarray, prob: float) -> pd.DataFrame:
+def _compare(samples: list[np.ndarray], prob: float) -> pd.DataFrame:
+    a, b = samples
     # Rounded, so that equal sums taken in different orders count as ties.
     differences = np.round(a - b, 12)
     difference = interval(differences, prob)

@@ -11,7 +11,7 @@ from pymc_ggm.input.arguments import node_position
 from pymc_ggm.input.frames import as_frame
 from pymc_ggm.input.messages import columns_named, listed, shown
 from pymc_ggm.results.build import SAMPLE
-from pymc_ggm.results.gaussians import GaussianPosterior
+from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.units import Units
 
@@ -81,25 +81,6 @@ def _by_position(
     return frame.reindex(columns=list(names))
 
 
-class RowMeans(NamedTuple):
-    """The mean of some rows, in modelled units.
-
-    ``at(chain, draw)`` is (p,) or one a row. The true mean differs from it by a normal error with
-    ``uncertainty`` times the rows' own covariance: 1 / n after centring, and 0 in a model.
-    """
-
-    at: Callable[[int, int], np.ndarray]
-    uncertainty: float = 0.0
-
-
-def own_means(posterior: GaussianPosterior) -> RowMeans:
-    """Give the mean of the rows that were modelled."""
-    if posterior.model_mean is not None:
-        return RowMeans(posterior.model_mean)
-    origin = np.zeros(posterior.graphs.n_nodes)
-    return RowMeans(lambda chain, draw: origin, 1 / posterior.n_rows)
-
-
 def new_means(posterior: GaussianPosterior, n_rows: int, mu: Any) -> RowMeans:
     """Give the mean of new rows: ``mu``, or else the one that all modelled rows share."""
     if mu is not None:
@@ -107,10 +88,9 @@ def new_means(posterior: GaussianPosterior, n_rows: int, mu: Any) -> RowMeans:
             raise ValueError("mu cannot be used with normal scores, which fix the columns' means.")
         given = _given_means(mu, posterior.graphs, n_rows, posterior.units)
         return RowMeans(lambda chain, draw: given[chain, draw])
-    own = own_means(posterior)
 
     def shared(chain: int, draw: int) -> np.ndarray:
-        means = np.atleast_2d(own.at(chain, draw))
+        means = np.atleast_2d(posterior.means.at(chain, draw))
         if (means != means[0]).any():
             raise ValueError(
                 "The model's mean differs from row to row, so that of new rows is unknown. Pass it "
@@ -118,7 +98,7 @@ def new_means(posterior: GaussianPosterior, n_rows: int, mu: Any) -> RowMeans:
             )
         return means[0]
 
-    return own._replace(at=shared)
+    return posterior.means._replace(at=shared)
 
 
 def _given_means(mu: Any, graphs: GraphDraws, n_rows: int, units: Units) -> np.ndarray:

@@ -12,11 +12,11 @@ from pymc_ggm.gaussian.hiw import Regressions, draw_regressions
 from pymc_ggm.gaussian.rows import collapsed_log_density, color_noise, condition_rows
 from pymc_ggm.input.arguments import count, probability
 from pymc_ggm.input.messages import warn_about_data
-from pymc_ggm.results.build import SAMPLE
-from pymc_ggm.results.gaussians import GaussianPosterior, read_gaussians
+from pymc_ggm.results.build import SAMPLE, is_fit
+from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans, read_gaussians
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.memory import require_memory
-from pymc_ggm.results.new_rows import RowMeans, aligned_rows, column_positions, new_means, own_means
+from pymc_ggm.results.new_rows import aligned_rows, column_positions, new_means
 from pymc_ggm.results.options import Seed, make_rng
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.
@@ -267,7 +267,7 @@ def posterior_predictive(
     )
     tables, nodes = np.empty(shape), np.arange(graphs.n_nodes)
     replicates = mu is None and shape[2] == posterior.n_rows
-    centers = own_means(posterior) if replicates else new_means(posterior, shape[2], mu)
+    centers = posterior.means if replicates else new_means(posterior, shape[2], mu)
     gaussians = _with_drawn_means(posterior, selection, centers, rng)
     for table, (regressions, mean) in zip(tables.reshape(-1, *shape[2:]), gaussians, strict=True):
         rows = mean + color_noise(regressions, rng.standard_normal(table.shape))
@@ -322,7 +322,7 @@ def add_log_likelihood(
         "Thin the draws first, as in result.sel(draw=slice(None, None, 10)).",
     )
     terms, visit = np.empty(shape), _by_gaps(posterior.rows)
-    gaussians = _with_drawn_means(posterior, selection, own_means(posterior), rng)
+    gaussians = _with_drawn_means(posterior, selection, posterior.means, rng)
     for sample, (regressions, mean) in zip(terms.reshape(-1, shape[2]), gaussians, strict=True):
         centred = np.ascontiguousarray(posterior.rows - mean)
         sample[:] = condition_rows(regressions, centred, visit)[2]
@@ -330,7 +330,7 @@ def add_log_likelihood(
 
     name, existing = posterior.observed_name, group(result, "log_likelihood")
     # In a model each data set has a dimension of its own, since their lengths may differ.
-    row = "row" if posterior.model_mean is None else f"{name}_row"
+    row = "row" if is_fit(result) else f"{name}_row"
     coords = posterior.coords(selection) | {row: np.arange(shape[2])}
     others = existing.drop_vars([name, row], errors="ignore")
     result["log_likelihood"] = others.assign({name: xr.DataArray(terms, coords, (*SAMPLE, row))})
@@ -339,7 +339,8 @@ def add_log_likelihood(
 
 def _in_model_units(posterior: GaussianPosterior, values: np.ndarray, mu: Any) -> np.ndarray:
     rows = np.ascontiguousarray(posterior.units.to_model(values))
-    if mu is None and posterior.model_mean is None and posterior.rows is None:
+    is_from_covariance = posterior.rows is None and posterior.means.uncertainty > 0
+    if is_from_covariance and mu is None:
         distance = np.abs(rows / posterior.units.spread)[~np.isnan(rows)]
         if distance.size and np.median(distance) > _SUSPICIOUS_DISTANCE:
             warn_about_data(

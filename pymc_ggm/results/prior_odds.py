@@ -99,7 +99,7 @@ def _pool_alike_pairs(sampled: np.ndarray, prior: GraphPrior) -> np.ndarray:
     """Average over pairs that the prior cannot tell apart, which removes most of the noise."""
     constraints = prior.constraints
     traits = 2.0 * constraints.required + 4.0 * constraints.forbidden
-    if np.ndim(prior.r):
+    if isinstance(prior.r, np.ndarray):
         traits += prior.r
     # Nodes with equal rows can trade places, whatever stands on the diagonal.
     np.fill_diagonal(traits, np.median(traits, axis=1))

@@ -9,8 +9,6 @@ import xarray as xr
 from pymc_ggm.results.build import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group, group_names
 
-_ENGINE = "h5netcdf"
-
 
 def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """Write a result to a netCDF file, which `load` and ``arviz.from_netcdf`` both read.
@@ -47,7 +45,7 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = Fals
 
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        tree.to_netcdf(partial, engine=_ENGINE, encoding=_compression(tree))
+        tree.to_netcdf(partial, engine="h5netcdf", encoding=_compression(tree))
         with partial.open("r+b") as written:
             os.fsync(written.fileno())
         if overwrite:
@@ -81,7 +79,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     # Opened here so that a missing or unreadable file gets the usual error.
     source.open("rb").close()
     try:
-        with xr.open_datatree(source, engine=_ENGINE) as tree:
+        with xr.open_datatree(source, engine="h5netcdf") as tree:
             tree.load()
     except (OSError, ValueError, KeyError) as error:
         raise ValueError(

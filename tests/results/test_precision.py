@@ -94,6 +94,7 @@ def test_each_graph_is_paired_with_its_own_values_of_the_missing_cells():
     def expected(chain, kept):
         rows = ((data - data.mean()) / data.std()).to_numpy(copy=True)
         rows[np.isnan(rows)] = values[chain, kept]
+        rows -= rows.mean(axis=0)
         exact = Exact(rows.T @ rows, 12, np.eye(3), 1.0, 0.0)
         return exact.mean_precision((exact.graphs == graphs[chain, 2 * kept]).all(axis=(1, 2)) * 1)
 

@@ -150,6 +150,7 @@ def test_bad_paths_and_files_are_named(tmp_path, small):
             ggm.load(tmp_path / "bad.nc")
 
 
+@pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
 def test_arviz_summarises_and_plots_a_result():
     import matplotlib.pyplot as plt
 
