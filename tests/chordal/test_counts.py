@@ -59,13 +59,14 @@ def test_table_matches_closed_forms_at_both_ends(p):
 
 def test_total_is_close_to_that_of_split_graphs():
     # Nearly all chordal graphs are a clique and an independent set (Bender, Richmond and Wormald
-    # 1985). Most others have one more edge, between outer nodes whose neighbourhoods are nested.
-    p = MAX_TABLED_NODES
-    total = sum(
-        math.comb(p, c)
-        * (2 ** (c * (p - c)) + 2 * math.comb(p - c, 2) * 3**c * 2 ** (c * (p - c - 2)))
-        for c in range(p - 1)
-    )
+    # 1985). Most others differ by one edge: gained by outer nodes whose neighbourhoods are nested,
+    # or lost by inner nodes with no outer neighbour in common.
+    p, total = MAX_TABLED_NODES, 0
+    for inner in range(2, p - 1):
+        outer = p - inner
+        gained = 2 * math.comb(outer, 2) * 3**inner * 2 ** (inner * (outer - 2))
+        lost = math.comb(inner, 2) * 3**outer * 2 ** ((inner - 2) * outer)
+        total += math.comb(p, inner) * (2 ** (inner * outer) + gained + lost)
     assert logsumexp(log_counts(Constraints.none(p))) == pytest.approx(math.log(total), abs=2e-5)
 
 
