@@ -17,6 +17,7 @@ from pymc_ggm.chordal.bitset import (
     pack,
     routine,
 )
+from pymc_ggm.chordal.legal import legal_deletions
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.gain import GainTerms, gain_terms, likelihood_gain
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
@@ -111,7 +112,7 @@ def edge_gain(target: Target, space: Workspace, i: int, j: int, common: VertexSe
 
 @inlined
 def most_attached(graph: Graph, candidates: VertexSet, placed: VertexSet) -> int:
-    """Give the next vertex of a maximum cardinality search, whose placed neighbours are complete."""
+    """Give the next vertex of a maximum cardinality search; its placed neighbours are complete."""
     best, most = -1, -1
     for vertex in candidates:
         attached = len(neighbours(graph, vertex) & placed)
@@ -137,3 +138,14 @@ def log_density(target: Target, space: Workspace, graph: Graph) -> float:
             placed |= only(graph, vertex)
             waiting = (waiting | neighbours(graph, vertex)) - placed
     return total + target.count_weight[n_edges]
+
+
+@kernel
+def deletion_gains(target: Target, space: Workspace, graph: Graph, gains: np.ndarray) -> None:
+    """Fill the upper triangle with what deleting each edge adds; minus infinity if it must stay."""
+    legal_deletions(graph, space.legal)
+    gains[:] = -np.inf
+    for i in range(len(graph)):
+        for j in neighbours(space.legal, i) - neighbours(target.required, i):
+            common = neighbours(graph, i) & neighbours(graph, j)
+            gains[i, j] = -edge_gain(target, space, i, j, common)

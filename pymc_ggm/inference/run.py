@@ -1,0 +1,191 @@
+"""Chains that run until their edge probabilities are precise enough, or their effort is spent.
+
+Effort is counted by the kernels in nominal CPU seconds. No clock is read, so a seed gives the same
+draws on any number of cores.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import repeat
+
+import numpy as np
+
+from pymc_ggm.inference.chain import Chain, Trace, joined, widened
+from pymc_ggm.inference.workers import Workers
+from pymc_ggm.results.mixing import edge_errors
+
+USUAL_EFFORT, LONGEST_EFFORT = 105.0, 540.0
+# With no cap from the user, a run goes past the usual effort only while its error exceeds this.
+_TOLERABLE_ERROR = 0.025
+# The largest of many estimated errors is about this far above that of independent draws.
+_NOISE_MARGIN = 1.4
+_PILOT_DRAWS = 200
+_TUNING_SHARE = 0.1
+_TASK_EFFORT = 1.5
+_MOST_CELL_VALUES = 25_000_000
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How many draws to keep, and when to stop. ``moves`` fixes the work of a draw instead."""
+
+    draws: int
+    chains: int
+    target_error: float | None = None
+    max_effort: float | None = None
+    moves: int | None = None
+    tune: int | None = None
+
+    @property
+    def least_error(self) -> float:
+        """The Monte Carlo error of a probability of one half, from independent draws."""
+        return 0.5 / math.sqrt(self.draws * self.chains)
+
+    @property
+    def error(self) -> float:
+        return self.target_error or _NOISE_MARGIN * self.least_error
+
+    def cap(self, error: float = 0.0) -> float:
+        """Give the effort allowed to a run whose error at the usual effort would be this."""
+        if self.max_effort is not None:
+            return self.max_effort
+        return LONGEST_EFFORT if error > max(_TOLERABLE_ERROR, self.error) else USUAL_EFFORT
+
+
+def _tuning_stage(chain: Chain, n_draws: int, moves: int, adapt: bool) -> Trace:
+    trace = chain.sample(n_draws, moves)
+    if adapt:
+        chain.sampler.adapt()
+    return trace
+
+
+class Run:
+    """Several chains and their draws so far, which stay usable if the run is interrupted."""
+
+    def __init__(
+        self, chains: list[Chain], goal: Goal, workers: Workers, spent: float = 0.0
+    ) -> None:
+        self.chains, self.goal, self._workers = chains, goal, workers
+        self.traces: list[Trace] = []
+        self.pilot: list[Trace] = []
+        self.effort_per_draw = 0.0
+        self._spent_before = spent - sum(chain.effort for chain in chains)
+
+    @property
+    def spent(self) -> float:
+        return self._spent_before + sum(chain.effort for chain in self.chains)
+
+    def sample(self) -> None:
+        """Tune, then draw until the goal is met."""
+        goal = self.goal
+        budget = max(goal.cap() - self.spent, 0.0) / goal.chains
+        self.chains, _ = self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
+        if goal.moves is None:
+            self._tune()
+        self._tune_for((goal.draws if goal.moves else 0) if goal.tune is None else goal.tune)
+        self._append(goal.draws)
+        if goal.moves is None:
+            self._run_on()
+
+    def resume(self, n_old: int, n_new: int, runs_on: bool) -> None:
+        """Go on from restored chains, which must first learn their menus again."""
+        n_tuning = n_old // 20
+        if self.goal.max_effort is not None:
+            each = self.effort_per_draw * self.goal.chains
+            n_tuning = min(n_tuning, int(_TUNING_SHARE * self.goal.max_effort / each))
+        self._tune_for(n_tuning)
+        self._append(n_new)
+        if runs_on:
+            self._run_on()
+
+    def _moves(self) -> list[int]:
+        return [self.goal.moves or chain.moves_for(self.effort_per_draw) for chain in self.chains]
+
+    def _discard(self, n_draws: int, moves: list[int]) -> list[Trace]:
+        """Make tuning draws, and adapt to them."""
+        parts = []
+        sizes = self._tasks(n_draws, moves)
+        for index, size in enumerate(sizes, 1):
+            self.chains, part = self._workers.advance(
+                _tuning_stage, self.chains, repeat(size), moves, repeat(index == len(sizes))
+            )
+            parts.append(part)
+        return [joined(traces) for traces in zip(*parts, strict=True)]
+
+    def _tasks(self, n_draws: int, moves: list[int]) -> list[int]:
+        """Split each chain's draws into tasks short enough for a progress bar and for Ctrl-C."""
+        each = max(n * chain.effort_per_move for n, chain in zip(moves, self.chains, strict=True))
+        n_tasks = min(math.ceil(n_draws * each / _TASK_EFFORT), n_draws)
+        return np.diff(np.linspace(0, n_draws, n_tasks + 1).round().astype(int)).tolist()
+
+    def _tune_for(self, n_draws: int) -> None:
+        for size in np.diff([0, n_draws // 8, n_draws // 2, n_draws]):
+            self._discard(size, self._moves())
+
+    def _tune(self) -> None:
+        """Run pilots of doubling length, until they are a fair share of the run they forecast."""
+        goal, n_chains = self.goal, self.goal.chains
+        n_pairs = self.chains[0].prior.n_pairs
+        left = max(goal.cap() - self.spent, 0.0)
+        stage = min((2e4 + 30 * n_pairs) * 1e-7 * n_chains, left * _TUNING_SHARE / 2)
+        start = self.spent
+        while True:
+            before, self.effort_per_draw = self.spent, stage / n_chains / _PILOT_DRAWS
+            self.pilot = self._discard(_PILOT_DRAWS, self._moves())
+            error = largest_error(self.pilot)
+            variance_at_one_second = error**2 * (self.spent - before)
+            wanted = variance_at_one_second / max(goal.error**2 - goal.least_error**2, 1e-12)
+            left = goal.cap(math.sqrt(variance_at_one_second / USUAL_EFFORT)) - self.spent
+            planned = min(wanted / 2, left)
+            self._workers.report(
+                "Tuning", (self.spent - start) / max(_TUNING_SHARE * planned, 1e-9)
+            )
+            if self.spent - start >= _TUNING_SHARE * planned:
+                break
+            stage = min(
+                2 * stage, max(stage / 2, 1.2 * _TUNING_SHARE * planned - (self.spent - start))
+            )
+        # However well one pilot mixes, a draw is worth a sweep or two over a small graph's pairs.
+        least = min(500 + n_pairs, 2000) * 1e-7
+        per_draw = 1 / (goal.draws * n_chains)
+        self.effort_per_draw = min(max(planned * per_draw, least), max(left, 0.0) * per_draw)
+
+    def _append(self, n_draws: int) -> None:
+        """Add draws at the present spacing."""
+        moves, before = self._moves(), self.spent
+        cells = self.chains[0].imputation
+        n_values = 0 if cells is None else len(cells.values) * self.goal.draws * self.goal.chains
+        keep_cells = max(math.ceil(n_values / _MOST_CELL_VALUES), 1)
+        sizes = self._tasks(n_draws, moves)
+        for index, size in enumerate(sizes):
+            self._workers.report("Sampling", index / len(sizes))
+            self.chains, new = self._workers.advance(
+                Chain.sample, self.chains, repeat(size), moves, repeat(keep_cells)
+            )
+            if self.traces:
+                new = [joined(pair) for pair in zip(self.traces, new, strict=True)]
+            self.traces = new
+            if self.goal.moves:
+                self.effort_per_draw = (self.spent - before) / sum(sizes[: index + 1]) / len(new)
+
+    def _run_on(self) -> None:
+        """Lengthen the run until the goal is met, thinning it to keep the number of draws."""
+        goal = self.goal
+        while (error := largest_error(self.traces)) > goal.error:
+            so_far = self.effort_per_draw * goal.draws * goal.chains
+            more = min(so_far, goal.cap(error) - self.spent)
+            if more <= 0.05 * so_far:
+                return
+            n_kept = int(goal.draws * so_far / (so_far + more))
+            spaced = np.linspace(0, goal.draws, n_kept + 1)[1:].round().astype(int) - 1
+            self.traces = [trace.select(spaced) for trace in self.traces]
+            self.effort_per_draw *= 1 + more / so_far
+            self._append(goal.draws - n_kept)
+
+
+def stacked_edge_lists(traces: list[Trace]) -> np.ndarray:
+    return np.stack(widened([trace.edge_lists for trace in traces]))
+
+
+def largest_error(traces: list[Trace]) -> float:
+    return float(edge_errors(stacked_edge_lists(traces)).mcse.max(initial=0.0))

@@ -1,0 +1,87 @@
+"""Running the chains' tasks side by side, with a progress bar."""
+
+import copy
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from pymc_ggm.input.arguments import count
+from pymc_ggm.input.messages import shown
+
+State = TypeVar("State")
+
+
+def _on_a_copy(task: Callable[..., Any], state: State, *args: Any) -> tuple[State, Any]:
+    # The input stays whole, so a task that is lost or interrupted can be run again or dropped.
+    state = copy.deepcopy(state)
+    return state, task(state, *args)
+
+
+class Workers:
+    """Advances states on an executor. The outcome does not depend on which executor it is."""
+
+    def __init__(self, executor: Executor, progress: Progress) -> None:
+        self._executor, self._progress = executor, progress
+        self._bar = progress.add_task("Warming up", total=1.0)
+
+    def advance(
+        self, task: Callable[..., Any], states: list[State], *args: Iterable[Any]
+    ) -> tuple[list[State], list[Any]]:
+        """Call ``task(state, *args)`` on a copy of each state; give the copies and the outputs."""
+        futures: list[Future] = []
+        try:
+            for arguments in zip(states, *args, strict=False):
+                futures.append(self._executor.submit(_on_a_copy, task, *arguments))
+            done = [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+        return [state for state, _ in done], [output for _, output in done]
+
+    def report(self, description: str, completed: float) -> None:
+        self._progress.update(self._bar, description=description, completed=completed)
+
+
+def _available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def open_workers(cores: int | None, executor: Any, progressbar: bool) -> Iterator[Workers]:
+    """Give workers on the user's executor or Dask client, or else on threads of our own.
+
+    The kernels release the interpreter's lock, so threads use every core and start at once.
+    """
+    n_threads = _available_cores() if cores is None else count("cores", cores)
+    with ExitStack() as stack:
+        if executor is None:
+            executor = ThreadPoolExecutor(n_threads)
+            stack.callback(executor.shutdown, wait=False, cancel_futures=True)
+        elif hasattr(executor, "get_executor"):
+            executor = executor.get_executor(pure=False)
+        elif not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures executor or a Dask client, got "
+                f"{shown(executor)}."
+            )
+        console = Console(stderr=True)
+        progress = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TimeElapsedColumn(),
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            disable=not (progressbar and (console.is_terminal or console.is_jupyter)),
+        )
+        if not progress.disable:
+            stack.enter_context(progress)
+        yield Workers(executor, progress)
