@@ -1,0 +1,8 @@
+"""`python -m pymc_ggm` is the command `pymc-ggm`."""
+
+import sys
+
+from pymc_ggm.front.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,96 @@
+"""Where to put the nodes of a network, so that neighbours are close and labels do not collide."""
+
+import math
+
+import networkx as nx
+import numpy as np
+
+# Kamada and Kawai's layout keeps path lengths best, but takes minutes on a thousand nodes.
+_MOST_FOR_PATH_LENGTHS = 250
+
+
+def place_nodes(adjacency: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Positions in the unit square, for nodes whose boxes have the (p, 2) sizes in that square.
+
+    Isolated nodes go in rows at the bottom, where they take the least room from the rest.
+    """
+    linked = adjacency.any(axis=0)
+    positions = np.empty((len(adjacency), 2))
+    if not linked.any() and len(adjacency) <= 12:
+        return fit_into(circle(len(adjacency)), boxes)
+    floor = 0.0
+    if not linked.all():
+        positions[~linked], floor = _shelves(boxes[~linked], 0.5 if linked.any() else 1.0)
+    if linked.any():
+        room = np.array([1, 1 - floor])
+        inner = boxes[linked] / room
+        spread = fit_into(_spread(nx.from_numpy_array(adjacency[np.ix_(linked, linked)])), inner)
+        positions[linked] = _separate(spread, inner) * room + [0, floor]
+    else:
+        positions[:, 1] += (1 - floor) / 2
+    return positions
+
+
+def circle(n_nodes: int) -> np.ndarray:
+    """Points clockwise from the top of a circle."""
+    angles = 2 * np.pi * np.arange(n_nodes) / n_nodes + (np.pi / 2 if n_nodes == 2 else 0)
+    return np.column_stack([np.sin(angles), np.cos(angles)])
+
+
+def fit_into(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Move and stretch points until their boxes fill the unit square; a line stays a line."""
+    centred = points - (points.max(axis=0) + points.min(axis=0)) / 2
+    extent = np.ptp(points, axis=0)
+    extent = np.maximum(extent, max(extent.max() / 2, 1e-12))
+    return 0.5 + centred / extent * np.maximum(1 - boxes.max(axis=0), 0.3)
+
+
+def _spread(graph: nx.Graph) -> np.ndarray:
+    start = nx.spring_layout(graph, seed=0)
+    if len(graph) > _MOST_FOR_PATH_LENGTHS:
+        return np.array([start[node] for node in graph])
+    lengths = nx.floyd_warshall_numpy(graph)
+    # Separate components keep a moderate distance, which lets small ones fill the gaps.
+    apart = max(2.0, 1.2 * lengths[np.isfinite(lengths)].mean(), math.sqrt(len(graph)) / 2)
+    distances = {
+        node: dict(enumerate(np.where(np.isfinite(row), row, apart)))
+        for node, row in enumerate(lengths)
+    }
+    found = nx.kamada_kawai_layout(graph, dist=distances, pos=start)
+    points = np.array([found[node] for node in graph])
+    points -= points.mean(axis=0)
+    # The long axis lies flat, whatever the start was.
+    return points @ np.linalg.svd(points)[2].T
+
+
+def _shelves(boxes: np.ndarray, most_height: float) -> tuple[np.ndarray, float]:
+    """Centred rows of boxes, and the height that they take."""
+    width, height = boxes.max(axis=0) * [1.1, 1.3]
+    per_row = max(1, int(1 / width))
+    n_rows = math.ceil(len(boxes) / per_row)
+    height = min(height, most_height / (n_rows + 1))
+    row, column = np.divmod(np.arange(len(boxes)), per_row)
+    in_row = np.bincount(row)[row]
+    points = [0.5 + (column - (in_row - 1) / 2) * width, (n_rows - row - 0.5) * height]
+    return np.column_stack(points), (n_rows + 1) * height
+
+
+def _separate(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Push boxes apart until there is room between them to see an edge."""
+    if len(points) > _MOST_FOR_PATH_LENGTHS:
+        return points
+    # Nodes with the same neighbours can start at one spot.
+    points = points + np.random.default_rng(0).normal(scale=1e-4, size=points.shape)
+    air = np.clip(math.sqrt(0.3 / boxes.prod(axis=1).sum()), 1, 2.2)
+    reach = (boxes[:, None] + boxes) / 2 + (air - 1) * boxes[:, 1].max()
+    for _ in range(300):
+        offset = points[:, None] - points
+        closeness = 1 - np.abs(offset / reach).max(axis=2)
+        np.fill_diagonal(closeness, 0)
+        if closeness.max() < 0.02:
+            break
+        direction = offset / reach
+        direction /= np.maximum(np.abs(direction).max(axis=2, keepdims=True), 1e-9)
+        push = (np.maximum(closeness, 0)[..., None] * direction * reach).sum(axis=1)
+        points = np.clip(points + 0.3 * push, boxes / 2, np.maximum(1 - boxes / 2, 0.5))
+    return points
