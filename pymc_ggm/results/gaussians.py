@@ -12,16 +12,13 @@ import numpy as np
 from pymc_ggm.chordal.ordering import Families, is_chordal
 from pymc_ggm.gaussian.hiw import Regressions, chordal_families, draw_regressions
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.input.arguments import adjacency_matrix, count, edge_mask
+from pymc_ggm.input.arguments import adjacency_matrix, edge_mask
 from pymc_ggm.results.build import by_chain_and_draw, is_fit, read_evidence, read_prepared
 from pymc_ggm.results.edge_lists import to_edge_lists
-from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
+from pymc_ggm.results.graph_draws import USUAL_SAMPLES, GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.model_record import observed_variables, read_record
 from pymc_ggm.results.units import Units
-
-# Enough for the ends of a 95% interval. Past 300 nodes a draw takes milliseconds, so fewer.
-_SAMPLES, _SAMPLES_WHEN_LARGE, _LARGE = 4000, 1000, 300
 
 
 class Law(NamedTuple):
@@ -69,14 +66,9 @@ class GaussianPosterior:
     n_rows: int
     units: Units
 
-    def select(self, draws: int | None, samples: int = _SAMPLES) -> np.ndarray:
-        """Space ``draws`` positions evenly; by default about ``samples`` over all chains."""
-        if draws is None:
-            if self.graphs.n_nodes > _LARGE:
-                samples = min(samples, _SAMPLES_WHEN_LARGE)
-            draws = min(len(self.available), -(-samples // self.graphs.n_chains))
-        draws = count("draws", draws)
-        return self.available[np.arange(draws) * len(self.available) // draws]
+    def select(self, draws: int | None, samples: int = USUAL_SAMPLES) -> np.ndarray:
+        """Choose among the available draws, as `GraphDraws.spaced` does."""
+        return self.graphs.spaced(self.available, draws, samples)
 
     def coords(self, selection: np.ndarray) -> dict[str, np.ndarray]:
         """Label selected draws as the result does, unless some are used twice."""
@@ -194,6 +186,10 @@ def _with_imputed_cells(
 def _from_model(result: Result, graphs: GraphDraws, observed: str | None) -> GaussianPosterior:
     record = read_record(result, graphs.var_name, observed)
     first = record.evidence(0, 0)
+    last = record.evidence(graphs.n_chains - 1, graphs.n_draws - 1)
+    units = Units.as_given(graphs.n_nodes, record.rows)
+    if record.rows is None and np.array_equal(first.scatter, last.scatter):  # A Covariance.
+        units = replace(units, spread=np.sqrt(first.scatter.diagonal() / (first.n - 1)))
     return GaussianPosterior(
         graphs=graphs,
         observed_name=record.observed_name,
@@ -202,5 +198,5 @@ def _from_model(result: Result, graphs: GraphDraws, observed: str | None) -> Gau
         means=RowMeans(record.mean),
         rows=record.rows,
         n_rows=int(first.n),
-        units=Units.as_given(graphs.n_nodes, record.rows),
+        units=units,
     )

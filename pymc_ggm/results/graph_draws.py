@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_ggm.input.arguments import count
 from pymc_ggm.input.messages import listed
 from pymc_ggm.results.build import SAMPLE, by_chain_and_draw, is_fit, read_edge_lists, read_names
 from pymc_ggm.results.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.model_record import graph_variables
+
+# Enough for the ends of a 95% interval. Past 300 nodes a draw takes milliseconds, so fewer.
+USUAL_SAMPLES, _SAMPLES_WHEN_LARGE, _LARGE = 4000, 1000, 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,16 @@ class GraphDraws:
     def adjacency(self, chain: int, draw: int) -> np.ndarray:
         """Give one draw as a matrix."""
         return to_adjacency(self.edge_lists[chain, draw], self.n_nodes)
+
+    def spaced(
+        self, positions: np.ndarray, draws: int | None, samples: int = USUAL_SAMPLES
+    ) -> np.ndarray:
+        """Take ``draws`` of the positions evenly; by default up to ``samples`` over all chains."""
+        if draws is None:
+            samples = min(samples, _SAMPLES_WHEN_LARGE) if self.n_nodes > _LARGE else samples
+            draws = min(len(positions), -(-samples // self.n_chains))
+        draws = count("draws", draws)
+        return positions[np.arange(draws) * len(positions) // draws]
 
     def index(self, title: str) -> pd.Index:
         """Give the names as an index."""

@@ -17,7 +17,13 @@ from pymc_ggm.results.gaussians import GaussianPosterior, read_gaussians
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.options import Seed, choices, make_rng
-from pymc_ggm.results.partials import draw_partials, interval, pair_position, sparse_interval
+from pymc_ggm.results.partials import (
+    draw_partials,
+    edge_indicators,
+    interval,
+    pair_position,
+    sparse_interval,
+)
 from pymc_ggm.results.paths import path_centralities
 
 if TYPE_CHECKING:
@@ -75,10 +81,14 @@ def centrality(
     >>> ggm.centrality(result).loc["strength"].sort_values("mean")
     """
     measures, prob = choices("measures", measures, MEASURES), check_probability("prob", prob)
-    posterior = read_gaussians(result, var_name, observed)
-    partials = draw_partials(posterior, draws, make_rng(random_seed))
-    samples = _centralities(partials, posterior.graphs.n_nodes, measures)
-    return pd.DataFrame(interval(samples, prob)._asdict(), _by_node(measures, posterior.graphs))
+    if set(measures) & {"strength", "expected_influence"}:
+        posterior = read_gaussians(result, var_name, observed)
+        graphs, weights = posterior.graphs, draw_partials(posterior, draws, make_rng(random_seed))
+    else:
+        graphs = read_graphs(result, var_name)
+        weights = edge_indicators(graphs, draws)
+    samples = _centralities(weights, graphs.n_nodes, measures)
+    return pd.DataFrame(interval(samples, prob)._asdict(), _by_node(measures, graphs))
 
 
 def _by_node(measures: list[str], graphs: GraphDraws) -> pd.MultiIndex:

@@ -1,7 +1,7 @@
 """New rows and their means, lined up with the variables of a result."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def aligned_rows(
     Labelled columns are matched by name. An array holds every column in order, or every one but
     those ``left_out``.
     """
-    data = _as_table(data)
+    data = _as_table(data, names)
     frame = as_frame(data, name)
     if not len(frame):
         raise ValueError(f"{name} has no rows.")
@@ -57,12 +57,13 @@ def aligned_rows(
     return frame.reindex(columns=list(names))
 
 
-def _as_table(data: Any) -> Any:
+def _as_table(data: Any, names: Names) -> Any:
     """Make one row a table of one row, and a named column a table of one column."""
     if isinstance(data, Mapping) and data and all(np.ndim(cell) == 0 for cell in data.values()):
         return [data]
     if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects()
+        is_column = data.name in names and not set(data.index) <= set(names)
+        return data.to_frame() if is_column else data.to_frame().T.infer_objects()
     if isinstance(data, list | tuple) and data and all(map(np.isscalar, data)):
         return [data]
     return data[None] if isinstance(data, np.ndarray) and data.ndim == 1 else data
@@ -105,9 +106,8 @@ def _given_means(mu: Any, graphs: GraphDraws, n_rows: int, units: Units) -> np.n
     """Give the user's ``mu`` in modelled units, as a (chain, draw, row, node) view."""
     if isinstance(mu, pd.Series | pd.DataFrame | Mapping):
         mu = aligned_rows(mu, graphs.names, name="mu")
-    elif isinstance(mu, xr.DataArray) and set(SAMPLE) <= set(mu.dims):
-        mu = mu.transpose(*SAMPLE, ...)
-        mu = mu.values[:, :, None] if mu.ndim == 3 else mu
+    elif isinstance(mu, xr.DataArray):
+        mu = _in_order(mu, graphs.names)
     full = (graphs.n_chains, graphs.n_draws, n_rows, graphs.n_nodes)
     try:
         values = np.asarray(mu, dtype=float)
@@ -120,3 +120,20 @@ def _given_means(mu: Any, graphs: GraphDraws, n_rows: int, units: Units) -> np.n
     if not np.isfinite(values).all():
         raise ValueError("mu must hold a finite mean for every variable.")
     return means
+
+
+def _in_order(mu: xr.DataArray, names: Names) -> np.ndarray:
+    """Put chain and draw first, and the dimension that the names label last and in their order."""
+    for dim in set(mu.indexes) - set(SAMPLE):
+        if isinstance(names[0], str) and set(mu.indexes[dim]) == set(names):
+            mu = mu.sel({dim: list(names)}).transpose(..., dim)
+    if not set(SAMPLE) <= set(mu.dims):
+        return mu.values
+    values = mu.transpose(*SAMPLE, ...).values
+    return values[:, :, None] if values.ndim == 3 else values
+
+
+def rows_in_mean(mu: Any, names: Names) -> int | None:
+    """Give the number of rows for which ``mu`` has a mean each, if it has."""
+    shape = np.shape(_in_order(mu, names) if isinstance(mu, xr.DataArray) else mu)
+    return shape[-2] if len(shape) > 1 and shape[-2] > 1 else None

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pymc_ggm.gaussian.hiw import precision_of
 from pymc_ggm.results.gaussians import GaussianPosterior
+from pymc_ggm.results.graph_draws import GraphDraws
 
 _CELLS_AT_ONCE = 2_000_000
 
@@ -38,6 +39,20 @@ def draw_partials(
         root = np.sqrt(precision.diagonal())
         positions.append(pair_position(children, parents, n_nodes))
         values.append(-precision[children, parents] / root[children] / root[parents])
+    return _stack(positions, values, n_nodes)
+
+
+def edge_indicators(graphs: GraphDraws, draws: int | None) -> sparse.csr_array:
+    """Lay the graphs out as `draw_partials` does, with 1 for each edge. This needs no data."""
+    lists = graphs.edge_lists[:, graphs.spaced(np.arange(graphs.n_draws), draws)]
+    positions = [
+        pair_position(*np.divmod(codes[codes >= 0], graphs.n_nodes), graphs.n_nodes)
+        for codes in lists.reshape(-1, lists.shape[-1])
+    ]
+    return _stack(positions, [np.ones(len(each)) for each in positions], graphs.n_nodes)
+
+
+def _stack(positions: list[np.ndarray], values: list[np.ndarray], n_nodes: int) -> sparse.csr_array:
     bounds = np.cumsum([0, *map(len, values)])
     shape = (len(values), n_nodes * (n_nodes - 1) // 2)
     return sparse.csr_array((np.concatenate(values), np.concatenate(positions), bounds), shape)

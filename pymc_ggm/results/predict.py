@@ -16,7 +16,7 @@ from pymc_ggm.results.build import SAMPLE, is_fit
 from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans, read_gaussians
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.memory import require_memory
-from pymc_ggm.results.new_rows import aligned_rows, column_positions, new_means
+from pymc_ggm.results.new_rows import aligned_rows, column_positions, new_means, rows_in_mean
 from pymc_ggm.results.options import Seed, make_rng
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.
@@ -258,7 +258,7 @@ def posterior_predictive(
     posterior, rng = read_gaussians(result, var_name, observed), make_rng(random_seed)
     graphs, selection = posterior.graphs, posterior.select(draws, _SAMPLES)
     if n_rows is None:
-        n_rows = np.shape(mu)[-2] if np.ndim(mu) in (2, 4) else posterior.n_rows
+        n_rows = rows_in_mean(mu, graphs.names) or posterior.n_rows
     shape = (graphs.n_chains, len(selection), count("n_rows", n_rows), graphs.n_nodes)
     require_memory(
         8.0 * np.prod(shape, dtype=float),

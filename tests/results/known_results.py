@@ -7,7 +7,6 @@ from itertools import combinations, product
 import networkx as nx
 import numpy as np
 from scipy.special import logsumexp, multigammaln, softmax
-from scipy.stats import wishart
 
 from pymc_ggm import DataWarning
 from pymc_ggm.inference.priors import resolve_prior
@@ -137,7 +136,7 @@ class Exact:
         return log_ratio - len(row) / 2 * np.log(inflation)
 
     def draw_partials(self, size, rng):
-        """Draw partial correlations from SciPy's Wishart, one simplicial node at a time."""
+        """Draw partial correlations from Wishart matrices, one simplicial node at a time."""
         partials = []
         for graph, times in zip(self.graphs, rng.multinomial(size, self.weights), strict=True):
             precision = np.zeros((times, *graph.shape))
@@ -146,8 +145,12 @@ class Exact:
                 node = next(v for v in left if nx.density(left.subgraph([v, *left[v]])) in (0, 1))
                 family = [node, *left[node]]
                 block = (self.location + self.scatter)[np.ix_(family, family)]
-                law = wishart(self.delta + self.n + len(family) - 1, np.linalg.inv(block))
-                row = law.rvs(times, rng).reshape(times, *block.shape)[:, 0]
+                df = int(self.delta + self.n + len(family) - 1)
+                # The first row of a Wishart matrix: a sum of df outer products of normals.
+                first = rng.chisquare(df, (times, 1))
+                rest = np.sqrt(first) * rng.standard_normal((times, len(family) - 1))
+                root = np.linalg.cholesky(np.linalg.inv(block))
+                row = root[0, 0] * np.hstack([first, rest]) @ root.T
                 term = row[:, :, None] * row[:, None, :] / row[:, :1, None]
                 precision[np.ix_(range(times), family, family)] += term
                 left.remove_node(node)

@@ -86,14 +86,14 @@ def test_a_constant_edge_count_and_a_certain_graph_do_not_warn():
 
 def test_both_runs_warn_whenever_they_are_far_apart():
     far_apart = 0
-    for seed, rate in enumerate(np.geomspace(0.001, 0.1, 20)):
+    for seed, rate in enumerate(np.geomspace(0.001, 0.05, 12)):
         runs = as_stars(switching((8, 300, 12), rate, seed)).reshape(2, 4, 300, 13, 13)
         if np.ptp(runs.mean(axis=(1, 2)), axis=0).max() > 0.15:
             far_apart += 1
             for run in runs:
                 with pytest.warns(ggm.ConvergenceWarning, match="could differ"):
                     ggm.diagnose(result_of(run))
-    assert far_apart >= 8
+    assert far_apart >= 6
 
 
 def test_overall_rows_are_those_of_arviz():

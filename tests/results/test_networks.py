@@ -42,7 +42,10 @@ def test_centralities_match_the_exact_posterior():
 def test_two_groups_differ_as_their_exact_posteriors_do():
     reordered = SECOND.iloc[:, [2, 0, 3, 1]]
     edges, by_node, overall = ggm.compare_networks(
-        exact_result(FIRST, draws=1500), exact_result(reordered, chains=3, draws=700), prob=0.8
+        exact_result(FIRST, draws=1200),
+        exact_result(reordered, chains=3, draws=700),
+        prob=0.8,
+        measures="expected_influence",
     )
     rng = np.random.default_rng(0)
     a, b = (rng.permutation(Exact.of(each).draw_partials(40_000, rng)) for each in (FIRST, SECOND))

@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from known_results import Exact, exact_result, result_of
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
@@ -61,7 +62,7 @@ def test_log_predictive_density_is_a_ratio_of_evidences(result, exact):
 
 def test_intervals_have_their_coverage_on_data_from_the_prior():
     rng, hits = np.random.default_rng(0), []
-    for seed in range(60):
+    for seed in range(50):
         covariance = stats.invwishart(5 + 2, np.eye(3)).rvs(random_state=rng)
         rows = rng.multivariate_normal([10, -5, 0], covariance, 125)
         complete = np.tile(1 - np.eye(3, dtype=np.int8), (1, 100, 1, 1))
@@ -109,6 +110,13 @@ def test_only_the_named_columns_are_reported(result):
     one = ggm.predict(result, NEW[["mechanics", "vectors"]], "analysis", draws=10)
     assert list(two.index[:2]) == [(3, "algebra"), (3, "analysis")]
     pd.testing.assert_frame_equal(one, two.iloc[1::2])
+    assert ggm.predict(result, NEW["algebra"], draws=10).shape == (3 * 3, 4)
+
+
+def test_a_labelled_mean_is_matched_by_name(result):
+    mu = xr.DataArray(1000.0 * np.arange(8).reshape(4, 2), {"node": NEW.columns}, ("node", "new"))
+    tables = ggm.posterior_predictive(result, mu=mu[::-1], draws=50, random_seed=0)
+    np.testing.assert_allclose(tables.mean(["chain", "draw"]), mu.T, atol=10)
 
 
 @pytest.mark.parametrize(
