@@ -113,7 +113,7 @@ class ModelRecord:
     def mean(self, chain: int, draw: int) -> np.ndarray:
         """Give the mean, with shape (p,) if all rows share it and (n, p) otherwise."""
         mu = np.atleast_2d(self._value(self._data["mu"], chain, draw))
-        mu = mu + np.zeros(self._data["n_nodes"])
+        mu = mu + np.zeros(self._array(self._var_name).shape[-1])
         return mu[0] if len(mu) == 1 else mu
 
     @cached_property
