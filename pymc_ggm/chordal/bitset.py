@@ -17,6 +17,8 @@ from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 
 _WORD = ir.IntType(64)
+# Up to this many words, a set is quicker to scan as one long integer.
+_NARROW = 4
 
 VertexSet = Any
 Graph = np.ndarray
@@ -93,6 +95,8 @@ def _occupied_words(builder: Any, vertices: Any) -> Any:
 
 
 def _any(builder: Any, vertices: Any) -> Any:
+    if vertices.type.count <= _NARROW:
+        return cgutils.is_not_null(builder, _as_integer(builder, vertices))
     return cgutils.is_not_null(builder, _occupied_words(builder, vertices))
 
 
@@ -118,11 +122,21 @@ def _single(builder: Any, vector: Any, vertex: Any) -> Any:
     return builder.select(holds, repeat(_bit(builder, vertex)), vector(None))
 
 
+def _as_integer(builder: Any, vertices: Any) -> Any:
+    return builder.bitcast(vertices, ir.IntType(64 * vertices.type.count))
+
+
+def _without_first(builder: Any, vertices: Any, member: Any) -> Any:
+    if vertices.type.count > _NARROW:
+        return builder.xor(vertices, _single(builder, vertices.type, member))
+    bits = _as_integer(builder, vertices)
+    return builder.bitcast(builder.and_(bits, builder.sub(bits, bits.type(1))), vertices.type)
+
+
 def _first(builder: Any, vertices: Any) -> Any:
-    index = _WORD(0)
-    if vertices.type.count > 1:
-        index = builder.cttz(_occupied_words(builder, vertices), cgutils.true_bit)
-        index = builder.zext(index, _WORD)
+    if vertices.type.count <= _NARROW:
+        return builder.trunc(builder.cttz(_as_integer(builder, vertices), cgutils.true_bit), _WORD)
+    index = builder.zext(builder.cttz(_occupied_words(builder, vertices), cgutils.true_bit), _WORD)
     within = builder.cttz(builder.extract_element(vertices, index), cgutils.true_bit)
     return builder.add(builder.shl(index, _WORD(6)), within)
 
@@ -253,7 +267,7 @@ def _next_member(context: Any, builder: Any, signature: Any, args: Any, result: 
     result.set_valid(found)
     with builder.if_then(found):
         member = _first(builder, remaining)
-        builder.store(builder.xor(remaining, _single(builder, remaining.type, member)), pointer)
+        builder.store(_without_first(builder, remaining, member), pointer)
         result.yield_(member)
 
 

@@ -78,15 +78,15 @@ class Imputation:
         blocks = float((self._missing.sum(axis=1) ** 3).sum()) + n_nodes**3
         return 1e-4 + 1e-6 * n_rows + 1e-10 * (n_rows * n_nodes**2 + 2 * blocks)
 
-    def _mean(self) -> np.ndarray:
+    def mean(self) -> np.ndarray:
         return (self._sum + self._rows.sum(axis=0)) / self._n
 
     def scatter(self) -> np.ndarray:
-        mean = self._mean()
+        mean = self.mean()
         return self._products + self._rows.T @ self._rows - self._n * np.outer(mean, mean)
 
     def redraw(self, adjacency: np.ndarray, evidence: Evidence, rng: np.random.Generator) -> None:
         """Draw the cells anew, given a graph and the evidence of the present ones."""
         df = float(evidence.delta + evidence.n)
         precision = draw_precision(adjacency, df, evidence.posterior_location, rng)
-        _redraw(self._rows, self._missing, self._mean(), float(self._n), precision, rng)
+        _redraw(self._rows, self._missing, self.mean(), float(self._n), precision, rng)

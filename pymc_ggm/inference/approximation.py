@@ -41,22 +41,34 @@ class Maximizer:
 
 @dataclass
 class Path:
-    """SAEM from one start. ``steps`` has a row an iteration: tau, r and the three statistics."""
+    """SAEM from one start. ``steps`` has a row an iteration: tau, r and the three statistics.
+
+    While averaging, the paper simulates at the estimate from the averaged statistics. Where EM is
+    slow, that estimate all but stops wherever the averaging began. So by default the simulation
+    keeps following the latest statistics, and only the estimate is averaged (Polyak and Juditsky
+    1992).
+    """
 
     simulation: Simulation
     maximize: Maximizer
     now: tuple[float, float]
+    is_paper: bool
     steps: list[tuple[float, ...]] = field(default_factory=list)
     n_averaged: int = 0
 
     def iterate(self, n_iterations: int, average: bool) -> None:
         """Go on with a step size of 1, or with 1 / k to average."""
         for _ in range(n_iterations):
-            statistics = np.array(self.simulation.simulate(*self.now, not average))
+            latest = statistics = np.array(self.simulation.simulate(*self.now, not average))
             if average:
                 self.n_averaged += 1
                 before = np.array(self.steps[-1][2:])
-                statistics = before + (statistics - before) / self.n_averaged
-            margin = 0.4 if len(self.steps) < BLOCK else 0.01
-            self.now = self.maximize(Statistics(*statistics), self.now, margin)
-            self.steps.append((*self.now, *statistics))
+                statistics = before + (latest - before) / self.n_averaged
+            is_noisy = self.is_paper or len(self.steps) < BLOCK
+            margin = max((0.4 if is_noisy else 0.15) / (1 + self.n_averaged), 0.01)
+            estimate = self.maximize(Statistics(*statistics), self.now, margin)
+            self.steps.append((*estimate, *statistics))
+            follows_latest = average and not self.is_paper
+            self.now = (
+                self.maximize(Statistics(*latest), self.now, margin) if follows_latest else estimate
+            )

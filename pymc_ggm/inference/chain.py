@@ -92,19 +92,29 @@ class Chain:
 
     def sample(self, n_draws: int, moves: int, keep_cells: int = 1) -> Trace:
         """Make draws, and keep the missing cells' values at every ``keep_cells``-th."""
-        effort, n_moves = self.effort, self.sampler.engine.n_moves
+        effort = self.effort
         if self.imputation is None:
             at_once = max(_BUFFER_BYTES // self.sampler.ladder.graphs[0].nbytes, 1)
             sizes = np.diff([*range(0, n_draws, at_once), n_draws])
-            traces = [self._graphs(size, moves) for size in sizes]
+            traces = [self.draw_graphs(size, moves) for size in sizes]
         else:
             traces = [self._graph_and_cells(self.imputation, moves) for _ in range(n_draws)]
-        self.effort_per_move = (self.effort - effort) / (self.sampler.engine.n_moves - n_moves)
+        self.effort_per_move = (self.effort - effort) / (n_draws * moves)
         trace = joined(traces)
         return trace._replace(cells={k: v for k, v in trace.cells.items() if k % keep_cells == 0})
 
-    def _graphs(self, n_draws: int, moves: int) -> Trace:
+    def redraw_cells(self) -> None:
+        """Draw any missing cells given the current graph."""
+        if self.imputation is not None:
+            self.imputation.redraw(self.sampler.graph, self.evidence, self.rng)
+            self.sampler.engine.charge(self.imputation.effort)
+            self.retarget(self.prior, self.evidence._replace(scatter=self.imputation.scatter()))
+
+    def draw_graphs(self, n_draws: int, moves: int) -> Trace:
+        """Draw graphs given the current cells."""
+        effort, n_moves = self.effort, self.sampler.engine.n_moves
         draws = self.sampler.run(n_draws, moves)
+        self.effort_per_move = (self.effort - effort) / (self.sampler.engine.n_moves - n_moves)
         self.sampler.engine.charge(n_draws * self.prior.n_nodes * 1e-7)
         stats = {
             "lp": draws.stats["log_posterior"],
@@ -119,9 +129,7 @@ class Chain:
         turns = math.ceil(moves / max(imputation.effort * 2e7, 2 * self.prior.n_pairs))
         traces = []
         for _ in range(turns):
-            imputation.redraw(self.sampler.graph, self.evidence, self.rng)
-            self.sampler.engine.charge(imputation.effort)
-            self.retarget(self.prior, self.evidence._replace(scatter=imputation.scatter()))
-            traces.append(self._graphs(1, moves // turns))
-        last = joined(traces).select(np.array([turns - 1]))
+            self.redraw_cells()
+            traces.append(self.draw_graphs(1, moves // turns))
+        last = joined(traces).select(np.array([turns - 1])) if turns > 1 else traces[0]
         return last._replace(cells={0: imputation.values.astype(np.float32)})

@@ -188,4 +188,10 @@ def stacked_edge_lists(traces: list[Trace]) -> np.ndarray:
 
 
 def largest_error(traces: list[Trace]) -> float:
-    return float(edge_errors(stacked_edge_lists(traces)).mcse.max(initial=0.0))
+    """Give the largest Monte Carlo error of an edge, allowing for the noise in many estimates."""
+    errors = edge_errors(stacked_edge_lists(traces)).mcse
+    largest = errors.max(initial=0.0)
+    if largest == 0:
+        return 0.0
+    rivals = errors[errors > largest / 3]
+    return float(max(np.quantile(rivals, 0.99, method="higher"), largest / 1.25))

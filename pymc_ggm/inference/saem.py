@@ -211,7 +211,7 @@ def estimate(
             draws_precision=options.trace == "draw" or (options.trace is None and is_paper),
             effort=None if is_paper else budget / n_starts / _USUAL_ITERATIONS,
         )
-        paths.append(Path(simulation, maximize, start))
+        paths.append(Path(simulation, maximize, start, is_paper))
 
     def spent() -> float:
         return sum(cast(TableSimulation, path.simulation).chain.effort for path in paths)
@@ -220,7 +220,7 @@ def estimate(
         paths[:] = workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))[0]
         return spent() / budget
 
-    result = conclude(paths, follow_schedule(paths, advance, is_paper, workers))
+    result = conclude(paths, follow_schedule(paths, advance, workers))
     return result if np.ndim(prior.r) == 0 else replace(result, r=prior.r), spent()
 
 
@@ -236,16 +236,16 @@ def _estimate_on_model(
         (options.tau_start, options.r_start), simulation.start, simulation.estimates, strict=True
     )
     tau, r = (wish if wish and estimated else value for wish, value, estimated in given)
-    path = Path(simulation, maximize, (tau, r))
+    path = Path(simulation, maximize, (tau, r), options.schedule == "paper")
 
     def advance(average: bool) -> float:
         path.iterate(BLOCK, average)
         return 0.0
 
     try:
-        stopped_drifting = follow_schedule([path], advance, options.schedule == "paper", workers)
+        stopped_drifting = follow_schedule([path], advance, workers)
     finally:
-        simulation.finish(*path.now)
+        simulation.finish(*(path.steps[-1][:2] if path.steps else path.now))
     return conclude([path], stopped_drifting)
 
 

@@ -53,7 +53,8 @@ def _in_tolerances(estimates: np.ndarray) -> np.ndarray:
     r = estimates[..., 1]
     # Below 0.1 or so, r is judged by its relative change.
     stretched = r / R_TOLERANCE + np.log(r / (r + 0.1)) / 0.2
-    return np.stack([np.log(estimates[..., 0]) / TAU_TOLERANCE, stretched], axis=-1)
+    # A model's tau or r that is not a single fixed number is NaN, and is not judged.
+    return np.nan_to_num(np.stack([np.log(estimates[..., 0]) / TAU_TOLERANCE, stretched], axis=-1))
 
 
 def _drifts(steps: np.ndarray, window: int, noise_widths: float = 1.5) -> bool:
@@ -70,14 +71,12 @@ def _spread(steps: np.ndarray) -> float:
     return float(np.ptp(_in_tolerances(ends), axis=0).max())
 
 
-def follow_schedule(
-    paths: list[Path], advance: Callable[[bool], float], is_paper: bool, workers: Workers
-) -> bool:
+def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers: Workers) -> bool:
     """Iterate freely and then average, and say whether the drift had ended in between.
 
     ``advance(average)`` makes one block of iterations, and gives the share of the effort spent.
     """
-    if is_paper:
+    if paths[0].is_paper:
         for done in range(0, PAPER_ITERATIONS, BLOCK):
             advance(done >= PAPER_FREE_ITERATIONS)
             workers.report("Estimating tau and r", done / PAPER_ITERATIONS)

@@ -80,6 +80,7 @@ class TableSimulation:
     def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
         chain, now = self.chain, self._choice.with_estimates(tau, r)
         chain.retarget(now.graph_prior(), now.evidence(chain.evidence.scatter, chain.evidence.n))
+        chain.redraw_cells()
         chain.sampler.refreeze()
         self._iteration += 1
         if self._effort is not None and tune:
@@ -88,10 +89,7 @@ class TableSimulation:
             elif self._iteration % _ADAPT_EVERY == 0 or self._iteration < 4:
                 chain.sampler.adapt()
         n_draws, moves = self._work()
-        # With missing cells each graph has a scatter of its own.
-        batches = [n_draws] if chain.imputation is None else [1] * min(n_draws, 8)
-        found = [self._draw(size, moves * n_draws // sum(batches)) for size in batches]
-        return Statistics(*np.mean(found, axis=0))
+        return self._draw(n_draws, moves)
 
     def _work(self) -> tuple[int, int]:
         """Give an iteration's number of draws, and the moves of each."""
@@ -99,14 +97,14 @@ class TableSimulation:
             return 1, PAPER_LONG_MOVES if self._iteration <= PAPER_LONG_ITERATIONS else PAPER_MOVES
         prior, sampler = self.chain.prior, self.chain.sampler
         # A large graph's statistics are sums of many terms, so few draws pin them down.
-        n_draws = int(np.clip(500 // prior.n_nodes, 2, 100))
-        sweeps = (4000 + 10 * prior.n_pairs) * 1e-7
+        n_draws = int(np.clip(1000 // prior.n_nodes, 2, 200))
+        sweeps = (6000 + 10 * prior.n_pairs) * 1e-7
         memory = sampler.memory * sampler.n_rungs if sampler.n_rungs > 1 else 0.0
         return n_draws, self.chain.moves_for(min(max(sweeps, memory), self._effort) / n_draws)
 
     def _draw(self, n_draws: int, moves: int) -> Statistics:
         chain = self.chain
-        edge_lists = chain.sample(n_draws, moves).edge_lists
+        edge_lists = chain.draw_graphs(n_draws, moves).edge_lists
         evidence, n_nodes = chain.evidence, chain.prior.n_nodes
         df, location = float(evidence.delta + evidence.n), evidence.posterior_location
         if self._draws_precision:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from rich.console import Console
@@ -72,6 +73,9 @@ def open_workers(cores: int | None, executor: Any, progressbar: bool) -> Iterato
                 f"{shown(executor)}."
             )
         console = Console(stderr=True)
+        can_show = (
+            find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
+        )
         progress = Progress(
             TextColumn("{task.description}"),
             BarColumn(),
@@ -80,7 +84,7 @@ def open_workers(cores: int | None, executor: Any, progressbar: bool) -> Iterato
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
-            disable=not (progressbar and (console.is_terminal or console.is_jupyter)),
+            disable=not (progressbar and can_show),
         )
         if not progress.disable:
             stack.enter_context(progress)

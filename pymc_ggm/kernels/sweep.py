@@ -16,7 +16,7 @@ from pymc_ggm.kernels.transfer import transfer
 
 FLIP, TRANSFER, EXCHANGE, DIAGONAL = range(4)
 N_PAIR_MOVES = 3
-SHARES = (0.66, 0.26, 0.02, 0.06)
+SHARES = (0.47, 0.3, 0.03, 0.2)
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
@@ -73,5 +73,5 @@ def sweep(
             if success:
                 proposals.accepted[kind, i, j] += 1
                 successes += 1
-    space.effort[0] += n_moves * (60 + n_nodes // 5)
+    space.effort[0] += n_moves * int(50 + 10 * n_nodes**0.5)
     return successes

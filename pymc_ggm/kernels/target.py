@@ -101,7 +101,7 @@ def edge_gain(target: Target, space: Workspace, i: int, j: int, common: VertexSe
     i, j = min(i, j), max(i, j)
     key = fingerprint(common, target.salt | i << 16 | j)
     entry = space.cache[np.uint64(key & (len(space.cache) - 1))]
-    space.effort[0] += 40
+    space.effort[0] += 25
     if entry.key != key:
         gain = _gain_of_set(target.terms, space.members, space.factor, i, j, common)
         entry.key, entry.gain = key, gain + target.pair_gain[i, j]

@@ -17,6 +17,7 @@ DEFAULT_HOTTEST = 0.4
 
 _STRETCHES, _DRAWS_PER_STRETCH = 4, 32
 _MEMORIES_PER_STRETCH = 5
+_GLANCES_PER_STRETCH = 10
 _WORST_EDGES = 5
 _REJECTION = 0.4
 # A ladder with a greater sum of rejection rates completes no round trip in any likely budget.
@@ -58,6 +59,13 @@ def spend(engine: Engine, ladder: Ladder, effort: float) -> float:
         n_moves = min(4 * n_moves, int((end - engine.effort) / each))
 
 
+def _settle(engine: Engine, scouts: list[Ladder], effort: float) -> None:
+    for _ in range(3):
+        for scout in scouts:
+            spend(engine, scout, effort)
+        engine.learn_menus()
+
+
 def _trial(engine: Engine, scouts: list[Ladder], beta: float, stretch: float) -> Trial:
     shares, spreads, counts = [], [], []
     for scout in scouts:
@@ -82,10 +90,14 @@ def survey(engine: Engine, tempering: bool | None, budget: float = math.inf) -> 
     scouts = [engine.random_start() for _ in range(max(2, min(6, 60 // engine.n_nodes)))]
     trial_effort = len(scouts) * (_STRETCHES + 2) * stretch
     end = engine.effort + budget
-    for _ in range(3):
-        for scout in scouts:
-            spend(engine, scout, min(stretch, budget / len(scouts) / 3))
-        engine.learn_menus()
+
+    # An easy posterior shows itself in a glance, at a fraction of the cost.
+    glance = min(stretch / _GLANCES_PER_STRETCH, budget / len(scouts) / 12)
+    _settle(engine, scouts, glance)
+    memory = _trial(engine, scouts, 1.0, glance).memory
+    if memory <= glance / _MEMORIES_PER_STRETCH and not tempering:
+        return Survey(scouts[0], memory)
+    _settle(engine, scouts, min(stretch, budget / len(scouts) / 12))
 
     trials: list[Trial] = []
     barrier, hottest = 0.0, 1.0
@@ -102,11 +114,13 @@ def survey(engine: Engine, tempering: bool | None, budget: float = math.inf) -> 
             break
         hottest = beta
         trials.append(_trial(engine, scouts, beta, stretch))
-        if trials[-1].memory <= good:
+        # A memory that is nearly good, and that more heat did not shorten, is as good as it gets.
+        latest = [trial.memory for trial in trials[-2:]]
+        if latest[-1] <= good or (len(latest) == 2 and max(latest) <= 2.5 * good):
             break
 
     memory = trials[-1].memory if trials else stretch
-    helps = hottest < 1 and (memory <= 2 * good or hottest <= 0.5)
+    helps = hottest < 1 and (memory <= 2.5 * good or hottest <= 0.5)
     if tempering and not (helps and hottest <= DEFAULT_HOTTEST):
         hottest, barrier = DEFAULT_HOTTEST, max(barrier, 1.0)
     betas = np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
