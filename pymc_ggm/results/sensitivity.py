@@ -27,7 +27,7 @@ from pymc_ggm.results.diagnostics import SEED_GAP_LIMIT, seed_gap
 from pymc_ggm.results.edges import pair_probabilities
 from pymc_ggm.results.gaussians import data_sets
 from pymc_ggm.results.graph_draws import GraphDraws
-from pymc_ggm.results.groups import Result
+from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.model_record import read_record
 from pymc_ggm.results.partials import pair_position
 
@@ -89,6 +89,12 @@ def _around(parameter: str, used: float, reach: float = 1.0) -> np.ndarray:
     return np.where(_STEPS == 0, used, back(forth(used) + reach * _STEPS))
 
 
+def _inwards(r: float, n_nodes: int) -> np.ndarray:
+    """From an r at the boundary, around which nothing changes, to one that a user might fix."""
+    ordinary = 0.5 if r > 0.5 else min(0.5, 2 / (n_nodes - 1))
+    return np.sort([r, *expit(np.linspace(logit(r), logit(ordinary), len(_STEPS))[1:])])
+
+
 def by_new_runs(
     result: Result,
     graphs: GraphDraws,
@@ -117,6 +123,8 @@ def by_new_runs(
         run.sample()
         return replace(graphs, edge_lists=stacked_edge_lists(run.traces))
 
+    if values is None and parameter == "r" and group(result, "saem").attrs.get("r_at_boundary"):
+        values = _inwards(used, graphs.n_nodes)
     values = _around(parameter, used) if values is None else values
     probability, mcse = np.swapaxes([pair_probabilities(run_at(float(x))) for x in values], 0, 1)
     unsettled = values[[seed_gap(errors) > SEED_GAP_LIMIT for errors in mcse]]

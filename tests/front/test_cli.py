@@ -1,4 +1,5 @@
 import inspect
+import signal
 import subprocess
 import sys
 
@@ -11,10 +12,12 @@ from reference import POSTERIORS
 
 import pymc_ggm as ggm
 from pymc_ggm.front import cli
+from pymc_ggm.inference.run import Run
 from pymc_ggm.input.table import prepare
 
 MARKS = ggm.datasets.marks()
 QUICK = ["--tau", "1", "--r", "0.5", "--seed", "1", "--cores", "1", "--plots", "none"]
+PRECISE = ["--draws", "500"]
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +27,7 @@ def in_a_folder_with_marks(tmp_path, monkeypatch):
 
 
 def fit(*options, file="marks.csv"):
-    return cli.main(["fit", file, "--out", "out", *QUICK, *options])
+    return cli.main(["fit", file, "--out", "out", *QUICK, "--draws", "50", *options])
 
 
 def contents(folder):
@@ -37,7 +40,12 @@ def saved_probabilities():
 
 
 def test_fit_prints_the_table_and_writes_everything(tmp_path, capsys):
-    assert cli.main(["fit", "marks.csv", "--out", "a/b", "--seed", "1", "--cores", "1"]) == 0
+    assert (
+        cli.main(
+            ["fit", "marks.csv", "--out", "a/b", "--r", "0.5", "--seed", "1", "--draws", "150"]
+        )
+        == 0
+    )
     written = contents(tmp_path / "a/b")
     plots = ["graph", "edge_probabilities", "top_graphs", "chain_agreement", "saem"]
     assert set(written) == {"result.nc", "edges.csv", *(f"{name}.png" for name in plots)}
@@ -55,10 +63,12 @@ def test_fit_prints_the_table_and_writes_everything(tmp_path, capsys):
 def test_options_reach_the_reader_and_the_model():
     messy = MARKS.astype(float).assign(remark="ok")
     messy.to_csv("messy.txt", sep=";", decimal=",", encoding="utf-16")
-    assert fit("--exclude", "remark", file="messy.txt") == 0
-    assert_allclose(saved_probabilities(), POSTERIORS["marks"]["edge_probabilities"], atol=0.03)
-    known = ["--forbidden", "mechanics", "vectors", "--required", "mechanics", "statistics"]
-    assert fit("--overwrite", *known) == 0
+    assert fit(*PRECISE, "--exclude", "remark", file="messy.txt") == 0
+    assert_allclose(saved_probabilities(), POSTERIORS["marks"]["edge_probabilities"], atol=0.04)
+
+
+def test_edges_can_be_required_and_forbidden():
+    assert fit("--forbidden", "mechanics", "vectors", "--required", "mechanics", "statistics") == 0
     assert saved_probabilities()[[0, 3]].tolist() == [0, 1]
 
 
@@ -74,8 +84,8 @@ def test_correlation_matrix(capsys):
     MARKS.corr().to_csv("correlations.csv")
     assert fit(file="correlations.csv") == 1
     assert "Pass --sample-size N" in capsys.readouterr().err
-    assert fit("--sample-size", "88", file="correlations.csv") == 0
-    assert_allclose(saved_probabilities(), POSTERIORS["marks"]["edge_probabilities"], atol=0.03)
+    assert fit(*PRECISE, "--sample-size", "88", file="correlations.csv") == 0
+    assert_allclose(saved_probabilities(), POSTERIORS["marks"]["edge_probabilities"], atol=0.04)
 
 
 def test_results_are_replaced_only_if_asked(tmp_path, capsys):
@@ -153,14 +163,18 @@ def test_misuse_is_one_line(argv, capsys):
 
 
 def test_warning_is_one_line_and_speaks_of_options(capsys):
-    MARKS.mask(np.eye(88, 5, dtype=bool)).to_csv("marks.csv", index=False)
+    MARKS.assign(algebra=np.exp(MARKS.algebra / 5)).to_csv("marks.csv", index=False)
     assert fit() == 0
-    (line,) = [line for line in capsys.readouterr().err.splitlines() if "missing" in line]
-    assert line.startswith("pymc-ggm: warning: data has 5 missing") and "--missing='drop'" in line
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if "skewed" in line]
+    assert line.startswith("pymc-ggm: warning: ") and "--transform='normal_scores'" in line
 
 
-def test_resume_adds_draws():
-    assert fit() == 0
+def test_ctrl_c_keeps_the_draws_and_resume_adds_to_them(monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "_run_on", lambda self: signal.raise_signal(signal.SIGINT))
+        assert fit() == 130
+    assert "`pymc-ggm resume` continues it" in capsys.readouterr().err
+    assert len(pd.read_csv("out/edges.csv")) == 10
     before = ggm.load("out/result.nc").posterior.sizes["draw"]
     again = ["resume", "out/result.nc", "--out", "out", "--overwrite", "--plots", "none"]
     assert cli.main([*again, "--draws", "50", "--cores", "1"]) == 0

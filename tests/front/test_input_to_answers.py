@@ -23,9 +23,11 @@ def fit(data, **options):
     ids=["shifted", "tiny", "huge", "reordered"],
 )
 def test_origin_units_and_order_do_not_matter(data):
-    exact = ggm.exact_posterior(MARKS).edge_probabilities
+    exact = ggm.exact_posterior(MARKS, tau=1, r=0.5).edge_probabilities
     assert_allclose(
-        ggm.edge_probabilities(fit(data)).loc[MARKS.columns, MARKS.columns], exact, atol=0.04
+        ggm.edge_probabilities(fit(data, tau=1, r=0.5)).loc[MARKS.columns, MARKS.columns],
+        exact,
+        atol=0.03,
     )
 
 
@@ -35,7 +37,7 @@ def test_origin_units_and_order_do_not_matter(data):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_redundant_column_gives_a_finite_result(extra):
     with pytest.warns(ggm.DataWarning, match="'extra'.*'algebra'"):
-        result = fit(MARKS.assign(extra=extra), max_effort=1)
+        result = fit(MARKS.assign(extra=extra), draws=100, max_effort=0.3)
     assert np.isfinite(ggm.edge_summary(result, draws=50).select_dtypes("number")).all(axis=None)
     assert ggm.edge_probabilities(result).loc["extra", "algebra"] > 0.99
 
@@ -43,7 +45,9 @@ def test_redundant_column_gives_a_finite_result(extra):
 @pytest.mark.parametrize("shape", [(200, 6), (50, 2), (8, 12)], ids=["noise", "pair", "wide"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_noise_of_any_shape_can_be_fitted_and_drawn(shape):
-    result = fit(pd.DataFrame(np.random.default_rng(0).normal(size=shape)), max_effort=1)
+    result = fit(
+        pd.DataFrame(np.random.default_rng(0).normal(size=shape)), draws=100, max_effort=0.3
+    )
     assert np.isfinite(ggm.centrality(result).select_dtypes("number")).all(axis=None)
     assert len(ggm.plot_graph(result).texts) == shape[1]
     assert all(ax.has_data() for ax in ggm.plot_saem(result))

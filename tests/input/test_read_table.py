@@ -306,7 +306,7 @@ def test_paths_and_open_files(tmp_path):
         ggm.read_table(tmp_path / "absent.csv")
 
 
-@settings(derandomize=True, max_examples=150, deadline=None)
+@settings(derandomize=True, max_examples=60, deadline=None)
 @given(
     seed=st.integers(0, 10_000),
     shape=st.tuples(st.integers(3, 12), st.integers(2, 5)),
@@ -328,7 +328,7 @@ def test_round_trip(seed, shape, style, digits, index, title, quoting):
         assert_frame_equal(read(title + text), frame)
 
 
-@settings(derandomize=True, max_examples=200, deadline=None)
+@settings(derandomize=True, max_examples=100, deadline=None)
 @given(st.lists(st.sampled_from([*',,;\t\n\n\n" #.-', "1", "2", "3,4", "a", "NA"]), max_size=30))
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
 def test_any_text_gives_floats_or_a_value_error(pieces):

@@ -125,6 +125,11 @@ def test_a_hundred_names_do_not_collide():
     assert all(ax.figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
 
 
+def test_long_names_are_shortened_only_while_they_stay_distinct():
+    names = [f"How often do you {verb} on a working day?" for verb in ["walk", "run"]]
+    assert canvas.labels([*names, "x" * 40]) == [*names, "x" * 12 + "…" + "x" * 11]
+
+
 def test_heat_map_holds_the_probabilities_under_their_names():
     expected = ggm.edge_probabilities(known())
     for order in ["data", "cluster"]:
@@ -135,7 +140,10 @@ def test_heat_map_holds_the_probabilities_under_their_names():
 
 def test_top_graphs_set_their_own_edges_apart():
     axes = ggm.plot_top_graphs(known())
-    assert [ax.get_title() for ax in axes] == ["1: 0.75 (2 edges)", "2: 0.25 (2 edges)"]
+    assert [ax.get_title() for ax in axes] == [
+        "2 edges, probability 0.75",
+        "2 edges, probability 0.25",
+    ]
     shared, own = ([ax.collections[kind].get_segments() for ax in axes] for kind in (0, 1))
     assert_allclose(shared[0], shared[1])
     assert not np.allclose(own[0], own[1])
@@ -194,7 +202,7 @@ def test_panels_take_one_axes_each():
 def test_exact_posterior_can_be_drawn():
     exact = ggm.exact_posterior(MARKS, tau=1.0, r=0.5)
     assert ggm.plot_graph(exact).get_title().startswith("6 edges")
-    assert ggm.plot_top_graphs(exact, 1)[0].get_title() == "1: 0.387 (6 edges)"
+    assert ggm.plot_top_graphs(exact, 1)[0].get_title() == "6 edges, probability 0.387"
     assert ggm.plot_edge_probabilities(exact).texts[0].get_text() == "0.96"
 
 

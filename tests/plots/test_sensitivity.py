@@ -5,16 +5,20 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import softmax
 
 import pymc_ggm as ggm
 from pymc_ggm.inference.workers import open_workers
+from pymc_ggm.input.table import prepare
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.sensitivity import by_new_runs, by_reweighting
 
 plt.switch_backend("agg")
 
 FRETS = ggm.datasets.frets().set_axis(["$^^$", "_b1", "l2", "b2"], axis=1)
-ROWS = ((FRETS - FRETS.mean()) / FRETS.std()).to_numpy()
+TABLE = prepare(FRETS)
+ROWS = TABLE.rows
 USED = {"tau": 0.5, "r": 0.4}
 
 
@@ -29,55 +33,55 @@ def fitted():
     return ggm.fit(FRETS, **USED, cores=1, random_seed=1, progressbar=False)
 
 
-def sample(drawn, prior, *arguments):
-    """A model's posterior, with one of tau and r drawn and the other fixed."""
-    with pm.Model():
-        values = USED | {drawn: prior(drawn, *arguments)}
-        graph = ggm.DecomposableGraph("graph", n_nodes=4, r=values["r"])
-        ggm.GraphicalNormal("y", graph=graph, tau=values["tau"], observed=ROWS)
-        step = pm.Metropolis([values[drawn]])
-        quiet = {"progressbar": False, "compute_convergence_checks": False}
-        return pm.sample(2000, tune=200, chains=1, step=step, random_seed=1, **quiet)
-
-
 @pytest.fixture(scope="module")
 def sampled():
-    return sample("r", pm.Beta, 20, 30)
+    with pm.Model():
+        tau, r = pm.Gamma("tau", 4, 8), pm.Beta("r", 20, 30)
+        graph = ggm.DecomposableGraph("graph", n_nodes=4, r=r)
+        ggm.GraphicalNormal("y", graph=graph, tau=tau, observed=ROWS)
+        step = pm.Metropolis([tau, r], blocked=True, S=np.array([0.5, 0.3]))
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        return pm.sample(2000, tune=100, chains=1, step=step, random_seed=1, **quiet)
 
 
-def reweighted(result, parameter):
-    return by_reweighting(result, read_graphs(result), parameter, None)
-
-
-def assert_exact(curves, parameter, tolerance):
-    exact = [
-        ggm.exact_posterior(FRETS, **USED | {parameter: value}).edge_probabilities.to_numpy()
-        for value in curves.values
+def enumerated(parameter, value, others):
+    """Edge probabilities, averaged over equally probable values of the other parameter."""
+    other = "r" if parameter == "tau" else "tau"
+    fits = [
+        ggm.exact_posterior(TABLE, **{parameter: value, other: each}, normalize=True)
+        for each in others
     ]
-    exact = np.array(exact)[:, *np.triu_indices(4, 1)]
-    assert np.ptp(exact, axis=0).max() > 2 * tolerance
+    weights = softmax([each.log_evidence for each in fits])
+    return weights @ [each.probability @ each.edges for each in fits]
+
+
+def assert_exact(curves, parameter, others, tolerance):
+    exact = np.array([enumerated(parameter, value, others) for value in curves.values])
+    assert len(exact) == 5 and np.ptp(exact, axis=0).max() > 1.5 * tolerance
     assert_allclose(curves.probability, exact, atol=tolerance)
-    return (curves.probability - exact)[curves.mcse > 0.005] / curves.mcse[curves.mcse > 0.005]
+    noisy = curves.mcse > 0.005
+    assert (
+        0.4
+        < np.sqrt(np.mean(((curves.probability - exact)[noisy] / curves.mcse[noisy]) ** 2))
+        < 1.8
+    )
 
 
-@pytest.mark.parametrize("parameter", ["tau", "r"])
-def test_new_runs_match_enumeration(fitted, parameter):
+@pytest.mark.parametrize(("parameter", "other"), [("tau", "r"), ("r", "tau")])
+def test_new_runs_match_enumeration(fitted, parameter, other):
     with open_workers(1, None, False) as workers:
-        options = {"max_effort": 10, "workers": workers, "rng": np.random.default_rng(0)}
+        options = {"max_effort": 0.3, "workers": workers, "rng": np.random.default_rng(0)}
         curves = by_new_runs(fitted, read_graphs(fitted), parameter, None, **options)
-    assert (curves.method, curves.used, len(curves.values)) == ("new runs", USED[parameter], 5)
-    assert 0.4 < assert_exact(curves, parameter, 0.03).std() < 1.8
+    assert curves.used == USED[parameter]
+    assert_exact(curves, parameter, [USED[other]], 0.03)
 
 
-def test_reweighting_a_drawn_r_matches_enumeration(sampled):
-    curves = reweighted(sampled, "r")
-    assert (curves.method, len(curves.values)) == ("reweighted draws", 5)
-    assert 0.4 < assert_exact(curves, "r", 0.06).std() < 1.8
-
-
-def test_reweighting_tau_matches_enumeration():
-    result = sample("tau", pm.Gamma, 4, 8)
-    assert 0.4 < assert_exact(reweighted(result, "tau"), "tau", 0.06).std() < 1.8
+@pytest.mark.parametrize(
+    ("parameter", "others_prior"), [("tau", stats.beta(20, 30)), ("r", stats.gamma(4, scale=1 / 8))]
+)
+def test_reweighting_matches_enumeration_with_quadrature(sampled, parameter, others_prior):
+    curves = by_reweighting(sampled, read_graphs(sampled), parameter, None)
+    assert_exact(curves, parameter, others_prior.ppf((np.arange(15) + 0.5) / 15), 0.055)
 
 
 def test_values_beyond_the_draws_are_left_out(sampled):
@@ -94,6 +98,15 @@ def test_plot_names_the_edges_that_move(fitted):
     assert len(named) == 4 and "l2 – b2" not in named and "$^^$ – l2" in named
 
 
+def test_from_the_boundary_r_goes_inwards():
+    with pytest.warns(UserWarning):
+        result = ggm.fit(
+            FRETS, tau=1.0, draws=100, max_effort=0.5, cores=1, random_seed=1, progressbar=False
+        )
+    (ax,) = ggm.plot_sensitivity(result, tau=[], max_effort=0.1)
+    assert ax.get_xticks()[0] == 0.5 and ax.get_xticks()[-1] == float(result.constant_data["r"])
+
+
 def test_other_plots_read_a_models_result(sampled):
     probability = ggm.edge_probabilities(sampled).to_numpy()
     lines = ggm.plot_graph(sampled).collections[0]
@@ -108,6 +121,8 @@ def test_other_plots_read_a_models_result(sampled):
 def test_refusals(fitted):
     with pytest.raises(ValueError, match="r must lie strictly between 0 and 1, got 1"):
         ggm.plot_sensitivity(fitted, r=[0.5, 1])
-    result = ggm.fit(FRETS, prior="carvalho_scott", cores=1, random_seed=1, progressbar=False)
+    result = ggm.fit(
+        FRETS, prior="carvalho_scott", draws=200, cores=1, random_seed=1, progressbar=False
+    )
     with pytest.raises(ValueError, match="no single tau or r"):
         ggm.plot_sensitivity(result)

@@ -1,7 +1,8 @@
 """Axes, colours and labels that all plots share."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -22,16 +23,22 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 24
 
 
-def label(name: Hashable) -> str:
-    """A name on one line, shortened in the middle if it is long."""
-    text = " ".join(str(name).split())
+def labels(names: Iterable[Hashable]) -> list[str]:
+    """Each name on one line; a long one loses its middle, unless that is what sets it apart."""
+    whole = [" ".join(str(name).split()) for name in names]
     half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+    short = [
+        f"{text[:half]}…{text[1 - half :]}" if len(text) > _LONGEST_LABEL else text
+        for text in whole
+    ]
+    uses = Counter(short)
+    return [brief if uses[brief] == 1 else text for brief, text in zip(short, whole, strict=True)]
 
 
-def pair_label(first: Hashable, second: Hashable) -> str:
-    """An edge by its ends."""
-    return f"{label(first)} – {label(second)}"
+def pair_label(names: Iterable[Hashable], first: int, second: int) -> str:
+    """An edge by the names at its ends."""
+    texts = labels(names)
+    return f"{texts[first]} – {texts[second]}"
 
 
 def one_panel(ax: Axes | None, size: tuple[float, float]) -> Axes:

@@ -68,9 +68,9 @@ def plot_chain_agreement(
     by_chain = counts.sum(axis=1, dtype=float) / lengths.sum()
     pooled, gaps = by_chain.mean(axis=0), np.ptp(by_chain, axis=0)
 
-    ax = canvas.one_panel(ax, (5.2, 5.2))
+    ax = canvas.one_panel(ax, (5.2, 5.5))
     ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=1, zorder=0)
-    for chain, (text, own) in enumerate(zip(labels, by_chain, strict=True)):
+    points = [
         ax.scatter(
             pooled,
             own,
@@ -82,11 +82,13 @@ def plot_chain_agreement(
             label=text,
             rasterized=len(codes) > 2000,
         )
+        for chain, (text, own) in enumerate(zip(labels, by_chain, strict=True))
+    ]
     title = f"Largest gap: {gaps.max(initial=0):.2f}" if len(codes) else "No draw has an edge"
     if gaps.any():
         worst = gaps.argmax()
-        ends = (graphs.names[end] for end in divmod(codes[worst], graphs.n_nodes))
-        title += f", on {canvas.pair_label(*ends)}"
+        edge = canvas.pair_label(graphs.names, *divmod(int(codes[worst]), graphs.n_nodes))
+        title += f", on {edge}" if len(edge) < 28 else f", on\n{edge}"
         span = by_chain[:, worst].min(), by_chain[:, worst].max()
         ax.vlines(pooled[worst], *span, color="black", linewidth=1.2)
     ax.set_title(title, fontsize="medium", **canvas.LITERAL)
@@ -94,7 +96,7 @@ def plot_chain_agreement(
     ax.set(xlim=limits, ylim=limits)
     ax.set(xlabel="edge probability, all draws", ylabel=f"edge probability, one {part}")
     if len(labels) <= 8:
-        ax.legend(loc="upper left", frameon=False, fontsize="small")
+        canvas.legend_below(ax, points, columns=4, drop=0.12)
     canvas.open_frame(ax)
     return ax
 

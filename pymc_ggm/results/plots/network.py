@@ -84,18 +84,22 @@ def plot_graph(
     probability = frame.to_numpy()[ends[:, 0], ends[:, 1]]
     partial = _mean_partials(result, var_name, observed, len(kept))[kept]
 
-    side = float(np.clip(1.15 * np.sqrt(len(names)), 5.5, 12))
-    ax = canvas.one_panel(ax, (side * 1.1, side))
-    nodes = _fit_nodes(ax, names, labels)
-    positions = (
-        place_nodes(adjacency, nodes.boxes) if given is None else fit_into(given, nodes.boxes)
-    )
-
     signed = not np.isnan(partial).any()
     strongest = max(np.abs(partial).max(initial=0), 0.3) if signed else 1.0
+    strength = np.abs(partial) / strongest if signed else np.full(len(ends), 0.3)
+
+    side = float(np.clip(1.5 * np.sqrt(len(names)), 5.5, 12))
+    ax = canvas.one_panel(ax, (side * 1.1, side))
+    nodes = _fit_nodes(ax, names, labels)
+    if given is None:
+        affinity = np.zeros(adjacency.shape)
+        affinity[ends[:, 0], ends[:, 1]] = probability * (0.3 + 0.7 * strength)
+        positions = place_nodes(affinity + affinity.T, nodes.boxes)
+    else:
+        positions = fit_into(given, nodes.boxes)
+
     widest = float(np.clip(canvas.size_in_points(ax).min() / np.sqrt(len(names)) / 16, 1.5, 7))
     colours = np.where(partial < 0, canvas.VERMILION, canvas.BLUE if signed else canvas.DARK)
-    strength = np.abs(partial) / strongest if signed else np.full(len(ends), 0.3)
     order = np.argsort(probability, kind="stable")
     lines = LineCollection(
         list(positions[ends[order]]),
@@ -145,18 +149,20 @@ def plot_top_graphs(
     if len(names) <= 8:
         positions = fit_into(circle(len(names)), nodes.boxes)
     else:
-        positions = place_nodes(graphs.mean(axis=0) >= 0.5, nodes.boxes)
+        positions = place_nodes(
+            np.where(graphs.mean(axis=0) > 0.3, graphs.mean(axis=0), 0), nodes.boxes
+        )
 
-    width = 2.0 if len(names) <= 30 else 0.8
-    for rank, (panel, graph, probability) in enumerate(
-        zip(axes, graphs, top["probability"], strict=True), start=1
-    ):
+    width = 2.0 if top["n_edges"].max() <= 40 else 0.9
+    for panel, graph, probability in zip(axes, graphs, top["probability"], strict=True):
         for edges, colour, scale in ((shared, canvas.GREY, 0.6), (graph & ~shared, canvas.BLUE, 1)):
             segments = list(positions[np.argwhere(np.triu(edges))])
             panel.add_collection(LineCollection(segments, colors=colour, linewidths=width * scale))
         _draw_nodes(panel, nodes, positions)
-        share = "drawn once" if _drawn_once(result, probability) else f"{probability:.3g}"
-        panel.set_title(f"{rank}: {share} ({counted(graph.sum() // 2, 'edge')})", fontsize="medium")
+        share = (
+            "drawn once" if _drawn_once(result, probability) else f"probability {probability:.3g}"
+        )
+        panel.set_title(f"{counted(graph.sum() // 2, 'edge')}, {share}", fontsize="medium")
     if ax is not None:
         return ax
     handles = [
@@ -164,7 +170,7 @@ def plot_top_graphs(
         Line2D([], [], color=canvas.BLUE, linewidth=2, label="in some of them"),
     ]
     figure = axes[0].figure
-    figure.suptitle("Graphs by posterior probability")
+    figure.suptitle("Most probable graphs")
     figure.legend(
         handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize="small"
     )
@@ -212,11 +218,16 @@ def _given_positions(layout: Any, names: list[Hashable]) -> np.ndarray | None:
 def _fit_nodes(ax: Axes, names: list[Hashable], labelled: bool | None) -> Nodes:
     """Choose the largest font at which the names cover a modest share of the axes."""
     room = canvas.size_in_points(ax)
-    labels = [canvas.label(name) for name in names]
+    labels = canvas.labels(names)
     ems = np.array([[0.62 * len(text) + 1.0, 1.9] for text in labels])
-    font_size = min(np.sqrt(0.16 * room.prod() / ems.prod(axis=1).sum()), _LARGEST_FONT)
-    font_size = min(font_size, 0.4 * room[0] / ems[:, 0].max())
-    if labelled or (labelled is None and font_size >= _SMALLEST_FONT):
+    font_size = min(
+        np.sqrt(0.16 * room.prod() / ems.prod(axis=1).sum()),
+        _LARGEST_FONT if len(names) <= 50 else 9,
+    )
+    font_size = min(font_size, 0.55 * room[0] / ems[:, 0].max())
+    if labelled is None:
+        labelled = font_size >= _SMALLEST_FONT or len(names) <= 12
+    if labelled:
         font_size = max(font_size, _SMALLEST_FONT)
         return Nodes(labels, font_size, ems * font_size / room)
     diameter = np.clip(0.15 * np.sqrt(room.prod() / len(names)), 2, 9)

@@ -4,28 +4,34 @@ import math
 
 import networkx as nx
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 # Kamada and Kawai's layout keeps path lengths best, but takes minutes on a thousand nodes.
 _MOST_FOR_PATH_LENGTHS = 250
 
 
-def place_nodes(adjacency: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+def place_nodes(affinity: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     """Positions in the unit square, for nodes whose boxes have the (p, 2) sizes in that square.
 
+    `affinity` is 0 for a pair without an edge, and up to 1 for one that should lie closest.
     Isolated nodes go in rows at the bottom, where they take the least room from the rest.
     """
-    linked = adjacency.any(axis=0)
-    positions = np.empty((len(adjacency), 2))
-    if not linked.any() and len(adjacency) <= 12:
-        return fit_into(circle(len(adjacency)), boxes)
+    linked = affinity.any(axis=0)
+    positions = np.empty((len(affinity), 2))
+    if not linked.any() and len(affinity) <= 12:
+        return fit_into(circle(len(affinity)), boxes)
     floor = 0.0
     if not linked.all():
         positions[~linked], floor = _shelves(boxes[~linked], 0.5 if linked.any() else 1.0)
     if linked.any():
         room = np.array([1, 1 - floor])
         inner = boxes[linked] / room
-        spread = fit_into(_spread(nx.from_numpy_array(adjacency[np.ix_(linked, linked)])), inner)
-        positions[linked] = _separate(spread, inner) * room + [0, floor]
+        among = affinity[np.ix_(linked, linked)]
+        spread = fit_into(_spread(among), inner)
+        positions[linked] = _separate(spread, inner, np.argwhere(np.triu(among))) * room + [
+            0,
+            floor,
+        ]
     else:
         positions[:, 1] += (1 - floor) / 2
     return positions
@@ -45,11 +51,12 @@ def fit_into(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     return 0.5 + centred / extent * np.maximum(1 - boxes.max(axis=0), 0.3)
 
 
-def _spread(graph: nx.Graph) -> np.ndarray:
+def _spread(affinity: np.ndarray) -> np.ndarray:
+    graph = nx.from_numpy_array(affinity.astype(float))
     start = nx.spring_layout(graph, seed=0)
     if len(graph) > _MOST_FOR_PATH_LENGTHS:
         return np.array([start[node] for node in graph])
-    lengths = nx.floyd_warshall_numpy(graph)
+    lengths = shortest_path(np.where(affinity > 0, 1.5 - 0.7 * affinity, 0))
     # Separate components keep a moderate distance, which lets small ones fill the gaps.
     apart = max(2.0, 1.2 * lengths[np.isfinite(lengths)].mean(), math.sqrt(len(graph)) / 2)
     distances = {
@@ -75,22 +82,42 @@ def _shelves(boxes: np.ndarray, most_height: float) -> tuple[np.ndarray, float]:
     return np.column_stack(points), (n_rows + 1) * height
 
 
-def _separate(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-    """Push boxes apart until there is room between them to see an edge."""
+def _separate(points: np.ndarray, boxes: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Push boxes off the edges of others, and apart until an edge between them can be seen."""
     if len(points) > _MOST_FOR_PATH_LENGTHS:
         return points
     # Nodes with the same neighbours can start at one spot.
     points = points + np.random.default_rng(0).normal(scale=1e-4, size=points.shape)
     air = np.clip(math.sqrt(0.3 / boxes.prod(axis=1).sum()), 1, 2.2)
     reach = (boxes[:, None] + boxes) / 2 + (air - 1) * boxes[:, 1].max()
-    for _ in range(300):
-        offset = points[:, None] - points
-        closeness = 1 - np.abs(offset / reach).max(axis=2)
-        np.fill_diagonal(closeness, 0)
-        if closeness.max() < 0.02:
+    for step in range(300):
+        push = _off_boxes(points, reach)
+        # In a dense graph no place is free of edges, and in any the boxes have the last word.
+        if step < 100 and len(edges) <= max(6 * len(points), 30):
+            push += _off_edges(points, boxes, edges)
+        if np.abs(push).max() < 2e-4:
             break
-        direction = offset / reach
-        direction /= np.maximum(np.abs(direction).max(axis=2, keepdims=True), 1e-9)
-        push = (np.maximum(closeness, 0)[..., None] * direction * reach).sum(axis=1)
         points = np.clip(points + 0.3 * push, boxes / 2, np.maximum(1 - boxes / 2, 0.5))
     return points
+
+
+def _off_boxes(points: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    offset = points[:, None] - points
+    distance = np.abs(offset / reach).max(axis=2)
+    np.fill_diagonal(distance, 1)
+    return np.einsum("ij,ijk->ik", np.maximum(1 / distance - 1, 0), offset)
+
+
+def _off_edges(points: np.ndarray, boxes: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A line that passes behind a box looks like two edges of that node."""
+    start, along = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
+    length = np.maximum(np.linalg.norm(along, axis=1), 1e-9)
+    normal = along[:, ::-1] * [-1, 1] / length[:, None]
+    share = (points @ along.T - (start * along).sum(axis=1)) / length**2
+    aside = points @ normal.T - (start * normal).sum(axis=1)
+    depth = np.maximum(0.6 * boxes @ np.abs(normal).T - np.abs(aside), 0)
+    force = np.sign(aside) * depth * ((share > 0.01) & (share < 0.99))
+    push = force @ normal
+    for end, part in enumerate([1 - share, share]):
+        np.subtract.at(push, edges[:, end], (force * part).sum(axis=0)[:, None] * normal)
+    return push

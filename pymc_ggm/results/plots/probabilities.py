@@ -61,7 +61,7 @@ def plot_edge_probabilities(
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label="edge probability")
 
     ticks = np.arange(0, n_nodes, math.ceil(1.1 * _SMALLEST_FONT / cell))
-    labels = [canvas.label(name) for name in frame.columns[ticks]]
+    labels = canvas.labels(frame.columns[ticks])
     style = {"fontsize": np.clip(cell / 1.1, _SMALLEST_FONT, 10), **canvas.LITERAL}
     ax.set_xticks(ticks, labels, rotation=90 if max(map(len, labels)) * 7 > cell else 0, **style)
     ax.set_yticks(ticks, labels, **style)
@@ -145,8 +145,9 @@ def plot_sensitivity(
     if not found:
         raise ValueError("There is no single tau or r to vary in result's prior.")
     axes = canvas.panels(ax, len(found), (5.2, 4.8), columns=2)
+    named = _most_moved(found.values(), graphs.names)
     for panel, (parameter, curves) in zip(axes, found.items(), strict=True):
-        _draw_curves(panel, parameter, curves, graphs.names)
+        _draw_curves(panel, parameter, curves, named)
     return np.array(axes) if ax is None else ax
 
 
@@ -163,7 +164,19 @@ def _grid(name: str, values: Any, check: Any) -> np.ndarray | None:
     return np.unique([check(name, each) for each in (values if np.iterable(values) else [values])])
 
 
-def _draw_curves(ax: Axes, parameter: str, curves: Curves, names: Sequence[Hashable]) -> None:
+def _most_moved(found: Iterable[Curves], names: Sequence[Hashable]) -> dict[int, str]:
+    """Label the pairs whose change goes furthest beyond the error bars, so not by noise."""
+    changes = [
+        (each.probability - 2 * each.mcse).max(axis=0, initial=0)
+        - (each.probability + 2 * each.mcse).min(axis=0, initial=1)
+        for each in found
+    ]
+    first, second = np.triu_indices(len(names), 1)
+    pairs = np.argsort(-np.max(changes, axis=0), kind="stable")[:_NAMED_EDGES]
+    return {pair: canvas.pair_label(names, first[pair], second[pair]) for pair in pairs}
+
+
+def _draw_curves(ax: Axes, parameter: str, curves: Curves, named: dict[int, str]) -> None:
     values, probability, bars = curves.values, curves.probability, 2 * curves.mcse
     if parameter == "tau":
         ax.set_xscale("log")
@@ -183,10 +196,7 @@ def _draw_curves(ax: Axes, parameter: str, curves: Curves, names: Sequence[Hasha
     lines = [np.column_stack([values, probability[:, pair]]) for pair in seen]
     faintness = float(np.clip(60 / max(len(seen), 1), 0.12, 0.7))
     ax.add_collection(LineCollection(lines, colors=canvas.GREY, linewidths=0.8, alpha=faintness))
-    # Only the change beyond the error bars counts, or noise would pick the edges.
-    change = (probability - bars).max(axis=0) - (probability + bars).min(axis=0)
-    first, second = np.triu_indices(len(names), 1)
-    for rank, pair in enumerate(np.argsort(-change, kind="stable")[:_NAMED_EDGES]):
+    for rank, (pair, text) in enumerate(named.items()):
         ax.errorbar(
             values,
             probability[:, pair],
@@ -194,12 +204,14 @@ def _draw_curves(ax: Axes, parameter: str, curves: Curves, names: Sequence[Hasha
             color=canvas.COLOURS[rank],
             marker=canvas.MARKERS[rank],
             markersize=5,
-            label=canvas.pair_label(names[first[pair]], names[second[pair]]),
+            label=text,
         )
     crossing = np.count_nonzero((probability > 0.5).any(axis=0) & (probability <= 0.5).any(axis=0))
     ax.set_title(f"Edges that cross 0.5: {crossing} (from {curves.method})", fontsize="medium")
-    longest = max(len(str(each.get_label())) for each in ax.containers)
-    canvas.legend_below(ax, ax.containers, columns=2 if longest <= 26 else 1, drop=0.16)
+    longest = max(map(len, named.values()))
+    canvas.legend_below(
+        ax, ax.containers[-len(named) :], columns=2 if longest <= 26 else 1, drop=0.16
+    )
 
 
 def _distinct_labels(values: np.ndarray) -> list[str]:
