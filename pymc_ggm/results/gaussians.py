@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_ggm.chordal.ordering import Families, is_chordal
 from pymc_ggm.gaussian.hiw import Regressions, chordal_families, draw_regressions
+from pymc_ggm.gaussian.impute import Imputation
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.input.arguments import adjacency_matrix, edge_mask
 from pymc_ggm.results.build import by_chain_and_draw, is_fit, read_evidence, read_prepared
@@ -162,25 +163,18 @@ def _with_imputed_cells(
         )
     cells = by_chain_and_draw(imputed["value"].rename(kept_draw="draw"))
     values = cells.sel(chain=graphs.chain_labels, draw=graphs.draw_labels[available]).values
-    incomplete = np.isnan(rows).any(axis=1)
-    whole, gaps = rows[~incomplete], np.isnan(rows[incomplete])
-    known_scatter, known_sum = whole.T @ whole, whole.sum(axis=0)
+    imputation = Imputation(rows)
 
-    def completed(chain: int, draw: int) -> np.ndarray:
-        filled = rows[incomplete]
-        filled[gaps] = values[chain, np.searchsorted(available, draw)]
-        return filled
+    def completed(chain: int, draw: int) -> Imputation:
+        imputation.values = values[chain, np.searchsorted(available, draw)]
+        return imputation
 
-    def mean(chain: int, draw: int) -> np.ndarray:
-        return (known_sum + completed(chain, draw).sum(axis=0)) / len(rows)
-
-    def recentred(chain: int, draw: int) -> Evidence:
-        filled, center = completed(chain, draw), mean(chain, draw)
-        scatter = known_scatter + filled.T @ filled - len(rows) * np.outer(center, center)
-        return evidence._replace(scatter=scatter)
-
-    means = posterior.means._replace(at=mean)
-    return replace(posterior, available=available, evidence=recentred, means=means)
+    return replace(
+        posterior,
+        available=available,
+        evidence=lambda chain, draw: evidence._replace(scatter=completed(chain, draw).scatter()),
+        means=posterior.means._replace(at=lambda chain, draw: completed(chain, draw).mean()),
+    )
 
 
 def _from_model(result: Result, graphs: GraphDraws, observed: str | None) -> GaussianPosterior:

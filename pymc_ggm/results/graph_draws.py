@@ -61,7 +61,8 @@ class GraphDraws:
 def read_graphs(result: Result, var_name: str | None = None) -> GraphDraws:
     """Read the graph called ``var_name``, which may be left out if there is only one."""
     posterior = group(result, "posterior")
-    if any(dim not in posterior.coords or not posterior[dim].size for dim in SAMPLE):
+    present = {*posterior.dims, *posterior.coords}
+    if any(dim not in present or not posterior[dim].size for dim in SAMPLE):
         raise ValueError("result has no posterior draws.")
     labels = [np.atleast_1d(posterior[dim].values) for dim in SAMPLE]
     if is_fit(result):
@@ -84,7 +85,7 @@ def read_graphs(result: Result, var_name: str | None = None) -> GraphDraws:
 
 def _holds_graphs(result: Result, name: str) -> bool:
     draws = by_chain_and_draw(group(result, "posterior")[name])
-    if draws.ndim != 4 or draws.shape[2] != draws.shape[3] or draws.dtype.kind not in "biu":
+    if draws.ndim != 4 or draws.shape[2] != draws.shape[3]:
         return False
     last = draws[-1, -1].values
     return bool(np.isin(last, (0, 1)).all() and (last == last.T).all() and not last.trace())

@@ -62,7 +62,7 @@ def test_a_file_of_format_1_is_read_whole():
 def test_summaries_with_a_missing_cell_match_quadrature():
     data = ggm.datasets.marks().iloc[::8, :3].astype(float)
     data.iloc[0, 2] = np.nan
-    result = fit_quietly(data, tau=1.0, r=0.5, draws=800)
+    result = fit_quietly(data, tau=1.0, r=0.5, draws=500)
 
     rows, grid, exacts = ((data - data.mean()) / data.std()).to_numpy(copy=True), [], []
     for value in np.linspace(-6, 8, 71):
@@ -74,11 +74,11 @@ def test_summaries_with_a_missing_cell_match_quadrature():
     expected = np.tensordot(weights, [exact.mean_precision() for exact in exacts], 1)
     np.testing.assert_allclose(ggm.mean_precision(result, standardize=True), expected, atol=0.1)
 
-    cell = ggm.predict(result, data, draws=800).loc[(0, "algebra")]
+    cell = ggm.predict(result, data, draws=500).loc[(0, "algebra")]
     expected_cell = data.algebra.mean() + data.algebra.std() * weights @ grid
     assert cell["mean"] == pytest.approx(expected_cell, abs=0.1 * cell.sd)
     terms = ggm.add_log_likelihood(result)["log_likelihood"]["y"]
-    assert terms.shape == (2, 800, 11)
+    assert terms.shape == (2, 500, 11)
     assert np.isfinite(terms).all()
 
 

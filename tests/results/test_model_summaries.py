@@ -12,6 +12,8 @@ from scipy.special import log_softmax, softmax
 import pymc_ggm as ggm
 from pymc_ggm.results.groups import from_groups, group
 
+pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
+
 NAMES = ["a", "b", "c", "d"]
 PAIR = ("node", "node_bis")
 RNG = np.random.default_rng(5)
@@ -83,12 +85,12 @@ def test_data_sets_on_one_graph_are_compared_draw_by_draw(groups):
 
 
 def test_a_reloaded_result_gives_the_same_answers(groups, tmp_path):
-    result = groups.copy()
+    result = groups.sel(draw=slice(0, 19))
     for observed in ("first", "second"):
         ggm.add_log_likelihood(result, var_name="shared", observed=observed)
     loaded = az.from_netcdf(str(ggm.save(result, tmp_path / "result.nc")))
     assert [each.shape[2] for each in loaded["log_likelihood"].data_vars.values()] == [20, 25]
-    tables = [ggm.edge_summary(each, var_name="alone", draws=20) for each in (groups, loaded)]
+    tables = [ggm.edge_summary(each, var_name="alone", draws=20) for each in (result, loaded)]
     pd.testing.assert_frame_equal(*tables)
 
 
@@ -109,7 +111,8 @@ def test_a_random_r_and_a_regression_reach_the_summaries():
         r, slope = pm.Beta("r", 2, 5), pm.Normal("slope", 0, 5)
         graph = ggm.DecomposableGraph("graph", n_nodes=4, r=r, dims=PAIR)
         ggm.GraphicalNormal("y", graph, tau=2.0, delta=3.0, mu=slope * x, observed=FIRST + 3 * x)
-        result = sample(500, step=[pm.Metropolis([r]), pm.Metropolis([slope])])
+        uncompiled = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+        result = sample(500, step=[pm.Metropolis([each], **uncompiled) for each in (r, slope)])
 
     grid = np.linspace(0, 1, 1001)[1:-1]
     laws = np.exp(log_softmax(np.outer(np.log(grid / (1 - grid)), N_EDGES), axis=1))

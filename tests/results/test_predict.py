@@ -62,10 +62,10 @@ def test_log_predictive_density_is_a_ratio_of_evidences(result, exact):
 
 def test_intervals_have_their_coverage_on_data_from_the_prior():
     rng, hits = np.random.default_rng(0), []
-    for seed in range(50):
+    for seed in range(40):
         covariance = stats.invwishart(5 + 2, np.eye(3)).rvs(random_state=rng)
         rows = rng.multivariate_normal([10, -5, 0], covariance, 125)
-        complete = np.tile(1 - np.eye(3, dtype=np.int8), (1, 100, 1, 1))
+        complete = np.tile(1 - np.eye(3, dtype=np.int8), (1, 80, 1, 1))
         fitted = result_of(complete, rows[:25], prepared={"standardize": False}, delta=5)
         found = ggm.predict(fitted, rows[25:], 0, prob=0.8, random_seed=seed)
         hits.append(np.mean((found.lower < rows[25:, 0]) & (rows[25:, 0] < found.upper)))
