@@ -1,7 +1,8 @@
 """Donnet and Marin's Algorithm 1: stochastic approximation and the M-step."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -55,6 +56,9 @@ class Path:
     is_paper: bool
     steps: list[tuple[float, ...]] = field(default_factory=list)
     n_averaged: int = 0
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Path":
+        return replace(self, simulation=deepcopy(self.simulation, memo), steps=self.steps.copy())
 
     def iterate(self, n_iterations: int, average: bool) -> None:
         """Go on with a step size of 1, or with 1 / k to average."""

@@ -1,8 +1,9 @@
 """One chain on a table: the graph, and any missing cells beside it."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,6 +71,12 @@ class Chain:
         self.imputation = Imputation(np.asarray(table.rows)) if has_gaps else None
         self.sampler = GraphSampler(prior, [evidence], rng=rng, method=method, start=start)
         self.effort_per_move = 1e-7
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Chain":
+        twin = copy.copy(self)
+        for name in ("sampler", "rng", "imputation"):
+            setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
+        return twin
 
     @property
     def effort(self) -> float:

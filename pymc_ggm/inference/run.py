@@ -80,6 +80,10 @@ class Run:
         goal = self.goal
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
         self.chains, _ = self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
+        # Each chain's survey is short, so all take the ladder that the more cautious half chose.
+        ladders = sorted((chain.sampler.ladder.betas for chain in self.chains), key=min)
+        for chain in self.chains:
+            chain.sampler.set_betas(ladders[(len(ladders) - 1) // 2])
         if goal.moves is None:
             self._tune()
         self._tune_for((goal.draws if goal.moves else 0) if goal.tune is None else goal.tune)

@@ -1,5 +1,6 @@
 """The arrays that the kernels work on, and the one call that runs them."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Engine:
     ) -> None:
         self.n_nodes, self.method = prior.n_nodes, method
         self.constraints = prior.constraints
-        self.menus = Menus(self.n_nodes)
+        self.menus = Menus(self.n_nodes, evidence)
         self.shares = np.array(SHARES)
         self.n_moves = 0
         self._stream, self._effort = new_stream(rng), np.zeros(1, np.int64)
@@ -54,6 +55,13 @@ class Engine:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_space": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Engine":
+        # Targets and weights are large and never change, so copies share them.
+        twin = copy.copy(self)
+        for name in ("menus", "_stream", "_effort", "_turn"):
+            setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
+        return twin
 
     @property
     def space(self) -> Workspace:
@@ -117,6 +125,7 @@ class Engine:
         proposals = Proposals(
             np.cumsum(self.shares),
             self.menus.rows,
+            self.menus.copies,
             self.menus.accepted,
             self.weights if kind is None else self.weights[kind : kind + 1],
             self._turn,

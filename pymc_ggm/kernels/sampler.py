@@ -114,6 +114,11 @@ class GraphSampler:
         if self.engine.method == "auto":
             self.ladder, self.memory = survey(self.engine, self.tempering, budget)
 
+    def set_betas(self, betas: np.ndarray) -> None:
+        """Take up other rungs, each with the graph from the nearest rung now. For tuning only."""
+        nearest = np.abs(betas[:, None] - self.ladder.betas).argmin(axis=1)
+        self.ladder = self.engine.ladder(self.ladder.graphs[nearest], betas)
+
     def adapt(self) -> None:
         """Learn from the moves since the last call. For tuning only."""
         self.refreeze()

@@ -9,14 +9,15 @@ from pymc_ggm.kernels.add_delete import add_or_delete
 from pymc_ggm.kernels.diagonal import turn_diagonal
 from pymc_ggm.kernels.exchange import exchange
 from pymc_ggm.kernels.flip import flip
+from pymc_ggm.kernels.menus import pair_index
 from pymc_ggm.kernels.random import below, uniform
 from pymc_ggm.kernels.replica import Replica
+from pymc_ggm.kernels.reroute import reroute
 from pymc_ggm.kernels.target import Target, Workspace
 from pymc_ggm.kernels.transfer import transfer
 
-FLIP, TRANSFER, EXCHANGE, DIAGONAL = range(4)
-N_PAIR_MOVES = 3
-SHARES = (0.47, 0.3, 0.03, 0.2)
+FLIP, TRANSFER, EXCHANGE, REROUTE, DIAGONAL = range(5)
+SHARES = (0.45, 0.28, 0.03, 0.06, 0.18)
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
@@ -25,13 +26,14 @@ RUN_LENGTH = 16
 class Proposals(NamedTuple):
     """The mix of moves: the paper's if there are ``weights``, else the default one.
 
-    A move on a pair picks it from its own row of ``menus``, in which useful pairs stand many
-    times. The menus do not depend on the graph, so they add no Hastings term. ``accepted`` counts
-    successes by move and pair. The paper's moves take their ``weights`` in ``turn``.
+    A move on a pair picks it from its own row of ``menus``, in which a useful pair has many
+    ``copies``. The menus do not depend on the graph. ``accepted`` counts successes by move and
+    pair. The paper's moves take their ``weights`` in ``turn``.
     """
 
     cumulative_shares: np.ndarray
     menus: np.ndarray
+    copies: np.ndarray
     accepted: np.ndarray
     weights: np.ndarray
     turn: np.ndarray
@@ -68,10 +70,12 @@ def sweep(
                 success = flip(replica, target, space, i, j)
             elif kind == TRANSFER:
                 success = transfer(replica, target, space, i, j)
-            else:
+            elif kind == EXCHANGE:
                 success = exchange(replica, target, space, i, j)
+            else:
+                success = reroute(replica, target, space, proposals.copies[kind], i, j)
             if success:
-                proposals.accepted[kind, i, j] += 1
+                proposals.accepted[kind, pair_index(n_nodes, i, j)] += 1
                 successes += 1
-    space.effort[0] += n_moves * int(50 + 10 * n_nodes**0.5)
+    space.effort[0] += n_moves * int(30 + 8 * n_nodes**0.5 + 0.45 * n_nodes)
     return successes

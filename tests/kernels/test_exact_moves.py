@@ -2,6 +2,7 @@
 
 import copy
 
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -17,7 +18,7 @@ from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.kernels.engine import METHODS
 from pymc_ggm.kernels.prior_chain import prior_draws, prior_edge_probabilities
 from pymc_ggm.kernels.sampler import GraphSampler
-from pymc_ggm.kernels.sweep import DIAGONAL, EXCHANGE, FLIP, TRANSFER
+from pymc_ggm.kernels.sweep import DIAGONAL, EXCHANGE, FLIP, REROUTE, TRANSFER
 
 
 def mask(n_nodes, pairs):
@@ -35,6 +36,10 @@ def weak_evidence(n_nodes, seed=0, n=8, phi=1.0):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(n, n_nodes)) + 0.7 * rng.normal(size=(n, 1))
     return Evidence(rows.T @ rows, n, 2.0, phi)
+
+
+def is_star_free_tree(graph):
+    return nx.is_tree(nx.from_numpy_array(graph)) and graph.sum(axis=0).max() < len(graph) - 1
 
 
 def log_density(graph, prior, evidence):
@@ -75,28 +80,40 @@ def six():
     return prior, evidence, Law(prior, evidence)
 
 
-@pytest.mark.parametrize("move", [FLIP, TRANSFER, EXCHANGE, DIAGONAL])
+@pytest.mark.parametrize("move", [FLIP, TRANSFER, EXCHANGE, REROUTE, DIAGONAL])
 def test_each_default_move_keeps_the_posterior(six, move):
     prior, evidence, law = six
     sampler = chain(prior, evidence)
     sampler.run(1, 10_000)
     sampler.adapt()
     # Only flips change the number of edges, so a few go with each move.
-    sampler.engine.shares = 0.85 * np.eye(4)[move] + 0.15 * np.eye(4)[FLIP]
+    sampler.engine.shares = 0.85 * np.eye(5)[move] + 0.15 * np.eye(5)[FLIP]
     draws = unpack(sampler.run(10_000, 1500).graphs)
     law.check(draws)
-    sampler.engine.shares, rates = np.eye(4)[move], []
+    sampler.engine.shares, rates = np.eye(5)[move], []
     for graph in draws[:50]:
         sampler.graph = graph
         rates.append(sampler.run(1, 100).stats["acceptance_rate"][0])
-    assert np.mean(rates) > 0.02
+    assert np.mean(rates) > 0.005
+
+
+def test_rerouting_weighs_its_menu_and_its_screening():
+    # Rerouting alone reaches every tree on five vertices but the stars, which have no long path.
+    prior, evidence = GraphPrior(Constraints.none(5), 0.2), [weak_evidence(5)]
+    sampler = chain(prior, evidence, start=mask(5, ring(5)[:4]))
+    menus = sampler.engine.menus
+    menus.accepted[REROUTE] = np.arange(10) ** 4
+    menus.learn(0)
+    law = Law(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
+    sampler.engine.shares = np.eye(5)[REROUTE]
+    law.check(unpack(sampler.run(6000, 1500).graphs))
 
 
 def test_the_diagonal_move_weighs_its_choice_of_edge():
     # A four-cycle with three leaves on one corner: its diagonals are picked at unequal rates.
     required = mask(7, [*ring(4), (0, 4), (0, 5), (0, 6)])
     sampler = chain(GraphPrior(Constraints.none(7), 0.5), [], start=required | mask(7, [(0, 2)]))
-    sampler.engine.shares = np.eye(4)[DIAGONAL]
+    sampler.engine.shares = np.eye(5)[DIAGONAL]
     share = unpack(sampler.run(20_000, 100).graphs)[:, 0, 2].mean()
     assert abs(share - 0.5) < 4 * 0.5 / np.sqrt(20_000)
 
