@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, _support_point
@@ -63,22 +62,22 @@ class DecomposableGraph(Discrete):
     rv_type = DecomposableGraphRV
     rv_op = staticmethod(apply_variable)
 
-    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> TensorVariable:
+    def __new__(
+        cls, name: str, n_nodes: int | None = None, *args: Any, dims: Any = None, **kwargs: Any
+    ) -> TensorVariable:
         names = parameters.square_labels(dims)
-        start = kwargs.pop("initval", None)
-        if not isinstance(kwargs.get("observed"), Variable | None):
-            kwargs["observed"] = parameters.chordal_graph("observed", kwargs["observed"], names)
+        constraints = _checked_constraints(
+            n_nodes, *map(kwargs.get, ("required", "forbidden", "max_clique")), names
+        )
+        kwargs |= {"required": constraints.required, "forbidden": constraints.forbidden}
+        for key in ("initval", "observed"):
+            if not isinstance(kwargs.get(key), str | Variable | None):
+                kwargs[key] = allowed_graph(key, kwargs[key], constraints, names)
         if dims is not None and len(convert_dims(dims)) == 2 and "shape" not in kwargs:
             kwargs.setdefault("size", ())
-        graph = super().__new__(cls, name, *args, dims=dims, _names=names, **kwargs)
-        _, _, r, rules, max_clique = graph.owner.inputs
-        constraints = constraints_of(rules, max_clique)
-        if start is not None:
-            if not isinstance(start, str | Variable):
-                start = allowed_graph("initval", start, constraints, names)
-            pm.modelcontext(None).set_initval(graph, start)
+        graph = super().__new__(cls, name, n_nodes, *args, dims=dims, _names=names, **kwargs)
         if graph.ndim == 2:
-            _record(graph, r, constraints)
+            _record(graph, graph.owner.inputs[-3], constraints)
         return graph
 
     @classmethod
@@ -94,14 +93,8 @@ class DecomposableGraph(Discrete):
         _names: parameters.Names | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        names = _node_names(n_nodes, _names)
-        limit = len(names) if max_clique is None else arguments.count("max_clique", max_clique)
-        constraints = Constraints(
-            arguments.edge_mask("required", required, names),
-            arguments.edge_mask("forbidden", forbidden, names),
-            min(limit, len(names)),
-        )
-        constraints.start(names)
+        constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, _names)
+        names = _names or range(constraints.n_nodes)
         if isinstance(r, Variable) and r.ndim:
             parameters.require_square("r", r, len(names))
         r = parameters.checked(r, lambda value: arguments.edge_probability("r", value, names))
@@ -118,7 +111,9 @@ class DecomposableGraph(Discrete):
         return graph
 
 
-def _node_names(n_nodes: int | None, labels: parameters.Names | None) -> parameters.Names:
+def _checked_constraints(
+    n_nodes: Any, required: Any, forbidden: Any, max_clique: Any, labels: parameters.Names | None
+) -> Constraints:
     if n_nodes is None and labels is None:
         raise ValueError("n_nodes is missing. Give it, or dims that have coordinates.")
     n_nodes = arguments.count("n_nodes", len(labels or ()) if n_nodes is None else n_nodes, 2)
@@ -126,7 +121,14 @@ def _node_names(n_nodes: int | None, labels: parameters.Names | None) -> paramet
         raise ValueError(f"n_nodes must be at most {MAX_NODES}, got {n_nodes}.")
     if labels is not None and len(labels) != n_nodes:
         raise ValueError(f"n_nodes is {n_nodes}, but dims have {len(labels)} coordinates.")
-    return labels or tuple(range(n_nodes))
+    names = labels or tuple(range(n_nodes))
+    constraints = Constraints(
+        arguments.edge_mask("required", required, names),
+        arguments.edge_mask("forbidden", forbidden, names),
+        n_nodes if max_clique is None else min(arguments.count("max_clique", max_clique), n_nodes),
+    )
+    constraints.start(names)
+    return constraints
 
 
 def _record(graph: TensorVariable, r: TensorVariable, constraints: Constraints) -> None:

@@ -178,5 +178,5 @@ def marginal_likelihood(
     inputs = [graph.astype("int8"), *(number.astype("float64") for number in numbers)]
     if [value.ndim for value in inputs] == [2, 2, 0, 0, 2 * phi_is_matrix]:
         return MarginalLikelihood()(*inputs)
-    signature = f"(p,p),(p,p),(),(),({'p,p' * phi_is_matrix})->()"
+    signature = f"(p,p),(p,p),(),(),({'p,p' if phi_is_matrix else ''})->()"
     return Blockwise(MarginalLikelihood(), signature=signature)(*inputs)

@@ -21,10 +21,10 @@ Names = tuple[Hashable, ...]
 
 def is_fixed(value: Variable) -> bool:
     """Say whether an expression holds only constants and data."""
-    roots = graph_inputs([value])
-    return all(isinstance(root, Constant | SharedVariable) for root in roots) and not rvs_in_graph(
-        value
+    has_inputs = any(
+        not isinstance(root, Constant | SharedVariable) for root in graph_inputs([value])
     )
+    return not (has_inputs or rvs_in_graph(value))
 
 
 def present_value(value: Variable) -> np.ndarray:
@@ -41,7 +41,7 @@ def checked(value: Any, check: Callable[[Any], Any], dtype: str = "float64") -> 
     if not isinstance(value, Variable):
         return pt.constant(np.asarray(check(value), dtype))
     if is_fixed(value):
-        check(present_value(value))
+        check(np.asarray(present_value(value))[()])
     return value
 
 

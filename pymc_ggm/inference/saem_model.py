@@ -95,8 +95,13 @@ class ModelSimulation:
         self.constraints, self.n_nodes = priors[0], priors[0].n_nodes
         self.normalize = bool(graphs[0].owner.op.normalize)
         kinds = {
-            (bool(graph.owner.op.normalize), prior.n_nodes)
-            + (prior.required.tobytes(), prior.forbidden.tobytes(), prior.max_clique)
+            (
+                bool(graph.owner.op.normalize),
+                prior.n_nodes,
+                prior.required.tobytes(),
+                prior.forbidden.tobytes(),
+                prior.max_clique,
+            )
             for graph, prior in zip(graphs, priors, strict=True)
         }
         if len(kinds) > 1:
@@ -158,7 +163,7 @@ class _Hyperparameter:
         self.is_estimated = self._data is not None and not isinstance(given, Real)
         self.start = math.nan
         if self._data is not None:
-            value = given if isinstance(given, Real) else self._data.get_value()
+            value = given if isinstance(given, Real) else self._data.get_value()[()]
             self.start = (positive if role == "tau" else probability)(role, value)
             if "float" not in self._data.dtype:
                 raise ValueError(

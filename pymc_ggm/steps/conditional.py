@@ -1,7 +1,6 @@
 """The law of one graph given all the other variables of its model."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,12 +36,13 @@ class Conditional:
     def check(self, parameters: list[np.ndarray]) -> None:
         """Refuse values, such as those of `pm.set_data`, that no distribution has yet seen."""
         r, names = np.asarray(parameters[0]), range(self.constraints.n_nodes)
-        arguments.edge_probability("r", np.triu(r) + np.triu(r, 1).T if r.ndim else r, names)
+        arguments.edge_probability("r", np.triu(r) + np.triu(r, 1).T if r.ndim else r[()], names)
         for scatter, _, delta, phi in evidence_of(parameters[1:]):
             arguments.positive("delta", delta)
-            (arguments.positive_definite if np.ndim(phi) else arguments.positive)(
-                "phi" if np.ndim(phi) else "tau", phi
-            )
+            if np.ndim(phi):
+                arguments.positive_definite("phi", phi)
+            else:
+                arguments.positive("tau", phi)
             if len(scatter) != len(names) or not np.isfinite(scatter).all():
                 raise ValueError(
                     f"The data and the mean on the graph {self.name!r} must be finite and have "
@@ -51,8 +51,11 @@ class Conditional:
 
     def correction(self, point: Point) -> Correction | None:
         """Give the rest of the log density as a function of the graph, if there is any."""
-        return None if self._others is None else partial(self._score, self._others, point)
+        if (others := self._others) is None:
+            return None
 
-    def _score(self, others: PointFunction, point: Point, adjacency: np.ndarray) -> float:
-        value = float(others(point | {self.name: adjacency})[0])
-        return -math.inf if math.isnan(value) else value
+        def score(adjacency: np.ndarray) -> float:
+            value = float(others(point | {self.name: adjacency})[0])
+            return -math.inf if math.isnan(value) else value
+
+        return score

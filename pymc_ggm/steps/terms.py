@@ -97,7 +97,7 @@ class PointFunction:
 
 
 def evidence_of(values: Sequence[np.ndarray]) -> list[Evidence]:
-    """Turn the values of scatter, n, delta and phi, for one data set after another, into lists."""
+    """Group values that run scatter, n, delta and phi for one data set after another."""
     evidence = []
     for first in range(0, len(values), 4):
         scatter, n, delta, phi = values[first : first + 4]

@@ -1,0 +1,96 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from enumerated import correlated_rows, sample
+
+import pymc_ggm as ggm
+from pymc_ggm.results.groups import from_groups, group, import_arviz
+from pymc_ggm.results.model_record import graph_variables, read_record
+
+ROWS = correlated_rows(6, 3, seed=1)
+DESIGN, GROUPS = correlated_rows(6, 2, seed=2), np.array([0, 1, 1, 0, 1, 0])
+
+
+def forward_result(model, drop=()):
+    """Forward draws in place of a posterior: a record cannot tell them apart."""
+    prior = pm.sample_prior_predictive(
+        3, model=model, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    groups = {name: group(prior, name) for name in ("constant_data", "observed_data")}
+    return from_groups(groups | {"posterior": group(prior, "prior").drop_vars(drop)})
+
+
+@pytest.mark.parametrize(
+    ("mean", "is_formula"),
+    [
+        (lambda b: pm.Data("design", DESIGN) @ b + b[np.array([0])], True),
+        (lambda b: pt.dot(DESIGN, b) * 2 - 1, True),
+        (lambda b: b[pm.Data("groups", GROUPS)] / pt.exp(pm.Normal("s")) ** 2, True),
+        (lambda b: -pm.math.sigmoid(b.T).T[GROUPS], True),
+        (lambda b: pm.Normal("by_column", shape=3), True),
+        (lambda b: DESIGN @ pt.tanh(b), False),
+        (lambda b: b.T[:, GROUPS].T, False),
+        (lambda b: b[1], False),
+    ],
+)
+def test_the_mean_is_recovered_and_stored_by_draw_only_without_a_formula(mean, is_formula):
+    with pm.Model() as model:
+        mu = mean(pm.Normal("b", shape=(2, 3)))
+        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
+        pm.Deterministic("truth", mu + np.zeros((6, 3)))
+    result = forward_result(model)
+    record, truth = read_record(result, "graph"), result.posterior["truth"].values[0, 2]
+    np.testing.assert_allclose(record.mean(0, 2) + np.zeros((6, 3)), truth)
+    np.testing.assert_allclose(record.evidence(0, 2).scatter, (ROWS - truth).T @ (ROWS - truth))
+    assert not record.evidence_is_constant
+    assert is_formula == (not any("record" in name for name in result.posterior.data_vars))
+
+
+def test_the_record_follows_data_in_a_nested_model():
+    with pm.Model() as model, pm.Model("inner"):
+        r = pm.Beta("r", pm.Data("a", 1.0), 1)
+        graph = ggm.DecomposableGraph("graph", 3, r, required=[(0, 2)], max_clique=2)
+        ggm.GraphicalNormal("y", graph, 2 * pm.Data("tau", 0.5), observed=pm.Data("rows", ROWS))
+    assert read_record(forward_result(model), "inner::graph").r_prior_draws.shape == (2000,)
+    pm.set_data({"inner::tau": 3.0, "inner::rows": ROWS[:4], "inner::a": 5.0}, model=model)
+    result = forward_result(model)
+    record = read_record(result, *graph_variables(result))
+    assert record.r_is_random and record.evidence_is_constant
+    assert record.r_prior_draws is None
+    assert record.evidence(0, 0)[1:] == (4, 1.0, 6.0)
+    assert record.graph_prior(0, 0).constraints.max_clique == 2
+    assert record.graph_prior(0, 0).constraints.required[2, 0]
+
+
+def test_a_variable_that_was_not_kept_is_named():
+    with pm.Model() as model:
+        graph = ggm.DecomposableGraph("graph", 3)
+        ggm.GraphicalNormal("y", graph, pm.Gamma("tau", 2, 1), observed=ROWS)
+    with pytest.raises(ValueError, match=r"depends on 'tau'.*var_names"):
+        read_record(forward_result(model, drop="tau"), "graph").evidence(0, 0)
+
+
+# ArviZ divides by the zero variance of the diagonal.
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_arviz_and_the_summaries_read_a_result_fresh_and_reloaded(tmp_path):
+    import matplotlib.pyplot as plt
+
+    az, marks = import_arviz(), ggm.datasets.marks().iloc[:, :3]
+    with pm.Model(coords={"node": marks.columns, "node_bis": marks.columns}) as model:
+        graph = ggm.DecomposableGraph("graph", dims=("node", "node_bis"))
+        ggm.GraphicalNormal("y", graph, 1.0, observed=(marks - marks.mean()) / marks.std())
+    result = sample(model, 200, tune=20)
+    assert len(az.summary(result)) == 9
+    assert np.nanmax(az.rhat(result)["graph"]) < 1.05
+    assert np.nanmin(az.ess(result)["graph"]) > 50
+    plt.switch_backend("Agg")
+    az.plot_trace(result, var_names=["graph"])
+    assert plt.gcf().axes
+    plt.close("all")
+    result.to_netcdf(tmp_path / "result.nc")
+    reloaded = az.from_netcdf(tmp_path / "result.nc")
+    xr.testing.assert_equal(group(reloaded, "posterior"), group(result, "posterior"))
+    assert ggm.mean_precision(reloaded).equals(ggm.mean_precision(result))
+    assert list(ggm.edge_probabilities(reloaded).columns) == list(marks.columns)
