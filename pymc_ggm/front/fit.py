@@ -11,7 +11,7 @@ from pymc_ggm.inference.chain import Chain, Trace
 from pymc_ggm.inference.checkpoint import restore_chain, save_chains
 from pymc_ggm.inference.priors import resolve_prior
 from pymc_ggm.inference.run import Goal, Run, stacked_edge_lists
-from pymc_ggm.inference.saem import SaemOptions, estimate, usual_effort
+from pymc_ggm.inference.saem import SaemOptions, estimate
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.input.arguments import count, positive
 from pymc_ggm.input.table import prepare
@@ -137,7 +137,7 @@ def fit(
         max_clique=max_clique,
     )
     goal = _goal(draws, chains, target_error, max_effort, moves, tune)
-    saem_effort = usual_effort(table.n_nodes) if max_effort is None else _SAEM_SHARE * max_effort
+    saem_effort = None if goal.max_effort is None else _SAEM_SHARE * goal.max_effort
     options = SaemOptions(schedule, step, normalize=normalize, max_effort=saem_effort)
     dense = _stores_dense(table.n_nodes, goal, dense)
     saem_rng, *chain_rngs = make_rng(random_seed).spawn(1 + goal.chains)
@@ -192,7 +192,8 @@ def resume(
         The draws to add to each chain. With no arguments, as many again as it has.
     target_error, max_effort : float, optional
         Run on as `fit` does, thinning the draws so that their number stays. ``max_effort`` counts
-        the new work alone.
+        the new work alone. Chains that are stuck get more tempering, and then new draws replace
+        the old.
     cores, progressbar, executor
         As in `fit`.
 
@@ -251,7 +252,7 @@ def _goal(
     if moves is not None and (target_error is not None or max_effort is not None):
         raise ValueError(f"moves={moves} fixes the work, so leave out target_error and max_effort.")
     if goal.error < 1.1 * goal.least_error:
-        needed = int(np.ceil((0.7 / goal.error) ** 2 / goal.chains))
+        needed = round((0.7 / goal.error) ** 2 / goal.chains)
         raise ValueError(
             f"target_error={target_error} cannot be reached with {chains} chains of {draws} draws, "
             f"however well they mix. Ask for draws={needed}."

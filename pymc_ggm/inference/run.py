@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_ggm.inference.chain import Chain, Trace, joined, widened
 from pymc_ggm.inference.workers import Workers
+from pymc_ggm.kernels.warm_up import hotter_betas
 from pymc_ggm.results.mixing import edge_errors
 
 USUAL_EFFORT, LONGEST_EFFORT = 105.0, 540.0
@@ -19,6 +20,7 @@ USUAL_EFFORT, LONGEST_EFFORT = 105.0, 540.0
 _TOLERABLE_ERROR = 0.025
 # The largest of many estimated errors is about this far above that of independent draws.
 _NOISE_MARGIN = 1.4
+_STUCK_ERROR = 0.05
 _PILOT_DRAWS = 200
 _TUNING_SHARE = 0.1
 _TASK_EFFORT = 1.5
@@ -144,7 +146,9 @@ class Run:
             self._workers.report(
                 "Tuning", (self.spent - start) / max(_TUNING_SHARE * planned, 1e-9)
             )
-            if self.spent - start >= _TUNING_SHARE * planned:
+            if self.spent - start >= _TUNING_SHARE * planned / 2 and self._heats(self.pilot):
+                start, stage = self.spent, stage / 4
+            elif self.spent - start >= _TUNING_SHARE * planned:
                 break
             stage = min(
                 2 * stage, max(stage / 2, 1.2 * _TUNING_SHARE * planned - (self.spent - start))
@@ -153,6 +157,29 @@ class Run:
         least = min(500 + n_pairs, 2000) * 1e-7
         per_draw = 1 / (goal.draws * n_chains)
         self.effort_per_draw = min(max(planned * per_draw, least), max(left, 0.0) * per_draw)
+
+    def _heats(self, traces: list[Trace]) -> bool:
+        """Make the ladders hotter if these draws show a mode that the short survey missed."""
+        sampler = self.chains[0].sampler
+        effort = self.effort_per_draw * len(traces) * len(traces[0].edge_lists)
+        left = self.goal.cap() - self.spent
+        round_trips = np.mean([trace.stats["round_trips"].sum() for trace in traces])
+        # Without many round trips, the ladder's length is the trouble rather than its reach.
+        if (
+            sampler.engine.method != "auto"
+            or left < 2 * effort
+            or (sampler.n_rungs > 1 and round_trips < 20)
+        ):
+            return False
+        error = largest_error(traces)
+        if error < _STUCK_ERROR or error * math.sqrt(effort / left) < 1.5 * self.goal.error:
+            return False
+        betas = hotter_betas(sampler.engine, sampler.ladder)
+        if betas is None:
+            return False
+        for chain in self.chains:
+            chain.sampler.set_betas(betas)
+        return True
 
     def _append(self, n_draws: int) -> None:
         """Add draws at the present spacing."""
@@ -176,6 +203,11 @@ class Run:
         """Lengthen the run until the goal is met, thinning it to keep the number of draws."""
         goal = self.goal
         while (error := largest_error(self.traces)) > goal.error:
+            if self._heats(self.traces):
+                self.pilot, self.traces = self.traces, []
+                self._tune()
+                self._append(goal.draws)
+                continue
             so_far = self.effort_per_draw * goal.draws * goal.chains
             more = min(so_far, goal.cap(error) - self.spent)
             if more <= 0.05 * so_far:

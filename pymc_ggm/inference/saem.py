@@ -175,7 +175,7 @@ def saem(
         return estimate(table, prior, options, rng, workers)[0]
 
 
-def usual_effort(n_nodes: int) -> float:
+def _usual_effort(n_nodes: int) -> float:
     """Give the nominal CPU seconds that SAEM may take unless told otherwise."""
     return 35 * max(1.0, n_nodes / 100) ** 0.5
 
@@ -190,7 +190,7 @@ def estimate(
     """Run SAEM on a prepared table, and give the effort that it took too."""
     is_paper, n_nodes = options.schedule == "paper", table.n_nodes
     n_starts = options.starts or (1 if is_paper else 4)
-    budget = options.max_effort or usual_effort(n_nodes)
+    budget = options.max_effort or _usual_effort(n_nodes)
     variance = float(np.diag(table.scatter).min()) / table.n
     estimates = (prior.estimates_tau, prior.estimates_r)
     maximize = _maximizer(prior.constraints, estimates, 1e-8 * variance, bool(options.normalize))

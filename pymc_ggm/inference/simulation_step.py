@@ -19,6 +19,7 @@ PAPER_LONG_ITERATIONS, PAPER_LONG_MOVES, PAPER_MOVES = 5, 500, 10
 # Tuning waits for tau and r to leave their starts, since the ladder depends on them.
 _SURVEY_ITERATION = 8
 _ADAPT_EVERY = 8
+_LATE_ITERATION = 100
 
 
 @njit(cache=True, nogil=True)
@@ -100,7 +101,9 @@ class TableSimulation:
         n_draws = int(np.clip(1000 // prior.n_nodes, 2, 200))
         sweeps = (6000 + 10 * prior.n_pairs) * 1e-7
         memory = sampler.memory * sampler.n_rungs if sampler.n_rungs > 1 else 0.0
-        return n_draws, self.chain.moves_for(min(max(sweeps, memory), self._effort) / n_draws)
+        # A run that lasts has a flat likelihood, on which noise moves the estimates far.
+        effort = max(sweeps, memory) * max(1.0, self._iteration / _LATE_ITERATION) ** 2
+        return n_draws, self.chain.moves_for(min(effort, self._effort) / n_draws)
 
     def _draw(self, n_draws: int, moves: int) -> Statistics:
         chain = self.chain

@@ -63,9 +63,8 @@ def reroute(
     a = b = j
     for layer in range(length - 1, below(space.stream, length) - 1, -1):
         a, b = first(neighbours(graph, a) & neighbours(space.legal, layer)), a
-    if (neighbours(graph, a) & neighbours(graph, b)) - common or b in neighbours(
-        target.required, a
-    ):
+    in_larger_clique = (neighbours(graph, a) & neighbours(graph, b)) - common
+    if in_larger_clique or b in neighbours(target.required, a):
         return False
     removed = edge_gain(target, space, a, b, common)
     backward = min(replica.beta * (removed + price), 0.0)

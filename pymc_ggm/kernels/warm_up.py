@@ -140,6 +140,16 @@ def _anneal(engine: Engine, scout: Ladder, betas: np.ndarray, effort: float) -> 
     return engine.ladder(np.stack(graphs[::-1]), betas)
 
 
+def hotter_betas(engine: Engine, ladder: Ladder) -> np.ndarray | None:
+    """Give rungs that reach further than the ladder's, unless that would be of no use."""
+    hottest = max(0.63 * ladder.betas[-1], TRIAL_BETAS[-1])
+    scores = engine.walk(ladder, 50 * engine.n_nodes, 100).stats["log_posterior"]
+    barrier = max(1.2 * scores.std() * -math.log(hottest) / math.sqrt(math.pi), _REJECTION)
+    if barrier > _GREATEST_BARRIER or hottest > 0.9 * ladder.betas[-1]:
+        return None
+    return np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
+
+
 def respace(engine: Engine, ladder: Ladder) -> Ladder:
     """Move the rungs so that all trades fail equally often, and add or drop rungs to suit."""
     if len(ladder.betas) == 1 or ladder.rounds[0] < 16:

@@ -1,0 +1,58 @@
+"""Run the benchmarks, and rewrite their tables in the manual."""
+
+import argparse
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+# Before NumPy loads: every job, a peer's too, gets one core.
+os.environ.update(
+    dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+)
+
+from benchmarks import agreement, models, recovery, report, scale, throughput
+from benchmarks.measure import Bench
+
+BENCHMARKS = {
+    "gaps": agreement.gaps,
+    "estimates": agreement.estimates,
+    "missing": agreement.missing_cells,
+    "trilearn": throughput.against_trilearn,
+    "moves": throughput.worth_of_moves,
+    "recovery": recovery.recovery,
+    "sizes": scale.sizes,
+    "hyperpriors": models.hyperpriors,
+    "calibration": models.calibration,
+    "start-up": scale.start_up,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}")
+    parser.add_argument("--data", type=Path, default=Path("build/data"), help="the data folder")
+    parser.add_argument("--out", type=Path, default=Path("docs/measured"), help="for the tables")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="jobs at a time")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
+    bench = Bench(arguments.data, Path("build"), arguments.jobs)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+
+    def run(name: str) -> None:
+        table = BENCHMARKS[name](bench)
+        (arguments.out / f"{name}.md").write_text(report.markdown(table))
+        print(f"{name}\n{report.markdown(table)}", flush=True)
+        if name == "gaps":
+            report.plot_gaps(table, arguments.out / "gaps.png")
+
+    names = arguments.names or list(BENCHMARKS)
+    # Start-up is timed by the wall clock, so it runs alone. The rest share the pool of jobs.
+    if "start-up" in names:
+        run("start-up")
+    with ThreadPoolExecutor(len(names)) as waiting:
+        list(waiting.map(run, [name for name in names if name != "start-up"]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Running one job in a process of its own, and what is measured of a fit."""
+
+import multiprocessing
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ProcessPoolExecutor
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pymc_ggm as ggm
+from pymc_ggm.kernels.sampler import warm_kernels
+
+SEEDS = (1, 2, 3)
+Row = dict[str, Any]
+
+
+class Bench:
+    """A data folder and a pool of single-threaded jobs, each in a fresh process."""
+
+    def __init__(self, data: Path, scratch: Path, jobs: int) -> None:
+        self.data, self.scratch = data, scratch
+        self._pool = ProcessPoolExecutor(
+            jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+        )
+
+    def submit(self, job: Callable[..., Any], *args: Any, **kwargs: Any) -> Future:
+        return self._pool.submit(job, *args, **kwargs)
+
+
+def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row]:
+    """Call `fit` or `saem` on one core with compiled kernels; give its result and its cost."""
+    warm_kernels(rows.shape[1])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.process_time()
+        result = call(rows, cores=1, progressbar=False, **options)
+        seconds = time.process_time() - start
+    return result, {
+        "seconds": seconds,
+        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        "warned": any(each.category is ggm.ConvergenceWarning for each in caught),
+    }
+
+
+def timed_fit(rows: Any, **options: Any) -> Row:
+    result, cost = timed(ggm.fit, rows, **options)
+    start = time.process_time()
+    table = ggm.diagnose(result, warn=False)
+    return cost | {
+        "diagnose_seconds": time.process_time() - start,
+        "probabilities": np.nan_to_num(ggm.edge_probabilities(result).to_numpy()),
+        "error": table["mcse"].drop(["n_edges", "log_posterior"]).max(),
+        "edge_count_ess": table.loc["n_edges", "ess"],
+        "rungs": int(result.sample_stats["temperatures"].max()),
+        "effort": result.posterior.attrs["effort"],
+    }
+
+
+def gap(runs: list[Row]) -> float:
+    """Give the median, over pairs of runs, of the largest difference in an edge's probability."""
+    pairs = combinations([run["probabilities"] for run in runs], 2)
+    return float(np.median([np.abs(one - other).max() for one, other in pairs]))
+
+
+def median(runs: list[Row], key: str) -> float:
+    return float(np.median([run[key] for run in runs]))
+
+
+def f1(probabilities: np.ndarray, truth: np.ndarray) -> float:
+    """Score the edges above one half against the true ones."""
+    found, true = np.triu(probabilities > 0.5, 1), np.triu(truth > 0, 1)
+    return float(2 * (found & true).sum() / (found.sum() + true.sum()))

@@ -1,0 +1,88 @@
+"""BDgraph, trilearn and scikit-learn, each on standardised rows and one core."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import Row
+from benchmarks.problems import standardized
+
+# With a time to fill, a short run first finds the pace. Then a fifth is burn-in, not BDgraph's half.
+_BDGRAPH = """
+a <- commandArgs(TRUE); x <- as.matrix(read.table(a[1])); sampler <- getExportedValue("BDgraph", a[2])
+r <- as.numeric(a[3]); seconds <- as.numeric(a[5]); iter <- as.numeric(a[6]); burnin <- iter / 2
+run <- function(iter, burnin) {
+  time <- system.time(fit <- sampler(x, iter = iter, burnin = burnin, g.prior = r, cores = 1, verbose = FALSE))
+  list(time = sum(time[1:2]), links = fit$p_links)
+}
+set.seed(as.numeric(a[4]))
+if (seconds > 0) {
+  iter <- 50
+  while ((pace <- run(iter, 1)$time) < 1) iter <- 2 * iter
+  iter <- round(iter * seconds / pace); burnin <- round(iter / 5)
+}
+found <- run(iter, burnin)
+write(c(found$time, found$links), a[1], ncolumns = 1)
+"""
+
+_TRILEARN = """
+import json, sys, time
+import numpy as np, pandas as pd
+from trilearn.mh_greenthomas import sample_trajectory_ggm
+rows = pd.DataFrame(np.loadtxt(sys.argv[1])); np.random.seed(1)
+start = time.process_time()
+chain = sample_trajectory_ggm(rows, int(sys.argv[2]), delta=1.0, cache={})
+seconds = time.process_time() - start
+json.dump({"seconds": seconds, "n_edges": [g.size() for g in chain.trajectory]}, open(sys.argv[1], "w"))
+"""
+
+
+def _exchange(command: list[str], rows: Any, *arguments: Any) -> str:
+    """Hand rows to a program in a file, which it overwrites with its answer."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "exchange.txt")
+        np.savetxt(path, standardized(rows))
+        done = subprocess.run(
+            [*command, str(path), *map(str, arguments)], capture_output=True, text=True
+        )
+        if done.returncode:
+            raise RuntimeError(f"{command[0]} failed: {done.stderr[-2000:]}")
+        return path.read_text()
+
+
+def bdgraph(
+    rows: Any, method: str, r: float, seed: int, seconds: float = 0, iterations: int = 5000
+) -> Row:
+    """Run ``bdgraph`` or ``bdgraph.mpl`` for about ``seconds``, or else for ``iterations``."""
+    command = ["Rscript", "-e", _BDGRAPH.strip().replace("{\n", "{").replace("\n", ";")]
+    numbers = np.array(
+        _exchange(command, rows, method, r, seed, seconds, iterations).split(), float
+    )
+    links = numbers[1:].reshape(rows.shape[1], -1)
+    return {"seconds": numbers[0], "probabilities": np.maximum(links, links.T)}
+
+
+def trilearn(rows: Any, scratch: Path, n_proposals: int) -> Row:
+    """Run trilearn's Metropolis sampler, in an environment of its own since it needs old NumPy."""
+    python = scratch / "trilearn" / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", str(scratch / "trilearn")], check=True)
+        subprocess.run([python, "-m", "pip", "install", "trilearn==2.0.5", "numpy<2.3"], check=True)
+    return json.loads(_exchange([str(python), "-c", _TRILEARN], rows, n_proposals))
+
+
+def graphical_lasso(rows: Any) -> Row:
+    from sklearn.covariance import GraphicalLassoCV
+
+    start = time.process_time()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        precision = GraphicalLassoCV().fit(standardized(rows)).precision_
+    return {"seconds": time.process_time() - start, "probabilities": (precision != 0).astype(float)}

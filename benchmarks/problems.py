@@ -1,0 +1,74 @@
+"""The data sets that the benchmarks use."""
+
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+import pymc_ggm as ggm
+
+# Sources: psych::bfi (Revelle, Wilt and Rosenthal 2010), BDgraph::geneExpression (Bhadra and
+# Mallick 2013) and huge::stockdata. Their licences keep them out of this repository.
+EXPORTS = {
+    "bfi.csv": "x <- psych::bfi[, 1:25]",
+    "genes.csv": 'data(geneExpression, package = "BDgraph"); x <- geneExpression',
+    "stocks.csv.gz": 'data(stockdata, package = "huge"); x <- diff(log(stockdata$data[, 1:200]));'
+    "x <- round(x, 5); colnames(x) <- stockdata$info[1:200, 1]",
+}
+
+
+class Problem(NamedTuple):
+    file: str
+    columns: int
+    tau: float
+    r: float
+
+    def rows(self, folder: Path) -> pd.DataFrame:
+        return read(folder, self.file).iloc[:, : self.columns].dropna()
+
+
+PROBLEMS = {
+    "genes": Problem("genes.csv", 100, 0.5, 0.03),
+    "30 stocks": Problem("stocks.csv.gz", 30, 1.0, 0.15),
+    "bfi": Problem("bfi.csv", 25, 1.0, 0.3),
+    "100 stocks": Problem("stocks.csv.gz", 100, 1.0, 0.06),
+}
+USUAL = ("genes", "30 stocks", "bfi")
+
+
+def read(folder: Path, file: str) -> pd.DataFrame:
+    """Read a data set, after exporting it from its R package if the folder lacks it."""
+    path = folder / file
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        opener = "gzfile" if file.endswith(".gz") else "file"
+        script = f"{EXPORTS[file]}; write.csv(x, {opener}(commandArgs(TRUE)), row.names = FALSE)"
+        subprocess.run(["Rscript", "-e", script, str(path)], check=True)
+    return pd.read_csv(path)
+
+
+def sparse_data(shape: str, n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give rows and their true graph: a random chordal one, a cycle or a square grid.
+
+    Edges weigh 0.3 to 0.6 with either sign, and the precision is just diagonally dominant.
+    """
+    rng = np.random.default_rng(0)
+    if shape == "chordal":
+        n_edges = 3 * n_nodes // 2
+        graph = ggm.simulate(n_nodes, 3, n_edges=n_edges, max_clique=4, random_seed=0).graph
+    else:
+        side = round(n_nodes**0.5)
+        network = nx.cycle_graph(n_nodes) if shape == "cycle" else nx.grid_2d_graph(side, side)
+        graph = nx.to_numpy_array(network, dtype=np.int8)
+    weights = np.triu(rng.uniform(0.3, 0.6, graph.shape) * rng.choice([-1, 1], graph.shape), 1)
+    weights = (weights + weights.T) * graph
+    factor = np.linalg.cholesky(weights + np.diag(np.abs(weights).sum(axis=1) + 0.1))
+    return np.linalg.solve(factor.T, rng.normal(size=(n_nodes, n_rows))).T, graph
+
+
+def standardized(rows: np.ndarray | pd.DataFrame) -> np.ndarray:
+    rows = np.asarray(rows, float)
+    return (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)

@@ -1,0 +1,8 @@
+"""What `make demo` runs: fit the fowl bones, and print tau, r and the edges."""
+
+import pymc_ggm as ggm
+
+result = ggm.fit(ggm.datasets.fowl_bones(), random_seed=1)
+used = result.constant_data
+print(f"tau = {float(used['tau']):.3f}, r = {float(used['r']):.3f}\n")
+print(ggm.edge_summary(result).to_string(index=False, float_format="{:.3f}".format))

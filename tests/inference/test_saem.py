@@ -1,0 +1,97 @@
+import warnings
+
+import numpy as np
+import pytest
+from reference import MAXIMUM_LIKELIHOOD
+
+import pymc_ggm as ggm
+from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.inference.simulation_step import backward_selection
+from pymc_ggm.input.table import prepare
+
+MARKS = ggm.datasets.marks()
+
+
+def shortfall(name, found, normalize=False):
+    """Give the log likelihood that an estimate lacks, by enumeration."""
+    data = getattr(ggm.datasets, name)()
+    best = MAXIMUM_LIKELIHOOD[name]["normalized_prior" if normalize else "paper_prior"]
+    top, reached = (
+        ggm.exact_posterior(data, tau=tau, r=r, normalize=normalize).log_evidence
+        for tau, r in (best, (found.tau, found.r))
+    )
+    return top - reached
+
+
+@pytest.mark.parametrize("name", ["fowl_bones", "marks"])
+@pytest.mark.parametrize("seed", range(10))
+def test_it_reaches_the_exact_maximum_from_far_away(name, seed):
+    data = getattr(ggm.datasets, name)()
+    found = ggm.saem(data, tau_start=(0.001, 100)[seed % 2], random_seed=seed, cores=1)
+    assert found.settled and not found.r_at_boundary
+    assert shortfall(name, found) < 0.005
+
+
+def test_frets_heads_are_at_the_boundary():
+    with pytest.warns(UserWarning, match="boundary r = 1"):
+        found = ggm.saem(ggm.datasets.frets(), random_seed=1)
+    assert found.r_at_boundary and 0.98 < found.r < 1
+    assert found.tau == pytest.approx(MAXIMUM_LIKELIHOOD["frets"]["paper_prior"][0], rel=0.02)
+
+
+def test_the_normalised_m_step():
+    found = ggm.saem(MARKS, normalize=True, random_seed=1)
+    assert found.r == pytest.approx(MAXIMUM_LIKELIHOOD["marks"]["normalized_prior"][1], abs=0.01)
+    assert shortfall("marks", found, normalize=True) < 0.005
+
+
+@pytest.mark.parametrize("fixed", [{"tau": 1.0}, {"r": 0.4}, {"r": np.full((5, 5), 0.4)}])
+def test_one_parameter_can_be_held(fixed):
+    found, exact = ggm.saem(MARKS, random_seed=1, **fixed), ggm.exact_posterior(MARKS, **fixed)
+    assert found.tau == pytest.approx(exact.tau, rel=0.01)
+    assert np.mean(found.r) == pytest.approx(np.mean(exact.r), abs=0.01)
+
+
+def test_a_drawn_trace_gives_the_same_tau():
+    found = ggm.saem(MARKS, r=0.4, trace="draw", random_seed=1)
+    assert found.tau == pytest.approx(ggm.exact_posterior(MARKS, r=0.4).tau, rel=0.02)
+
+
+def test_the_papers_schedule():
+    found = ggm.saem(ggm.datasets.fowl_bones(), schedule="paper", random_seed=1)
+    path = found.trajectory
+    assert dict(path.sizes) == {"iteration": 300, "start": 1}
+    np.testing.assert_allclose(path.tau, path.tau_count / path["trace"])
+    assert path.n_edges[:100].values.tolist() == path.n_edges[:100].round().values.tolist()
+    assert shortfall("fowl_bones", found) < 0.5
+
+
+def test_backward_selection_finds_the_butterfly_of_the_marks():
+    table = prepare(MARKS)
+    prior, evidence = GraphPrior(Constraints.none(5), 0.5), Evidence(table.scatter, 88, 1.0, 1.0)
+    graph = backward_selection(prior, evidence, np.random.default_rng(0))
+    np.testing.assert_array_equal(graph, ggm.exact_posterior(MARKS, tau=1, r=0.5).adjacency(0))
+
+
+def test_too_little_effort_is_reported():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = ggm.saem(MARKS, tau_start=100, max_effort=0.001, random_seed=1)
+    assert not found.settled
+    assert any(each.category is ggm.ConvergenceWarning for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"tau": 1, "r": 0.5}, "nothing to estimate"),
+        ({"tau_start": -1}, "tau_start.*-1"),
+        ({"r_start": 1}, "r_start.*1"),
+        ({"schedule": "fast"}, "schedule.*fast"),
+    ],
+)
+def test_bad_arguments(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        ggm.saem(MARKS, **arguments)
