@@ -45,10 +45,8 @@ def draw_partials(
 def edge_indicators(graphs: GraphDraws, draws: int | None) -> sparse.csr_array:
     """Lay the graphs out as `draw_partials` does, with 1 for each edge. This needs no data."""
     lists = graphs.edge_lists[:, graphs.spaced(np.arange(graphs.n_draws), draws)]
-    positions = [
-        pair_position(*np.divmod(codes[codes >= 0], graphs.n_nodes), graphs.n_nodes)
-        for codes in lists.reshape(-1, lists.shape[-1])
-    ]
+    ends = (np.divmod(each[each >= 0], graphs.n_nodes) for each in np.concatenate(lists))
+    positions = [pair_position(first, second, graphs.n_nodes) for first, second in ends]
     return _stack(positions, [np.ones(len(each)) for each in positions], graphs.n_nodes)
 
 
