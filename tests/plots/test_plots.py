@@ -138,6 +138,12 @@ def test_heat_map_holds_the_probabilities_under_their_names():
         assert_allclose(ax.images[0].get_array().filled(0), expected.loc[names, names])
 
 
+def test_large_heat_map_loses_no_edge():
+    result = result_of(noise(301), [[adjacency(301, [(3, 300)])]])
+    cells = ggm.plot_edge_probabilities(result).images[0].get_array()
+    assert cells.shape == (151, 151) and np.argwhere(cells).tolist() == [[1, 150], [150, 1]]
+
+
 def test_top_graphs_set_their_own_edges_apart():
     axes = ggm.plot_top_graphs(known())
     assert [ax.get_title() for ax in axes] == [

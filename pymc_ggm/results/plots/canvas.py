@@ -86,6 +86,20 @@ def size_in_points(ax: Axes) -> np.ndarray:
     return np.array(ax.bbox.size) * 72 / ax.figure.dpi
 
 
+def fits(ax: Axes, n_characters: int) -> bool:
+    """Whether so much text in the usual font is no wider than the axes."""
+    return bool(0.6 * plt.rcParams["font.size"] * n_characters <= size_in_points(ax)[0])
+
+
+def set_title(ax: Axes, *phrases: str) -> None:
+    """Put the phrases on one line or, if the axes are too narrow, on one each."""
+    line = ", ".join(phrases)
+    if fits(ax, len(line)):
+        ax.set_title(line, fontsize="medium", **LITERAL)
+    else:
+        ax.set_title(",\n".join(phrases), fontsize="small", **LITERAL)
+
+
 def legend_below(ax: Axes, handles: Sequence[Any], columns: int, drop: float) -> None:
     """Explain the labelled `handles` under the axes, lower by the share `drop` of their height."""
     legend = ax.legend(

@@ -84,19 +84,19 @@ def plot_chain_agreement(
         )
         for chain, (text, own) in enumerate(zip(labels, by_chain, strict=True))
     ]
-    title = f"Largest gap: {gaps.max(initial=0):.2f}" if len(codes) else "No draw has an edge"
+    title = [f"Largest gap: {gaps.max(initial=0):.2f}" if len(codes) else "No draw has an edge"]
     if gaps.any():
         worst = gaps.argmax()
         edge = canvas.pair_label(graphs.names, *divmod(int(codes[worst]), graphs.n_nodes))
-        title += f", on {edge}" if len(edge) < 28 else f", on\n{edge}"
+        title.append(f"on {edge}")
         span = by_chain[:, worst].min(), by_chain[:, worst].max()
         ax.vlines(pooled[worst], *span, color="black", linewidth=1.2)
-    ax.set_title(title, fontsize="medium", **canvas.LITERAL)
+    canvas.set_title(ax, *title)
     limits = (-0.03, 1.03)
     ax.set(xlim=limits, ylim=limits)
     ax.set(xlabel="edge probability, all draws", ylabel=f"edge probability, one {part}")
     if len(labels) <= 8:
-        canvas.legend_below(ax, points, columns=4, drop=0.12)
+        canvas.legend_below(ax, points, columns=4, drop=0.15)
     canvas.open_frame(ax)
     return ax
 

@@ -144,7 +144,7 @@ def plot_top_graphs(
     graphs = np.array([_adjacency(edges, names) for edges in top["edges"]])
     shared = graphs.all(axis=0)
     side = 3.4 if len(names) <= 12 else 4.6
-    axes = canvas.panels(ax, len(top), (side, side * 0.9), 2 if len(top) == 4 else 3, gap=0.15)
+    axes = canvas.panels(ax, len(top), (side, side * 0.9), 2 if len(top) == 4 else 3, gap=0.22)
     nodes = _fit_nodes(axes[0], names, None)
     if len(names) <= 8:
         positions = fit_into(circle(len(names)), nodes.boxes)
@@ -162,7 +162,7 @@ def plot_top_graphs(
         share = (
             "drawn once" if _drawn_once(result, probability) else f"probability {probability:.3g}"
         )
-        panel.set_title(f"{counted(graph.sum() // 2, 'edge')}, {share}", fontsize="medium")
+        canvas.set_title(panel, counted(graph.sum() // 2, "edge"), share)
     if ax is not None:
         return ax
     handles = [

@@ -22,6 +22,7 @@ from pymc_ggm.results.sensitivity import Curves, by_new_runs, by_reweighting
 
 _SMALLEST_FONT = 5.0
 _ROOM_FOR_A_NUMBER = 22  # points
+_MOST_CELLS = 300  # along a side
 _NAMED_EDGES = 4
 
 
@@ -55,20 +56,40 @@ def plot_edge_probabilities(
     ax = canvas.one_panel(ax, (side + 1, side))
     cell = 0.85 * canvas.size_in_points(ax).min() / n_nodes
 
-    values = np.ma.masked_array(frame.to_numpy(), np.eye(n_nodes, dtype=bool))
-    image = ax.imshow(values, cmap="Blues", vmin=0, vmax=1, interpolation="nearest", aspect="auto")
+    values: np.ndarray = np.ma.masked_array(frame.to_numpy(), np.eye(n_nodes, dtype=bool))
+    block = math.ceil(n_nodes / _MOST_CELLS)
+    meaning = "edge probability"
+    if block > 1:
+        # With more cells than pixels, some edges would not be drawn at all.
+        starts = np.arange(0, n_nodes, block)
+        values = np.maximum.reduceat(np.maximum.reduceat(frame.to_numpy(), starts), starts, axis=1)
+        meaning = f"largest {meaning} in {block} × {block} pairs"
+    end = len(values) * block - 0.5
+    image = ax.imshow(
+        values,
+        cmap="Blues",
+        vmin=0,
+        vmax=1,
+        interpolation="nearest",
+        aspect="auto",
+        extent=(-0.5, end, end, -0.5),
+    )
     ax.set_facecolor(canvas.PALE)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label="edge probability")
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=meaning)
 
-    ticks = np.arange(0, n_nodes, math.ceil(1.1 * _SMALLEST_FONT / cell))
+    stride = math.ceil(1.1 * _SMALLEST_FONT / cell)
+    ticks = np.arange(0, n_nodes, 1 if stride == 1 else 2 * stride)
     labels = canvas.labels(frame.columns[ticks])
-    style = {"fontsize": np.clip(cell / 1.1, _SMALLEST_FONT, 10), **canvas.LITERAL}
+    style = {
+        "fontsize": np.clip(cell * n_nodes / len(ticks) / 1.1, _SMALLEST_FONT, 10),
+        **canvas.LITERAL,
+    }
     ax.set_xticks(ticks, labels, rotation=90 if max(map(len, labels)) * 7 > cell else 0, **style)
     ax.set_yticks(ticks, labels, **style)
     ax.tick_params(length=0 if len(ticks) == n_nodes else 2)
     ax.grid(False)
     if cell >= _ROOM_FOR_A_NUMBER:
-        for row, column in np.argwhere(~values.mask):
+        for row, column in np.argwhere(~np.ma.getmaskarray(values)):
             value = values[row, column]
             colour = "white" if value > 0.6 else "black"
             ax.text(
@@ -183,7 +204,8 @@ def _draw_curves(ax: Axes, parameter: str, curves: Curves, named: dict[int, str]
     else:
         ax.set_xscale("function", functions=(lambda r: logit(np.clip(r, 1e-12, 1 - 1e-12)), expit))
     ax.axvline(curves.used, color=canvas.DARK, linestyle=":", linewidth=1)
-    ax.set_xticks(values, _distinct_labels(values))
+    ticks = _distinct_labels(values)
+    ax.set_xticks(values, ticks, rotation=0 if canvas.fits(ax, len("   ".join(ticks))) else 45)
     ax.set_xticks([], minor=True)
     ax.set(ylim=(-0.03, 1.03), ylabel="edge probability")
     ax.set_xlabel(f"{'τ' if parameter == 'tau' else 'r'} (dotted: as used)")
@@ -207,10 +229,10 @@ def _draw_curves(ax: Axes, parameter: str, curves: Curves, named: dict[int, str]
             label=text,
         )
     crossing = np.count_nonzero((probability > 0.5).any(axis=0) & (probability <= 0.5).any(axis=0))
-    ax.set_title(f"Edges that cross 0.5: {crossing} (from {curves.method})", fontsize="medium")
+    canvas.set_title(ax, f"Edges across 0.5: {crossing}", f"by {curves.method}")
     longest = max(map(len, named.values()))
     canvas.legend_below(
-        ax, ax.containers[-len(named) :], columns=2 if longest <= 26 else 1, drop=0.16
+        ax, ax.containers[-len(named) :], columns=2 if canvas.fits(ax, 2 * longest) else 1, drop=0.2
     )
 
 
