@@ -24,6 +24,7 @@ from pymc_ggm.distributions.graph_variable import (
 )
 from pymc_ggm.distributions.ops import largest_clique
 from pymc_ggm.distributions.record import Recorder
+from pymc_ggm.distributions.record_format import Formula
 from pymc_ggm.input import arguments
 from pymc_ggm.input.frames import MAX_NODES
 
@@ -66,9 +67,8 @@ class DecomposableGraph(Discrete):
         cls, name: str, n_nodes: int | None = None, *args: Any, dims: Any = None, **kwargs: Any
     ) -> TensorVariable:
         names = parameters.square_labels(dims)
-        constraints = _checked_constraints(
-            n_nodes, *map(kwargs.get, ("required", "forbidden", "max_clique")), names
-        )
+        required, forbidden, max_clique = map(kwargs.get, ("required", "forbidden", "max_clique"))
+        constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, names)
         kwargs |= {"required": constraints.required, "forbidden": constraints.forbidden}
         for key in ("initval", "observed"):
             if not isinstance(kwargs.get(key), str | Variable | None):
@@ -134,7 +134,8 @@ def _checked_constraints(
 def _record(graph: TensorVariable, r: TensorVariable, constraints: Constraints) -> None:
     recorder = Recorder(graph)
     rules = constraints.required.astype(np.int8) - constraints.forbidden
-    draws, made_with = None, {}
+    draws: Formula | None = None
+    made_with: dict[str, int] = {}
     if not parameters.is_fixed(r) and (r.ndim == 0 or constraints.n_nodes <= MAX_ENUMERATED_NODES):
         draws, made_with = recorder.prior_draws(r)
     recorder.write(

@@ -23,6 +23,7 @@ from pymc_ggm.input.messages import listed, shown
 from pymc_ggm.steps.methods import is_graph
 from pymc_ggm.steps.terms import (
     Likelihood,
+    Point,
     PointFunction,
     as_likelihood,
     density_terms,
@@ -39,6 +40,10 @@ class ModelSimulation:
     Each of ``tau`` and ``r`` is a `pm.Data` or its name, None to find it, or a number to hold it
     fixed. In ``start``, one that is neither a number nor data is NaN.
     """
+
+    _step: CompoundStep
+    _point: Point
+    _warm_up: int
 
     def __init__(self, model: pm.Model | None, tau: Any, r: Any, rng: np.random.Generator) -> None:
         if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:

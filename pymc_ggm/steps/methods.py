@@ -120,7 +120,11 @@ class GraphStep(Step):
         conditional.check(parameters)
         given = point[conditional.name]
         start = allowed_graph(f"The start of {conditional.name!r}", given, conditional.constraints)
-        options = {"method": self.method, "moves": self.moves, "tempering": self.tempering}
+        options: dict[str, Any] = {
+            "method": self.method,
+            "moves": self.moves,
+            "tempering": self.tempering,
+        }
         new = partial(GraphSampler, *conditional.target(parameters), rng=self.rng, **options)
         if not self._has_initval and np.array_equal(start, conditional.constraints.start()):
             correction = conditional.correction(point)
