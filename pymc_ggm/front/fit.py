@@ -14,13 +14,13 @@ from pymc_ggm.inference.run import Goal, Run, stacked_edge_lists
 from pymc_ggm.inference.saem import SaemOptions, estimate
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.input.arguments import count, positive
+from pymc_ggm.input.options import Seed, make_rng
 from pymc_ggm.input.table import prepare
 from pymc_ggm.kernels.sampler import warm_kernels
 from pymc_ggm.results.build import FitParts, build_result, read_fit
 from pymc_ggm.results.diagnostics import diagnose
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.memory import require_memory
-from pymc_ggm.results.options import Seed, make_rng
 
 _MOST_DENSE_BYTES = 500_000_000
 _SAEM_SHARE = 0.3

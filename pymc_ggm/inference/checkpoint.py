@@ -6,8 +6,8 @@ Only graphs, temperatures and a seed are kept. They mean the same under any late
 import numpy as np
 
 from pymc_ggm.chordal.bitset import pack, unpack
+from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.inference.chain import Chain, widened
-from pymc_ggm.results.edge_lists import to_adjacency, to_edge_lists
 
 
 def save_chains(chains: list[Chain]) -> dict[str, np.ndarray]:

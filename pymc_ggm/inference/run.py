@@ -11,16 +11,16 @@ from itertools import repeat
 import numpy as np
 
 from pymc_ggm.inference.chain import Chain, Trace, joined, widened
+from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.kernels.warm_up import hotter_betas
-from pymc_ggm.results.mixing import edge_errors
 
 USUAL_EFFORT, LONGEST_EFFORT = 105.0, 540.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.
 _TOLERABLE_ERROR = 0.025
 # The largest of many estimated errors is about this far above that of independent draws.
 _NOISE_MARGIN = 1.4
-_STUCK_ERROR = 0.05
+_IDLE_ROUND_TRIPS = 16
 _PILOT_DRAWS = 200
 _TUNING_SHARE = 0.1
 _TASK_EFFORT = 1.5
@@ -46,6 +46,11 @@ class Goal:
     @property
     def error(self) -> float:
         return self.target_error or _NOISE_MARGIN * self.least_error
+
+    @property
+    def spare_variance(self) -> float:
+        """The part of the squared error that is left for correlation between draws."""
+        return self.error**2 - self.least_error**2
 
     def cap(self, error: float = 0.0) -> float:
         """Give the effort allowed to a run whose error at the usual effort would be this."""
@@ -82,10 +87,10 @@ class Run:
         goal = self.goal
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
         self.chains, _ = self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
-        # Each chain's survey is short, so all take the ladder that the more cautious half chose.
+        # Each chain's survey is short, so all take the middle one of their ladders.
         ladders = sorted((chain.sampler.ladder.betas for chain in self.chains), key=min)
         for chain in self.chains:
-            chain.sampler.set_betas(ladders[(len(ladders) - 1) // 2])
+            chain.sampler.set_betas(ladders[len(ladders) // 2])
         if goal.moves is None:
             self._tune()
         self._tune_for((goal.draws if goal.moves else 0) if goal.tune is None else goal.tune)
@@ -140,13 +145,13 @@ class Run:
             self.pilot = self._discard(_PILOT_DRAWS, self._moves())
             error = largest_error(self.pilot)
             variance_at_one_second = error**2 * (self.spent - before)
-            wanted = variance_at_one_second / max(goal.error**2 - goal.least_error**2, 1e-12)
+            wanted = variance_at_one_second / goal.spare_variance
             left = goal.cap(math.sqrt(variance_at_one_second / USUAL_EFFORT)) - self.spent
             planned = min(wanted / 2, left)
             self._workers.report(
                 "Tuning", (self.spent - start) / max(_TUNING_SHARE * planned, 1e-9)
             )
-            if self.spent - start >= _TUNING_SHARE * planned / 2 and self._heats(self.pilot):
+            if self.spent - start >= _TUNING_SHARE * planned / 3 and self._heats(self.pilot):
                 start, stage = self.spent, stage / 4
             elif self.spent - start >= _TUNING_SHARE * planned:
                 break
@@ -156,23 +161,21 @@ class Run:
         # However well one pilot mixes, a draw is worth a sweep or two over a small graph's pairs.
         least = min(500 + n_pairs, 2000) * 1e-7
         per_draw = 1 / (goal.draws * n_chains)
-        self.effort_per_draw = min(max(planned * per_draw, least), max(left, 0.0) * per_draw)
+        self.effort_per_draw = min(max(planned * per_draw, least), max(left * per_draw, 1e-7))
 
     def _heats(self, traces: list[Trace]) -> bool:
-        """Make the ladders hotter if these draws show a mode that the short survey missed."""
-        sampler = self.chains[0].sampler
-        effort = self.effort_per_draw * len(traces) * len(traces[0].edge_lists)
-        left = self.goal.cap() - self.spent
-        round_trips = np.mean([trace.stats["round_trips"].sum() for trace in traces])
-        # Without many round trips, the ladder's length is the trouble rather than its reach.
-        if (
-            sampler.engine.method != "auto"
-            or left < 2 * effort
-            or (sampler.n_rungs > 1 and round_trips < 20)
-        ):
+        """Make the ladders hotter if these draws mix slowly for want of heat."""
+        goal, sampler = self.goal, self.chains[0].sampler
+        n_draws = len(traces) * len(traces[0].edge_lists)
+        effort, left = self.effort_per_draw * n_draws, goal.cap() - self.spent
+        if sampler.engine.method != "auto" or left < 3 * effort:
             return False
-        error = largest_error(traces)
-        if error < _STUCK_ERROR or error * math.sqrt(effort / left) < 1.5 * self.goal.error:
+        slow_variance = largest_error(traces) ** 2 - _NOISE_MARGIN**2 / (4 * n_draws)
+        if slow_variance * effort / goal.spare_variance < left / 2:
+            return False
+        # Where the hottest rung mixes, every few round trips bring an independent graph.
+        round_trips = sum(trace.stats["round_trips"].sum() for trace in traces)
+        if sampler.n_rungs > 1 and round_trips * 4 * slow_variance < _IDLE_ROUND_TRIPS:
             return False
         betas = hotter_betas(sampler.engine, sampler.ladder)
         if betas is None:

@@ -16,10 +16,10 @@ from pymc_ggm.inference.schedule import SaemResult, conclude, follow_schedule
 from pymc_ggm.inference.simulation_step import TableSimulation
 from pymc_ggm.inference.workers import Workers, open_workers
 from pymc_ggm.input.arguments import choice, count, positive, probability
+from pymc_ggm.input.options import Seed, make_rng
 from pymc_ggm.input.table import Table, prepare
 from pymc_ggm.kernels.engine import METHODS
 from pymc_ggm.kernels.sampler import warm_kernels
-from pymc_ggm.results.options import Seed, make_rng
 
 PAPER_START = (0.001, 0.5)
 _USUAL_ITERATIONS = 120

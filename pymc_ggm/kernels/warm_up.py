@@ -100,27 +100,25 @@ def survey(engine: Engine, tempering: bool | None, budget: float = math.inf) -> 
     _settle(engine, scouts, min(stretch, budget / len(scouts) / 12))
 
     trials: list[Trial] = []
-    barrier, hottest = 0.0, 1.0
+    barrier, hottest, mixes = 0.0, 1.0, False
     for beta in TRIAL_BETAS:
+        further = barrier
         if trials:
-            step = (hottest - beta) * trials[-1].score_spread / math.sqrt(math.pi)
+            further += (hottest - beta) * trials[-1].score_spread / math.sqrt(math.pi)
+            # The more rungs the next temperature would take, the longer a memory will do.
+            mixes = trials[-1].memory <= good * min(1 + further / 3, 3)
             # Heat that makes graphs much denser only makes them slower.
             swollen = trials[-1].n_edges > 1.5 * trials[0].n_edges + 10
             hopeless = beta < DEFAULT_HOTTEST and trials[-1].memory > 3 * good
-            if barrier + step > _GREATEST_BARRIER or swollen or hopeless:
+            if mixes or further > _GREATEST_BARRIER or swollen or hopeless:
                 break
-            barrier += step
         if engine.effort + trial_effort > end:
             break
-        hottest = beta
+        barrier, hottest = further, beta
         trials.append(_trial(engine, scouts, beta, stretch))
-        # A memory that is nearly good, and that more heat did not shorten, is as good as it gets.
-        latest = [trial.memory for trial in trials[-2:]]
-        if latest[-1] <= good or (len(latest) == 2 and max(latest) <= 2.5 * good):
-            break
 
     memory = trials[-1].memory if trials else stretch
-    helps = hottest < 1 and (memory <= 2.5 * good or hottest <= 0.5)
+    helps = hottest < 1 and (mixes or hottest <= 0.5)
     if tempering and not (helps and hottest <= DEFAULT_HOTTEST):
         hottest, barrier = DEFAULT_HOTTEST, max(barrier, 1.0)
     betas = np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
@@ -142,7 +140,7 @@ def _anneal(engine: Engine, scout: Ladder, betas: np.ndarray, effort: float) -> 
 
 def hotter_betas(engine: Engine, ladder: Ladder) -> np.ndarray | None:
     """Give rungs that reach further than the ladder's, unless that would be of no use."""
-    hottest = max(0.63 * ladder.betas[-1], TRIAL_BETAS[-1])
+    hottest = max(0.72 * ladder.betas[-1], TRIAL_BETAS[-1])
     scores = engine.walk(ladder, 50 * engine.n_nodes, 100).stats["log_posterior"]
     barrier = max(1.2 * scores.std() * -math.log(hottest) / math.sqrt(math.pi), _REJECTION)
     if barrier > _GREATEST_BARRIER or hottest > 0.9 * ladder.betas[-1]:

@@ -8,10 +8,10 @@ import xarray as xr
 
 from pymc_ggm import __version__
 from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.edge_lists import count_edges, to_adjacency, to_edge_lists
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.input.table import Table
-from pymc_ggm.results.edge_lists import count_edges, to_adjacency, to_edge_lists
 from pymc_ggm.results.groups import Result, from_groups, group
 
 FORMAT_VERSION = 1

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from pymc_ggm.chordal.edge_lists import count_edges
 from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.mixing import EdgeErrors, edge_errors
 from pymc_ggm.results.build import by_chain_and_draw, is_fit
-from pymc_ggm.results.edge_lists import count_edges
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group, import_arviz
-from pymc_ggm.results.mixing import EdgeErrors, edge_errors
 
 # The warning fires when one pair of runs in twenty would differ by more than this.
 SEED_GAP_LIMIT = 0.15

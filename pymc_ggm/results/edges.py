@@ -10,13 +10,13 @@ import pandas as pd
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.inference.exact import ExactPosterior
+from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.input import arguments
+from pymc_ggm.input.options import Seed, make_rng
 from pymc_ggm.results.build import PAIR
 from pymc_ggm.results.gaussians import data_sets, read_gaussians
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
-from pymc_ggm.results.mixing import edge_errors
-from pymc_ggm.results.options import Seed, make_rng
 from pymc_ggm.results.partials import Interval, draw_partials, pair_position, sparse_interval
 from pymc_ggm.results.prior_odds import prior_probabilities
 

@@ -12,11 +12,11 @@ from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.input.arguments import probability as check_probability
 from pymc_ggm.input.messages import listed
+from pymc_ggm.input.options import Seed, choices, make_rng
 from pymc_ggm.results.edges import pair_labels, pair_probabilities, partial_correlations
 from pymc_ggm.results.gaussians import GaussianPosterior, read_gaussians
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
-from pymc_ggm.results.options import Seed, choices, make_rng
 from pymc_ggm.results.partials import (
     draw_partials,
     edge_indicators,

@@ -9,11 +9,11 @@ import xarray as xr
 
 from pymc_ggm.gaussian.hiw import Regressions, add_mean_precision, covariance_of, precision_of
 from pymc_ggm.input.arguments import choice
+from pymc_ggm.input.options import Seed, choices, make_rng
 from pymc_ggm.results.build import PAIR, SAMPLE
 from pymc_ggm.results.gaussians import read_gaussians
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.memory import require_memory
-from pymc_ggm.results.options import Seed, choices, make_rng
 
 KINDS = ("precision", "covariance", "partial_correlation")
 

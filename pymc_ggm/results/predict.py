@@ -12,12 +12,12 @@ from pymc_ggm.gaussian.hiw import Regressions, draw_regressions
 from pymc_ggm.gaussian.rows import collapsed_log_density, color_noise, condition_rows
 from pymc_ggm.input.arguments import count, probability
 from pymc_ggm.input.messages import warn_about_data
+from pymc_ggm.input.options import Seed, make_rng
 from pymc_ggm.results.build import SAMPLE, is_fit
 from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans, read_gaussians
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.memory import require_memory
 from pymc_ggm.results.new_rows import aligned_rows, column_positions, new_means, rows_in_mean
-from pymc_ggm.results.options import Seed, make_rng
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.
 _SAMPLES = 1000

@@ -1,10 +1,12 @@
 import multiprocessing
+import os
 import subprocess
 import sys
 import warnings
 from concurrent.futures import Future, ProcessPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 from reference import POSTERIORS
 from scipy import stats
@@ -129,7 +131,7 @@ def test_a_dask_cluster_gives_the_same_result_after_losing_a_worker(estimated):
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
-        victim = next(iter(cluster.workers.values())).process.process
+        victim = psutil.Process(next(iter(client.run(os.getpid).values())))
         executor, submitted = client.get_executor(pure=False), []
 
         class Losing:
@@ -140,7 +142,7 @@ def test_a_dask_cluster_gives_the_same_result_after_losing_a_worker(estimated):
                 return submitted[-1]
 
         assert same_draws(estimated, ggm.fit(MARKS, random_seed=3, executor=Losing()))
-        assert len(submitted) > 12 and not victim.is_alive()
+        assert len(submitted) > 12 and not victim.is_running()
         assert same_draws(ggm.fit(MARKS, **FIXED), ggm.fit(MARKS, executor=client, **FIXED))
 
 
@@ -218,5 +220,6 @@ def test_bad_arguments(arguments, words):
 
 
 def test_fit_does_not_wait_for_pymc():
-    script = "import sys, pymc_ggm as g; g.fit(g.datasets.marks(), tau=1, r=0.5); print('pymc' in sys.modules)"
+    script = "import sys, pymc_ggm as g; g.fit(g.datasets.marks(), tau=1, r=0.5)"
+    script += "; print('pymc' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"

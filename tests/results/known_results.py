@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import logsumexp, multigammaln, softmax
 
 from pymc_ggm import DataWarning
+from pymc_ggm.chordal.edge_lists import to_edge_lists
 from pymc_ggm.inference.priors import resolve_prior
 from pymc_ggm.input.table import prepare
 from pymc_ggm.results.build import build_result
-from pymc_ggm.results.edge_lists import to_edge_lists
 
 UNSET = {"tau": None, "r": None, "required": None, "forbidden": None, "max_clique": None}
 

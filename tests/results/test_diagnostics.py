@@ -6,8 +6,8 @@ import pytest
 from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
+from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.results.diagnostics import seed_gap
-from pymc_ggm.results.mixing import edge_errors
 
 
 def switching(shape, rate, seed):

@@ -22,9 +22,9 @@ from scipy.stats import beta
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.results import prior_odds
-from pymc_ggm.results.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.results.partials import sparse_interval
 
 MARKS = ggm.datasets.marks()

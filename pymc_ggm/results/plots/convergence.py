@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
+from pymc_ggm.inference.mixing import batch_counts
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result, group
-from pymc_ggm.results.mixing import batch_counts
 from pymc_ggm.results.plots import canvas
 
 

@@ -12,11 +12,11 @@ from scipy.special import expit, logit
 
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.input import arguments
+from pymc_ggm.input.options import Seed, make_rng
 from pymc_ggm.results.build import is_fit
 from pymc_ggm.results.edges import edge_probabilities
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result
-from pymc_ggm.results.options import Seed, make_rng
 from pymc_ggm.results.plots import canvas
 from pymc_ggm.results.sensitivity import Curves, by_new_runs, by_reweighting
 
