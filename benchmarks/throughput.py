@@ -20,6 +20,7 @@ MOVES = {
     "transfer": sweep.TRANSFER,
     "exchange": sweep.EXCHANGE,
     "reroute": sweep.REROUTE,
+    "double flip": sweep.DOUBLE_FLIP,
     "diagonal": sweep.DIAGONAL,
 }
 
@@ -80,7 +81,7 @@ def _variances(rows: np.ndarray, tau: float, r: float) -> dict[str, float]:
     dropped = {
         "none": [],
         **{name: [move] for name, move in MOVES.items()},
-        "all four": [*MOVES.values()],
+        "all five": [*MOVES.values()],
     }
     for name, moves in dropped.items():
         shares = np.array(sweep.SHARES)

@@ -15,7 +15,7 @@ from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.kernels.warm_up import hotter_betas
 
-USUAL_EFFORT, LONGEST_EFFORT = 105.0, 540.0
+USUAL_EFFORT, LONGEST_EFFORT = 120.0, 560.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.
 _TOLERABLE_ERROR = 0.025
 # The largest of many estimated errors is about this far above that of independent draws.

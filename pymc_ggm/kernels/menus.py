@@ -9,7 +9,7 @@ import numpy as np
 from pymc_ggm.chordal.bitset import inlined
 from pymc_ggm.gaussian.score import Evidence
 
-N_MENUS = 4
+N_MENUS = 5
 _LIKELY_PARTNERS = 6
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_ggm.chordal.bitset import routine
 from pymc_ggm.kernels.add_delete import add_or_delete
 from pymc_ggm.kernels.diagonal import turn_diagonal
+from pymc_ggm.kernels.double_flip import double_flip
 from pymc_ggm.kernels.exchange import exchange
 from pymc_ggm.kernels.flip import flip
 from pymc_ggm.kernels.menus import pair_index
@@ -16,8 +17,8 @@ from pymc_ggm.kernels.reroute import reroute
 from pymc_ggm.kernels.target import Target, Workspace
 from pymc_ggm.kernels.transfer import transfer
 
-FLIP, TRANSFER, EXCHANGE, REROUTE, DIAGONAL = range(5)
-SHARES = (0.45, 0.28, 0.03, 0.06, 0.18)
+FLIP, TRANSFER, EXCHANGE, REROUTE, DOUBLE_FLIP, DIAGONAL = range(6)
+SHARES = (0.4, 0.25, 0.03, 0.04, 0.14, 0.14)
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
@@ -70,6 +71,8 @@ def sweep(
                 success = flip(replica, target, space, i, j)
             elif kind == TRANSFER:
                 success = transfer(replica, target, space, i, j)
+            elif kind == DOUBLE_FLIP:
+                success = double_flip(replica, target, space, i, j)
             elif kind == EXCHANGE:
                 success = exchange(replica, target, space, i, j)
             else:

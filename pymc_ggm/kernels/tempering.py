@@ -107,7 +107,7 @@ def run_ladder(
     stats: np.ndarray,
 ) -> None:
     """Fill ``draws`` with the cold replica's graph and ``stats`` with its `DRAW_STATS`."""
-    top = len(ladder.graphs) - 1
+    top = len(ladder.tallies) - 1
     for draw in range(len(draws)):
         accepted = round_trips = 0
         for _ in range(plan.rounds):
