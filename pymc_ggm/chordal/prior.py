@@ -29,7 +29,7 @@ class GraphPrior:
 
     def log_weight_by_pair(self) -> np.ndarray | None:
         """Give the log odds that each edge adds, where they differ between pairs."""
-        if np.ndim(self.r) == 0:
+        if self.r is None or np.ndim(self.r) == 0:
             return None
         r = np.where(np.eye(self.n_nodes, dtype=bool), 0.5, np.asarray(self.r))
         return np.log(r) - np.log1p(-r)

@@ -43,7 +43,8 @@ def widened(edge_lists: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def joined(traces: Sequence[Trace]) -> Trace:
     """Put traces end to end."""
-    cells, offset = {}, 0
+    cells: dict[int, np.ndarray] = {}
+    offset = 0
     for trace in traces:
         cells |= {offset + position: values for position, values in trace.cells.items()}
         offset += len(trace.edge_lists)

@@ -221,7 +221,7 @@ def estimate(
         return spent() / budget
 
     result = conclude(paths, follow_schedule(paths, advance, workers))
-    return result if np.ndim(prior.r) == 0 else replace(result, r=prior.r), spent()
+    return result if prior.estimates_r else replace(result, r=prior.r), spent()
 
 
 def _estimate_on_model(

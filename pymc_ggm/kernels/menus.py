@@ -44,8 +44,8 @@ class Menus:
         first, second = np.triu_indices(n_nodes, 1)
         self._codes = (first << 16 | second).astype(np.int32)
         self._size = len(first) * max(4, 2048 // len(first))
-        self._exposure = np.ones((N_MENUS, len(first)), np.float32)
-        self.accepted = self._exposure * _likely_pairs(n_nodes, evidence) / 4
+        self._exposure: np.ndarray = np.ones((N_MENUS, len(first)), np.float32)
+        self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) / 4
         self.learn(0)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Menus":
