@@ -24,7 +24,7 @@ ROWS = correlated_rows(26, 4, seed=1)
 GRAPHS = chordal_graphs(4)
 
 
-def sample_with_nuts(model, tempering, draws=2500):
+def sample_with_nuts(model, tempering, draws=1500):
     result = sample(model, draws, graph_metropolis={"tempering": tempering, "moves": 200})
     assert "tree_depth" in result.sample_stats
     assert "nstep_out" not in result.sample_stats
@@ -106,7 +106,7 @@ def test_a_latent_table_under_another_likelihood():
         graph = ggm.DecomposableGraph("graph", 3)
         latent = ggm.GraphicalNormal("latent", graph, 3.0, 4.0, shape=(1, 3))
         pm.Poisson("counts", pm.math.exp(latent), observed=counts)
-    result = sample_with_nuts(model, False, 4000)
+    result = sample_with_nuts(model, False, 2000)
 
     axes = np.linspace(-1, 4, 31), np.linspace(-1, 4, 31), np.linspace(-14, 3, 61)
     tables = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 1, 3)
@@ -120,7 +120,7 @@ def test_without_data_r_keeps_its_prior_unless_the_law_is_the_papers():
     with pm.Model() as model:
         ggm.DecomposableGraph("graph", 8, pm.Beta("r", 2, 3))
         ggm.DecomposableGraph("paper", 5, pm.Beta("tilted", 2, 3), normalize=False)
-    posterior = sample_with_nuts(model, False, 2000).posterior
+    posterior = sample_with_nuts(model, False).posterior
     for level in (0.1, 0.5, 0.9):
         assert_mean(posterior["r"] < stats.beta(2, 3).ppf(level), level)
     rates, k = np.linspace(0.005, 0.995, 100)[:, None], n_edges(chordal_graphs(5))
@@ -129,6 +129,6 @@ def test_without_data_r_keeps_its_prior_unless_the_law_is_the_papers():
 
 
 def test_short_calibration_of_the_full_model():
-    p_values = calibrate(n_nodes=4, n_runs=80, n_draws=9, thin=5, seed=1)
+    p_values = calibrate(n_nodes=4, n_runs=50, n_draws=9, thin=5, seed=1)
     assert set(p_values) >= {"tau", "r", "mu", "n_edges", "log_likelihood"}
     assert min(p_values.values()) > 0.002

@@ -72,8 +72,9 @@ def test_a_variable_that_was_not_kept_is_named():
         read_record(forward_result(model, drop="tau"), "graph").evidence(0, 0)
 
 
-# ArviZ divides by the zero variance of the diagonal.
+# ArviZ divides by the zero variance of the diagonal, and 0.23 plots through a deprecated call.
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
 def test_arviz_and_the_summaries_read_a_result_fresh_and_reloaded(tmp_path):
     import matplotlib.pyplot as plt
 
