@@ -33,8 +33,9 @@ class Bench:
 
 
 def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row]:
-    """Call `fit` or `saem` on one core with compiled kernels; give its result and its cost."""
+    """Call `fit` or `saem` on one core once all code is loaded; give its result and its cost."""
     warm_kernels(rows.shape[1])
+    ggm.fit(ggm.datasets.marks(), progressbar=False, random_seed=1)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()

@@ -6,7 +6,7 @@ from benchmarks.problems import sparse_data
 
 # BDgraph's default is 5000 iterations. Its prior gets the true density, which `fit` must estimate.
 ITERATIONS = {"chordal": 5000, "cycle": 1500, "grid": 1500}
-QUICK_EFFORT = 0.3
+QUICK_EFFORT = 0.45
 
 
 def recovery(bench: Bench) -> list[Row]:
@@ -19,8 +19,8 @@ def recovery(bench: Bench) -> list[Row]:
                 bdgraph, rows, "bdgraph", density, 1, 0, iterations
             ),
             "fit": bench.submit(timed_fit, rows, random_seed=1),
-            f"fit, max_effort={QUICK_EFFORT}, draws=100, chains=1": bench.submit(
-                timed_fit, rows, max_effort=QUICK_EFFORT, draws=100, chains=1, random_seed=1
+            f"fit, max_effort={QUICK_EFFORT}, draws=100, chains=2": bench.submit(
+                timed_fit, rows, max_effort=QUICK_EFFORT, draws=100, chains=2, random_seed=1
             ),
             "bdgraph.mpl, 5000 iterations": bench.submit(bdgraph, rows, "bdgraph.mpl", density, 1),
             "GraphicalLassoCV": bench.submit(graphical_lasso, rows),

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_ggm.inference.chain import Chain, Trace, joined, widened
 from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.inference.workers import Workers
-from pymc_ggm.kernels.warm_up import hotter_betas
+from pymc_ggm.kernels.warm_up import good_memory, hotter_betas
 
 USUAL_EFFORT, LONGEST_EFFORT = 120.0, 560.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.
@@ -21,6 +21,7 @@ _TOLERABLE_ERROR = 0.025
 # The largest of many estimated errors is about this far above that of independent draws.
 _NOISE_MARGIN = 1.4
 _IDLE_ROUND_TRIPS = 16
+_LEAST_MEMORIES_TO_HEAT = 1000
 _PILOT_DRAWS = 200
 _TUNING_SHARE = 0.1
 _TASK_EFFORT = 1.5
@@ -169,6 +170,9 @@ class Run:
         n_draws = len(traces) * len(traces[0].edge_lists)
         effort, left = self.effort_per_draw * n_draws, goal.cap() - self.spent
         if sampler.engine.method != "auto" or left < 3 * effort:
+            return False
+        # In so short a run every chain looks slow, and rungs would only thin the work out.
+        if left < _LEAST_MEMORIES_TO_HEAT * good_memory(sampler.engine.n_nodes):
             return False
         slow_variance = largest_error(traces) ** 2 - _NOISE_MARGIN**2 / (4 * n_draws)
         if slow_variance * effort / goal.spare_variance < left / 2:
