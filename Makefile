@@ -36,7 +36,7 @@ ready: $(STAMP) $(NUMBA_CACHE_DIR)/fresh
 
 $(STAMP): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[$(EXTRAS)]' $(PINS)
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$(EXTRAS)]' $(PINS)
 	touch $@
 
 $(NUMBA_CACHE_DIR)/fresh: $(SOURCES) | $(STAMP)

@@ -10,7 +10,7 @@ from benchmarks.peers import bdgraph
 from benchmarks.problems import PROBLEMS, USUAL, read
 
 # The share of the default fit's CPU time that each other sampler gets.
-PEER_SHARES = {"bdgraph": 1.0, "bdgraph.mpl": 0.25}
+PEER_SHARES = {"bdgraph": 1.0, "bdgraph.mpl": 0.2}
 PAPER_STEPS, PAPER_EFFORT = ("add_delete", "alternate"), 5.0
 
 
@@ -36,12 +36,13 @@ def gaps(bench: Bench) -> list[Row]:
 
     def fit(name: str, label: str, **options: Any) -> None:
         problem = PROBLEMS[name]
+        seeds = SEEDS if name in USUAL else SEEDS[:2]
         rows, options = problem.rows(bench.data), options | {"tau": problem.tau, "r": problem.r}
         pending[name, label] = [
-            bench.submit(timed_fit, rows, random_seed=s, **options) for s in SEEDS
+            bench.submit(timed_fit, rows, random_seed=s, **options) for s in seeds
         ]
 
-    for name in PROBLEMS:
+    for name in reversed(PROBLEMS):
         fit(name, "fit")
     for name in USUAL:
         seconds = median([job.result() for job in pending[name, "fit"]], "seconds")

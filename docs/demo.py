@@ -1,8 +1,16 @@
-"""What `make demo` runs: fit the fowl bones, and print tau, r and the edges."""
+"""What `make demo` runs: fit the fowl bones, and print tau, r and the edges.
+
+Given a file name, it also saves the graph's picture there, as for the README.
+"""
+
+import sys
 
 import pymc_ggm as ggm
 
 result = ggm.fit(ggm.datasets.fowl_bones(), random_seed=1)
 used = result.constant_data
 print(f"tau = {float(used['tau']):.3f}, r = {float(used['r']):.3f}\n")
-print(ggm.edge_summary(result).to_string(index=False, float_format="{:.3f}".format))
+columns = ["node", "node_bis", "probability", "mcse", "verdict", "partial_correlation"]
+print(ggm.edge_summary(result)[columns].to_string(index=False, float_format="{:.3f}".format))
+if len(sys.argv) > 1:
+    ggm.plot_graph(result).figure.savefig(sys.argv[1], dpi=80)

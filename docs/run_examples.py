@@ -84,7 +84,11 @@ def main() -> int:
         "--full", action="store_true", help="run notebooks at full size and store their outputs"
     )
     arguments = parser.parse_args()
-    everything = [*sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
+    everything = [
+        ROOT / "README.md",
+        *sorted(ROOT.glob("docs/*.md")),
+        *sorted(ROOT.glob("notebooks/*.ipynb")),
+    ]
     failed = False
     for path in arguments.files or everything:
         before = children_cpu_seconds()
