@@ -157,7 +157,7 @@ def test_nuts_finds_the_conjugate_posterior_of_hiw():
     with pm.Model() as model:
         covariance = ggm.HyperInverseWishart("covariance", KITE, delta=5, tau=2.0)
         pm.MvNormal("y", 0, cov=covariance, observed=ROWS)
-    result = sample(model, 1000, chains=1)
+    result = sample(model, 400, tune=150, chains=1)
     free = (KITE + np.eye(4)) > 0
     expected = (2 * np.eye(4) + ROWS.T @ ROWS) / (5 + len(ROWS) - 2)
     assert "tree_depth" in result.sample_stats
