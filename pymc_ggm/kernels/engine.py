@@ -14,7 +14,7 @@ from pymc_ggm.kernels.data_driven import data_driven_weights
 from pymc_ggm.kernels.menus import Menus
 from pymc_ggm.kernels.random import new_stream
 from pymc_ggm.kernels.replica import TALLY
-from pymc_ggm.kernels.sweep import SHARES, Proposals
+from pymc_ggm.kernels.sweep import FLIP, SHARES, Proposals
 from pymc_ggm.kernels.target import Workspace, log_density, new_target, new_workspace
 from pymc_ggm.kernels.tempering import DRAW_STATS, Ladder, Plan, run_ladder
 
@@ -145,8 +145,10 @@ class Engine:
             self.charge(1e-7 * self.n_nodes**2)
 
     def random_start(self) -> Ladder:
-        """Give one rung with a sparse graph that is allowed, and owes nothing to the data."""
+        """Give one rung with a sparse graph that is allowed, made by flips that ignore the score."""
         ladder = self.ladder(pack(self.constraints.start()[None]), [1e-9])
+        shares, self.shares = self.shares, np.eye(len(SHARES))[FLIP]
         self.walk(ladder, 2 * self.n_nodes)
+        self.shares = shares
         ladder.betas[0] = 1.0
         return ladder

@@ -171,7 +171,8 @@ def test_warning_is_one_line_and_speaks_of_options(capsys):
 
 def test_ctrl_c_keeps_the_draws_and_resume_adds_to_them(monkeypatch, capsys):
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "_run_on", lambda self: signal.raise_signal(signal.SIGINT))
+        # The handler is called directly, since a shell's background jobs ignore the signal.
+        patch.setattr(Run, "_run_on", lambda self: signal.default_int_handler(signal.SIGINT, None))
         assert fit() == 130
     assert "`pymc-ggm resume` continues it" in capsys.readouterr().err
     assert len(pd.read_csv("out/edges.csv")) == 10
