@@ -1,20 +1,39 @@
 """Draws from the prior over graphs, which has no direct sampler."""
 
+import warnings
+
 import numpy as np
 
 from pymc_ggm.chordal.bitset import unpack
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.kernels.sampler import GraphSampler
 
 _DRAWS_FOR_PROBABILITIES = 2000
+_MOST_EFFORT = 20.0
 
 
 def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[GraphSampler, int]:
     """Give a chain that has left its start, and the moves that part nearly independent draws."""
     sampler = GraphSampler(prior, [], rng=rng)
     moves = 1000 + min(20 * prior.n_pairs, 2 * prior.n_pairs + 100_000)
-    sampler.run(5, moves)
-    return sampler, moves
+    # A dense prior's large clique grows one vertex at a time, so the run doubles while it does.
+    means: list[float] = []
+    while True:
+        counts = (sampler.run(32, moves // 16).edge_lists() >= 0).sum(axis=1)
+        means.append(counts.mean())
+        if len(means) >= 3 and means[-1] - means[-3] <= counts.std():
+            return sampler, moves // 4
+        if sampler.engine.effort > _MOST_EFFORT:
+            warnings.warn(
+                f"Graphs from the prior on {prior.n_nodes} nodes were still growing denser when "
+                f"the search ended, at {means[-1]:.0f} edges. Prior draws and prior odds are too "
+                "sparse; a smaller r or max_clique makes them reliable.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+            return sampler, moves // 4
+        moves *= 2
 
 
 def prior_draws(prior: GraphPrior, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
@@ -213,6 +214,14 @@ def test_prior_draws_and_edge_probabilities():
     law.check(prior_draws(prior, 4000, rng))
     error = prior_edge_probabilities(prior, rng) - law.edge_probability
     assert np.abs(error).max() < 4 * 0.5 / np.sqrt(2000)
+
+
+def test_draws_from_a_dense_prior_have_left_their_sparse_start():
+    prior, n_edges = GraphPrior(Constraints.none(50), 0.5), np.arange(1226)
+    law = softmax(log_counts(prior.constraints))
+    mean = law @ n_edges
+    found = [prior_draws(prior, 1, np.random.default_rng(seed)).sum() / 2 for seed in range(4)]
+    assert abs(np.mean(found) - mean) < 3 * np.sqrt(law @ (n_edges - mean) ** 2 / 4)
 
 
 @settings(derandomize=True, deadline=None, max_examples=20, database=None)
