@@ -48,10 +48,10 @@ def main() -> None:
 
     names = arguments.names or list(BENCHMARKS)
     # Start-up is timed by the wall clock, so it runs alone. The rest share the pool of jobs.
-    if "start-up" in names:
-        run("start-up")
     with ThreadPoolExecutor(len(names)) as waiting:
         list(waiting.map(run, [name for name in names if name != "start-up"]))
+    if "start-up" in names:
+        run("start-up")
 
 
 if __name__ == "__main__":

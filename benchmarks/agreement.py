@@ -87,9 +87,13 @@ def estimates(bench: Bench) -> list[Row]:
 
 def missing_cells(bench: Bench) -> list[Row]:
     rows, problem = read(bench.data, "bfi.csv"), PROBLEMS["bfi"]
-    jobs = [
-        bench.submit(timed_fit, rows, tau=problem.tau, r=problem.r, random_seed=s)
-        for s in SEEDS[:2]
+    run = bench.submit(timed_fit, rows, tau=problem.tau, r=problem.r, random_seed=1).result()
+    return [
+        {
+            "problem": f"bfi, all {len(rows)} rows",
+            "missing cells": rows.isna().sum().sum(),
+            "CPU s": run["seconds"],
+            "largest error": run["error"],
+            "warned": "yes" if run["warned"] else "no",
+        }
     ]
-    label = f"bfi, {len(rows)} rows, {rows.isna().sum().sum()} cells missing"
-    return [_row(label, "fit", [job.result() for job in jobs])]
