@@ -147,10 +147,8 @@ def fit(
         trajectory, spent = None, 0.0
         if choice.estimates_tau or choice.estimates_r:
             estimates, spent = estimate(table, choice, options, saem_rng, workers)
-            choice, trajectory = (
-                choice.with_estimates(estimates.tau, estimates.r),
-                estimates.trajectory,
-            )
+            choice = choice.with_estimates(estimates.tau, estimates.r)
+            trajectory = estimates.trajectory
         graph_prior, evidence = choice.graph_prior(), choice.evidence(table.scatter, table.n)
         run = Run(
             [Chain(table, graph_prior, evidence, rng, step) for rng in chain_rngs],

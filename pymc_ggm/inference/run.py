@@ -87,11 +87,10 @@ class Run:
         """Tune, then draw until the goal is met."""
         goal = self.goal
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
-        self.chains, _ = self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
+        self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
         # Each chain's survey is short, so all take the middle one of their ladders.
         ladders = sorted((chain.sampler.ladder.betas for chain in self.chains), key=min)
-        for chain in self.chains:
-            chain.sampler.set_betas(ladders[len(ladders) // 2])
+        self._set_betas(ladders[len(ladders) // 2])
         if goal.moves is None:
             self._tune()
         self._tune_for((goal.draws if goal.moves else 0) if goal.tune is None else goal.tune)
@@ -118,7 +117,7 @@ class Run:
         parts = []
         sizes = self._tasks(n_draws, moves)
         for index, size in enumerate(sizes, 1):
-            self.chains, part = self._workers.advance(
+            part = self._workers.advance(
                 _tuning_stage, self.chains, repeat(size), moves, repeat(index == len(sizes))
             )
             parts.append(part)
@@ -184,9 +183,12 @@ class Run:
         betas = hotter_betas(sampler.engine, sampler.ladder)
         if betas is None:
             return False
+        self._set_betas(betas)
+        return True
+
+    def _set_betas(self, betas: np.ndarray) -> None:
         for chain in self.chains:
             chain.sampler.set_betas(betas)
-        return True
 
     def _append(self, n_draws: int) -> None:
         """Add draws at the present spacing."""
@@ -197,7 +199,7 @@ class Run:
         sizes = self._tasks(n_draws, moves)
         for index, size in enumerate(sizes):
             self._workers.report("Sampling", index / len(sizes))
-            self.chains, new = self._workers.advance(
+            new = self._workers.advance(
                 Chain.sample, self.chains, repeat(size), moves, repeat(keep_cells)
             )
             if self.traces:

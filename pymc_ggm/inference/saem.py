@@ -217,7 +217,7 @@ def estimate(
         return sum(cast(TableSimulation, path.simulation).chain.effort for path in paths)
 
     def advance(average: bool) -> float:
-        paths[:] = workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))[0]
+        workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))
         return spent() / budget
 
     result = conclude(paths, follow_schedule(paths, advance, workers))

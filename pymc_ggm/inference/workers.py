@@ -30,19 +30,23 @@ class Workers:
         self._executor, self._progress = executor, progress
         self._bar = progress.add_task("Warming up", total=1.0)
 
-    def advance(
-        self, task: Callable[..., Any], states: list[State], *args: Iterable[Any]
-    ) -> tuple[list[State], list[Any]]:
-        """Call ``task(state, *args)`` on a copy of each state; give the copies and the outputs."""
+    def advance(self, task: Callable[..., Any], states: list[State], *args: Iterable[Any]) -> list:
+        """Call ``task(state, *args)`` on a copy of each state, and give the outputs.
+
+        Each copy takes its state's place in the list as it arrives, which frees the old one.
+        """
         futures: list[Future] = []
+        outputs = []
         try:
             for arguments in zip(states, *args, strict=False):
                 futures.append(self._executor.submit(_on_a_copy, task, *arguments))
-            done = [future.result() for future in futures]
+            for index, future in enumerate(futures):
+                states[index], output = future.result()
+                outputs.append(output)
         finally:
             for future in futures:
                 future.cancel()
-        return [state for state, _ in done], [output for _, output in done]
+        return outputs
 
     def report(self, description: str, completed: float) -> None:
         self._progress.update(self._bar, description=description, completed=completed)
