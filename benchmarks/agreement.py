@@ -9,9 +9,8 @@ from benchmarks.measure import SEEDS, Bench, Row, gap, median, timed, timed_fit
 from benchmarks.peers import bdgraph
 from benchmarks.problems import PROBLEMS, USUAL, read
 
-# The share of the default fit's CPU time that each other sampler gets.
-PEER_SHARES = {"bdgraph": 1.0, "bdgraph.mpl": 0.2}
-PAPER_STEPS, PAPER_EFFORT = ("add_delete", "alternate"), 5.0
+PEERS = ("bdgraph", "bdgraph.mpl")
+PAPER_STEPS, PAPER_EFFORT = ("add_delete", "data_driven"), 20.0
 
 
 def _row(problem: str, sampler: str, runs: list[Row]) -> Row:
@@ -36,10 +35,9 @@ def gaps(bench: Bench) -> list[Row]:
 
     def fit(name: str, label: str, **options: Any) -> None:
         problem = PROBLEMS[name]
-        seeds = SEEDS if name in USUAL else SEEDS[:2]
         rows, options = problem.rows(bench.data), options | {"tau": problem.tau, "r": problem.r}
         pending[name, label] = [
-            bench.submit(timed_fit, rows, random_seed=s, **options) for s in seeds
+            bench.submit(timed_fit, rows, random_seed=s, **options) for s in SEEDS
         ]
 
     for name in reversed(PROBLEMS):
@@ -47,9 +45,9 @@ def gaps(bench: Bench) -> list[Row]:
     for name in USUAL:
         seconds = median([job.result() for job in pending[name, "fit"]], "seconds")
         rows, r = PROBLEMS[name].rows(bench.data), PROBLEMS[name].r
-        for method, share in PEER_SHARES.items():
+        for method in PEERS:
             pending[name, method] = [
-                bench.submit(bdgraph, rows, method, r, s, share * seconds) for s in SEEDS
+                bench.submit(bdgraph, rows, method, r, s, seconds) for s in SEEDS
             ]
         for step in PAPER_STEPS:
             fit(name, f"fit, {step}", step=step, max_effort=PAPER_EFFORT)

@@ -77,7 +77,7 @@ def calibrate(
 
 def run(quick: bool = False) -> dict:
     """Calibrate on seven variables, with and without tempering."""
-    n_runs = 5 if quick else 200
+    n_runs = 5 if quick else 600
     p_values = {
         name: calibrate(7, n_runs, 9, 10, seed, tempering)
         for seed, (name, tempering) in enumerate({"plain": False, "tempered": True}.items())

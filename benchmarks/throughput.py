@@ -1,5 +1,6 @@
 """Proposals and effective samples a second, beside trilearn on the same posterior."""
 
+import copy
 import time
 
 import numpy as np
@@ -15,7 +16,10 @@ from pymc_ggm.kernels import sweep
 from pymc_ggm.kernels.sampler import GraphSampler, warm_kernels
 from pymc_ggm.results.groups import import_arviz
 
-TRILEARN_PROPOSALS = 5000
+TRILEARN_PROPOSALS = 20_000
+# Draws must be far closer than the chain's memory, or their number would cap the ESS.
+N_DRAWS = 50_000
+N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 24, 500, 8000, 10
 MOVES = {
     "transfer": sweep.TRANSFER,
     "exchange": sweep.EXCHANGE,
@@ -33,6 +37,13 @@ def _sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") -> Gr
     return GraphSampler(prior, evidence, rng=np.random.default_rng(1), method=method)
 
 
+def _tune(sampler: GraphSampler) -> None:
+    sampler.warm_up()
+    for n_draws in (1, 1, 2):
+        sampler.run(n_draws, 1_000_000)
+        sampler.adapt()
+
+
 def _rates(name: str, n_edges: np.ndarray, n_proposals: int, seconds: float) -> Row:
     """The first fifth of a chain is dropped, and its time still counts."""
     ess = float(import_arviz().ess(np.asarray(n_edges, float)[None, len(n_edges) // 5 :]))
@@ -44,9 +55,9 @@ def _ours(name: str, rows: np.ndarray, method: str, moves: int) -> Row:
     start = time.process_time()
     if name == "flips alone":
         sampler.engine.shares = np.eye(len(sweep.SHARES))[sweep.FLIP]
-    else:
-        sampler.warm_up()
-    n_edges = (sampler.run(5000, moves).edge_lists() >= 0).sum(axis=1)
+    elif method == "auto":
+        _tune(sampler)
+    n_edges = (sampler.run(N_DRAWS, moves).edge_lists() >= 0).sum(axis=1)
     return _rates(name, n_edges, sampler.engine.n_moves, time.process_time() - start)
 
 
@@ -56,10 +67,10 @@ def against_trilearn(bench: Bench) -> list[Row]:
     ours = [
         bench.submit(_ours, *arguments)
         for arguments in [
-            ("default", rows, "auto", 20_000),
-            ("flips alone", rows, "auto", 20_000),
-            ("add/delete", rows, "add_delete", 50),
-            ("data-driven", rows, "data_driven", 50),
+            ("default", rows, "auto", 4000),
+            ("flips alone", rows, "auto", 4000),
+            ("add/delete", rows, "add_delete", 40),
+            ("data-driven", rows, "data_driven", 40),
         ]
     ]
     found = peer.result()
@@ -70,29 +81,33 @@ def against_trilearn(bench: Bench) -> list[Row]:
     ]
 
 
-def _variances(rows: np.ndarray, tau: float, r: float) -> dict[str, float]:
-    """Give the summed variance of the edge probabilities at one CPU second, without each move."""
-    sampler = _sampler(rows, tau, r)
-    sampler.warm_up()
-    for _ in range(4):
-        sampler.run(1, 1_000_000)
-        sampler.adapt()
-    found = {}
-    dropped = {
-        "none": [],
-        **{name: [move] for name, move in MOVES.items()},
-        "all five": [*MOVES.values()],
+def _without(sampler: GraphSampler, moves: list[int]) -> GraphSampler:
+    twin = copy.deepcopy(sampler)
+    shares = np.array(sweep.SHARES)
+    shares[moves] = 0
+    twin.engine.shares = shares / shares.sum()
+    return twin
+
+
+def _squared_errors(rows: np.ndarray, tau: float, r: float) -> dict[str, float]:
+    """Give the worst edges' squared error at equal CPU time, without each move."""
+    _tune(tuned := _sampler(rows, tau, r))
+    dropped = {name: [move] for name, move in MOVES.items()} | {"all five": [*MOVES.values()]}
+    samplers = {name: _without(tuned, moves) for name, moves in ({"none": []} | dropped).items()}
+    seconds, batches = dict.fromkeys(samplers, 0.0), {name: [] for name in samplers}
+    # Taking turns spreads any change in the machine's speed evenly.
+    for _ in range(N_BATCHES):
+        for name, sampler in samplers.items():
+            start = time.process_time()
+            graphs = sampler.run(BATCH_DRAWS, BATCH_MOVES).graphs
+            seconds[name] += time.process_time() - start
+            batches[name].append(np.triu(unpack(graphs).mean(axis=0)).ravel())
+    # About its own mean, a chain that is stuck would look precise.
+    pooled = np.mean([*batches.values()], axis=(0, 1))
+    return {
+        name: np.sort(((found - pooled) ** 2).mean(axis=0))[-WORST_EDGES:].mean() * seconds[name]
+        for name, found in batches.items()
     }
-    for name, moves in dropped.items():
-        shares = np.array(sweep.SHARES)
-        shares[moves] = 0
-        sampler.engine.shares = shares / shares.sum()
-        start = time.process_time()
-        draws = sampler.run(1024, 25_000)
-        seconds = time.process_time() - start
-        batches = unpack(draws.graphs).reshape(16, 64, -1).mean(axis=1)
-        found[name] = batches.var(axis=0, ddof=1).sum() * seconds
-    return found
 
 
 def worth_of_moves(bench: Bench) -> list[Row]:
@@ -102,7 +117,7 @@ def worth_of_moves(bench: Bench) -> list[Row]:
         if name != "100 stocks"
     }
     cases["cycle of 100"] = (sparse_data("cycle", 100, 200)[0], 1.0, 0.02)
-    jobs = {name: bench.submit(_variances, *case) for name, case in cases.items()}
+    jobs = {name: bench.submit(_squared_errors, *case) for name, case in cases.items()}
     table = []
     for name, job in jobs.items():
         found = job.result()
