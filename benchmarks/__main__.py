@@ -10,7 +10,7 @@ os.environ.update(
     dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 )
 
-from benchmarks import agreement, models, recovery, report, scale, throughput
+from benchmarks import agreement, models, moves, recovery, report, scale, throughput
 from benchmarks.measure import Bench
 
 BENCHMARKS = {
@@ -18,7 +18,7 @@ BENCHMARKS = {
     "estimates": agreement.estimates,
     "missing": agreement.missing_cells,
     "trilearn": throughput.against_trilearn,
-    "moves": throughput.worth_of_moves,
+    "moves": moves.worth_of_moves,
     "recovery": recovery.recovery,
     "sizes": scale.sizes,
     "hyperpriors": models.hyperpriors,

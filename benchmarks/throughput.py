@@ -1,14 +1,12 @@
 """Proposals and effective samples a second, beside trilearn on the same posterior."""
 
-import copy
 import time
 
 import numpy as np
 
 from benchmarks.measure import Bench, Row
 from benchmarks.peers import trilearn
-from benchmarks.problems import PROBLEMS, sparse_data, standardized
-from pymc_ggm.chordal.bitset import unpack
+from benchmarks.problems import sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence
@@ -19,17 +17,9 @@ from pymc_ggm.results.groups import import_arviz
 TRILEARN_PROPOSALS = 20_000
 # Draws must be far closer than the chain's memory, or their number would cap the ESS.
 N_DRAWS = 50_000
-N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 24, 500, 8000, 10
-MOVES = {
-    "transfer": sweep.TRANSFER,
-    "exchange": sweep.EXCHANGE,
-    "reroute": sweep.REROUTE,
-    "double flip": sweep.DOUBLE_FLIP,
-    "diagonal": sweep.DIAGONAL,
-}
 
 
-def _sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") -> GraphSampler:
+def new_sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") -> GraphSampler:
     rows = standardized(rows)
     warm_kernels(rows.shape[1])
     prior = GraphPrior(Constraints.none(rows.shape[1]), r)
@@ -37,7 +27,7 @@ def _sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") -> Gr
     return GraphSampler(prior, evidence, rng=np.random.default_rng(1), method=method)
 
 
-def _tune(sampler: GraphSampler) -> None:
+def tune(sampler: GraphSampler) -> None:
     sampler.warm_up()
     for n_draws in (1, 1, 2):
         sampler.run(n_draws, 1_000_000)
@@ -51,12 +41,12 @@ def _rates(name: str, n_edges: np.ndarray, n_proposals: int, seconds: float) -> 
 
 
 def _ours(name: str, rows: np.ndarray, method: str, moves: int) -> Row:
-    sampler = _sampler(rows, 1.0, 0.5, method)
+    sampler = new_sampler(rows, 1.0, 0.5, method)
     start = time.process_time()
     if name == "flips alone":
         sampler.engine.shares = np.eye(len(sweep.SHARES))[sweep.FLIP]
     elif method == "auto":
-        _tune(sampler)
+        tune(sampler)
     n_edges = (sampler.run(N_DRAWS, moves).edge_lists() >= 0).sum(axis=1)
     return _rates(name, n_edges, sampler.engine.n_moves, time.process_time() - start)
 
@@ -79,50 +69,3 @@ def against_trilearn(bench: Bench) -> list[Row]:
         row | {f"{key}, ratio": row[key] / base[key] for key in ("proposals/s", "ESS/s")}
         for row in [base, *(job.result() for job in ours)]
     ]
-
-
-def _without(sampler: GraphSampler, moves: list[int]) -> GraphSampler:
-    twin = copy.deepcopy(sampler)
-    shares = np.array(sweep.SHARES)
-    shares[moves] = 0
-    twin.engine.shares = shares / shares.sum()
-    return twin
-
-
-def _squared_errors(rows: np.ndarray, tau: float, r: float) -> dict[str, float]:
-    """Give the worst edges' squared error at equal CPU time, without each move."""
-    _tune(tuned := _sampler(rows, tau, r))
-    dropped = {name: [move] for name, move in MOVES.items()} | {"all five": [*MOVES.values()]}
-    samplers = {name: _without(tuned, moves) for name, moves in ({"none": []} | dropped).items()}
-    seconds, batches = dict.fromkeys(samplers, 0.0), {name: [] for name in samplers}
-    # Taking turns spreads any change in the machine's speed evenly.
-    for _ in range(N_BATCHES):
-        for name, sampler in samplers.items():
-            start = time.process_time()
-            graphs = sampler.run(BATCH_DRAWS, BATCH_MOVES).graphs
-            seconds[name] += time.process_time() - start
-            batches[name].append(np.triu(unpack(graphs).mean(axis=0)).ravel())
-    # About its own mean, a chain that is stuck would look precise.
-    pooled = np.mean([*batches.values()], axis=(0, 1))
-    return {
-        name: np.sort(((found - pooled) ** 2).mean(axis=0))[-WORST_EDGES:].mean() * seconds[name]
-        for name, found in batches.items()
-    }
-
-
-def worth_of_moves(bench: Bench) -> list[Row]:
-    cases = {
-        name: (p.rows(bench.data), p.tau, p.r)
-        for name, p in PROBLEMS.items()
-        if name != "100 stocks"
-    }
-    cases["cycle of 100"] = (sparse_data("cycle", 100, 200)[0], 1.0, 0.02)
-    jobs = {name: bench.submit(_squared_errors, *case) for name, case in cases.items()}
-    table = []
-    for name, job in jobs.items():
-        found = job.result()
-        base = found.pop("none")
-        table.append(
-            {"problem": name} | {f"without {k}": value / base for k, value in found.items()}
-        )
-    return table

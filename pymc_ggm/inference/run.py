@@ -24,6 +24,8 @@ _IDLE_ROUND_TRIPS = 16
 _LEAST_MEMORIES_TO_HEAT = 1000
 _PILOT_DRAWS = 200
 _TUNING_SHARE = 0.1
+# Chains that will not mix in the time allowed are still finding better modes, so they tune longer.
+_SLOW_TUNING_SHARE = 0.3
 _TASK_EFFORT = 1.5
 _MOST_CELL_VALUES = 25_000_000
 
@@ -148,16 +150,15 @@ class Run:
             wanted = variance_at_one_second / goal.spare_variance
             left = goal.cap(math.sqrt(variance_at_one_second / USUAL_EFFORT)) - self.spent
             planned = min(wanted / 2, left)
-            self._workers.report(
-                "Tuning", (self.spent - start) / max(_TUNING_SHARE * planned, 1e-9)
-            )
-            if self.spent - start >= _TUNING_SHARE * planned / 3 and self._heats(self.pilot):
+            is_slow = variance_at_one_second > max(_TOLERABLE_ERROR, goal.error) ** 2 * left
+            enough = (_SLOW_TUNING_SHARE if is_slow else _TUNING_SHARE) * planned
+            tuned = self.spent - start
+            self._workers.report("Tuning", tuned / max(enough, 1e-9))
+            if tuned >= _TUNING_SHARE * planned / 3 and self._heats(self.pilot):
                 start, stage = self.spent, stage / 4
-            elif self.spent - start >= _TUNING_SHARE * planned:
+            elif tuned >= enough:
                 break
-            stage = min(
-                2 * stage, max(stage / 2, 1.2 * _TUNING_SHARE * planned - (self.spent - start))
-            )
+            stage = min(2 * stage, max(stage / 2, 1.2 * enough - (self.spent - start)))
         # However well one pilot mixes, a draw is worth a sweep or two over a small graph's pairs.
         least = min(500 + n_pairs, 2000) * 1e-7
         per_draw = 1 / (goal.draws * n_chains)

@@ -145,7 +145,7 @@ class Engine:
             self.charge(1e-7 * self.n_nodes**2)
 
     def random_start(self) -> Ladder:
-        """Give one rung with a sparse graph that is allowed, made by flips that ignore the score."""
+        """Give one rung with an allowed sparse graph, made by flips that ignore the score."""
         ladder = self.ladder(pack(self.constraints.start()[None]), [1e-9])
         shares, self.shares = self.shares, np.eye(len(SHARES))[FLIP]
         self.walk(ladder, 2 * self.n_nodes)

@@ -12,13 +12,14 @@ from pymc_ggm.kernels.exchange import exchange
 from pymc_ggm.kernels.flip import flip
 from pymc_ggm.kernels.menus import pair_index
 from pymc_ggm.kernels.random import below, uniform
+from pymc_ggm.kernels.relocate import relocate
 from pymc_ggm.kernels.replica import Replica
 from pymc_ggm.kernels.reroute import reroute
 from pymc_ggm.kernels.target import Target, Workspace
 from pymc_ggm.kernels.transfer import transfer
 
-FLIP, TRANSFER, EXCHANGE, REROUTE, DOUBLE_FLIP, DIAGONAL = range(6)
-SHARES = (0.4, 0.25, 0.03, 0.04, 0.14, 0.14)
+FLIP, TRANSFER, EXCHANGE, REROUTE, DOUBLE_FLIP, DIAGONAL, RELOCATE = range(7)
+SHARES = (0.42, 0.12, 0.015, 0.055, 0.15, 0.18, 0.06)
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
@@ -58,11 +59,14 @@ def sweep(
 
     for done in range(0, n_moves, RUN_LENGTH):
         kind, position = 0, uniform(space.stream)
-        while kind < DIAGONAL and position > proposals.cumulative_shares[kind]:
+        while kind < RELOCATE and position > proposals.cumulative_shares[kind]:
             kind += 1
         for _ in range(min(RUN_LENGTH, n_moves - done)):
             if kind == DIAGONAL:
                 successes += turn_diagonal(replica, target, space)
+                continue
+            if kind == RELOCATE:
+                successes += relocate(replica, target, space)
                 continue
             menu = proposals.menus[kind]
             pair = np.int64(menu[np.uint64(below(space.stream, len(menu)))])

@@ -19,7 +19,9 @@ from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.kernels.engine import METHODS
 from pymc_ggm.kernels.prior_chain import prior_draws, prior_edge_probabilities
 from pymc_ggm.kernels.sampler import GraphSampler
-from pymc_ggm.kernels.sweep import DIAGONAL, DOUBLE_FLIP, EXCHANGE, FLIP, REROUTE, TRANSFER
+from pymc_ggm.kernels.sweep import DIAGONAL, FLIP, REROUTE, SHARES
+
+ALONE = np.eye(len(SHARES))
 
 
 def mask(n_nodes, pairs):
@@ -81,17 +83,17 @@ def six():
     return prior, evidence, Law(prior, evidence)
 
 
-@pytest.mark.parametrize("move", [FLIP, TRANSFER, EXCHANGE, REROUTE, DOUBLE_FLIP, DIAGONAL])
+@pytest.mark.parametrize("move", range(len(SHARES)))
 def test_each_default_move_keeps_the_posterior(six, move):
     prior, evidence, law = six
     sampler = chain(prior, evidence)
     sampler.run(1, 10_000)
     sampler.adapt()
     # Only flips change the number of edges, so a few go with each move.
-    sampler.engine.shares = 0.85 * np.eye(6)[move] + 0.15 * np.eye(6)[FLIP]
+    sampler.engine.shares = 0.85 * ALONE[move] + 0.15 * ALONE[FLIP]
     draws = unpack(sampler.run(10_000, 1500).graphs)
     law.check(draws)
-    sampler.engine.shares, rates = np.eye(6)[move], []
+    sampler.engine.shares, rates = ALONE[move], []
     for graph in draws[:50]:
         sampler.graph = graph
         rates.append(sampler.run(1, 100).stats["acceptance_rate"][0])
@@ -106,7 +108,7 @@ def test_rerouting_weighs_its_menu_and_its_screening():
     menus.accepted[REROUTE] = np.arange(10) ** 4
     menus.learn(0)
     law = Law(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
-    sampler.engine.shares = np.eye(6)[REROUTE]
+    sampler.engine.shares = ALONE[REROUTE]
     law.check(unpack(sampler.run(6000, 1500).graphs))
 
 
@@ -114,7 +116,7 @@ def test_the_diagonal_move_weighs_its_choice_of_edge():
     # A four-cycle with three leaves on one corner: its diagonals are picked at unequal rates.
     required = mask(7, [*ring(4), (0, 4), (0, 5), (0, 6)])
     sampler = chain(GraphPrior(Constraints.none(7), 0.5), [], start=required | mask(7, [(0, 2)]))
-    sampler.engine.shares = np.eye(6)[DIAGONAL]
+    sampler.engine.shares = ALONE[DIAGONAL]
     share = unpack(sampler.run(20_000, 100).graphs)[:, 0, 2].mean()
     assert abs(share - 0.5) < 4 * 0.5 / np.sqrt(20_000)
 
