@@ -54,6 +54,12 @@ def codes(graphs):
     return upper @ 2 ** np.arange(upper.shape[1])
 
 
+def assert_counts_fit(seen, expected):
+    cells = np.where(expected < 10, 0, np.arange(1, len(seen) + 1))
+    seen, expected = np.bincount(cells, seen), np.bincount(cells, expected)
+    assert stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue > 1e-4
+
+
 class Law:
     def __init__(self, prior, evidence, extra=lambda graph: 0.0):
         edges = enumerate_graphs(prior.constraints).edges
@@ -68,9 +74,12 @@ class Law:
         seen = np.bincount(codes(graphs), minlength=2**15)[codes(self.graphs)]
         assert seen.sum() == len(graphs), "a graph outside the support was drawn"
         expected = self.probability * len(graphs)
-        cells = np.where(expected < 10, 0, np.arange(1, len(seen) + 1))
-        seen, expected = np.bincount(cells, seen), np.bincount(cells, expected)
-        assert stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue > 1e-4
+        assert_counts_fit(seen, expected)
+        # Thousands of cells hide a slight bias, which graphs of one shape show together.
+        degrees = np.sort(self.graphs.sum(axis=1))
+        shapes = np.unique(degrees, axis=0, return_inverse=True)[1].ravel()
+        if shapes.any():
+            assert_counts_fit(np.bincount(shapes, seen), np.bincount(shapes, expected))
 
 
 def chain(prior, evidence, **options):
