@@ -14,7 +14,8 @@ import numpy as np
 from benchmarks.measure import Row
 from benchmarks.problems import standardized
 
-# With a time to fill, a short run first finds the pace. Then a fifth is burn-in, not BDgraph's half.
+# With a time to fill, a fifth is burn-in, not BDgraph's half. Its pace changes as it runs, so it
+# starts over with more iterations until one run has taken the time.
 _BDGRAPH = """
 a <- commandArgs(TRUE); x <- as.matrix(read.table(a[1])); sampler <- getExportedValue("BDgraph", a[2])
 r <- as.numeric(a[3]); seconds <- as.numeric(a[5]); iter <- as.numeric(a[6]); burnin <- iter / 2
@@ -23,12 +24,10 @@ run <- function(iter, burnin) {
   list(time = sum(time[1:2]), links = fit$p_links)
 }
 set.seed(as.numeric(a[4]))
-if (seconds > 0) {
-  iter <- 50
-  while ((pace <- run(iter, 1)$time) < 1) iter <- 2 * iter
-  iter <- round(iter * seconds / pace); burnin <- round(iter / 5)
+if (seconds > 0) { iter <- 50; burnin <- 10 }
+while ((found <- run(iter, burnin))$time < 0.9 * seconds) {
+  iter <- round(iter * if (found$time < 1) 2 else 1.05 * seconds / found$time); burnin <- round(iter / 5)
 }
-found <- run(iter, burnin)
 write(c(found$time, found$links), a[1], ncolumns = 1)
 """
 
