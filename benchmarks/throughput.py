@@ -12,7 +12,7 @@ from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.kernels import sweep
 from pymc_ggm.kernels.sampler import GraphSampler, warm_kernels
-from pymc_ggm.results.groups import import_arviz_stats
+from pymc_ggm.results.groups import import_arviz
 
 TRILEARN_PROPOSALS = 20_000
 # Draws must be far closer than the chain's memory, or their number would cap the ESS.
@@ -36,7 +36,7 @@ def tune(sampler: GraphSampler) -> None:
 
 def _rates(name: str, n_edges: np.ndarray, n_proposals: int, seconds: float) -> Row:
     """The first fifth of a chain is dropped, and its time still counts."""
-    ess = float(import_arviz_stats().ess(np.asarray(n_edges, float)[None, len(n_edges) // 5 :]))
+    ess = float(import_arviz().ess(np.asarray(n_edges, float)[None, len(n_edges) // 5 :]))
     return {"sampler": name, "proposals/s": n_proposals / seconds, "ESS/s": ess / seconds}
 
 

@@ -12,7 +12,8 @@ from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.mixing import EdgeErrors, edge_errors
 from pymc_ggm.results.build import by_chain_and_draw, is_fit
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
-from pymc_ggm.results.groups import Result, group, import_arviz_stats
+from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.series import bulk_ess, rank_r_hat
 
 # The warning fires when one pair of runs in twenty would differ by more than this.
 SEED_GAP_LIMIT = 0.15
@@ -140,11 +141,8 @@ def _series_row(series: np.ndarray) -> list[float]:
         return [mean, np.nan, gap, np.nan, np.nan]
     if len(series) == 1:
         series = series[0, series.size % 2 :].reshape(2, -1)
-    az = import_arviz_stats()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.fmax(az.rhat(series, method="z_scale"), az.rhat(series, method="folded"))
-        ess = float(az.ess(series))
-    return [mean, series.std(ddof=1) / np.sqrt(ess), gap, float(r_hat), ess]
+    ess = bulk_ess(series)
+    return [mean, series.std(ddof=1) / np.sqrt(ess), gap, rank_r_hat(series), ess]
 
 
 def _edge_rows(graphs: GraphDraws, errors: EdgeErrors) -> pd.DataFrame:

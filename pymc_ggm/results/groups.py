@@ -1,7 +1,6 @@
 """One way to read and make results, whether ArviZ's InferenceData or xarray's DataTree."""
 
 import warnings
-from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
 from typing import Any
@@ -12,17 +11,8 @@ import xarray as xr
 Result = Any
 
 
-def _is_arviz_split() -> bool:
-    return not version("arviz").startswith("0.")
-
-
-def import_arviz_stats() -> ModuleType:
-    """Import the least of ArviZ that has ``rhat`` and ``ess``: its plots are slow to load."""
-    return import_module("arviz_stats") if _is_arviz_split() else _import_arviz()
-
-
-def _import_arviz() -> ModuleType:
-    """Import ArviZ without the daily notice that 0.x gives of its successor."""
+def import_arviz() -> ModuleType:
+    """Import ArviZ, which is slow, without the daily notice that 0.x gives of its successor."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
@@ -32,9 +22,9 @@ def _import_arviz() -> ModuleType:
 
 def from_groups(groups: dict[str, xr.Dataset]) -> Result:
     """Gather datasets in the container that the installed PyMC returns."""
-    if _is_arviz_split():
+    if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict(groups)
-    return _import_arviz().InferenceData(**groups)
+    return import_arviz().InferenceData(**groups)
 
 
 def group_names(result: Result) -> list[str]:

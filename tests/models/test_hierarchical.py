@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 
 import pymc_ggm as ggm
 from benchmarks.calibration import calibrate
-from pymc_ggm.results.groups import import_arviz_stats
+from pymc_ggm.results.groups import import_arviz
 from pymc_ggm.results.model_record import observed_variables, read_record
 
 ROWS = correlated_rows(26, 4, seed=1)
@@ -93,7 +93,7 @@ def test_a_regression_with_a_missing_cell(tempering, tmp_path):
     assert_mean(result.posterior["y_unobserved"], grid_mean(cells, weights))
 
     result.to_netcdf(tmp_path / "result.nc")
-    record = read_record(import_arviz_stats().from_netcdf(tmp_path / "result.nc"), "graph")
+    record = read_record(import_arviz().from_netcdf(tmp_path / "result.nc"), "graph")
     draw = result.posterior.isel(chain=1, draw=5)
     expected = draw["y"].values - draw["slope"].values * covariate[:, None]
     np.testing.assert_allclose(record.evidence(1, 5).scatter, expected.T @ expected)

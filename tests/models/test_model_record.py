@@ -6,7 +6,7 @@ import xarray as xr
 from enumerated import correlated_rows, sample
 
 import pymc_ggm as ggm
-from pymc_ggm.results.groups import from_groups, group, import_arviz_stats
+from pymc_ggm.results.groups import from_groups, group, import_arviz
 from pymc_ggm.results.model_record import graph_variables, read_record
 
 ROWS = correlated_rows(6, 3, seed=1)
@@ -78,7 +78,7 @@ def test_a_variable_that_was_not_kept_is_named():
 def test_arviz_and_the_summaries_read_a_result_fresh_and_reloaded(tmp_path):
     import matplotlib.pyplot as plt
 
-    az, marks = import_arviz_stats(), ggm.datasets.marks().iloc[:, :3]
+    az, marks = import_arviz(), ggm.datasets.marks().iloc[:, :3]
     with pm.Model(coords={"node": marks.columns, "node_bis": marks.columns}) as model:
         graph = ggm.DecomposableGraph("graph", dims=("node", "node_bis"))
         ggm.GraphicalNormal("y", graph, 1.0, observed=(marks - marks.mean()) / marks.std())
