@@ -29,7 +29,8 @@ def rank_r_hat(series: np.ndarray) -> float:
     distances = np.abs(chains - np.median(chains))
     variances = [_within_and_pooled(_normal_scores(each)) for each in (chains, distances)]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.sqrt(np.fmax(*(pooled / within for within, pooled in variances))))
+        location, spread = (pooled / within for within, pooled in variances)
+    return float(np.sqrt(np.fmax(location, spread)))
 
 
 def bulk_ess(series: np.ndarray) -> float:
