@@ -25,7 +25,7 @@ lint:
 
 docs:
 	$(MAKE) ready EXTRAS=test,lint,docs
-	$(BIN)/sphinx-build -q -W docs docs/_build
+	$(BIN)/sphinx-build -q -W docs docs/_build/html
 	$(BIN)/python docs/run_examples.py
 
 benchmarks:
