@@ -1,4 +1,4 @@
-"""Sphinx settings. Build with ``sphinx-build -W docs docs/_build``, where warnings are errors."""
+"""Sphinx settings. Build with ``make docs``, where warnings are errors."""
 
 from pymc_ggm import __version__
 
