@@ -2,11 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
 BIN := $(VENV)/bin
-SOURCES := $(shell find pymc_ggm -name '*.py')
 STAMP := $(VENV)/installed-$(EXTRAS)
 
-# numba does not notice when a function's callee changes, so any edit empties its cache.
-export NUMBA_CACHE_DIR := $(abspath $(VENV))/numba-cache
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs benchmarks ready
@@ -32,14 +29,9 @@ benchmarks:
 	$(MAKE) ready EXTRAS=benchmarks
 	$(BIN)/python -m benchmarks $(BENCHMARK_ARGS)
 
-ready: $(STAMP) $(NUMBA_CACHE_DIR)/fresh
+ready: $(STAMP)
 
 $(STAMP): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$(EXTRAS)]' $(PINS)
-	touch $@
-
-$(NUMBA_CACHE_DIR)/fresh: $(SOURCES) | $(STAMP)
-	rm -rf $(NUMBA_CACHE_DIR)
-	mkdir -p $(NUMBA_CACHE_DIR)
 	touch $@

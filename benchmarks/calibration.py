@@ -11,8 +11,8 @@ from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.compat import start_chain
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.plugin.compat import start_chain
 
 N_ROWS, DELTA, TUNE = 12, 3.0, 100
 

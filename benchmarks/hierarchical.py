@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_ggm as ggm
-from pymc_ggm.kernels.sampler import GraphSampler
+from pymc_ggm.samplers.decomposable.sampler import GraphSampler
 
 N_NODES, N_ROWS = 25, 100
 

@@ -9,9 +9,9 @@ from benchmarks.measure import Bench, Row
 from benchmarks.problems import PROBLEMS
 from benchmarks.throughput import new_sampler, tune
 from pymc_ggm.chordal.bitset import unpack
-from pymc_ggm.kernels import sweep
-from pymc_ggm.kernels.sampler import GraphSampler
-from pymc_ggm.kernels.warm_up import DEFAULT_HOTTEST, spend
+from pymc_ggm.samplers.decomposable import sweep
+from pymc_ggm.samplers.decomposable.sampler import GraphSampler
+from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, spend
 
 MOVES = {
     "transfer": sweep.TRANSFER,

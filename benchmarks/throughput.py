@@ -10,9 +10,9 @@ from benchmarks.problems import sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.kernels import sweep
-from pymc_ggm.kernels.sampler import GraphSampler, warm_kernels
 from pymc_ggm.results.groups import import_arviz
+from pymc_ggm.samplers.decomposable import sweep
+from pymc_ggm.samplers.decomposable.sampler import GraphSampler, warm_kernels
 
 TRILEARN_PROPOSALS = 20_000
 # Draws must be far closer than the chain's memory, or their number would cap the ESS.

@@ -4,19 +4,44 @@ from pathlib import Path
 import pymc_ggm
 
 ROOT = Path(pymc_ggm.__file__).parent
+# From the bottom up. Folders in one string stand side by side, and may not import each other.
 UPWARD = [
-    *("exceptions", "input", "datasets", "chordal", "gaussian", "kernels"),
-    *("compat", "distributions", "steps", "inference", "results", "front", "__main__"),
+    *("exceptions memory", "compiled", "data", "files datasets", "chordal", "gaussian"),
+    *("samplers rows", "inference", "plugin", "results", "summaries", "plots", "front", "__main__"),
 ]
+WITHIN_PLUGIN = ["compat record_format", "tensors", "steps", "distributions saem_model"]
+
+
+def imports():
+    """Give the dotted name of each module, and of all that it imports."""
+    for path in sorted(set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}):
+        own = path.relative_to(ROOT.parent).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from ((own, (*node.module.split("."), each.name)) for each in node.names)
+            elif isinstance(node, ast.Import):
+                yield from ((own, tuple(each.name.split("."))) for each in node.names)
+
+
+def not_downward(layers, prefix):
+    level = {name: index for index, names in enumerate(layers) for name in names.split()}
+    at = len(prefix)
+    return [
+        (own, other)
+        for own, other in imports()
+        if own[:at] == other[:at] == prefix and other[at:] not in [(), ("__version__",)]
+        if own[at] != other[at] and level[other[at]] >= level[own[at]]
+    ]
 
 
 def test_imports_point_down():
-    upward = []
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
-        own = UPWARD.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_ggm."):
-                upward += [(path.name, node.module)] * (
-                    UPWARD.index(node.module.split(".")[1]) > own
-                )
-    assert not upward
+    assert not not_downward(UPWARD, ("pymc_ggm",))
+    assert not not_downward(WITHIN_PLUGIN, ("pymc_ggm", "plugin"))
+
+
+def test_only_the_plugin_imports_pymc():
+    assert {own[1] for own, other in imports() if other[0] in ("pymc", "pytensor")} == {"plugin"}
+
+
+def test_no_function_uses_the_cache_that_goes_stale():
+    assert not [path for path in ROOT.rglob("*.py") if "(cache=True" in path.read_text("utf-8")]

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
+
+from pymc_ggm.compiled.jit import inlined, kernel
 
 _WORD = ir.IntType(64)
 # Up to this many words, a set is quicker to scan as one long integer.
@@ -22,12 +24,6 @@ _NARROW = 4
 
 VertexSet = Any
 Graph = np.ndarray
-
-# Kernels never allocate, and reference counting would double the cost of a proposal.
-_KERNEL_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-kernel = njit(cache=True, nogil=True, **_KERNEL_OPTIONS)
-routine = njit(no_cpython_wrapper=True, **_KERNEL_OPTIONS)
-inlined = njit(no_cpython_wrapper=True, forceinline=True, **_KERNEL_OPTIONS)
 
 
 def row_words(n_nodes: int) -> int:

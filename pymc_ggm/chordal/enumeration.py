@@ -4,9 +4,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.compiled.jit import compiled
 
 MAX_ENUMERATED_NODES = 7
 
@@ -58,7 +58,7 @@ def _all_graphs(n_nodes: int) -> Enumeration:
     return graphs
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _sift_graphs(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     n_pairs = n_nodes * (n_nodes - 1) // 2
     edges = np.empty((1 << n_pairs, n_pairs), np.bool_)
@@ -79,7 +79,7 @@ def _sift_graphs(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[:found].copy(), parents[:found].copy()
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _peel(neighbours: np.ndarray, parents: np.ndarray) -> bool:
     """Remove nodes whose neighbours are complete; only a chordal graph vanishes that way."""
     n_nodes = len(neighbours)

@@ -4,17 +4,8 @@ With T the common neighbours of i and j, the edge ij can be deleted exactly when
 added exactly when T separates i from j (Giudici and Green 1999).
 """
 
-from pymc_ggm.chordal.bitset import (
-    Graph,
-    VertexSet,
-    inlined,
-    kernel,
-    neighbours,
-    nothing,
-    only,
-    routine,
-    set_neighbours,
-)
+from pymc_ggm.chordal.bitset import Graph, VertexSet, neighbours, nothing, only, set_neighbours
+from pymc_ggm.compiled.jit import inlined, kernel, routine
 
 
 @inlined

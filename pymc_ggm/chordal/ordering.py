@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from pymc_ggm.compiled.jit import compiled
 
 
 class Families(NamedTuple):
@@ -19,7 +20,7 @@ class Families(NamedTuple):
     parents: np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def perfect_order(adjacency: np.ndarray) -> Families:
     """Order the vertices by maximum cardinality search (Tarjan and Yannakakis 1984)."""
     n_nodes = len(adjacency)
@@ -48,7 +49,7 @@ def perfect_order(adjacency: np.ndarray) -> Families:
     return Families(chordal, order, start, parents[: start[n_nodes]])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def is_chordal(adjacency: np.ndarray) -> bool:
     """Say whether every cycle of four or more vertices has a chord."""
     return perfect_order(adjacency).chordal

@@ -22,7 +22,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
+
+from pymc_ggm.compiled.jit import compiled
 
 
 def count_graphs(max_nodes: int, max_clique: int) -> list[list[int]]:
@@ -124,12 +126,12 @@ def _interpolate(values: np.ndarray, prime: int, powers: np.ndarray, height: int
     return grid.transpose(0, 2, 1).reshape(-1, order) * pow(order, -1, prime) % prime
 
 
-@njit(cache=True, fastmath={"contract", "arcp"}, error_model="numpy")
+@compiled(fastmath={"contract", "arcp"}, error_model="numpy")
 def _reduce(value: float, prime: float) -> float:
     return value - prime * np.rint(value * (1 / prime))
 
 
-@njit(cache=True, fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def _dot(left: np.ndarray, a: int, i: int, right: np.ndarray, b: int, j: int, size: int) -> float:
     """Multiply ``left[a, i:]`` by ``right[b, j:]``. Unsigned indices let the loop vectorise."""
     total = 0.0
@@ -138,7 +140,7 @@ def _dot(left: np.ndarray, a: int, i: int, right: np.ndarray, b: int, j: int, si
     return total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _expand(
     clique_weights: np.ndarray,
     inverse_weights: np.ndarray,

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from pymc_ggm.input.covariance import Covariance
+from pymc_ggm.data.covariance import Covariance
 
 __all__ = ["fowl_bones", "frets", "marks"]
 

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 import pymc_ggm as ggm
+from pymc_ggm.data.arguments import count
+from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.front import folder
-from pymc_ggm.input.arguments import count
-from pymc_ggm.input.table import Table, prepare
 from pymc_ggm.results.groups import Result, group
 
 _FORMATS = {

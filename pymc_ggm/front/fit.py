@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ggm.data.arguments import count, positive
+from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.table import prepare
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, Trace
 from pymc_ggm.inference.checkpoint import restore_chain, save_chains
 from pymc_ggm.inference.priors import resolve_prior
 from pymc_ggm.inference.run import Goal, Run, stacked_edge_lists
-from pymc_ggm.inference.saem import SaemOptions, estimate
+from pymc_ggm.inference.saem.estimate import estimate
+from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.input.arguments import count, positive
-from pymc_ggm.input.options import Seed, make_rng
-from pymc_ggm.input.table import prepare
-from pymc_ggm.kernels.sampler import warm_kernels
-from pymc_ggm.results.build import FitParts, build_result, read_fit
-from pymc_ggm.results.diagnostics import diagnose
+from pymc_ggm.memory import require_memory
 from pymc_ggm.results.groups import Result
-from pymc_ggm.results.memory import require_memory
+from pymc_ggm.results.layout import FitParts, build_result, read_fit
+from pymc_ggm.samplers.decomposable.sampler import warm_kernels
+from pymc_ggm.summaries.diagnostics import diagnose
 
 _MOST_DENSE_BYTES = 500_000_000
 _SAEM_SHARE = 0.3

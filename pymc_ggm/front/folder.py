@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import pymc_ggm as ggm
-from pymc_ggm.input.messages import joined
+from pymc_ggm.data.messages import joined
 from pymc_ggm.results.groups import Result, group
 
 RESULT, TABLE = "result.nc", "edges.csv"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_ggm.chordal.bitset import inlined
+from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.gaussian.score import Evidence, factor_block
 
 

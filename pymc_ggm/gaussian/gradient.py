@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from pymc_ggm.chordal.ordering import perfect_order
+from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.hiw import family_workspace, inverse_row
 from pymc_ggm.gaussian.score import factor_block
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def digamma(x: float) -> float:
     """Give the derivative of log gamma at a positive x. SciPy's cannot be cached with a kernel."""
     total = 0.0
@@ -22,7 +22,7 @@ def digamma(x: float) -> float:
     return total + math.log(x) - 0.5 / x - series
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _add_normalizer_gradient(
     workspace: tuple[np.ndarray, np.ndarray, np.ndarray],
     size: int,
@@ -46,7 +46,7 @@ def _add_normalizer_gradient(
     return sign * by_df
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def score_gradient(
     adjacency: np.ndarray,
     location: np.ndarray,

@@ -9,9 +9,9 @@ and rate half the residual variance under ``A``; given it, the slopes are normal
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from pymc_ggm.chordal.ordering import Families, perfect_order
+from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.score import factor_block
 
 
@@ -26,7 +26,7 @@ class Regressions(NamedTuple):
     precisions: np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def chordal_families(adjacency: np.ndarray) -> Families:
     """Give a perfect order, and refuse a graph that has none."""
     families = perfect_order(adjacency)
@@ -35,7 +35,7 @@ def chordal_families(adjacency: np.ndarray) -> Families:
     return families
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def family_workspace(families: Families) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Make room for the largest family: its members, its factor and a vector."""
     largest = 1
@@ -44,7 +44,7 @@ def family_workspace(families: Families) -> tuple[np.ndarray, np.ndarray, np.nda
     return np.empty(largest, np.int64), np.empty((largest, largest)), np.empty(largest)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def factor_family(
     families: Families, t: int, location: np.ndarray, members: np.ndarray, factor: np.ndarray
 ) -> int:
@@ -58,7 +58,7 @@ def factor_family(
     return n_parents
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
     """Solve L' x = vector in place, on the first ``size`` entries."""
     for row in range(size - 1, 0, -1):
@@ -66,7 +66,7 @@ def back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
             vector[column] -= factor[row, column] * vector[row]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def draw_regressions(
     families: Families, df: float, location: np.ndarray, rng: np.random.Generator
 ) -> Regressions:
@@ -86,7 +86,7 @@ def draw_regressions(
     return Regressions(families, slopes, precisions)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def precision_of(regressions: Regressions) -> np.ndarray:
     """Assemble the precision matrix. Entries off the graph are never touched, so they are 0."""
     _, order, start, parents = regressions.families
@@ -103,7 +103,7 @@ def precision_of(regressions: Regressions) -> np.ndarray:
     return precision
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def covariance_of(regressions: Regressions) -> np.ndarray:
     """Assemble the covariance matrix vertex by vertex, without an inverse."""
     _, order, start, parents = regressions.families
@@ -123,7 +123,7 @@ def covariance_of(regressions: Regressions) -> np.ndarray:
     return covariance
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def draw_precision(
     adjacency: np.ndarray, df: float, location: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -131,7 +131,7 @@ def draw_precision(
     return precision_of(draw_regressions(chordal_families(adjacency), df, location, rng))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def draw_covariance(
     adjacency: np.ndarray, df: float, location: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -139,7 +139,7 @@ def draw_covariance(
     return covariance_of(draw_regressions(chordal_families(adjacency), df, location, rng))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def inverse_row(factor: np.ndarray, row: int, vector: np.ndarray) -> None:
     """Write one row of the inverse of L, up to its diagonal, into ``vector``."""
     vector[:row] = 0.0
@@ -147,7 +147,7 @@ def inverse_row(factor: np.ndarray, row: int, vector: np.ndarray) -> None:
     back_substitute(factor, row + 1, vector)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def add_mean_precision(
     families: Families, df: float, location: np.ndarray, weight: float, total: np.ndarray
 ) -> None:
@@ -164,7 +164,7 @@ def add_mean_precision(
                     total[members[a], members[b]] += scale * (vector[a] * vector[b])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def mean_precision(adjacency: np.ndarray, df: float, location: np.ndarray) -> np.ndarray:
     """Give the mean of the precision matrix, in closed form."""
     total = np.zeros(adjacency.shape)
@@ -172,7 +172,7 @@ def mean_precision(adjacency: np.ndarray, df: float, location: np.ndarray) -> np
     return total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def mean_precision_trace(adjacency: np.ndarray, df: float, location: np.ndarray) -> float:
     """Give the trace of the mean precision without forming the matrix."""
     families = chordal_families(adjacency)

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from pymc_ggm.chordal.ordering import Families
+from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.hiw import (
     Regressions,
     back_substitute,
@@ -17,7 +17,7 @@ from pymc_ggm.gaussian.hiw import (
 from pymc_ggm.gaussian.score import factor_block
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def color_noise(regressions: Regressions, noise: np.ndarray) -> np.ndarray:
     """Turn (n, p) standard normal noise into centred rows of the Gaussian."""
     _, order, start, parents = regressions.families
@@ -31,7 +31,7 @@ def color_noise(regressions: Regressions, noise: np.ndarray) -> np.ndarray:
     return rows
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def collapsed_log_density(
     families: Families, df: float, location: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
@@ -59,7 +59,7 @@ def collapsed_log_density(
     return total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def condition_rows(
     regressions: Regressions, rows: np.ndarray, visit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -99,7 +99,7 @@ def condition_rows(
     return means, variances, log_density
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _spread_of_gaps(factor: np.ndarray, size: int, vector: np.ndarray, spread: np.ndarray) -> float:
     """Write the gaps' conditional variances, and give their log density at their mean."""
     spread[:size] = 0.0
@@ -112,7 +112,7 @@ def _spread_of_gaps(factor: np.ndarray, size: int, vector: np.ndarray, spread: n
     return log_peak
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _solve_for_gaps(
     precision: np.ndarray,
     gaps: np.ndarray,
@@ -134,7 +134,7 @@ def _solve_for_gaps(
     back_substitute(factor, size, vector)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _squared_distance(regressions: Regressions, values: np.ndarray) -> float:
     _, order, start, parents = regressions.families
     total = 0.0

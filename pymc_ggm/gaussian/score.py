@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from pymc_ggm.chordal.ordering import perfect_order
+from pymc_ggm.compiled.jit import compiled
 
 
 class Evidence(NamedTuple):
@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
         return self.location + self.scatter
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+@compiled(error_model="numpy", fastmath={"contract"}, _nrt=False)
 def factor_block(matrix: np.ndarray, members: np.ndarray, size: int, factor: np.ndarray) -> None:
     """Factor the block of the first ``size`` members as L D L', in place and without allocating.
 
@@ -59,7 +59,7 @@ def factor_block(matrix: np.ndarray, members: np.ndarray, size: int, factor: np.
             row = other + one
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def log_normalizer(members: np.ndarray, df: float, location: np.ndarray) -> float:
     """Give the log of the inverse Wishart's normalising constant on a complete set."""
     size = len(members)
@@ -72,7 +72,7 @@ def log_normalizer(members: np.ndarray, df: float, location: np.ndarray) -> floa
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def set_score(
     members: np.ndarray,
     location: np.ndarray,
@@ -88,7 +88,7 @@ def set_score(
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def graph_score(
     adjacency: np.ndarray,
     location: np.ndarray,

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_ggm.chordal.prior import GraphPrior
-from pymc_ggm.gaussian.impute import Imputation
+from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.input.table import Table
-from pymc_ggm.kernels.sampler import GraphSampler
+from pymc_ggm.rows.missing import Imputation
+from pymc_ggm.samplers.decomposable.sampler import GraphSampler
 
 # Graphs are held as rows of bits for at most this many bytes before they become edge lists.
 _BUFFER_BYTES = 2**23

@@ -18,10 +18,10 @@ from pymc_ggm.chordal.enumeration import (
     enumerate_graphs,
 )
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.gaussian.score import Evidence, set_score
 from pymc_ggm.inference.priors import PriorChoice, resolve_prior
-from pymc_ggm.input.arguments import choice
-from pymc_ggm.input.table import Table, prepare
 
 # Where tau is sought, as multiples of the smallest and of the largest variance.
 _TAU_RANGE = (1e-8, 1e3)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.data.arguments import choice, count, edge_mask, edge_probability, positive
+from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.input.arguments import choice, count, edge_mask, edge_probability, positive
-from pymc_ggm.input.table import Table
 
 PRIOR_NAMES = ("empirical_bayes", "jones", "carvalho_scott")
 DEFAULT_DELTA = 1.0

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_ggm.inference.chain import Chain, Trace, joined, widened
 from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.inference.workers import Workers
-from pymc_ggm.kernels.warm_up import good_memory, hotter_betas
+from pymc_ggm.samplers.decomposable.warm_up import good_memory, hotter_betas
 
 USUAL_EFFORT, LONGEST_EFFORT = 120.0, 560.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.chordal.recurrence import most_edges
+from pymc_ggm.data.arguments import adjacency_matrix, count, positive
+from pymc_ggm.data.table import MAX_NODES
 from pymc_ggm.gaussian.hiw import Regressions, draw_regressions, precision_of
-from pymc_ggm.input.arguments import adjacency_matrix, count, positive
-from pymc_ggm.input.table import MAX_NODES
 
 
 class Simulation(NamedTuple):

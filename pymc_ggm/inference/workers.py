@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from pymc_ggm.input.arguments import count
-from pymc_ggm.input.messages import shown
+from pymc_ggm.data.arguments import count
+from pymc_ggm.data.messages import shown
 
 State = TypeVar("State")
 

@@ -1,1 +1,1 @@
-"""Summaries, diagnostics and plots of a result."""
+"""The layout of a result, its reader and its file format."""

@@ -11,15 +11,15 @@ import numpy as np
 
 from pymc_ggm.chordal.edge_lists import to_edge_lists
 from pymc_ggm.chordal.ordering import Families, is_chordal
+from pymc_ggm.data.arguments import adjacency_matrix, edge_mask
 from pymc_ggm.gaussian.hiw import Regressions, chordal_families, draw_regressions
-from pymc_ggm.gaussian.impute import Imputation
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.input.arguments import adjacency_matrix, edge_mask
-from pymc_ggm.results.build import by_chain_and_draw, is_fit, read_evidence, read_prepared
 from pymc_ggm.results.graph_draws import USUAL_SAMPLES, GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import by_chain_and_draw, is_fit, read_evidence, read_prepared
 from pymc_ggm.results.model_record import observed_variables, read_record
 from pymc_ggm.results.units import Units
+from pymc_ggm.rows.missing import Imputation
 
 
 class Law(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
-from pymc_ggm.input.arguments import count
-from pymc_ggm.input.messages import listed
-from pymc_ggm.results.build import SAMPLE, by_chain_and_draw, is_fit, read_edge_lists, read_names
+from pymc_ggm.data.arguments import count
+from pymc_ggm.data.messages import listed
 from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw, is_fit, read_edge_lists, read_names
 from pymc_ggm.results.model_record import graph_variables
 
 # Enough for the ends of a 95% interval. Past 300 nodes a draw takes milliseconds, so fewer.

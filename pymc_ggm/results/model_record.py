@@ -7,7 +7,9 @@ import numpy as np
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
-from pymc_ggm.distributions.record_format import (
+from pymc_ggm.data.messages import listed
+from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.plugin.record_format import (
     SUFFIX,
     Formula,
     checksum,
@@ -15,10 +17,8 @@ from pymc_ggm.distributions.record_format import (
     evaluate,
     names_in,
 )
-from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.input.messages import listed
-from pymc_ggm.results.build import by_chain_and_draw
 from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import by_chain_and_draw
 
 
 def graph_variables(result: Result) -> list[str]:

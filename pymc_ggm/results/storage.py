@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from pymc_ggm.results.build import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group, group_names
+from pymc_ggm.results.layout import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 
 
 def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ggm.input.table import Table
+from pymc_ggm.data.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from reference import POSTERIORS
 
 import pymc_ggm as ggm
+from pymc_ggm.data.table import prepare
 from pymc_ggm.front import cli
 from pymc_ggm.inference.run import Run
-from pymc_ggm.input.table import prepare
 
 MARKS = ggm.datasets.marks()
 QUICK = ["--tau", "1", "--r", "0.5", "--seed", "1", "--cores", "1", "--plots", "none"]

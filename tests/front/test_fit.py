@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.inference.run import Goal
-from pymc_ggm.kernels.engine import METHODS
+from pymc_ggm.samplers.decomposable.engine import METHODS
 
 MARKS = ggm.datasets.marks()
 FIXED = {"tau": 1.0, "r": 0.5, "random_seed": 1}

@@ -7,9 +7,9 @@ from reference import MAXIMUM_LIKELIHOOD
 import pymc_ggm as ggm
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.inference.simulation_step import backward_selection
-from pymc_ggm.input.table import prepare
+from pymc_ggm.inference.saem.simulation_step import backward_selection
 
 MARKS = ggm.datasets.marks()
 

@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.edge_lists import to_edge_lists
+from pymc_ggm.data.table import prepare
 from pymc_ggm.inference.priors import resolve_prior
-from pymc_ggm.input.table import prepare
-from pymc_ggm.results.build import build_result
-from pymc_ggm.results.plots import canvas
+from pymc_ggm.plots import canvas
+from pymc_ggm.results.layout import build_result
 
 plt.switch_backend("agg")
 

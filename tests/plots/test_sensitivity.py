@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_ggm as ggm
+from pymc_ggm.data.table import prepare
 from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.input.table import prepare
 from pymc_ggm.results.graph_draws import read_graphs
-from pymc_ggm.results.sensitivity import by_new_runs, by_reweighting
+from pymc_ggm.summaries.sensitivity import by_new_runs, by_reweighting
 
 plt.switch_backend("agg")
 

@@ -11,8 +11,8 @@ import xarray as xr
 from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
-from pymc_ggm.results.build import FORMAT_KEY, build_result, read_fit
 from pymc_ggm.results.groups import from_groups, group, group_names
+from pymc_ggm.results.layout import FORMAT_KEY, build_result, read_fit
 
 MARKS = ggm.datasets.marks()
 STATE = {

@@ -1,0 +1,11 @@
+"""Print pins for the lowest version of each dependency that pyproject.toml allows."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
+for requirements in [project["dependencies"], *project["optional-dependencies"].values()]:
+    for requirement in requirements:
+        if found := re.match(r"([\w-]+)(?:\[\w+\])?>=([\d.]+)", requirement):
+            print(f"{found[1]}=={found[2]}", end=" ")

@@ -1,0 +1,1 @@
+"""What all compiled code shares: its decorators, its cache and its random numbers."""

@@ -1,0 +1,1 @@
+"""A checked table, and the checks of arguments."""

@@ -1,0 +1,215 @@
+"""Turn any rectangular container of numbers into a labelled array of floats."""
+
+import datetime
+import os
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.data.messages import columns_named, joined, listed, shown
+
+MAX_NODES = 2000
+
+_EXPECTED = "a table of rows by variables (an array or a data frame)"
+
+
+class Labelled(NamedTuple):
+    """A C-ordered copy of the user's numbers, with NaN for missing cells."""
+
+    values: np.ndarray
+    names: tuple[Hashable, ...]
+    row_labels: pd.Index
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """Copy `data` into a frame of finite floats and NaN, or say which column prevents it."""
+    values, names, row_labels = labelled_values(data, name)
+    refuse_infinity(values, names, name)
+    return pd.DataFrame(values, index=row_labels, columns=list(names), copy=False)
+
+
+def labelled_values(data: Any, name: str = "data") -> Labelled:
+    """Copy the numbers and labels out of `data`; infinite cells are let through."""
+    frame = _to_pandas(data, name)
+    if frame.shape[1] > MAX_NODES:
+        raise ValueError(
+            f"{name} has {frame.shape[1]} columns, past the limit of {MAX_NODES} variables. Rows "
+            "are observations and columns are variables: transpose it, or select fewer columns."
+        )
+    names = checked_names(frame.columns, name)
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+        return Labelled(np.array(frame.to_numpy(), dtype=float, order="C"), names, frame.index)
+
+    columns = [column for _, column in frame.items()]
+    faults = [
+        f"column {shown(label)} {fault}"
+        for label, column in zip(names, columns, strict=True)
+        if (fault := _why_not_numeric(column))
+    ]
+    if faults:
+        raise ValueError(
+            f"{name} must hold numbers only, but {joined(faults, '; ')}. Drop or convert such "
+            "columns, or move row labels to the index."
+        )
+    values = np.empty(frame.shape)
+    for position, column in enumerate(columns):
+        seen = column.notna().to_numpy()
+        values[:, position] = np.nan
+        values[seen, position] = column[seen].to_numpy(dtype=float)
+    return Labelled(values, names, frame.index)
+
+
+def checked_names(labels: Iterable[Any], name: str) -> tuple[Hashable, ...]:
+    """Distinct labels that are all integers or all text, as a netCDF coordinate must be."""
+    labels = list(labels)
+    names: tuple[Hashable, ...]
+    if all(isinstance(label, Integral) and not isinstance(label, bool) for label in labels):
+        names = tuple(map(int, labels))
+    else:
+        names = tuple(map(label_text, labels))
+    if repeated := [label for label, times in Counter(names).items() if times > 1]:
+        raise ValueError(
+            f"{name} has duplicate names: {listed(repeated)}. Give each variable its own name."
+        )
+    return names
+
+
+def label_text(label: Any) -> str:
+    """A label as text, with the levels of a hierarchical one joined by underscores."""
+    if isinstance(label, tuple):
+        return "_".join(str(level) for level in label if level != "")
+    return str(label)
+
+
+def refuse_infinity(values: np.ndarray, names: tuple[Hashable, ...], name: str) -> None:
+    """Raise an error that names every column with an infinite cell."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        row, column = np.argwhere(infinite)[0]
+        culprits = [names[position] for position in np.flatnonzero(infinite.any(axis=0))]
+        raise ValueError(
+            f"{name} has infinite values in {columns_named(culprits)} (first: "
+            f"{values[row, column]} at row position {row}). Use NaN for a missing cell."
+        )
+
+
+def _to_pandas(data: Any, name: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"{name} must be {_EXPECTED}, got {shown(data)}. Use read_table on a file.")
+    # By module name, so that a library the user does not have is never imported.
+    libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+    if "polars" in libraries and hasattr(data, "collect_schema"):
+        return _from_polars(data.lazy().collect())
+    if "xarray" in libraries and hasattr(data, "to_pandas"):
+        return _from_xarray(data, name)
+    if "pyarrow" in libraries and hasattr(data, "column_names"):
+        return data.to_pandas()
+    if "dask" in libraries:
+        return _to_pandas(data.compute(), name)
+    if "scipy" in libraries and hasattr(data, "toarray"):
+        return _from_array(data.toarray(), name)
+    if isinstance(data, Mapping):
+        return _from_columns(data, name)
+    if isinstance(data, list | tuple):
+        return _from_rows(data, name)
+    if hasattr(data, "__array__"):
+        return _from_array(np.asanyarray(data), name)
+    raise TypeError(f"{name} must be {_EXPECTED}, got {shown(data)}.")
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    # Column by column, because `to_pandas` needs pyarrow.
+    return pd.DataFrame(
+        {
+            column.name: column.cast(float).to_numpy()
+            if column.dtype.is_numeric()
+            else pd.Series(column.to_list(), dtype=object)
+            for column in frame.get_columns()
+        }
+    )
+
+
+def _from_xarray(data: Any, name: str) -> pd.DataFrame:
+    if hasattr(data, "data_vars"):
+        variables = list(data.data_vars.values())
+        if len(variables) == 1:
+            return _from_xarray(variables[0], name)
+        if len({each.dims for each in variables}) == 1 and variables[0].ndim == 1:
+            return data.reset_coords(drop=True).to_dataframe()
+        raise ValueError(
+            f"{name} is a Dataset, so its variables must all lie along one dimension; got "
+            f"{joined(f'{each.name} {each.dims}' for each in variables) or 'no variable'}."
+        )
+    _require_two_dimensions(data.shape, name)
+    return data.to_pandas()
+
+
+def _from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    shapes = {label: np.shape(column) for label, column in columns.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise ValueError(
+            f"{name} must map names to columns of one length, got the shapes "
+            f"{joined(f'{shown(label)}: {shape}' for label, shape in shapes.items())}."
+        )
+    return pd.DataFrame(dict(columns))
+
+
+def _from_rows(rows: Any, name: str) -> pd.DataFrame:
+    if rows and all(isinstance(row, Mapping | pd.Series) for row in rows):
+        return pd.DataFrame([dict(row) for row in rows])
+    lengths = [len(row) if hasattr(row, "__len__") else 1 for row in rows]
+    for position, length in enumerate(lengths):
+        if length != lengths[0]:
+            raise ValueError(
+                f"{name} has rows of different lengths: row 0 has {lengths[0]} values and row "
+                f"{position} has {length}."
+            )
+    # As objects, or one text cell would turn every number into text.
+    frame = _from_array(np.array(rows, dtype=object), name).infer_objects()
+    return frame.set_axis(getattr(rows[0], "_fields", frame.columns), axis=1)
+
+
+def _from_array(array: np.ndarray, name: str) -> pd.DataFrame:
+    if array.dtype.names is None or array.ndim != 1:
+        _require_two_dimensions(array.shape, name)
+    return pd.DataFrame(array, copy=False)
+
+
+def _require_two_dimensions(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"{name} must be two-dimensional, rows by at least 2 variables, got shape {shape}."
+        )
+
+
+def _why_not_numeric(column: pd.Series) -> str | None:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "is categorical"
+    if column.dtype.kind in "biuf":
+        return None
+    strangers = [
+        value
+        for value in column.dropna()
+        if not isinstance(value, Real | Decimal | np.bool_) or isinstance(value, np.timedelta64)
+    ]
+    if not strangers:
+        return None
+    # Among numbers stored as text, the cell to show is the one that made them so.
+    example = next((value for value in strangers if not _spells_a_number(value)), strangers[0])
+    if isinstance(example, str | bytes):
+        return f"holds text ({shown(example)})"
+    times = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
+    if isinstance(example, times):
+        return f"holds dates or times ({example})"
+    return f"holds {type(example).__name__} values ({shown(example)})"
+
+
+def _spells_a_number(value: Any) -> bool:
+    return isinstance(value, str) and pd.notna(pd.to_numeric(value, errors="coerce"))

@@ -1,0 +1,242 @@
+"""From the user's data to the centred, scaled and checked form that the model reads."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_ggm.data import dependence, quality
+from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.covariance import MIN_ROWS, Covariance
+from pymc_ggm.data.frames import MAX_NODES, as_frame, labelled_values, refuse_infinity
+from pymc_ggm.data.messages import columns_named, counted, warn_about_data
+from pymc_ggm.data.scores import normal_scores
+
+__all__ = ["MAX_NODES", "Covariance", "Table", "as_frame", "prepare"]
+
+# Beyond these, sums of squares leave the range of a float.
+_SMALLEST_SPREAD, _LARGEST_SPREAD = 1e-140, 1e140
+
+Names = tuple[Hashable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Checked data.
+
+    Attributes
+    ----------
+    names : tuple
+        The user's labels, all text or all integers.
+    n : int
+        The number of rows.
+    scatter : ndarray of shape (p, p)
+        ``rows.T @ rows``, with missing cells counted as 0.
+    mean, scale : ndarray of shape (p,)
+        Such that ``rows * scale + mean`` is `raw`, or its normal scores under that transform.
+    rows, raw : ndarray of shape (n, p), or None for a `Covariance`
+        The centred and scaled values, and the user's own; NaN where missing.
+    n_missing : int
+        The number of missing cells.
+    standardized : bool
+        Whether `scale` holds standard deviations, rather than ones.
+    transform : {None, "normal_scores"}
+        What was done to `raw` before centring.
+    """
+
+    names: Names
+    n: int
+    scatter: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+    rows: np.ndarray | None
+    raw: np.ndarray | None
+    n_missing: int
+    standardized: bool
+    transform: str | None
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of variables."""
+        return len(self.names)
+
+
+def prepare(
+    data: Any, *, standardize: bool = True, missing: str = "impute", transform: str | None = None
+) -> Table:
+    """Check, centre and scale rows of data or a `Covariance`. A `Table` is returned as it is."""
+    standardize = choice("standardize", standardize, [True, False])
+    choice("missing", missing, ["impute", "drop", "raise"])
+    choice("transform", transform, [None, "normal_scores"])
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, Covariance):
+        if transform is not None:
+            raise ValueError(f"transform={transform!r} needs rows of data, got a Covariance.")
+        return _from_covariance(data, standardize)
+
+    raw, names, _ = labelled_values(data)
+    _refuse_small(raw)
+    _refuse_matrix(raw)
+    is_complete = bool(np.isfinite(raw).all())
+    if not is_complete:
+        refuse_infinity(raw, names, "data")
+        raw = _handle_missing(raw, names, missing)
+    return _from_rows(raw, names, standardize, transform, not is_complete and missing == "impute")
+
+
+def _from_covariance(covariance: Covariance, standardize: bool) -> Table:
+    matrix, n, names = covariance.matrix, covariance.n, covariance.names
+    correlation = _correlation(matrix)
+    quality.warn_of_relations(dependence.relations(correlation, n), names)
+    return Table(
+        names=names,
+        n=n,
+        scatter=(n - 1) * (correlation if standardize else matrix),
+        mean=np.zeros(len(names)),
+        scale=np.sqrt(np.diag(matrix)) if standardize else np.ones(len(names)),
+        rows=None,
+        raw=None,
+        n_missing=0,
+        standardized=standardize,
+        transform=None,
+    )
+
+
+def _from_rows(
+    raw: np.ndarray, names: Names, standardize: bool, transform: str | None, has_gaps: bool
+) -> Table:
+    values = raw if transform is None else normal_scores(raw)
+    gaps = np.isnan(values) if has_gaps else np.zeros((0, len(names)), dtype=bool)
+    n_seen = len(raw) - gaps.sum(axis=0)
+    with np.errstate(all="ignore"):
+        mean = (np.nansum if has_gaps else np.sum)(values, axis=0) / n_seen
+        rows = values - mean
+        if has_gaps:
+            rows[gaps] = 0
+        scatter = rows.T @ rows
+        spread = np.sqrt(np.diag(scatter) / np.maximum(n_seen - 1, 1))
+    _refuse_flat(values, names, mean, spread)
+    correlation = _correlation(scatter)
+    if standardize:
+        rows /= spread
+        root = np.sqrt(n_seen - 1)
+        scatter = correlation * np.outer(root, root) if has_gaps else correlation * (len(raw) - 1)
+
+    if has_gaps:
+        rows[gaps] = np.nan
+        quality.warn_of_relations(dependence.relations_despite_gaps(rows, correlation), names)
+    else:
+        quality.warn_of_relations(dependence.relations(correlation, len(raw)), names)
+    quality.warn_of_row_numbers(raw, names)
+    if transform is None:
+        quality.warn_of_shapes(rows, names)
+    return Table(
+        names=names,
+        n=len(raw),
+        scatter=scatter,
+        mean=mean,
+        scale=spread if standardize else np.ones(len(names)),
+        rows=rows,
+        raw=raw,
+        n_missing=int(gaps.sum()),
+        standardized=standardize,
+        transform=transform,
+    )
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def _refuse_small(raw: np.ndarray) -> None:
+    n, p = raw.shape
+    if p < 2:
+        raise ValueError(
+            f"data has {counted(p, 'column')} (shape {raw.shape}), but a graph needs at least 2 "
+            "variables."
+        )
+    if n < MIN_ROWS and not _is_matrix(raw):
+        raise ValueError(
+            f"data has {counted(n, 'row')} (shape {raw.shape}), but at least {MIN_ROWS} rows are "
+            "needed."
+        )
+
+
+def _refuse_matrix(raw: np.ndarray) -> None:
+    if _is_matrix(raw):
+        kind = "correlation" if np.allclose(np.diag(raw), 1) else "covariance"
+        raise ValueError(
+            f"data looks like a {kind} matrix of {len(raw)} variables, not like rows of "
+            "observations. Pass Covariance(matrix, n), with n the number of rows behind it."
+        )
+
+
+def _is_matrix(raw: np.ndarray) -> bool:
+    """Whether `raw` is symmetric with a positive diagonal, or one triangle of such a matrix."""
+    if raw.shape[0] != raw.shape[1] or not (np.diag(raw) > 0).all():
+        return False
+    if len(raw) < MIN_ROWS and not np.allclose(np.diag(raw), 1):
+        return False
+    upper, lower = (each[np.triu_indices(len(raw), 1)] for each in (raw, raw.T))
+    is_triangle = any(not np.nan_to_num(half).any() for half in (upper, lower))
+    return is_triangle or bool(np.allclose(upper, lower, rtol=1e-3, atol=0, equal_nan=True))
+
+
+def _handle_missing(raw: np.ndarray, names: Names, missing: str) -> np.ndarray:
+    gaps = np.isnan(raw)
+    if (empty := np.flatnonzero(gaps.all(axis=0))).size:
+        raise ValueError(
+            f"data has only missing values (NaN) in {columns_named(names[i] for i in empty)}. "
+            "Drop what was never observed."
+        )
+    incomplete = gaps.any(axis=1)
+    found = (
+        f"data has {counted(gaps.sum(), 'missing cell')} (NaN) in {incomplete.sum()} of its "
+        f"{len(raw)} rows, in {columns_named(names[i] for i in np.flatnonzero(gaps.any(axis=0)))}"
+    )
+    if missing == "raise":
+        raise ValueError(
+            f"{found}. missing='impute' treats them as unknowns; missing='drop' drops their rows."
+        )
+    usable = ~incomplete if missing == "drop" else ~gaps.all(axis=1)
+    if usable.sum() < MIN_ROWS:
+        raise ValueError(
+            f"{found}. With missing={missing!r} that leaves {counted(usable.sum(), 'usable row')}, "
+            f"but at least {MIN_ROWS} rows are needed."
+        )
+    if missing == "drop":
+        warn_about_data(f"{found}. Those rows were dropped, which leaves {usable.sum()}.")
+        return raw[usable]
+    warn_about_data(
+        f"{found}. They are treated as unknowns, missing at random; missing='drop' would drop "
+        "their rows."
+    )
+    return raw
+
+
+def _refuse_flat(values: np.ndarray, names: Names, mean: np.ndarray, spread: np.ndarray) -> None:
+    # The mean carries rounding error, so a constant column's spread is small rather than 0.
+    suspects = np.flatnonzero(~(spread > 1e-9 * np.abs(mean)))
+    constant = [names[i] for i in suspects if _is_constant(values[:, i])]
+    if constant:
+        raise ValueError(
+            f"data is constant in {columns_named(constant)}. A variable that never varies says "
+            "nothing about the graph: drop it."
+        )
+    if (
+        extreme := np.flatnonzero(~((spread > _SMALLEST_SPREAD) & (spread < _LARGEST_SPREAD)))
+    ).size:
+        raise ValueError(
+            f"data is too large or too small to square in "
+            f"{columns_named(names[i] for i in extreme)}. Rescale it."
+        )
+
+
+def _is_constant(column: np.ndarray) -> bool:
+    low, high = float(np.nanmin(column)), float(np.nanmax(column))
+    return bool(high - low <= 4 * np.spacing(abs(high)))

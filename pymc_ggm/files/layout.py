@@ -1,0 +1,151 @@
+"""Find the table in a file: its header, its first row of data, and its column of row names."""
+
+import unicodedata
+from collections import Counter
+from itertools import pairwise, takewhile
+from typing import NamedTuple
+
+from pymc_ggm.data.messages import listed, warn_about_data
+from pymc_ggm.files.cells import Cell, Row, Spelling, is_number
+
+# How many rows from the top are looked at.
+SURVEYED_ROWS = 200
+
+# What pandas and R call a column that had no name when they first read it.
+_NO_NAME = {"Unnamed: 0", "...1", "row.names", "rownames"}
+
+
+class Layout(NamedTuple):
+    """Where a table lies.
+
+    `names` has an entry for each field of a row: empty where the header has none.
+    """
+
+    names: list[str]
+    first_line: int
+    width: int
+    label_column: int | None
+
+
+def find_layout(rows: list[Row], header: int | None, spelling: Spelling) -> Layout:
+    """Survey the top rows. `header` is the line of the names, 0 for none, or None to find it."""
+    numeric = _numeric_columns(rows, spelling)
+    full = [row for row in rows if _share_of_numbers(row, numeric) > 0.5] or [
+        row for row in rows if _share_of_numbers(row, numeric) > 0
+    ]
+    full = [row for row in full if row.line > (header or 0)]
+    if not full:
+        raise ValueError("the file has no rows of numbers.")
+    width = Counter(len(row.cells) for row in full).most_common(1)[0][0]
+    above = [row for row in rows if row.line < full[0].line]
+    wordy = [row for row in above if _is_wordy(row, numeric, spelling)]
+
+    if header is None:
+        heading = _find_heading(wordy, numeric) or _numbered_heading(full[0], numeric)
+        if heading is None:
+            warn_about_data(
+                f"The file seems to have no header, so its columns are named V1 to V{width}. Pass "
+                f"header=0 to confirm that, or header={full[0].line} if line {full[0].line} holds "
+                "the names."
+            )
+    else:
+        heading = next((row for row in rows if row.line == header), None)
+        if heading is None and header > 0:
+            raise ValueError(f"header={header} is a blank line, not the line of the names.")
+
+    if heading is None:
+        names = [f"V{number}" for number in range(1, width + 1)]
+        data = [row for row in above if len(row.cells) == width and _has_numbers(row)]
+        return Layout(names, (data or full)[0].line, width, None)
+
+    below = (row for row in above if row.line > heading.line)
+    units = list(takewhile(lambda row: row in wordy and not _has_numbers(row), below))
+    rivals = [] if header else [row for row in wordy if row.line < heading.line]
+    for row in rivals + units:
+        warn_about_data(
+            f"Skipped line {row.line} ({listed(row.cells)}). The names are from line "
+            f"{heading.line}."
+        )
+    return _with_names(heading, [heading, *units][-1].line + 1, width, full)
+
+
+def _has_numbers(row: Row) -> bool:
+    return any(map(is_number, row.cells))
+
+
+def _numeric_columns(rows: list[Row], spelling: Spelling) -> list[int]:
+    """The columns that, in the lower half of the rows with numbers, are not mostly text."""
+    with_numbers = [row for row in rows if _has_numbers(row)]
+    balance: Counter[int] = Counter()
+    for row in with_numbers[len(with_numbers) // 2 :][-40:]:
+        for column, cell in enumerate(row.cells):
+            balance[column] += is_number(cell) - spelling.is_text(cell)
+    return [column for column, lead in balance.items() if lead > 0]
+
+
+def _within(row: Row, columns: list[int]) -> list[Cell]:
+    return [row.cells[column] if column < len(row.cells) else "" for column in columns]
+
+
+def _share_of_numbers(row: Row, numeric: list[int]) -> float:
+    return sum(map(is_number, _within(row, numeric))) / max(len(numeric), 1)
+
+
+def _is_wordy(row: Row, numeric: list[int], spelling: Spelling) -> bool:
+    """Whether the row could be a header: words across the table, not a title or sparse data."""
+    cells = [cell for cell in row.cells if cell != ""]
+    words, numbers = sum(map(spelling.is_text, cells)), sum(map(is_number, cells))
+    spans = len(cells) >= max(len(numeric) / 2, min(len(numeric), 2))
+    has_words = any(map(spelling.is_text, _within(row, numeric)))
+    return spans and has_words and words >= numbers
+
+
+def _find_heading(wordy: list[Row], numeric: list[int]) -> Row | None:
+    def names_every_column(row: Row) -> bool:
+        return len(set(row.cells) - {""}) >= len(numeric) - (len(row.cells) == max(numeric))
+
+    candidates = [row for row in wordy if names_every_column(row)] or wordy
+    candidates = [row for row in candidates if not _has_numbers(row)] or candidates
+    uncommented = [row for row in candidates if not str(row.cells[0]).startswith("#")]
+    candidates = uncommented or candidates[-1:]
+    if len(candidates) > 1:
+        first, second = candidates[-2:]
+        raise ValueError(
+            f"the names could be on line {first.line} ({listed(first.cells)}) or on line "
+            f"{second.line} ({listed(second.cells)}). Pass header={first.line} or "
+            f"header={second.line}."
+        )
+    return candidates[0] if candidates else None
+
+
+def _numbered_heading(row: Row, numeric: list[int]) -> Row | None:
+    """The row if it counts the columns, as years do, or pandas for a frame without names."""
+    cells = [cell for cell in _within(row, numeric) if cell != ""]
+    numbers = [int(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
+    if len(numbers) < max(len(cells), 2) or (len(numbers) == 2 and numbers[0] != 0):
+        return None
+    if any(later != earlier + 1 for earlier, later in pairwise(numbers)):
+        return None
+    warn_about_data(
+        f"Line {row.line} ({listed(cells)}) was taken for the header. Pass header={row.line} to "
+        "confirm that, or header=0 if it holds data."
+    )
+    return row
+
+
+def _with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> Layout:
+    names = [unicodedata.normalize("NFC", " ".join(str(cell).split())) for cell in heading.cells]
+    # NumPy writes the header as a comment.
+    if names[0] == "#" and len(names) > width:
+        del names[0]
+    names[0] = names[0].removeprefix("# ")
+    used = [
+        column for column in range(width) if any(_within(row, [column]) != [""] for row in data)
+    ]
+    # R's write.table gives the row names no field in the header.
+    if len(names) == used[-1] and names[-1] != "":
+        names.insert(0, "")
+    names += [""] * (width - len(names))
+    if names[used[0]] in _NO_NAME:
+        names[used[0]] = ""
+    return Layout(names, first_line, width, used[0] if names[used[0]] == "" else None)

@@ -1,0 +1,135 @@
+"""Empirical Bayes estimates of tau and r, from a table or from the user's own model."""
+
+import sys
+from typing import Any
+
+from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.table import prepare
+from pymc_ggm.inference.priors import resolve_prior
+from pymc_ggm.inference.saem.estimate import estimate
+from pymc_ggm.inference.saem.options import SaemOptions
+from pymc_ggm.inference.saem.schedule import SaemResult
+from pymc_ggm.inference.workers import open_workers
+from pymc_ggm.samplers.decomposable.sampler import warm_kernels
+
+
+def saem(
+    data: Any = None,
+    *,
+    model: Any = None,
+    tau: Any = None,
+    r: Any = None,
+    delta: float = 1.0,
+    standardize: bool = True,
+    schedule: str = "auto",
+    step: str = "auto",
+    trace: str | None = None,
+    normalize: bool | None = None,
+    tau_start: float | None = None,
+    r_start: float | None = None,
+    starts: int | None = None,
+    max_effort: float | None = None,
+    required: Any = None,
+    forbidden: Any = None,
+    max_clique: int | None = None,
+    missing: str = "impute",
+    transform: str | None = None,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> SaemResult:
+    """Estimate tau and r by maximum marginal likelihood (Donnet and Marin's Algorithm 1).
+
+    Parameters
+    ----------
+    data : array, data frame or Covariance, optional
+        Rows by variables. Without it, ``model`` or the model in context is used.
+    model : pymc.Model, optional
+        A model whose tau and r are ``pm.Data``. Its other variables are sampled along the way,
+        and it is left at the estimates.
+    tau, r : float, optional
+        A number holds the parameter fixed. With a model, a ``pm.Data`` or its name says which
+        one to estimate.
+    schedule : {"auto", "paper"}
+        ``"auto"`` scales the work with the graph, runs until the path stops drifting, and checks
+        itself from several starts. ``"paper"`` makes 300 iterations of 10 moves from one start.
+    step : {"auto", "add_delete", "data_driven", "alternate"}
+        The moves. Under the paper's schedule, ``"auto"`` means ``"alternate"``.
+    trace : {"mean", "draw"}, optional
+        Whether the precision's trace is its closed-form mean, or that of a draw as in the paper.
+        The default follows the schedule.
+    normalize : bool, optional
+        Whether the prior on graphs is divided by its sum, which depends on r. The default is the
+        paper's M-step, which ignores the sum; a model's default is its graph's own setting.
+    tau_start, r_start : float, optional
+        Where every start begins. By default they are spread out.
+    starts : int, optional
+        The number of starts, 4 by default.
+    max_effort : float, optional
+        A cap on the work, in nominal CPU seconds.
+    delta, standardize, required, forbidden, max_clique, missing, transform
+        As in `fit`. A model states these itself.
+    cores, executor, random_seed, progressbar
+        As in `fit`.
+
+    Returns
+    -------
+    SaemResult
+        With ``tau``, ``r``, ``settled``, ``r_at_boundary`` and the ``trajectory``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the estimates have not settled.
+    UserWarning
+        If an estimate lies at the boundary of its range.
+
+    Examples
+    --------
+    >>> round(ggm.saem(ggm.datasets.fowl_bones(), random_seed=1).r, 1)
+    0.8
+    """
+    options = SaemOptions(schedule, step, trace, normalize, tau_start, r_start, starts, max_effort)
+    rng = make_rng(random_seed)
+    if data is not None and model is not None:
+        raise ValueError("Pass data or model, not both: a model holds its own data.")
+    if data is None or ("pymc" in sys.modules and isinstance(data, sys.modules["pymc"].Model)):
+        for_tables = {
+            "delta": delta != 1.0,
+            "standardize": not standardize,
+            "step": step != "auto",
+            "trace": trace == "draw",
+            "starts": starts not in (None, 1),
+            "max_effort": max_effort is not None,
+            "required": required is not None,
+            "forbidden": forbidden is not None,
+            "max_clique": max_clique is not None,
+            "missing": missing != "impute",
+            "transform": transform is not None,
+            "executor": executor is not None,
+        }
+        if given := [name for name, is_given in for_tables.items() if is_given]:
+            raise ValueError(f"{given[0]} applies to saem on data, not on a model. Leave it out.")
+        from pymc_ggm.plugin.saem_model import estimate_on_model
+
+        with open_workers(1, None, progressbar) as workers:
+            return estimate_on_model(model if data is None else data, tau, r, options, rng, workers)
+
+    table = prepare(data, standardize=standardize, missing=missing, transform=transform)
+    prior = resolve_prior(
+        table,
+        tau=tau,
+        r=r,
+        delta=delta,
+        required=required,
+        forbidden=forbidden,
+        max_clique=max_clique,
+    )
+    if not (prior.estimates_tau or prior.estimates_r):
+        raise ValueError(
+            f"tau={tau!r} and r are both fixed, which leaves saem nothing to estimate."
+        )
+    warm_kernels(table.n_nodes)
+    with open_workers(cores, executor, progressbar) as workers:
+        return estimate(table, prior, options, rng, workers)[0]

@@ -1,0 +1,1 @@
+"""Empirical Bayes estimates by stochastic approximation EM."""

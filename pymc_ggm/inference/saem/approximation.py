@@ -1,0 +1,87 @@
+"""Donnet and Marin's Algorithm 1: stochastic approximation and the M-step."""
+
+import math
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.counts import log_counts, normalized_r
+from pymc_ggm.inference.saem.statistics import Statistics
+
+BLOCK = 10
+
+
+class Simulation(Protocol):
+    def simulate(self, tau: float, r: float, tune: bool) -> Statistics: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Maximizer:
+    """The M-step. With ``log_counts``, r is that of the normalised prior."""
+
+    n_pairs: int
+    estimates: tuple[bool, bool]
+    least_tau: float
+    log_counts: np.ndarray | None
+
+    def __call__(
+        self, statistics: Statistics, now: tuple[float, float], margin: float
+    ) -> tuple[float, float]:
+        """Give the next tau and r. r stays ``margin`` edges from 0 and 1, which would trap it."""
+        tau, r = now
+        if self.estimates[0]:
+            tau = max(statistics.tau_count / statistics.trace, self.least_tau)
+        if self.estimates[1]:
+            r = statistics.n_edges / self.n_pairs
+            if self.log_counts is not None:
+                r = normalized_r(statistics.n_edges, self.log_counts)
+            r = min(max(r, margin / self.n_pairs), 1 - margin / self.n_pairs)
+        return float(tau), float(r)
+
+
+def maximizer(
+    constraints: Constraints, estimates: tuple[bool, bool], least_tau: float, normalize: bool
+) -> Maximizer:
+    counts = log_counts(constraints) if normalize and estimates[1] else None
+    return Maximizer(math.comb(constraints.n_nodes, 2), estimates, least_tau, counts)
+
+
+@dataclass
+class Path:
+    """SAEM from one start. ``steps`` has a row an iteration: tau, r and the three statistics.
+
+    While averaging, the paper simulates at the estimate from the averaged statistics. Where EM is
+    slow, that estimate all but stops wherever the averaging began. So by default the simulation
+    keeps following the latest statistics, and only the estimate is averaged (Polyak and Juditsky
+    1992).
+    """
+
+    simulation: Simulation
+    maximize: Maximizer
+    now: tuple[float, float]
+    is_paper: bool
+    steps: list[tuple[float, ...]] = field(default_factory=list)
+    n_averaged: int = 0
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Path":
+        return replace(self, simulation=deepcopy(self.simulation, memo), steps=self.steps.copy())
+
+    def iterate(self, n_iterations: int, average: bool) -> None:
+        """Go on with a step size of 1, or with 1 / k to average."""
+        for _ in range(n_iterations):
+            latest = statistics = np.array(self.simulation.simulate(*self.now, not average))
+            if average:
+                self.n_averaged += 1
+                before = np.array(self.steps[-1][2:])
+                statistics = before + (latest - before) / self.n_averaged
+            is_noisy = self.is_paper or len(self.steps) < BLOCK
+            margin = max((0.4 if is_noisy else 0.15) / (1 + self.n_averaged), 0.01)
+            estimate = self.maximize(Statistics(*statistics), self.now, margin)
+            self.steps.append((*estimate, *statistics))
+            follows_latest = average and not self.is_paper
+            self.now = (
+                self.maximize(Statistics(*latest), self.now, margin) if follows_latest else estimate
+            )

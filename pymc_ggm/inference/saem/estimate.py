@@ -1,0 +1,67 @@
+"""SAEM on a table, from several starts."""
+
+from dataclasses import replace
+from itertools import repeat
+from typing import cast
+
+import numpy as np
+
+from pymc_ggm.data.table import Table
+from pymc_ggm.inference.priors import PriorChoice
+from pymc_ggm.inference.saem.approximation import BLOCK, Path, maximizer
+from pymc_ggm.inference.saem.options import SaemOptions
+from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
+from pymc_ggm.inference.saem.simulation_step import TableSimulation
+from pymc_ggm.inference.workers import Workers
+
+PAPER_START = (0.001, 0.5)
+_USUAL_ITERATIONS = 120
+
+
+def _usual_effort(n_nodes: int) -> float:
+    """Give the nominal CPU seconds that SAEM may take unless told otherwise."""
+    return 35 * max(1.0, n_nodes / 100) ** 0.5
+
+
+def estimate(
+    table: Table,
+    prior: PriorChoice,
+    options: SaemOptions,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[SaemResult, float]:
+    """Run SAEM on a prepared table, and give the effort that it took too."""
+    is_paper, n_nodes = options.schedule == "paper", table.n_nodes
+    n_starts = options.starts or (1 if is_paper else 4)
+    budget = options.max_effort or _usual_effort(n_nodes)
+    variance = float(np.diag(table.scatter).min()) / table.n
+    estimates = (prior.estimates_tau, prior.estimates_r)
+    maximize = maximizer(prior.constraints, estimates, 1e-8 * variance, bool(options.normalize))
+    taus = variance * np.geomspace(0.2, 5, n_starts)
+    rs = np.minimum(np.geomspace(1, 4, n_starts)[::-1] / n_nodes, 0.8)
+    paths = []
+    for tau, r, stream in zip(taus, rs, rng.spawn(n_starts), strict=True):
+        if is_paper:
+            tau, r = PAPER_START
+        chosen = prior.with_estimates(options.tau_start or tau, options.r_start or r)
+        start = (float(np.asarray(chosen.tau)), float(np.mean(np.asarray(chosen.r))))
+        simulation = TableSimulation(
+            table,
+            prior,
+            start,
+            stream,
+            method="alternate" if is_paper and options.step == "auto" else options.step,
+            draws_precision=options.trace == "draw" or (options.trace is None and is_paper),
+            effort=None if is_paper else budget / n_starts / _USUAL_ITERATIONS,
+        )
+        paths.append(Path(simulation, maximize, start, is_paper))
+
+    def spent() -> float:
+        return sum(cast(TableSimulation, path.simulation).chain.effort for path in paths)
+
+    def advance(average: bool) -> float:
+        workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))
+        return spent() / budget
+
+    result = conclude(paths, follow_schedule(paths, advance, workers))
+    return result if prior.estimates_r else replace(result, r=prior.r), spent()

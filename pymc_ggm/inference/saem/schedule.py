@@ -1,0 +1,149 @@
+"""How long SAEM runs, and whether its estimates can be trusted."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.saem.approximation import BLOCK, Path
+from pymc_ggm.inference.saem.statistics import Statistics
+from pymc_ggm.inference.workers import Workers
+
+PAPER_FREE_ITERATIONS, PAPER_ITERATIONS = 100, 300
+TAU_TOLERANCE, R_TOLERANCE = 0.05, 0.02
+
+_MOST_ITERATIONS = 300
+# r is at the boundary when it stands for less than this many edges, present or absent.
+_BOUNDARY_EDGES = 0.25
+
+
+@dataclass(frozen=True)
+class SaemResult:
+    """The estimates of `saem`.
+
+    Attributes
+    ----------
+    tau, r : float
+        The estimates, or the values that were held fixed.
+    settled : bool
+        Whether the path stopped drifting, and all starts agree within 5% in tau and 0.02 in r.
+    r_at_boundary : bool
+        Whether the likelihood is highest with r at 0 or 1.
+    trajectory : xarray.Dataset
+        ``tau``, ``r`` and the statistics ``n_edges``, ``tau_count`` and ``trace`` by ``iteration``,
+        and ``tau_by_start`` and ``r_by_start``.
+    """
+
+    tau: float
+    r: float | np.ndarray | None
+    settled: bool
+    r_at_boundary: bool
+    trajectory: xr.Dataset = field(repr=False)
+
+
+def _steps(paths: list[Path]) -> np.ndarray:
+    return np.array([path.steps for path in paths])
+
+
+def _in_tolerances(estimates: np.ndarray) -> np.ndarray:
+    """Rescale (..., 2) values of tau and r, so that a difference of 1 is just too large."""
+    r = estimates[..., 1]
+    # Below 0.1 or so, r is judged by its relative change.
+    stretched = r / R_TOLERANCE + np.log(r / (r + 0.1)) / 0.2
+    # A model's tau or r that is not a single fixed number is NaN, and is not judged.
+    return np.nan_to_num(np.stack([np.log(estimates[..., 0]) / TAU_TOLERANCE, stretched], axis=-1))
+
+
+def _drifts(steps: np.ndarray, window: int, noise_widths: float = 1.5) -> bool:
+    """Say whether (start, iteration, ...) steps of size 1 still move by more than their noise."""
+    recent = _in_tolerances(steps[:, -2 * window :, :2])
+    shift = np.abs(recent[:, window:].mean(axis=1) - recent[:, :window].mean(axis=1)).mean(axis=0)
+    noise = np.diff(recent, axis=1).std(axis=1).mean(axis=0)
+    return bool((shift > np.maximum(noise_widths * noise, 0.1)).any())
+
+
+def _spread(steps: np.ndarray) -> float:
+    """Give how far apart the starts end, or how far a lone one moved lately, in tolerances."""
+    ends = steps[:, -1, :2] if len(steps) > 1 else steps[0, [-1, -1 - steps.shape[1] // 4], :2]
+    return float(np.ptp(_in_tolerances(ends), axis=0).max())
+
+
+def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers: Workers) -> bool:
+    """Iterate freely and then average, and say whether the drift had ended in between.
+
+    ``advance(average)`` makes one block of iterations, and gives the share of the effort spent.
+    """
+    if paths[0].is_paper:
+        for done in range(0, PAPER_ITERATIONS, BLOCK):
+            advance(done >= PAPER_FREE_ITERATIONS)
+            workers.report("Estimating tau and r", done / PAPER_ITERATIONS)
+        return not _drifts(_steps(paths)[:, :PAPER_FREE_ITERATIONS], 2 * BLOCK, noise_widths=4)
+
+    # EM is slowest on small graphs, whose edges are least certain; there iterations are cheap.
+    fewest = 8 * BLOCK if paths[0].maximize.n_pairs < 100 else 3 * BLOCK
+    drifting = True
+    for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
+        spent = advance(False)
+        workers.report("Estimating tau and r", min(done / (2 * fewest), 0.6))
+        drifting = done < 2 * BLOCK or _drifts(_steps(paths), max(BLOCK, done // 4))
+        if (done >= fewest and not drifting) or spent > 0.7:
+            break
+    for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
+        spent = advance(True)
+        workers.report("Estimating tau and r", 0.6 + 0.4 * min(done / fewest, 1))
+        if (done >= min(fewest, 5 * BLOCK) and _spread(_steps(paths)) < 0.6) or spent > 1:
+            break
+    return not drifting
+
+
+def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
+    """Pool the starts into one estimate, and warn of whatever is wrong with it."""
+    steps, maximize = _steps(paths), paths[0].maximize
+    # Starts at different maxima have no useful mean, so the most central one speaks for them.
+    ends = _in_tolerances(steps[:, -1, :2])
+    distances = np.abs(ends[:, None] - ends).max(axis=-1)
+    pooled = steps[distances[distances.sum(axis=1).argmin()] < 3].mean(axis=0)
+    tau, r = (float(value) for value in pooled[-1, :2])
+    settled = stopped_drifting and _spread(steps) <= 1
+    at_boundary = maximize.estimates[1] and min(r, 1 - r) * maximize.n_pairs < _BOUNDARY_EDGES
+    if not settled:
+        warnings.warn(_unsettled(steps), ConvergenceWarning, stacklevel=4)
+    if at_boundary:
+        graph = "complete" if r > 0.5 else "empty"
+        warnings.warn(
+            f"The estimate of r is at the boundary r = {round(r)}, where the prior all but forces "
+            f"the {graph} graph. To weigh single edges, fix r at a value of your own.",
+            stacklevel=4,
+        )
+    if maximize.estimates[0] and tau <= 2 * maximize.least_tau:
+        warnings.warn(
+            "The estimate of tau is at the boundary tau = 0: some columns are linear functions of "
+            "others. Drop those columns, or fix tau.",
+            stacklevel=4,
+        )
+    names = ("tau", "r", *Statistics._fields)
+    by_start = ("start", "iteration")
+    trajectory = xr.Dataset(
+        {name: ("iteration", values) for name, values in zip(names, pooled.T, strict=True)}
+        | {"tau_by_start": (by_start, steps[..., 0]), "r_by_start": (by_start, steps[..., 1])},
+        {"iteration": np.arange(1, len(pooled) + 1), "start": np.arange(len(paths))},
+        {"settled": int(settled), "r_at_boundary": int(at_boundary)},
+    )
+    return SaemResult(tau, r, bool(settled), bool(at_boundary), trajectory)
+
+
+def _unsettled(steps: np.ndarray) -> str:
+    cause = "they were still moving when the iterations ran out"
+    if len(steps) > 1 and _spread(steps) > 1:
+        low, high = steps[:, -1].min(axis=0), steps[:, -1].max(axis=0)
+        cause = (
+            f"different starts end at tau from {low[0]:.3g} to {high[0]:.3g} and r from "
+            f"{low[1]:.3g} to {high[1]:.3g}"
+        )
+    return (
+        f"The estimates of tau and r have not settled: {cause}. Look at ggm.plot_saem, then allow "
+        "a larger max_effort, or fix tau or r."
+    )

@@ -1,1 +1,0 @@
-"""Tables, files and arguments, checked and converted."""

@@ -1,0 +1,1 @@
+"""All that imports PyMC or PyTensor."""

@@ -1,0 +1,217 @@
+"""The hyper-inverse-Wishart law of a covariance on a fixed graph.
+
+Along a perfect order a covariance is one regression of each vertex on its parents. The density
+factors over these, and their slopes and log residual variances are the space that NUTS explores.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Constant, Variable
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+import pymc_ggm.plugin.steps.methods  # noqa: F401  (registers the step that pm.sample assigns)
+from pymc_ggm.chordal.ordering import perfect_order
+from pymc_ggm.compiled.cache import source_key
+from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.gaussian.hiw import covariance_of
+from pymc_ggm.plugin.tensors import parameters
+from pymc_ggm.plugin.tensors.draws import apply_variable, draw_each, draw_prior_regressions
+
+# How far a correlation may be from the one that the graph implies, for rounding.
+_MARKOV_TOLERANCE = 1e-6
+
+
+class HyperInverseWishartRV(RandomVariable):
+    """Takes the graph, tau or phi, and delta."""
+
+    name = "hyper_inverse_wishart"
+    dtype = "float64"
+    _print_name = ("HyperInverseWishart", "\\operatorname{HyperInverseWishart}")
+
+    def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> np.ndarray:
+        return draw_each(self, _draw_covariance, rng, *inputs)
+
+
+@compiled()
+def _draw_covariance(rng: np.random.Generator, graph: Any, phi: Any, delta: Any) -> np.ndarray:
+    return covariance_of(draw_prior_regressions(rng, graph, phi, delta))
+
+
+@numba_core_rv_funcify.register(HyperInverseWishartRV)
+def _numba_draw(op: HyperInverseWishartRV, node: Any) -> tuple[Any, int]:
+    return _draw_covariance, source_key(__file__)
+
+
+class HyperInverseWishart(Continuous):
+    """The conjugate law of a covariance whose inverse is zero off a fixed chordal graph.
+
+    On each clique C the covariance is inverse Wishart, with ``delta + |C| - 1`` degrees of freedom
+    and the scale ``phi[C, C]``. The density is that of the free entries: the diagonal, and one
+    for each edge. They determine the others.
+
+    Parameters
+    ----------
+    graph : matrix or networkx graph
+        A chordal graph. For a random one use `GraphicalNormal`, and then `sample_precision`.
+    delta : float or tensor, default 1
+        The degrees of freedom, above 0.
+    phi : matrix or tensor, optional
+        The positive definite location. Give this or ``tau``.
+    tau : float or tensor, optional
+        Stands for tau times the identity.
+    """
+
+    rv_type = HyperInverseWishartRV
+    rv_op = staticmethod(apply_variable)
+
+    def __new__(cls, name: str, graph: Any, *args: Any, **kwargs: Any) -> TensorVariable:
+        adjacency = _fixed_graph(graph, parameters.square_labels(kwargs.get("dims")))
+        return super().__new__(cls, name, adjacency, *args, **kwargs)
+
+    @classmethod
+    def dist(
+        cls, graph: Any, delta: Any = 1.0, phi: Any = None, *, tau: Any = None, **kwargs: Any
+    ) -> TensorVariable:
+        adjacency = _fixed_graph(graph)
+        phi = parameters.location_parameter(tau, phi, len(adjacency)).astype("float64")
+        delta = parameters.positive_scalar("delta", delta).astype("float64")
+        op = HyperInverseWishartRV(signature=f"(p,p),({'p,p' if phi.ndim else ''}),()->(p,p)")
+        return super().dist([op, pt.constant(adjacency), phi, delta], **kwargs)
+
+
+def _fixed_graph(graph: Any, names: parameters.Names | None = None) -> np.ndarray:
+    if isinstance(graph, Variable) and not isinstance(graph, Constant):
+        raise ValueError(
+            f"graph must be a constant, got the variable {graph}: the covariance has one free "
+            "entry for each edge, so NUTS cannot follow a graph that changes. Use GraphicalNormal, "
+            "which integrates the covariance out, and sample_precision on the result."
+        )
+    return parameters.chordal_graph(
+        "graph", graph.data if isinstance(graph, Constant) else graph, names
+    )
+
+
+class _Families:
+    """Each vertex's parents and then itself, as rows that are padded in front to one length."""
+
+    def __init__(self, graph: TensorVariable) -> None:
+        adjacency = parameters.present_value(graph)
+        self.n_nodes = adjacency.shape[-1]
+        _, order, start, parents = perfect_order(adjacency.reshape(self.n_nodes, -1).copy())
+        self.order, self.n_parents = order, np.diff(start)
+        self.members = np.full((self.n_nodes, self.n_parents.max() + 1), -1)
+        for t, vertex in enumerate(order):
+            self.members[t, -1 - self.n_parents[t] :] = [*parents[start[t] : start[t + 1]], vertex]
+        # Where the slopes stand in the padded rows, and in the matrix of vertices by parents.
+        self.slots = np.nonzero(self.members[:, :-1] >= 0)
+        self.cells = (order[self.slots[0]], parents)
+
+    def blocks(self, matrix: TensorVariable) -> TensorVariable:
+        """Give each family's block of a matrix, padded with the identity."""
+        rows, columns = self.members[:, :, None], self.members[:, None, :]
+        padding = np.eye(self.members.shape[1])
+        return pt.switch((rows >= 0) & (columns >= 0), matrix[..., rows, columns], padding)
+
+    def log_determinants(self, factors: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Give the log determinant of each parents' block, and each log residual variance."""
+        logs = 2 * pt.log(pt.diagonal(factors, axis1=-2, axis2=-1))
+        return logs[..., :-1].sum(axis=-1), logs[..., -1]
+
+    def residual_weights(self, factors: TensorVariable) -> TensorVariable:
+        """Give the weights that turn each family into its vertex's standardised residual."""
+        last = np.eye(self.members.shape[1])[-1]
+        return pt.linalg.solve_triangular(factors.mT, last, lower=False, b_ndim=1)
+
+    def slopes(self, weights: TensorVariable) -> TensorVariable:
+        return -(weights / weights[..., -1:])[..., self.slots[0], self.slots[1]]
+
+    def residual_matrix(self, slopes: TensorVariable) -> TensorVariable:
+        """Give the identity less the slopes: it turns a row into its residuals."""
+        shape = (*tuple(slopes.shape)[:-1], self.n_nodes, self.n_nodes)
+        return np.eye(self.n_nodes) - pt.zeros(shape)[..., self.cells[0], self.cells[1]].set(slopes)
+
+
+class RegressionTransform(Transform):
+    """Maps a covariance to its log residual variances, followed by its slopes."""
+
+    name = "regressions"
+    ndim_supp = 2
+
+    def __init__(self, graph: TensorVariable) -> None:
+        self._families = _Families(graph)
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        families = self._families
+        factors = pt.linalg.cholesky(families.blocks(pt.as_tensor(value)))
+        slopes = families.slopes(families.residual_weights(factors))
+        return pt.concatenate([families.log_determinants(factors)[1], slopes], axis=-1)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        families, order, value = self._families, self._families.order, pt.as_tensor(value)
+        log_variances, slopes = value[..., : len(order)], value[..., len(order) :]
+        triangle = families.residual_matrix(slopes)[..., order[:, None], order]
+        spreads = pt.exp(log_variances / 2)[..., None] * np.eye(len(order))
+        root = pt.linalg.solve_triangular(triangle, spreads, lower=True)[..., np.argsort(order), :]
+        return root @ root.mT
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        factors = pt.linalg.cholesky(self._families.blocks(self.backward(value)))
+        return pt.add(*self._families.log_determinants(factors)).sum(axis=-1)
+
+
+@_default_transform.register(HyperInverseWishartRV)
+def _transform(op: HyperInverseWishartRV, covariance: TensorVariable) -> Transform:
+    return RegressionTransform(covariance.owner.inputs[-3])
+
+
+def _location(op: HyperInverseWishartRV, phi: TensorVariable, n_nodes: int) -> TensorVariable:
+    return (phi + phi.mT) / 2 if op.ndims_params[1] else phi[..., None, None] * np.eye(n_nodes)
+
+
+@_support_point.register(HyperInverseWishartRV)
+def _modal_variances(op: HyperInverseWishartRV, covariance: Any, *inputs: Any) -> TensorVariable:
+    graph, phi, delta = inputs[-3:]
+    n_nodes = graph.type.shape[-1]
+    diagonal = _location(op, phi, n_nodes) * np.eye(n_nodes) / (delta[..., None, None] + 2)
+    return pt.zeros_like(covariance) + diagonal
+
+
+@_logprob.register(HyperInverseWishartRV)
+def _logp(op: HyperInverseWishartRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    [covariance], (graph, phi, delta) = values, inputs[-3:]
+    families = _Families(graph)
+    q, df = families.n_parents, delta[..., None]
+    location = families.blocks(_location(op, phi, families.n_nodes))
+    parents_phi, residual_phi = families.log_determinants(pt.linalg.cholesky(location))
+    constant = (parents_phi + (q + df) * residual_phi - (2 * q + df) * np.log(2)) / 2
+    constant -= q / 2 * np.log(np.pi) + pt.gammaln((q + df) / 2)
+
+    factors = pt.linalg.cholesky(families.blocks(covariance))
+    parents, residual = families.log_determinants(factors)
+    weights = families.residual_weights(factors)
+    trace = (weights[..., :, None] * location * weights[..., None, :]).sum(axis=(-2, -1))
+    logp = (constant - parents - (df / 2 + q + 1) * residual - trace / 2).sum(axis=-1)
+    logp = pt.switch(_is_markov(families, covariance, families.slopes(weights)), logp, -np.inf)
+    return check_parameters(
+        logp, delta > 0, ~pt.isnan(residual_phi), msg="delta > 0, and phi is positive definite"
+    )
+
+
+def _is_markov(families: _Families, covariance: Any, slopes: TensorVariable) -> TensorVariable:
+    """Say whether a matrix is symmetric, and each residual unrelated to the vertices before it."""
+    spread = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
+    slack = _MARKOV_TOLERANCE * spread[..., :, None] * spread[..., None, :]
+    rank = np.argsort(families.order)
+    leftover = (families.residual_matrix(slopes) @ covariance) * (rank[:, None] > rank)
+    return ((abs(leftover) <= slack) & (abs(covariance - covariance.mT) <= slack)).all(
+        axis=(-2, -1)
+    )

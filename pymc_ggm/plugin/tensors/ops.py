@@ -1,0 +1,171 @@
+"""The compiled kernels as PyTensor operations, for its C and numba backends alike."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.blockwise import Blockwise
+
+from pymc_ggm.chordal.ordering import perfect_order
+from pymc_ggm.compiled.cache import source_key
+from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.gaussian.gradient import score_gradient
+from pymc_ggm.gaussian.score import graph_score
+from pymc_ggm.plugin.compat import Op
+
+
+@compiled()
+def is_adjacency(graph: np.ndarray, n_nodes: int) -> bool:
+    """Say whether a matrix is binary and symmetric, with a zero diagonal and the right size."""
+    if graph.shape != (n_nodes, n_nodes):
+        raise ValueError("The graph must have one row and one column for each variable.")
+    sound = True
+    for i in range(n_nodes):
+        sound &= graph[i, i] == 0
+        for j in range(i):
+            sound &= (graph[i, j] == graph[j, i]) & (graph[i, j] >> 1 == 0)
+    return sound
+
+
+@compiled()
+def location_of(phi: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Give the location matrix, for which a scalar stands as tau times the identity."""
+    location = np.zeros((n_nodes, n_nodes))
+    if phi.ndim == 0:
+        for i in range(n_nodes):
+            location[i, i] = phi.item()
+    else:
+        if phi.shape != location.shape:
+            raise ValueError("phi must have one row and one column for each variable.")
+        for i in range(n_nodes):
+            for j in range(n_nodes):
+                location[i, j] = (phi[i, j] + phi[j, i]) / 2
+    return location
+
+
+# The copies below give the kernels one memory layout, so that each is compiled only once.
+
+
+@compiled()
+def _largest_clique(graph: np.ndarray) -> np.ndarray:
+    graph = graph.copy()
+    largest = 0
+    if is_adjacency(graph, len(graph)):
+        chordal, _, start, _ = perfect_order(graph)
+        for t in range(len(graph) if chordal else 0):
+            largest = max(largest, start[t + 1] - start[t] + 1)
+    return np.array(largest)
+
+
+@compiled()
+def _likelihood(
+    graph: np.ndarray, scatter: np.ndarray, n: np.ndarray, delta: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
+    graph, location = graph.copy(), location_of(phi, len(scatter))
+    score = -np.inf
+    if is_adjacency(graph, len(scatter)) and delta.item() > 0:
+        score = graph_score(graph, location, location + scatter.copy(), delta.item(), n.item())
+    return np.array(score if np.isfinite(score) else -np.inf)
+
+
+@compiled()
+def _likelihood_gradient(
+    graph: np.ndarray, scatter: np.ndarray, n: np.ndarray, delta: np.ndarray, phi: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    graph, location = graph.copy(), location_of(phi, len(scatter))
+    if not is_adjacency(graph, len(scatter)):
+        graph[:] = 0
+    by_prior, by_scatter, by_delta = score_gradient(
+        graph, location, location + scatter.copy(), delta.item(), n.item()
+    )
+    if phi.ndim == 0:
+        return by_scatter, np.array(by_delta), np.array(np.trace(by_prior) + np.trace(by_scatter))
+    else:
+        return by_scatter, np.array(by_delta), by_prior + by_scatter
+
+
+class KernelOp(Op):
+    """An operation that is one compiled function."""
+
+    __props__: tuple[str, ...] = ()
+    kernel: Callable[..., Any]
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+        results = self.kernel(*map(np.asarray, inputs))
+        for cell, result in zip(storage, results if node.nout > 1 else [results], strict=True):
+            cell[0] = result
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _numba_kernel(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+    return op.kernel, source_key(__file__)
+
+
+class LargestClique(KernelOp):
+    """The size of a graph's largest clique, or 0 for a matrix that is not a chordal graph."""
+
+    gufunc_signature = "(p,p)->()"
+    kernel = staticmethod(_largest_clique)
+
+    def make_node(self, graph: TensorVariable) -> Apply:
+        return Apply(self, [graph], [pt.lscalar()])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
+        return [DisconnectedType()()]
+
+
+class MarginalLikelihood(KernelOp):
+    """The log marginal likelihood, from the graph, the scatter, n, delta, and tau or phi."""
+
+    kernel = staticmethod(_likelihood)
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        return Apply(self, inputs, [pt.dscalar()])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False], [True], [False], [True], [True]]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
+        by_scatter, by_delta, by_phi = (
+            slopes[0] * slope for slope in MarginalLikelihoodGradient()(*inputs)
+        )
+        return [DisconnectedType()(), by_scatter, DisconnectedType()(), by_delta, by_phi]
+
+
+class MarginalLikelihoodGradient(KernelOp):
+    """The slopes of `MarginalLikelihood` in the scatter, in delta, and in tau or phi."""
+
+    kernel = staticmethod(_likelihood_gradient)
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        _, scatter, _, delta, phi = inputs
+        return Apply(self, inputs, [scatter.type(), delta.type(), phi.type()])
+
+    def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
+        _, scatter, _, delta, phi = input_shapes
+        return [scatter, delta, phi]
+
+
+def largest_clique(graph: TensorVariable) -> TensorVariable:
+    """Apply `LargestClique` over any leading axes."""
+    op = LargestClique() if graph.ndim == 2 else Blockwise(LargestClique())
+    return op(graph.astype("int8"))
+
+
+def marginal_likelihood(
+    graph: TensorVariable, *numbers: TensorVariable, phi_is_matrix: bool
+) -> TensorVariable:
+    """Apply `MarginalLikelihood` over any leading axes."""
+    inputs = [graph.astype("int8"), *(number.astype("float64") for number in numbers)]
+    if [value.ndim for value in inputs] == [2, 2, 0, 0, 2 * phi_is_matrix]:
+        return MarginalLikelihood()(*inputs)
+    signature = f"(p,p),(p,p),(),(),({'p,p' if phi_is_matrix else ''})->()"
+    return Blockwise(MarginalLikelihood(), signature=signature)(*inputs)

@@ -1,0 +1,1 @@
+"""Models of rows: from a precision to a scatter."""

@@ -1,0 +1,92 @@
+"""Missing cells as unknowns: a Gibbs step through a drawn mean and precision.
+
+Centring complete data amounts to a mean with the prior N(0, covariance / kappa) as kappa goes to 0.
+The same prior is used here, so a table with missing cells has the model of one without.
+"""
+
+import numpy as np
+
+from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.gaussian.hiw import back_substitute, draw_precision
+from pymc_ggm.gaussian.score import Evidence, factor_block
+
+
+@compiled()
+def _draw_normal(
+    precision: np.ndarray, members: np.ndarray, linear: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw from the normal with a block K of the precision, and the mean inv(K) linear."""
+    size = len(members)
+    factor, value = np.empty((size, size)), linear.copy()
+    factor_block(precision, members, size, factor)
+    for row in range(size):
+        for column in range(row):
+            value[row] -= factor[row, column] * value[column]
+    for row in range(size):
+        value[row] = (value[row] + np.sqrt(factor[row, row]) * rng.standard_normal()) / factor[
+            row, row
+        ]
+    back_substitute(factor, size, value)
+    return value
+
+
+@compiled()
+def _redraw(
+    rows: np.ndarray,
+    missing: np.ndarray,
+    row_mean: np.ndarray,
+    n: float,
+    precision: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    everyone = np.arange(len(row_mean))
+    mean = row_mean + _draw_normal(precision, everyone, np.zeros(len(everyone)), rng) / np.sqrt(n)
+    for index in range(len(rows)):
+        row, unknown = rows[index], np.flatnonzero(missing[index])
+        linear = np.zeros(len(unknown))
+        for k, cell in enumerate(unknown):
+            for other in everyone:
+                if not missing[index, other]:
+                    linear[k] -= precision[cell, other] * (row[other] - mean[other])
+        row[unknown] = mean[unknown] + _draw_normal(precision, unknown, linear, rng)
+
+
+class Imputation:
+    """The current values of a table's missing cells. Complete rows are kept only as sums."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        incomplete = np.isnan(rows).any(axis=1)
+        complete = rows[~incomplete]
+        self._n = len(rows)
+        self._sum, self._products = complete.sum(axis=0), complete.T @ complete
+        self._missing = np.isnan(rows[incomplete])
+        self._rows = np.ascontiguousarray(np.nan_to_num(rows[incomplete]))
+
+    @property
+    def values(self) -> np.ndarray:
+        """The missing cells, row by row."""
+        return self._rows[self._missing]
+
+    @values.setter
+    def values(self, values: np.ndarray) -> None:
+        self._rows[self._missing] = values
+
+    @property
+    def effort(self) -> float:
+        """The nominal CPU seconds of one `redraw` and `scatter`."""
+        n_rows, n_nodes = self._rows.shape
+        blocks = float((self._missing.sum(axis=1) ** 3).sum()) + n_nodes**3
+        return 1e-4 + 1e-6 * n_rows + 1e-10 * (n_rows * n_nodes**2 + 2 * blocks)
+
+    def mean(self) -> np.ndarray:
+        return (self._sum + self._rows.sum(axis=0)) / self._n
+
+    def scatter(self) -> np.ndarray:
+        mean = self.mean()
+        return self._products + self._rows.T @ self._rows - self._n * np.outer(mean, mean)
+
+    def redraw(self, adjacency: np.ndarray, evidence: Evidence, rng: np.random.Generator) -> None:
+        """Draw the cells anew, given a graph and the evidence of the present ones."""
+        df = float(evidence.delta + evidence.n)
+        precision = draw_precision(adjacency, df, evidence.posterior_location, rng)
+        _redraw(self._rows, self._missing, self.mean(), float(self._n), precision, rng)

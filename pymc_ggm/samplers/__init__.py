@@ -1,0 +1,1 @@
+"""Samplers of graphs: from a scatter to a graph, and a precision on request."""

@@ -1,0 +1,154 @@
+"""The arrays that the kernels work on, and the one call that runs them."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_ggm.chordal.bitset import Graph, list_edges, pack
+from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.compiled.random import new_stream
+from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.samplers.decomposable.menus import Menus
+from pymc_ggm.samplers.decomposable.moves.add_delete import equal_weights
+from pymc_ggm.samplers.decomposable.moves.data_driven import data_driven_weights
+from pymc_ggm.samplers.decomposable.replica import TALLY
+from pymc_ggm.samplers.decomposable.sweep import FLIP, SHARES, Proposals
+from pymc_ggm.samplers.decomposable.target import Workspace, log_density, new_target, new_workspace
+from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Plan, run_ladder
+
+METHODS = ("auto", "add_delete", "data_driven", "alternate")
+
+
+class Draws(NamedTuple):
+    """Graphs as rows of bits, with their `DRAW_STATS`."""
+
+    graphs: Graph
+    stats: np.ndarray
+
+    def edge_lists(self) -> np.ndarray:
+        """Give the codes ``i * p + j`` by draw, padded with -1."""
+        most = list_edges(self.graphs, np.empty((len(self.graphs), 0), np.int32))
+        codes = np.full((len(self.graphs), max(most, 1)), -1, np.int32)
+        list_edges(self.graphs, codes)
+        return codes
+
+
+class Engine:
+    """One chain's targets, proposals and random stream, which can drive any ladder of graphs."""
+
+    def __init__(
+        self, prior: GraphPrior, evidence: Sequence[Evidence], method: str, rng: np.random.Generator
+    ) -> None:
+        self.n_nodes, self.method = prior.n_nodes, method
+        self.constraints = prior.constraints
+        self.menus = Menus(self.n_nodes, evidence)
+        self.shares = np.array(SHARES)
+        self.n_moves = 0
+        self._stream, self._effort = new_stream(rng), np.zeros(1, np.int64)
+        self._turn = np.zeros(1, np.int64)
+        self._serial = self._moves_learnt = 0
+        self._space: Workspace | None = None
+        self.retarget(prior, evidence)
+        self.frozen = self.live
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_space": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Engine":
+        # Targets and weights are large and never change, so copies share them.
+        twin = copy.copy(self)
+        for name in ("menus", "_stream", "_effort", "_turn"):
+            setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
+        return twin
+
+    @property
+    def space(self) -> Workspace:
+        if self._space is None:
+            self._space = new_workspace(self.n_nodes, self._stream, self._effort)
+        return self._space
+
+    @property
+    def effort(self) -> float:
+        """The work done so far, in nominal CPU seconds."""
+        return float(self._effort[0]) * 1e-9
+
+    def charge(self, effort: float) -> None:
+        """Count work that was done outside the kernels."""
+        self._effort[0] += round(effort * 1e9)
+
+    def retarget(self, prior: GraphPrior, evidence: Sequence[Evidence]) -> None:
+        self._serial += 1
+        self.live = new_target(prior, evidence, self._serial)
+        weights = []
+        if self.method in ("add_delete", "alternate"):
+            weights.append(equal_weights(self.n_nodes))
+        if self.method in ("data_driven", "alternate"):
+            weights.append(data_driven_weights(evidence, self.n_nodes))
+        self.weights = np.array(weights).reshape(len(weights), 2, self.n_nodes, self.n_nodes)
+        self.charge(1e-4 + 2e-8 * self.n_nodes**2)
+
+    def ladder(self, graphs: Graph, betas: Sequence[float] | np.ndarray) -> Ladder:
+        """Put copies of the graphs on new rungs."""
+        betas = np.array(betas, float)
+        penalties = np.full(len(betas), np.inf)
+        if self.constraints.needs_bridge:
+            # Hot rungs may drop required edges; the price rises without bound toward the cold one.
+            penalties[1:] = 1 + 8 * (betas[1:] - betas[-1]) / (1 - betas[1:])
+        size = len(betas)
+        ladder = Ladder(
+            graphs.copy(),
+            np.zeros(size, TALLY),
+            betas,
+            penalties,
+            np.zeros(size - 1),
+            np.zeros(1, np.int64),
+        )
+        self.rescore(ladder, range(size))
+        return ladder
+
+    def rescore(self, ladder: Ladder, rungs: Sequence[int]) -> None:
+        """Work out the tallies of some rungs afresh."""
+        required = self.live.required["words"]
+        for rung in rungs:
+            graph, tally = ladder.graphs[rung], ladder.tallies[rung]
+            tally["score"] = log_density(self.frozen if rung else self.live, self.space, graph)
+            tally["n_edges"] = np.bitwise_count(graph["words"]).sum() // 2
+            tally["lacking"] = np.bitwise_count(required & ~graph["words"]).sum() // 2
+
+    def run(self, ladder: Ladder, plan: Plan, n_draws: int = 1, kind: int | None = None) -> Draws:
+        """Make draws. ``kind`` keeps to one of the paper's moves where they would alternate."""
+        draws = Draws(
+            np.empty((n_draws, self.n_nodes), ladder.graphs.dtype), np.empty(n_draws, DRAW_STATS)
+        )
+        proposals = Proposals(
+            np.cumsum(self.shares),
+            self.menus.rows,
+            self.menus.copies,
+            self.menus.accepted,
+            self.weights if kind is None else self.weights[kind : kind + 1],
+            self._turn,
+        )
+        run_ladder(ladder, self.live, self.frozen, self.space, proposals, plan, *draws)
+        self.n_moves += n_draws * plan.rounds * plan.moves * (plan.stop - plan.first)
+        return draws
+
+    def walk(self, ladder: Ladder, n_moves: int, n_draws: int = 1) -> Draws:
+        """Make draws from a ladder's first rung alone."""
+        return self.run(ladder, Plan(1, max(int(n_moves), 1), 0, 1, False), n_draws)
+
+    def learn_menus(self) -> None:
+        if self.method == "auto" and self.n_moves > self._moves_learnt:
+            self.menus.learn(self.n_moves - self._moves_learnt)
+            self._moves_learnt = self.n_moves
+            self.charge(1e-7 * self.n_nodes**2)
+
+    def random_start(self) -> Ladder:
+        """Give one rung with an allowed sparse graph, made by flips that ignore the score."""
+        ladder = self.ladder(pack(self.constraints.start()[None]), [1e-9])
+        shares, self.shares = self.shares, np.eye(len(SHARES))[FLIP]
+        self.walk(ladder, 2 * self.n_nodes)
+        self.shares = shares
+        ladder.betas[0] = 1.0
+        return ladder

@@ -1,0 +1,70 @@
+"""Donnet and Marin's Algorithm 2: add or delete an edge, chosen among all that are legal.
+
+The choice follows a matrix of weights for each direction. They are equal in Algorithm 2, and
+`data_driven` gives those of Algorithm 3.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_ggm.chordal.bitset import Graph, neighbours, toggle
+from pymc_ggm.chordal.legal import legal_additions, legal_deletions
+from pymc_ggm.compiled.jit import inlined, routine
+from pymc_ggm.compiled.random import accepts, below, uniform
+from pymc_ggm.samplers.decomposable.replica import Replica, make_flip, weigh_flip
+from pymc_ggm.samplers.decomposable.target import Target, Workspace
+
+DELETE, ADD = 0, 1
+
+
+def equal_weights(n_nodes: int) -> np.ndarray:
+    """Give Algorithm 2's weights, by direction and pair."""
+    return np.ones((2, n_nodes, n_nodes))
+
+
+@routine
+def _total_weight(graph: Graph, direction: int, weights: np.ndarray, legal: Graph) -> float:
+    """List the legal moves of one direction in ``legal``, and sum their weights."""
+    if direction == ADD:
+        legal_additions(graph, legal)
+    else:
+        legal_deletions(graph, legal)
+    total = 0.0
+    for i in range(len(graph)):
+        for j in neighbours(legal, i):
+            total += weights[direction, i, j]
+    return total
+
+
+@inlined
+def _pair_at(legal: Graph, weights: np.ndarray, position: float) -> tuple[int, int]:
+    pair = (-1, -1)
+    for i in range(len(legal)):
+        for j in neighbours(legal, i):
+            pair = (i, j)
+            position -= weights[i, j]
+            if position <= 0:
+                return pair
+    return pair
+
+
+@inlined
+def add_or_delete(replica: Replica, target: Target, space: Workspace, weights: np.ndarray) -> bool:
+    """Make one move, and say whether it was accepted. With no edge to choose, it is rejected."""
+    graph = replica.graph
+    direction = below(space.stream, 2)
+    reverse = 1 - direction
+    forward_total = _total_weight(graph, direction, weights, space.legal)
+    if forward_total == 0:
+        return False
+    i, j = _pair_at(space.legal, weights[direction], uniform(space.stream) * forward_total)
+    change = weigh_flip(replica, target, space, i, j, neighbours(graph, i) & neighbours(graph, j))
+    toggle(graph, i, j)
+    backward_total = _total_weight(graph, reverse, weights, space.legal)
+    toggle(graph, i, j)
+    hastings = weights[reverse, i, j] / backward_total * forward_total / weights[direction, i, j]
+    if not accepts(space.stream, change.log_ratio + math.log(hastings)):
+        return False
+    make_flip(replica, i, j, change)
+    return True

@@ -1,0 +1,81 @@
+"""Add an edge that would close a long cycle, and break the cycle somewhere else.
+
+With T the common neighbours of i and j, an edge that lies on every path between them outside T
+gives way to the edge ij. It is sought on one shortest path, which has the same length in the
+reverse move.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_ggm.chordal.bitset import (
+    Graph,
+    VertexSet,
+    first,
+    neighbours,
+    only,
+    set_neighbours,
+    toggle,
+)
+from pymc_ggm.chordal.legal import can_add, touching
+from pymc_ggm.compiled.jit import inlined
+from pymc_ggm.compiled.random import accepts, below
+from pymc_ggm.samplers.decomposable.menus import pair_index
+from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
+
+
+@inlined
+def _distance(graph: Graph, i: int, j: int, blocked: VertexSet, space: Workspace) -> int:
+    """Give the steps from i to j, or 0 for no path, and keep the layers of the search."""
+    layer = only(graph, i)
+    seen, steps = blocked | layer, 0
+    while layer:
+        set_neighbours(space.legal, steps, layer)
+        space.effort[0] += 15 * len(layer)
+        layer = touching(graph, layer) - seen
+        seen |= layer
+        steps += 1
+        if j in layer:
+            return steps
+    return 0
+
+
+@inlined
+def reroute(
+    replica: Replica, target: Target, space: Workspace, copies: np.ndarray, i: int, j: int
+) -> bool:
+    """Make the move, for a pair drawn in proportion to ``copies``; say whether it was accepted."""
+    graph, n_edges = replica.graph, replica.tally.n_edges
+    if j in neighbours(graph, i) or j in neighbours(target.required, i):
+        return False
+    common = neighbours(graph, i) & neighbours(graph, j)
+    # The search is costly, so only an edge that would be worth adding by itself gets that far.
+    price = target.count_weight[n_edges + 1] - target.count_weight[n_edges]
+    added = edge_gain(target, space, i, j, common)
+    forward = min(replica.beta * (added + price), 0.0)
+    if not accepts(space.stream, forward):
+        return False
+    length = _distance(graph, i, j, common, space)
+    if length == 0:
+        return False
+    a = b = j
+    for layer in range(length - 1, below(space.stream, length) - 1, -1):
+        a, b = first(neighbours(graph, a) & neighbours(space.legal, layer)), a
+    in_larger_clique = (neighbours(graph, a) & neighbours(graph, b)) - common
+    if in_larger_clique or b in neighbours(target.required, a):
+        return False
+    removed = edge_gain(target, space, a, b, common)
+    backward = min(replica.beta * (removed + price), 0.0)
+    menu_ratio = copies[pair_index(len(graph), a, b)] / copies[pair_index(len(graph), i, j)]
+    hastings = backward - forward + math.log(menu_ratio)
+    if not accepts(space.stream, replica.beta * (added - removed) + hastings):
+        return False
+    toggle(graph, a, b)
+    if not can_add(graph, i, j, common):
+        toggle(graph, a, b)
+        return False
+    toggle(graph, i, j)
+    replica.tally.score += added - removed
+    return True

@@ -1,0 +1,78 @@
+"""Unhook a whole branch of the graph from one vertex, and hook it onto another.
+
+Without u, v and their common neighbours the graph falls into branches. One that touches u but not
+v hangs on a complete set, which stays complete when v takes u's place, so the graph stays chordal.
+Moving one end of a single edge is the simplest case. The common neighbours and the branches do not
+change, so the move is as likely as its reverse.
+"""
+
+from pymc_ggm.chordal.bitset import Graph, VertexSet, first, member_at, neighbours, only, toggle
+from pymc_ggm.chordal.legal import component, joined_avoiding, touching
+from pymc_ggm.compiled.jit import inlined
+from pymc_ggm.compiled.random import accepts, below
+from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain, most_attached
+
+
+@inlined
+def private_neighbours(graph: Graph, u: int, v: int) -> VertexSet:
+    """Give the other vertices that are joined to exactly one of u and v."""
+    return (neighbours(graph, u) ^ neighbours(graph, v)) - only(graph, u) - only(graph, v)
+
+
+@inlined
+def touches_required(target: Target, u: int, v: int, moved: VertexSet) -> bool:
+    return bool(moved & (neighbours(target.required, u) | neighbours(target.required, v)))
+
+
+@inlined
+def handover_gain(
+    graph: Graph, target: Target, space: Workspace, u: int, v: int, moved: VertexSet
+) -> float:
+    """Give the change in log density when some of u's neighbours become v's instead."""
+    placed = neighbours(graph, u) & neighbours(graph, v)
+    total = 0.0
+    while moved:
+        vertex = most_attached(graph, moved, placed)
+        parents = neighbours(graph, vertex) & placed
+        total += edge_gain(target, space, v, vertex, parents)
+        total -= edge_gain(target, space, u, vertex, parents)
+        placed |= only(graph, vertex)
+        moved -= only(graph, vertex)
+    return total
+
+
+@inlined
+def hand_over(graph: Graph, u: int, v: int, moved: VertexSet) -> None:
+    for vertex in moved:
+        toggle(graph, u, vertex)
+        toggle(graph, v, vertex)
+
+
+@inlined
+def transfer(replica: Replica, target: Target, space: Workspace, u: int, v: int) -> bool:
+    """Move a random branch between u and v, and say whether that was accepted."""
+    graph = replica.graph
+    private = private_neighbours(graph, u, v)
+    if not private:
+        return False
+    chosen = member_at(private, below(space.stream, len(private)))
+    if chosen in neighbours(graph, v):
+        u, v = v, u
+    moved = component(graph, chosen, private & neighbours(graph, u))
+    # One vertex stands for each branch, or the large and costly ones would come up most often.
+    if chosen != first(moved) or touches_required(target, u, v, moved):
+        return False
+    if touching(graph, moved) & private & neighbours(graph, v):
+        return False
+    score = handover_gain(graph, target, space, u, v, moved)
+    if not accepts(space.stream, replica.beta * score):
+        return False
+    # When u and v are joined, a branch that touched both would close a cycle without a chord.
+    if v not in neighbours(graph, u):
+        hinge = neighbours(graph, u) & neighbours(graph, v) | only(graph, u)
+        if joined_avoiding(graph, moved, only(graph, v), hinge):
+            return False
+    hand_over(graph, u, v, moved)
+    replica.tally.score += score
+    return True

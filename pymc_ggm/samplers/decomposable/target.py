@@ -1,0 +1,141 @@
+"""The posterior as the moves see it: the cached gain of one edge given its common neighbours."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.chordal.bitset import Graph, VertexSet, fingerprint, neighbours, nothing, only, pack
+from pymc_ggm.chordal.legal import legal_deletions
+from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.compiled.jit import inlined, kernel, routine
+from pymc_ggm.gaussian.gain import GainTerms, gain_terms, likelihood_gain
+from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+
+_CACHE_ENTRY = np.dtype([("key", np.int64), ("gain", np.float64)])
+
+
+class Target(NamedTuple):
+    """A log density over graphs. ``salt`` keeps its cached gains apart from other targets'."""
+
+    terms: GainTerms
+    pair_gain: np.ndarray
+    count_weight: np.ndarray
+    required: Graph
+    empty_score: float
+    salt: int
+
+
+class Workspace(NamedTuple):
+    """The memory that moves work in. Of all this, only the random stream affects a draw.
+
+    ``effort`` counts the work done, in nominal nanoseconds: unlike a clock, a seed reproduces it.
+    """
+
+    stream: np.ndarray
+    effort: np.ndarray
+    cache: np.ndarray
+    members: np.ndarray
+    factor: np.ndarray
+    legal: Graph
+
+
+def new_target(prior: GraphPrior, evidence: Sequence[Evidence], serial: int) -> Target:
+    """Lay out a posterior for the kernels. A chain gives each of its targets a new serial."""
+    n_nodes, constraints = prior.n_nodes, prior.constraints
+    terms = gain_terms(evidence, n_nodes)
+    terms.by_size[constraints.max_clique - 1 :] = -np.inf
+    pair_gain = np.where(constraints.forbidden, -np.inf, 0.0)
+    by_pair = prior.log_weight_by_pair()
+    if by_pair is not None:
+        pair_gain += by_pair
+    empty = np.zeros((n_nodes, n_nodes), np.int8)
+    return Target(
+        terms,
+        pair_gain,
+        prior.log_weight_by_count(np.arange(prior.n_pairs + 1)),
+        pack(constraints.required),
+        float(sum(log_marginal_likelihood(empty, data) for data in evidence)),
+        (serial % (2**31 - 1) + 1) << 32,
+    )
+
+
+def new_workspace(n_nodes: int, stream: np.ndarray, effort: np.ndarray) -> Workspace:
+    # Past 2**17 entries, a hit waits so long for memory that it saves little.
+    cache_bits = min(n_nodes + 6, 17)
+    return Workspace(
+        stream,
+        effort,
+        np.zeros(2**cache_bits, _CACHE_ENTRY),
+        np.empty(n_nodes, np.int64),
+        np.empty((n_nodes, n_nodes)),
+        pack(np.zeros((n_nodes, n_nodes), bool)),
+    )
+
+
+@routine
+def _gain_of_set(
+    terms: GainTerms, members: np.ndarray, factor: np.ndarray, i: int, j: int, common: VertexSet
+) -> float:
+    size = 0
+    for vertex in common:
+        members[size] = vertex
+        size += 1
+    members[size], members[size + 1] = i, j
+    return likelihood_gain(terms, members, size, factor)
+
+
+@inlined
+def edge_gain(target: Target, space: Workspace, i: int, j: int, common: VertexSet) -> float:
+    """Give the log density that the edge ij adds, apart from the weight of the edge count."""
+    i, j = min(i, j), max(i, j)
+    key = fingerprint(common, target.salt | i << 16 | j)
+    entry = space.cache[np.uint64(key & (len(space.cache) - 1))]
+    space.effort[0] += 25
+    if entry.key != key:
+        gain = _gain_of_set(target.terms, space.members, space.factor, i, j, common)
+        entry.key, entry.gain = key, gain + target.pair_gain[i, j]
+        size = len(common) + 2
+        space.effort[0] += len(target.terms.dfs) * (100 + size * size * (40 + size) // 10)
+    return entry.gain
+
+
+@inlined
+def most_attached(graph: Graph, candidates: VertexSet, placed: VertexSet) -> int:
+    """Give the next vertex of a maximum cardinality search; its placed neighbours are complete."""
+    best, most = -1, -1
+    for vertex in candidates:
+        attached = len(neighbours(graph, vertex) & placed)
+        if attached > most:
+            best, most = vertex, attached
+    return best
+
+
+@kernel
+def log_density(target: Target, space: Workspace, graph: Graph) -> float:
+    """Score a whole graph, by adding its edges in an order that keeps it chordal."""
+    placed, waiting = nothing(graph), nothing(graph)
+    total, n_edges = target.empty_score, 0
+    for root in range(len(graph)):
+        waiting |= only(graph, root) - placed
+        while waiting:
+            vertex = most_attached(graph, waiting, placed)
+            joined = nothing(graph)
+            for parent in neighbours(graph, vertex) & placed:
+                total += edge_gain(target, space, vertex, parent, joined)
+                joined |= only(graph, parent)
+                n_edges += 1
+            placed |= only(graph, vertex)
+            waiting = (waiting | neighbours(graph, vertex)) - placed
+    return total + target.count_weight[n_edges]
+
+
+@kernel
+def deletion_gains(target: Target, space: Workspace, graph: Graph, gains: np.ndarray) -> None:
+    """Fill the upper triangle with what deleting each edge adds; minus infinity if it must stay."""
+    legal_deletions(graph, space.legal)
+    gains[:] = -np.inf
+    for i in range(len(graph)):
+        for j in neighbours(space.legal, i) - neighbours(target.required, i):
+            common = neighbours(graph, i) & neighbours(graph, j)
+            gains[i, j] = -edge_gain(target, space, i, j, common)

@@ -1,0 +1,220 @@
+"""Whether another seed would give the same edge probabilities."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from pymc_ggm.chordal.edge_lists import count_edges
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.mixing import EdgeErrors, edge_errors
+from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
+from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import by_chain_and_draw, is_fit
+from pymc_ggm.summaries.series import bulk_ess, rank_r_hat
+
+# The warning fires when one pair of runs in twenty would differ by more than this.
+SEED_GAP_LIMIT = 0.15
+R_HAT_LIMIT = 1.1
+MIN_DRAWS = 20
+# Fewer chains than this can easily all land in one of several modes.
+ENOUGH_CHAINS = 4
+# Up to this size a single chain that moves freely has few places to hide a second mode.
+SMALL_GRAPH = 10
+
+COLUMNS = ["mean", "mcse", "chain_gap", "r_hat", "ess"]
+
+
+class Traces(NamedTuple):
+    """The (chain, draw) series beside the edges. ``round_trips`` is None without tempering."""
+
+    n_edges: np.ndarray
+    log_posterior: np.ndarray | None
+    round_trips: np.ndarray | None
+
+
+def diagnose(result: Result, *, var_name: str | None = None, warn: bool = True) -> pd.DataFrame:
+    """Measure how well the chains agree, and warn if the result depends on the seed.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    var_name : str, optional
+        The graph to look at, if the model has several.
+    warn : bool
+        Whether to emit a `ConvergenceWarning` when something is wrong.
+
+    Returns
+    -------
+    DataFrame
+        Rows ``n_edges``, ``log_posterior``, ``round_trips`` (a chain; if tempered), then each edge
+        that some draw holds, as ``"a -- b"``, from the largest ``chain_gap`` down. Columns:
+        ``mean``; ``mcse``, its Monte Carlo error; ``chain_gap``, the largest difference between
+        two chains' means; ``r_hat``; ``ess``. An edge that one chain always holds and another
+        never does has a ``chain_gap`` of 1.
+
+        ``attrs["seed_gap"]`` is the difference in any edge probability that a run with another
+        seed would exceed one time in twenty. ``attrs["problems"]`` lists what is wrong, and
+        ``attrs["converged"]`` says that nothing is.
+
+    Examples
+    --------
+    >>> ggm.diagnose(ggm.fit(ggm.datasets.marks(), random_seed=1)).attrs["converged"]
+    True
+    """
+    graphs = read_graphs(result, var_name)
+    errors = edge_errors(graphs.edge_lists)
+    traces = _read_traces(result, graphs)
+    overall = _overall_rows(traces)
+    gap = seed_gap(errors.mcse)
+    problems = _problems(graphs, errors, traces, overall, gap)
+    if problems and warn:
+        message = " ".join(
+            ["The edge probabilities may depend on the seed.", *problems, _remedy(result, graphs)]
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    table = pd.concat([overall, _edge_rows(graphs, errors)]).rename_axis("quantity")
+    table.attrs = {"converged": not problems, "problems": problems, "seed_gap": gap}
+    return table
+
+
+def seed_gap(mcse: np.ndarray) -> float:
+    """Bound the largest difference between two runs' edge probabilities, 19 times in 20.
+
+    Each difference is taken as normal with variance ``2 mcse**2``, and their tails are summed.
+    """
+    errors, repeats = np.unique(mcse[mcse > 0].round(4), return_counts=True)
+    gaps = np.linspace(0, 1, 201)
+    spread = np.sqrt(2) * np.maximum(errors, 1e-4)
+    exceeded = 2 * ndtr(-gaps[:, None] / spread) @ repeats
+    return float(gaps[exceeded <= 0.05].min(initial=1.0))
+
+
+def _read_traces(result: Result, graphs: GraphDraws) -> Traces:
+    n_edges = count_edges(graphs.edge_lists)
+    stats = group(result, "sample_stats")
+
+    def series(name: str) -> np.ndarray | None:
+        """Give a statistic as (chain, draw, step), since several steps may report it."""
+        if name not in stats:
+            return None
+        values = by_chain_and_draw(stats[name]).values
+        return values.reshape(*n_edges.shape, -1) if values.shape[:2] == n_edges.shape else None
+
+    def own(name: str) -> np.ndarray | None:
+        values = series(name)
+        return None if values is None else values[:, :, min(step, values.shape[2] - 1)]
+
+    # Where a model has several graphs, this one's step is the one that reports its edge count.
+    reported = series("n_edges")
+    step = 0 if reported is None else int(np.argmax((reported == n_edges[..., None]).sum((0, 1))))
+    log_posterior = own("log_posterior" if "log_posterior" in stats else "lp")
+    temperatures = own("temperatures")
+    tempered = temperatures is not None and (temperatures > 1).any()
+    return Traces(n_edges, log_posterior, own("round_trips") if tempered else None)
+
+
+def _overall_rows(traces: Traces) -> pd.DataFrame:
+    rows = {"n_edges": _series_row(traces.n_edges)}
+    if traces.log_posterior is not None:
+        rows["log_posterior"] = _series_row(traces.log_posterior)
+    if traces.round_trips is not None:
+        trips = traces.round_trips.sum(axis=1)
+        rows["round_trips"] = [trips.mean(), np.nan, np.ptp(trips), np.nan, np.nan]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
+
+
+def _series_row(series: np.ndarray) -> list[float]:
+    if not np.isfinite(series).all():
+        return [np.nan, np.nan, np.inf, np.inf, 0.0]
+    # A log posterior that is updated move by move drifts in its last digits.
+    series = np.round(series - series[0, 0], 6) + float(series[0, 0])
+    mean, gap = series.mean(), np.ptp(series.mean(axis=1))
+    if np.ptp(series) == 0:
+        return [mean, 0.0, 0.0, 1.0, series.size]
+    if np.ptp(series, axis=1).max() == 0:
+        return [mean, series.std() / np.sqrt(len(series) - 1), gap, np.inf, len(series)]
+    if series.shape[1] < 8:
+        return [mean, np.nan, gap, np.nan, np.nan]
+    if len(series) == 1:
+        series = series[0, series.size % 2 :].reshape(2, -1)
+    ess = bulk_ess(series)
+    return [mean, series.std(ddof=1) / np.sqrt(ess), gap, rank_r_hat(series), ess]
+
+
+def _edge_rows(graphs: GraphDraws, errors: EdgeErrors) -> pd.DataFrame:
+    n_samples = graphs.n_chains * graphs.n_draws
+    variance = errors.probability * (1 - errors.probability)
+    # For draws of 0 and 1, R-hat's two variances follow from the chains' means.
+    within = variance - errors.chain_variance
+    pooled = within + errors.chain_variance * graphs.n_chains / max(graphs.n_chains - 1, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = np.where(variance > 0, np.sqrt(pooled / np.where(within > 1e-12, within, 0)), 1)
+        ess = np.fmin(variance / errors.mcse**2, n_samples)
+    order = np.lexsort((-errors.mcse, -errors.chain_gap))
+    columns = [errors.probability, errors.mcse, errors.chain_gap, r_hat, ess]
+    return pd.DataFrame(
+        np.column_stack(columns)[order], _edge_labels(graphs, errors.codes[order]), COLUMNS
+    )
+
+
+def _edge_labels(graphs: GraphDraws, codes: np.ndarray) -> np.ndarray:
+    names = np.array([str(name) for name in graphs.names], dtype=object)
+    first, second = np.divmod(codes, graphs.n_nodes)
+    return (names + " -- ")[first] + names[second]
+
+
+def _problems(
+    graphs: GraphDraws, errors: EdgeErrors, traces: Traces, overall: pd.DataFrame, gap: float
+) -> list[str]:
+    if graphs.n_draws < MIN_DRAWS:
+        return [f"A chain needs {MIN_DRAWS} draws to be judged, and these have {graphs.n_draws}."]
+    problems = []
+    if gap > SEED_GAP_LIMIT:
+        problems.append(_disagreement(graphs, errors, gap))
+    for quantity, words in (("n_edges", "edge count"), ("log_posterior", "log posterior")):
+        r_hat = overall["r_hat"].get(quantity, 1.0)
+        if r_hat > R_HAT_LIMIT:
+            problems.append(f"The {words} has an R-hat of {r_hat:.2f}, above {R_HAT_LIMIT}.")
+
+    # Chains that share one mode agree, so agreement alone proves little when they are few.
+    trips = None if traces.round_trips is None else traces.round_trips.sum()
+    if trips == 0 and (problems or graphs.n_chains < ENOUGH_CHAINS):
+        problems.append("Tempering completed no round trip, so other modes may have been missed.")
+    elif graphs.n_chains == 1 and trips is None and _may_be_stuck(graphs, errors):
+        problems.append("One chain cannot show whether the edges it always holds are certain.")
+    return problems
+
+
+def _disagreement(graphs: GraphDraws, errors: EdgeErrors, gap: float) -> str:
+    worst = np.argmax(errors.mcse)
+    code = errors.codes[worst]
+    by_chain = (graphs.edge_lists == code).sum(axis=(1, 2)) / graphs.n_draws
+    spread = f", and lies between {by_chain.min():.2f} and {by_chain.max():.2f} in different chains"
+    return (
+        f"Another run could differ by {gap:.2f}: the probability of "
+        f"{_edge_labels(graphs, errors.codes[[worst]])[0]} has a Monte Carlo error of "
+        f"{errors.mcse[worst]:.3f}{spread if graphs.n_chains > 1 else ''}."
+    )
+
+
+def _may_be_stuck(graphs: GraphDraws, errors: EdgeErrors) -> bool:
+    frozen = errors.probability == 1
+    if graphs.n_nodes <= SMALL_GRAPH:
+        return bool(graphs.n_nodes > 3 and frozen.any() and frozen.all())
+    return bool((errors.probability > 0.99).any())
+
+
+def _remedy(result: Result, graphs: GraphDraws) -> str:
+    if is_fit(result):
+        longer = "Continue with ggm.resume(result), or fit with a larger max_effort or more draws"
+    else:
+        longer = "Give pm.sample more draws and tuning, or ggm.GraphMetropolis more moves"
+    chains = f", and run at least {ENOUGH_CHAINS} chains" if graphs.n_chains < ENOUGH_CHAINS else ""
+    return (
+        f"{longer}{chains}. If that does not help, max_clique makes the problem easier. "
+        "ggm.diagnose(result) shows the edges at fault."
+    )

@@ -1,0 +1,320 @@
+"""The posterior as a network: centrality, two groups compared, and networkx."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_ggm.chordal.enumeration import adjacency_from_edges
+from pymc_ggm.chordal.ordering import is_chordal
+from pymc_ggm.data.arguments import probability as check_probability
+from pymc_ggm.data.messages import listed
+from pymc_ggm.data.options import Seed, choices, make_rng
+from pymc_ggm.results.gaussians import GaussianPosterior, read_gaussians
+from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
+from pymc_ggm.results.groups import Result
+from pymc_ggm.summaries.edges import pair_labels, pair_probabilities, partial_correlations
+from pymc_ggm.summaries.partials import (
+    draw_partials,
+    edge_indicators,
+    interval,
+    pair_position,
+    sparse_interval,
+)
+from pymc_ggm.summaries.paths import path_centralities
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+MEASURES = ("degree", "strength", "expected_influence", "closeness", "betweenness")
+
+OneOrTwo = str | tuple[str | None, str | None] | None
+
+
+class NetworkComparison(NamedTuple):
+    """The tables of `compare_networks`. Every difference is the first group less the second."""
+
+    edges: pd.DataFrame
+    centrality: pd.DataFrame
+    overall: pd.DataFrame
+
+
+def centrality(
+    result: Result,
+    measures: str | Sequence[str] = MEASURES,
+    *,
+    prob: float = 0.95,
+    draws: int | None = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = 0,
+) -> pd.DataFrame:
+    """Give each node's centrality, computed in every draw and then summarised.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    measures : str or list of str
+        ``"degree"`` counts a node's edges. ``"strength"`` sums its absolute partial correlations,
+        and ``"expected_influence"`` the signed ones. ``"closeness"`` and ``"betweenness"`` are
+        networkx's, between 0 and 1, with every edge of length 1.
+    prob : float
+        The probability inside the equal-tailed intervals.
+    draws : int, optional
+        Draws a chain. By default up to 4000 in all.
+    var_name, observed : str, optional
+        The graph and the data set to use, if the model has several.
+    random_seed : int, Generator or None
+        It is fixed, so each call gives one table.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``lower`` and ``upper``, indexed by measure and node.
+
+    Examples
+    --------
+    >>> ggm.centrality(result).loc["strength"].sort_values("mean")
+    """
+    measures, prob = choices("measures", measures, MEASURES), check_probability("prob", prob)
+    if set(measures) & {"strength", "expected_influence"}:
+        posterior = read_gaussians(result, var_name, observed)
+        graphs, weights = posterior.graphs, draw_partials(posterior, draws, make_rng(random_seed))
+    else:
+        graphs = read_graphs(result, var_name)
+        weights = edge_indicators(graphs, draws)
+    samples = _centralities(weights, graphs.n_nodes, measures)
+    return pd.DataFrame(interval(samples, prob)._asdict(), _by_node(measures, graphs))
+
+
+def _by_node(measures: list[str], graphs: GraphDraws) -> pd.MultiIndex:
+    # Levels are left in this order, so that pandas sees the index as sorted.
+    levels = [pd.Index(measures), graphs.index("node")]
+    codes = np.indices((len(measures), graphs.n_nodes)).reshape(2, -1)
+    return pd.MultiIndex(levels, codes, names=["measure", "node"])
+
+
+def _centralities(partials: sparse.csr_array, n_nodes: int, measures: list[str]) -> np.ndarray:
+    """Give (sample, measure and node) centralities of (sample, pair) partial correlations."""
+    first, second = np.triu_indices(n_nodes, 1)
+    samples = np.empty((partials.shape[0], len(measures), n_nodes))
+    for sample, found in enumerate(samples):
+        entries = slice(partials.indptr[sample], partials.indptr[sample + 1])
+        pairs, weights = partials.indices[entries], np.tile(partials.data[entries], 2)
+        ends = np.concatenate([first[pairs], second[pairs]])
+        values = {
+            "degree": np.bincount(ends, minlength=n_nodes),
+            "strength": np.bincount(ends, np.abs(weights), n_nodes),
+            "expected_influence": np.bincount(ends, weights, n_nodes),
+        }
+        if any(measure not in values for measure in measures):
+            start = np.append(0, np.cumsum(values["degree"]))
+            neighbours = np.roll(ends, len(pairs))[np.argsort(ends)]
+            values["closeness"], values["betweenness"] = path_centralities(start, neighbours)
+        found[:] = [values[measure] for measure in measures]
+    return samples.reshape(len(samples), -1)
+
+
+def compare_networks(
+    first: Result,
+    second: Result | None = None,
+    *,
+    measures: str | Sequence[str] = MEASURES,
+    prob: float = 0.95,
+    draws: int | None = None,
+    var_name: OneOrTwo = None,
+    observed: OneOrTwo = None,
+    random_seed: Seed = 0,
+) -> NetworkComparison:
+    """Give the posterior of the differences between two groups' networks.
+
+    Parameters
+    ----------
+    first, second : InferenceData or DataTree
+        Results on the same variables, which are matched by name. For two graphs or data sets of
+        one model, give its result once: their draws then stay paired.
+    measures, prob, draws, random_seed
+        As in `centrality`.
+    var_name, observed : str or pair of str, optional
+        The graph and the data set to use, for both groups or for each.
+
+    Returns
+    -------
+    NetworkComparison
+        Three data frames, each with the ``difference`` (first less second), its interval
+        ``lower`` to ``upper``, and ``probability_greater`` and ``probability_less``, that it is
+        above or below 0.
+
+        - ``edges``: one row a pair, the largest difference in partial correlation first. Also each
+          group's edge probability, and ``probability_differs``, that just one has the edge.
+        - ``centrality``: by measure and node.
+        - ``overall``: ``n_edges``, and ``global_strength``, the sum of absolute partial
+          correlations.
+
+    Examples
+    --------
+    >>> ggm.compare_networks(ggm.fit(patients), ggm.fit(controls)).edges.head()
+    """
+    measures, prob = choices("measures", measures, MEASURES), check_probability("prob", prob)
+    is_joint = second is None or second is first
+    var_names, data_sets = _for_each("var_name", var_name), _for_each("observed", observed)
+    if second is None and var_names[0] == var_names[1] and data_sets[0] == data_sets[1]:
+        raise ValueError("Give a second result, or a pair of names as var_name or observed.")
+    one = read_gaussians(first, var_names[0], data_sets[0])
+    two = read_gaussians(first if second is None else second, var_names[1], data_sets[1])
+    graphs, rng = one.graphs, make_rng(random_seed)
+    alignment = _pair_alignment(graphs, two.graphs)
+    a, b = _paired_partials(one, two, draws, is_joint, rng)
+    b = b[:, alignment]
+
+    probabilities = pair_probabilities(graphs)[0], pair_probabilities(two.graphs)[0][alignment]
+    edges = _compare_edges(a, b, graphs, probabilities, prob)
+    by_node = [_centralities(each, graphs.n_nodes, measures) for each in (a, b)]
+    totals = [np.column_stack([np.diff(each.indptr), abs(each).sum(axis=1)]) for each in (a, b)]
+    return NetworkComparison(
+        edges,
+        _compare(by_node, prob).set_axis(_by_node(measures, graphs)),
+        _compare(totals, prob).set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
+    )
+
+
+def _for_each(name: str, value: OneOrTwo) -> tuple[str | None, str | None]:
+    if value is None or isinstance(value, str):
+        return value, value
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"{name} must be one name or a pair of names, got {value!r}.")
+    return value[0], value[1]
+
+
+def _pair_alignment(first: GraphDraws, second: GraphDraws) -> np.ndarray:
+    """Give the place among the second group's pairs of each of the first group's."""
+    if unshared := set(first.names) ^ set(second.names):
+        raise ValueError(
+            "first and second must have the same variables, but only one of them has "
+            f"{listed(sorted(unshared, key=str))}."
+        )
+    place = second.index("node").get_indexer(first.index("node"))
+    rows, columns = np.triu_indices(first.n_nodes, 1)
+    return pair_position(place[rows], place[columns], first.n_nodes)
+
+
+def _paired_partials(
+    one: GaussianPosterior,
+    two: GaussianPosterior,
+    draws: int | None,
+    is_joint: bool,
+    rng: np.random.Generator,
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    a, b = draw_partials(one, draws, rng), draw_partials(two, draws, rng)
+    if is_joint:
+        return a, b
+    # Shuffled, because two runs with one seed are not independent draw by draw.
+    samples = np.arange(max(a.shape[0], b.shape[0]))
+    return a[samples % a.shape[0]], b[rng.permutation(samples) % b.shape[0]]
+
+
+def _compare_edges(
+    a: sparse.csr_array,
+    b: sparse.csr_array,
+    graphs: GraphDraws,
+    probabilities: tuple[np.ndarray, np.ndarray],
+    prob: float,
+) -> pd.DataFrame:
+    def average(samples: sparse.csr_array) -> np.ndarray:
+        return samples.sum(axis=0) / samples.shape[0]
+
+    differences = a - b
+    difference = sparse_interval(differences, prob)
+    table = pd.DataFrame(
+        {
+            **pair_labels(graphs),
+            "probability_first": probabilities[0],
+            "probability_second": probabilities[1],
+            "probability_differs": average((a != 0) != (b != 0)),
+            "partial_correlation_first": average(a),
+            "partial_correlation_second": average(b),
+            "difference": difference.mean,
+            "lower": difference.lower,
+            "upper": difference.upper,
+            "probability_greater": average(differences > 0),
+            "probability_less": average(differences < 0),
+        }
+    )
+    return table.take(np.argsort(-np.abs(difference.mean), kind="stable")).reset_index(drop=True)
+
+
+def _compare(samples: list[np.ndarray], prob: float) -> pd.DataFrame:
+    a, b = samples
+    # Rounded, so that equal sums taken in different orders count as ties.
+    differences = np.round(a - b, 12)
+    difference = interval(differences, prob)
+    return pd.DataFrame(
+        {
+            "first": a.mean(axis=0),
+            "second": b.mean(axis=0),
+            "difference": difference.mean,
+            "lower": difference.lower,
+            "upper": difference.upper,
+            "probability_greater": (differences > 0).mean(axis=0),
+            "probability_less": (differences < 0).mean(axis=0),
+        }
+    )
+
+
+def to_networkx(
+    result: Result,
+    threshold: float = 0.5,
+    *,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = 0,
+) -> "nx.Graph":
+    """Give the graph of the edges whose probability is above a threshold.
+
+    Every draw is chordal, but a graph put together edge by edge need not be. If it is not, a
+    warning says so.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    threshold : float
+        From 0 to 1. The default gives the median graph.
+    var_name, observed, random_seed
+        As in `edge_summary`.
+
+    Returns
+    -------
+    networkx.Graph
+        With every variable as a node. Edges carry ``probability`` and, if the model has data,
+        ``partial_correlation``. The graph carries ``chordal`` and ``threshold``.
+    """
+    import networkx as nx
+
+    if threshold not in (0, 1):
+        threshold = check_probability("threshold", threshold)
+    graphs = read_graphs(result, var_name)
+    probability, _ = pair_probabilities(graphs)
+    partial = partial_correlations(result, graphs, observed, 0.95, None, make_rng(random_seed)).mean
+    kept = probability > threshold
+    chordal = bool(is_chordal(adjacency_from_edges(kept, graphs.n_nodes)))
+    if not chordal:
+        warnings.warn(
+            f"The graph of the edges with a probability above {threshold} is not chordal, though "
+            "every draw is: the draws disagree on which chord a cycle has. It is a summary, not a "
+            "model that could have been drawn; top_graphs lists those.",
+            stacklevel=2,
+        )
+    network = nx.Graph(chordal=chordal, threshold=threshold)
+    network.add_nodes_from(graphs.names)
+    first, second = np.triu_indices(graphs.n_nodes, 1)
+    for pair in np.flatnonzero(kept):
+        values = {"probability": float(probability[pair])}
+        if not np.isnan(partial[pair]):
+            values["partial_correlation"] = float(partial[pair])
+        network.add_edge(graphs.names[first[pair]], graphs.names[second[pair]], **values)
+    return network

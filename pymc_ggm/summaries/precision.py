@@ -1,0 +1,143 @@
+"""The precision matrix that the sampler integrated out, averaged over graphs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.options import Seed, choices, make_rng
+from pymc_ggm.gaussian.hiw import Regressions, add_mean_precision, covariance_of, precision_of
+from pymc_ggm.memory import require_memory
+from pymc_ggm.results.gaussians import read_gaussians
+from pymc_ggm.results.groups import Result
+from pymc_ggm.results.layout import PAIR, SAMPLE
+
+KINDS = ("precision", "covariance", "partial_correlation")
+
+
+def sample_precision(
+    result: Result,
+    *,
+    draws: int | None = None,
+    kind: str | Sequence[str] = KINDS,
+    standardize: bool = False,
+    graph: Any = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = None,
+) -> xr.Dataset:
+    """Draw the precision, covariance and partial correlations from their posterior.
+
+    Each graph in the result gets an exact draw of the covariance, so together they average over
+    graphs.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    draws : int, optional
+        Draws a chain. Fewer than the result has thin it evenly, and more reuse its graphs. By
+        default there is one for each graph.
+    kind : str or list of str
+        Which of ``"precision"``, ``"covariance"`` and ``"partial_correlation"`` to keep.
+    standardize : bool
+        Whether to divide each variable by its standard deviation in the data. By default the
+        matrices are in the data's own units, or in those of their normal scores if `fit` took them.
+    graph : array, DataFrame, networkx graph or list of pairs, optional
+        One chordal graph to use in place of the sampled ones. Missing cells and a model's other
+        variables keep their sampled values.
+    var_name, observed : str, optional
+        The graph and the data set to use, if the model has several.
+    random_seed : int or Generator, optional
+        Makes the draws repeatable.
+
+    Returns
+    -------
+    xarray.Dataset
+        One (chain, draw, node, node_bis) variable for each ``kind``. ``attrs["units"]`` is
+        ``"data"``, ``"normal scores"`` or ``"standardized"``.
+
+    Raises
+    ------
+    MemoryError
+        At once, if the draws would not fit in memory.
+
+    Examples
+    --------
+    >>> matrices = ggm.sample_precision(result, random_seed=1)
+    >>> matrices["partial_correlation"].mean(["chain", "draw"]).to_pandas()
+    """
+    kinds = choices("kind", kind, KINDS)
+    standardize = choice("standardize", standardize, [True, False])
+    posterior = read_gaussians(result, var_name, observed, graph)
+    graphs, rng = posterior.graphs, make_rng(random_seed)
+    selection = posterior.available if draws is None else posterior.select(draws)
+    shape = (graphs.n_chains, len(selection), graphs.n_nodes, graphs.n_nodes)
+    require_memory(
+        8.0 * len(kinds) * np.prod(shape, dtype=float),
+        f"{shape[0]} x {shape[1]} draws of {graphs.n_nodes} x {graphs.n_nodes} matrices",
+        "Ask for fewer draws or for one kind, or use mean_precision or edge_summary, which hold "
+        "no such draws.",
+    )
+    scale = posterior.units.output_scale(standardize)
+    matrices = {name: np.empty(shape) for name in kinds}
+    for sample, (_, _, regressions) in enumerate(posterior.draw(selection, rng)):
+        for name, stack in matrices.items():
+            stack[divmod(sample, len(selection))] = _matrix(name, regressions, scale)
+    return xr.Dataset(
+        {name: ((*SAMPLE, *PAIR), stack) for name, stack in matrices.items()},
+        posterior.coords(selection) | {dim: graphs.index(dim) for dim in PAIR},
+        {"units": posterior.units.name(standardize)},
+    )
+
+
+def _matrix(kind: str, regressions: Regressions, scale: np.ndarray) -> np.ndarray:
+    if kind == "covariance":
+        return covariance_of(regressions) * np.outer(scale, scale)
+    precision = precision_of(regressions)
+    if kind == "precision":
+        return precision / np.outer(scale, scale)
+    root = np.sqrt(precision.diagonal())
+    partial = 0.0 - precision / np.outer(root, root)  # Not a bare minus, which would leave -0.0.
+    np.fill_diagonal(partial, 1.0)
+    return partial
+
+
+def mean_precision(
+    result: Result,
+    *,
+    standardize: bool = False,
+    graph: Any = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+) -> pd.DataFrame:
+    """Give the posterior mean of the precision matrix.
+
+    The mean given a graph has a closed form, so nothing is drawn and only one matrix is held.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    standardize, graph, var_name, observed
+        As in `sample_precision`.
+
+    Returns
+    -------
+    DataFrame
+        Labelled by the variables' names, with its units in ``attrs["units"]``.
+    """
+    standardize = choice("standardize", standardize, [True, False])
+    posterior = read_gaussians(result, var_name, observed, graph)
+    graphs = posterior.graphs
+    weight = 1 / (graphs.n_chains * len(posterior.available))
+    total = np.zeros((graphs.n_nodes, graphs.n_nodes))
+    for _, _, law in posterior.laws(posterior.available):
+        add_mean_precision(*law, weight, total)
+    scale = posterior.units.output_scale(standardize)
+    frame = pd.DataFrame(total / np.outer(scale, scale), *map(graphs.index, PAIR))
+    frame.attrs["units"] = posterior.units.name(standardize)
+    return frame

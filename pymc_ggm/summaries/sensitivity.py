@@ -1,0 +1,215 @@
+"""Edge probabilities at other values of tau or r.
+
+A fit holds its whole model, so it is sampled anew at each value. A PyMC model may have terms that
+its result does not record, so its draws are reweighted, which honours those terms but reaches only
+as far as the draws do.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, softmax
+
+from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.data.messages import joined
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.inference.chain import Chain
+from pymc_ggm.inference.run import Goal, Run, stacked_edge_lists
+from pymc_ggm.inference.workers import Workers
+from pymc_ggm.results.gaussians import data_sets
+from pymc_ggm.results.graph_draws import GraphDraws
+from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import read_evidence, read_graph_prior, read_prepared
+from pymc_ggm.results.model_record import read_record
+from pymc_ggm.summaries.diagnostics import SEED_GAP_LIMIT, seed_gap
+from pymc_ggm.summaries.edges import pair_probabilities
+from pymc_ggm.summaries.partials import pair_position
+
+# By default tau, or the odds of r, go from a quarter of their value to four times it.
+_STEPS = np.log([1 / 4, 1 / 2, 1, 2, 4])
+_SCALES = {"tau": (np.log, np.exp), "r": (logit, expit)}
+
+_DRAWS, _CHAINS = 1000, 4
+_MOST_REWEIGHTED = 2000
+# Weights are trusted while they leave this share of the draws effective.
+_LEAST_EFFICIENCY = 0.2
+_MOST_NARROWINGS = 6
+
+
+class Curves(NamedTuple):
+    """Every pair's probability and Monte Carlo error, as (value, pair), and how they were found."""
+
+    used: float
+    values: np.ndarray
+    probability: np.ndarray
+    mcse: np.ndarray
+    method: str
+
+
+class Model(NamedTuple):
+    """The prior and the data sets at some draws, which are listed as (chain, draw)."""
+
+    places: list[tuple[int, int]]
+    prior: Callable[[int, int], GraphPrior]
+    evidence: list[Callable[[int, int], Evidence]]
+
+    def values(self, parameter: str) -> np.ndarray | None:
+        """The parameter at each draw, or None if it is not one number."""
+        found = []
+        for place in self.places:
+            if parameter == "r":
+                each = [self.prior(*place).r]
+            else:
+                each = [evidence(*place).phi for evidence in self.evidence]
+            if any(value is None or np.ndim(value) for value in each) or len(set(each)) != 1:
+                return None
+            found.append(each[0])
+        return np.array(found, dtype=float)
+
+
+def _read_model(result: Result, graphs: GraphDraws) -> Model:
+    records = [
+        read_record(result, graphs.var_name, observed)
+        for observed in data_sets(result, graphs.var_name)
+    ]
+    stride = -(-graphs.n_draws * graphs.n_chains // _MOST_REWEIGHTED)
+    places = list(product(range(graphs.n_chains), range(0, graphs.n_draws, stride)))
+    prior = read_record(result, graphs.var_name).graph_prior
+    return Model(places, prior, [record.evidence for record in records])
+
+
+def _around(parameter: str, used: float, reach: float = 1.0) -> np.ndarray:
+    forth, back = _SCALES[parameter]
+    return np.where(_STEPS == 0, used, back(forth(used) + reach * _STEPS))
+
+
+def _inwards(r: float, n_nodes: int) -> np.ndarray:
+    """From an r at the boundary, around which nothing changes, to one that a user might fix."""
+    ordinary = 0.5 if r > 0.5 else min(0.5, 2 / (n_nodes - 1))
+    return np.sort([r, *expit(np.linspace(logit(r), logit(ordinary), len(_STEPS))[1:])])
+
+
+def by_new_runs(
+    result: Result,
+    graphs: GraphDraws,
+    parameter: str,
+    values: np.ndarray | None,
+    *,
+    max_effort: float,
+    workers: Workers,
+    rng: np.random.Generator,
+) -> Curves | None:
+    """Follow a fit's edges as "tau" or "r" changes. None if it has no such single number."""
+    table, prior, evidence = read_prepared(result), read_graph_prior(result), read_evidence(result)
+    used = prior.r if parameter == "r" else evidence.phi
+    if not isinstance(used, float):
+        return None
+
+    def run_at(value: float) -> GraphDraws:
+        if value == used:
+            return graphs
+        if parameter == "r":
+            target = replace(prior, r=value), evidence
+        else:
+            target = prior, evidence._replace(phi=value)
+        chains = [Chain(table, *target, stream, "auto") for stream in rng.spawn(_CHAINS)]
+        run = Run(chains, Goal(_DRAWS, _CHAINS, max_effort=max_effort), workers)
+        run.sample()
+        return replace(graphs, edge_lists=stacked_edge_lists(run.traces))
+
+    if values is None and parameter == "r" and group(result, "saem").attrs.get("r_at_boundary"):
+        values = _inwards(used, graphs.n_nodes)
+    values = _around(parameter, used) if values is None else values
+    probability, mcse = np.swapaxes([pair_probabilities(run_at(float(x))) for x in values], 0, 1)
+    unsettled = values[[seed_gap(errors) > SEED_GAP_LIMIT for errors in mcse]]
+    if unsettled.size:
+        warnings.warn(
+            f"The edge probabilities at {parameter} = {joined(f'{x:.3g}' for x in unsettled)} may "
+            "depend on the seed. Mind the error bars, or give plot_sensitivity more max_effort.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return Curves(used, values, probability, mcse, "new runs")
+
+
+def by_reweighting(
+    result: Result, graphs: GraphDraws, parameter: str, values: np.ndarray | None
+) -> Curves | None:
+    """Follow a model's edges as "tau" or "r" changes. None if it has no such single number."""
+    model = _read_model(result, graphs)
+    drawn = model.values(parameter)
+    if drawn is None:
+        return None
+    used = float(np.median(drawn))
+    log_ratio = _ratio_in_r if parameter == "r" else _ratio_in_tau
+    log_weights = log_ratio(model, graphs, drawn)
+
+    @cache
+    def weigh(value: float) -> np.ndarray | None:
+        weights = softmax(log_weights(value))
+        return weights if 1 / (weights @ weights) >= _LEAST_EFFICIENCY * len(weights) else None
+
+    if values is None:
+        grids = [_around(parameter, used, 0.5**step) for step in range(_MOST_NARROWINGS)]
+        reached = (grid for grid in grids if all(weigh(end) is not None for end in grid[[0, -1]]))
+        values = next(reached, grids[-1])
+    weights = {value: weigh(value) for value in values}
+    if beyond := [f"{value:.3g}" for value in values if weights[value] is None]:
+        warnings.warn(
+            f"{parameter} = {joined(beyond)} is left out: too few draws are plausible there. To "
+            f"see it, sample the model with {parameter} fixed at that value.",
+            stacklevel=3,
+        )
+    trusted = {value: each for value, each in weights.items() if each is not None}
+    found = np.array([_weighted(model, graphs, each) for each in trusted.values()])
+    found = found.reshape(len(trusted), 2, graphs.n_nodes * (graphs.n_nodes - 1) // 2)
+    return Curves(used, np.array(list(trusted)), found[:, 0], found[:, 1], "reweighted draws")
+
+
+# Where the parameter was itself drawn, any function of its drawn value may be added to a log
+# weight without changing the law of the graph. Both ratios use that freedom to centre themselves.
+def _ratio_in_r(
+    model: Model, graphs: GraphDraws, drawn: np.ndarray
+) -> Callable[[float], np.ndarray]:
+    n_edges = np.array([(graphs.edge_lists[place] >= 0).sum() for place in model.places])
+    return lambda r: (logit(r) - logit(drawn)) * (n_edges - n_edges.mean())
+
+
+def _ratio_in_tau(
+    model: Model, graphs: GraphDraws, drawn: np.ndarray
+) -> Callable[[float], np.ndarray]:
+    def score(place: tuple[int, int], tau: float) -> float:
+        adjacency = graphs.adjacency(*place)
+        return sum(
+            log_marginal_likelihood(adjacency, evidence(*place)._replace(phi=tau))
+            for evidence in model.evidence
+        )
+
+    as_drawn = np.array([score(place, tau) for place, tau in zip(model.places, drawn, strict=True)])
+    if np.ptp(drawn) > 0:
+        typical = model.places[np.argsort(drawn)[len(drawn) // 2]]
+        as_drawn -= [score(typical, tau) for tau in drawn]
+    return lambda tau: np.array([score(place, tau) for place in model.places]) - as_drawn
+
+
+def _weighted(
+    model: Model, graphs: GraphDraws, weights: np.ndarray, batches: int = 16
+) -> np.ndarray:
+    """Weighted probabilities, with errors from the spread between consecutive batches."""
+    n_nodes = graphs.n_nodes
+    batches = min(batches, len(weights))
+    batch_of = np.arange(len(weights)) * batches // len(weights)
+    sums = np.zeros((batches, n_nodes * (n_nodes - 1) // 2))
+    for place, batch, weight in zip(model.places, batch_of, weights, strict=True):
+        codes = graphs.edge_lists[place]
+        first, second = np.divmod(codes[codes >= 0], n_nodes)
+        sums[batch][pair_position(first, second, n_nodes)] += weight
+    probability = sums.sum(axis=0)
+    sums -= np.outer(np.bincount(batch_of, weights), probability)
+    return np.array([probability, np.sqrt((sums**2).sum(axis=0) * batches / max(batches - 1, 1))])
