@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.messages import columns_named, joined, listed, shown
+from pymc_ggm.data.levels import (
+    Levels,
+    answer_levels,
+    codes,
+    distinct_values,
+    find_levels,
+    is_ordered,
+    spells_a_number,
+)
+from pymc_ggm.data.messages import columns_named, joined, listed, shown, warn_about_data
 
 MAX_NODES = 2000
 
@@ -26,42 +35,82 @@ class Labelled(NamedTuple):
     row_labels: pd.Index
 
 
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """Copy `data` into a frame of finite floats and NaN, or say which column prevents it."""
-    values, names, row_labels = labelled_values(data, name)
+def as_frame(
+    data: Any, name: str = "data", levels: Mapping[Hashable, Levels] | None = None
+) -> pd.DataFrame:
+    """Copy `data` into a frame of finite floats and NaN, or say which column prevents it.
+
+    `levels` maps columns, by name, to the categories whose codes they are to take.
+    """
+    values, names, row_labels = labelled_values(data, name, levels)
     refuse_infinity(values, names, name)
     return pd.DataFrame(values, index=row_labels, columns=list(names), copy=False)
 
 
-def labelled_values(data: Any, name: str = "data") -> Labelled:
-    """Copy the numbers and labels out of `data`; infinite cells are let through."""
-    frame = _to_pandas(data, name)
-    if frame.shape[1] > MAX_NODES:
+def coded_values(data: Any, name: str = "data") -> tuple[Labelled, dict[int, Levels]]:
+    """`labelled_values` with categories read in their order, and those categories by position."""
+    frame = to_pandas(data, name)
+    names = _checked_columns(frame, name)
+    levels, unordered = {}, []
+    for position, kind in enumerate(frame.dtypes):
+        if kind.kind in "iuf":
+            continue
+        column = frame.iloc[:, position]
+        if found := find_levels(column):
+            levels[position] = found
+            if not is_ordered(column) and not answer_levels(column):
+                warn_about_data(
+                    f"{name} has two categories without an order in column "
+                    f"{shown(names[position])}: {shown(found[0])} counts as 0 and "
+                    f"{shown(found[1])} as 1, which sets the signs of its edges."
+                )
+        elif len(values := distinct_values(column)) > 2 and not any(map(spells_a_number, values)):
+            unordered.append(f"column {shown(names[position])} ({listed(values)})")
+    if unordered:
         raise ValueError(
-            f"{name} has {frame.shape[1]} columns, past the limit of {MAX_NODES} variables. Rows "
-            "are observations and columns are variables: transpose it, or select fewer columns."
+            f"{name} has categories without an order in {joined(unordered, '; ')}. Such a column "
+            "cannot be a node: adjust for it with covariates=, fit a network for each category "
+            "with group=, or drop it. If the categories do have an order, state it with "
+            "pd.Categorical(column, categories, ordered=True). Row labels belong in the index."
         )
-    names = checked_names(frame.columns, name)
-    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+    by_name = {names[position]: found for position, found in levels.items()}
+    return labelled_values(frame, name, by_name), levels
+
+
+def labelled_values(
+    data: Any, name: str = "data", levels: Mapping[Hashable, Levels] | None = None
+) -> Labelled:
+    """Copy the numbers and labels out of `data`; infinite cells are let through."""
+    frame = to_pandas(data, name)
+    names = _checked_columns(frame, name)
+    is_plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)
+    if is_plain and not levels:
         return Labelled(np.array(frame.to_numpy(), dtype=float, order="C"), names, frame.index)
 
-    columns = [column for _, column in frame.items()]
-    faults = [
-        f"column {shown(label)} {fault}"
-        for label, column in zip(names, columns, strict=True)
-        if (fault := _why_not_numeric(column))
-    ]
+    values, faults = np.full(frame.shape, np.nan), []
+    for position, (label, (_, column)) in enumerate(zip(names, frame.items(), strict=True)):
+        if known := (levels or {}).get(label) or answer_levels(column):
+            values[:, position] = codes(column, known, f"{name}, in column {shown(label)},")
+        elif fault := _why_not_numeric(column):
+            faults.append(f"column {shown(label)} {fault}")
+        else:
+            seen = column.notna().to_numpy()
+            values[seen, position] = column[seen].to_numpy(dtype=float)
     if faults:
         raise ValueError(
             f"{name} must hold numbers only, but {joined(faults, '; ')}. Drop or convert such "
             "columns, or move row labels to the index."
         )
-    values = np.empty(frame.shape)
-    for position, column in enumerate(columns):
-        seen = column.notna().to_numpy()
-        values[:, position] = np.nan
-        values[seen, position] = column[seen].to_numpy(dtype=float)
     return Labelled(values, names, frame.index)
+
+
+def _checked_columns(frame: pd.DataFrame, name: str) -> tuple[Hashable, ...]:
+    if frame.shape[1] > MAX_NODES:
+        raise ValueError(
+            f"{name} has {frame.shape[1]} columns, past the limit of {MAX_NODES} variables. Rows "
+            "are observations and columns are variables: transpose it, or select fewer columns."
+        )
+    return checked_names(frame.columns, name)
 
 
 def checked_names(labels: Iterable[Any], name: str) -> tuple[Hashable, ...]:
@@ -98,7 +147,8 @@ def refuse_infinity(values: np.ndarray, names: tuple[Hashable, ...], name: str) 
         )
 
 
-def _to_pandas(data: Any, name: str) -> pd.DataFrame:
+def to_pandas(data: Any, name: str = "data") -> pd.DataFrame:
+    """Any supported container as a pandas frame, unchecked and not always a copy."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
@@ -112,7 +162,7 @@ def _to_pandas(data: Any, name: str) -> pd.DataFrame:
     if "pyarrow" in libraries and hasattr(data, "column_names"):
         return data.to_pandas()
     if "dask" in libraries:
-        return _to_pandas(data.compute(), name)
+        return to_pandas(data.compute(), name)
     if "scipy" in libraries and hasattr(data, "toarray"):
         return _from_array(data.toarray(), name)
     if isinstance(data, Mapping):
@@ -126,14 +176,15 @@ def _to_pandas(data: Any, name: str) -> pd.DataFrame:
 
 def _from_polars(frame: Any) -> pd.DataFrame:
     # Column by column, because `to_pandas` needs pyarrow.
-    return pd.DataFrame(
-        {
-            column.name: column.cast(float).to_numpy()
-            if column.dtype.is_numeric()
-            else pd.Series(column.to_list(), dtype=object)
-            for column in frame.get_columns()
-        }
-    )
+    return pd.DataFrame({column.name: _from_polars_column(column) for column in frame})
+
+
+def _from_polars_column(column: Any) -> Any:
+    if column.dtype.is_numeric():
+        return column.cast(float).to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    return pd.Series(column.to_list(), dtype=object)
 
 
 def _from_xarray(data: Any, name: str) -> pd.DataFrame:
@@ -202,14 +253,10 @@ def _why_not_numeric(column: pd.Series) -> str | None:
     if not strangers:
         return None
     # Among numbers stored as text, the cell to show is the one that made them so.
-    example = next((value for value in strangers if not _spells_a_number(value)), strangers[0])
+    example = next((value for value in strangers if not spells_a_number(value)), strangers[0])
     if isinstance(example, str | bytes):
         return f"holds text ({shown(example)})"
     times = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
     if isinstance(example, times):
         return f"holds dates or times ({example})"
     return f"holds {type(example).__name__} values ({shown(example)})"
-
-
-def _spells_a_number(value: Any) -> bool:
-    return isinstance(value, str) and pd.notna(pd.to_numeric(value, errors="coerce"))

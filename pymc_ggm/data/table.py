@@ -1,7 +1,7 @@
 """From the user's data to the centred, scaled and checked form that the model reads."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from pymc_ggm.data import dependence, quality
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance
-from pymc_ggm.data.frames import MAX_NODES, as_frame, labelled_values, refuse_infinity
+from pymc_ggm.data.frames import MAX_NODES, as_frame, coded_values, refuse_infinity
+from pymc_ggm.data.levels import Levels
 from pymc_ggm.data.messages import columns_named, counted, warn_about_data
 from pymc_ggm.data.scores import normal_scores
 
@@ -43,6 +44,9 @@ class Table:
         Whether `scale` holds standard deviations, rather than ones.
     transform : {None, "normal_scores"}
         What was done to `raw` before centring.
+    levels : dict
+        For each column of categories, by position, its labels in order. `raw` holds their codes
+        0, 1, ...; a declared category that never occurs keeps its code.
     """
 
     names: Names
@@ -55,6 +59,7 @@ class Table:
     n_missing: int
     standardized: bool
     transform: str | None
+    levels: dict[int, Levels] = field(default_factory=dict)
 
     @property
     def n_nodes(self) -> int:
@@ -76,14 +81,15 @@ def prepare(
             raise ValueError(f"transform={transform!r} needs rows of data, got a Covariance.")
         return _from_covariance(data, standardize)
 
-    raw, names, _ = labelled_values(data)
+    (raw, names, _), levels = coded_values(data)
     _refuse_small(raw)
     _refuse_matrix(raw)
     is_complete = bool(np.isfinite(raw).all())
     if not is_complete:
         refuse_infinity(raw, names, "data")
         raw = _handle_missing(raw, names, missing)
-    return _from_rows(raw, names, standardize, transform, not is_complete and missing == "impute")
+    table = _from_rows(raw, names, standardize, transform, not is_complete and missing == "impute")
+    return replace(table, levels=levels)
 
 
 def _from_covariance(covariance: Covariance, standardize: bool) -> Table:

@@ -161,7 +161,7 @@ REFUSED = {
         "'odd' holds dates",
     ),
     "duration": (MARKS.assign(odd=pd.to_timedelta(range(88))), "'odd' holds dates or times"),
-    "category": (MARKS.astype({"algebra": "category"}), "'algebra' is categorical"),
+    "category": (MARKS.astype({"algebra": "category"}), "without an order in column 'algebra'"),
     "complex": (MARKS.assign(odd=1j), "'odd' holds complex"),
     "infinity": (MARKS.assign(odd=[*range(87), -np.inf]), "'odd'.*-inf at row position 87"),
     "overflow": (MARKS.assign(odd=MARKS.algebra * 1e200), "too large.*'odd'"),
