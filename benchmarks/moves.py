@@ -10,7 +10,7 @@ from benchmarks.problems import PROBLEMS
 from benchmarks.throughput import new_sampler, tune
 from pymc_ggm.chordal.bitset import unpack
 from pymc_ggm.samplers.decomposable import sweep
-from pymc_ggm.samplers.decomposable.sampler import GraphSampler
+from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, spend
 
 MOVES = {
@@ -28,7 +28,7 @@ N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 48, 500, 6000, 10
 N_CLIMBS, CLIMB_STAGES, CLIMB_EFFORT = 16, 10, 1.5
 
 
-def _without(sampler: GraphSampler, moves: list[int]) -> GraphSampler:
+def _without(sampler: TemperedChain, moves: list[int]) -> TemperedChain:
     twin = copy.deepcopy(sampler)
     shares = np.array(sweep.SHARES)
     shares[moves] = 0

@@ -12,22 +12,22 @@ from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.results.groups import import_arviz
 from pymc_ggm.samplers.decomposable import sweep
-from pymc_ggm.samplers.decomposable.sampler import GraphSampler, warm_kernels
+from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
 
 TRILEARN_PROPOSALS = 20_000
 # Draws must be far closer than the chain's memory, or their number would cap the ESS.
 N_DRAWS = 50_000
 
 
-def new_sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") -> GraphSampler:
+def new_sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") -> TemperedChain:
     rows = standardized(rows)
     warm_kernels(rows.shape[1])
     prior = GraphPrior(Constraints.none(rows.shape[1]), r)
     evidence = [Evidence(rows.T @ rows, len(rows), 1.0, tau)]
-    return GraphSampler(prior, evidence, rng=np.random.default_rng(1), method=method)
+    return TemperedChain(prior, evidence, rng=np.random.default_rng(1), method=method)
 
 
-def tune(sampler: GraphSampler) -> None:
+def tune(sampler: TemperedChain) -> None:
     sampler.warm_up()
     for n_draws in (1, 1, 2):
         sampler.run(n_draws, 1_000_000)

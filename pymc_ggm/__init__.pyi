@@ -4,7 +4,7 @@ from .exceptions import ConvergenceWarning as ConvergenceWarning
 from .exceptions import DataWarning as DataWarning
 from .files.read import read_table as read_table
 from .front.fit import fit as fit
-from .front.fit import resume as resume
+from .front.resume import resume as resume
 from .front.saem import saem as saem
 from .inference.exact import exact_posterior as exact_posterior
 from .inference.simulate import simulate as simulate

@@ -11,8 +11,10 @@ from scipy.special import logsumexp, multigammaln, softmax
 from pymc_ggm import DataWarning
 from pymc_ggm.chordal.edge_lists import to_edge_lists
 from pymc_ggm.data.table import prepare
-from pymc_ggm.inference.priors import resolve_prior
-from pymc_ggm.results.layout import build_result
+from pymc_ggm.results.layout import Fit, build_result
+from pymc_ggm.samplers.kinds import choose_prior
+from pymc_ggm.samplers.protocol import PriorOptions
+from pymc_ggm.samplers.trace import Trace
 
 UNSET = {"tau": None, "r": None, "required": None, "forbidden": None, "max_clique": None}
 
@@ -22,16 +24,17 @@ def result_of(graphs, data=None, *, dense=True, stats=None, prepared=None, parts
     if data is None:
         data = np.random.default_rng(0).normal(size=(30, graphs.shape[-1]))
     table, chosen = table_and_prior(data, prepared, prior)
-    return build_result(
-        table=table,
-        graph_prior=chosen.graph_prior(),
-        evidence=chosen.evidence(table.scatter, table.n),
-        prior_name=chosen.name,
-        edge_lists=to_edge_lists(graphs),
-        stats=stats or {"lp": np.zeros(graphs.shape[:2])},
-        dense=dense,
-        **(parts or {}),
-    )
+    stats, parts = stats or {"lp": np.zeros(graphs.shape[:2])}, dict(parts or {})
+    kept, cells = parts.pop("imputed", ([], None))
+    traces = [
+        Trace(
+            edges,
+            {name: values[chain] for name, values in stats.items()},
+            latent={int(draw): {"value": cells[chain, k]} for k, draw in enumerate(kept)},
+        )
+        for chain, edges in enumerate(to_edge_lists(graphs))
+    ]
+    return build_result(Fit(table, chosen, traces, dense, **parts))
 
 
 def table_and_prior(data, prepared, prior):
@@ -40,7 +43,7 @@ def table_and_prior(data, prepared, prior):
     defaults = {"prior": "empirical_bayes", "delta": 1.0} | UNSET
     if "prior" not in prior:
         defaults |= {"tau": 1.0, "r": 0.5}
-    return table, resolve_prior(table, **(defaults | prior))
+    return table, choose_prior(table, PriorOptions(**(defaults | prior)))
 
 
 def exact_result(data, *, chains=2, draws=1000, seed=0, dense=True, prepared=None, **prior):

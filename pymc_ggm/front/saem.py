@@ -5,12 +5,12 @@ from typing import Any
 
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.data.table import prepare
-from pymc_ggm.inference.priors import resolve_prior
 from pymc_ggm.inference.saem.estimate import estimate
 from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult
 from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.samplers.decomposable.sampler import warm_kernels
+from pymc_ggm.samplers.kinds import choose_prior
+from pymc_ggm.samplers.protocol import PriorOptions
 
 
 def saem(
@@ -90,7 +90,7 @@ def saem(
     >>> round(ggm.saem(ggm.datasets.fowl_bones(), random_seed=1).r, 1)
     0.8
     """
-    options = SaemOptions(schedule, step, trace, normalize, tau_start, r_start, starts, max_effort)
+    options = SaemOptions(schedule, trace, normalize, tau_start, r_start, starts, max_effort)
     rng = make_rng(random_seed)
     if data is not None and model is not None:
         raise ValueError("Pass data or model, not both: a model holds its own data.")
@@ -117,19 +117,12 @@ def saem(
             return estimate_on_model(model if data is None else data, tau, r, options, rng, workers)
 
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
-    prior = resolve_prior(
-        table,
-        tau=tau,
-        r=r,
-        delta=delta,
-        required=required,
-        forbidden=forbidden,
-        max_clique=max_clique,
-    )
-    if not (prior.estimates_tau or prior.estimates_r):
+    knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
+    prior = choose_prior(table, PriorOptions(tau=tau, r=r, delta=delta, step=step, **knowledge))
+    if not any(prior.estimates):
         raise ValueError(
             f"tau={tau!r} and r are both fixed, which leaves saem nothing to estimate."
         )
-    warm_kernels(table.n_nodes)
+    prior.load_kernels()
     with open_workers(cores, executor, progressbar) as workers:
         return estimate(table, prior, options, rng, workers)[0]

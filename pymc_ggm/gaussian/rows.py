@@ -12,7 +12,6 @@ from pymc_ggm.gaussian.hiw import (
     factor_family,
     family_workspace,
     inverse_row,
-    precision_of,
 )
 from pymc_ggm.gaussian.score import factor_block
 
@@ -61,21 +60,18 @@ def collapsed_log_density(
 
 @compiled(error_model="numpy")
 def condition_rows(
-    regressions: Regressions, rows: np.ndarray, visit: np.ndarray
+    precision: np.ndarray, rows: np.ndarray, visit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Condition the NaN cells of centred rows on the other cells of their row.
 
-    Gives every cell's mean and variance, and each row's log density of its known cells. Rows are
-    taken in the order ``visit``, and successive ones with the same gaps share one factorisation.
+    Gives every cell's mean and variance, and the log density of each row's gaps at their mean.
+    Rows are taken in the order ``visit``; successive ones with the same gaps share a factorisation.
     """
     n_nodes = rows.shape[1]
     means, variances = rows.copy(), np.zeros_like(rows)
-    log_density = np.empty(len(rows))
-    log_constant = (np.log(regressions.precisions).sum() - n_nodes * math.log(2 * math.pi)) / 2
-    room = n_nodes if np.isnan(rows).any() else 0
-    precision = precision_of(regressions) if room else np.empty((0, 0))
+    log_peaks = np.empty(len(rows))
     gaps = np.zeros(n_nodes, np.int64)
-    factor, vector, spread = np.empty((room, room)), np.empty(room), np.empty(room)
+    factor, vector, spread = np.empty((n_nodes, n_nodes)), np.empty(n_nodes), np.empty(n_nodes)
     n_gaps, log_peak = 0, 0.0
     for row in visit:
         values = means[row]
@@ -94,9 +90,8 @@ def condition_rows(
         for k in range(n_gaps):
             values[gaps[k]] = vector[k]
             variances[row, gaps[k]] = spread[k]
-        # p(known) = p(known, gaps) / p(gaps | known), with the gaps at their conditional mean.
-        log_density[row] = log_constant - _squared_distance(regressions, values) / 2 - log_peak
-    return means, variances, log_density
+        log_peaks[row] = log_peak
+    return means, variances, log_peaks
 
 
 @compiled(error_model="numpy")
@@ -135,12 +130,14 @@ def _solve_for_gaps(
 
 
 @compiled()
-def _squared_distance(regressions: Regressions, values: np.ndarray) -> float:
+def squared_distances(regressions: Regressions, rows: np.ndarray) -> np.ndarray:
+    """Give ``x' K x`` for each centred row."""
     _, order, start, parents = regressions.families
-    total = 0.0
-    for t, vertex in enumerate(order):
-        residual = values[vertex]
-        for a in range(start[t], start[t + 1]):
-            residual -= regressions.slopes[a] * values[parents[a]]
-        total += regressions.precisions[t] * residual**2
-    return total
+    totals = np.zeros(len(rows))
+    for row in range(len(rows)):
+        for t, vertex in enumerate(order):
+            residual = rows[row, vertex]
+            for a in range(start[t], start[t + 1]):
+                residual -= regressions.slopes[a] * rows[row, parents[a]]
+            totals[row] += regressions.precisions[t] * residual**2
+    return totals

@@ -21,7 +21,8 @@ from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.gaussian.score import Evidence, set_score
-from pymc_ggm.inference.priors import PriorChoice, resolve_prior
+from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
+from pymc_ggm.samplers.protocol import PriorOptions, with_estimates
 
 # Where tau is sought, as multiples of the smallest and of the largest variance.
 _TAU_RANGE = (1e-8, 1e3)
@@ -126,19 +127,12 @@ def exact_posterior(
     """
     normalize = choice("normalize", normalize, [True, False])
     table = _complete_table(data, standardize, missing, transform)
-    chosen = resolve_prior(
-        table,
-        prior=prior,
-        tau=tau,
-        r=r,
-        delta=delta,
-        required=required,
-        forbidden=forbidden,
-        max_clique=max_clique,
-    )
+    knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
+    options = PriorOptions(prior=prior, tau=tau, r=r, delta=delta, **knowledge)
+    chosen = DecomposablePrior.choose(table, options)
     graphs = enumerate_graphs(chosen.constraints)
     n_edges = graphs.edges.sum(axis=1)
-    if chosen.estimates_tau or chosen.estimates_r:
+    if any(chosen.estimates):
         chosen = _maximize_likelihood(table, chosen, graphs, normalize)
     scores = _score_graphs(graphs, chosen.evidence(table.scatter, table.n))
     log_joint = scores + _log_prior(graphs, chosen.graph_prior(), normalize)
@@ -205,19 +199,19 @@ def _log_prior(graphs: Enumeration, prior: GraphPrior, normalize: bool) -> np.nd
 
 
 def _maximize_likelihood(
-    table: Table, chosen: PriorChoice, graphs: Enumeration, normalize: bool
-) -> PriorChoice:
+    table: Table, chosen: DecomposablePrior, graphs: Enumeration, normalize: bool
+) -> DecomposablePrior:
     """Search tau, with the best r for each; either may have several local maxima."""
     sizes, size_of, counts = np.unique(
         graphs.edges.sum(axis=1), return_inverse=True, return_counts=True
     )
-    fixed_prior = 0 if chosen.estimates_r else _log_prior(graphs, chosen.graph_prior(), normalize)
+    fixed_prior = 0 if chosen.estimates[1] else _log_prior(graphs, chosen.graph_prior(), normalize)
     log_odds_grid = np.linspace(-MAX_LOG_ODDS, MAX_LOG_ODDS, 201)
 
     def profile(log_tau: float) -> tuple[float, float]:
         evidence = Evidence(table.scatter, table.n, chosen.delta, float(np.exp(log_tau)))
         scores = _score_graphs(graphs, evidence) + fixed_prior
-        if not chosen.estimates_r:
+        if not chosen.estimates[1]:
             return 0.0, logsumexp(scores)
         peaks = np.full(len(sizes), -np.inf)
         np.maximum.at(peaks, size_of, scores)
@@ -247,7 +241,7 @@ def _maximize_likelihood(
             f"r = {int(log_odds > 0)}",
             f"The posterior then holds only graphs with the {densest} edges: fix r to see others.",
         )
-    return chosen.with_estimates(float(np.exp(log_tau)), float(expit(log_odds)))
+    return with_estimates(chosen, float(np.exp(log_tau)), float(expit(log_odds)))
 
 
 def _maximize(function: Callable[[float], float], grid: np.ndarray) -> tuple[float, float]:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-_BATCHES = 48
+from pymc_ggm.samplers.batches import MOST_BATCHES
+
 _EDGES_AT_ONCE = 1024
 
 
 class EdgeErrors(NamedTuple):
-    """One entry for each pair that some draw holds, in the order of ``codes``.
+    """One entry for each pair that has any probability, in the order of ``codes``.
 
     ``chain_gap`` is the largest difference between two chains' estimates, and
     ``chain_variance`` the variance among them.
@@ -24,12 +25,13 @@ class EdgeErrors(NamedTuple):
     chain_variance: np.ndarray
 
 
-def edge_errors(edge_lists: np.ndarray) -> EdgeErrors:
-    """Estimate each visited edge's probability, and how far to trust it.
+def edge_errors(edge_lists: np.ndarray, batches: np.ndarray | None = None) -> EdgeErrors:
+    """Estimate each edge's probability, and how far to trust it.
 
     ``edge_lists`` is (chain, draw, slot), with the codes ``i * p + j`` and -1 as padding.
+    ``batches`` is (chain, batch, pair): better estimates than the counts, where there are any.
     """
-    codes, counts, lengths = batch_counts(edge_lists)
+    codes, counts, lengths = batch_totals(edge_lists, batches)
     by_chain = counts.sum(axis=1, dtype=np.float64) / lengths.sum()
     mcse = np.empty(len(codes))
     for first in range(0, len(codes), _EDGES_AT_ONCE):
@@ -37,6 +39,17 @@ def edge_errors(edge_lists: np.ndarray) -> EdgeErrors:
         mcse[part] = standard_error(counts[:, :, part] / lengths[:, None])
     probability = counts.sum(axis=(0, 1), dtype=np.float64) / (len(counts) * lengths.sum())
     return EdgeErrors(codes, probability, mcse, np.ptp(by_chain, axis=0), by_chain.var(axis=0))
+
+
+def batch_totals(
+    edge_lists: np.ndarray, batches: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give codes, their totals by (chain, batch, code), and the batches' lengths."""
+    if batches is None:
+        return _batch_counts(edge_lists)
+    n_nodes = round((2 * batches.shape[2]) ** 0.5 + 0.5)
+    first, second = np.triu_indices(n_nodes, 1)
+    return first * n_nodes + second, batches, np.ones(batches.shape[1])
 
 
 def visited_codes(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,11 +66,10 @@ def visited_codes(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return codes, place
 
 
-def batch_counts(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the visited codes, their counts by (chain, batch, code), and the batches' lengths."""
+def _batch_counts(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n_chains, n_draws, _ = edge_lists.shape
     codes, place = visited_codes(edge_lists)
-    bounds = np.linspace(0, n_draws, min(_BATCHES, n_draws) + 1).round().astype(int)
+    bounds = np.linspace(0, n_draws, min(MOST_BATCHES, n_draws) + 1).round().astype(int)
     lengths = np.diff(bounds)
     counts = np.empty((n_chains, len(lengths), len(codes)), np.min_scalar_type(lengths.max()))
     for chain in range(n_chains):

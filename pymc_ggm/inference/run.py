@@ -5,61 +5,23 @@ draws on any number of cores.
 """
 
 import math
-from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
 
-from pymc_ggm.inference.chain import Chain, Trace, joined, widened
+from pymc_ggm.inference.chain import Chain
+from pymc_ggm.inference.goal import NOISE_MARGIN, TOLERABLE_ERROR, USUAL_EFFORT, Goal
 from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.inference.workers import Workers
-from pymc_ggm.samplers.decomposable.warm_up import good_memory, hotter_betas
+from pymc_ggm.samplers.trace import Trace, joined, stacked_batches, stacked_edge_lists
 
-USUAL_EFFORT, LONGEST_EFFORT = 120.0, 560.0
-# With no cap from the user, a run goes past the usual effort only while its error exceeds this.
-_TOLERABLE_ERROR = 0.025
-# The largest of many estimated errors is about this far above that of independent draws.
-_NOISE_MARGIN = 1.4
 _IDLE_ROUND_TRIPS = 16
-_LEAST_MEMORIES_TO_HEAT = 1000
 _PILOT_DRAWS = 200
 _TUNING_SHARE = 0.1
 # Chains that will not mix in the time allowed are still finding better modes, so they tune longer.
 _SLOW_TUNING_SHARE = 0.3
 _TASK_EFFORT = 1.5
-_MOST_CELL_VALUES = 25_000_000
-
-
-@dataclass(frozen=True)
-class Goal:
-    """How many draws to keep, and when to stop. ``moves`` fixes the work of a draw instead."""
-
-    draws: int
-    chains: int
-    target_error: float | None = None
-    max_effort: float | None = None
-    moves: int | None = None
-    tune: int | None = None
-
-    @property
-    def least_error(self) -> float:
-        """The Monte Carlo error of a probability of one half, from independent draws."""
-        return 0.5 / math.sqrt(self.draws * self.chains)
-
-    @property
-    def error(self) -> float:
-        return self.target_error or _NOISE_MARGIN * self.least_error
-
-    @property
-    def spare_variance(self) -> float:
-        """The part of the squared error that is left for correlation between draws."""
-        return self.error**2 - self.least_error**2
-
-    def cap(self, error: float = 0.0) -> float:
-        """Give the effort allowed to a run whose error at the usual effort would be this."""
-        if self.max_effort is not None:
-            return self.max_effort
-        return LONGEST_EFFORT if error > max(_TOLERABLE_ERROR, self.error) else USUAL_EFFORT
+_MOST_LATENT_VALUES = 25_000_000
 
 
 def _tuning_stage(chain: Chain, n_draws: int, moves: int, adapt: bool) -> Trace:
@@ -91,7 +53,7 @@ class Run:
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
         self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
         # Each chain's survey is short, so all take the middle one of their ladders.
-        ladders = sorted((chain.sampler.ladder.betas for chain in self.chains), key=min)
+        ladders = sorted((chain.sampler.betas for chain in self.chains), key=min)
         self._set_betas(ladders[len(ladders) // 2])
         if goal.moves is None:
             self._tune()
@@ -138,7 +100,7 @@ class Run:
     def _tune(self) -> None:
         """Run pilots of doubling length, until they are a fair share of the run they forecast."""
         goal, n_chains = self.goal, self.goal.chains
-        n_pairs = self.chains[0].prior.n_pairs
+        n_pairs = self.chains[0].n_pairs
         left = max(goal.cap() - self.spent, 0.0)
         stage = min((2e4 + 30 * n_pairs) * 1e-7 * n_chains, left * _TUNING_SHARE / 2)
         start = self.spent
@@ -150,7 +112,7 @@ class Run:
             wanted = variance_at_one_second / goal.spare_variance
             left = goal.cap(math.sqrt(variance_at_one_second / USUAL_EFFORT)) - self.spent
             planned = min(wanted / 2, left)
-            is_slow = variance_at_one_second > max(_TOLERABLE_ERROR, goal.error) ** 2 * left
+            is_slow = variance_at_one_second > max(TOLERABLE_ERROR, goal.error) ** 2 * left
             enough = (_SLOW_TUNING_SHARE if is_slow else _TUNING_SHARE) * planned
             tuned = self.spent - start
             self._workers.report("Tuning", tuned / max(enough, 1e-9))
@@ -167,21 +129,18 @@ class Run:
     def _heats(self, traces: list[Trace]) -> bool:
         """Make the ladders hotter if these draws mix slowly for want of heat."""
         goal, sampler = self.goal, self.chains[0].sampler
-        n_draws = len(traces) * len(traces[0].edge_lists)
+        n_draws = len(traces) * len(traces[0])
         effort, left = self.effort_per_draw * n_draws, goal.cap() - self.spent
-        if sampler.engine.method != "auto" or left < 3 * effort:
+        if left < 3 * effort:
             return False
-        # In so short a run every chain looks slow, and rungs would only thin the work out.
-        if left < _LEAST_MEMORIES_TO_HEAT * good_memory(sampler.engine.n_nodes):
-            return False
-        slow_variance = largest_error(traces) ** 2 - _NOISE_MARGIN**2 / (4 * n_draws)
+        slow_variance = largest_error(traces) ** 2 - NOISE_MARGIN**2 / (4 * n_draws)
         if slow_variance * effort / goal.spare_variance < left / 2:
             return False
         # Where the hottest rung mixes, every few round trips bring an independent graph.
-        round_trips = sum(trace.stats["round_trips"].sum() for trace in traces)
-        if sampler.n_rungs > 1 and round_trips * 4 * slow_variance < _IDLE_ROUND_TRIPS:
+        round_trips = sum(np.sum(trace.stats.get("round_trips", 0)) for trace in traces)
+        if len(sampler.betas) > 1 and round_trips * 4 * slow_variance < _IDLE_ROUND_TRIPS:
             return False
-        betas = hotter_betas(sampler.engine, sampler.ladder)
+        betas = sampler.hotter_betas(left)
         if betas is None:
             return False
         self._set_betas(betas)
@@ -194,14 +153,14 @@ class Run:
     def _append(self, n_draws: int) -> None:
         """Add draws at the present spacing."""
         moves, before = self._moves(), self.spent
-        cells = self.chains[0].imputation
-        n_values = 0 if cells is None else len(cells.values) * self.goal.draws * self.goal.chains
-        keep_cells = max(math.ceil(n_values / _MOST_CELL_VALUES), 1)
+        a_draw = sum(values.size for values in self.chains[0].rows.latent().values())
+        n_values = a_draw * self.goal.draws * self.goal.chains
+        keep_latent = max(math.ceil(n_values / _MOST_LATENT_VALUES), 1)
         sizes = self._tasks(n_draws, moves)
         for index, size in enumerate(sizes):
             self._workers.report("Sampling", index / len(sizes))
             new = self._workers.advance(
-                Chain.sample, self.chains, repeat(size), moves, repeat(keep_cells)
+                Chain.sample, self.chains, repeat(size), moves, repeat(keep_latent)
             )
             if self.traces:
                 new = [joined(pair) for pair in zip(self.traces, new, strict=True)]
@@ -229,13 +188,9 @@ class Run:
             self._append(goal.draws - n_kept)
 
 
-def stacked_edge_lists(traces: list[Trace]) -> np.ndarray:
-    return np.stack(widened([trace.edge_lists for trace in traces]))
-
-
 def largest_error(traces: list[Trace]) -> float:
     """Give the largest Monte Carlo error of an edge, allowing for the noise in many estimates."""
-    errors = edge_errors(stacked_edge_lists(traces)).mcse
+    errors = edge_errors(stacked_edge_lists(traces), stacked_batches(traces)).mcse
     largest = errors.max(initial=0.0)
     if largest == 0:
         return 0.0

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-from pymc_ggm.inference.mixing import batch_counts
+from pymc_ggm.inference.mixing import batch_totals
 from pymc_ggm.plots import canvas
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result, group
@@ -57,14 +57,14 @@ def plot_chain_agreement(
     matplotlib.axes.Axes
     """
     graphs = read_graphs(result, var_name)
-    edge_lists, part = graphs.edge_lists, "chain"
+    edge_lists, batches, part = graphs.edge_lists, graphs.batches, "chain"
     labels = [f"chain {label}" for label in graphs.chain_labels]
     if graphs.n_chains == 1:
         if graphs.n_draws < 2:
             raise ValueError("result has a single draw, so there is nothing to compare.")
         edge_lists = edge_lists[0, graphs.n_draws % 2 :].reshape(2, graphs.n_draws // 2, -1)
-        labels, part = ["first half", "second half"], "half"
-    codes, counts, lengths = batch_counts(edge_lists)
+        labels, batches, part = ["first half", "second half"], None, "half"
+    codes, counts, lengths = batch_totals(edge_lists, batches)
     by_chain = counts.sum(axis=1, dtype=float) / lengths.sum()
     pooled, gaps = by_chain.mean(axis=0), np.ptp(by_chain, axis=0)
 

@@ -16,10 +16,9 @@ from pytensor.tensor import TensorVariable
 from pymc_ggm.data.arguments import positive, probability
 from pymc_ggm.data.messages import listed, shown
 from pymc_ggm.gaussian.hiw import mean_precision_trace
-from pymc_ggm.inference.saem.approximation import BLOCK, Path, maximizer
+from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path
 from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
-from pymc_ggm.inference.saem.statistics import Statistics
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.plugin.compat import start_chain
 from pymc_ggm.plugin.steps.methods import is_graph
@@ -34,6 +33,8 @@ from pymc_ggm.plugin.steps.terms import (
 )
 from pymc_ggm.plugin.tensors.graph_variable import constraints_of
 from pymc_ggm.plugin.tensors.parameters import is_fixed, present_value
+from pymc_ggm.samplers.decomposable.prior import paper_m_step
+from pymc_ggm.samplers.protocol import Statistics
 
 _WARM_UP_DRAWS = 200
 
@@ -44,7 +45,8 @@ def estimate_on_model(
     """Run SAEM on a model, and leave the model at the estimates."""
     simulation = ModelSimulation(model, tau, r, rng)
     normalize = simulation.normalize if options.normalize is None else options.normalize
-    maximize = maximizer(simulation.constraints, simulation.estimates, 1e-12, normalize)
+    m_step = paper_m_step(simulation.constraints, normalize and simulation.estimates[1])
+    maximize = Maximizer(math.comb(simulation.n_nodes, 2), simulation.estimates, 1e-12, m_step)
     given = zip(
         (options.tau_start, options.r_start), simulation.start, simulation.estimates, strict=True
     )

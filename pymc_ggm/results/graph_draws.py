@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,17 @@ import pandas as pd
 from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import listed
+from pymc_ggm.inference.mixing import EdgeErrors, edge_errors
 from pymc_ggm.results.groups import Result, group
-from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw, is_fit, read_edge_lists, read_names
+from pymc_ggm.results.layout import (
+    SAMPLE,
+    by_chain_and_draw,
+    is_fit,
+    read_batches,
+    read_edge_lists,
+    read_names,
+    read_prior,
+)
 from pymc_ggm.results.model_record import graph_variables
 
 # Enough for the ends of a 95% interval. Past 300 nodes a draw takes milliseconds, so fewer.
@@ -19,13 +29,24 @@ USUAL_SAMPLES, _SAMPLES_WHEN_LARGE, _LARGE = 4000, 1000, 300
 
 @dataclass(frozen=True, eq=False)
 class GraphDraws:
-    """One graph variable's draws, as (chain, draw, slot) lists of edges."""
+    """One graph variable's draws, as (chain, draw, slot) lists of edges.
+
+    ``batches`` holds (chain, batch, pair) edge probabilities that are better than the draws'
+    counts, where the sampler gave any. ``is_decomposable`` says that every draw must be chordal.
+    """
 
     names: tuple[Hashable, ...]
     edge_lists: np.ndarray
     var_name: str
     chain_labels: np.ndarray
     draw_labels: np.ndarray
+    batches: np.ndarray | None = None
+    is_decomposable: bool = True
+
+    @cached_property
+    def errors(self) -> EdgeErrors:
+        """The edges' probabilities, with their Monte Carlo errors."""
+        return edge_errors(self.edge_lists, self.batches)
 
     @property
     def n_nodes(self) -> int:
@@ -67,7 +88,16 @@ def read_graphs(result: Result, var_name: str | None = None) -> GraphDraws:
     labels = [np.atleast_1d(posterior[dim].values) for dim in SAMPLE]
     if is_fit(result):
         _choose(["graph"], None if var_name == "edge_list" else var_name)
-        return GraphDraws(read_names(result), read_edge_lists(result), "graph", *labels)
+        batches = read_batches(result)
+        return GraphDraws(
+            read_names(result),
+            read_edge_lists(result),
+            "graph",
+            labels[0],
+            labels[1],
+            None if batches is None else batches["probability"].values,
+            read_prior(result).graphs == "decomposable",
+        )
 
     # A graph that left no record, such as a Deterministic, is known by its values.
     unrecorded = [str(name) for name in posterior if _holds_graphs(result, str(name))]
@@ -80,7 +110,7 @@ def read_graphs(result: Result, var_name: str | None = None) -> GraphDraws:
             f"{var_name!r} must be one square matrix a draw, but has the shape {draws.shape[2:]}."
         )
     names = tuple(draws[draws.dims[2]].values.tolist())
-    return GraphDraws(names, to_edge_lists(draws.values), str(var_name), *labels)
+    return GraphDraws(names, to_edge_lists(draws.values), str(var_name), labels[0], labels[1])
 
 
 def _holds_graphs(result: Result, name: str) -> bool:

@@ -1,99 +1,83 @@
 """The layout of a fit's result: how it is written, and how it is read back."""
 
 import json
-from typing import Any, TypedDict
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_ggm import __version__
-from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.edge_lists import count_edges, to_adjacency, to_edge_lists
-from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.table import Table
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group
+from pymc_ggm.samplers.batches import Batches
+from pymc_ggm.samplers.kinds import KINDS
+from pymc_ggm.samplers.protocol import Prior
+from pymc_ggm.samplers.trace import (
+    DIAGONAL,
+    ON_EDGES,
+    Arrays,
+    Trace,
+    stacked_batches,
+    stacked_edge_lists,
+    widened,
+)
 
-FORMAT_VERSION = 1
-FORMAT_KEY = "pymc_ggm_format"
 SAMPLE = ("chain", "draw")
 PAIR = ("node", "node_bis")
+_PRECISION_DIMS = {DIAGONAL: "node", ON_EDGES: "slot"}
+_LATENT_DIMS = {"value": "cell"}
 
 
-class FitParts(TypedDict):
-    """The arguments of `build_result`."""
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a result of `fit` holds. ``settings`` may hold whatever JSON can."""
 
     table: Table
-    graph_prior: GraphPrior
-    evidence: Evidence
-    prior_name: str
-    edge_lists: np.ndarray
-    stats: dict[str, np.ndarray]
-    saem: xr.Dataset | None
-    imputed: tuple[np.ndarray, np.ndarray] | None
-    sampler_state: dict[str, np.ndarray] | None
-    attrs: dict[str, Any]
+    prior: Prior
+    traces: list[Trace]
     dense: bool
+    saem: xr.Dataset | None = None
+    sampler_state: Arrays | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
-def build_result(
-    *,
-    table: Table,
-    graph_prior: GraphPrior,
-    evidence: Evidence,
-    prior_name: str,
-    edge_lists: np.ndarray,
-    stats: dict[str, np.ndarray],
-    saem: xr.Dataset | None = None,
-    imputed: tuple[np.ndarray, np.ndarray] | None = None,
-    sampler_state: dict[str, np.ndarray] | None = None,
-    attrs: dict[str, Any] | None = None,
-    dense: bool,
-) -> Result:
-    """Lay a fit out in groups that netCDF can hold, with all that the summaries need.
-
-    ``evidence`` gives delta and phi; the scatter and n are the table's. ``imputed`` holds the
-    indices of some draws, and the missing cells' values at them as (chain, kept draw, cell).
-    ``attrs`` may hold whatever JSON can.
-    """
-    n_chains, n_draws, _ = edge_lists.shape
+def build_result(fit: Fit) -> Result:
+    """Lay a fit out in groups that netCDF can hold, with all that the summaries need."""
+    table, traces = fit.table, fit.traces
     nodes = np.array(table.names)
-    samples = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
-    settings = json.dumps(attrs or {}, default=lambda value: value.tolist())
+    samples = {"chain": np.arange(len(traces)), "draw": np.arange(len(traces[0]))}
+    settings = json.dumps(fit.settings, default=lambda value: value.tolist())
 
-    posterior = _graph_draws(edge_lists, nodes, dense).assign_coords(samples)
+    posterior = _graph_draws(stacked_edge_lists(traces), nodes, fit.dense).assign_coords(samples)
     posterior.attrs = {
         **storable(json.loads(settings)),
         "inference_library": "pymc_ggm",
         "inference_library_version": __version__,
         FORMAT_KEY: FORMAT_VERSION,
     }
-    constants = _constants(table, graph_prior, evidence).assign_coords(node=nodes, node_bis=nodes)
-    constants.attrs |= {"prior": prior_name, "settings": settings, FORMAT_KEY: FORMAT_VERSION}
+    constants = _constants(table, fit.prior).assign_coords(node=nodes, node_bis=nodes)
+    constants.attrs |= {"settings": settings, FORMAT_KEY: FORMAT_VERSION}
+    stats = {
+        key: (SAMPLE, np.stack([each.stats[key] for each in traces])) for key in traces[0].stats
+    }
     groups = {
         "posterior": posterior,
-        "sample_stats": xr.Dataset({key: (SAMPLE, each) for key, each in stats.items()}, samples),
+        "sample_stats": xr.Dataset(stats, samples),
         "constant_data": constants,
+        "precision": _precision_draws(traces, samples | {"node": nodes}),
+        "imputed": _latent_draws(traces, samples["chain"]),
+        "batches": _batches(traces, samples["chain"]),
+        "sampler": _sampler_state(fit.sampler_state or {}),
     }
     if table.raw is not None:
         rows = {"row": np.arange(table.n), "node": nodes}
         groups["observed_data"] = xr.Dataset({"y": (("row", "node"), table.raw)}, rows)
-    if saem is not None:
-        groups["saem"] = saem.drop_attrs(deep=False).assign_attrs(storable(saem.attrs))
-    if imputed is not None:
-        kept, values = imputed
-        groups["imputed"] = xr.Dataset(
-            {"value": (("chain", "kept_draw", "cell"), values)},
-            {"chain": samples["chain"], "kept_draw": np.asarray(kept)},
-        )
-    if sampler_state:
-        groups["sampler"] = xr.Dataset(
-            {
-                key: ([f"{key}_dim_{axis}" for axis in range(np.ndim(array))], array)
-                for key, array in sampler_state.items()
-            }
-        )
-    return from_groups(groups)
+    if fit.saem is not None:
+        groups["saem"] = fit.saem.drop_attrs(deep=False).assign_attrs(storable(fit.saem.attrs))
+    return from_groups({name: dataset for name, dataset in groups.items() if dataset})
 
 
 def _graph_draws(edge_lists: np.ndarray, nodes: np.ndarray, dense: bool) -> xr.Dataset:
@@ -107,56 +91,63 @@ def _graph_draws(edge_lists: np.ndarray, nodes: np.ndarray, dense: bool) -> xr.D
     return xr.Dataset({"edge_list": lists, **n_edges})
 
 
-def _constants(table: Table, graph_prior: GraphPrior, evidence: Evidence) -> xr.Dataset:
-    constraints = graph_prior.constraints
-    variables: dict[str, Any] = {}
-    if np.ndim(evidence.phi) == 0:
-        variables["tau"] = float(evidence.phi)
-    else:
-        variables["phi"] = (PAIR, evidence.phi)
-    if graph_prior.r is not None:
-        variables["r"] = (PAIR[: np.ndim(graph_prior.r)], graph_prior.r)
+def _precision_draws(traces: list[Trace], coords: Arrays) -> xr.Dataset:
+    """The slots follow each draw's edges in rising order of their codes."""
+    variables = {
+        name: ((*SAMPLE, dim), np.stack(widened([trace.precision[name] for trace in traces], 0)))
+        for name, dim in _PRECISION_DIMS.items()
+        if traces[0].precision
+    }
+    return xr.Dataset(variables, coords)
+
+
+def _latent_draws(traces: list[Trace], chains: np.ndarray) -> xr.Dataset:
+    kept = sorted(traces[0].latent)
+    variables = {
+        name: (
+            ("chain", "kept_draw", _LATENT_DIMS[name]),
+            np.array([[trace.latent[draw][name] for draw in kept] for trace in traces]),
+        )
+        for name in (traces[0].latent[kept[0]] if kept else ())
+    }
+    return xr.Dataset(variables, {"chain": chains, "kept_draw": np.array(kept, int)})
+
+
+def _batches(traces: list[Trace], chains: np.ndarray) -> xr.Dataset:
+    if (means := stacked_batches(traces)) is None:
+        return xr.Dataset()
+    moves = [trace.batches.weights.sum() for trace in traces if trace.batches is not None]
+    variables = {"probability": (("chain", "batch", "pair"), means), "moves": ("chain", moves)}
+    return xr.Dataset(variables, {"chain": chains}, {"n_draws": len(traces[0])})
+
+
+def _sampler_state(state: Arrays) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            key: ([f"{key}_dim_{axis}" for axis in range(np.ndim(array))], array)
+            for key, array in state.items()
+        }
+    )
+
+
+def _constants(table: Table, prior: Prior) -> xr.Dataset:
+    variables = {name: (PAIR[: np.ndim(each)], each) for name, each in prior.constants().items()}
     variables |= {
-        "delta": float(evidence.delta),
-        "n": table.n,
-        "n_missing": table.n_missing,
+        "n": ((), table.n),
+        "n_missing": ((), table.n_missing),
         "scatter": (PAIR, table.scatter),
-        "center": ("node", table.mean),
-        "scale": ("node", table.scale),
-        "required": (PAIR, constraints.required),
-        "forbidden": (PAIR, constraints.forbidden),
-        "max_clique": constraints.max_clique,
+        "center": (("node",), table.mean),
+        "scale": (("node",), table.scale),
     }
     if table.rows is not None:
         variables["rows"] = (("row", "node"), table.rows)
-    attrs = {"standardized": int(table.standardized), "transform": table.transform or "none"}
+    attrs = {
+        "standardized": int(table.standardized),
+        "transform": table.transform or "none",
+        "graphs": prior.graphs,
+        "prior": prior.name,
+    }
     return xr.Dataset(variables, attrs=attrs)
-
-
-def storable(attrs: dict[Any, Any]) -> dict[str, Any]:
-    """Put attributes in types that netCDF has: flags as 0 or 1, the unusual as text."""
-    stored: dict[str, Any] = {}
-    for key, value in attrs.items():
-        if isinstance(value, bool | np.bool_):
-            stored[key] = int(value)
-        elif isinstance(value, str | float | np.number | np.ndarray) or (
-            isinstance(value, int) and abs(value) < 2**63
-        ):
-            stored[key] = value
-        elif value is not None:
-            stored[key] = json.dumps(value)
-    return stored
-
-
-def check_format(result: Result) -> None:
-    """Refuse a result that a later release laid out."""
-    for name in ("posterior", "constant_data"):
-        found = group(result, name).attrs.get(FORMAT_KEY, FORMAT_VERSION)
-        if int(found) > FORMAT_VERSION:
-            raise ValueError(
-                f"The result has format {found}, but pymc-ggm {__version__} reads formats up to "
-                f"{FORMAT_VERSION}. Upgrade pymc-ggm to read it."
-            )
 
 
 def is_fit(result: Result) -> bool:
@@ -197,24 +188,12 @@ def read_prepared(result: Result) -> Table:
     )
 
 
-def read_graph_prior(result: Result) -> GraphPrior:
-    """Give the prior over graphs that a fit used."""
+def read_prior(result: Result) -> Prior:
+    """Give the prior that a fit used."""
     constants = _fit_constants(result)
-    constraints = Constraints(
-        constants["required"].values.astype(bool),
-        constants["forbidden"].values.astype(bool),
-        int(constants["max_clique"]),
-    )
-    r = constants["r"].values if "r" in constants else None
-    return GraphPrior(constraints, r if r is None or r.ndim else float(r))
-
-
-def read_evidence(result: Result) -> Evidence:
-    """Give a fit's scatter, with the prior on the covariance."""
-    constants = _fit_constants(result)
-    phi = float(constants["tau"]) if "tau" in constants else constants["phi"].values
-    n = constants["n"].values.item()
-    return Evidence(constants["scatter"].values, n, float(constants["delta"]), phi)
+    kind = KINDS[constants.attrs.get("graphs", "decomposable")]
+    step = json.loads(constants.attrs["settings"]).get("step", "auto")
+    return kind.restored(_arrays(constants), constants.attrs["prior"], step)
 
 
 def read_edge_lists(result: Result) -> np.ndarray:
@@ -233,24 +212,72 @@ def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     return variable.transpose(*SAMPLE, ...)
 
 
-def read_fit(result: Result) -> FitParts:
-    """Give back the arguments from which `build_result` made this result."""
-    constants = _fit_constants(result)
-    saem, imputed = group(result, "saem"), group(result, "imputed")
-    return FitParts(
+def _at_draws(result: Result, name: str) -> xr.Dataset:
+    """Give a group at the chains and draws that the posterior still has."""
+    found, posterior = group(result, name), group(result, "posterior")
+    labels = {dim: np.atleast_1d(posterior[dim].values) for dim in SAMPLE if dim in found.dims}
+    return found.sel(labels)
+
+
+def read_precision(result: Result) -> Arrays:
+    """Give a fit's precisions as `Trace` holds them, by chain and draw; empty if it kept none."""
+    draws = _at_draws(result, "precision")
+    return {str(name): by_chain_and_draw(values).values for name, values in draws.items()}
+
+
+def read_batches(result: Result) -> xr.Dataset | None:
+    """Give a fit's averaged edge probabilities, unless draws that they cover were cut away."""
+    draws = group(result, "posterior")["draw"].values
+    if not np.array_equal(draws, np.arange(group(result, "batches").attrs.get("n_draws", 0))):
+        return None
+    batches = _at_draws(result, "batches")
+    return batches if "chain" in batches.dims else batches.expand_dims("chain")
+
+
+def read_fit(result: Result) -> Fit:
+    """Give back what `build_result` made this result from."""
+    saem = group(result, "saem")
+    return Fit(
         table=read_prepared(result),
-        graph_prior=read_graph_prior(result),
-        evidence=read_evidence(result),
-        prior_name=constants.attrs["prior"],
-        edge_lists=read_edge_lists(result),
-        stats=_arrays(group(result, "sample_stats")),
-        saem=saem if saem else None,
-        imputed=(imputed["kept_draw"].values, imputed["value"].values) if imputed else None,
-        sampler_state=_arrays(group(result, "sampler")) or None,
-        attrs=json.loads(constants.attrs["settings"]),
+        prior=read_prior(result),
+        traces=_read_traces(result),
         dense="graph" in group(result, "posterior"),
+        saem=saem if saem else None,
+        sampler_state=_arrays(group(result, "sampler")) or None,
+        settings=json.loads(_fit_constants(result).attrs["settings"]),
     )
 
 
-def _arrays(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+def _read_traces(result: Result) -> list[Trace]:
+    stats = {
+        str(name): by_chain_and_draw(values).values
+        for name, values in group(result, "sample_stats").items()
+    }
+    precision, batches = read_precision(result), read_batches(result)
+    latent = _at_draws(result, "imputed")
+    kept, values = latent["kept_draw"].values.tolist() if latent else [], _arrays(latent)
+    labels = np.atleast_1d(group(result, "posterior")["draw"].values).tolist()
+    position = {label: index for index, label in enumerate(labels)}
+    return [
+        Trace(
+            edge_lists,
+            {name: each[chain] for name, each in stats.items()},
+            {name: each[chain] for name, each in precision.items()},
+            latent={
+                position[draw]: {name: each[chain, index] for name, each in values.items()}
+                for index, draw in enumerate(kept)
+                if draw in position
+            },
+            batches=None if batches is None else _chain_batches(batches.isel(chain=chain)),
+        )
+        for chain, edge_lists in enumerate(read_edge_lists(result))
+    ]
+
+
+def _chain_batches(batches: xr.Dataset) -> Batches:
+    means = batches["probability"].values
+    return Batches(means, np.full(len(means), float(batches["moves"]) / len(means)))
+
+
+def _arrays(dataset: xr.Dataset) -> Arrays:
     return {str(key): variable.values for key, variable in dataset.items()}

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group, group_names
-from pymc_ggm.results.layout import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 
 
 def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -99,7 +99,7 @@ def _as_tree(result: Result) -> xr.DataTree:
     for dataset in groups.values():
         dataset.attrs = storable(dataset.attrs)
     if "posterior" in groups:
-        groups["posterior"].attrs[FORMAT_KEY] = FORMAT_VERSION
+        groups["posterior"].attrs.setdefault(FORMAT_KEY, FORMAT_VERSION)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=storable(result.attrs)), **groups})
 
 

@@ -7,8 +7,10 @@ The same prior is used here, so a table with missing cells has the model of one 
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.hiw import back_substitute, draw_precision
-from pymc_ggm.gaussian.score import Evidence, factor_block
+from pymc_ggm.gaussian.hiw import back_substitute
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.score import factor_block
+from pymc_ggm.rows.protocol import Arrays
 
 
 @compiled()
@@ -51,8 +53,10 @@ def _redraw(
         row[unknown] = mean[unknown] + _draw_normal(precision, unknown, linear, rng)
 
 
-class Imputation:
+class MissingCells:
     """The current values of a table's missing cells. Complete rows are kept only as sums."""
+
+    is_fixed, has_parameters = False, False
 
     def __init__(self, rows: np.ndarray) -> None:
         incomplete = np.isnan(rows).any(axis=1)
@@ -73,7 +77,7 @@ class Imputation:
 
     @property
     def effort(self) -> float:
-        """The nominal CPU seconds of one `redraw` and `scatter`."""
+        """The nominal CPU seconds of one `update` and `scatter`."""
         n_rows, n_nodes = self._rows.shape
         blocks = float((self._missing.sum(axis=1) ** 3).sum()) + n_nodes**3
         return 1e-4 + 1e-6 * n_rows + 1e-10 * (n_rows * n_nodes**2 + 2 * blocks)
@@ -81,12 +85,22 @@ class Imputation:
     def mean(self) -> np.ndarray:
         return (self._sum + self._rows.sum(axis=0)) / self._n
 
-    def scatter(self) -> np.ndarray:
+    def scatter(self) -> Scatter:
         mean = self.mean()
-        return self._products + self._rows.T @ self._rows - self._n * np.outer(mean, mean)
+        products = self._products + self._rows.T @ self._rows
+        return Scatter(products - self._n * np.outer(mean, mean), self._n)
 
-    def redraw(self, adjacency: np.ndarray, evidence: Evidence, rng: np.random.Generator) -> None:
-        """Draw the cells anew, given a graph and the evidence of the present ones."""
-        df = float(evidence.delta + evidence.n)
-        precision = draw_precision(adjacency, df, evidence.posterior_location, rng)
+    def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
         _redraw(self._rows, self._missing, self.mean(), float(self._n), precision, rng)
+
+    def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
+        return {}
+
+    def latent(self) -> Arrays:
+        return {"value": self.values.astype(np.float32)}
+
+    def state(self) -> Arrays:
+        return {"cells": self.values}
+
+    def restore(self, state: Arrays) -> None:
+        self.values = state["cells"]

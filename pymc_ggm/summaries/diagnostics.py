@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from pymc_ggm.chordal.edge_lists import count_edges
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import EdgeErrors, edge_errors
+from pymc_ggm.inference.mixing import EdgeErrors
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import by_chain_and_draw, is_fit
@@ -66,7 +66,7 @@ def diagnose(result: Result, *, var_name: str | None = None, warn: bool = True) 
     True
     """
     graphs = read_graphs(result, var_name)
-    errors = edge_errors(graphs.edge_lists)
+    errors = graphs.errors
     traces = _read_traces(result, graphs)
     overall = _overall_rows(traces)
     gap = seed_gap(errors.mcse)

@@ -12,7 +12,6 @@ from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.inference.exact import ExactPosterior
-from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.results.gaussians import data_sets, read_gaussians
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
@@ -45,7 +44,7 @@ def edge_probabilities(result: Result, *, var_name: str | None = None) -> pd.Dat
 
 def pair_probabilities(graphs: GraphDraws) -> tuple[np.ndarray, np.ndarray]:
     """Give every pair's probability and Monte Carlo error, along the upper triangle by row."""
-    errors = edge_errors(graphs.edge_lists)
+    errors = graphs.errors
     visited = pair_position(*np.divmod(errors.codes, graphs.n_nodes), graphs.n_nodes)
     probability, mcse = np.zeros((2, graphs.n_nodes * (graphs.n_nodes - 1) // 2))
     probability[visited], mcse[visited] = errors.probability, errors.mcse

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_ggm.gaussian.hiw import precision_of
 from pymc_ggm.results.gaussians import GaussianPosterior
 from pymc_ggm.results.graph_draws import GraphDraws
 
@@ -32,13 +31,10 @@ def draw_partials(
     """Draw partial correlations as (sample, pair), with the pairs of the upper triangle by row."""
     n_nodes = posterior.graphs.n_nodes
     positions, values = [], []
-    for _, _, regressions in posterior.draw(posterior.select(draws), rng):
-        _, order, start, parents = regressions.families
-        children = np.repeat(order, np.diff(start))
-        precision = precision_of(regressions)
-        root = np.sqrt(precision.diagonal())
-        positions.append(pair_position(children, parents, n_nodes))
-        values.append(-precision[children, parents] / root[children] / root[parents])
+    for _, _, gaussian in posterior.draw(posterior.select(draws), rng):
+        entries = gaussian.entries()
+        positions.append(pair_position(entries.first, entries.second, n_nodes))
+        values.append(entries.partial_correlations())
     return _stack(positions, values, n_nodes)
 
 

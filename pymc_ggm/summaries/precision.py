@@ -1,4 +1,4 @@
-"""The precision matrix that the sampler integrated out, averaged over graphs."""
+"""The precision matrix, averaged over graphs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.options import Seed, choices, make_rng
-from pymc_ggm.gaussian.hiw import Regressions, add_mean_precision, covariance_of, precision_of
+from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
 from pymc_ggm.results.gaussians import read_gaussians
 from pymc_ggm.results.groups import Result
@@ -84,9 +84,9 @@ def sample_precision(
     )
     scale = posterior.units.output_scale(standardize)
     matrices = {name: np.empty(shape) for name in kinds}
-    for sample, (_, _, regressions) in enumerate(posterior.draw(selection, rng)):
+    for sample, (_, _, gaussian) in enumerate(posterior.draw(selection, rng)):
         for name, stack in matrices.items():
-            stack[divmod(sample, len(selection))] = _matrix(name, regressions, scale)
+            stack[divmod(sample, len(selection))] = _matrix(name, gaussian, scale)
     return xr.Dataset(
         {name: ((*SAMPLE, *PAIR), stack) for name, stack in matrices.items()},
         posterior.coords(selection) | {dim: graphs.index(dim) for dim in PAIR},
@@ -94,10 +94,10 @@ def sample_precision(
     )
 
 
-def _matrix(kind: str, regressions: Regressions, scale: np.ndarray) -> np.ndarray:
+def _matrix(kind: str, gaussian: Gaussian, scale: np.ndarray) -> np.ndarray:
     if kind == "covariance":
-        return covariance_of(regressions) * np.outer(scale, scale)
-    precision = precision_of(regressions)
+        return gaussian.covariance() * np.outer(scale, scale)
+    precision = gaussian.precision()
     if kind == "precision":
         return precision / np.outer(scale, scale)
     root = np.sqrt(precision.diagonal())
@@ -136,7 +136,7 @@ def mean_precision(
     weight = 1 / (graphs.n_chains * len(posterior.available))
     total = np.zeros((graphs.n_nodes, graphs.n_nodes))
     for _, _, law in posterior.laws(posterior.available):
-        add_mean_precision(*law, weight, total)
+        law.add_mean_precision(weight, total)
     scale = posterior.units.output_scale(standardize)
     frame = pd.DataFrame(total / np.outer(scale, scale), *map(graphs.index, PAIR))
     frame.attrs["units"] = posterior.units.name(standardize)

@@ -11,8 +11,7 @@ from scipy.special import ndtr, ndtri
 from pymc_ggm.data.arguments import count, probability
 from pymc_ggm.data.messages import warn_about_data
 from pymc_ggm.data.options import Seed, make_rng
-from pymc_ggm.gaussian.hiw import Regressions, draw_regressions
-from pymc_ggm.gaussian.rows import collapsed_log_density, color_noise, condition_rows
+from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
 from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans, read_gaussians
 from pymc_ggm.results.groups import Result, group
@@ -25,7 +24,7 @@ _CELLS_AT_ONCE = 2_000_000
 # In standard deviations: rows this far from a mean of 0 were hardly centred.
 _SUSPICIOUS_DISTANCE = 5
 
-Gaussian = tuple[Regressions, np.ndarray]
+Located = tuple[Gaussian, np.ndarray]
 
 
 def predict(
@@ -93,8 +92,8 @@ def predict(
     rows = _in_model_units(posterior, values, mu)
     centers = new_means(posterior, len(rows), mu)
     gaussians = [
-        (_widened(regressions, centers), centers.at(chain, draw))
-        for chain, draw, regressions in posterior.draw(posterior.select(draws, _SAMPLES), rng)
+        (gaussian.widened(1 + centers.uncertainty), centers.at(chain, draw))
+        for chain, draw, gaussian in posterior.draw(posterior.select(draws, _SAMPLES), rng)
     ]
     cell_rows, cell_nodes = np.nonzero(wanted)
     summaries = []
@@ -111,15 +110,15 @@ def predict(
 
 
 def _conditional_normals(
-    gaussians: list[Gaussian], rows: np.ndarray, part: np.ndarray, wanted: np.ndarray
+    gaussians: list[Located], rows: np.ndarray, part: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the (sample, cell) means and standard deviations of the wanted cells of some rows."""
     known = rows[part]
     visit = _by_gaps(known)
     means, variances = np.empty((2, len(gaussians), wanted.sum()))
-    for sample, (regressions, mean) in enumerate(gaussians):
+    for sample, (gaussian, mean) in enumerate(gaussians):
         center = mean if mean.ndim == 1 else mean[part]
-        filled, variance, _ = condition_rows(regressions, known - center, visit)
+        filled, variance, _ = gaussian.condition(known - center, visit)
         means[sample], variances[sample] = (filled + center)[wanted], variance[wanted]
     return means, np.sqrt(variances)
 
@@ -217,10 +216,10 @@ def _predictive_terms(
     widening = np.sqrt(1 + centers.uncertainty)
     for chain, draw, law in posterior.laws(selection):
         centred = rows - centers.at(chain, draw)
-        terms = collapsed_log_density(*law, centred / widening) - rows.shape[1] * np.log(widening)
+        terms = law.log_density(centred / widening) - rows.shape[1] * np.log(widening)
         if gappy.any():
-            regressions = _widened(draw_regressions(*law, rng), centers)
-            terms[gappy] = condition_rows(regressions, centred[gappy], visit)[2]
+            gaussian = law.draw(rng).widened(1 + centers.uncertainty)
+            terms[gappy] = gaussian.condition(centred[gappy], visit)[2]
         yield terms
 
 
@@ -269,8 +268,8 @@ def posterior_predictive(
     replicates = mu is None and shape[2] == posterior.n_rows
     centers = posterior.means if replicates else new_means(posterior, shape[2], mu)
     gaussians = _with_drawn_means(posterior, selection, centers, rng)
-    for table, (regressions, mean) in zip(tables.reshape(-1, *shape[2:]), gaussians, strict=True):
-        rows = mean + color_noise(regressions, rng.standard_normal(table.shape))
+    for table, (gaussian, mean) in zip(tables.reshape(-1, *shape[2:]), gaussians, strict=True):
+        rows = mean + gaussian.color(rng.standard_normal(table.shape))
         table[:] = posterior.units.to_user(rows, nodes)
     coords = posterior.coords(selection) | {
         "row": np.arange(shape[2]),
@@ -323,9 +322,9 @@ def add_log_likelihood(
     )
     terms, visit = np.empty(shape), _by_gaps(posterior.rows)
     gaussians = _with_drawn_means(posterior, selection, posterior.means, rng)
-    for sample, (regressions, mean) in zip(terms.reshape(-1, shape[2]), gaussians, strict=True):
+    for sample, (gaussian, mean) in zip(terms.reshape(-1, shape[2]), gaussians, strict=True):
         centred = np.ascontiguousarray(posterior.rows - mean)
-        sample[:] = condition_rows(regressions, centred, visit)[2]
+        sample[:] = gaussian.condition(centred, visit)[2]
     terms -= _log_scales(posterior, posterior.rows)
 
     name, existing = posterior.observed_name, group(result, "log_likelihood")
@@ -351,18 +350,13 @@ def _in_model_units(posterior: GaussianPosterior, values: np.ndarray, mu: Any) -
     return rows
 
 
-def _widened(regressions: Regressions, centers: RowMeans) -> Regressions:
-    """Fold the error of the mean into the covariance of a single new row."""
-    return regressions._replace(precisions=regressions.precisions / (1 + centers.uncertainty))
-
-
 def _with_drawn_means(
     posterior: GaussianPosterior, selection: np.ndarray, centers: RowMeans, rng: np.random.Generator
-) -> Iterator[Gaussian]:
+) -> Iterator[Located]:
     """Draw the error of the mean, which all rows of a table share."""
-    for chain, draw, regressions in posterior.draw(selection, rng):
-        error = color_noise(regressions, rng.standard_normal((1, posterior.graphs.n_nodes)))
-        yield regressions, centers.at(chain, draw) + np.sqrt(centers.uncertainty) * error
+    for chain, draw, gaussian in posterior.draw(selection, rng):
+        error = gaussian.color(rng.standard_normal((1, posterior.graphs.n_nodes)))
+        yield gaussian, centers.at(chain, draw) + np.sqrt(centers.uncertainty) * error
 
 
 def _log_scales(posterior: GaussianPosterior, rows: np.ndarray) -> np.ndarray:

@@ -1,11 +1,10 @@
-"""The prior probability of each edge. Among decomposable graphs it is not r."""
+"""The prior probability of each edge of a result, also where its r is random."""
 
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax, xlog1py, xlogy
+from scipy.special import logsumexp, xlog1py, xlogy
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import log_counts
@@ -13,8 +12,9 @@ from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.groups import Result
-from pymc_ggm.results.layout import is_fit, read_graph_prior
+from pymc_ggm.results.layout import is_fit, read_prior
 from pymc_ggm.results.model_record import graph_variables, read_record
+from pymc_ggm.samplers.decomposable.prior_odds import edge_prior, edge_shares
 
 # For a random matrix of r, every graph is weighed under every draw: at most this many products.
 _MOST_WEIGHTS = 50_000_000
@@ -49,7 +49,7 @@ def prior_probabilities(result: Result, graphs: GraphDraws, rng: np.random.Gener
     Where the result does not determine it, warn and give NaN.
     """
     if is_fit(result):
-        return edge_prior(read_graph_prior(result), rng)
+        return read_prior(result).edge_probabilities(rng)
     if graphs.var_name not in graph_variables(result):
         return _unknown(graphs, "it is not a DecomposableGraph, or its constant_data was dropped")
     record = read_record(result, graphs.var_name)
@@ -66,51 +66,6 @@ def prior_probabilities(result: Result, graphs: GraphDraws, rng: np.random.Gener
     return _under_random_matrix(prior.constraints, r, record.normalized)
 
 
-def edge_prior(prior: GraphPrior, rng: np.random.Generator) -> np.ndarray:
-    """Give a prior's edge probabilities: exactly where graphs can be counted, else by sampling."""
-    constraints, pairs = prior.constraints, np.triu_indices(prior.n_nodes, 1)
-    n_edges, by_pair = np.arange(prior.n_pairs + 1), prior.log_weight_by_pair()
-    fixed = (constraints.required | constraints.forbidden)[pairs]
-    if by_pair is None and not fixed.any():
-        with suppress(ValueError):
-            by_count = softmax(log_counts(constraints) + prior.log_weight_by_count(n_edges))
-            return np.full(prior.n_pairs, by_count @ n_edges / prior.n_pairs)
-    if prior.n_nodes <= MAX_ENUMERATED_NODES:
-        edges = enumerate_graphs(constraints).edges
-        weights = prior.log_weight_by_count(n_edges)[edges.sum(axis=1)]
-        return _shares(edges, weights if by_pair is None else weights + edges @ by_pair[pairs])
-
-    from pymc_ggm.samplers.decomposable.prior_chain import prior_edge_probabilities
-
-    sampled = _pool_alike_pairs(prior_edge_probabilities(prior, rng), prior)[pairs]
-    # A free pair that never changed in the sample has unknown odds, not infinite ones.
-    sampled[(sampled <= 0) | (sampled >= 1)] = np.nan
-    return np.where(fixed, constraints.required[pairs], sampled)
-
-
-def _shares(edges: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """Sum both sides, so that an edge that every graph has gets exactly 1."""
-    weights = softmax(log_weights)
-    sides = np.array([np.bincount(joined, weights, minlength=2) for joined in edges.T])
-    return sides[:, 1] / sides.sum(axis=1)
-
-
-def _pool_alike_pairs(sampled: np.ndarray, prior: GraphPrior) -> np.ndarray:
-    """Average over pairs that the prior cannot tell apart, which removes most of the noise."""
-    constraints = prior.constraints
-    traits = 2.0 * constraints.required + 4.0 * constraints.forbidden
-    if isinstance(prior.r, np.ndarray):
-        traits += prior.r
-    # Nodes with equal rows can trade places, whatever stands on the diagonal.
-    np.fill_diagonal(traits, np.median(traits, axis=1))
-    seen: dict[bytes, int] = {}
-    kind = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in traits])
-    block = kind[:, None] * len(seen) + kind
-    np.fill_diagonal(block, len(seen) ** 2)
-    totals, sizes = np.bincount(block.ravel(), sampled.ravel()), np.bincount(block.ravel())
-    return totals[block] / sizes[block]
-
-
 def _under_random_matrix(constraints: Constraints, r: np.ndarray, normalized: bool) -> np.ndarray:
     edges = enumerate_graphs(constraints).edges
     joined, (first, second) = edges.astype(float), np.triu_indices(constraints.n_nodes, 1)
@@ -118,7 +73,7 @@ def _under_random_matrix(constraints: Constraints, r: np.ndarray, normalized: bo
     for values in _inside(r[:: -(-len(r) * len(edges) // _MOST_WEIGHTS), first, second]):
         weights = joined @ (np.log(values) - np.log1p(-values)) + np.log1p(-values).sum()
         total = np.logaddexp(total, weights - logsumexp(weights) if normalized else weights)
-    return _shares(edges, total)
+    return edge_shares(edges, total)
 
 
 def _inside(r: np.ndarray) -> np.ndarray:

@@ -20,13 +20,15 @@ from pymc_ggm.data.messages import joined
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.inference.chain import Chain
-from pymc_ggm.inference.run import Goal, Run, stacked_edge_lists
+from pymc_ggm.inference.goal import Goal
+from pymc_ggm.inference.run import Run
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.results.gaussians import data_sets
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.groups import Result, group
-from pymc_ggm.results.layout import read_evidence, read_graph_prior, read_prepared
+from pymc_ggm.results.layout import read_prepared, read_prior
 from pymc_ggm.results.model_record import read_record
+from pymc_ggm.samplers.trace import stacked_batches, stacked_edge_lists
 from pymc_ggm.summaries.diagnostics import SEED_GAP_LIMIT, seed_gap
 from pymc_ggm.summaries.edges import pair_probabilities
 from pymc_ggm.summaries.partials import pair_position
@@ -106,22 +108,22 @@ def by_new_runs(
     rng: np.random.Generator,
 ) -> Curves | None:
     """Follow a fit's edges as "tau" or "r" changes. None if it has no such single number."""
-    table, prior, evidence = read_prepared(result), read_graph_prior(result), read_evidence(result)
-    used = prior.r if parameter == "r" else evidence.phi
+    table, prior = read_prepared(result), read_prior(result)
+    used = prior.r if parameter == "r" else prior.tau
     if not isinstance(used, float):
         return None
 
     def run_at(value: float) -> GraphDraws:
         if value == used:
             return graphs
-        if parameter == "r":
-            target = replace(prior, r=value), evidence
-        else:
-            target = prior, evidence._replace(phi=value)
-        chains = [Chain(table, *target, stream, "auto") for stream in rng.spawn(_CHAINS)]
-        run = Run(chains, Goal(_DRAWS, _CHAINS, max_effort=max_effort), workers)
+        other = prior.at(prior.tau, value) if parameter == "r" else prior.at(value, prior.r)
+        chains = [Chain.start(table, other, each, k) for k, each in enumerate(rng.spawn(_CHAINS))]
+        goal = Goal(_DRAWS, _CHAINS, max_effort=max_effort, averages_moves=prior.averages_moves)
+        run = Run(chains, goal, workers)
         run.sample()
-        return replace(graphs, edge_lists=stacked_edge_lists(run.traces))
+        return replace(
+            graphs, edge_lists=stacked_edge_lists(run.traces), batches=stacked_batches(run.traces)
+        )
 
     if values is None and parameter == "r" and group(result, "saem").attrs.get("r_at_boundary"):
         values = _inwards(used, graphs.n_nodes)

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
-from pymc_ggm.inference.run import Goal
+from pymc_ggm.inference.goal import Goal
 from pymc_ggm.samplers.decomposable.engine import METHODS
 
 MARKS = ggm.datasets.marks()

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_ggm.gaussian import hiw
-from pymc_ggm.gaussian.rows import collapsed_log_density, color_noise, condition_rows
+from pymc_ggm.gaussian.laws import ChordalGaussian
+from pymc_ggm.gaussian.rows import collapsed_log_density, color_noise
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 
 quick = settings(derandomize=True, deadline=None, max_examples=25)
@@ -94,7 +95,7 @@ def test_rows_are_simulated_and_conditioned_as_dense_algebra_does(n_nodes, densi
 
     rows = rng.normal(size=(8, n_nodes))
     rows[np.repeat(rng.random((4, n_nodes)) < 0.4, 2, axis=0)] = np.nan
-    found = condition_rows(regressions, rows, np.arange(8))
+    found = ChordalGaussian(regressions).condition(rows, np.arange(8))
     for row, mean, variance, log_density in zip(rows, *found, strict=True):
         known = ~np.isnan(row)
         block = covariance[np.ix_(known, known)]

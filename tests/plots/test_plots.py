@@ -2,6 +2,7 @@ import io
 import itertools
 from functools import cache
 
+import known_results
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
@@ -13,11 +14,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import pymc_ggm as ggm
-from pymc_ggm.chordal.edge_lists import to_edge_lists
-from pymc_ggm.data.table import prepare
-from pymc_ggm.inference.priors import resolve_prior
 from pymc_ggm.plots import canvas
-from pymc_ggm.results.layout import build_result
 
 plt.switch_backend("agg")
 
@@ -42,18 +39,7 @@ def close_figures():
 
 def result_of(data, graphs, saem=None):
     """A result with these (chain, draw, p, p) graphs."""
-    table = prepare(data)
-    prior = resolve_prior(table, tau=1.0, r=0.5)
-    return build_result(
-        table=table,
-        graph_prior=prior.graph_prior(),
-        evidence=prior.evidence(table.scatter, table.n),
-        prior_name=prior.name,
-        edge_lists=to_edge_lists(np.asarray(graphs)),
-        stats={},
-        saem=saem,
-        dense=True,
-    )
+    return known_results.result_of(np.asarray(graphs), data, parts={"saem": saem})
 
 
 def adjacency(n_nodes, edges):

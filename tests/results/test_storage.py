@@ -11,8 +11,9 @@ import xarray as xr
 from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
+from pymc_ggm.results.format import FORMAT_KEY
 from pymc_ggm.results.groups import from_groups, group, group_names
-from pymc_ggm.results.layout import FORMAT_KEY, build_result, read_fit
+from pymc_ggm.results.layout import build_result, read_fit
 
 MARKS = ggm.datasets.marks()
 STATE = {
@@ -31,6 +32,8 @@ def assert_same(first, second):
 
 
 def as_plain(value):
+    if isinstance(value, list):
+        return [as_plain(each) for each in value]
     if dataclasses.is_dataclass(value):
         return {key: as_plain(each) for key, each in dataclasses.asdict(value).items()}
     return value.to_dict() if isinstance(value, xr.Dataset) else value
@@ -50,7 +53,7 @@ def test_everything_comes_back_from_a_file(tmp_path, dense):
         "saem": xr.Dataset({"tau": ("iteration", [1.0, 2.0])}, attrs={"settled": True}),
         "imputed": (np.array([1]), np.ones((2, 1, 5), np.float32)),
         "sampler_state": STATE,
-        "attrs": {"seed": 2**100, "interrupted": False, "moves": None, "step": "auto"},
+        "settings": {"seed": 2**100, "interrupted": False, "moves": None, "step": "auto"},
     }
     result = result_of(
         np.tile(adjacency(5, (0, 1), (3, 4)), (2, 3, 1, 1)),
@@ -66,14 +69,14 @@ def test_everything_comes_back_from_a_file(tmp_path, dense):
     assert type(loaded) is type(result)
     assert_same(loaded, result)
     before, after = read_fit(result), read_fit(loaded)
-    for name, value in before.items():
-        np.testing.assert_equal(as_plain(after[name]), as_plain(value))
-    assert after["attrs"] == parts["attrs"]
+    for name, value in vars(before).items():
+        np.testing.assert_equal(as_plain(getattr(after, name)), as_plain(value))
+    assert after.settings == parts["settings"]
     for name, array in STATE.items():
-        found = after["sampler_state"][name]
+        found = after.sampler_state[name]
         assert (found.dtype, found.shape) == (array.dtype, array.shape)
         assert found.tobytes() == array.tobytes()
-    assert_same(build_result(**after), result)
+    assert_same(build_result(after), result)
 
 
 @pytest.mark.parametrize(
@@ -130,11 +133,11 @@ def test_a_file_that_appears_during_the_save_is_kept(tmp_path, small, monkeypatc
 
 def test_a_later_format_is_refused(tmp_path):
     small = exact_result(MARKS.iloc[:, :3], draws=30)
-    small["constant_data"].attrs[FORMAT_KEY] = 2
+    small["constant_data"].attrs[FORMAT_KEY] = 99
     small.to_netcdf(str(tmp_path / "later.nc"))
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         ggm.load(tmp_path / "later.nc")
-    with pytest.raises(ValueError, match="format 2"):
+    with pytest.raises(ValueError, match="format 99"):
         ggm.edge_probabilities(small)
 
 

@@ -15,8 +15,9 @@ from known_results import Exact
 from scipy.special import softmax
 
 import pymc_ggm as ggm
+from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION
 from pymc_ggm.results.groups import group_names
-from pymc_ggm.results.layout import FORMAT_KEY, FORMAT_VERSION, read_fit
+from pymc_ggm.results.layout import read_fit
 
 DATA = ggm.datasets.marks().iloc[:30, :4].astype(float).mask(np.eye(30, 4, k=2, dtype=bool))
 FORMAT_1 = Path(__file__).parents[1] / "results" / "format_1.nc"
@@ -41,10 +42,10 @@ def test_a_file_of_format_1_is_read_whole():
     assert sorted(group_names(result)) == groups
     assert result["posterior"].attrs[FORMAT_KEY] == 1
     parts = read_fit(result)
-    assert parts["table"].names == tuple(DATA.columns)
-    np.testing.assert_array_equal(parts["table"].raw, DATA)
-    assert parts["graph_prior"].r == 0.5
-    assert parts["evidence"].phi == pytest.approx(float(result["saem"]["tau"][-1]), rel=0.2)
+    assert parts.table.names == tuple(DATA.columns)
+    np.testing.assert_array_equal(parts.table.raw, DATA)
+    assert parts.prior.r == 0.5
+    assert parts.prior.tau == pytest.approx(float(result["saem"]["tau"][-1]), rel=0.2)
 
     table = ggm.edge_summary(result).set_index(["node", "node_bis"])
     assert table.loc[("mechanics", "analysis"), "verdict"] == "absent"

@@ -1,15 +1,12 @@
 """Donnet and Marin's Algorithm 1: stochastic approximation and the M-step."""
 
-import math
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.counts import log_counts, normalized_r
-from pymc_ggm.inference.saem.statistics import Statistics
+from pymc_ggm.samplers.protocol import MStep, Statistics
 
 BLOCK = 10
 
@@ -20,33 +17,23 @@ class Simulation(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Maximizer:
-    """The M-step. With ``log_counts``, r is that of the normalised prior."""
+    """The M-step, kept to what is estimated and away from the boundaries."""
 
     n_pairs: int
     estimates: tuple[bool, bool]
     least_tau: float
-    log_counts: np.ndarray | None
+    m_step: MStep
 
     def __call__(
         self, statistics: Statistics, now: tuple[float, float], margin: float
     ) -> tuple[float, float]:
         """Give the next tau and r. r stays ``margin`` edges from 0 and 1, which would trap it."""
-        tau, r = now
+        (tau, r), (best_tau, best_r) = now, self.m_step(statistics)
         if self.estimates[0]:
-            tau = max(statistics.tau_count / statistics.trace, self.least_tau)
+            tau = max(best_tau, self.least_tau)
         if self.estimates[1]:
-            r = statistics.n_edges / self.n_pairs
-            if self.log_counts is not None:
-                r = normalized_r(statistics.n_edges, self.log_counts)
-            r = min(max(r, margin / self.n_pairs), 1 - margin / self.n_pairs)
+            r = min(max(best_r, margin / self.n_pairs), 1 - margin / self.n_pairs)
         return float(tau), float(r)
-
-
-def maximizer(
-    constraints: Constraints, estimates: tuple[bool, bool], least_tau: float, normalize: bool
-) -> Maximizer:
-    counts = log_counts(constraints) if normalize and estimates[1] else None
-    return Maximizer(math.comb(constraints.n_nodes, 2), estimates, least_tau, counts)
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """SAEM on a table, from several starts."""
 
+import math
 from dataclasses import replace
 from itertools import repeat
 from typing import cast
@@ -7,12 +8,13 @@ from typing import cast
 import numpy as np
 
 from pymc_ggm.data.table import Table
-from pymc_ggm.inference.priors import PriorChoice
-from pymc_ggm.inference.saem.approximation import BLOCK, Path, maximizer
+from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path
 from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
 from pymc_ggm.inference.saem.simulation_step import TableSimulation
 from pymc_ggm.inference.workers import Workers
+from pymc_ggm.rows.kinds import row_model
+from pymc_ggm.samplers.protocol import Prior, with_estimates
 
 PAPER_START = (0.001, 0.5)
 _USUAL_ITERATIONS = 120
@@ -25,7 +27,7 @@ def _usual_effort(n_nodes: int) -> float:
 
 def estimate(
     table: Table,
-    prior: PriorChoice,
+    prior: Prior,
     options: SaemOptions,
     rng: np.random.Generator,
     workers: Workers,
@@ -34,23 +36,21 @@ def estimate(
     is_paper, n_nodes = options.schedule == "paper", table.n_nodes
     n_starts = options.starts or (1 if is_paper else 4)
     budget = options.max_effort or _usual_effort(n_nodes)
-    variance = float(np.diag(table.scatter).min()) / table.n
-    estimates = (prior.estimates_tau, prior.estimates_r)
-    maximize = maximizer(prior.constraints, estimates, 1e-8 * variance, bool(options.normalize))
-    taus = variance * np.geomspace(0.2, 5, n_starts)
-    rs = np.minimum(np.geomspace(1, 4, n_starts)[::-1] / n_nodes, 0.8)
+    taus, rs, least_tau = prior.saem_starts(row_model(table).scatter(), n_starts)
+    m_step = prior.m_step(bool(options.normalize))
+    maximize = Maximizer(math.comb(n_nodes, 2), prior.estimates, least_tau, m_step)
     paths = []
-    for tau, r, stream in zip(taus, rs, rng.spawn(n_starts), strict=True):
+    for number, (tau, r, stream) in enumerate(zip(taus, rs, rng.spawn(n_starts), strict=True)):
         if is_paper:
             tau, r = PAPER_START
-        chosen = prior.with_estimates(options.tau_start or tau, options.r_start or r)
+        chosen = with_estimates(prior, options.tau_start or tau, options.r_start or r)
         start = (float(np.asarray(chosen.tau)), float(np.mean(np.asarray(chosen.r))))
         simulation = TableSimulation(
             table,
             prior,
             start,
             stream,
-            method="alternate" if is_paper and options.step == "auto" else options.step,
+            number=number,
             draws_precision=options.trace == "draw" or (options.trace is None and is_paper),
             effort=None if is_paper else budget / n_starts / _USUAL_ITERATIONS,
         )
@@ -64,4 +64,4 @@ def estimate(
         return spent() / budget
 
     result = conclude(paths, follow_schedule(paths, advance, workers))
-    return result if prior.estimates_r else replace(result, r=prior.r), spent()
+    return result if prior.estimates[1] else replace(result, r=prior.r), spent()

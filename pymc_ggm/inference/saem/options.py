@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from pymc_ggm.data.arguments import choice, count, positive, probability
-from pymc_ggm.samplers.decomposable.engine import METHODS
 
 
 @dataclass(frozen=True)
@@ -11,7 +10,6 @@ class SaemOptions:
     """The arguments of `saem` that shape a run, checked."""
 
     schedule: str = "auto"
-    step: str = "auto"
     trace: str | None = None
     normalize: bool | None = None
     tau_start: float | None = None
@@ -21,7 +19,6 @@ class SaemOptions:
 
     def __post_init__(self) -> None:
         choice("schedule", self.schedule, ("auto", "paper"))
-        choice("step", self.step, METHODS)
         choice("trace", self.trace, (None, "mean", "draw"))
         checks = {
             "tau_start": positive,

@@ -9,8 +9,8 @@ import xarray as xr
 
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.saem.approximation import BLOCK, Path
-from pymc_ggm.inference.saem.statistics import Statistics
 from pymc_ggm.inference.workers import Workers
+from pymc_ggm.samplers.protocol import Statistics
 
 PAPER_FREE_ITERATIONS, PAPER_ITERATIONS = 100, 300
 TAU_TOLERANCE, R_TOLERANCE = 0.05, 0.02

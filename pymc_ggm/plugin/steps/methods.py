@@ -16,7 +16,7 @@ from pymc_ggm.plugin.compat import Step
 from pymc_ggm.plugin.steps.conditional import Conditional
 from pymc_ggm.plugin.steps.terms import Point
 from pymc_ggm.plugin.tensors.graph_variable import DecomposableGraphRV, allowed_graph
-from pymc_ggm.samplers.decomposable.sampler import GraphSampler, Info, warm_kernels
+from pymc_ggm.samplers.decomposable.tempered_chain import Info, TemperedChain, warm_kernels
 
 _DISPERSAL_TRIES = 20
 _IDLE_DRAWS_BEFORE_WARNING = 250
@@ -29,11 +29,11 @@ def is_graph(variable: TensorVariable) -> bool:
 @dataclass_state
 class GraphStepState(StepMethodState):
     tune: bool
-    sampler: GraphSampler | None
+    sampler: TemperedChain | None
 
 
 class GraphStep(Step):
-    """Drives one `GraphSampler`, and keeps its target in line with the model's other variables."""
+    """Drives one `TemperedChain`, and keeps its target in line with the model's other variables."""
 
     method: ClassVar[str]
     default_blocked = False
@@ -88,7 +88,7 @@ class GraphStep(Step):
 
     def start_chain(self) -> None:
         self.tune = True
-        self.sampler: GraphSampler | None = None
+        self.sampler: TemperedChain | None = None
         self._parameters: list[np.ndarray] = []
         self._idle_draws = 0
 
@@ -114,7 +114,7 @@ class GraphStep(Step):
         }
         return point | {name: graph}, [stats]
 
-    def _new_sampler(self, point: Point, parameters: list[np.ndarray]) -> GraphSampler:
+    def _new_sampler(self, point: Point, parameters: list[np.ndarray]) -> TemperedChain:
         """Start where the user asked, or else at a random graph that the model allows."""
         conditional = self._conditional
         conditional.check(parameters)
@@ -125,7 +125,7 @@ class GraphStep(Step):
             "moves": self.moves,
             "tempering": self.tempering,
         }
-        new = partial(GraphSampler, *conditional.target(parameters), rng=self.rng, **options)
+        new = partial(TemperedChain, *conditional.target(parameters), rng=self.rng, **options)
         if not self._has_initval and np.array_equal(start, conditional.constraints.start()):
             correction = conditional.correction(point)
             for _ in range(_DISPERSAL_TRIES):

@@ -7,15 +7,15 @@ import numpy as np
 from pymc_ggm.chordal.bitset import unpack
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.samplers.decomposable.sampler import GraphSampler
+from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 
 _DRAWS_FOR_PROBABILITIES = 2000
 _MOST_EFFORT = 20.0
 
 
-def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[GraphSampler, int]:
+def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[TemperedChain, int]:
     """Give a chain that has left its start, and the moves that part nearly independent draws."""
-    sampler = GraphSampler(prior, [], rng=rng)
+    sampler = TemperedChain(prior, [], rng=rng)
     moves = 1000 + min(20 * prior.n_pairs, 2 * prior.n_pairs + 100_000)
     # A dense prior's large clique grows one vertex at a time, so the run doubles while it does.
     means: list[float] = []

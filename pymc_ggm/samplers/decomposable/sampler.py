@@ -1,189 +1,152 @@
-"""One chain over graphs: what `fit`, `saem` and the PyMC steps all drive."""
+"""The tempered chain on one table, as a `GraphSampler`."""
 
 import math
-import sys
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
-from numba.core import event
 
 from pymc_ggm.chordal.bitset import pack, unpack
-from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.gaussian.hiw import draw_precision, mean_precision_trace
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.samplers.decomposable.correction import Correction, DelayedAcceptance
-from pymc_ggm.samplers.decomposable.engine import Draws, Engine
-from pymc_ggm.samplers.decomposable.tempering import Plan, run_ladder
-from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, respace, spend, survey
+from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
+from pymc_ggm.samplers.decomposable.warm_up import good_memory, hotter_betas, spend
+from pymc_ggm.samplers.protocol import Statistics
+from pymc_ggm.samplers.trace import Arrays, Trace, joined, widened
 
-# By this tuning draw, the model's other variables have left their starting values.
-_SECOND_SURVEY = 128
-
-
-class Info(NamedTuple):
-    """The statistics of one draw."""
-
-    acceptance_rate: float
-    n_edges: int
-    log_posterior: float
-    round_trips: int
-    temperatures: int
+# Graphs are held as rows of bits for at most this many bytes before they become edge lists.
+_BUFFER_BYTES = 2**23
+_USUAL_MOVE_EFFORT = 1e-7
+# In a shorter run every chain looks slow, and rungs would only thin the work out.
+_LEAST_MEMORIES_TO_HEAT = 1000
 
 
-class GraphSampler:
-    """A Markov chain on decomposable graphs that tunes its own moves and tempering.
+class HyperInverseWishartPrior(Protocol):
+    def graph_prior(self) -> GraphPrior: ...
 
-    Parameters
-    ----------
-    prior, evidence
-        The posterior to sample. There may be any number of data sets, or none.
-    method
-        ``"auto"`` for the default moves, else the name of the paper's.
-    start
-        The first graph. Without it, a random one.
-    moves
-        Proposals for each draw, over all rungs. Without it, a number that suits the problem.
-    tempering
-        Whether to temper. Without it, the default moves find out while tuning.
-    """
+    def evidence(self, scatter: np.ndarray, n: float) -> Evidence: ...
+
+
+@compiled()
+def _mean_trace(edge_lists: np.ndarray, df: float, location: np.ndarray) -> float:
+    n_nodes, total = len(location), 0.0
+    for codes in edge_lists:
+        adjacency = np.zeros((n_nodes, n_nodes), np.int8)
+        for code in codes:
+            if code >= 0:
+                i, j = divmod(code, n_nodes)
+                adjacency[i, j] = adjacency[j, i] = 1
+        total += mean_precision_trace(adjacency, df, location)
+    return total / len(edge_lists)
+
+
+class DecomposableSampler(TemperedChain):
+    """Samples graphs with the precision integrated out, and draws it only on request."""
 
     def __init__(
         self,
-        prior: GraphPrior,
-        evidence: Sequence[Evidence],
-        *,
+        prior: HyperInverseWishartPrior,
+        scatter: Scatter,
         rng: np.random.Generator,
-        method: str = "auto",
+        method: str,
         start: np.ndarray | None = None,
-        moves: int | None = None,
-        tempering: bool | None = None,
     ) -> None:
-        if tempering is None and method != "auto":
-            tempering = False
-        if prior.constraints.needs_bridge:
-            if tempering is False:
-                raise ValueError(
-                    "The required edges form a cycle that needs a chord, and forbidden edges or "
-                    "max_clique may cut the ways between its chords. Only tempering can cross "
-                    "them: use the default step with tempering on, or require a chord too."
-                )
-            tempering = True
-        self.moves, self.tempering = moves, tempering
-        self.engine = Engine(prior, evidence, method, rng)
-        self.memory = math.inf
-        self._vetting = DelayedAcceptance(np.random.default_rng(rng.integers(2**63)))
-        self._tuning_draws = 0
-        self._keeps_graph = start is not None
-        betas = np.geomspace(1, DEFAULT_HOTTEST, 4 if tempering else 1)
-        graphs = self.engine.random_start().graphs if start is None else pack(start[None])
-        self.ladder = self.engine.ladder(graphs.repeat(len(betas), axis=0), betas)
-        if start is not None:
-            self.graph = start
+        self._evidence = prior.evidence(*scatter)
+        super().__init__(prior.graph_prior(), [self._evidence], rng=rng, method=method, start=start)
+        self.move_effort = _USUAL_MOVE_EFFORT
 
     @property
-    def graph(self) -> np.ndarray:
-        """The current graph's adjacency matrix."""
-        return unpack(self.ladder.graphs[0])
-
-    @graph.setter
-    def graph(self, adjacency: np.ndarray) -> None:
-        if not self.engine.constraints.allows(adjacency):
-            raise ValueError("The start must be a chordal graph that meets the constraints.")
-        self.ladder.graphs[0] = pack(adjacency)
-        self.engine.rescore(self.ladder, [0])
+    def effort(self) -> float:
+        return self.engine.effort
 
     @property
-    def n_rungs(self) -> int:
-        return len(self.ladder.betas)
+    def betas(self) -> np.ndarray:
+        return self.ladder.betas
 
-    def retarget(self, prior: GraphPrior, evidence: Sequence[Evidence]) -> None:
-        """Give the cold replica a new posterior, under the same constraints."""
-        self.engine.retarget(prior, evidence)
-        self.engine.rescore(self.ladder, [0])
+    def charge(self, effort: float) -> None:
+        self.engine.charge(effort)
 
-    def refreeze(self) -> None:
-        """Let the hot replicas catch up with the cold one's posterior. For tuning only."""
-        if self.engine.frozen.salt != self.engine.live.salt:
-            self.engine.frozen = self.engine.live
-            self.engine.rescore(self.ladder, range(1, self.n_rungs))
+    def condition(self, prior: HyperInverseWishartPrior, scatter: Scatter) -> None:
+        self._evidence = prior.evidence(*scatter)
+        self.retarget(prior.graph_prior(), [self._evidence])
+
+    def sample(self, n_draws: int, moves: int) -> Trace:
+        at_once = max(_BUFFER_BYTES // self.ladder.graphs[0].nbytes, 1)
+        sizes = np.diff([*range(0, n_draws, at_once), n_draws])
+        return joined([self._buffered(size, moves) for size in sizes])
+
+    def _buffered(self, n_draws: int, moves: int) -> Trace:
+        effort, n_moves = self.effort, self.engine.n_moves
+        draws = self.run(n_draws, moves)
+        self.move_effort = (self.effort - effort) / (self.engine.n_moves - n_moves)
+        self.charge(n_draws * self.engine.n_nodes * 1e-7)
+        stats = {
+            "lp": draws.stats["log_posterior"],
+            "acceptance_rate": draws.stats["acceptance_rate"],
+            "round_trips": draws.stats["round_trips"],
+            "temperatures": np.full(n_draws, self.n_rungs),
+        }
+        return Trace(draws.edge_lists(), stats)
+
+    def moves_a_turn(self, effort: float) -> float:
+        return max(effort / _USUAL_MOVE_EFFORT, 2 * math.comb(self.engine.n_nodes, 2))
+
+    def precision(self, rng: np.random.Generator) -> np.ndarray:
+        evidence = self._evidence
+        df = float(evidence.delta + evidence.n)
+        return draw_precision(self.graph, df, evidence.posterior_location, rng)
 
     def warm_up(self, budget: float = math.inf) -> None:
-        """Start afresh: anneal, and choose the ladder. The paper's moves need neither."""
-        self.refreeze()
-        if self.engine.method == "auto":
-            self.ladder, self.memory = survey(self.engine, self.tempering, budget)
+        super().warm_up(budget)
+        self._measure_move()
 
-    def set_betas(self, betas: np.ndarray) -> None:
-        """Take up other rungs, each with the graph from the nearest rung now. For tuning only."""
-        nearest = np.abs(betas[:, None] - self.ladder.betas).argmin(axis=1)
-        self.ladder = self.engine.ladder(self.ladder.graphs[nearest], betas)
+    def _measure_move(self) -> None:
+        self.move_effort = spend(self.engine, self.ladder, 1e-5 * self.engine.n_nodes)
 
-    def adapt(self) -> None:
-        """Learn from the moves since the last call. For tuning only."""
-        self.refreeze()
-        self.engine.learn_menus()
-        self.ladder = respace(self.engine, self.ladder)
+    def hotter_betas(self, effort_left: float) -> np.ndarray | None:
+        is_short = effort_left < _LEAST_MEMORIES_TO_HEAT * good_memory(self.engine.n_nodes)
+        if self.engine.method != "auto" or is_short:
+            return None
+        return hotter_betas(self.engine, self.ladder)
 
-    def effort_per_move(self) -> float:
-        """Measure what a move costs, by making a few."""
-        return spend(self.engine, self.ladder, 1e-5 * self.engine.n_nodes)
-
-    def default_moves(self) -> int:
+    def iteration_work(self) -> tuple[int, float]:
         n_nodes = self.engine.n_nodes
-        if self.engine.method != "auto":
-            return min(max(n_nodes**2, 100), 500)
-        return min((50 if self.n_rungs > 1 else 15) * n_nodes**2 + 500, 60_000)
+        # A large graph's statistics are sums of many terms, so few draws pin them down.
+        n_draws = int(np.clip(1000 // n_nodes, 2, 200))
+        sweeps = (6000 + 10 * math.comb(n_nodes, 2)) * 1e-7
+        return n_draws, max(sweeps, self.memory * self.n_rungs if self.n_rungs > 1 else 0.0)
 
-    def run(self, n_draws: int, moves: int | None = None) -> Draws:
-        """Make draws without tuning."""
-        moves = moves or self.moves or self.default_moves()
-        per_rung = max(moves // self.n_rungs, 1)
-        rounds = 1 if self.n_rungs == 1 else math.ceil(per_rung / (32 + 4 * self.engine.n_nodes))
-        plan = Plan(rounds, per_rung // rounds, 0, self.n_rungs, True)
-        return self.engine.run(self.ladder, plan, n_draws)
-
-    def draw(self, tune: bool, correction: Correction | None = None) -> Info:
-        """Make one draw. ``correction`` gives any further term of a graph's log density."""
-        if tune:
-            self._tune(keep_graph=correction is not None)
-        if correction is None:
-            stats = self.run(1).stats
+    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
+        self.refreeze()
+        edge_lists = self.sample(n_draws, moves).edge_lists
+        evidence, n_nodes = self._evidence, self.engine.n_nodes
+        if rng is None:
+            df = float(evidence.delta + evidence.n)
+            trace = _mean_trace(edge_lists, df, evidence.posterior_location)
         else:
-            moves = self.moves or self.default_moves()
-            stats = self._vetting.draw(self.engine, self.ladder, moves, correction, tune)
-        log_posterior, acceptance_rate, round_trips = stats[0].item()
-        n_edges = int(self.ladder.tallies["n_edges"][0])
-        return Info(acceptance_rate, n_edges, log_posterior, round_trips, self.n_rungs)
+            edge_lists, trace = edge_lists[-1:], np.trace(self.precision(rng))
+        self.charge(len(edge_lists) * (5e-7 * n_nodes + 4e-9 * n_nodes**2))
+        n_edges = np.count_nonzero(edge_lists >= 0) / len(edge_lists)
+        return Statistics(n_edges, evidence.delta * n_nodes + 2 * n_edges, trace)
 
-    def _tune(self, keep_graph: bool) -> None:
-        done = self._tuning_draws
-        self._tuning_draws += 1
-        target_moved = self.engine.frozen.salt != self.engine.live.salt
-        if done == 0 or (done == _SECOND_SURVEY and target_moved):
-            graph = self.graph
-            self.warm_up()
-            if keep_graph or (self._keeps_graph and done == 0):
-                self.graph = graph
-        elif done >= 4 and (done & (done - 1) == 0 or done % 256 == 0):
-            self.adapt()
+    @staticmethod
+    def save(samplers: Sequence["DecomposableSampler"]) -> Arrays:
+        ladders = [sampler.ladder for sampler in samplers]
+        sizes = [len(ladder.betas) for ladder in ladders]
+        edges = widened([to_edge_lists(unpack(ladder.graphs)) for ladder in ladders])
+        return {
+            "replica_chain": np.repeat(np.arange(len(ladders)), sizes),
+            "replica_beta": np.concatenate([ladder.betas for ladder in ladders]),
+            "replica_edges": np.concatenate(edges),
+        }
 
-
-class _CompileNotice(event.Listener):
-    def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] is run_ladder:
-            print(
-                "pymc-ggm is compiling its kernels for graphs of this size. It takes some "
-                "seconds, and later runs reuse them.",
-                file=sys.stderr,
-            )
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
-
-
-def warm_kernels(n_nodes: int, method: str = "auto") -> None:
-    """Load the kernels for graphs of this size, and say so if they must first be compiled."""
-    with event.install_listener("numba:compile", _CompileNotice()):
-        prior = GraphPrior(Constraints.none(n_nodes), 0.5)
-        GraphSampler(prior, [], rng=np.random.default_rng(0), method=method).run(1, 1).edge_lists()
+    def restore(self, state: Arrays, chain: int) -> None:
+        self.refreeze()
+        own = state["replica_chain"] == chain
+        graphs = pack(to_adjacency(state["replica_edges"][own], self.engine.n_nodes))
+        self.ladder = self.engine.ladder(graphs, state["replica_beta"][own])
+        self._measure_move()

@@ -18,8 +18,8 @@ from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.samplers.decomposable.engine import METHODS
 from pymc_ggm.samplers.decomposable.prior_chain import prior_draws, prior_edge_probabilities
-from pymc_ggm.samplers.decomposable.sampler import GraphSampler
 from pymc_ggm.samplers.decomposable.sweep import DIAGONAL, FLIP, REROUTE, SHARES
+from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 
 ALONE = np.eye(len(SHARES))
 
@@ -83,7 +83,7 @@ class Law:
 
 
 def chain(prior, evidence, **options):
-    return GraphSampler(prior, evidence, rng=np.random.default_rng(1), **options)
+    return TemperedChain(prior, evidence, rng=np.random.default_rng(1), **options)
 
 
 @pytest.fixture(scope="module")
@@ -248,7 +248,7 @@ def test_running_scores_equal_the_sum_over_cliques(n_nodes, method, seed):
         weak_evidence(n_nodes, n=3, phi=np.eye(n_nodes) + 0.2),
     ]
     rng = np.random.default_rng(seed)
-    sampler = GraphSampler(prior, evidence, rng=rng, method=method, tempering=True)
+    sampler = TemperedChain(prior, evidence, rng=rng, method=method, tempering=True)
     draws = sampler.run(3, 20_000 if method == "auto" else 200)
     expected = [log_density(graph, prior, evidence) for graph in unpack(draws.graphs)]
     np.testing.assert_allclose(draws.stats["log_posterior"], expected, rtol=1e-9)
@@ -268,7 +268,7 @@ def test_the_start_must_be_chordal():
 
 def test_starts_are_dispersed():
     prior = GraphPrior(Constraints.none(10), 0.5)
-    starts = [GraphSampler(prior, [], rng=np.random.default_rng(seed)).graph for seed in range(8)]
+    starts = [TemperedChain(prior, [], rng=np.random.default_rng(seed)).graph for seed in range(8)]
     assert len({pack(start).tobytes() for start in starts}) == 8
 
 

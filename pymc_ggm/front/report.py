@@ -1,0 +1,69 @@
+"""What `fit` and `resume` share: from a run, finished or not, to its result."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.chain import save_chains
+from pymc_ggm.inference.goal import Goal
+from pymc_ggm.inference.run import Run
+from pymc_ggm.memory import require_memory
+from pymc_ggm.results.groups import Result
+from pymc_ggm.results.layout import Fit, build_result
+from pymc_ggm.summaries.diagnostics import diagnose
+
+_MOST_DENSE_BYTES = 500_000_000
+
+
+def stores_dense(n_nodes: int, goal: Goal, dense: bool | None) -> bool:
+    """Say whether graphs are kept as matrices, and refuse a run that would not fit in memory."""
+    n_graphs = goal.draws * goal.chains
+    what = f"{goal.chains} chains of {goal.draws} draws on {n_nodes} variables"
+    if dense is None:
+        dense = n_graphs * n_nodes**2 <= _MOST_DENSE_BYTES
+    if dense:
+        require_memory(n_graphs * n_nodes**2, what, "Pass dense=False, or ask for fewer draws.")
+    require_memory(
+        n_graphs * (24 * n_nodes + 100) + goal.chains * 200 * n_nodes**2,
+        what,
+        "Ask for fewer draws or chains: the run makes more moves between draws as it needs them.",
+    )
+    return dense
+
+
+def until_interrupted(run: Run, work: Callable[[], None]) -> bool:
+    """Do the work, and say whether Ctrl-C cut it short. With no draws yet, Ctrl-C is raised."""
+    try:
+        work()
+    except KeyboardInterrupt:
+        if not (run.traces or run.pilot):
+            raise
+        kept = (
+            f"the {len(run.traces[0])} draws of each chain so far"
+            if run.traces
+            else "the last tuning draws"
+        )
+        warnings.warn(
+            f"The run was interrupted; the result holds {kept}. ggm.resume continues it.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+        return True
+    return False
+
+
+def report(fit: Fit, run: Run, interrupted: bool) -> Result:
+    """Give the result of a fit with the run's draws in it, and warn of what is wrong with them."""
+    settings = {
+        "step": fit.prior.step,
+        "moves": run.goal.moves,
+        "target_error": run.goal.error,
+        "effort": fit.settings.get("effort", 0.0) + run.spent,
+        "effort_per_draw": run.effort_per_draw,
+        "interrupted": interrupted,
+    }
+    traces, state = run.traces or run.pilot, save_chains(run.chains)
+    result = build_result(replace(fit, traces=traces, sampler_state=state, settings=settings))
+    diagnose(result)
+    return result

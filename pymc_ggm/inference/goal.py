@@ -1,0 +1,81 @@
+"""How many draws a run keeps, and when it stops."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from pymc_ggm.data.arguments import count, positive
+
+USUAL_EFFORT, LONGEST_EFFORT = 120.0, 560.0
+# With no cap from the user, a run goes past the usual effort only while its error exceeds this.
+TOLERABLE_ERROR = 0.025
+# The largest of many estimated errors is about this far above that of independent draws.
+NOISE_MARGIN = 1.4
+
+_REQUIRED = ("draws", "chains")
+_OPTIONAL: dict[str, Callable[..., float]] = {
+    "target_error": positive,
+    "max_effort": positive,
+    "moves": count,
+    "tune": partial(count, minimum=0),
+}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The arguments that size a run, checked. ``moves`` fixes the work of a draw instead.
+
+    With ``averages_moves``, edge probabilities also use the work between the draws.
+    """
+
+    draws: int
+    chains: int
+    target_error: float | None = None
+    max_effort: float | None = None
+    moves: int | None = None
+    tune: int | None = None
+    averages_moves: bool = False
+
+    def __post_init__(self) -> None:
+        checked: dict[str, float] = {name: count(name, getattr(self, name)) for name in _REQUIRED}
+        for name, check in _OPTIONAL.items():
+            if getattr(self, name) is not None:
+                checked[name] = check(name, getattr(self, name))
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.moves is not None and (self.target_error or self.max_effort):
+            raise ValueError(
+                f"moves={self.moves} fixes the work, so leave out target_error and max_effort."
+            )
+        if self.error < 1.1 * self.least_error:
+            needed = round((0.7 / self.error) ** 2 / self.chains)
+            raise ValueError(
+                f"target_error={self.target_error} cannot be reached with {self.chains} chains of "
+                f"{self.draws} draws, however well they mix. Ask for draws={needed}."
+            )
+
+    @property
+    def _error_of_draws(self) -> float:
+        """The Monte Carlo error of a probability of one half, from independent draws."""
+        return 0.5 / math.sqrt(self.draws * self.chains)
+
+    @property
+    def least_error(self) -> float:
+        """The error that no amount of work between the draws removes."""
+        return 0.0 if self.averages_moves else self._error_of_draws
+
+    @property
+    def error(self) -> float:
+        return self.target_error or NOISE_MARGIN * self._error_of_draws
+
+    @property
+    def spare_variance(self) -> float:
+        """The part of the squared error that is left for correlation between draws."""
+        return self.error**2 - self.least_error**2
+
+    def cap(self, error: float = 0.0) -> float:
+        """Give the effort allowed to a run whose error at the usual effort would be this."""
+        if self.max_effort is not None:
+            return self.max_effort
+        return LONGEST_EFFORT if error > max(TOLERABLE_ERROR, self.error) else USUAL_EFFORT

@@ -1,0 +1,14 @@
+"""The kinds of row."""
+
+from pymc_ggm.data.table import Table
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.rows.complete import CompleteRows
+from pymc_ggm.rows.missing import MissingCells
+from pymc_ggm.rows.protocol import RowModel
+
+
+def row_model(table: Table) -> RowModel:
+    """Give a new model of a table's rows, for one chain."""
+    if table.rows is not None and table.n_missing:
+        return MissingCells(table.rows)
+    return CompleteRows(Scatter(table.scatter, table.n))

@@ -1,0 +1,163 @@
+"""The three priors that Donnet and Marin compare, by name."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.counts import log_counts, normalized_r
+from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.data.arguments import choice, edge_probability, positive
+from pymc_ggm.data.table import Table
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.samplers import knowledge
+from pymc_ggm.samplers.decomposable.backward_selection import backward_selection
+from pymc_ggm.samplers.decomposable.engine import METHODS
+from pymc_ggm.samplers.decomposable.prior_odds import edge_prior
+from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
+from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
+from pymc_ggm.samplers.protocol import MStep, PriorOptions, Statistics
+from pymc_ggm.samplers.trace import Arrays
+
+PRIOR_NAMES = ("empirical_bayes", "jones", "carvalho_scott")
+DEFAULT_DELTA = 1.0
+JONES_DELTA = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class DecomposablePrior:
+    """The paper's `Prior`: weights on decomposable graphs, and a hyper-inverse-Wishart covariance.
+
+    Carvalho and Scott's has neither tau nor r: the matrix ``phi`` takes the place of tau, and r is
+    integrated out.
+    """
+
+    graphs: ClassVar[str] = "decomposable"
+    averages_moves: ClassVar[bool] = False
+
+    name: str
+    tau: float | None
+    r: float | np.ndarray | None
+    delta: float
+    constraints: Constraints
+    phi: np.ndarray | None = None
+    step: str = "auto"
+
+    @classmethod
+    def choose(cls, table: Table, options: PriorOptions) -> "DecomposablePrior":
+        name, tau, r = choice("prior", options.prior, PRIOR_NAMES), options.tau, options.r
+        delta, step = positive("delta", options.delta), choice("step", options.step, METHODS)
+        constraints = knowledge.given_constraints(table, options)
+        constraints.start(table.names)
+        if name == "empirical_bayes":
+            tau = None if tau is None else positive("tau", tau)
+            r = None if r is None else edge_probability("r", r, table.names)
+            return cls(name, tau, r, delta, constraints, step=step)
+
+        own_delta = JONES_DELTA if name == "jones" else DEFAULT_DELTA
+        given = {
+            "tau": tau,
+            "r": r,
+            "delta": None if delta in (DEFAULT_DELTA, own_delta) else delta,
+        }
+        for key, value in given.items():
+            if value is not None:
+                raise ValueError(
+                    f"prior={name!r} leaves no choice of {key}, but {key}={value!r} was given. "
+                    f"Leave out {key}, or leave out prior and set tau, r and delta yourself."
+                )
+        named = _jones(constraints) if name == "jones" else _carvalho_scott(table, constraints)
+        return replace(named, step=step)
+
+    @property
+    def estimates(self) -> tuple[bool, bool]:
+        is_open = self.name == "empirical_bayes"
+        return is_open and self.tau is None, is_open and self.r is None
+
+    def at(self, tau: float | None, r: float | np.ndarray | None) -> "DecomposablePrior":
+        return replace(self, tau=tau, r=r)
+
+    def graph_prior(self) -> GraphPrior:
+        if self.estimates[1]:
+            raise ValueError("r has not been estimated yet.")
+        return GraphPrior(self.constraints, self.r)
+
+    def evidence(self, scatter: np.ndarray, n: float) -> Evidence:
+        phi = self.tau if self.phi is None else self.phi
+        if phi is None:
+            raise ValueError("tau has not been estimated yet.")
+        return Evidence(scatter, n, self.delta, phi)
+
+    def sampler(
+        self, scatter: Scatter, rng: np.random.Generator, chain: int
+    ) -> DecomposableSampler:
+        return DecomposableSampler(self, scatter, rng, self.step)
+
+    def paper_sampler(self, scatter: Scatter, rng: np.random.Generator) -> DecomposableSampler:
+        start = backward_selection(self.graph_prior(), self.evidence(*scatter), rng)
+        method = "alternate" if self.step == "auto" else self.step
+        return DecomposableSampler(self, scatter, rng, method, start)
+
+    def load_kernels(self) -> None:
+        warm_kernels(self.constraints.n_nodes)
+
+    def saem_starts(self, scatter: Scatter, n_starts: int) -> tuple[np.ndarray, np.ndarray, float]:
+        variance = float(np.diag(scatter.matrix).min()) / scatter.n
+        rs = np.minimum(np.geomspace(1, 4, n_starts)[::-1] / len(scatter.matrix), 0.8)
+        return variance * np.geomspace(0.2, 5, n_starts), rs, 1e-8 * variance
+
+    def m_step(self, normalize: bool) -> MStep:
+        return paper_m_step(self.constraints, normalize and self.estimates[1])
+
+    def edge_probabilities(self, rng: np.random.Generator) -> np.ndarray:
+        return edge_prior(self.graph_prior(), rng)
+
+    def constants(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("tau", "phi", "r", "delta")}
+        kept = {name: value for name, value in own.items() if value is not None}
+        return kept | knowledge.constraint_constants(self.constraints)
+
+    @classmethod
+    def restored(cls, constants: Arrays, name: str, step: str) -> "DecomposablePrior":
+        tau, r, delta, phi = (
+            knowledge.restored_value(constants, key) for key in ("tau", "r", "delta", "phi")
+        )
+        return cls(name, tau, r, delta, knowledge.restored_constraints(constants), phi, step)
+
+
+def paper_m_step(constraints: Constraints, normalize: bool) -> MStep:
+    """Give Donnet and Marin's M-step, or the one whose r is that of the normalised prior."""
+    counts = log_counts(constraints) if normalize else None
+    return partial(_maximize, math.comb(constraints.n_nodes, 2), counts)
+
+
+def _maximize(n_pairs: int, counts: np.ndarray | None, found: Statistics) -> tuple[float, float]:
+    r = found.n_edges / n_pairs if counts is None else normalized_r(found.n_edges, counts)
+    return found.tau_count / found.trace if found.trace else math.nan, r
+
+
+def _jones(constraints: Constraints) -> DecomposablePrior:
+    if constraints.n_nodes == 2:
+        raise ValueError(
+            "prior='jones' sets r = 1 / (p - 1), which is 1 for 2 variables and would force "
+            "their edge. Pass tau=5, delta=3 and an r of your own instead."
+        )
+    r = 1 / (constraints.n_nodes - 1)
+    return DecomposablePrior("jones", JONES_DELTA + 2, r, JONES_DELTA, constraints)
+
+
+def _carvalho_scott(table: Table, constraints: Constraints) -> DecomposablePrior:
+    spread = np.sqrt(np.diag(table.scatter))
+    rank = np.linalg.matrix_rank(table.scatter / np.outer(spread, spread), 1e-10, hermitian=True)
+    if rank < table.n_nodes:
+        raise ValueError(
+            f"prior='carvalho_scott' needs a scatter matrix of full rank, but these "
+            f"{table.n_nodes} variables and {table.n} rows give rank {rank}. "
+            f"Use prior='empirical_bayes' or prior='jones'."
+        )
+    phi = table.scatter / table.n
+    return DecomposablePrior("carvalho_scott", None, None, DEFAULT_DELTA, constraints, phi)

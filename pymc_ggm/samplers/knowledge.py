@@ -1,0 +1,33 @@
+"""The edges that a user requires or forbids, as arguments and as a result keeps them."""
+
+from typing import Any
+
+from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.data.arguments import count, edge_mask
+from pymc_ggm.data.table import Table
+from pymc_ggm.samplers.protocol import PriorOptions
+from pymc_ggm.samplers.trace import Arrays
+
+
+def given_constraints(table: Table, options: PriorOptions) -> Constraints:
+    n_nodes, max_clique = table.n_nodes, options.max_clique
+    return Constraints(
+        edge_mask("required", options.required, table.names),
+        edge_mask("forbidden", options.forbidden, table.names),
+        n_nodes if max_clique is None else min(count("max_clique", max_clique), n_nodes),
+    )
+
+
+def constraint_constants(constraints: Constraints) -> dict[str, Any]:
+    return {name: getattr(constraints, name) for name in ("required", "forbidden", "max_clique")}
+
+
+def restored_constraints(constants: Arrays) -> Constraints:
+    required, forbidden = (constants[name].astype(bool) for name in ("required", "forbidden"))
+    return Constraints(required, forbidden, int(constants["max_clique"]))
+
+
+def restored_value(constants: Arrays, name: str) -> Any:
+    """Give a number as a float, a matrix as it is, and None for what was not kept."""
+    value = constants.get(name)
+    return value if value is None or value.ndim else float(value)

@@ -1,0 +1,111 @@
+"""A chain's draws, and how they are thinned and put end to end."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_ggm.samplers.batches import Batches
+
+Arrays = dict[str, np.ndarray]
+
+# A precision is kept as its diagonal, and its entries in the slots of the draw's list of edges.
+DIAGONAL, ON_EDGES = "diagonal", "on_edges"
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One chain's draws.
+
+    Attributes
+    ----------
+    edge_lists : ndarray of shape (draw, slot)
+    stats : dict of ndarray of shape (draw,)
+    precision : dict
+        `DIAGONAL` and `ON_EDGES` by draw. Empty where a reader can draw the precision itself.
+    parameters : dict
+        The parameters of the model of rows, by draw.
+    latent : dict
+        For some positions only, the values that grow with the number of rows.
+    batches : Batches or None
+        Edge probabilities from all the work between the draws too, where a sampler has them.
+    """
+
+    edge_lists: np.ndarray
+    stats: Arrays
+    precision: Arrays = field(default_factory=dict)
+    parameters: Arrays = field(default_factory=dict)
+    latent: dict[int, Arrays] = field(default_factory=dict)
+    batches: Batches | None = None
+
+    def __len__(self) -> int:
+        return len(self.edge_lists)
+
+    def select(self, positions: np.ndarray) -> "Trace":
+        """Keep some draws. Round trips at the others count toward the next one kept."""
+        stats, precision, parameters = (
+            {name: values[positions] for name, values in arrays.items()}
+            for arrays in (self.stats, self.precision, self.parameters)
+        )
+        if "round_trips" in stats:
+            so_far = np.cumsum(self.stats["round_trips"])[positions]
+            stats["round_trips"] = np.diff(so_far, prepend=0)
+        latent = {new: self.latent[old] for new, old in enumerate(positions) if old in self.latent}
+        return Trace(self.edge_lists[positions], stats, precision, parameters, latent, self.batches)
+
+    def with_precision(self, precision: np.ndarray) -> "Trace":
+        """Attach its precision to a single draw."""
+        on_edges = np.where(self.edge_lists < 0, 0.0, precision.ravel()[self.edge_lists])
+        diagonal = precision.diagonal()[None].copy()
+        return replace(self, precision={DIAGONAL: diagonal, ON_EDGES: on_edges})
+
+
+def widened(lists: Sequence[np.ndarray], padding: int = -1) -> list[np.ndarray]:
+    """Pad (draw, slot) arrays to one number of slots."""
+    slots = max(each.shape[1] for each in lists)
+    padded = [np.full((len(each), slots), padding, each.dtype) for each in lists]
+    for wide, each in zip(padded, lists, strict=True):
+        wide[:, : each.shape[1]] = each
+    return padded
+
+
+def joined(traces: Sequence[Trace]) -> Trace:
+    """Put traces end to end."""
+    first = traces[0]
+    if len(traces) == 1:
+        return first
+    latent: dict[int, Arrays] = {}
+    offset = 0
+    for trace in traces:
+        latent |= {offset + position: values for position, values in trace.latent.items()}
+        offset += len(trace)
+    batches = [trace.batches for trace in traces if trace.batches is not None]
+    return Trace(
+        np.concatenate(widened([trace.edge_lists for trace in traces])),
+        {name: np.concatenate([trace.stats[name] for trace in traces]) for name in first.stats},
+        {
+            name: np.concatenate(widened([trace.precision[name] for trace in traces], 0))
+            for name in first.precision
+        },
+        {
+            name: np.concatenate([trace.parameters[name] for trace in traces])
+            for name in first.parameters
+        },
+        latent,
+        # An average over some of the draws only would pass for one over all.
+        Batches.joined(batches) if len(batches) == len(traces) else None,
+    )
+
+
+def stacked_edge_lists(traces: Sequence[Trace]) -> np.ndarray:
+    """Give several chains' graphs as (chain, draw, slot)."""
+    return np.stack(widened([trace.edge_lists for trace in traces]))
+
+
+def stacked_batches(traces: Sequence[Trace]) -> np.ndarray | None:
+    """Give several chains' edge probabilities as (chain, batch, pair), if they have them."""
+    batches = [trace.batches for trace in traces if trace.batches is not None]
+    if len(batches) < len(traces):
+        return None
+    size = min(Batches.wanted(batches[0].means.shape[1]), *(len(each.weights) for each in batches))
+    return np.stack([each.evened(size) for each in batches])

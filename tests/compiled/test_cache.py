@@ -1,0 +1,83 @@
+"""Compiled code on disk, tried on a small copy of the package in processes of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pymc_ggm
+
+CALLER = """
+from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.middle import middle
+
+@compiled()
+def outer(x):
+    return middle(x)
+"""
+MIDDLE = "from pymc_ggm.callee import inner as middle\n"
+CALLEE = """
+from pymc_ggm.compiled.jit import inlined
+
+@inlined
+def inner(x):
+    return x + {}
+"""
+REPORT = "from pymc_ggm.caller import outer; print(outer({}), len(outer.stats.cache_hits))"
+
+
+@pytest.fixture
+def package(tmp_path):
+    root = tmp_path / "pymc_ggm"
+    source = Path(pymc_ggm.__file__).parent / "compiled"
+    shutil.copytree(source, root / "compiled", ignore=shutil.ignore_patterns("__pycache__"))
+    files = {"__init__": "", "caller": CALLER, "middle": MIDDLE, "callee": CALLEE.format(1)}
+    for name, text in files.items():
+        (root / f"{name}.py").write_text(text)
+    return root
+
+
+def start(package, argument, **variables):
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
+    return subprocess.Popen(
+        [sys.executable, "-c", REPORT.format(argument)],
+        cwd=package.parent,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def answer(process):
+    return process.communicate()[0].split()
+
+
+def test_a_change_two_imports_away_is_noticed(package):
+    assert answer(start(package, 1)) == ["2", "0"]
+    (package / "unrelated.py").write_text("x = 1")
+    assert answer(start(package, 1)) == ["2", "1"]
+    (package / "callee.py").write_text(CALLEE.format(100))
+    assert answer(start(package, 1)) == ["101", "0"]
+    assert len(list(package.rglob("*.nbc"))) == 1
+
+
+def test_two_processes_keep_their_signatures_apart_and_a_damaged_file_is_replaced(package):
+    assert list(map(answer, [start(package, 1), start(package, 1.5)])) == [["2", "0"], ["2.5", "0"]]
+    assert list(map(answer, [start(package, 1), start(package, 1.5)])) == [["2", "1"], ["2.5", "1"]]
+    for path in package.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert answer(start(package, 1)) == ["2", "0"]
+
+
+def test_with_nowhere_to_write_it_runs_and_says_so(package):
+    # Files where folders should be stop even a superuser.
+    blocked = package / "__pycache__"
+    blocked.write_text("")
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(blocked))
+    output, errors = start(package, 1, **places).communicate()
+    assert output.split() == ["2", "0"]
+    assert "cannot keep its compiled kernels" in errors and "NUMBA_CACHE_DIR" in errors
