@@ -3,26 +3,33 @@ from .data.covariance import Covariance as Covariance
 from .exceptions import ConvergenceWarning as ConvergenceWarning
 from .exceptions import DataWarning as DataWarning
 from .files.read import read_table as read_table
+from .front.estimator import GraphicalCovariance as GraphicalCovariance
 from .front.fit import fit as fit
 from .front.resume import resume as resume
 from .front.saem import saem as saem
 from .inference.exact import exact_posterior as exact_posterior
 from .inference.simulate import simulate as simulate
+from .plots.centrality import plot_centrality as plot_centrality
+from .plots.comparison import plot_comparison as plot_comparison
 from .plots.convergence import plot_chain_agreement as plot_chain_agreement
 from .plots.convergence import plot_saem as plot_saem
 from .plots.network import plot_graph as plot_graph
 from .plots.network import plot_top_graphs as plot_top_graphs
 from .plots.probabilities import plot_edge_probabilities as plot_edge_probabilities
 from .plots.probabilities import plot_sensitivity as plot_sensitivity
+from .plots.temporal import plot_temporal as plot_temporal
 from .plugin.distributions.decomposable_graph import DecomposableGraph as DecomposableGraph
 from .plugin.distributions.graphical_normal import GraphicalNormal as GraphicalNormal
 from .plugin.distributions.hyper_inverse_wishart import HyperInverseWishart as HyperInverseWishart
+from .plugin.distributions.sparse_precision import SparsePrecision as SparsePrecision
 from .plugin.steps.methods import AddDeleteStep as AddDeleteStep
 from .plugin.steps.methods import DataDrivenStep as DataDrivenStep
 from .plugin.steps.methods import GraphMetropolis as GraphMetropolis
 from .results.storage import load as load
 from .results.storage import save as save
+from .summaries.check import check as check
 from .summaries.diagnostics import diagnose as diagnose
+from .summaries.edge_draws import edge_draws as edge_draws
 from .summaries.edges import edge_probabilities as edge_probabilities
 from .summaries.edges import edge_summary as edge_summary
 from .summaries.edges import top_graphs as top_graphs
@@ -35,5 +42,7 @@ from .summaries.predict import add_log_likelihood as add_log_likelihood
 from .summaries.predict import log_predictive_density as log_predictive_density
 from .summaries.predict import posterior_predictive as posterior_predictive
 from .summaries.predict import predict as predict
+from .summaries.predictability import predictability as predictability
+from .summaries.temporal import temporal_summary as temporal_summary
 
 __version__: str

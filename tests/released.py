@@ -15,9 +15,9 @@ def _parameters(function):
     ]
 
 
-def signatures():
+def signatures(names=ggm.__all__):
     """Give the name, kind and default of every parameter of every public callable."""
-    public = {name: getattr(ggm, name) for name in ggm.__all__ if name != "datasets"}
+    public = {name: getattr(ggm, name) for name in ggm.__all__ if name in set(names) - {"datasets"}}
     public |= {name: getattr(ggm.datasets, name) for name in ("frets", "marks", "fowl_bones")}
     found = {}
     for name, value in public.items():

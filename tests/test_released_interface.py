@@ -14,7 +14,8 @@ RELEASES = sorted(Path(__file__).parent.glob("interface_*.json"))
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
 def test_released_signatures_and_flags_still_hold(path):
-    then, now = json.loads(path.read_text()), released.signatures()
+    then = json.loads(path.read_text())
+    now = released.signatures(then)
     for command, flags in then.pop("flags").items():
         assert set(flags) <= set(released.flags()[command])
     for name, old in then.items():

@@ -13,9 +13,10 @@ from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data.arguments import probability as check_probability
 from pymc_ggm.data.messages import listed
 from pymc_ggm.data.options import Seed, choices, make_rng
-from pymc_ggm.results.gaussians import GaussianPosterior, read_gaussians
+from pymc_ggm.results.gaussians import GaussianPosterior
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
+from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.edges import pair_labels, pair_probabilities, partial_correlations
 from pymc_ggm.summaries.partials import (
     draw_partials,

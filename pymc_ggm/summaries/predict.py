@@ -13,9 +13,10 @@ from pymc_ggm.data.messages import warn_about_data
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans, read_gaussians
+from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import SAMPLE, is_fit
+from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.new_rows import aligned_rows, column_positions, new_means, rows_in_mean
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.

@@ -23,11 +23,11 @@ from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.goal import Goal
 from pymc_ggm.inference.run import Run
 from pymc_ggm.inference.workers import Workers
-from pymc_ggm.results.gaussians import data_sets
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import read_prepared, read_prior
 from pymc_ggm.results.model_record import read_record
+from pymc_ggm.results.reader import data_sets
 from pymc_ggm.samplers.trace import stacked_batches, stacked_edge_lists
 from pymc_ggm.summaries.diagnostics import SEED_GAP_LIMIT, seed_gap
 from pymc_ggm.summaries.edges import pair_probabilities

@@ -9,7 +9,7 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.inference.saem.simulation_step import backward_selection
+from pymc_ggm.samplers.decomposable.backward_selection import backward_selection
 
 MARKS = ggm.datasets.marks()
 
