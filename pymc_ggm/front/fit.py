@@ -22,6 +22,7 @@ _SAEM_SHARE = 0.3
 def fit(
     data: Any,
     *,
+    graphs: str = "decomposable",
     tau: float | None = None,
     r: Any = None,
     delta: float = 1.0,
@@ -47,7 +48,7 @@ def fit(
     dense: bool | None = None,
     executor: Any = None,
 ) -> Result:
-    """Estimate tau and r, then sample the posterior over decomposable graphs.
+    """Estimate tau and r, then sample the posterior over graphs.
 
     The run sizes itself: it makes more moves between its draws until every edge probability has a
     Monte Carlo error below ``target_error``, or ``max_effort`` is spent. Ctrl-C returns the draws
@@ -57,8 +58,13 @@ def fit(
     ----------
     data : array, data frame or Covariance
         Rows by variables.
+    graphs : {"decomposable", "all"}
+        The paper's model, in which every long cycle has a chord; or any graph, with a point mass
+        and a slab on each entry of the precision. That has no ``delta``, ``step``, ``prior``,
+        ``max_clique``, ``schedule`` or ``normalize``.
     tau : float, optional
-        The scale of the prior on the covariance. Estimated if not given.
+        The scale of the prior on the covariance; with all graphs, the width of the slab, on the
+        scale of a partial correlation. Estimated if not given.
     r : float or matrix, optional
         The prior's weight on an edge, or on each pair's. Estimated if not given.
     delta : float
@@ -120,9 +126,7 @@ def fit(
     """
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
-    chosen = choose_prior(
-        table, PriorOptions(prior=prior, tau=tau, r=r, delta=delta, step=step, **knowledge)
-    )
+    chosen = choose_prior(table, PriorOptions(graphs, prior, tau, r, delta, step, **knowledge))
     goal = Goal(draws, chains, target_error, max_effort, moves, tune, chosen.averages_moves)
     saem_effort = None if goal.max_effort is None else _SAEM_SHARE * goal.max_effort
     options = SaemOptions(schedule, normalize=normalize, max_effort=saem_effort)

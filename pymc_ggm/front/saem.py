@@ -17,6 +17,7 @@ def saem(
     data: Any = None,
     *,
     model: Any = None,
+    graphs: str = "decomposable",
     tau: Any = None,
     r: Any = None,
     delta: float = 1.0,
@@ -68,7 +69,7 @@ def saem(
         The number of starts, 4 by default.
     max_effort : float, optional
         A cap on the work, in nominal CPU seconds.
-    delta, standardize, required, forbidden, max_clique, missing, transform
+    graphs, delta, standardize, required, forbidden, max_clique, missing, transform
         As in `fit`. A model states these itself.
     cores, executor, random_seed, progressbar
         As in `fit`.
@@ -96,6 +97,7 @@ def saem(
         raise ValueError("Pass data or model, not both: a model holds its own data.")
     if data is None or ("pymc" in sys.modules and isinstance(data, sys.modules["pymc"].Model)):
         for_tables = {
+            "graphs": graphs != "decomposable",
             "delta": delta != 1.0,
             "standardize": not standardize,
             "step": step != "auto",
@@ -118,7 +120,9 @@ def saem(
 
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
-    prior = choose_prior(table, PriorOptions(tau=tau, r=r, delta=delta, step=step, **knowledge))
+    prior = choose_prior(
+        table, PriorOptions(graphs, tau=tau, r=r, delta=delta, step=step, **knowledge)
+    )
     if not any(prior.estimates):
         raise ValueError(
             f"tau={tau!r} and r are both fixed, which leaves saem nothing to estimate."

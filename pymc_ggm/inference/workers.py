@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
 
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import shown
@@ -66,6 +67,8 @@ def open_workers(cores: int | None, executor: Any, progressbar: bool) -> Iterato
     """
     n_threads = _available_cores() if cores is None else count("cores", cores)
     with ExitStack() as stack:
+        # Each chain has a core of its own, and BLAS's threads would only wait for one another.
+        stack.enter_context(threadpool_limits(1, "blas"))
         if executor is None:
             executor = ThreadPoolExecutor(n_threads)
             stack.callback(executor.shutdown, wait=False, cancel_futures=True)

@@ -4,8 +4,9 @@ from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.table import Table
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
 from pymc_ggm.samplers.protocol import Prior, PriorOptions
+from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
 
-KINDS: dict[str, type[Prior]] = {"decomposable": DecomposablePrior}
+KINDS: dict[str, type[Prior]] = {"decomposable": DecomposablePrior, "all": UnrestrictedPrior}
 
 
 def choose_prior(table: Table, options: PriorOptions) -> Prior:

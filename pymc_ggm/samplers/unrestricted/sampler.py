@@ -1,0 +1,226 @@
+"""A chain on precisions with zeros, as a `GraphSampler`. A move redraws one column."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_solve, cholesky
+
+from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.compiled.vectors import padded
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.samplers.batches import Batches
+from pymc_ggm.samplers.protocol import Statistics
+from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Trace, joined, widened
+from pymc_ggm.samplers.unrestricted.column import State, Workspace, new_workspace
+from pymc_ggm.samplers.unrestricted.covariance import block_size, new_covariance
+from pymc_ggm.samplers.unrestricted.scan import DRAW_STATS, Record, scan
+from pymc_ggm.samplers.unrestricted.target import SHAPE, Target, prior_odds
+
+# Tries to replace a neighbour, for each that a column has.
+SWAPS = 0.5
+_BURN_IN_SWEEPS = 40
+# A new column wipes out the rounding error of the old one, so this is a check more than a repair.
+_SWEEPS_BETWEEN_INVERSIONS = 200
+_EDGES_AT_ONCE = 2**18
+# Python's part of a call, which a batch or an iteration of SAEM should outweigh.
+_CALL_EFFORT = 1e-4
+
+
+class SlabPrior(Protocol):
+    @property
+    def tau(self) -> float | None: ...
+
+    @property
+    def variances(self) -> np.ndarray: ...
+
+    def graph_prior(self) -> GraphPrior: ...
+
+
+class UnrestrictedSampler:
+    """Column-wise Gibbs sampling of the precision, its zeros and the nodes' scales."""
+
+    betas = np.ones(1)
+
+    def __init__(
+        self, prior: SlabPrior, scatter: Scatter, rng: np.random.Generator, start: np.ndarray
+    ) -> None:
+        self.n_nodes, self.effort = len(start), 0.0
+        self._rng = np.random.default_rng(rng.integers(2**63))
+        self._prior: SlabPrior | None = None
+        self._space: Workspace | None = None
+        self.condition(prior, scatter)
+        self.move_to(start, start.diagonal() / SHAPE)
+        self.move_effort = self._effort_of(1, 3, 3)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_space": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "UnrestrictedSampler":
+        # The target is replaced, never changed, so copies share it.
+        twin = copy.copy(self)
+        twin._state, twin._rng = copy.deepcopy((self._state, self._rng), memo)
+        return twin
+
+    @property
+    def scales(self) -> np.ndarray:
+        """Each node's c."""
+        return self._state.roots[: self.n_nodes] ** -2
+
+    def move_to(self, precision: np.ndarray, scales: np.ndarray, next_column: int = 0) -> None:
+        """Put the chain at a positive definite precision that meets the constraints."""
+        spread = np.sqrt(precision.diagonal())
+        try:
+            factor = cholesky(precision / np.outer(spread, spread), lower=True)
+        except (LinAlgError, ValueError):
+            raise FloatingPointError(
+                "The precision is no longer positive definite to the accuracy of a float: some "
+                "variables are all but linear functions of others. Drop one of them."
+            ) from None
+        inverse = cho_solve((factor, True), np.eye(self.n_nodes)) / np.outer(spread, spread)
+        roots = np.ones(padded(self.n_nodes))
+        roots[: self.n_nodes] = scales**-0.5
+        self._state = State(
+            np.array(precision, float, order="C"),
+            roots,
+            new_covariance((inverse + inverse.T) / 2),
+            np.array([2 * np.log(factor.diagonal() * spread).sum()]),
+            np.array([next_column], np.int64),
+        )
+        self._moves_since_inversion = 0
+        self.charge(_CALL_EFFORT + 7e-11 * self.n_nodes**3)
+
+    def charge(self, effort: float) -> None:
+        self.effort += effort
+
+    def condition(self, prior: SlabPrior, scatter: Scatter) -> None:
+        if prior is not self._prior:
+            if prior.tau is None:
+                raise ValueError("tau has not been estimated yet.")
+            odds, rates = prior_odds(prior.graph_prior()), 1 / (2 * SHAPE * prior.variances)
+            self._prior, self._prior_terms = prior, (odds, SHAPE * prior.tau, rates)
+        matrix = np.ascontiguousarray(scatter.matrix, float)
+        self._target = Target(matrix, float(scatter.n), *self._prior_terms)
+
+    def precision(self, rng: np.random.Generator | None = None) -> np.ndarray:
+        return self._state.precision.copy()
+
+    def sample(self, n_draws: int, moves: int) -> Trace:
+        effort, n_pairs = self.effort, math.comb(self.n_nodes, 2)
+        # A batch should hold a sweep, and be worth its overhead.
+        least = max(self.n_nodes, 10 * _CALL_EFFORT / self.move_effort)
+        n_batches = int(np.clip(n_draws * moves / least, 1, min(n_draws, Batches.wanted(n_pairs))))
+        sizes = np.diff(np.linspace(0, n_draws, n_batches + 1).round().astype(int))
+        trace = joined([self._batch(size, moves) for size in sizes.tolist()])
+        self.move_effort = (self.effort - effort) / (n_draws * moves)
+        return trace
+
+    def _batch(self, n_draws: int, moves: int) -> Trace:
+        record, done = self._scan(n_draws, moves)
+        counts = record.stats["n_edges"][:done]
+        is_edge = np.arange(max(counts.max(), 1)) < counts[:, None]
+        edge_lists, values = np.full(is_edge.shape, -1, np.int32), np.zeros(is_edge.shape)
+        edge_lists[is_edge] = record.codes[: counts.sum()]
+        values[is_edge] = record.values[: counts.sum()]
+        rate = record.stats["flips"][:done] / (moves * (self.n_nodes - 1))
+        trace = Trace(
+            edge_lists,
+            {"lp": record.stats["lp"][:done], "acceptance_rate": rate},
+            {DIAGONAL: record.diagonals[:done], ON_EDGES: values},
+            batches=Batches(self._probabilities(record)[None], np.array([float(done * moves)])),
+        )
+        return trace if done == n_draws else joined([trace, self._batch(n_draws - done, moves)])
+
+    def _probabilities(self, record: Record) -> np.ndarray:
+        """Average each pair's conditional probabilities, from both of its columns."""
+        totals, visits = record.totals[:, : self.n_nodes], record.visits
+        if not visits.all():
+            # A column that had no turn stands for itself.
+            totals = np.where(visits[:, None], totals, self._state.precision != 0)
+        means = (totals / np.maximum(visits, 1)[:, None]).astype(np.float32)
+        return (means + means.T)[~np.tri(self.n_nodes, dtype=bool)] / 2
+
+    def _scan(self, n_draws: int, moves: int) -> tuple[Record, int]:
+        n_nodes, n_pairs = self.n_nodes, math.comb(self.n_nodes, 2)
+        if self._moves_since_inversion > _SWEEPS_BETWEEN_INVERSIONS * max(n_nodes, 100):
+            self.move_to(self._state.precision, self.scales, self._state.next_column[0])
+        if self._space is None:
+            self._space = new_workspace(n_nodes)
+        room = n_pairs + min((n_draws - 1) * n_pairs, _EDGES_AT_ONCE)
+        record = Record(
+            np.empty(n_draws, DRAW_STATS),
+            np.empty((n_draws, n_nodes)),
+            np.empty(room, np.int32),
+            np.empty(room),
+            np.zeros((n_nodes, padded(n_nodes))),
+            np.zeros(n_nodes, np.int64),
+        )
+        work = self._space.fit.work
+        work[:] = 0
+        done = scan(self._state, self._target, self._space, record, moves, SWAPS, self._rng)
+        self._moves_since_inversion += done * moves
+        if not np.isfinite(record.stats["lp"][:done]).all():
+            self.move_to(self._state.precision, self.scales)
+        written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (n_pairs + 30 * n_nodes)
+        self.charge(self._effort_of(done * moves, *work.tolist()) + written)
+        return record, done
+
+    def _effort_of(self, n_columns: int, n_changes: int, n_rows: int) -> float:
+        """Price columns, changes of a neighbour, and the rows that those had to sweep."""
+        width = padded(self.n_nodes)
+        column = 200 + 4 * width + 0.08 * width**2
+        change = 40 + width * (1.5 + 0.1 * block_size(self.n_nodes))
+        return 1e-9 * (n_columns * column + n_changes * change + n_rows * (8 + 0.25 * width))
+
+    def moves_a_turn(self, effort: float) -> float:
+        return max(effort / self.move_effort / 4, self.n_nodes)
+
+    def warm_up(self, budget: float = math.inf) -> None:
+        for _ in range(4):
+            moves = min(_BURN_IN_SWEEPS * self.n_nodes, budget / self.move_effort) / 4
+            before, moves = self.effort, max(int(moves), 1)
+            self._scan(1, moves)
+            self.move_effort = (self.effort - before) / moves
+
+    def adapt(self) -> None:
+        """A Gibbs sampler has nothing to tune."""
+
+    def hotter_betas(self, effort_left: float) -> None:
+        """Nor is it tempered."""
+
+    def set_betas(self, betas: np.ndarray) -> None:
+        """It has one temperature."""
+
+    def iteration_work(self) -> tuple[int, float]:
+        # A large graph's statistics are sums of many terms, so few sweeps pin them down.
+        n_sweeps = int(np.clip(1000 // self.n_nodes, 1, 200))
+        return n_sweeps, n_sweeps * self.n_nodes * self.move_effort
+
+    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
+        effort = self.effort
+        record, done = self._scan(n_draws, moves)
+        self.move_effort = (self.effort - effort) / (done * moves)
+        stats = record.stats[0 if rng is None else done - 1 : done]
+        n_edges = float(stats["n_edges"].mean())
+        return Statistics(n_edges, n_edges, float(stats["in_slab"].mean()))
+
+    @staticmethod
+    def save(samplers: Sequence["UnrestrictedSampler"]) -> Arrays:
+        uppers = [np.triu(sampler._state.precision).ravel() for sampler in samplers]
+        codes = [np.flatnonzero(upper)[None].astype(np.int32) for upper in uppers]
+        values = [upper[own] for upper, own in zip(uppers, codes, strict=True)]
+        return {
+            "precision_codes": np.concatenate(widened(codes)),
+            "precision_values": np.concatenate(widened(values, 0)),
+            "scales": np.array([sampler.scales for sampler in samplers]),
+        }
+
+    def restore(self, state: Arrays, chain: int) -> None:
+        codes, precision = state["precision_codes"][chain], np.zeros((self.n_nodes,) * 2)
+        first, second = np.divmod(codes[codes >= 0], self.n_nodes)
+        precision[first, second] = state["precision_values"][chain][codes >= 0]
+        precision[second, first] = precision[first, second]
+        self.move_to(precision, state["scales"][chain])
+        self.warm_up(4 * self.n_nodes * self.move_effort)
