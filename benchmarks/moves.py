@@ -9,30 +9,20 @@ from benchmarks.measure import Bench, Row
 from benchmarks.problems import PROBLEMS
 from benchmarks.throughput import new_sampler, tune
 from pymc_ggm.chordal.bitset import unpack
-from pymc_ggm.samplers.decomposable import sweep
+from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
-from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, spend
+from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, walk_for
 
-MOVES = {
-    "transfer": sweep.TRANSFER,
-    "exchange": sweep.EXCHANGE,
-    "reroute": sweep.REROUTE,
-    "double flip": sweep.DOUBLE_FLIP,
-    "diagonal": sweep.DIAGONAL,
-    "relocate": sweep.RELOCATE,
-}
-DROPPED = {"nothing": []} | {name: [move] for name, move in MOVES.items()}
-DROPPED["all but flips"] = [*MOVES.values()]
+DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name != "flip"}
+DROPPED["all but flips"] = [name for name in MOVES if name != "flip"]
 TEMPERS = {"genes": False, "30 stocks": True, "bfi": True}
 N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 48, 500, 6000, 10
 N_CLIMBS, CLIMB_STAGES, CLIMB_EFFORT = 16, 10, 1.5
 
 
-def _without(sampler: TemperedChain, moves: list[int]) -> TemperedChain:
+def _without(sampler: TemperedChain, moves: list[str]) -> TemperedChain:
     twin = copy.deepcopy(sampler)
-    shares = np.array(sweep.SHARES)
-    shares[moves] = 0
-    twin.engine.shares = shares / shares.sum()
+    twin.engine.shares = shares_of(*(name for name in MOVES if name not in moves))
     return twin
 
 
@@ -58,17 +48,17 @@ def _squared_errors(rows: np.ndarray, tau: float, r: float, tempering: bool) -> 
     }
 
 
-def _heights(rows: np.ndarray, tau: float, r: float, dropped: list[int]) -> np.ndarray:
+def _heights(rows: np.ndarray, tau: float, r: float, dropped: list[str]) -> np.ndarray:
     """Give the log posterior that short annealing reaches, from several random starts."""
     engine = _without(new_sampler(rows, tau, r), dropped).engine
     heights = []
     for _ in range(N_CLIMBS):
-        scout = engine.random_start()
+        chain = engine.random_start()
         for beta in np.geomspace(DEFAULT_HOTTEST, 1, CLIMB_STAGES):
-            scout.betas[0] = beta
-            spend(engine, scout, CLIMB_EFFORT / CLIMB_STAGES)
-            engine.learn_menus()
-        heights.append(engine.walk(scout, 1000, 100).stats["log_posterior"].mean())
+            chain.betas[0] = beta
+            walk_for(engine, chain, CLIMB_EFFORT / CLIMB_STAGES)
+            engine.adapt_proposals()
+        heights.append(engine.walk(chain, 1000, 100).stats["log_posterior"].mean())
     return np.array(heights)
 
 

@@ -11,11 +11,11 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.results.groups import import_arviz
-from pymc_ggm.samplers.decomposable import sweep
+from pymc_ggm.samplers.decomposable.moves.table import shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
 
 TRILEARN_PROPOSALS = 20_000
-# Draws must be far closer than the chain's memory, or their number would cap the ESS.
+# Draws must be far closer than the autocorrelation time, or their number would cap the ESS.
 N_DRAWS = 50_000
 
 
@@ -44,7 +44,7 @@ def _ours(name: str, rows: np.ndarray, method: str, moves: int) -> Row:
     sampler = new_sampler(rows, 1.0, 0.5, method)
     start = time.process_time()
     if name == "flips alone":
-        sampler.engine.shares = np.eye(len(sweep.SHARES))[sweep.FLIP]
+        sampler.engine.shares = shares_of("flip")
     elif method == "auto":
         tune(sampler)
     n_edges = (sampler.run(N_DRAWS, moves).edge_lists() >= 0).sum(axis=1)

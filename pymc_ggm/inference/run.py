@@ -15,13 +15,29 @@ from pymc_ggm.inference.mixing import edge_errors
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.samplers.trace import Trace, joined, stacked_batches, stacked_edge_lists
 
+# With more round trips than this for each independent graph, the hottest rung is too cold.
 _IDLE_ROUND_TRIPS = 16
+# Enough for the batches from which a pilot's errors come.
 _PILOT_DRAWS = 200
+# The warm-up mostly ends by itself; this share of the budget bounds it.
+_WARM_UP_SHARE = 1 / 3
 _TUNING_SHARE = 0.1
 # Chains that will not mix in the time allowed are still finding better modes, so they tune longer.
 _SLOW_TUNING_SHARE = 0.3
+# Restored chains need only learn their proposals again: one tuning draw for so many old ones.
+_OLD_DRAWS_A_TUNING_DRAW = 20
+# A pilot's error is overstated while its chain still tunes, so the run starts at half its forecast.
+_FORECAST_SHARE = 0.5
+# Hotter ladders discard the draws so far, so several times their effort must be left.
+_EFFORTS_LEFT_TO_HEAT = 3
+# Thinning the draws for less new work than this share gains nothing.
+_LEAST_EXTENSION = 0.05
+# Short enough for a progress bar and for Ctrl-C, and long beside the copy of a chain.
 _TASK_EFFORT = 1.5
+# 100 MB of single floats.
 _MOST_LATENT_VALUES = 25_000_000
+# Among many noisy errors the top 1% of the large ones may exceed the goal, by a quarter at most.
+_RIVAL_SHARE, _RIVAL_QUANTILE, _MOST_EXCESS = 1 / 3, 0.99, 1.25
 
 
 def _tuning_stage(chain: Chain, n_draws: int, moves: int, adapt: bool) -> Trace:
@@ -51,8 +67,8 @@ class Run:
         """Tune, then draw until the goal is met."""
         goal = self.goal
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
-        self._workers.advance(Chain.warm_up, self.chains, repeat(budget / 3))
-        # Each chain's survey is short, so all take the middle one of their ladders.
+        self._workers.advance(Chain.warm_up, self.chains, repeat(budget * _WARM_UP_SHARE))
+        # Each chain's warm-up is short, so all take the middle one of their ladders.
         ladders = sorted((chain.sampler.betas for chain in self.chains), key=min)
         self._set_betas(ladders[len(ladders) // 2])
         if goal.moves is None:
@@ -63,8 +79,8 @@ class Run:
             self._run_on()
 
     def resume(self, n_old: int, n_new: int, runs_on: bool) -> None:
-        """Go on from restored chains, which must first learn their menus again."""
-        n_tuning = n_old // 20
+        """Go on from restored chains, which must first learn their proposals again."""
+        n_tuning = n_old // _OLD_DRAWS_A_TUNING_DRAW
         if self.goal.max_effort is not None:
             each = self.effort_per_draw * self.goal.chains
             n_tuning = min(n_tuning, int(_TUNING_SHARE * self.goal.max_effort / each))
@@ -111,7 +127,7 @@ class Run:
             variance_at_one_second = error**2 * (self.spent - before)
             wanted = variance_at_one_second / goal.spare_variance
             left = goal.cap(math.sqrt(variance_at_one_second / USUAL_EFFORT)) - self.spent
-            planned = min(wanted / 2, left)
+            planned = min(_FORECAST_SHARE * wanted, left)
             is_slow = variance_at_one_second > max(TOLERABLE_ERROR, goal.error) ** 2 * left
             enough = (_SLOW_TUNING_SHARE if is_slow else _TUNING_SHARE) * planned
             tuned = self.spent - start
@@ -131,7 +147,7 @@ class Run:
         goal, sampler = self.goal, self.chains[0].sampler
         n_draws = len(traces) * len(traces[0])
         effort, left = self.effort_per_draw * n_draws, goal.cap() - self.spent
-        if left < 3 * effort:
+        if left < _EFFORTS_LEFT_TO_HEAT * effort:
             return False
         slow_variance = largest_error(traces) ** 2 - NOISE_MARGIN**2 / (4 * n_draws)
         if slow_variance * effort / goal.spare_variance < left / 2:
@@ -179,7 +195,7 @@ class Run:
                 continue
             so_far = self.effort_per_draw * goal.draws * goal.chains
             more = min(so_far, goal.cap(error) - self.spent)
-            if more <= 0.05 * so_far:
+            if more <= _LEAST_EXTENSION * so_far:
                 return
             n_kept = int(goal.draws * so_far / (so_far + more))
             spaced = np.linspace(0, goal.draws, n_kept + 1)[1:].round().astype(int) - 1
@@ -194,5 +210,5 @@ def largest_error(traces: list[Trace]) -> float:
     largest = errors.max(initial=0.0)
     if largest == 0:
         return 0.0
-    rivals = errors[errors > largest / 3]
-    return float(max(np.quantile(rivals, 0.99, method="higher"), largest / 1.25))
+    rivals = errors[errors > largest * _RIVAL_SHARE]
+    return float(max(np.quantile(rivals, _RIVAL_QUANTILE, method="higher"), largest / _MOST_EXCESS))

@@ -8,7 +8,10 @@ import numpy as np
 
 from pymc_ggm.samplers.protocol import MStep, Statistics
 
+# The iterations between two looks at all the starts.
 BLOCK = 10
+# How many edges r is kept from 0 and 1: further while the statistics are noisy, and ever less.
+_NOISY_MARGIN, _MARGIN, _LEAST_MARGIN = 0.4, 0.15, 0.01
 
 
 class Simulation(Protocol):
@@ -65,7 +68,8 @@ class Path:
                 before = np.array(self.steps[-1][2:])
                 statistics = before + (latest - before) / self.n_averaged
             is_noisy = self.is_paper or len(self.steps) < BLOCK
-            margin = max((0.4 if is_noisy else 0.15) / (1 + self.n_averaged), 0.01)
+            margin = _NOISY_MARGIN if is_noisy else _MARGIN
+            margin = max(margin / (1 + self.n_averaged), _LEAST_MARGIN)
             estimate = self.maximize(Statistics(*statistics), self.now, margin)
             self.steps.append((*estimate, *statistics))
             follows_latest = average and not self.is_paper

@@ -15,7 +15,22 @@ from pymc_ggm.samplers.protocol import Statistics
 PAPER_FREE_ITERATIONS, PAPER_ITERATIONS = 100, 300
 TAU_TOLERANCE, R_TOLERANCE = 0.05, 0.02
 
+# In each phase, free or averaged.
 _MOST_ITERATIONS = 300
+# EM is slowest on small graphs, whose edges are least certain; there iterations are cheap.
+_SMALL_PAIRS, _FEWEST_WHEN_SMALL, _FEWEST_ITERATIONS = 100, 8 * BLOCK, 3 * BLOCK
+# An average of this many is precise, if the starts agree.
+_ENOUGH_AVERAGED = 5 * BLOCK
+# The rest of the effort is kept for averaging.
+_FREE_SHARE = 0.7
+# A drift counts if it exceeds this many iterations' noise, and this share of the tolerance.
+_DRIFT_WIDTHS, _PAPER_DRIFT_WIDTHS, _LEAST_DRIFT = 1.5, 4.0, 0.1
+# In tolerances: averaging ends when starts are this close, so that other seeds fall within one.
+_CLOSE = 0.6
+# In tolerances: starts that end further apart are at different maxima.
+_SAME_MAXIMUM = 3.0
+# Below this value or so, r is judged by its relative change.
+_SMALL_R, _SMALL_R_TOLERANCE = 0.1, 0.2
 # r is at the boundary when it stands for less than this many edges, present or absent.
 _BOUNDARY_EDGES = 0.25
 
@@ -51,18 +66,17 @@ def _steps(paths: list[Path]) -> np.ndarray:
 def _in_tolerances(estimates: np.ndarray) -> np.ndarray:
     """Rescale (..., 2) values of tau and r, so that a difference of 1 is just too large."""
     r = estimates[..., 1]
-    # Below 0.1 or so, r is judged by its relative change.
-    stretched = r / R_TOLERANCE + np.log(r / (r + 0.1)) / 0.2
+    stretched = r / R_TOLERANCE + np.log(r / (r + _SMALL_R)) / _SMALL_R_TOLERANCE
     # A model's tau or r that is not a single fixed number is NaN, and is not judged.
     return np.nan_to_num(np.stack([np.log(estimates[..., 0]) / TAU_TOLERANCE, stretched], axis=-1))
 
 
-def _drifts(steps: np.ndarray, window: int, noise_widths: float = 1.5) -> bool:
+def _drifts(steps: np.ndarray, window: int, noise_widths: float = _DRIFT_WIDTHS) -> bool:
     """Say whether (start, iteration, ...) steps of size 1 still move by more than their noise."""
     recent = _in_tolerances(steps[:, -2 * window :, :2])
     shift = np.abs(recent[:, window:].mean(axis=1) - recent[:, :window].mean(axis=1)).mean(axis=0)
     noise = np.diff(recent, axis=1).std(axis=1).mean(axis=0)
-    return bool((shift > np.maximum(noise_widths * noise, 0.1)).any())
+    return bool((shift > np.maximum(noise_widths * noise, _LEAST_DRIFT)).any())
 
 
 def _spread(steps: np.ndarray) -> float:
@@ -80,21 +94,21 @@ def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers
         for done in range(0, PAPER_ITERATIONS, BLOCK):
             advance(done >= PAPER_FREE_ITERATIONS)
             workers.report("Estimating tau and r", done / PAPER_ITERATIONS)
-        return not _drifts(_steps(paths)[:, :PAPER_FREE_ITERATIONS], 2 * BLOCK, noise_widths=4)
+        return not _drifts(_steps(paths)[:, :PAPER_FREE_ITERATIONS], 2 * BLOCK, _PAPER_DRIFT_WIDTHS)
 
-    # EM is slowest on small graphs, whose edges are least certain; there iterations are cheap.
-    fewest = 8 * BLOCK if paths[0].maximize.n_pairs < 100 else 3 * BLOCK
+    is_small = paths[0].maximize.n_pairs < _SMALL_PAIRS
+    fewest = _FEWEST_WHEN_SMALL if is_small else _FEWEST_ITERATIONS
     drifting = True
     for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
         spent = advance(False)
         workers.report("Estimating tau and r", min(done / (2 * fewest), 0.6))
         drifting = done < 2 * BLOCK or _drifts(_steps(paths), max(BLOCK, done // 4))
-        if (done >= fewest and not drifting) or spent > 0.7:
+        if (done >= fewest and not drifting) or spent > _FREE_SHARE:
             break
     for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
         spent = advance(True)
         workers.report("Estimating tau and r", 0.6 + 0.4 * min(done / fewest, 1))
-        if (done >= min(fewest, 5 * BLOCK) and _spread(_steps(paths)) < 0.6) or spent > 1:
+        if (done >= min(fewest, _ENOUGH_AVERAGED) and _spread(_steps(paths)) < _CLOSE) or spent > 1:
             break
     return not drifting
 
@@ -105,7 +119,7 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
     # Starts at different maxima have no useful mean, so the most central one speaks for them.
     ends = _in_tolerances(steps[:, -1, :2])
     distances = np.abs(ends[:, None] - ends).max(axis=-1)
-    pooled = steps[distances[distances.sum(axis=1).argmin()] < 3].mean(axis=0)
+    pooled = steps[distances[distances.sum(axis=1).argmin()] < _SAME_MAXIMUM].mean(axis=0)
     tau, r = (float(value) for value in pooled[-1, :2])
     settled = stopped_drifting and _spread(steps) <= 1
     at_boundary = maximize.estimates[1] and min(r, 1 - r) * maximize.n_pairs < _BOUNDARY_EDGES

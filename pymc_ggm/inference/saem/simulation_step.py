@@ -10,7 +10,7 @@ from pymc_ggm.samplers.protocol import Prior, Statistics, with_estimates
 PAPER_LONG_ITERATIONS, PAPER_LONG_MOVES, PAPER_MOVES = 5, 500, 10
 
 # Tuning waits for tau and r to leave their starts, since the ladder depends on them.
-_SURVEY_ITERATION = 8
+_WARM_UP_ITERATION = 8
 _ADAPT_EVERY = 8
 _LATE_ITERATION = 100
 
@@ -48,7 +48,7 @@ class TableSimulation:
         chain.update_rows()
         self._iteration += 1
         if self._effort is not None and tune:
-            if self._iteration == _SURVEY_ITERATION:
+            if self._iteration == _WARM_UP_ITERATION:
                 chain.warm_up(20 * self._effort)
             elif self._iteration % _ADAPT_EVERY == 0 or self._iteration < 4:
                 chain.sampler.adapt()

@@ -10,11 +10,12 @@ from pymc_ggm.chordal.bitset import Graph, list_edges, pack
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.compiled.random import new_stream
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.samplers.decomposable.menus import Menus
 from pymc_ggm.samplers.decomposable.moves.add_delete import equal_weights
 from pymc_ggm.samplers.decomposable.moves.data_driven import data_driven_weights
+from pymc_ggm.samplers.decomposable.moves.table import shares_of
+from pymc_ggm.samplers.decomposable.pair_proposals import PairProposals
 from pymc_ggm.samplers.decomposable.replica import TALLY
-from pymc_ggm.samplers.decomposable.sweep import FLIP, SHARES, Proposals
+from pymc_ggm.samplers.decomposable.sweep import Proposals
 from pymc_ggm.samplers.decomposable.target import Workspace, log_density, new_target, new_workspace
 from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Plan, run_ladder
 
@@ -43,8 +44,8 @@ class Engine:
     ) -> None:
         self.n_nodes, self.method = prior.n_nodes, method
         self.constraints = prior.constraints
-        self.menus = Menus(self.n_nodes, evidence)
-        self.shares = np.array(SHARES)
+        self.pairs = PairProposals(self.n_nodes, evidence)
+        self.shares = shares_of()
         self.n_moves = 0
         self._stream, self._effort = new_stream(rng), np.zeros(1, np.int64)
         self._turn = np.zeros(1, np.int64)
@@ -59,7 +60,7 @@ class Engine:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Engine":
         # Targets and weights are large and never change, so copies share them.
         twin = copy.copy(self)
-        for name in ("menus", "_stream", "_effort", "_turn"):
+        for name in ("pairs", "_stream", "_effort", "_turn"):
             setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
         return twin
 
@@ -124,9 +125,9 @@ class Engine:
         )
         proposals = Proposals(
             np.cumsum(self.shares),
-            self.menus.rows,
-            self.menus.copies,
-            self.menus.accepted,
+            self.pairs.tables,
+            self.pairs.copies,
+            self.pairs.accepted,
             self.weights if kind is None else self.weights[kind : kind + 1],
             self._turn,
         )
@@ -138,16 +139,16 @@ class Engine:
         """Make draws from a ladder's first rung alone."""
         return self.run(ladder, Plan(1, max(int(n_moves), 1), 0, 1, False), n_draws)
 
-    def learn_menus(self) -> None:
+    def adapt_proposals(self) -> None:
         if self.method == "auto" and self.n_moves > self._moves_learnt:
-            self.menus.learn(self.n_moves - self._moves_learnt)
+            self.pairs.learn(self.n_moves - self._moves_learnt)
             self._moves_learnt = self.n_moves
             self.charge(1e-7 * self.n_nodes**2)
 
     def random_start(self) -> Ladder:
         """Give one rung with an allowed sparse graph, made by flips that ignore the score."""
         ladder = self.ladder(pack(self.constraints.start()[None]), [1e-9])
-        shares, self.shares = self.shares, np.eye(len(SHARES))[FLIP]
+        shares, self.shares = self.shares, shares_of("flip")
         self.walk(ladder, 2 * self.n_nodes)
         self.shares = shares
         ladder.betas[0] = 1.0

@@ -14,15 +14,15 @@ from pymc_ggm.gaussian.hiw import draw_precision, mean_precision_trace
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
-from pymc_ggm.samplers.decomposable.warm_up import good_memory, hotter_betas, spend
+from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time, walk_for
 from pymc_ggm.samplers.protocol import Statistics
 from pymc_ggm.samplers.trace import Arrays, Trace, joined, widened
 
 # Graphs are held as rows of bits for at most this many bytes before they become edge lists.
 _BUFFER_BYTES = 2**23
 _USUAL_MOVE_EFFORT = 1e-7
-# In a shorter run every chain looks slow, and rungs would only thin the work out.
-_LEAST_MEMORIES_TO_HEAT = 1000
+# In a run of fewer autocorrelation times every chain looks slow, and rungs only thin it out.
+_LEAST_TIMES_TO_HEAT = 1000
 
 
 class HyperInverseWishartPrior(Protocol):
@@ -105,10 +105,10 @@ class DecomposableSampler(TemperedChain):
         self._measure_move()
 
     def _measure_move(self) -> None:
-        self.move_effort = spend(self.engine, self.ladder, 1e-5 * self.engine.n_nodes)
+        self.move_effort = walk_for(self.engine, self.ladder, 1e-5 * self.engine.n_nodes)
 
     def hotter_betas(self, effort_left: float) -> np.ndarray | None:
-        is_short = effort_left < _LEAST_MEMORIES_TO_HEAT * good_memory(self.engine.n_nodes)
+        is_short = effort_left < _LEAST_TIMES_TO_HEAT * short_time(self.engine.n_nodes)
         if self.engine.method != "auto" or is_short:
             return None
         return hotter_betas(self.engine, self.ladder)
@@ -118,7 +118,9 @@ class DecomposableSampler(TemperedChain):
         # A large graph's statistics are sums of many terms, so few draws pin them down.
         n_draws = int(np.clip(1000 // n_nodes, 2, 200))
         sweeps = (6000 + 10 * math.comb(n_nodes, 2)) * 1e-7
-        return n_draws, max(sweeps, self.memory * self.n_rungs if self.n_rungs > 1 else 0.0)
+        return n_draws, max(
+            sweeps, self.autocorrelation_time * self.n_rungs if self.n_rungs > 1 else 0.0
+        )
 
     def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
         self.refreeze()

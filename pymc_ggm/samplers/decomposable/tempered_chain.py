@@ -15,10 +15,12 @@ from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.correction import Correction, DelayedAcceptance
 from pymc_ggm.samplers.decomposable.engine import Draws, Engine
 from pymc_ggm.samplers.decomposable.tempering import Plan, run_ladder
-from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, respace, survey
+from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, choose_ladder, respace
 
 # By this tuning draw, the model's other variables have left their starting values.
-_SECOND_SURVEY = 128
+_SECOND_WARM_UP = 128
+# Adaptation comes after windows of tuning draws that double in length between these two.
+_FIRST_ADAPTATION, _LONGEST_WINDOW = 4, 256
 
 
 class Info(NamedTuple):
@@ -71,7 +73,7 @@ class TemperedChain:
             tempering = True
         self.moves, self.tempering = moves, tempering
         self.engine = Engine(prior, evidence, method, rng)
-        self.memory = math.inf
+        self.autocorrelation_time = math.inf
         self._vetting = DelayedAcceptance(np.random.default_rng(rng.integers(2**63)))
         self._tuning_draws = 0
         self._keeps_graph = start is not None
@@ -112,7 +114,9 @@ class TemperedChain:
         """Start afresh: anneal, and choose the ladder. The paper's moves need neither."""
         self.refreeze()
         if self.engine.method == "auto":
-            self.ladder, self.memory = survey(self.engine, self.tempering, budget)
+            self.ladder, self.autocorrelation_time = choose_ladder(
+                self.engine, self.tempering, budget
+            )
 
     def set_betas(self, betas: np.ndarray) -> None:
         """Take up other rungs, each with the graph from the nearest rung now. For tuning only."""
@@ -122,7 +126,7 @@ class TemperedChain:
     def adapt(self) -> None:
         """Learn from the moves since the last call. For tuning only."""
         self.refreeze()
-        self.engine.learn_menus()
+        self.engine.adapt_proposals()
         self.ladder = respace(self.engine, self.ladder)
 
     def default_moves(self) -> int:
@@ -156,12 +160,12 @@ class TemperedChain:
         done = self._tuning_draws
         self._tuning_draws += 1
         target_moved = self.engine.frozen.salt != self.engine.live.salt
-        if done == 0 or (done == _SECOND_SURVEY and target_moved):
+        if done == 0 or (done == _SECOND_WARM_UP and target_moved):
             graph = self.graph
             self.warm_up()
             if keep_graph or (self._keeps_graph and done == 0):
                 self.graph = graph
-        elif done >= 4 and (done & (done - 1) == 0 or done % 256 == 0):
+        elif done >= _FIRST_ADAPTATION and (done.bit_count() == 1 or done % _LONGEST_WINDOW == 0):
             self.adapt()
 
 

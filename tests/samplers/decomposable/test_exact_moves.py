@@ -17,11 +17,9 @@ from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.samplers.decomposable.engine import METHODS
+from pymc_ggm.samplers.decomposable.moves.table import MOVES, PAIR_ROW, shares_of
 from pymc_ggm.samplers.decomposable.prior_chain import prior_draws, prior_edge_probabilities
-from pymc_ggm.samplers.decomposable.sweep import DIAGONAL, FLIP, REROUTE, SHARES
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
-
-ALONE = np.eye(len(SHARES))
 
 
 def mask(n_nodes, pairs):
@@ -92,32 +90,32 @@ def six():
     return prior, evidence, Law(prior, evidence)
 
 
-@pytest.mark.parametrize("move", range(len(SHARES)))
+@pytest.mark.parametrize("move", MOVES)
 def test_each_default_move_keeps_the_posterior(six, move):
     prior, evidence, law = six
     sampler = chain(prior, evidence)
     sampler.run(1, 10_000)
     sampler.adapt()
     # Only flips change the number of edges, so a few go with each move.
-    sampler.engine.shares = 0.85 * ALONE[move] + 0.15 * ALONE[FLIP]
+    sampler.engine.shares = 0.85 * shares_of(move) + 0.15 * shares_of("flip")
     draws = unpack(sampler.run(10_000, 1500).graphs)
     law.check(draws)
-    sampler.engine.shares, rates = ALONE[move], []
+    sampler.engine.shares, rates = shares_of(move), []
     for graph in draws[:50]:
         sampler.graph = graph
         rates.append(sampler.run(1, 100).stats["acceptance_rate"][0])
     assert np.mean(rates) > 0.005
 
 
-def test_rerouting_weighs_its_menu_and_its_screening():
+def test_rerouting_weighs_its_pairs_and_its_screening():
     # Rerouting alone reaches every tree on five vertices but the stars, which have no long path.
     prior, evidence = GraphPrior(Constraints.none(5), 0.2), [weak_evidence(5)]
     sampler = chain(prior, evidence, start=mask(5, ring(5)[:4]))
-    menus = sampler.engine.menus
-    menus.accepted[REROUTE] = np.arange(10) ** 4
-    menus.learn(0)
+    pairs = sampler.engine.pairs
+    pairs.accepted[PAIR_ROW[[*MOVES].index("reroute")]] = np.arange(10) ** 4
+    pairs.learn(0)
     law = Law(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
-    sampler.engine.shares = ALONE[REROUTE]
+    sampler.engine.shares = shares_of("reroute")
     law.check(unpack(sampler.run(6000, 1500).graphs))
 
 
@@ -125,7 +123,7 @@ def test_the_diagonal_move_weighs_its_choice_of_edge():
     # A four-cycle with three leaves on one corner: its diagonals are picked at unequal rates.
     required = mask(7, [*ring(4), (0, 4), (0, 5), (0, 6)])
     sampler = chain(GraphPrior(Constraints.none(7), 0.5), [], start=required | mask(7, [(0, 2)]))
-    sampler.engine.shares = ALONE[DIAGONAL]
+    sampler.engine.shares = shares_of("diagonal")
     share = unpack(sampler.run(20_000, 100).graphs)[:, 0, 2].mean()
     assert abs(share - 0.5) < 4 * 0.5 / np.sqrt(20_000)
 

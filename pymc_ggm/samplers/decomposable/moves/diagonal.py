@@ -10,11 +10,12 @@ from pymc_ggm.chordal.legal import can_add
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
 @inlined
-def turn_diagonal(replica: Replica, target: Target, space: Workspace) -> bool:
+def turn_diagonal(replica: Replica, target: Target, space: Workspace, _: Suggestion) -> bool:
     """Try the move on a random edge of a random vertex, and say whether it was accepted."""
     graph = replica.graph
     i = below(space.stream, len(graph))

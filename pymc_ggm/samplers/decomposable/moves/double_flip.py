@@ -10,13 +10,14 @@ from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
 @inlined
-def double_flip(replica: Replica, target: Target, space: Workspace, i: int, j: int) -> bool:
+def double_flip(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
     """Flip the edges from one of i and j to the other and to a neighbour of it."""
-    graph = replica.graph
+    graph, i, j = replica.graph, pair.i, pair.j
     if below(space.stream, 2):
         i, j = j, i
     others = neighbours(graph, j) - only(graph, i)

@@ -10,13 +10,14 @@ from pymc_ggm.samplers.decomposable.moves.transfer import (
     touches_required,
 )
 from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace
 
 
 @inlined
-def exchange(replica: Replica, target: Target, space: Workspace, u: int, v: int) -> bool:
+def exchange(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
     """Make the move, which is its own reverse, and say whether it was accepted."""
-    graph = replica.graph
+    graph, u, v = replica.graph, pair.i, pair.j
     private = private_neighbours(graph, u, v)
     if not private or touches_required(target, u, v, private):
         return False

@@ -5,13 +5,14 @@ from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts
 from pymc_ggm.samplers.decomposable.replica import Replica, make_flip, weigh_flip
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace
 
 
 @inlined
-def flip(replica: Replica, target: Target, space: Workspace, i: int, j: int) -> bool:
+def flip(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
     """Make the move, which is its own reverse, and say whether it was accepted."""
-    graph = replica.graph
+    graph, i, j = replica.graph, pair.i, pair.j
     common = neighbours(graph, i) & neighbours(graph, j)
     if j in neighbours(graph, i):
         if not is_complete(graph, common):

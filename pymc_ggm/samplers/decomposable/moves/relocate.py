@@ -12,10 +12,11 @@ from pymc_ggm.chordal.legal import is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
-class Perch(NamedTuple):
+class Attachment(NamedTuple):
     """A complete set, the gain of hanging a vertex on it, and the odds against growing it."""
 
     members: VertexSet
@@ -26,7 +27,7 @@ class Perch(NamedTuple):
 @inlined
 def _grow(
     graph: Graph, target: Target, space: Workspace, v: int, root: int, within: VertexSet, size: int
-) -> Perch:
+) -> Attachment:
     """Grow a complete set from the root, by members of ``within``, up to a size."""
     members = only(graph, root)
     gain, odds = edge_gain(target, space, v, root, members - members), 1.0
@@ -40,11 +41,11 @@ def _grow(
         members |= only(graph, vertex)
         odds *= len(candidates) / len(members)
         candidates &= neighbours(graph, vertex)
-    return Perch(members, gain, odds)
+    return Attachment(members, gain, odds)
 
 
 @inlined
-def relocate(replica: Replica, target: Target, space: Workspace) -> bool:
+def relocate(replica: Replica, target: Target, space: Workspace, _: Suggestion) -> bool:
     """Try the move on a random vertex, and say whether it was accepted."""
     graph, n_edges = replica.graph, replica.tally.n_edges
     v, root = below(space.stream, len(graph)), below(space.stream, len(graph))

@@ -7,8 +7,6 @@ reverse move.
 
 import math
 
-import numpy as np
-
 from pymc_ggm.chordal.bitset import (
     Graph,
     VertexSet,
@@ -21,8 +19,8 @@ from pymc_ggm.chordal.bitset import (
 from pymc_ggm.chordal.legal import can_add, touching
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.menus import pair_index
 from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion, pair_index
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
@@ -43,11 +41,10 @@ def _distance(graph: Graph, i: int, j: int, blocked: VertexSet, space: Workspace
 
 
 @inlined
-def reroute(
-    replica: Replica, target: Target, space: Workspace, copies: np.ndarray, i: int, j: int
-) -> bool:
+def reroute(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
     """Make the move, for a pair drawn in proportion to ``copies``; say whether it was accepted."""
     graph, n_edges = replica.graph, replica.tally.n_edges
+    i, j, copies = pair.i, pair.j, pair.copies
     if j in neighbours(graph, i) or j in neighbours(target.required, i):
         return False
     common = neighbours(graph, i) & neighbours(graph, j)
@@ -68,8 +65,8 @@ def reroute(
         return False
     removed = edge_gain(target, space, a, b, common)
     backward = min(replica.beta * (removed + price), 0.0)
-    menu_ratio = copies[pair_index(len(graph), a, b)] / copies[pair_index(len(graph), i, j)]
-    hastings = backward - forward + math.log(menu_ratio)
+    pair_ratio = copies[pair_index(len(graph), a, b)] / copies[pair_index(len(graph), i, j)]
+    hastings = backward - forward + math.log(pair_ratio)
     if not accepts(space.stream, replica.beta * (added - removed) + hastings):
         return False
     toggle(graph, a, b)

@@ -11,6 +11,7 @@ from pymc_ggm.chordal.legal import component, joined_avoiding, touching
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain, most_attached
 
 
@@ -50,9 +51,9 @@ def hand_over(graph: Graph, u: int, v: int, moved: VertexSet) -> None:
 
 
 @inlined
-def transfer(replica: Replica, target: Target, space: Workspace, u: int, v: int) -> bool:
+def transfer(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
     """Move a random branch between u and v, and say whether that was accepted."""
-    graph = replica.graph
+    graph, u, v = replica.graph, pair.i, pair.j
     private = private_neighbours(graph, u, v)
     if not private:
         return False

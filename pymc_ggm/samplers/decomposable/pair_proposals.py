@@ -6,18 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.samplers.decomposable.moves.table import ON_PAIR
 
-N_MENUS = 5
-_LIKELY_PARTNERS = 6
-
-
-@inlined
-def pair_index(n_nodes: int, i: int, j: int) -> int:
-    """Give a pair's place in the upper triangle, read by rows."""
-    i, j = min(i, j), max(i, j)
-    return i * (2 * n_nodes - i - 3) // 2 + j - 1
+# Each node's most correlated partners start as if this share of their proposals were accepted.
+_LIKELY_PARTNERS, _LIKELY_RATE = 6, 0.25
+# A quarter of a table's slots is spread evenly, so it needs four a pair; a small one has more.
+_SLOTS_A_PAIR, _FEWEST_SLOTS = 4, 2048
 
 
 def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
@@ -32,10 +27,10 @@ def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
     return (likely | likely.T)[np.triu_indices(n_nodes, 1)]
 
 
-class Menus:
-    """The pairs to propose, one row a move, and the record from which they are learnt.
+class PairProposals:
+    """The pairs to propose, one table a move, and the record from which they are learnt.
 
-    Every pair stands at least once, so the chain can always reach every graph. The other places
+    Every pair stands at least once, so the chain can always reach every graph. The other slots
     go by the square root of a pair's acceptance rate, which keeps rare moves in play. Correlated
     pairs start ahead.
     """
@@ -43,12 +38,12 @@ class Menus:
     def __init__(self, n_nodes: int, evidence: Sequence[Evidence]) -> None:
         first, second = np.triu_indices(n_nodes, 1)
         self._codes = (first << 16 | second).astype(np.int32)
-        self._size = len(first) * max(4, 2048 // len(first))
-        self._exposure: np.ndarray = np.ones((N_MENUS, len(first)), np.float32)
-        self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) / 4
+        self._size = len(first) * max(_SLOTS_A_PAIR, _FEWEST_SLOTS // len(first))
+        self._exposure: np.ndarray = np.ones((ON_PAIR.sum(), len(first)), np.float32)
+        self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) * _LIKELY_RATE
         self.learn(0)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Menus":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PairProposals":
         # The other arrays are replaced, never changed.
         twin = copy.copy(self)
         twin.accepted = self.accepted.copy()
@@ -58,11 +53,11 @@ class Menus:
         """Take in the moves made since the last call. Older ones fade by half."""
         exposure = self._exposure
         if n_moves:
-            exposure = exposure + self.copies * np.float32(n_moves / N_MENUS / self._size)
+            exposure = exposure + self.copies * np.float32(n_moves / len(exposure) / self._size)
         n_pairs = len(self._codes)
-        least = self._size // (4 * n_pairs)
+        least = self._size // (_SLOTS_A_PAIR * n_pairs)
         ends = np.cumsum(np.sqrt(self.accepted / exposure) + 1e-9, axis=1, dtype=np.float64)
         ends = np.round(ends / ends[:, -1:] * (self._size - least * n_pairs)).astype(np.int32)
         self.copies: np.ndarray = least + np.diff(ends, axis=1, prepend=np.int32(0))
-        self.rows = np.stack([np.repeat(self._codes, row) for row in self.copies])
+        self.tables = np.stack([np.repeat(self._codes, row) for row in self.copies])
         self._exposure, self.accepted = exposure / 2, self.accepted / 2
