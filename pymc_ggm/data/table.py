@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from pymc_ggm.data import dependence, quality
-from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.adjustment import damped, rough_fit
+from pymc_ggm.data.arguments import choice, count
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance
+from pymc_ggm.data.design import FAMILIES, Design
 from pymc_ggm.data.frames import MAX_NODES, as_frame, coded_values, refuse_infinity
 from pymc_ggm.data.levels import Levels
 from pymc_ggm.data.messages import columns_named, counted, warn_about_data
+from pymc_ggm.data.roles import Roles, RowOptions, describe, split_roles
 from pymc_ggm.data.scores import normal_scores
 
 __all__ = ["MAX_NODES", "Covariance", "Table", "as_frame", "prepare"]
 
 # Beyond these, sums of squares leave the range of a float.
 _SMALLEST_SPREAD, _LARGEST_SPREAD = 1e-140, 1e140
+_LEAST_RESIDUAL_SHARE = 1e-20
 
 Names = tuple[Hashable, ...]
 
@@ -33,20 +37,24 @@ class Table:
     n : int
         The number of rows.
     scatter : ndarray of shape (p, p)
-        ``rows.T @ rows``, with missing cells counted as 0.
+        ``rows.T @ rows``, with missing cells counted as 0. With a design it is the scatter of the
+        residuals: exact for complete Gaussian rows without lags, and otherwise a rough one.
     mean, scale : ndarray of shape (p,)
-        Such that ``rows * scale + mean`` is `raw`, or its normal scores under that transform.
+        Such that ``rows * scale + mean`` is `raw`, or its normal scores under that transform
+        and under the copula.
     rows, raw : ndarray of shape (n, p), or None for a `Covariance`
         The centred and scaled values, and the user's own; NaN where missing.
     n_missing : int
         The number of missing cells.
     standardized : bool
-        Whether `scale` holds standard deviations, rather than ones.
+        Whether `scale` holds standard deviations (with a design, the residuals'), rather than ones.
     transform : {None, "normal_scores"}
         What was done to `raw` before centring.
     levels : dict
         For each column of categories, by position, its labels in order. `raw` holds their codes
         0, 1, ...; a declared category that never occurs keeps its code.
+    design : Design or None
+        The description of the rows, unless they are independent and Gaussian with one mean.
     """
 
     names: Names
@@ -60,26 +68,46 @@ class Table:
     standardized: bool
     transform: str | None
     levels: dict[int, Levels] = field(default_factory=dict)
+    design: Design | None = None
 
     @property
     def n_nodes(self) -> int:
         """The number of variables."""
         return len(self.names)
 
+    @property
+    def n_free(self) -> int:
+        """The number of rows that `scatter` is worth."""
+        return self.n if self.design is None else self.design.n_free
+
 
 def prepare(
-    data: Any, *, standardize: bool = True, missing: str = "impute", transform: str | None = None
+    data: Any,
+    *,
+    standardize: bool = True,
+    missing: str = "impute",
+    transform: str | None = None,
+    family: str = "gaussian",
+    covariates: Any = None,
+    lags: int = 0,
+    subject: Any = None,
 ) -> Table:
     """Check, centre and scale rows of data or a `Covariance`. A `Table` is returned as it is."""
     standardize = choice("standardize", standardize, [True, False])
     choice("missing", missing, ["impute", "drop", "raise"])
     choice("transform", transform, [None, "normal_scores"])
+    lags = 0 if lags is None else count("lags", lags, minimum=0)
+    options = RowOptions(choice("family", family, FAMILIES), covariates, lags, subject)
     if isinstance(data, Table):
         return data
     if isinstance(data, Covariance):
         if transform is not None:
             raise ValueError(f"transform={transform!r} needs rows of data, got a Covariance.")
+        if given := options.given():
+            raise ValueError(f"{given[0]} needs rows of data, got a Covariance.")
         return _from_covariance(data, standardize)
+    if options.given():
+        return _described(data, options, standardize, missing, transform)
 
     (raw, names, _), levels = coded_values(data)
     _refuse_small(raw)
@@ -87,9 +115,79 @@ def prepare(
     is_complete = bool(np.isfinite(raw).all())
     if not is_complete:
         refuse_infinity(raw, names, "data")
-        raw = _handle_missing(raw, names, missing)
+        raw = raw[_rows_to_keep(raw, names, missing)]
     table = _from_rows(raw, names, standardize, transform, not is_complete and missing == "impute")
+    if transform is None and table.rows is not None:
+        quality.warn_of_shapes(table.rows, names)
     return replace(table, levels=levels)
+
+
+def _described(
+    data: Any, options: RowOptions, standardize: bool, missing: str, transform: str | None
+) -> Table:
+    is_copula = options.family == "copula"
+    if is_copula and (transform or not standardize):
+        given = f"transform={transform!r}" if transform else "standardize=False"
+        raise ValueError(f"{given} has no meaning with family='copula', which reads only ranks.")
+    roles = split_roles(data, options.covariates, options.subject)
+    (raw, names, _), levels = coded_values(roles.nodes)
+    _refuse_small(raw)
+    _refuse_matrix(raw)
+    refuse_infinity(raw, names, "data")
+    is_empty = np.isnan(raw).all(axis=1)
+    kept = ~_without_design(roles, is_empty, missing)
+    # In a series an empty row marks a gap in time, and has no cells to impute.
+    counted_rows = kept & ~is_empty if options.lags and not is_empty.all() else kept.copy()
+    if np.isnan(raw[counted_rows]).any():
+        kept[counted_rows] = _rows_to_keep(raw[counted_rows], names, missing)
+    design = describe(roles, options, is_empty | ~kept).at_rows(kept)
+    raw = raw[kept]
+    scores = "normal_scores" if is_copula else transform
+    table = _from_rows(raw, names, standardize, scores, bool(np.isnan(raw).any()))
+    return _adjusted(replace(table, transform=transform, levels=levels), design)
+
+
+def _without_design(roles: Roles, is_empty: np.ndarray, missing: str) -> np.ndarray:
+    """Give the rows to drop for want of a covariate or a subject, if the user allows it."""
+    unknown = roles.is_unknown() & ~is_empty
+    if unknown.any():
+        columns = [*roles.covariates.items(), *roles.subject.items()]
+        found = (
+            f"{counted(unknown.sum(), 'row')} of data lack a value in "
+            f"{columns_named(name for name, column in columns if column[unknown].hasnans)}"
+        )
+        if missing != "drop":
+            raise ValueError(
+                f"{found}. Covariates and subjects are not imputed: fill them in, or pass "
+                "missing='drop' to drop every incomplete row."
+            )
+        warn_about_data(f"{found}. Those rows were dropped.")
+    return unknown
+
+
+def _adjusted(table: Table, design: Design) -> Table:
+    """Scale the columns by what the design leaves of them, which is what the prior is about."""
+    assert table.rows is not None
+    left = rough_fit(table.rows, design).innovations
+    shares = np.nansum(left**2, axis=0) / np.nansum(table.rows**2, axis=0)
+    if (spent := np.flatnonzero(shares < _LEAST_RESIDUAL_SHARE)).size:
+        raise ValueError(
+            f"Nothing is left of {columns_named(table.names[i] for i in spent)} once covariates, "
+            "subjects' means and lags are taken out. What they determine cannot be a node: drop it."
+        )
+    if design.family == "student_t":
+        left = damped(left)
+    seen = np.count_nonzero(~np.isnan(left), axis=0) / design.is_innovation.sum()
+    left = np.nan_to_num(left) / np.sqrt(seen)
+    scatter = left.T @ left
+    spread = np.sqrt(scatter.diagonal() / (design.n_free - 1)) ** table.standardized
+    return replace(
+        table,
+        scatter=scatter / np.outer(spread, spread),
+        scale=table.scale * spread,
+        rows=table.rows / spread,
+        design=design,
+    )
 
 
 def _from_covariance(covariance: Covariance, standardize: bool) -> Table:
@@ -136,8 +234,6 @@ def _from_rows(
     else:
         quality.warn_of_relations(dependence.relations(correlation, len(raw)), names)
     quality.warn_of_row_numbers(raw, names)
-    if transform is None:
-        quality.warn_of_shapes(rows, names)
     return Table(
         names=names,
         n=len(raw),
@@ -193,7 +289,7 @@ def _is_matrix(raw: np.ndarray) -> bool:
     return is_triangle or bool(np.allclose(upper, lower, rtol=1e-3, atol=0, equal_nan=True))
 
 
-def _handle_missing(raw: np.ndarray, names: Names, missing: str) -> np.ndarray:
+def _rows_to_keep(raw: np.ndarray, names: Names, missing: str) -> np.ndarray:
     gaps = np.isnan(raw)
     if (empty := np.flatnonzero(gaps.all(axis=0))).size:
         raise ValueError(
@@ -217,12 +313,12 @@ def _handle_missing(raw: np.ndarray, names: Names, missing: str) -> np.ndarray:
         )
     if missing == "drop":
         warn_about_data(f"{found}. Those rows were dropped, which leaves {usable.sum()}.")
-        return raw[usable]
+        return usable
     warn_about_data(
         f"{found}. They are treated as unknowns, missing at random; missing='drop' would drop "
         "their rows."
     )
-    return raw
+    return np.ones(len(raw), bool)
 
 
 def _refuse_flat(values: np.ndarray, names: Names, mean: np.ndarray, spread: np.ndarray) -> None:

@@ -23,6 +23,10 @@ def fit(
     data: Any,
     *,
     graphs: str = "decomposable",
+    family: str = "gaussian",
+    covariates: Any = None,
+    lags: int = 0,
+    subject: Any = None,
     tau: float | None = None,
     r: Any = None,
     delta: float = 1.0,
@@ -62,6 +66,16 @@ def fit(
         The paper's model, in which every long cycle has a chord; or any graph, with a point mass
         and a slab on each entry of the precision. That has no ``delta``, ``step``, ``prior``,
         ``max_clique``, ``schedule`` or ``normalize``.
+    family : {"gaussian", "student_t", "copula"}
+        Gaussian rows; rows with heavy tails, each with a weight of its own; or a latent Gaussian of
+        which only each column's ranks are seen, for ratings, counts and skewed columns in any mix.
+    covariates : column names, or a table with the same rows, optional
+        Numbers or categories to adjust for. They are not nodes.
+    lags : int
+        The earlier rows on which a row depends. The graph is then that of the innovations. An
+        empty row, or a jump in an index of times, is a gap that no lag crosses.
+    subject : column name, or one label a row, optional
+        Gives each subject a mean and a series of its own, and so the network within subjects.
     tau : float, optional
         The scale of the prior on the covariance; with all graphs, the width of the slab, on the
         scale of a partial correlation. Estimated if not given.
@@ -124,7 +138,8 @@ def fit(
     >>> ggm.edge_probabilities(result).shape
     (5, 5)
     """
-    table = prepare(data, standardize=standardize, missing=missing, transform=transform)
+    rows = {"family": family, "covariates": covariates, "lags": lags, "subject": subject}
+    table = prepare(data, standardize=standardize, missing=missing, transform=transform, **rows)
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
     chosen = choose_prior(table, PriorOptions(graphs, prior, tau, r, delta, step, **knowledge))
     goal = Goal(draws, chains, target_error, max_effort, moves, tune, chosen.averages_moves)

@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.roles import RowOptions
 from pymc_ggm.data.table import prepare
 from pymc_ggm.inference.saem.estimate import estimate
 from pymc_ggm.inference.saem.options import SaemOptions
@@ -18,6 +19,10 @@ def saem(
     *,
     model: Any = None,
     graphs: str = "decomposable",
+    family: str = "gaussian",
+    covariates: Any = None,
+    lags: int = 0,
+    subject: Any = None,
     tau: Any = None,
     r: Any = None,
     delta: float = 1.0,
@@ -71,6 +76,8 @@ def saem(
         A cap on the work, in nominal CPU seconds.
     graphs, delta, standardize, required, forbidden, max_clique, missing, transform
         As in `fit`. A model states these itself.
+    family, covariates, lags, subject
+        Likewise.
     cores, executor, random_seed, progressbar
         As in `fit`.
 
@@ -93,11 +100,13 @@ def saem(
     """
     options = SaemOptions(schedule, trace, normalize, tau_start, r_start, starts, max_effort)
     rng = make_rng(random_seed)
+    rows = {"family": family, "covariates": covariates, "lags": lags, "subject": subject}
     if data is not None and model is not None:
         raise ValueError("Pass data or model, not both: a model holds its own data.")
     if data is None or ("pymc" in sys.modules and isinstance(data, sys.modules["pymc"].Model)):
         for_tables = {
             "graphs": graphs != "decomposable",
+            **dict.fromkeys(RowOptions(**rows).given(), True),
             "delta": delta != 1.0,
             "standardize": not standardize,
             "step": step != "auto",
@@ -118,7 +127,7 @@ def saem(
         with open_workers(1, None, progressbar) as workers:
             return estimate_on_model(model if data is None else data, tau, r, options, rng, workers)
 
-    table = prepare(data, standardize=standardize, missing=missing, transform=transform)
+    table = prepare(data, standardize=standardize, missing=missing, transform=transform, **rows)
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
     prior = choose_prior(
         table, PriorOptions(graphs, tau=tau, r=r, delta=delta, step=step, **knowledge)

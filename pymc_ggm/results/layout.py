@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_ggm import __version__
 from pymc_ggm.chordal.edge_lists import count_edges, to_adjacency, to_edge_lists
 from pymc_ggm.data.table import Table
+from pymc_ggm.results.design_layout import design_group, levels_text, read_design, read_levels
 from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group
 from pymc_ggm.samplers.batches import Batches
@@ -70,6 +71,7 @@ def build_result(fit: Fit) -> Result:
         "precision": _precision_draws(traces, samples | {"node": nodes}),
         "imputed": _latent_draws(traces, samples["chain"]),
         "batches": _batches(traces, samples["chain"]),
+        "design": design_group(table.design),
         "sampler": _sampler_state(fit.sampler_state or {}),
     }
     if table.raw is not None:
@@ -144,6 +146,9 @@ def _constants(table: Table, prior: Prior) -> xr.Dataset:
     attrs = {
         "standardized": int(table.standardized),
         "transform": table.transform or "none",
+        "levels": levels_text(table.levels),
+        "has_design": int(table.design is not None),
+        "family": "gaussian" if table.design is None else table.design.family,
         "graphs": prior.graphs,
         "prior": prior.name,
     }
@@ -173,7 +178,9 @@ def read_names(result: Result) -> tuple:
 def read_prepared(result: Result) -> Table:
     """Give the prepared data of a fit."""
     constants, observed = _fit_constants(result), group(result, "observed_data")
-    transform = constants.attrs["transform"]
+    transform, design = constants.attrs["transform"], read_design(group(result, "design"))
+    if design is None and constants.attrs.get("has_design"):
+        raise ValueError("result has lost its group 'design', which describes its rows.")
     return Table(
         names=read_names(result),
         n=constants["n"].values.item(),
@@ -185,6 +192,8 @@ def read_prepared(result: Result) -> Table:
         n_missing=int(constants["n_missing"]),
         standardized=bool(constants.attrs["standardized"]),
         transform=None if transform == "none" else transform,
+        levels=read_levels(constants.attrs.get("levels", "{}")),
+        design=design,
     )
 
 
