@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_ggm.data import matrices
 from pymc_ggm.data.arguments import count, symmetric
 from pymc_ggm.data.frames import checked_names, label_text, labelled_values
 from pymc_ggm.data.messages import columns_named, shown, warn_about_data
@@ -21,7 +22,8 @@ class Covariance:
     Parameters
     ----------
     matrix : array_like or data frame of shape (p, p)
-        Symmetric and positive semi-definite, with the divisor ``n - 1``. It is copied.
+        Symmetric and positive semi-definite, with the divisor ``n - 1``. It is copied. One half may
+        be blank (NaN), and so may the diagonal of correlations.
     n : int
         The number of rows from which the matrix was computed.
     names : sequence, optional
@@ -30,7 +32,8 @@ class Covariance:
     Warns
     -----
     DataWarning
-        If the matrix has a higher rank than `n` rows can give.
+        If the matrix has a higher rank than `n` rows can give, or is indefinite through rounding
+        and has been repaired.
 
     Examples
     --------
@@ -51,9 +54,7 @@ class Covariance:
             )
         if len(labels) < 2:
             raise ValueError(f"matrix must cover at least 2 variables, got shape {values.shape}.")
-        rows, columns = list(map(label_text, row_labels)), list(map(label_text, labels))
-        if set(rows) == set(columns):
-            values = values[[rows.index(column) for column in columns]]
+        values = matrices.completed(_rows_as_columns(values, row_labels, labels))
         self.n = count("n", n, minimum=MIN_ROWS)
         self.names = labels if names is None else _given_names(names, len(labels))
         self.matrix = symmetric("matrix", values, self.names)
@@ -68,7 +69,7 @@ class Covariance:
         if (flat := np.flatnonzero(variances <= 0)).size:
             raise ValueError(
                 f"matrix must have a positive diagonal, but has the variance {variances[flat[0]]:g}"
-                f" in {columns_named(self.names[i] for i in flat)}."
+                f" in {columns_named(self.names[i] for i in flat)}. Correlations have 1 there."
             )
 
     def _check_eigenvalues(self) -> None:
@@ -76,11 +77,9 @@ class Covariance:
         eigenvalues = np.linalg.eigvalsh(self.matrix / scale / scale[:, None])
         zero = _ZERO_EIGENVALUE * eigenvalues[-1]
         if eigenvalues[0] < -zero:
-            raise ValueError(
-                "matrix must be positive semi-definite, but is indefinite: as a correlation matrix "
-                f"its smallest eigenvalue is {eigenvalues[0]:.3g}. The usual causes are a mistyped "
-                "entry, coarse rounding, and pairwise deletion of missing values."
-            )
+            self._repair(eigenvalues[0])
+            # Rounding has moved the zero eigenvalues as far up as down.
+            zero = -3 * eigenvalues[0]
         rank = int((eigenvalues > zero).sum())
         if rank >= self.n:
             described = "full rank" if rank == len(scale) else "rank"
@@ -89,6 +88,36 @@ class Covariance:
                 f"most {self.n - 1}. n must be the sample size (the number of rows), not the "
                 "number of variables, and the matrix must not be a shrunken estimate."
             )
+
+    def _repair(self, least: float) -> None:
+        error = matrices.rounding_error(self.matrix)
+        if (repaired := matrices.unrounded(self.matrix, error)) is None:
+            raise ValueError(
+                "matrix must be positive semi-definite, but is indefinite: as a correlation matrix "
+                f"its smallest eigenvalue is {least:.3g}, more than rounding explains. The usual "
+                "causes are a mistyped entry and pairwise deletion of missing values."
+            )
+        self.matrix = repaired
+        warn_about_data(
+            f"matrix is indefinite through rounding (smallest eigenvalue {least:.2g}), and was "
+            f"repaired by moving its entries by less than {error:g}. It is nearly singular, so "
+            "some edges hang on the lost digits: use more of them if you can."
+        )
+
+
+def _rows_as_columns(
+    values: np.ndarray, row_labels: Iterable[Hashable], labels: Iterable[Hashable]
+) -> np.ndarray:
+    """Put the rows in the order of the columns, unless their labels are mere positions."""
+    rows, columns = list(map(label_text, row_labels)), list(map(label_text, labels))
+    if set(rows) != set(columns):
+        return values
+    ordered = values[[rows.index(column) for column in columns]]
+    are_positions = rows == list(map(str, range(len(rows))))
+    # With the rows out of order, some variance would be outdone by the entries beside it.
+    variances = np.abs(np.diag(values))
+    is_in_order = not (values**2 > np.outer(variances, variances) * (1 + 1e-6)).any()
+    return values if are_positions and is_in_order and matrices.is_mirrored(values) else ordered
 
 
 def _given_names(names: Iterable[Hashable], n_nodes: int) -> tuple[Hashable, ...]:

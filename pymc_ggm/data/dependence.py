@@ -2,22 +2,38 @@
 
 import numpy as np
 
+from pymc_ggm.data.rounding import rounding_steps
+
 # The share of a column's variance below which the others count as determining it.
 UNEXPLAINED = 1e-8
 
+# The same where the rounding of the values accounts for all that is left.
+_UNEXPLAINED_IF_ROUNDED = 0.01
+
 # With fewer rows to spare, chance alone leaves some columns nearly determined.
-_SPARE_ROWS = 3
+_SPARE_ROWS, _SPARE_ROUNDED_ROWS = 3, 15
 _MOST_TERMS = 8
 _NEGLIGIBLE_WEIGHT = 1e-3
 
 Relation = tuple[int, ...]
 
 
-def relations(correlation: np.ndarray, n: int) -> list[Relation]:
-    """Sets of columns, each in increasing order, that satisfy one linear equation."""
+def relations(correlation: np.ndarray, n: int, noise: np.ndarray | None = None) -> list[Relation]:
+    """Sets of columns, each in increasing order, that satisfy one linear equation.
+
+    `noise` is the share of each column's variance that comes from rounding.
+    """
+    if noise is None or n < len(correlation) + _SPARE_ROUNDED_ROWS:
+        noise = np.zeros(len(correlation))
     if n >= len(correlation) + _SPARE_ROWS:
-        return _all_relations(correlation)
+        return _all_relations(correlation, n, noise)
     return _short_relations(correlation, n)
+
+
+def rounding_noise(rows: np.ndarray) -> np.ndarray:
+    """The share of each column's variance that comes from rounding, in rows without gaps."""
+    sample = rows[:: len(rows) // 500 + 1]
+    return rounding_steps(sample) ** 2 / 12 / np.maximum(sample.var(axis=0), 1e-300)
 
 
 def relations_despite_gaps(rows: np.ndarray, filled_correlation: np.ndarray) -> list[Relation]:
@@ -41,7 +57,8 @@ def _relations_among(rows: np.ndarray, columns: list[int]) -> list[Relation]:
     if varying.sum() < 2:
         return []
     kept = np.array(columns)[varying]
-    found = relations(np.corrcoef(rows[:, varying], rowvar=False), len(rows))
+    rows = rows[:, varying]
+    found = relations(np.corrcoef(rows, rowvar=False), len(rows), rounding_noise(rows))
     return [tuple(sorted(kept[list(relation)].tolist())) for relation in found]
 
 
@@ -51,10 +68,11 @@ def _closest_columns(correlation: np.ndarray) -> np.ndarray:
     return strength.argmax(axis=1)
 
 
-def _all_relations(correlation: np.ndarray) -> list[Relation]:
+def _all_relations(correlation: np.ndarray, n: int, noise: np.ndarray) -> list[Relation]:
     """Regress each column on the independent ones before it, by a growing Cholesky factor."""
+    most = _UNEXPLAINED_IF_ROUNDED if noise.any() else UNEXPLAINED
     try:
-        if np.diag(np.linalg.cholesky(correlation)).min() ** 2 > UNEXPLAINED:
+        if np.diag(np.linalg.cholesky(correlation)).min() ** 2 > most:
             return []
     except np.linalg.LinAlgError:
         pass
@@ -66,12 +84,16 @@ def _all_relations(correlation: np.ndarray) -> list[Relation]:
         projection = inverse_factor[:size, :size] @ correlation[column, basis]
         weights = projection @ inverse_factor[:size, :size]
         unexplained = 1 - projection @ projection
+        unbiased = unexplained * (n - 1) / (n - 1 - size)
         if unexplained <= UNEXPLAINED:
             found.append(_relation(column, np.array(basis), weights))
+        elif unbiased <= min(most, 2 * (noise[column] + weights**2 @ noise[basis])):
+            errors = np.sqrt(unbiased / n * (inverse_factor[:size, :size] ** 2).sum(axis=0))
+            found.append(_relation(column, np.array(basis), weights * (abs(weights) > 4 * errors)))
         else:
             inverse_factor[size, : size + 1] = np.append(-weights, 1) / np.sqrt(unexplained)
             basis.append(column)
-    return found
+    return [relation for relation in found if len(relation) > 1]
 
 
 def _short_relations(correlation: np.ndarray, n: int) -> list[Relation]:

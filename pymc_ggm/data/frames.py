@@ -108,7 +108,8 @@ def _checked_columns(frame: pd.DataFrame, name: str) -> tuple[Hashable, ...]:
     if frame.shape[1] > MAX_NODES:
         raise ValueError(
             f"{name} has {frame.shape[1]} columns, past the limit of {MAX_NODES} variables. Rows "
-            "are observations and columns are variables: transpose it, or select fewer columns."
+            "are observations and columns are variables: transpose it, or select fewer columns. "
+            "From a file, transpose=True and columns= do that."
         )
     return checked_names(frame.columns, name)
 

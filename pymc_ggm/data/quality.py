@@ -4,8 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from pymc_ggm.data import dependence
 from pymc_ggm.data.dependence import Relation
 from pymc_ggm.data.messages import columns_named, joined, listed, shown, warn_about_data
+from pymc_ggm.data.rounding import rounding_steps
 
 # Rating scales of five points or more are commonly analysed as continuous.
 MOST_LEVELS = 4
@@ -16,6 +18,58 @@ _SCREENED_ROWS = 2000
 _REMEDY = "transform='normal_scores' replaces each column by the normal scores of its ranks"
 
 Names = tuple[Hashable, ...]
+
+
+def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray | None) -> None:
+    """Name the columns that determine one another, in the user's own values.
+
+    `correlation` is that of `raw` with its gaps filled by the means, if it is at hand.
+    """
+    sample = raw[:: len(raw) // _SCREENED_ROWS + 1]
+    everything = tuple(range(len(names)))
+    if total := _shared_total(sample):
+        return _warn_of_shares(everything, total, names)
+    has_gaps = bool(np.isnan(raw).any())
+    if correlation is None:
+        correlation = _filled_correlation(raw)
+    if has_gaps:
+        found = dependence.relations_despite_gaps(raw, correlation)
+    else:
+        found = dependence.relations(correlation, len(raw), dependence.rounding_noise(raw))
+    totals = {relation: _shared_total(sample[:, relation]) for relation in found}
+    for relation, total in totals.items():
+        if total:
+            _warn_of_shares(relation, total, names)
+    warn_of_relations([relation for relation in found if not totals[relation]], names)
+
+
+def _filled_correlation(raw: np.ndarray) -> np.ndarray:
+    centred = np.nan_to_num(raw - np.nanmean(raw, axis=0), copy=False)
+    centred /= np.abs(centred).max(axis=0)
+    return np.corrcoef(centred, rowvar=False)
+
+
+def _shared_total(rows: np.ndarray) -> float | None:
+    """The sum of every complete row, if three or more columns are parts of one whole."""
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    if len(rows) < 5 or rows.shape[1] < 3 or (rows < 0).any() or np.isin(rows, [0, 1]).all():
+        return None
+    sums = rows.sum(axis=1)
+    total = float(np.median(sums))
+    # Unrelated columns would have a sum that varies by about this much.
+    spread = np.sqrt(rows.var(axis=0).sum())
+    slack = min(rounding_steps(rows).sum() / 2, spread / (4 if len(rows) >= 10 else 50))
+    return total if np.abs(sums - total).max() <= slack + 1e-6 * spread else None
+
+
+def _warn_of_shares(relation: Relation, total: float, names: Names) -> None:
+    warn_about_data(
+        f"data has collinear columns: {listed(names[i] for i in relation)} are shares that sum to "
+        f"{total:.4g} in every row. One rises only as the others fall, which makes false negative "
+        "edges, and dropping one does not cure that. Fit log-ratios instead: the log of each share "
+        "divided by a reference, a share whose absolute amount varies little, which is then left "
+        "out. Centred log-ratios are collinear too."
+    )
 
 
 def warn_of_relations(found: list[Relation], names: Names) -> None:

@@ -2,77 +2,238 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.messages import columns_named, counted, listed, shown, warn_about_data
-from pymc_ggm.files.cells import Cell, Row, Spelling, is_number, parse_number, parse_plain
-from pymc_ggm.files.layout import SURVEYED_ROWS, Layout
+from pymc_ggm.data.levels import answer
+from pymc_ggm.data.messages import counted, listed, shown, warn_about_data
+from pymc_ggm.files import labels
+from pymc_ggm.files.cells import (
+    Cell,
+    Row,
+    Spelling,
+    as_cell,
+    find_decimal_mark,
+    is_number,
+    parse_number,
+    parse_plain,
+)
+from pymc_ggm.files.delimited import DelimitedText
+from pymc_ggm.files.layout import Layout
+from pymc_ggm.files.limits import NUMBER_BYTES, require_within_limit
+from pymc_ggm.files.plain import PlainBody
+from pymc_ggm.files.request import Request
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sums?|means?|averages?):?", re.IGNORECASE)
 
 
-def data_rows(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
-    """The rows from the first line of data on."""
-    return (row for row in rows if row.line >= layout.first_line)
+class _Parsed(NamedTuple):
+    """The numbers, the line of each of their rows, and by position the columns kept as cells."""
+
+    table: np.ndarray
+    lines: np.ndarray
+    texts: dict[int, list[Cell]]
 
 
 def read_body(
-    rows: Iterable[Row], layout: Layout, chosen: list[int], decimal: str, spelling: Spelling
+    rows: Iterable[Row],
+    top: list[Row],
+    layout: Layout,
+    request: Request,
+    decimal: str | None,
+    aside: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The `chosen` columns as floats, labelled by the row names if there are any."""
-    _refuse_text_columns(
-        list(islice(data_rows(rows, layout), SURVEYED_ROWS)), layout, chosen, spelling
-    )
-    unnamed = [
-        column
-        for column, name in enumerate(layout.names)
-        if not name and column != layout.label_column
-    ]
-    numbers, lines, labels = [], [], []
-    for row in _without_notes(data_rows(rows, layout), layout, spelling):
-        cells = _fitted(row, layout, unnamed)
-        values = [cells[column] for column in chosen]
-        parsed = parse_plain(values, decimal) or [
-            _value(cells[column], row.line, layout.names[column], decimal, spelling)
-            for column in chosen
-        ]
-        numbers.append(np.array(parsed))
-        lines.append(row.line)
-        labels.append(cells[layout.label_column or 0])
-    if not numbers:
-        raise ValueError("the file has no rows of numbers.")
+    """The requested columns, labelled by the row names if there are any. `top` starts `rows`."""
+    top = [row for row in _data_rows(top, layout) if len(row.cells) == layout.width]
+    first = [row.cells[0] for row in top if row.cells[0] != "" and _has_several_numbers(row)]
+    first = first or [row.cells[0] for row in top]
+    corner = layout.names[0]
+    if (
+        layout.label_column is None
+        and corner not in aside
+        and labels.are_row_names(corner, first, request)
+    ):
+        layout, aside = layout._replace(label_column=0), [corner, *aside]
+    chosen = request.choose(layout.names, aside)
+    kept = [column for column in chosen if layout.names[column] in request.labels]
+    numeric = [column for column in chosen if layout.names[column] not in request.labels]
+    names = [layout.names[column] for column in numeric]
+    spellings = request.spellings(names)
+    _refuse_text_columns(top, numeric, names, spellings)
 
-    table = np.array(numbers)
-    table[np.isin(table, spelling.codes)] = np.nan
-    names = [layout.names[column] for column in chosen]
-    for position, column in np.argwhere(np.isinf(table))[:1]:
-        raise ValueError(f"line {lines[position]}, column {shown(names[column])} is infinite.")
-    kept = _observations(table, lines, labels)
+    plain = (
+        PlainBody(rows, layout.first_line, layout.width)
+        if isinstance(rows, DelimitedText)
+        else None
+    )
+    decimal = decimal or _decimal_mark(rows, top, plain, layout, chosen)
+    is_counted = not request.needs_row_names and all(str(cell).isdecimal() for cell in first)
+    parsed = _parse_quickly(plain, layout, numeric, kept, decimal, is_counted) if plain else None
+    table, lines, texts = parsed or _parse(rows, layout, numeric, kept, decimal, request)
+    for position, spelling in enumerate(spellings):
+        if spelling.codes:
+            table[np.isin(table[:, position], spelling.codes), position] = np.nan
+    if np.isinf(table).any():
+        row, column = np.argwhere(np.isinf(table))[0]
+        raise ValueError(f"line {lines[row]}, column {shown(names[column])} is infinite.")
+
+    # A row without values still holds its place in a subject's series.
+    keep_void = request.keep_empty_rows or bool(kept)
+    used = _observations(table, lines, texts.get(layout.label_column or 0), keep_void)
+    if len(used) < len(table):
+        table = table[used]
+        texts = {column: [as_cell(cells[row]) for row in used] for column, cells in texts.items()}
     index = None
-    if layout.label_column is not None:
-        index = _row_names([labels[position] for position in kept], layout)
-    return pd.DataFrame(table[kept], columns=names, index=index, copy=False)
+    if (at := layout.label_column) is not None:
+        name = layout.names[at]
+        index = (
+            labels.row_names(name, texts[at], names, request)
+            if name
+            else labels.unnamed_row_names(texts[at], layout.first_line, request)
+        )
+    if not request.needs_row_names and corner not in request.labels:
+        labels.hint_at_transposing(corner, first, names)
+    columns = {
+        name: labels.kept_column(name, texts[column], request.spelling(name), decimal)
+        for column in kept
+        for name in [layout.names[column]]
+    }
+    frame = pd.DataFrame(table, columns=names, index=index, copy=False)
+    frame = labels.with_kept_columns(frame, columns, [layout.names[column] for column in chosen])
+    if request.keep_empty_rows and index is None and not kept:
+        return _with_empty_rows(frame, lines[used], rows)
+    return frame
+
+
+def _with_empty_rows(frame: pd.DataFrame, lines: np.ndarray, rows: Iterable[Row]) -> pd.DataFrame:
+    """Put back the rows of empty cells that lie between `lines`."""
+    span = np.arange(lines[0], lines[-1] + 1)
+    if isinstance(rows, DelimitedText):
+        span = np.union1d(lines, span[np.isin(span, list(rows.empty_lines))])
+    return frame.set_axis(lines).reindex(span).reset_index(drop=True)
+
+
+def _data_rows(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
+    return (row for row in rows if row.line >= layout.first_line)
 
 
 def _refuse_text_columns(
-    rows: list[Row], layout: Layout, chosen: list[int], spelling: Spelling
+    top: list[Row], numeric: list[int], names: list[str], spellings: list[Spelling]
 ) -> None:
     examples = {}
-    for column in chosen:
-        cells = [row.cells[column] for row in rows if len(row.cells) == layout.width]
-        words = [] if any(map(is_number, cells)) else list(filter(spelling.is_text, cells))
-        if words:
-            examples[layout.names[column]] = words[0]
+    for column, name, spelling in zip(numeric, names, spellings, strict=True):
+        if not top or column >= len(top[0].cells) or is_number(top[0].cells[column]):
+            continue
+        cells = [row.cells[column] for row in top]
+        words = [cell for cell in cells if spelling.is_text(cell) and answer(cell) is None]
+        if words and not any(map(is_number, cells)):
+            examples[name] = words[0]
     if examples:
-        raise ValueError(
-            f"there are no numbers in {columns_named(examples)}, but text or dates such as "
-            f"{listed(examples.values())}. Leave out what is no variable, such as with "
-            f"exclude={shown(next(iter(examples)))}."
+        raise labels.text_error(examples)
+
+
+def _decimal_mark(
+    rows: Iterable[Row], top: list[Row], plain: PlainBody | None, layout: Layout, chosen: list[int]
+) -> str:
+    searched = top if plain and not plain.may_hide_a_decimal_comma() else _data_rows(rows, layout)
+    last = max(chosen)
+    narrowed = (
+        Row(line, [cells[i] for i in chosen]) for line, cells in searched if len(cells) > last
+    )
+    return find_decimal_mark(narrowed, plain.text.delimiter if plain else None)
+
+
+def _text_columns(layout: Layout, numeric: list[int], kept: list[int]) -> list[int]:
+    """The columns to hold as cells. The first may say 'Total', unless it is one of numbers."""
+    return sorted({layout.label_column or 0, *kept} - set(numeric))
+
+
+def _parse_quickly(
+    plain: PlainBody,
+    layout: Layout,
+    numeric: list[int],
+    kept: list[int],
+    decimal: str,
+    has_row_numbers: bool,
+) -> _Parsed | None:
+    if len(layout.names) != layout.width or _unnamed(layout):
+        return None
+    texts = _text_columns(layout, numeric, kept)
+    kinds: dict[int, type] = dict.fromkeys(numeric, float) | dict.fromkeys(texts, object)
+    frame = None
+    # The row numbers of R and pandas would cost more as text than all the rest.
+    if layout.label_column == 0 and not layout.names[0] and has_row_numbers:
+        frame = plain.parse(kinds | {0: np.int64}, decimal)
+    if frame is None and (frame := plain.parse(kinds, decimal)) is None:
+        return None
+    table = np.empty((len(frame), len(numeric)), order="F")
+    for position, column in enumerate(numeric):
+        table[:, position] = frame[column]
+    # A line without values may be a note, and spaces cannot part an empty field from padding.
+    if _void(table).any() or (plain.text.delimiter == " " and np.isnan(table).any()):
+        return None
+    cells: dict[int, Any] = {
+        i: frame[i].to_numpy()
+        if frame[i].dtype == np.int64
+        else list(map(str.strip, frame[i].tolist()))
+        for i in texts
+    }
+    return _Parsed(table, layout.first_line + np.arange(len(table)), cells)
+
+
+def _parse(
+    rows: Iterable[Row],
+    layout: Layout,
+    numeric: list[int],
+    kept: list[int],
+    decimal: str,
+    request: Request,
+) -> _Parsed:
+    names = [layout.names[column] for column in numeric]
+    spellings, unnamed = request.spellings(names), _unnamed(layout)
+    numbers, lines = array("d"), array("q")
+    texts: dict[int, list[Cell]] = {column: [] for column in _text_columns(layout, numeric, kept)}
+    answers: dict[int, list[tuple[int, Cell]]] = defaultdict(list)
+
+    def value(position: int, cell: Cell, line: int) -> float:
+        if spellings[position].is_missing(cell):
+            return math.nan
+        if (number := parse_number(cell, decimal)) is not None:
+            return number
+        if (number := answer(cell)) is None:
+            raise _cell_error(cell, line, names[position], decimal)
+        answers[position].append((line, cell))
+        return number
+
+    for row in _without_notes(_data_rows(rows, layout), layout, request.spelling()):
+        cells = _fitted(row, layout, unnamed)
+        values = [cells[column] for column in numeric]
+        numbers.extend(
+            parse_plain(values, decimal) or [value(*each, row.line) for each in enumerate(values)]
         )
+        require_within_limit(len(numbers) * NUMBER_BYTES)
+        lines.append(row.line)
+        for column, held in texts.items():
+            held.append(cells[column])
+    if not lines:
+        raise ValueError("the file has no rows of numbers.")
+    table = np.frombuffer(numbers).reshape(len(lines), len(numeric))
+    for position, found in answers.items():
+        column = table[:, position]
+        # Among measurements, "no" is not 0.
+        if not np.isin(column[~np.isnan(column)], [0, 1, *spellings[position].codes]).all():
+            raise _cell_error(found[0][1], found[0][0], names[position], decimal)
+    return _Parsed(table, np.array(lines), texts)
+
+
+def _unnamed(layout: Layout) -> list[int]:
+    return [i for i, name in enumerate(layout.names) if not name and i != layout.label_column]
 
 
 def _without_notes(rows: Iterable[Row], layout: Layout, spelling: Spelling) -> Iterator[Row]:
@@ -81,7 +242,12 @@ def _without_notes(rows: Iterable[Row], layout: Layout, spelling: Spelling) -> I
     for row in rows:
         first = row.cells[0]
         is_prose = len(row.cells) != layout.width or all(cell == "" for cell in row.cells[1:])
-        if is_prose and spelling.is_text(first) and not _has_several_numbers(row):
+        if (
+            is_prose
+            and spelling.is_text(first)
+            and answer(first) is None
+            and not _has_several_numbers(row)
+        ):
             notes.append(row)
         else:
             yield from (note for note in notes if not str(note.cells[0]).startswith("#"))
@@ -95,7 +261,7 @@ def _without_notes(rows: Iterable[Row], layout: Layout, spelling: Spelling) -> I
 
 
 def _has_several_numbers(row: Row) -> bool:
-    return sum(map(is_number, row.cells)) > 1
+    return len(list(islice(filter(is_number, row.cells), 2))) > 1
 
 
 def _fitted(row: Row, layout: Layout, unnamed: list[int]) -> list[Cell]:
@@ -117,30 +283,43 @@ def _fitted(row: Row, layout: Layout, unnamed: list[int]) -> list[Cell]:
     return cells
 
 
-def _value(cell: Cell, line: int, name: str, decimal: str, spelling: Spelling) -> float:
-    if spelling.is_missing(cell):
-        return math.nan
-    if (number := parse_number(cell, decimal)) is not None:
-        return number
+def _cell_error(cell: Cell, line: int, name: str, decimal: str) -> ValueError:
     place = f"line {line}, column {shown(name)} has {shown(cell)}"
     if is_number(cell):
-        raise ValueError(f"{place}, but the file's decimal mark is {decimal!r}. Use one mark only.")
+        return ValueError(
+            f"{place}, but the file's decimal mark is {decimal!r}. Use one mark only."
+        )
     if re.search(r"\d", str(cell)) and not str(cell).startswith("#"):
-        raise ValueError(f"{place}, which is not a plain number such as -12{decimal}5. Correct it.")
-    raise ValueError(
+        return ValueError(
+            f"{place}, which is not a plain number such as -12{decimal}5. Correct it."
+        )
+    return ValueError(
         f"{place}, which is not a number. Correct it, or pass na_values={shown(cell)} if it means "
         "missing."
     )
 
 
-def _observations(table: np.ndarray, lines: list[int], labels: list[Cell]) -> np.ndarray:
+def _void(table: np.ndarray) -> np.ndarray:
+    void = np.isnan(table[:, 0])
+    void[void] = np.isnan(table[void]).all(axis=1)
+    return void
+
+
+def _observations(
+    table: np.ndarray, lines: np.ndarray, first_cells: list[Cell] | None, keep_void: bool
+) -> np.ndarray:
     """The positions of the rows that are neither void nor a summary of those above."""
-    kept = np.flatnonzero(~np.isnan(table).all(axis=1))
-    if not kept.size:
+    void = _void(table)
+    if void.all():
         raise ValueError("the chosen columns hold no numbers.")
-    if void := sorted(set(lines) - {lines[position] for position in kept}):
-        warn_about_data(f"Skipped {counted(len(void), 'line')} without any value: {listed(void)}.")
-    while len(kept) > 3 and _is_summary(table[kept[-1]], table[kept[:-1]], labels[kept[-1]]):
+    kept = np.flatnonzero(~void | keep_void)
+    if len(kept) < len(table):
+        warn_about_data(
+            f"Skipped {counted(void.sum(), 'line')} without any value: {listed(lines[void])}."
+        )
+    while len(kept) > 3 and _is_summary(
+        table[kept[-1]], table[: kept[-1]], "" if first_cells is None else first_cells[kept[-1]]
+    ):
         warn_about_data(f"Skipped line {lines[kept[-1]]}, a total or mean of the rows above it.")
         kept = kept[:-1]
     return kept
@@ -150,25 +329,9 @@ def _is_summary(row: np.ndarray, above: np.ndarray, label: Cell) -> bool:
     if _SUMMARY.fullmatch(str(label)):
         return True
     # Unlabelled, it must be beyond chance: the sum in every column, and far above any one value.
+    if not np.isclose(row[0], np.nansum(above[:, 0]), rtol=1e-6, atol=0):
+        return False
     sums = np.nansum(above, axis=0)
     return bool(
         np.allclose(row, sums, rtol=1e-6, atol=0) and (sums > 3 * np.fmax.reduce(above)).any()
     )
-
-
-def _row_names(labels: list[Cell], layout: Layout) -> pd.Index:
-    if not all(map(is_number, labels)):
-        return pd.Index(list(map(str, labels)))
-    numbers = [int(label) for label in labels if isinstance(label, str) and label.isdecimal()]
-    if len(set(numbers)) < len(labels):
-        raise ValueError(
-            f"the first column has no name, but its values ({listed(labels)}) are not row names, "
-            "which are text or distinct whole numbers. Name or delete it, or look for an unquoted "
-            f"decimal comma from line {layout.first_line} on."
-        )
-    if numbers != sorted(numbers):
-        warn_about_data(
-            f"The first column has no name, so its values ({listed(numbers)}) were taken for row "
-            "names. Name it if it is a variable."
-        )
-    return pd.Index(numbers)

@@ -26,6 +26,8 @@ MISSING = frozenset(
 
 # Digits, signs and exponents, which read the same under either decimal mark.
 _PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark}]*") for mark in ".,"}
+_SIMPLE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+_DOUBTFUL = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"  # noqa: RUF001
@@ -40,9 +42,10 @@ class Spelling:
     """The spellings of missing in one file: the usual ones, and the user's."""
 
     def __init__(self, na_values: Iterable[object]) -> None:
-        own = {_tidy(str(value)) for value in na_values}
-        self.words = MISSING | own
-        self.codes = [number for word in own if (number := parse_number(word, ".")) is not None]
+        self.own = {_tidy(str(value)) for value in na_values}
+        self.words = MISSING | self.own
+        numbers = (parse_number(word, ".") for word in self.own)
+        self.codes = [number for number in numbers if number is not None]
 
     def is_missing(self, cell: Cell) -> bool:
         """Whether the cell is empty, or says that there is no value."""
@@ -53,9 +56,16 @@ class Spelling:
         return not (self.is_missing(cell) or is_number(cell))
 
 
+def as_cell(value: object) -> Cell:
+    """A library's value as a cell. A whole number is text, since it may be a name."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else value
+    return "" if value is None else str(value).strip()
+
+
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or _SIMPLE.fullmatch(cell):
         return True
     text = _tidy(cell)
     return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
@@ -65,6 +75,8 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
     """The cell's value, or None if it is not a number under this decimal mark."""
     if not isinstance(cell, str):
         return cell
+    if decimal == "." and _SIMPLE.fullmatch(cell):
+        return float(cell)
     text = _tidy(cell)
     if not _NUMBER[decimal].fullmatch(text):
         return None
@@ -95,6 +107,9 @@ def find_decimal_mark(rows: Iterable[Row], delimiter: str | None) -> str:
             if "." not in cell and "," not in cell:
                 if cell[-1].isdigit():
                     whole.add(column)
+                continue
+            if _DOUBTFUL.fullmatch(cell):
+                doubtful.setdefault(column, (line, cell))
                 continue
             marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
             if len(marks) == 1:

@@ -1,18 +1,8 @@
 """From a file's bytes to its text."""
 
-import bz2
 import codecs
-import gzip
-import lzma
-import zlib
 
 from pymc_ggm.data.messages import shown, warn_about_data
-
-_DECOMPRESSORS = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -31,19 +21,10 @@ _CODE_PAGES = [
 ]
 
 
-def decompress(content: bytes) -> bytes:
-    """The content of a gzip, bzip2 or xz file; any other file as it is."""
-    for signature, method in _DECOMPRESSORS.items():
-        if content.startswith(signature):
-            try:
-                return method(content)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"the compressed file is damaged ({error}).") from None
-    return content
-
-
-def decode(content: bytes, encoding: str | None) -> str:
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
     """The text, by `encoding`, else by its byte-order mark, else UTF-8, else a stated guess."""
+    if encoding is None and content.isascii() and b"\0" not in content:
+        return content.removesuffix(b"\x1a")
     encoding = encoding or _evident_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
@@ -58,7 +39,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = _decode_code_page(content)
     _refuse_binary("\0" in text)
     # Joined files have marks in the middle, and DOS ended a file with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a")
+    return text.replace("\ufeff", "").removesuffix("\x1a").encode()
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -107,4 +88,7 @@ def _reads_as_western(content: bytes) -> bool:
 
 def _refuse_binary(has_zero_bytes: bool) -> None:
     if has_zero_bytes:
-        raise ValueError("the file is binary, not a text table. Save it as CSV, TSV or xlsx.")
+        raise ValueError(
+            "the file is binary, and not a workbook or an SPSS, Stata, SAS or Parquet file. Save "
+            "it as CSV."
+        )

@@ -1,6 +1,7 @@
 """From the text of a CSV or TSV file to rows of cells."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -10,6 +11,7 @@ from pymc_ggm.files.cells import Row
 
 _DELIMITERS = [",", ";", "\t", "|", " "]
 _SAMPLE_SIZE = 10_000  # characters
+_LONG_LINE = 3000
 
 # Fed to the parser after the last line: a quote that is never closed swallows it.
 _END = "\ufdd0"
@@ -18,19 +20,29 @@ _END = "\ufdd0"
 class DelimitedText:
     """The rows of a text table that are not blank, split anew on each pass to spare memory."""
 
-    def __init__(self, text: str, delimiter: str | None) -> None:
-        self.lines = re.split(r"\r\n|\r|\n", text)
+    def __init__(self, content: bytes, delimiter: str | None) -> None:
         # Excel reads, and some programs write, a first line that names the separator.
-        if stated := re.match(r'"?sep=(.)"?[,;\t ]*$', self.lines[0], re.IGNORECASE):
-            delimiter = delimiter or stated[1]
-            self.lines[0] = ""
+        if stated := re.match(rb'"?sep=(.)"?[,;\t ]*(?=[\r\n]|$)', content, re.IGNORECASE):
+            delimiter = delimiter or stated[1].decode()
+            content = content[stated.end() :]
+        self.content = content
+        # Those of separators alone, as far as a pass has come.
+        self.empty_lines: set[int] = set()
         delimiter = "\t" if delimiter == r"\t" else delimiter
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"delimiter={shown(delimiter)} must be one character, such as ';'.")
         self.delimiter = delimiter or self._detect_delimiter()
 
+    def offset(self, line: int) -> int:
+        """The byte at which a line starts."""
+        starts = chain([0], (found.end() for found in re.finditer(rb"\r\n?|\n", self.content)))
+        return next(islice(starts, line - 1, None), len(self.content))
+
+    def _lines(self) -> Iterator[str]:
+        return (line.rstrip("\n") for line in io.TextIOWrapper(io.BytesIO(self.content), "utf-8"))
+
     def __iter__(self) -> Iterator[Row]:
-        lines = (line.strip() if self.delimiter == " " else line for line in self.lines)
+        lines = (line.strip() if self.delimiter == " " else line for line in self._lines())
         reader = csv.reader(
             (line + "\n" for line in chain(lines, [_END])),
             delimiter=self.delimiter,
@@ -41,10 +53,12 @@ class DelimitedText:
             for cells in reader:
                 if cells == [_END]:
                     return
-                if reader.line_num > len(self.lines):
+                if cells and _END in cells[-1]:
                     break
                 if "".join(cells).strip():
                     yield Row(line, list(map(str.strip, cells)))
+                elif len(cells) > 1:
+                    self.empty_lines.add(line)
                 line = reader.line_num + 1
         except csv.Error:
             pass
@@ -53,11 +67,30 @@ class DelimitedText:
     def _detect_delimiter(self) -> str:
         from clevercsv import Detector
 
-        start = list(islice((line for line in self.lines if re.search(r"\d", line)), 200))
+        start = list(islice((line for line in self._lines() if re.search(r"\d", line)), 200))
+        if start and len(start[-1]) > _LONG_LINE and (evident := _evident_delimiter(start[-1])):
+            return evident
         # The end of that stretch is past any title, and digits mark the lines of the table proper.
         n_lines = max(3, _SAMPLE_SIZE // max(map(len, start), default=1))
         sample = "\n".join(line.strip(" ") for line in start[-min(n_lines, 30) :])
         dialect = Detector().detect(sample, delimiters=_DELIMITERS)
         if dialect is None:
             raise ValueError("the separator of fields is unclear. Name it, such as delimiter=';'.")
+        if dialect.delimiter in ("", " ") and (mark := _delimiter_of_uneven_rows(sample)):
+            return mark
         return dialect.delimiter or ","
+
+
+def _delimiter_of_uneven_rows(sample: str) -> str | None:
+    """In a triangle with names such as '1. Age', spaces part the lines more evenly than commas."""
+    lines = re.sub(r'"[^"]*"', "", sample).splitlines()
+    for mark, pattern in {"\t": "\t", ";": ";", ",": r"[^\d\s],"}.items():
+        if 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines):
+            return mark
+    return None
+
+
+def _evident_delimiter(line: str) -> str | None:
+    """The separator of a very long line, on which a search of all dialects would take minutes."""
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    return next((mark for mark in "\t;|, " if unquoted.count(mark) > len(unquoted) / 40), None)

@@ -2,14 +2,18 @@
 
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
+from pymc_ggm.data.levels import answer
 from pymc_ggm.data.messages import listed, warn_about_data
 from pymc_ggm.files.cells import Cell, Row, Spelling, is_number
+from pymc_ggm.files.labels import heads_row_names
 
-# How many rows from the top are looked at.
-SURVEYED_ROWS = 200
+# How much of the file's top is looked at: rows, or of a very wide file a few, and their cells.
+_SURVEYED_ROWS, _SURVEYED_WIDE_ROWS, _SURVEYED_COLUMNS = 200, 8, 50
+_WIDE = 5000
 
 # What pandas and R call a column that had no name when they first read it.
 _NO_NAME = {"Unnamed: 0", "...1", "row.names", "rownames"}
@@ -27,8 +31,24 @@ class Layout(NamedTuple):
     label_column: int | None
 
 
-def find_layout(rows: list[Row], header: int | None, spelling: Spelling) -> Layout:
-    """Survey the top rows. `header` is the line of the names, 0 for none, or None to find it."""
+def survey(rows: Iterable[Row], header: int | None) -> list[Row]:
+    """The rows down to the header, and enough below it to show what the columns hold."""
+    top, n_rows, n_wide = [], 0, 0
+    for row in rows:
+        top.append(row)
+        if row.line > (header or 0):
+            n_rows, n_wide = n_rows + 1, n_wide + (len(row.cells) > _WIDE)
+        if n_rows == _SURVEYED_ROWS or n_wide == _SURVEYED_WIDE_ROWS:
+            break
+    if not top:
+        raise ValueError("the file is empty.")
+    return top
+
+
+def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layout:
+    """Lay out the top rows. `header` is the line of the names, 0 for none, or None to find it."""
+    whole = {row.line: row for row in top}
+    rows = _answers_as_numbers(_thinned(top))
     numeric = _numeric_columns(rows, spelling)
     full = [row for row in rows if _share_of_numbers(row, numeric) > 0.5] or [
         row for row in rows if _share_of_numbers(row, numeric) > 0
@@ -36,12 +56,12 @@ def find_layout(rows: list[Row], header: int | None, spelling: Spelling) -> Layo
     full = [row for row in full if row.line > (header or 0)]
     if not full:
         raise ValueError("the file has no rows of numbers.")
-    width = Counter(len(row.cells) for row in full).most_common(1)[0][0]
+    width = Counter(len(whole[row.line].cells) for row in full).most_common(1)[0][0]
     above = [row for row in rows if row.line < full[0].line]
     wordy = [row for row in above if _is_wordy(row, numeric, spelling)]
 
     if header is None:
-        heading = _find_heading(wordy, numeric) or _numbered_heading(full[0], numeric)
+        heading = _find_heading(wordy, numeric) or _numbered_heading(full, numeric, spelling)
         if heading is None:
             warn_about_data(
                 f"The file seems to have no header, so its columns are named V1 to V{width}. Pass "
@@ -55,7 +75,7 @@ def find_layout(rows: list[Row], header: int | None, spelling: Spelling) -> Layo
 
     if heading is None:
         names = [f"V{number}" for number in range(1, width + 1)]
-        data = [row for row in above if len(row.cells) == width and _has_numbers(row)]
+        data = [row for row in above if len(whole[row.line].cells) == width and _has_numbers(row)]
         return Layout(names, (data or full)[0].line, width, None)
 
     below = (row for row in above if row.line > heading.line)
@@ -66,7 +86,32 @@ def find_layout(rows: list[Row], header: int | None, spelling: Spelling) -> Layo
             f"Skipped line {row.line} ({listed(row.cells)}). The names are from line "
             f"{heading.line}."
         )
-    return _with_names(heading, [heading, *units][-1].line + 1, width, full)
+    data = [whole[row.line] for row in full]
+    return with_names(whole[heading.line], [heading, *units][-1].line + 1, width, data)
+
+
+def _thinned(rows: list[Row]) -> list[Row]:
+    """The first columns, and a sample of the rest."""
+    step = max(len(row.cells) for row in rows) // _SURVEYED_COLUMNS + 1
+    return [
+        Row(line, cells[:_SURVEYED_COLUMNS] + cells[_SURVEYED_COLUMNS::step])
+        for line, cells in rows
+    ]
+
+
+def _answers_as_numbers(rows: list[Row]) -> list[Row]:
+    """Yes and no are data in the columns that have them low down. Elsewhere 'No' is a name."""
+    columns = {
+        column
+        for row in rows[len(rows) // 2 :][-40:]
+        for column, cell in enumerate(row.cells)
+        if answer(cell) is not None
+    }
+
+    def numbered(column: int, cell: Cell) -> Cell:
+        return 0.0 if column in columns and answer(cell) is not None else cell
+
+    return [Row(line, list(map(numbered, range(len(cells)), cells))) for line, cells in rows]
 
 
 def _has_numbers(row: Row) -> bool:
@@ -118,13 +163,11 @@ def _find_heading(wordy: list[Row], numeric: list[int]) -> Row | None:
     return candidates[0] if candidates else None
 
 
-def _numbered_heading(row: Row, numeric: list[int]) -> Row | None:
-    """The row if it counts the columns, as years do, or pandas for a frame without names."""
+def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -> Row | None:
+    """The first row of numbers, if they name the columns."""
+    row, *below = full
     cells = [cell for cell in _within(row, numeric) if cell != ""]
-    numbers = [int(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
-    if len(numbers) < max(len(cells), 2) or (len(numbers) == 2 and numbers[0] != 0):
-        return None
-    if any(later != earlier + 1 for earlier, later in pairwise(numbers)):
+    if not (_counts_up(cells) or _has_corner(row, below, spelling)):
         return None
     warn_about_data(
         f"Line {row.line} ({listed(cells)}) was taken for the header. Pass header={row.line} to "
@@ -133,19 +176,41 @@ def _numbered_heading(row: Row, numeric: list[int]) -> Row | None:
     return row
 
 
-def _with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> Layout:
+def _counts_up(cells: list[Cell]) -> bool:
+    """Whether the cells count the columns, as years do, or pandas for a frame without names."""
+    numbers = [int(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
+    if len(numbers) < max(len(cells), 2) or (len(numbers) == 2 and numbers[0] != 0):
+        return False
+    return all(later == earlier + 1 for earlier, later in pairwise(numbers))
+
+
+def _has_corner(row: Row, below: list[Row], spelling: Spelling) -> bool:
+    """Whether the rows below have names, and this one has none, or a word such as 'id'."""
+    labels = [each.cells[0] for each in below]
+    if heads_row_names(row.cells[0]):
+        return bool(labels) and row.cells[0] not in labels
+    is_short = all(len(each.cells) == len(row.cells) + 1 for each in below)
+    are_names = all(map(spelling.is_text, labels)) or _counts_up(labels)
+    return bool(labels) and (row.cells[0] == "" or is_short) and are_names
+
+
+def with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> Layout:
+    """The layout of `data`, some rows of `width` fields, under this heading."""
     names = [unicodedata.normalize("NFC", " ".join(str(cell).split())) for cell in heading.cells]
     # NumPy writes the header as a comment.
     if names[0] == "#" and len(names) > width:
         del names[0]
     names[0] = names[0].removeprefix("# ")
-    used = [
-        column for column in range(width) if any(_within(row, [column]) != [""] for row in data)
-    ]
+
+    def is_used(column: int) -> bool:
+        return any(_within(row, [column]) != [""] for row in data)
+
+    first = next(filter(is_used, range(width)), 0)
+    last = next(filter(is_used, reversed(range(width))), 0)
     # R's write.table gives the row names no field in the header.
-    if len(names) == used[-1] and names[-1] != "":
+    if len(names) == last and names[-1] != "":
         names.insert(0, "")
     names += [""] * (width - len(names))
-    if names[used[0]] in _NO_NAME:
-        names[used[0]] = ""
-    return Layout(names, first_line, width, used[0] if names[used[0]] == "" else None)
+    if names[first] in _NO_NAME:
+        names[first] = ""
+    return Layout(names, first_line, width, first if names[first] == "" else None)

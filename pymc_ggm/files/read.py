@@ -2,20 +2,25 @@
 
 import os
 from collections.abc import Iterable
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from pymc_ggm.data.arguments import choice, count
-from pymc_ggm.data.frames import checked_names
-from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.files.body import data_rows, read_body
-from pymc_ggm.files.cells import Row, Spelling, find_decimal_mark
-from pymc_ggm.files.decoding import decode, decompress
+from pymc_ggm.data.messages import shown
+from pymc_ggm.files import qualtrics, stored
+from pymc_ggm.files.body import read_body
+from pymc_ggm.files.cells import Row
+from pymc_ggm.files.decoding import as_utf8
 from pymc_ggm.files.delimited import DelimitedText
-from pymc_ggm.files.layout import SURVEYED_ROWS, Layout, find_layout
+from pymc_ggm.files.layout import find_layout, survey, with_names
+from pymc_ggm.files.matrix import may_be_matrix, read_matrix
+from pymc_ggm.files.packing import read_bytes, unpack
+from pymc_ggm.files.request import Request
+from pymc_ggm.files.transposed import before_transposing, transposed
+from pymc_ggm.files.typed import read_stored
 from pymc_ggm.files.workbook import is_workbook, read_sheet
 
 
@@ -30,8 +35,11 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     na_values: Any = None,
+    labels: str | Iterable[str] | None = None,
+    transpose: bool = False,
+    keep_empty_rows: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file of observations by variables.
+    """Read observations by variables, or a printed matrix, from a file.
 
     The encoding, separator, decimal mark, header and row names are found from the content. Where
     the content leaves a doubt, an error or a warning names the line and the option that settles it.
@@ -39,7 +47,8 @@ def read_table(
     Parameters
     ----------
     path : str, path or open file
-        Text may be compressed with gzip, bzip2 or xz.
+        CSV or TSV; xlsx, xls or ods; or, with the extra ``pymc-ggm[files]``, SPSS, Stata, SAS or
+        Parquet. It may be compressed with gzip, bzip2, xz or zip, and may unpack to 2 GB.
     columns, exclude : str or list of str, optional
         The names of the columns to read, in that order, or to leave out.
     header : int, optional
@@ -53,18 +62,31 @@ def read_table(
         The decimal mark. The other one may separate thousands.
     encoding : str, optional
         Such as ``"cp1250"``. Needed only for a legacy code page that is guessed wrongly.
-    na_values : str, number or list, optional
-        Further spellings of missing, such as ``-999``.
+    na_values : str, number, list or dict, optional
+        Further spellings of missing, such as ``-999``. A dict gives them by column, such as
+        ``{"q1": [9]}``, with the key None for every column.
+    labels : str or list of str, optional
+        Columns to keep as they are, text included, such as a group, a subject or a covariate.
+    transpose : bool, default False
+        Whether the file has a row for each variable. `columns`, `labels` and `na_values` then
+        name rows of the file, and `exclude` names rows or columns.
+    keep_empty_rows : bool, default False
+        Whether a row without any value stays, as NaN. In a time series it marks a gap.
 
     Returns
     -------
     pandas.DataFrame
         Floats, with NaN where a value is missing. The index holds the file's row names, if any.
+        ``attrs["value_labels"]`` holds the meanings of codes, where the format stores them.
 
     Raises
     ------
     ValueError
-        If a cell is no number, a row has the wrong length, or the file is ambiguous.
+        If a cell is no number, a row has the wrong length, or the file is ambiguous or too large.
+    MemoryError
+        If the file is within the limit, but too large for this machine.
+    ImportError
+        If the format needs a library that is not installed.
 
     Warns
     -----
@@ -73,72 +95,74 @@ def read_table(
     """
     choice("decimal", decimal, [None, ".", ","])
     header = None if header is None else count("header", header, minimum=0)
-    spelling = Spelling(_as_list(na_values))
-    label, content = _read(path)
-    try:
-        rows, delimiter = _split(content, sheet, delimiter, encoding)
-        top = [*takewhile(lambda row: row.line <= (header or 0), rows)]
-        top += islice(rows, len(top), len(top) + SURVEYED_ROWS)
-        if not top:
-            raise ValueError("the file is empty.")
-        layout = find_layout(top, header, spelling)
-        chosen = _choose_columns(layout, columns, exclude)
-        decimal = decimal or find_decimal_mark(_narrowed(rows, layout, chosen), delimiter)
-        return read_body(rows, layout, chosen, decimal, spelling)
-    except ValueError as error:
-        raise ValueError(f"{label}: {error}") from None
-
-
-def _read(path: Any) -> tuple[str, bytes | str]:
-    if hasattr(path, "read"):
-        return str(getattr(path, "name", "path")), path.read()
-    if not isinstance(path, str | os.PathLike):
+    transpose = choice("transpose", transpose, [False, True])
+    keep_empty_rows = choice("keep_empty_rows", keep_empty_rows, [False, True])
+    if not (hasattr(path, "read") or isinstance(path, str | os.PathLike)):
         raise TypeError(f"path must be a file's name or an open file, got {shown(path)}.")
-    return os.fspath(path), Path(path).expanduser().read_bytes()
+    request = Request.of(columns, exclude, labels, na_values, keep_empty_rows)
+    is_path = isinstance(path, str | os.PathLike)
+    try:
+        content = read_bytes(Path(path).expanduser() if is_path else path)
+        if isinstance(content, str):
+            content, encoding = content.encode(), "utf-8"
+        content = unpack(content)
+        if kind := stored.kind_of(content):
+            _refuse_options(kind, header=header, sheet=sheet, delimiter=delimiter, decimal=decimal)
+            return read_stored(stored.load(content, kind, encoding), request, transpose)
+        if is_workbook(content):
+            rows: Iterable[Row] = read_sheet(content, sheet)
+        else:
+            _refuse_options("text", sheet=sheet)
+            rows = DelimitedText(as_utf8(content, encoding), delimiter)
+        return (_read_transposed if transpose else _read_rows)(rows, header, decimal, request)
+    except ValueError as error:
+        name = os.fspath(path) if is_path else getattr(path, "name", "path")
+        raise ValueError(f"{name}: {error}") from None
 
 
-def _split(
-    content: bytes | str, sheet: str | int | None, delimiter: str | None, encoding: str | None
-) -> tuple[Iterable[Row], str | None]:
-    """Rows that can be passed over many times, and the delimiter of a text file."""
-    if isinstance(content, str):
-        content, encoding = content.encode(), "utf-8"
-    content = decompress(content)
-    if is_workbook(content):
-        return read_sheet(content, sheet), None
-    if sheet is not None:
-        raise ValueError(f"sheet={shown(sheet)} was given, but the file is text, not a workbook.")
-    text = DelimitedText(decode(content, encoding), delimiter)
-    return text, text.delimiter
-
-
-def _choose_columns(layout: Layout, columns: Any, exclude: Any) -> list[int]:
-    names = [name for name in layout.names if name]
-    wanted = names if columns is None else list(map(str, _as_list(columns)))
-    unwanted = list(map(str, _as_list(exclude)))
-    for option, given in {"columns": wanted, "exclude": unwanted}.items():
-        if unknown := [name for name in given if name not in names]:
+def _refuse_options(kind: str, **options: Any) -> None:
+    for option, value in options.items():
+        if value is not None:
+            needs = "a workbook" if option == "sheet" else "text or a workbook"
             raise ValueError(
-                f"{option}={shown(unknown[0])} is not among the columns {listed(names)}."
+                f"{option}={shown(value)} was given, but the file is {kind}, not {needs}."
             )
-    wanted = [name for name in wanted if name not in unwanted]
-    if not wanted:
-        raise ValueError("no column is left to read.")
-    checked_names([name for name in names if name in wanted], "the header")
-    checked_names(wanted, "columns")
-    return [layout.names.index(name) for name in wanted]
 
 
-def _narrowed(rows: Iterable[Row], layout: Layout, chosen: list[int]) -> Iterable[Row]:
-    last = max(chosen)
-    for line, cells in data_rows(rows, layout):
-        if len(cells) > last:
-            yield Row(line, [cells[column] for column in chosen])
+def _read_rows(
+    rows: Iterable[Row], header: int | None, decimal: str | None, request: Request
+) -> pd.DataFrame:
+    top = survey(rows, header)
+    if header is None and (n_heading := qualtrics.heading_rows(top)):
+        data = top[n_heading:]
+        if not data:
+            raise ValueError("the file is a Qualtrics export without responses.")
+        layout = with_names(top[0], data[0].line, len(top[0].cells), data)
+        aside = qualtrics.set_aside(layout.names, request)
+        return read_body(rows, top, layout, request, decimal, aside)
+
+    # A matrix may have a line of intervals under each row, and statistics and notes around it.
+    most_rows = 2 * max(len(row.cells) for row in top) + 20
+    if may_be_matrix(top) and len(few := list(islice(rows, most_rows))) < most_rows:
+        matrix = read_matrix(few, header, decimal, request)
+        if matrix is not None:
+            return matrix
+    layout = find_layout(top, header, request.spelling(*request.na_values))
+    return read_body(rows, top, layout, request, decimal)
 
 
-def _as_list(values: Any) -> list[Any]:
-    if values is None:
-        return []
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+def _read_transposed(
+    rows: Iterable[Row], header: int | None, decimal: str | None, request: Request
+) -> pd.DataFrame:
+    kept = {}
+    if request.labels:
+        kept = {str(row.cells[0]): row for row in rows if row.cells[0] in request.labels}
+        rows = [row for row in rows if row.cells[0] not in kept]
+    top = survey(rows, header)
+    layout = find_layout(top, header, request.spelling(*request.na_values))
+    frame = read_body(rows, top, layout, before_transposing(request, layout.names), decimal)
+    for name, row in kept.items():
+        if len(row.cells) != layout.width:
+            raise ValueError(f"line {row.line}, of {shown(name)}, does not span the table.")
+    cells = {name: dict(zip(layout.names, row.cells, strict=False)) for name, row in kept.items()}
+    return transposed(frame, layout.names, request, cells, decimal or ".")

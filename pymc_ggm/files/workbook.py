@@ -1,42 +1,80 @@
-"""From an xlsx workbook to rows of cells."""
+"""From a workbook to rows of cells.
+
+calamine reads xls and ods. It would read xlsx too, but shows an error such as #DIV/0!, and a
+formula that was never computed, as an empty cell; openpyxl tells them apart.
+"""
 
 import io
 import warnings
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
 from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.files.cells import Cell, Row, is_number
+from pymc_ggm.files import limits, opendocument
+from pymc_ggm.files.cells import Row, as_cell, is_number
+from pymc_ggm.files.limits import SHEET_CELL_BYTES, require_room
+from pymc_ggm.files.packing import ZIP
 
-_ZIP = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+Sheets = dict[str, list[list[Any]]]
 
 
 def is_workbook(content: bytes) -> bool:
     """By content, since programs save text under the name .xls, and the reverse."""
-    return content.startswith((_ZIP, _OLD_OFFICE))
+    return content.startswith((ZIP, _OLD_OFFICE))
 
 
 def read_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
     """The rows that are not blank, of the chosen sheet or else of the only one with numbers."""
-    if content.startswith(_OLD_OFFICE):
-        raise ValueError("the file is an old xls workbook, or has a password. Save it as xlsx.")
-    sheets = _load(content, formulas=False)
+    is_xlsx = content.startswith(ZIP) and not opendocument.is_ods(content)
+    sheets = _load_xlsx(content, formulas=False) if is_xlsx else _load_xls_or_ods(content)
     title = _choose(sheets, sheet)
     values = sheets[title]
     if any(None in row for row in values):
-        _refuse_uncomputed(values, _load(content, formulas=True)[title])
-    width = max(map(len, values), default=0)
-    rows = (
-        Row(line, [*map(_cell, row), *[""] * (width - len(row))])
-        for line, row in enumerate(values, start=1)
-    )
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
+        _refuse_uncomputed(values, _load_xlsx(content, formulas=True)[title])
+    rows = [Row(line, list(map(as_cell, row))) for line, row in enumerate(values, start=1) if row]
+    rows = [row for row in rows if any(cell != "" for cell in row.cells)]
+    width = max((len(row.cells) for row in rows), default=0)
+    require_room(len(rows) * width * SHEET_CELL_BYTES)
+    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
 
-def _load(content: bytes, formulas: bool) -> dict[str, list[list[Any]]]:
+def _load_xls_or_ods(content: bytes) -> Sheets:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    errors = opendocument.inspect(content) if content.startswith(ZIP) else {}
+    sheets, n_cells = {}, 0
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        for title in book.sheet_names:
+            sheet = book.get_sheet_by_name(title)
+            last_row, last_column = sheet.end or (0, 0)
+            n_cells += (last_row + 1) * (last_column + 1)
+            require_room(n_cells * SHEET_CELL_BYTES)
+            sheets[title] = sheet.to_python(skip_empty_area=False)
+    except BaseException as error:
+        # Some damage makes Rust panic, with an exception that cannot be imported.
+        if not isinstance(error, CalamineError) and type(error).__name__ != "PanicException":
+            raise
+        raise ValueError(
+            f"the file is not a readable xls or ods workbook, or has a password ({error}). Save "
+            "it as xlsx or CSV."
+        ) from None
+    for (title, row, column), text in errors.items():
+        values: list[list[Any]] = sheets[title]
+        values += [[] for _ in range(row + 1 - len(values))]
+        values[row] += [""] * (column + 1 - len(values[row]))
+        values[row][column] = text
+    return dict(sheets)
+
+
+def _load_xlsx(content: bytes, formulas: bool) -> Sheets:
     import openpyxl
 
+    sheets: Sheets = {}
+    n_cells = 0
     try:
         with warnings.catch_warnings():
             # Of styles and extensions that it does not read, and that hold no data.
@@ -45,24 +83,29 @@ def _load(content: bytes, formulas: bool) -> dict[str, list[list[Any]]]:
                 io.BytesIO(content), read_only=True, data_only=not formulas
             )
             with closing(book):
-                return {sheet.title: _values(sheet) for sheet in book.worksheets}
+                for sheet in book.worksheets:
+                    sheets[sheet.title] = []
+                    for row in _values(sheet):
+                        sheets[sheet.title].append(row)
+                        if (n_cells := n_cells + len(row)) * SHEET_CELL_BYTES > limits.MOST_BYTES:
+                            break
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
         raise ValueError(
             f"the file is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
+    require_room(n_cells * SHEET_CELL_BYTES)
+    return sheets
 
 
-def _values(sheet: Any) -> list[list[Any]]:
+def _values(sheet: Any) -> Iterator[list[Any]]:
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
     # A formula whose result is empty text has been computed, unlike one without a result.
-    return [
-        ["" if cell.value is None and cell.data_type == "str" else cell.value for cell in row]
-        for row in sheet.iter_rows()
-    ]
+    for row in sheet.iter_rows():
+        yield ["" if cell.value is None and cell.data_type == "str" else cell.value for cell in row]
 
 
-def _choose(sheets: dict[str, list[list[Any]]], sheet: str | int | None) -> str:
+def _choose(sheets: Sheets, sheet: str | int | None) -> str:
     titles = list(sheets)
     if sheet is None:
         tables = [title for title in titles if _holds_table(sheets[title])]
@@ -80,7 +123,7 @@ def _choose(sheets: dict[str, list[list[Any]]], sheet: str | int | None) -> str:
 
 
 def _holds_table(values: list[list[Any]]) -> bool:
-    return sum(sum(is_number(_cell(value)) for value in row) >= 2 for row in values[:200]) >= 2
+    return sum(sum(is_number(as_cell(value)) for value in row) >= 2 for row in values[:200]) >= 2
 
 
 def _refuse_uncomputed(values: list[list[Any]], formulas: list[list[Any]]) -> None:
@@ -91,9 +134,3 @@ def _refuse_uncomputed(values: list[list[Any]], formulas: list[list[Any]]) -> No
                     f"line {line} has the formula {shown(formula)} without a stored result. Open "
                     "the workbook in a spreadsheet program and save it again."
                 )
-
-
-def _cell(value: Any) -> Cell:
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else value
-    return "" if value is None else str(value).strip()

@@ -7,12 +7,12 @@ import lzma
 import warnings
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
+from sample_files import read, workbook
 
 import pymc_ggm as ggm
 
@@ -22,24 +22,8 @@ HEAD, BODY = CLEAN.split("\n", 1)
 EIGHTHS = MARKS / 8 - 5
 
 
-def read(content, **options):
-    content = content.encode() if isinstance(content, str) else content
-    return ggm.read_table(io.BytesIO(content), **options)
-
-
 def write_csv(frame, **options):
     return frame.to_csv(index=False, **options)
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
 
 
 ROWS = [list(MARKS.columns), *MARKS.to_numpy().tolist()]
@@ -273,7 +257,7 @@ REFUSED = {
     "binary": (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "binary"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:100], {}, "damaged"),
     "cut xlsx": (workbook(data=ROWS)[:500], {}, "not a readable xlsx"),
-    "xls": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "old xls"),
+    "xls": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "not a readable xls"),
     "xlsx date": (workbook(data=[*ROWS, [datetime.date(2024, 1, 2), 1, 2, 3, 4]]), {}, "2024"),
     "xlsx formula": (workbook(data=[*ROWS, ["=1+1", 1, 2, 3, 4]]), {}, "line 90.*formula"),
     "unknown column": (CLEAN, {"exclude": ["algbra"]}, "exclude='algbra' is not among"),

@@ -1,0 +1,156 @@
+"""Columns that are not variables: names of rows, and labels such as a group or a subject."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.data.levels import answer
+from pymc_ggm.data.messages import MOST_LISTED, columns_named, listed, shown, warn_about_data
+from pymc_ggm.files.cells import Cell, Spelling, is_number, parse_number
+from pymc_ggm.files.request import Request
+
+_FEATURE = (
+    "gene|probe|probeset|transcript|protein|peptide|metabolite|feature|otu|asv|taxon|taxa|variable"
+    "|symbol|ensembl|entrez|id_ref"
+)
+# The heading of a column that names variables, and of one that names rows of any kind.
+_NAMES_VARIABLES = re.compile(rf"#?({_FEATURE})s?([ _.]?(gene|id|name|symbol))*", re.IGNORECASE)
+_NAMES_ROWS = re.compile(r"(.*[ _.])?id|(sample|subject|name|case)s?(id)?", re.IGNORECASE)
+_GENE = re.compile(r"ENS[A-Z]*[GT]\d{6,}.*|\w+_at|ILMN_\d+")
+_AMOUNT = re.compile(r"[^\w#]*\d[\d.,]*\s*[^\d\s]{0,4}")
+
+
+def heads_row_names(name: Cell) -> bool:
+    """Whether a column of this name would hold the names of the rows."""
+    return bool(_NAMES_VARIABLES.fullmatch(str(name)) or _NAMES_ROWS.fullmatch(str(name)))
+
+
+def are_row_names(name: str, cells: Sequence[Cell], request: Request) -> bool:
+    """Whether a first column that has a name, and starts with `cells`, names the rows."""
+    are_words = bool(cells) and all(map(request.spelling(name).is_text, cells))
+    if request.needs_row_names:
+        return heads_row_names(name) or (bool(cells) and not all(map(_is_value, cells)))
+    return (
+        are_words
+        and not request.mentions(name)
+        and len(set(cells)) == len(cells)
+        and not all(answer(cell) is not None or _AMOUNT.fullmatch(str(cell)) for cell in cells)
+    )
+
+
+def _is_value(cell: Cell) -> bool:
+    return not Spelling([]).is_text(cell)
+
+
+def row_names(name: str, cells: Sequence[Cell], names: list[str], request: Request) -> pd.Index:
+    """The index from the column `name`, with a note. `names` are those of the variables."""
+    index = pd.Index(list(map(str, cells)), name=name)
+    if request.needs_row_names or set(index) == set(names):
+        return index
+    if not index.is_unique:
+        raise text_error({name: cells[0]})
+    if not _lists_variables(name, cells):
+        warn_about_data(
+            f"Column {shown(name)} has a different word in each row ({listed(cells[:3])}), so it "
+            "was taken for row labels. If these are the variables, pass transpose=True."
+        )
+    return index
+
+
+def unnamed_row_names(cells: Sequence[Cell] | np.ndarray, line: int, request: Request) -> pd.Index:
+    """The index from a first column without a name. It starts on `line`."""
+    if isinstance(cells, np.ndarray):
+        index = pd.Index(cells)
+    elif request.needs_row_names or not all(map(is_number, cells)):
+        return pd.Index(list(map(str, cells)))
+    else:
+        index = pd.Index([int(cell) for cell in cells if str(cell).isdecimal()])
+    if len(index) < len(cells) or not index.is_unique:
+        raise ValueError(
+            f"the first column has no name, but its values ({listed(cells)}) are not row names, "
+            "which are text or distinct whole numbers. Name or delete it, or look for an unquoted "
+            f"decimal comma from line {line} on."
+        )
+    if not index.is_monotonic_increasing:
+        warn_about_data(
+            f"The first column has no name, so its values ({listed(index)}) were taken for row "
+            "names. Name it if it is a variable."
+        )
+    return index
+
+
+def hint_at_transposing(name: str, cells: Sequence[Cell], names: list[str]) -> None:
+    """Warn if the first column, called `name`, seems to list the variables."""
+    if _lists_variables(name, cells) and not set(map(str, cells)) <= set(names):
+        warn_about_data(
+            f"The rows seem to be the variables ({listed(cells[:3])}), but are read as "
+            f"observations: the network would be one of {listed(names[:3])} and the other "
+            "columns. Pass transpose=True for a network of the rows."
+        )
+
+
+def _lists_variables(name: str, cells: Sequence[Cell]) -> bool:
+    first = [str(cell) for cell in cells[:20]]
+    if _NAMES_VARIABLES.fullmatch(name):
+        # Numbers under "protein" are amounts of it, but under "protein_id" they are names.
+        return not any(map(is_number, first)) or name.lower().endswith("id")
+    return bool(first) and all(map(_GENE.fullmatch, first))
+
+
+def text_error(examples: Mapping[str, Any]) -> ValueError:
+    """The error for columns without numbers, each with one of its cells."""
+    found = (
+        f"there are no numbers in {columns_named(examples)}, but text or dates such as "
+        f"{listed(examples.values())}."
+    )
+    names = list(examples)
+    if any(_NAMES_VARIABLES.fullmatch(name) for name in names[:1]):
+        return ValueError(f"{found} If the rows are the variables, pass transpose=True.")
+    if len(names) > MOST_LISTED:
+        return ValueError(f"{found} Save the answers as numbers, or choose some with columns=.")
+    these = repr(names) if len(names) > 1 else repr(names[0])
+    return ValueError(
+        f"{found} Leave out what is no variable with exclude={these}, or keep a group, a subject "
+        f"or a covariate with labels={these}."
+    )
+
+
+def kept_column(name: str, cells: Sequence[Cell], spelling: Spelling, decimal: str) -> np.ndarray:
+    """A column of labels: numbers if all are and no two spellings merge, and otherwise text."""
+    numbers = {cell: parse_number(cell, decimal) for cell in dict.fromkeys(cells)}
+    seen = {
+        cell: number
+        for cell, number in numbers.items()
+        if not spelling.is_missing(cell) and number not in spelling.codes
+    }
+    words = [cell for cell, number in seen.items() if number is None]
+    # Leading zeros, and digits past those of a float, would be lost.
+    if not words and not any(re.fullmatch(r"0\d+|\d{16,}", str(cell)) for cell in seen):
+        values = np.array([seen.get(cell, np.nan) for cell in cells], dtype=float)
+        is_whole = (values == values.round()).all() and (np.abs(values) < 1e15).all()
+        return values.astype(np.int64) if is_whole else values
+    if 0 < 2 * len(words) < len(seen):
+        warn_about_data(
+            f"Column {shown(name)} is kept as text, as it has {listed(words)} among its numbers. "
+            f"If that means missing, pass na_values={shown(words[0])}."
+        )
+    # Among words, "none" is a category, as of a treatment.
+    text = {
+        cell: str(cell)
+        for cell in numbers
+        if cell in seen or (words and str(cell).lower() == "none" and "none" not in spelling.own)
+    }
+    return np.array([text.get(cell, np.nan) for cell in cells], dtype=object)
+
+
+def with_kept_columns(
+    frame: pd.DataFrame, kept: Mapping[str, np.ndarray], order: list[str]
+) -> pd.DataFrame:
+    """The frame with the columns of labels, each at its place in `order`."""
+    for position, name in enumerate(order):
+        if name in kept:
+            frame.insert(position, name, kept[name])
+    return frame
