@@ -13,6 +13,7 @@ from pymc_ggm.data.covariance import MIN_ROWS, Covariance
 from pymc_ggm.data.design import FAMILIES, Design
 from pymc_ggm.data.frames import MAX_NODES, as_frame, coded_values, refuse_infinity
 from pymc_ggm.data.levels import Levels
+from pymc_ggm.data.matrices import refuse_matrix
 from pymc_ggm.data.messages import columns_named, counted, warn_about_data
 from pymc_ggm.data.roles import Roles, RowOptions, describe, split_roles
 from pymc_ggm.data.scores import normal_scores
@@ -110,8 +111,8 @@ def prepare(
         return _described(data, options, standardize, missing, transform)
 
     (raw, names, _), levels = coded_values(data)
+    refuse_matrix(raw)
     _refuse_small(raw)
-    _refuse_matrix(raw)
     is_complete = bool(np.isfinite(raw).all())
     if not is_complete:
         refuse_infinity(raw, names, "data")
@@ -131,8 +132,8 @@ def _described(
         raise ValueError(f"{given} has no meaning with family='copula', which reads only ranks.")
     roles = split_roles(data, options.covariates, options.subject)
     (raw, names, _), levels = coded_values(roles.nodes)
+    refuse_matrix(raw)
     _refuse_small(raw)
-    _refuse_matrix(raw)
     refuse_infinity(raw, names, "data")
     is_empty = np.isnan(raw).all(axis=1)
     kept = ~_without_design(roles, is_empty, missing)
@@ -230,9 +231,7 @@ def _from_rows(
 
     if has_gaps:
         rows[gaps] = np.nan
-        quality.warn_of_relations(dependence.relations_despite_gaps(rows, correlation), names)
-    else:
-        quality.warn_of_relations(dependence.relations(correlation, len(raw)), names)
+    quality.warn_of_collinearity(raw, names, correlation if transform is None else None)
     quality.warn_of_row_numbers(raw, names)
     return Table(
         names=names,
@@ -262,31 +261,11 @@ def _refuse_small(raw: np.ndarray) -> None:
             f"data has {counted(p, 'column')} (shape {raw.shape}), but a graph needs at least 2 "
             "variables."
         )
-    if n < MIN_ROWS and not _is_matrix(raw):
+    if n < MIN_ROWS:
         raise ValueError(
             f"data has {counted(n, 'row')} (shape {raw.shape}), but at least {MIN_ROWS} rows are "
             "needed."
         )
-
-
-def _refuse_matrix(raw: np.ndarray) -> None:
-    if _is_matrix(raw):
-        kind = "correlation" if np.allclose(np.diag(raw), 1) else "covariance"
-        raise ValueError(
-            f"data looks like a {kind} matrix of {len(raw)} variables, not like rows of "
-            "observations. Pass Covariance(matrix, n), with n the number of rows behind it."
-        )
-
-
-def _is_matrix(raw: np.ndarray) -> bool:
-    """Whether `raw` is symmetric with a positive diagonal, or one triangle of such a matrix."""
-    if raw.shape[0] != raw.shape[1] or not (np.diag(raw) > 0).all():
-        return False
-    if len(raw) < MIN_ROWS and not np.allclose(np.diag(raw), 1):
-        return False
-    upper, lower = (each[np.triu_indices(len(raw), 1)] for each in (raw, raw.T))
-    is_triangle = any(not np.nan_to_num(half).any() for half in (upper, lower))
-    return is_triangle or bool(np.allclose(upper, lower, rtol=1e-3, atol=0, equal_nan=True))
 
 
 def _rows_to_keep(raw: np.ndarray, names: Names, missing: str) -> np.ndarray:
