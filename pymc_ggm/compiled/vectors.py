@@ -15,8 +15,9 @@ from pymc_ggm.compiled.jit import KERNEL_OPTIONS
 FAST = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}}
 vectorised = njit(no_cpython_wrapper=True, forceinline=True, **KERNEL_OPTIONS, **FAST)
 
-# The compiler handles this many values at a time, and any that are left over one by one.
-LANES = 16
+# The values that are handled at a time, and the bytes in a line of the cache.
+LANES, _LINE = 16, 64
+_VECTOR = cgutils.ir.VectorType(cgutils.ir.DoubleType(), LANES)
 
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(11, -1, -1))
 
@@ -29,6 +30,14 @@ def padded(size: int) -> int:
     return -(-size // LANES) * LANES
 
 
+def padded_rows(n_rows: int, size: int) -> np.ndarray:
+    """Give rows of zeros that leave no values over, and start at a line of the cache."""
+    n_values = n_rows * padded(size)
+    room = np.zeros(n_values + _LINE // 8)
+    start = -room.ctypes.data % _LINE // 8
+    return room[start : start + n_values].reshape(n_rows, -1)
+
+
 @vectorised
 def exp(x: float) -> float:
     """Give the exponential to 13 digits, for x within 700 of 0. The C library's is a call."""
@@ -37,6 +46,70 @@ def exp(x: float) -> float:
     for coefficient in _TAYLOR:
         series = series * rest + coefficient
     return series * np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
+
+
+def _lanes(builder: Any, values: Any, start: Any) -> Any:
+    return builder.bitcast(builder.gep(values, [start]), _VECTOR.as_pointer())
+
+
+def _plus_multiple(builder: Any, total: Any, factor: Any, lanes: Any) -> Any:
+    one = builder.insert_element(_VECTOR(None), factor, cgutils.int32_t(0))
+    repeated = builder.shuffle_vector(one, one, cgutils.ir.VectorType(cgutils.int32_t, LANES)(None))
+    product = builder.fmul(repeated, builder.load(lanes, align=8), flags=["contract"])
+    return builder.fadd(total, product, flags=["contract"])
+
+
+def _in_lanes(builder: Any, row: Any) -> Any:
+    zero, step = cgutils.intp_t(0), cgutils.intp_t(LANES)
+    return cgutils.for_range_slice(builder, zero, builder.extract_value(row.shape, 0), step)
+
+
+# On short rows a plain loop spends most of its time checking for overlap and for values left over.
+@intrinsic
+def add_multiple(typing: Any, total: Any, factor: Any, row: Any) -> Any:
+    """Do ``total += factor * row`` on padded rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        out, source = (
+            context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2)
+        )
+        with _in_lanes(builder, out) as (start, _):
+            lanes, term = _lanes(builder, out.data, start), _lanes(builder, source.data, start)
+            so_far = builder.load(lanes, align=8)
+            builder.store(_plus_multiple(builder, so_far, args[1], term), lanes, align=8)
+
+    return types.none(total, types.float64, row), emit
+
+
+@intrinsic
+def combine(typing: Any, total: Any, scale: Any, first: Any, factors: Any, rows: Any) -> Any:
+    """Do ``total[:] = scale * first + factors @ rows[: len(factors)]`` on padded rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        out, head, weights, source = (
+            context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2, 3, 4)
+        )
+        width, so_far = builder.extract_value(out.shape, 0), cgutils.alloca_once(builder, _VECTOR)
+        with _in_lanes(builder, out) as (start, _):
+            term = _lanes(builder, head.data, start)
+            builder.store(_plus_multiple(builder, _VECTOR(None), args[1], term), so_far)
+            with cgutils.for_range(builder, builder.extract_value(weights.shape, 0)) as loop:
+                at = cgutils.get_item_pointer(
+                    context, builder, signature.args[3], weights, [loop.index]
+                )
+                offset = builder.add(start, builder.mul(loop.index, width))
+                term = _lanes(builder, source.data, offset)
+                summed = _plus_multiple(builder, builder.load(so_far), builder.load(at), term)
+                builder.store(summed, so_far)
+            builder.store(builder.load(so_far), _lanes(builder, out.data, start), align=8)
+
+    return types.none(total, types.float64, first, factors, rows), emit
+
+
+@vectorised
+def set_multiple(out: np.ndarray, factor: float, row: np.ndarray) -> None:
+    """Do ``out[:] = factor * row`` on padded rows."""
+    combine(out, factor, row, row[:0], row)
 
 
 @intrinsic

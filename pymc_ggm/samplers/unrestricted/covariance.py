@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ggm.compiled.vectors import add_product, padded, vectorised
+from pymc_ggm.compiled.vectors import add_product, combine, padded_rows, set_multiple, vectorised
 
 
 class Covariance(NamedTuple):
@@ -30,26 +30,18 @@ def block_size(n_nodes: int) -> int:
 
 
 def new_covariance(matrix: np.ndarray) -> Covariance:
-    n_nodes, width = len(matrix), padded(len(matrix))
-    base, diagonal = np.zeros((n_nodes, width)), np.zeros(width)
+    n_nodes, depth = len(matrix), 2 * block_size(len(matrix))
+    base, (diagonal,), pending, signed = (
+        padded_rows(n, n_nodes) for n in (n_nodes, 1, depth, depth)
+    )
     base[:, :n_nodes], diagonal[:n_nodes] = matrix, matrix.diagonal()
-    shape = (2 * block_size(n_nodes), width)
-    return Covariance(base, diagonal, np.zeros(shape), np.zeros(shape), np.zeros(1, np.int64))
+    return Covariance(base, diagonal, pending, signed, np.zeros(1, np.int64))
 
 
 @vectorised
-def read_row(
-    covariance: Covariance, node: int, factor: float, extra: np.ndarray, out: np.ndarray
-) -> None:
-    """Write a node's row, plus ``factor`` times the row ``extra``."""
-    base = covariance.base[node]
-    for k in range(len(out)):
-        out[k] = base[k] + factor * extra[k]
-    for change in range(0, covariance.n_pending[0], 2):
-        a, b = covariance.signed[change, node], covariance.signed[change + 1, node]
-        first, second = covariance.pending[change], covariance.pending[change + 1]
-        for k in range(len(out)):
-            out[k] += a * first[k] + b * second[k]
+def read_row(covariance: Covariance, node: int, out: np.ndarray) -> None:
+    factors = covariance.signed[: covariance.n_pending[0], node]
+    combine(out, 1.0, covariance.base[node], factors, covariance.pending)
 
 
 @vectorised
@@ -59,10 +51,10 @@ def replace_term(
     """Take ``old_weight * outer(old, old)`` away, and add the same of ``new``."""
     at, diagonal = covariance.n_pending[0], covariance.diagonal
     for row, vector, weight in ((at, old, -old_weight), (at + 1, new, new_weight)):
-        pending, signed = covariance.pending[row], covariance.signed[row]
-        for k in range(len(vector)):
-            pending[k], signed[k] = vector[k], weight * vector[k]
-            diagonal[k] += weight * vector[k] * vector[k]
+        set_multiple(covariance.pending[row], 1.0, vector)
+        set_multiple(covariance.signed[row], weight, vector)
+    for k in range(len(diagonal)):
+        diagonal[k] += new_weight * new[k] ** 2 - old_weight * old[k] ** 2
     covariance.n_pending[0] = (at + 2) % len(covariance.pending)
     if covariance.n_pending[0] == 0:
         add_product(covariance.base, covariance.signed, covariance.pending, at + 2)

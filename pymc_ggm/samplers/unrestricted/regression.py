@@ -12,7 +12,14 @@ import numpy as np
 from numba import njit
 
 from pymc_ggm.compiled.jit import KERNEL_OPTIONS
-from pymc_ggm.compiled.vectors import FAST, padded, vectorised
+from pymc_ggm.compiled.vectors import (
+    FAST,
+    add_multiple,
+    combine,
+    padded_rows,
+    set_multiple,
+    vectorised,
+)
 from pymc_ggm.samplers.unrestricted.covariance import Covariance, read_row
 from pymc_ggm.samplers.unrestricted.target import Target
 
@@ -32,14 +39,14 @@ class Regression(NamedTuple):
     variance, score
         For an outsider, what the members leave of its entry in M's diagonal and in S. For a
         member, minus its slope's variance, and minus its slope's mean.
-    weight, slab_precision
-        Each node's factor as a member, and its term on M's diagonal.
+    weight
+        Each node's factor as a member.
     column
         The covariance's row j.
     numbers
         D, and one over the covariance's entry jj.
     work
-        The members' rows that were swept so far, as a count of effort.
+        Counts of effort: changes, the rows that they swept, and cliques' sizes and their cubes.
     """
 
     members: np.ndarray
@@ -49,28 +56,28 @@ class Regression(NamedTuple):
     variance: np.ndarray
     score: np.ndarray
     weight: np.ndarray
-    slab_precision: np.ndarray
     column: np.ndarray
     numbers: np.ndarray
     row: np.ndarray
+    factors: np.ndarray
     work: np.ndarray
 
 
 def new_regression(n_nodes: int) -> Regression:
-    width = padded(n_nodes)
+    variance, score, weight, column, row, factors = padded_rows(6, n_nodes)
     return Regression(
         members=np.zeros(n_nodes, np.int64),
         size=np.zeros(1, np.int64),
-        swept=np.empty((n_nodes, width)),
-        inverse=np.empty((n_nodes, width)),
-        variance=np.ones(width),
-        score=np.zeros(width),
-        weight=np.zeros(width),
-        slab_precision=np.ones(width),
-        column=np.zeros(width),
+        swept=padded_rows(n_nodes, n_nodes),
+        inverse=padded_rows(n_nodes, n_nodes),
+        variance=variance,
+        score=score,
+        weight=weight,
+        column=column,
         numbers=np.zeros(2),
-        row=np.zeros(width),
-        work=np.zeros(2, np.int64),
+        row=row,
+        factors=factors,
+        work=np.zeros(4, np.int64),
     )
 
 
@@ -79,13 +86,13 @@ def begin(
     fit: Regression, covariance: Covariance, target: Target, roots: np.ndarray, j: int
 ) -> None:
     """Set up the column j with no neighbours. ``roots`` holds each ``1 / sqrt(c)``."""
-    read_row(covariance, j, 0.0, roots, fit.column)
+    read_row(covariance, j, fit.column)
     rate, residual = target.scatter[j, j] + roots[j] ** 2, 1 / fit.column[j]
     fit.numbers[0], fit.numbers[1], fit.size[0] = rate, residual, 0
     own, odds, column = roots[j] / target.slab, target.odds[j], fit.column
     for k in range(len(column)):
         root = own * roots[k]
-        fit.weight[k], fit.slab_precision[k] = odds[k] * root, root * root
+        fit.weight[k] = odds[k] * root
         fit.variance[k] = rate * (covariance.diagonal[k] - residual * column[k] ** 2) + root * root
     fit.variance[j] = 1.0
     scatter = target.scatter[j]
@@ -101,13 +108,12 @@ def _sweep(fit: Regression, node: int, pivot: float, sign: float) -> None:
     for slot in range(fit.size[0]):
         swept = fit.swept[slot]
         factor = swept[node] * inverse_pivot
-        for k in range(len(row)):
-            swept[k] -= factor * row[k]
+        add_multiple(swept, -factor, row)
         swept[node] = sign * factor
     slope = fit.score[node] * inverse_pivot
+    add_multiple(fit.score, -slope, row)
     for k in range(len(row)):
         fit.variance[k] -= row[k] * row[k] * inverse_pivot
-        fit.score[k] -= row[k] * slope
     fit.variance[node], fit.score[node] = -inverse_pivot, sign * slope
     fit.work[0] += 1
     fit.work[1] += fit.size[0]
@@ -118,19 +124,16 @@ def add(fit: Regression, covariance: Covariance, node: int) -> None:
     """Make a node a neighbour."""
     size, rate, residual, row = fit.size[0], fit.numbers[0], fit.numbers[1], fit.row
     inverse = fit.inverse[size]
-    read_row(covariance, node, -residual * fit.column[node], fit.column, inverse)
-    for k in range(len(row)):
-        row[k] = rate * inverse[k]
+    read_row(covariance, node, inverse)
+    add_multiple(inverse, -residual * fit.column[node], fit.column)
     for slot in range(size):
-        swept, factor = fit.swept[slot], rate * inverse[fit.members[slot]]
-        for k in range(len(row)):
-            row[k] -= factor * swept[k]
+        fit.factors[slot] = -rate * inverse[fit.members[slot]]
+    combine(row, rate, inverse, fit.factors[:size], fit.swept)
     for slot in range(size):
         row[fit.members[slot]] = fit.swept[slot, node]
     pivot, own = fit.variance[node], fit.swept[size]
     _sweep(fit, node, pivot, 1.0)
-    for k in range(len(row)):
-        own[k] = row[k] / pivot
+    set_multiple(own, 1 / pivot, row)
     own[node] = -1 / pivot
     fit.members[size], fit.size[0] = node, size + 1
 
@@ -141,13 +144,8 @@ def remove(fit: Regression, node: int) -> None:
     slot, last = 0, fit.size[0] - 1
     while fit.members[slot] != node:
         slot += 1
-    swept, inverse = fit.swept[slot], fit.inverse[slot]
-    for k in range(len(swept)):
-        fit.row[k] = swept[k]
-    if slot < last:
-        for k in range(len(swept)):
-            swept[k] = fit.swept[last, k]
-        for k in range(len(swept)):
-            inverse[k] = fit.inverse[last, k]
+    set_multiple(fit.row, 1.0, fit.swept[slot])
+    set_multiple(fit.swept[slot], 1.0, fit.swept[last])
+    set_multiple(fit.inverse[slot], 1.0, fit.inverse[last])
     fit.members[slot], fit.size[0] = fit.members[last], last
     _sweep(fit, node, fit.variance[node], -1.0)

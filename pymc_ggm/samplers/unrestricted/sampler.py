@@ -14,13 +14,13 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.protocol import Statistics
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Trace, joined, widened
-from pymc_ggm.samplers.unrestricted.column import State, Workspace, new_workspace
 from pymc_ggm.samplers.unrestricted.covariance import block_size, new_covariance
 from pymc_ggm.samplers.unrestricted.scan import DRAW_STATS, Record, scan
+from pymc_ggm.samplers.unrestricted.state import State, Workspace, new_workspace
 from pymc_ggm.samplers.unrestricted.target import SHAPE, Target, prior_odds
 
-# Tries to replace a neighbour, for each that a column has.
-SWAPS = 0.5
+# A column's visits in a sweep follow its variance inflation up to this. Cliques do the rest.
+_MOST_VISITS = 8
 _BURN_IN_SWEEPS = 40
 # A new column wipes out the rounding error of the old one, so this is a check more than a repair.
 _SWEEPS_BETWEEN_INVERSIONS = 200
@@ -51,6 +51,7 @@ class UnrestrictedSampler:
         self._rng = np.random.default_rng(rng.integers(2**63))
         self._prior: SlabPrior | None = None
         self._space: Workspace | None = None
+        self._order = np.arange(self.n_nodes)
         self.condition(prior, scatter)
         self.move_to(start, start.diagonal() / SHAPE)
         self.move_effort = self._effort_of(1, 3, 3)
@@ -69,7 +70,7 @@ class UnrestrictedSampler:
         """Each node's c."""
         return self._state.roots[: self.n_nodes] ** -2
 
-    def move_to(self, precision: np.ndarray, scales: np.ndarray, next_column: int = 0) -> None:
+    def move_to(self, precision: np.ndarray, scales: np.ndarray, turn: int = 0) -> None:
         """Put the chain at a positive definite precision that meets the constraints."""
         spread = np.sqrt(precision.diagonal())
         try:
@@ -87,7 +88,7 @@ class UnrestrictedSampler:
             roots,
             new_covariance((inverse + inverse.T) / 2),
             np.array([2 * np.log(factor.diagonal() * spread).sum()]),
-            np.array([next_column], np.int64),
+            np.array([turn], np.int64),
         )
         self._moves_since_inversion = 0
         self.charge(_CALL_EFFORT + 7e-11 * self.n_nodes**3)
@@ -110,7 +111,7 @@ class UnrestrictedSampler:
     def sample(self, n_draws: int, moves: int) -> Trace:
         effort, n_pairs = self.effort, math.comb(self.n_nodes, 2)
         # A batch should hold a sweep, and be worth its overhead.
-        least = max(self.n_nodes, 10 * _CALL_EFFORT / self.move_effort)
+        least = max(len(self._order), 10 * _CALL_EFFORT / self.move_effort)
         n_batches = int(np.clip(n_draws * moves / least, 1, min(n_draws, Batches.wanted(n_pairs))))
         sizes = np.diff(np.linspace(0, n_draws, n_batches + 1).round().astype(int))
         trace = joined([self._batch(size, moves) for size in sizes.tolist()])
@@ -145,7 +146,7 @@ class UnrestrictedSampler:
     def _scan(self, n_draws: int, moves: int) -> tuple[Record, int]:
         n_nodes, n_pairs = self.n_nodes, math.comb(self.n_nodes, 2)
         if self._moves_since_inversion > _SWEEPS_BETWEEN_INVERSIONS * max(n_nodes, 100):
-            self.move_to(self._state.precision, self.scales, self._state.next_column[0])
+            self.move_to(self._state.precision, self.scales, self._state.turn[0])
         if self._space is None:
             self._space = new_workspace(n_nodes)
         room = n_pairs + min((n_draws - 1) * n_pairs, _EDGES_AT_ONCE)
@@ -159,12 +160,12 @@ class UnrestrictedSampler:
         )
         work = self._space.fit.work
         work[:] = 0
-        done = scan(self._state, self._target, self._space, record, moves, SWAPS, self._rng)
+        done = scan(self._state, self._target, self._space, record, self._order, moves, self._rng)
         self._moves_since_inversion += done * moves
         if not np.isfinite(record.stats["lp"][:done]).all():
             self.move_to(self._state.precision, self.scales)
         written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (n_pairs + 30 * n_nodes)
-        self.charge(self._effort_of(done * moves, *work.tolist()) + written)
+        self.charge(self._effort_of(done * moves, *work.tolist()[:2]) + written)
         return record, done
 
     def _effort_of(self, n_columns: int, n_changes: int, n_rows: int) -> float:
@@ -175,7 +176,7 @@ class UnrestrictedSampler:
         return 1e-9 * (n_columns * column + n_changes * change + n_rows * (8 + 0.25 * width))
 
     def moves_a_turn(self, effort: float) -> float:
-        return max(effort / self.move_effort / 4, self.n_nodes)
+        return max(effort / self.move_effort / 4, len(self._order))
 
     def warm_up(self, budget: float = math.inf) -> None:
         for _ in range(4):
@@ -183,9 +184,17 @@ class UnrestrictedSampler:
             before, moves = self.effort, max(int(moves), 1)
             self._scan(1, moves)
             self.move_effort = (self.effort - before) / moves
+            self.adapt()
 
     def adapt(self) -> None:
-        """A Gibbs sampler has nothing to tune."""
+        """Visit a column the more often, the more the others confine it."""
+        state = self._state
+        inflation = state.precision.diagonal() * state.covariance.diagonal[: self.n_nodes]
+        visits = np.clip(inflation, 1, _MOST_VISITS)
+        visits = (visits / visits.min()).round().astype(int)
+        nodes = np.repeat(np.arange(self.n_nodes), visits)
+        times = np.concatenate([np.arange(0.5, n) / n for n in visits])
+        self._order = nodes[np.argsort(times, kind="stable")]
 
     def hotter_betas(self, effort_left: float) -> None:
         """Nor is it tempered."""
@@ -196,7 +205,7 @@ class UnrestrictedSampler:
     def iteration_work(self) -> tuple[int, float]:
         # A large graph's statistics are sums of many terms, so few sweeps pin them down.
         n_sweeps = int(np.clip(1000 // self.n_nodes, 1, 200))
-        return n_sweeps, n_sweeps * self.n_nodes * self.move_effort
+        return n_sweeps, n_sweeps * len(self._order) * self.move_effort
 
     def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
         effort = self.effort

@@ -7,7 +7,9 @@ import numpy as np
 
 from pymc_ggm.compiled.jit import KERNEL_OPTIONS, compiled, routine
 from pymc_ggm.compiled.vectors import FAST
-from pymc_ggm.samplers.unrestricted.column import State, Workspace, update_column
+from pymc_ggm.samplers.unrestricted.clique import update_clique
+from pymc_ggm.samplers.unrestricted.column import update_column
+from pymc_ggm.samplers.unrestricted.state import State, Workspace
 from pymc_ggm.samplers.unrestricted.target import REQUIRED_ODDS, SHAPE, Target
 
 # ``in_slab`` sums the squares of L's edges, in units of tau.
@@ -61,11 +63,11 @@ def scan(
     target: Target,
     space: Workspace,
     record: Record,
+    order: np.ndarray,
     moves: int,
-    swaps: float,
     rng: np.random.Generator,
 ) -> int:
-    """Make a draw after every ``moves`` columns, and give the number made.
+    """Make a draw after every ``moves`` columns of ``order``, and give the number made.
 
     It stops early when the room for edges could run out.
     """
@@ -73,10 +75,11 @@ def scan(
     for draw in range(len(record.stats)):
         flips = 0
         for _ in range(moves):
-            j = state.next_column[0]
-            state.next_column[0] = (j + 1) % n_nodes
-            flips += update_column(state, target, space, j, swaps, record.totals[j], rng)
+            j = order[state.turn[0] % len(order)]
+            state.turn[0] += 1
+            flips += update_column(state, target, space, j, record.totals[j], rng)
             record.visits[j] += 1
+            update_clique(state, target, space, j, rng)
         record.stats[draw].flips = flips
         used += _write_draw(state, target, record, draw, used)
         if used + n_nodes * (n_nodes - 1) // 2 > len(record.codes):
