@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 
 from pymc_ggm.data.messages import shown
 
@@ -21,6 +22,7 @@ DARK, GREY, PALE = "#333333", "#999999", "#D9D9D9"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _LONGEST_LABEL = 24
+_COMMUNITY_COLOURS = (ORANGE, "#56B4E9", GREEN, "#CC79A7", "#F0E442", GREY, BLUE, VERMILION)
 
 
 def labels(names: Iterable[Hashable]) -> list[str]:
@@ -33,6 +35,13 @@ def labels(names: Iterable[Hashable]) -> list[str]:
     ]
     uses = Counter(short)
     return [brief if uses[brief] == 1 else text for brief, text in zip(short, whole, strict=True)]
+
+
+def palette(size: int) -> list[str]:
+    """Colours for communities, apart from those of lines for as long as there are others."""
+    if size <= len(_COMMUNITY_COLOURS):
+        return list(_COMMUNITY_COLOURS[:size])
+    return [to_hex(colour) for colour in plt.get_cmap("turbo")(np.linspace(0.05, 0.95, size))]
 
 
 def pair_label(names: Iterable[Hashable], first: int, second: int) -> str:
@@ -113,6 +122,20 @@ def legend_below(ax: Axes, handles: Sequence[Any], columns: int, drop: float) ->
         fontsize="small",
     )
     for text in legend.get_texts():
+        text.set(**LITERAL)
+
+
+def legend_for_all(axes: Sequence[Axes], handles: Sequence[Any], own_figure: bool) -> None:
+    """Explain several panels once: under our own figure, or else under the middle panel."""
+    if not own_figure:
+        legend_below(axes[len(axes) // 2], handles, columns=3, drop=0.12 * axes[0].axison)
+        return
+    figure = axes[0].figure
+    texts = [str(handle.get_label()) for handle in handles]
+    room = figure.bbox.width * 72 / figure.dpi
+    columns = max(int(room / (45 + 5 * max(map(len, texts)))), 1)
+    style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
+    for text in figure.legend(handles, texts, loc="outside lower center", **style).get_texts():
         text.set(**LITERAL)
 
 

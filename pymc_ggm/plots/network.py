@@ -1,55 +1,65 @@
 """Graphs as nodes and lines."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data import arguments
-from pymc_ggm.data.messages import counted, listed, shown
+from pymc_ggm.data.messages import counted
 from pymc_ggm.inference.exact import ExactPosterior
 from pymc_ggm.plots import canvas
+from pymc_ggm.plots.lines import NEARLY_CERTAIN, Ink, affinity, draw_lines, explain_lines, segments
+from pymc_ggm.plots.nodes import (
+    Layout,
+    draw_nodes,
+    explain_nodes,
+    figure_side,
+    fit_nodes,
+    given_positions,
+)
 from pymc_ggm.plots.placement import circle, fit_into, place_nodes
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result, group
-from pymc_ggm.summaries.edges import edge_probabilities, partial_correlations, top_graphs
+from pymc_ggm.summaries.communities import read_communities
+from pymc_ggm.summaries.edges import (
+    edge_probabilities,
+    edge_summary,
+    partial_correlations,
+    top_graphs,
+)
+from pymc_ggm.summaries.partials import in_pair_order
+from pymc_ggm.summaries.predictability import predictability as explained_shares
 
-# Below this probability a line is dashed.
-NEARLY_CERTAIN = 0.9
-
-_SMALLEST_FONT, _LARGEST_FONT = 5.0, 11.0
 _DRAWS_A_CHAIN = 250  # ample for the width of a line
-_DASHES = (0, (2.5, 1.5))
-
-
-class Nodes(NamedTuple):
-    """How nodes are drawn: as their names at this font size or, without room for that, as dots."""
-
-    labels: list[str]
-    font_size: float | None
-    boxes: np.ndarray
+_VERDICTS = ("present", "undecided", "absent")
 
 
 def plot_graph(
     result: Result,
     *,
     threshold: float = 0.5,
-    layout: str | Mapping[Hashable, Sequence[float]] = "network",
+    layout: Layout = "network",
     labels: bool | None = None,
     legend: bool = True,
+    communities: Any = None,
+    predictability: bool = False,
+    view: str = "network",
+    evidence: float = 10.0,
     var_name: str | None = None,
     observed: str | None = None,
-    ax: Axes | None = None,
-) -> Axes:
+    ax: Any = None,
+) -> Any:
     """Draw the edges whose probability is above a threshold.
 
-    Colour gives the sign of the mean partial correlation and width its size. A line fades with
-    its probability, and is dashed below 0.9. The title says so if the graph is not chordal.
+    Colour gives the sign of the mean partial correlation, and width and depth its size. Strong
+    edges are short. A line fades with its probability, and is dashed below 0.9.
+    The title says so if the graph is
+    not chordal although every draw is.
 
     Parameters
     ----------
@@ -65,58 +75,98 @@ def plot_graph(
         Whether nodes show their names. By default they do if there is room.
     legend : bool
         Whether to explain the lines below the graph.
+    communities : dict, Series or list, optional
+        Colours the nodes; given as in `centrality`.
+    predictability : bool
+        Whether each node has a ring, which is filled as far as its R squared.
+    view : {"network", "evidence"}
+        The latter has three panels on one layout: the pairs that `edge_summary` calls present,
+        undecided and absent.
+    evidence : float
+        The Bayes factor that a verdict takes in that view.
     var_name, observed : str, optional
         The graph and the data set to use, if the model has several.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure whose size suits the graph.
+        Where to draw; for the evidence, three or one to divide. By default a new figure whose size
+        suits the graph.
 
     Returns
     -------
-    matplotlib.axes.Axes
+    matplotlib.axes.Axes; for the evidence an ndarray of them, or `ax` if it was given
     """
     if threshold not in (0, 1):
         threshold = arguments.probability("threshold", threshold)
+    by_verdict = arguments.choice("view", view, ["network", "evidence"]) == "evidence"
+    rings = arguments.choice("predictability", predictability, [True, False])
+    is_exact = isinstance(result, ExactPosterior)
+    if is_exact and (by_verdict or rings):
+        wanted = "view='evidence'" if by_verdict else "predictability=True"
+        raise ValueError(f"{wanted} needs draws, which exact_posterior has not. Use fit.")
     frame = edge_probabilities(result, var_name=var_name)
-    names, adjacency = list(frame.columns), frame.to_numpy() > threshold
-    given = _given_positions(layout, names)
-    kept = adjacency[np.triu_indices(len(names), 1)]
-    ends = np.argwhere(np.triu(adjacency))
-    probability = frame.to_numpy()[ends[:, 0], ends[:, 1]]
-    partial = _mean_partials(result, var_name, observed, len(kept))[kept]
+    names, n_nodes = list(frame.columns), len(frame)
+    given = given_positions(layout, names)
+    coloured = None if communities is None else read_communities(communities, tuple(names))
+    probability = frame.to_numpy()[np.triu_indices(n_nodes, 1)]
+    kept = probability > threshold
+    chosen: dict[str, Any] = {"draws": _DRAWS_A_CHAIN, "var_name": var_name, "observed": observed}
+    shares = explained_shares(result, **chosen)["mean"].to_numpy() if rings else None
 
-    signed = not np.isnan(partial).any()
-    strongest = max(np.abs(partial).max(initial=0), 0.3) if signed else 1.0
-    strength = np.abs(partial) / strongest if signed else np.full(len(ends), 0.3)
-
-    side = float(np.clip(1.5 * np.sqrt(len(names)), 5.5, 12))
-    ax = canvas.one_panel(ax, (side * 1.1, side))
-    nodes = _fit_nodes(ax, names, labels)
+    side = figure_side(n_nodes)
+    if by_verdict:
+        table = in_pair_order(edge_summary(result, evidence=evidence, **chosen), frame.columns)
+        partial, verdicts = table["partial_correlation"].to_numpy(), table["verdict"].to_numpy()
+        axes = canvas.panels(ax, 3, (0.75 * side, 0.8 * side), columns=3, gap=0.04)
+    else:
+        partial = _mean_partials(result, var_name, observed, len(kept))
+        axes = [canvas.one_panel(ax, (side * 1.1, side))]
+    nodes = fit_nodes(axes[0], names, labels, rings)
+    ink = Ink.suiting(axes[0], n_nodes, partial, int(kept.sum()))
     if given is None:
-        affinity = np.zeros(adjacency.shape)
-        affinity[ends[:, 0], ends[:, 1]] = probability * (0.3 + 0.7 * strength)
-        positions = place_nodes(affinity + affinity.T, nodes.boxes)
+        positions = place_nodes(affinity(n_nodes, kept, ink.strength(partial)), nodes.boxes)
     else:
         positions = fit_into(given, nodes.boxes)
 
-    widest = float(np.clip(canvas.size_in_points(ax).min() / np.sqrt(len(names)) / 16, 1.5, 7))
-    colours = np.where(partial < 0, canvas.VERMILION, canvas.BLUE if signed else canvas.DARK)
-    order = np.argsort(probability, kind="stable")
-    lines = LineCollection(
-        list(positions[ends[order]]),
-        colors=[to_rgba(colours[edge], _opacity(probability[edge])) for edge in order],
-        linewidths=_width(strength[order], widest),
-        linestyles=[_style(each) for each in probability[order]] or "solid",
-    )
-    ax.add_collection(lines)
-    _draw_nodes(ax, nodes, positions)
+    if by_verdict:
+        _draw_verdicts(axes, positions, verdicts, partial, probability, ink)
+    else:
+        draw_lines(axes[0], positions, kept, partial, probability, ink)
+        title = f"{counted(kept.sum(), 'edge')} with probability above {threshold:g}"
+        is_decomposable = is_exact or read_graphs(result, var_name).is_decomposable
+        if is_decomposable and not is_chordal((frame.to_numpy() > threshold).astype(np.int8)):
+            title += "\n(not itself chordal, though every draw is)"
+        axes[0].set_title(title, fontsize="medium")
+    for panel in axes:
+        draw_nodes(panel, nodes, positions, coloured, shares)
 
-    title = f"{counted(len(ends), 'edge')} with probability above {threshold:g}"
-    if not is_chordal(adjacency.astype(np.int8)):
-        title += "\n(not itself chordal, though every draw is)"
-    ax.set_title(title, fontsize="medium")
-    if legend and len(ends):
-        _explain_lines(ax, strongest if signed else None, widest, threshold)
-    return ax
+    handles = explain_lines(ink, by_verdict or threshold < NEARLY_CERTAIN) if kept.any() else []
+    handles += explain_nodes(coloured, rings)
+    if legend and handles and by_verdict:
+        canvas.legend_for_all(axes, handles, own_figure=ax is None)
+    elif legend and handles:
+        canvas.legend_below(axes[0], handles, columns=max(3, min(len(handles) // 2, 4)), drop=0)
+    if ax is not None:
+        return ax
+    return np.array(axes) if by_verdict else axes[0]
+
+
+def _draw_verdicts(
+    axes: list[Axes],
+    positions: np.ndarray,
+    verdicts: np.ndarray,
+    partial: np.ndarray,
+    probability: np.ndarray,
+    ink: Ink,
+) -> None:
+    for panel, verdict in zip(axes, _VERDICTS, strict=True):
+        kept = verdicts == verdict
+        faintness = float(np.clip(1.2 * len(positions) / max(kept.sum(), 1), 0.02, 0.7))
+        if verdict == "present":
+            draw_lines(panel, positions, kept, partial, probability, ink)
+        else:
+            lines = LineCollection(segments(positions, np.flatnonzero(kept)), linewidths=0.8)
+            lines.set(color=canvas.DARK, alpha=faintness, rasterized=kept.sum() > 5000)
+            panel.add_collection(lines)
+        canvas.set_title(panel, f"{verdict}: {counted(kept.sum(), 'pair')}")
 
 
 def plot_top_graphs(
@@ -145,7 +195,7 @@ def plot_top_graphs(
     shared = graphs.all(axis=0)
     side = 3.4 if len(names) <= 12 else 4.6
     axes = canvas.panels(ax, len(top), (side, side * 0.9), 2 if len(top) == 4 else 3, gap=0.22)
-    nodes = _fit_nodes(axes[0], names, None)
+    nodes = fit_nodes(axes[0], names, None)
     if len(names) <= 8:
         positions = fit_into(circle(len(names)), nodes.boxes)
     else:
@@ -156,9 +206,9 @@ def plot_top_graphs(
     width = 2.0 if top["n_edges"].max() <= 40 else 0.9
     for panel, graph, probability in zip(axes, graphs, top["probability"], strict=True):
         for edges, colour, scale in ((shared, canvas.GREY, 0.6), (graph & ~shared, canvas.BLUE, 1)):
-            segments = list(positions[np.argwhere(np.triu(edges))])
-            panel.add_collection(LineCollection(segments, colors=colour, linewidths=width * scale))
-        _draw_nodes(panel, nodes, positions)
+            ends = list(positions[np.argwhere(np.triu(edges))])
+            panel.add_collection(LineCollection(ends, colors=colour, linewidths=width * scale))
+        draw_nodes(panel, nodes, positions)
         share = (
             "drawn once" if _drawn_once(result, probability) else f"probability {probability:.3g}"
         )
@@ -199,89 +249,3 @@ def _mean_partials(
         return np.full(n_pairs, np.nan)
     graphs, rng = read_graphs(result, var_name), np.random.default_rng(0)
     return partial_correlations(result, graphs, observed, 0.5, _DRAWS_A_CHAIN, rng).mean
-
-
-def _given_positions(layout: Any, names: list[Hashable]) -> np.ndarray | None:
-    if not isinstance(layout, Mapping):
-        is_circle = arguments.choice("layout", layout, ["network", "circle"]) == "circle"
-        return circle(len(names)) if is_circle else None
-    if absent := [name for name in names if name not in layout]:
-        raise ValueError(f"layout has no position for {listed(absent)}.")
-    for name in names:
-        if np.shape(layout[name]) != (2,) or not np.isfinite(layout[name]).all():
-            raise ValueError(
-                f"layout must give (x, y), got {shown(layout[name])} for {shown(name)}."
-            )
-    return np.array([layout[name] for name in names], dtype=float)
-
-
-def _fit_nodes(ax: Axes, names: list[Hashable], labelled: bool | None) -> Nodes:
-    """Choose the largest font at which the names cover a modest share of the axes."""
-    room = canvas.size_in_points(ax)
-    labels = canvas.labels(names)
-    ems = np.array([[0.62 * len(text) + 1.0, 1.9] for text in labels])
-    font_size = min(
-        np.sqrt(0.16 * room.prod() / ems.prod(axis=1).sum()),
-        _LARGEST_FONT if len(names) <= 50 else 9,
-    )
-    font_size = min(font_size, 0.55 * room[0] / ems[:, 0].max())
-    if labelled is None:
-        labelled = font_size >= _SMALLEST_FONT or len(names) <= 12
-    if labelled:
-        font_size = max(font_size, _SMALLEST_FONT)
-        return Nodes(labels, font_size, ems * font_size / room)
-    diameter = np.clip(0.15 * np.sqrt(room.prod() / len(names)), 2, 9)
-    return Nodes(labels, None, np.tile(1.3 * diameter / room, (len(names), 1)))
-
-
-def _draw_nodes(ax: Axes, nodes: Nodes, positions: np.ndarray) -> None:
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
-    ax.set_axis_off()
-    if nodes.font_size is None:
-        diameter = nodes.boxes[0, 0] * canvas.size_in_points(ax)[0] / 1.3
-        ax.scatter(
-            positions[:, 0],
-            positions[:, 1],
-            s=diameter**2,
-            color=canvas.DARK,
-            linewidths=0,
-            zorder=3,
-        )
-        return
-    box = {"boxstyle": "round,pad=0.3", "facecolor": "white", "edgecolor": canvas.GREY, "lw": 0.6}
-    style = {"ha": "center", "va": "center", "color": "black", "bbox": box, **canvas.LITERAL}
-    for text, (x, y) in zip(nodes.labels, positions, strict=True):
-        ax.text(x, y, text, fontsize=nodes.font_size, **style)
-
-
-def _width(strength: Any, widest: float) -> Any:
-    return 0.5 + strength * (widest - 0.5)
-
-
-def _opacity(probability: float) -> float:
-    return 0.15 + 0.85 * probability
-
-
-def _style(probability: float) -> Any:
-    return "solid" if probability >= NEARLY_CERTAIN else _DASHES
-
-
-def _explain_lines(ax: Axes, strongest: float | None, widest: float, threshold: float) -> None:
-    def sample(text: str, colour: Any, width: float = 2, style: Any = "solid") -> Line2D:
-        return Line2D([], [], color=colour, lw=width, ls=style, solid_capstyle="butt", label=text)
-
-    handles = []
-    if strongest is not None:
-        handles += [sample("positive", canvas.BLUE), sample("negative", canvas.VERMILION)]
-        handles += [
-            sample(f"|partial corr.| {size:.1f}", canvas.DARK, _width(size / strongest, widest))
-            for size in np.round([strongest, strongest / 3], 1)
-        ]
-    if threshold < NEARLY_CERTAIN:
-        faded = to_rgba(canvas.DARK, _opacity((threshold + NEARLY_CERTAIN) / 2))
-        handles += [
-            sample(f"probability ≥ {NEARLY_CERTAIN}", canvas.DARK),
-            sample(f"probability < {NEARLY_CERTAIN}", faded, style=_DASHES),
-        ]
-    if handles:
-        canvas.legend_below(ax, handles, columns=3, drop=0)

@@ -56,7 +56,7 @@ def _spread(affinity: np.ndarray) -> np.ndarray:
     start = nx.spring_layout(graph, seed=0)
     if len(graph) > _MOST_FOR_PATH_LENGTHS:
         return np.array([start[node] for node in graph])
-    lengths = shortest_path(np.where(affinity > 0, 1.5 - 0.7 * affinity, 0))
+    lengths = shortest_path(_edge_lengths(affinity))
     # Separate components keep a moderate distance, which lets small ones fill the gaps.
     apart = max(2.0, 1.2 * lengths[np.isfinite(lengths)].mean(), math.sqrt(len(graph)) / 2)
     distances = {
@@ -68,6 +68,20 @@ def _spread(affinity: np.ndarray) -> np.ndarray:
     points -= points.mean(axis=0)
     # The long axis lies flat, whatever the start was.
     return points @ np.linalg.svd(points)[2].T
+
+
+def _edge_lengths(affinity: np.ndarray) -> np.ndarray:
+    """A node's strongest edge is about 1 long, and weak ones are too long to be short cuts.
+
+    An edge is shorter still if random walks from its ends meet, as they do inside a cluster.
+    """
+    best = affinity.max(axis=0)
+    relative = affinity / np.sqrt(np.outer(best, best))
+    steps = relative**2 + np.eye(len(best))
+    visits = np.linalg.matrix_power(steps / steps.sum(axis=1, keepdims=True), 3)
+    visits /= np.linalg.norm(visits, axis=1, keepdims=True)
+    lengths = (1.6 - 1.3 * visits @ visits.T) / np.maximum(relative, 0.15) ** 0.7
+    return np.where(affinity > 0, lengths / np.median(lengths[relative > 0.7]), 0)
 
 
 def _shelves(boxes: np.ndarray, most_height: float) -> tuple[np.ndarray, float]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from pymc_ggm.results.gaussians import GaussianPosterior
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.reader import read_gaussians
+from pymc_ggm.summaries.communities import read_communities
 from pymc_ggm.summaries.edges import pair_labels, pair_probabilities, partial_correlations
 from pymc_ggm.summaries.partials import (
     draw_partials,
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
     import networkx as nx
 
 MEASURES = ("degree", "strength", "expected_influence", "closeness", "betweenness")
+
+BRIDGE_MEASURES = ("bridge_strength", "bridge_expected_influence")
+_WEIGHTED = {"strength", "expected_influence", *BRIDGE_MEASURES}
 
 OneOrTwo = str | tuple[str | None, str | None] | None
 
@@ -47,6 +51,7 @@ def centrality(
     result: Result,
     measures: str | Sequence[str] = MEASURES,
     *,
+    communities: Any = None,
     prob: float = 0.95,
     draws: int | None = None,
     var_name: str | None = None,
@@ -62,7 +67,11 @@ def centrality(
     measures : str or list of str
         ``"degree"`` counts a node's edges. ``"strength"`` sums its absolute partial correlations,
         and ``"expected_influence"`` the signed ones. ``"closeness"`` and ``"betweenness"`` are
-        networkx's, between 0 and 1, with every edge of length 1.
+        networkx's, between 0 and 1, with every edge of length 1. ``"bridge_strength"`` and
+        ``"bridge_expected_influence"`` sum over its edges to other communities only.
+    communities : dict, Series or list, optional
+        Each variable's community, by name or in the variables' order; or each community's
+        variables. It adds the bridge measures to the default ones.
     prob : float
         The probability inside the equal-tailed intervals.
     draws : int, optional
@@ -81,25 +90,39 @@ def centrality(
     --------
     >>> ggm.centrality(result).loc["strength"].sort_values("mean")
     """
-    measures, prob = choices("measures", measures, MEASURES), check_probability("prob", prob)
-    if set(measures) & {"strength", "expected_influence"}:
-        posterior = read_gaussians(result, var_name, observed)
-        graphs, weights = posterior.graphs, draw_partials(posterior, draws, make_rng(random_seed))
-    else:
-        graphs = read_graphs(result, var_name)
+    measures, prob = chosen_measures(measures, communities), check_probability("prob", prob)
+    posterior = read_gaussians(result, var_name, observed) if _WEIGHTED & set(measures) else None
+    graphs = read_graphs(result, var_name) if posterior is None else posterior.graphs
+    codes = None if communities is None else read_communities(communities, graphs.names).codes
+    if posterior is None:
         weights = edge_indicators(graphs, draws)
-    samples = _centralities(weights, graphs.n_nodes, measures)
-    return pd.DataFrame(interval(samples, prob)._asdict(), _by_node(measures, graphs))
+    else:
+        weights = draw_partials(posterior, draws, make_rng(random_seed))
+    samples = centralities(weights, graphs.n_nodes, measures, codes)
+    return pd.DataFrame(interval(samples, prob)._asdict(), by_node(measures, graphs))
 
 
-def _by_node(measures: list[str], graphs: GraphDraws) -> pd.MultiIndex:
+def chosen_measures(measures: str | Sequence[str], communities: Any) -> list[str]:
+    """Check the measures. With communities, the default ones include the bridges."""
+    if measures is MEASURES and communities is not None:
+        measures = MEASURES + BRIDGE_MEASURES
+    chosen = choices("measures", measures, MEASURES + BRIDGE_MEASURES)
+    if communities is None and (bridges := [each for each in chosen if each in BRIDGE_MEASURES]):
+        raise ValueError(f"The measure {bridges[0]!r} needs the variables' communities=.")
+    return chosen
+
+
+def by_node(measures: list[str], graphs: GraphDraws) -> pd.MultiIndex:
+    """Label the columns of `centralities`."""
     # Levels are left in this order, so that pandas sees the index as sorted.
     levels = [pd.Index(measures), graphs.index("node")]
     codes = np.indices((len(measures), graphs.n_nodes)).reshape(2, -1)
     return pd.MultiIndex(levels, codes, names=["measure", "node"])
 
 
-def _centralities(partials: sparse.csr_array, n_nodes: int, measures: list[str]) -> np.ndarray:
+def centralities(
+    partials: sparse.csr_array, n_nodes: int, measures: list[str], community: np.ndarray | None
+) -> np.ndarray:
     """Give (sample, measure and node) centralities of (sample, pair) partial correlations."""
     first, second = np.triu_indices(n_nodes, 1)
     samples = np.empty((partials.shape[0], len(measures), n_nodes))
@@ -107,15 +130,20 @@ def _centralities(partials: sparse.csr_array, n_nodes: int, measures: list[str])
         entries = slice(partials.indptr[sample], partials.indptr[sample + 1])
         pairs, weights = partials.indices[entries], np.tile(partials.data[entries], 2)
         ends = np.concatenate([first[pairs], second[pairs]])
+        others = np.roll(ends, len(pairs))
         values = {
             "degree": np.bincount(ends, minlength=n_nodes),
             "strength": np.bincount(ends, np.abs(weights), n_nodes),
             "expected_influence": np.bincount(ends, weights, n_nodes),
         }
+        if community is not None:
+            bridges = weights * (community[ends] != community[others])
+            values["bridge_strength"] = np.bincount(ends, np.abs(bridges), n_nodes)
+            values["bridge_expected_influence"] = np.bincount(ends, bridges, n_nodes)
         if any(measure not in values for measure in measures):
             start = np.append(0, np.cumsum(values["degree"]))
-            neighbours = np.roll(ends, len(pairs))[np.argsort(ends)]
-            values["closeness"], values["betweenness"] = path_centralities(start, neighbours)
+            paths = path_centralities(start, others[np.argsort(ends)])
+            values["closeness"], values["betweenness"] = paths
         found[:] = [values[measure] for measure in measures]
     return samples.reshape(len(samples), -1)
 
@@ -174,11 +202,11 @@ def compare_networks(
 
     probabilities = pair_probabilities(graphs)[0], pair_probabilities(two.graphs)[0][alignment]
     edges = _compare_edges(a, b, graphs, probabilities, prob)
-    by_node = [_centralities(each, graphs.n_nodes, measures) for each in (a, b)]
+    nodes = [centralities(each, graphs.n_nodes, measures, None) for each in (a, b)]
     totals = [np.column_stack([np.diff(each.indptr), abs(each).sum(axis=1)]) for each in (a, b)]
     return NetworkComparison(
         edges,
-        _compare(by_node, prob).set_axis(_by_node(measures, graphs)),
+        _compare(nodes, prob).set_axis(by_node(measures, graphs)),
         _compare(totals, prob).set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
     )
 
@@ -276,8 +304,8 @@ def to_networkx(
 ) -> "nx.Graph":
     """Give the graph of the edges whose probability is above a threshold.
 
-    Every draw is chordal, but a graph put together edge by edge need not be. If it is not, a
-    warning says so.
+    Where every draw is chordal, a graph put together edge by edge still need not be. If it is not,
+    a warning says so.
 
     Parameters
     ----------
@@ -303,7 +331,7 @@ def to_networkx(
     partial = partial_correlations(result, graphs, observed, 0.95, None, make_rng(random_seed)).mean
     kept = probability > threshold
     chordal = bool(is_chordal(adjacency_from_edges(kept, graphs.n_nodes)))
-    if not chordal:
+    if graphs.is_decomposable and not chordal:
         warnings.warn(
             f"The graph of the edges with a probability above {threshold} is not chordal, though "
             "every draw is: the draws disagree on which chord a cycle has. It is a summary, not a "

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pymc_ggm.results.gaussians import GaussianPosterior
@@ -23,6 +24,12 @@ def pair_position(first: np.ndarray, second: np.ndarray, n_nodes: int) -> np.nda
     """Give the places of pairs along the upper triangle, by row."""
     low, high = np.minimum(first, second), np.maximum(first, second)
     return low * (2 * n_nodes - low - 3) // 2 + high - 1
+
+
+def in_pair_order(table: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
+    """Sort a table with one row a pair along the upper triangle, by row."""
+    first, second = (names.get_indexer(table[end]) for end in ("node", "node_bis"))
+    return table.take(np.argsort(pair_position(first, second, len(names))))
 
 
 def draw_partials(

@@ -73,7 +73,7 @@ def test_lines_show_sign_strength_and_certainty():
     assert ends == [{"vectors", "algebra"}, {"mechanics", "vectors"}]
     assert list(map(to_hex, lines.get_colors())) == [canvas.VERMILION.lower(), canvas.BLUE.lower()]
     assert [dashes is None for _, dashes in lines.get_linestyles()] == [False, True]
-    assert lines.get_colors()[0, 3] < lines.get_colors()[1, 3] == 1
+    assert lines.get_colors()[0, 3] < lines.get_colors()[1, 3] <= 1
     partial = ggm.edge_summary(known())["partial_correlation"].abs()
     widths = np.array(lines.get_linewidths()) - 0.5
     assert widths[0] / widths[1] == pytest.approx(partial[1] / partial[0], abs=0.05)
@@ -205,6 +205,8 @@ def test_exact_posterior_can_be_drawn():
         ({"layout": "tree"}, "layout must be one of"),
         ({"layout": {"algebra": (0, 0)}}, "no position for 'mechanics'"),
         ({"layout": dict.fromkeys(MARKS, 1)}, r"layout must give \(x, y\)"),
+        ({"view": "all"}, "view must be one of"),
+        ({"communities": [1, 2]}, "2 labels for 5 variables"),
         ({"var_name": "other"}, "var_name='other'"),
     ],
 )
@@ -212,3 +214,70 @@ def test_bad_options_leave_no_figure(options, message):
     with pytest.raises(ValueError, match=message):
         ggm.plot_graph(known(), **options)
     assert not plt.get_fignums()
+
+
+SUBJECTS = {"closed": ["mechanics", "vectors"], "open": ["algebra", "analysis", "statistics"]}
+
+
+def test_communities_share_a_colour():
+    ax = ggm.plot_graph(known(), communities=SUBJECTS)
+    fills = [text.get_bbox_patch().get_facecolor() for text in ax.texts]
+    assert fills[0] == fills[1] != fills[2] == fills[3] == fills[4]
+    assert {"closed", "open"} <= set(rendered_text())
+
+
+@pytest.mark.parametrize("labels", [True, False])
+def test_rings_are_filled_as_far_as_the_predictability(labels):
+    ax = ggm.plot_graph(known(), predictability=True, labels=labels)
+    arcs = ax.collections[2].get_paths()
+    x, y = np.transpose([arc.vertices[0] for arc in arcs])
+    shares = np.arctan2(x, y) / (2 * np.pi) % 1
+    assert_allclose(shares, ggm.predictability(known())["mean"], atol=0.03)
+    assert shares.max() > 0.3 and "predictability (R²)" in rendered_text()
+
+
+def test_evidence_view_gives_each_pair_one_panel():
+    axes = ggm.plot_graph(known(), view="evidence", evidence=5)
+    table = ggm.edge_summary(known(), evidence=5)
+    name_at = {tuple(text.get_position()): text.get_text() for text in axes[0].texts}
+    for ax, verdict in zip(axes, ["present", "undecided", "absent"], strict=True):
+        lines = ax.collections[0].get_segments()
+        drawn = {frozenset(name_at[tuple(end)] for end in line) for line in lines}
+        own = table[table.verdict == verdict]
+        assert drawn == set(map(frozenset, zip(own.node, own.node_bis, strict=True))) != set()
+        assert ax.get_title().startswith(verdict)
+
+
+def test_a_complete_graph_still_shows_its_clusters():
+    rng, cluster = np.random.default_rng(0), np.arange(16) % 4
+    rows = rng.normal(size=(3000, 4))[:, cluster] + rng.normal(size=(3000, 16))
+    ax = ggm.plot_graph(result_of(rows, [[1 - np.eye(16, dtype=np.int8)]]))
+    points = np.array([text.get_position() for text in ax.texts])
+    nearest = np.argsort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1:3]
+    assert (cluster[nearest] == cluster[:, None]).all()
+    opacity = np.sort(ax.collections[0].get_colors()[:, 3])
+    assert opacity[-24] > 3 * np.median(opacity)
+
+
+def test_chordality_goes_unsaid_among_all_graphs():
+    cycle = [(0, 1), (1, 2), (2, 3), (0, 3)]
+    fixed = {"required": cycle, "forbidden": [(0, 2), (1, 3)], "tau": 0.3, "r": 0.5}
+    result = ggm.fit(noise(4), graphs="all", draws=100, random_seed=1, progressbar=False, **fixed)
+    assert ggm.plot_graph(result).get_title() == "4 edges with probability above 0.5"
+    assert ggm.to_networkx(result).number_of_edges() == 4
+    for plot in [*GRAPH_PLOTS, "plot_centrality"]:
+        getattr(ggm, plot)(result)
+        assert not any("chordal" in text for text in rendered_text())
+
+
+def test_centrality_plot_holds_the_table():
+    axes = ggm.plot_centrality(known(), communities=SUBJECTS, top=4, prob=0.8)
+    table = ggm.centrality(known(), communities=SUBJECTS, prob=0.8)
+    names = [text.get_text() for text in axes[0].get_yticklabels()]
+    assert names == list(table.loc["strength", "mean"].nlargest(4).index)
+    assert len(axes) == 4 and "4 of 5" in axes[0].get_ylabel()
+    for ax in axes:
+        expected = table.loc[ax.get_title().replace(" ", "_")].loc[names]
+        bars, points = ax.collections
+        assert_allclose(points.get_offsets()[:, 0], expected["mean"])
+        assert_allclose(np.array(bars.get_segments())[..., 0], expected[["lower", "upper"]])

@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,11 +14,12 @@ MARKS = ggm.datasets.marks()
 FIRST, SECOND = MARKS.iloc[::2, :4], MARKS.iloc[1::2, :4].assign(vectors=lambda d: 100 - d.vectors)
 
 
-@settings(derandomize=True, deadline=None, max_examples=20)
-@given(st.integers(2, 14), st.floats(0, 0.5), st.integers(0, 999))
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.integers(2, 25), st.floats(0, 0.3), st.integers(0, 999))
 def test_centralities_of_one_graph_are_those_of_networkx(n_nodes, density, seed):
-    graph, _ = nx.complete_to_chordal_graph(nx.gnp_random_graph(n_nodes, density, seed))
-    table = ggm.centrality(result_of(nx.to_numpy_array(graph, range(n_nodes))[None, None]))
+    graph = nx.gnp_random_graph(n_nodes, density, seed)
+    result = result_of(nx.to_numpy_array(graph, range(n_nodes))[None, None])
+    table = ggm.centrality(result, ["degree", "closeness", "betweenness"])
     for measure, expected in [
         ("degree", dict(graph.degree)),
         ("closeness", nx.closeness_centrality(graph)),
@@ -37,6 +39,47 @@ def test_centralities_match_the_exact_posterior():
         expected = np.column_stack([sums.mean(axis=0), *np.quantile(sums, [0.1, 0.9], axis=0)])
         np.testing.assert_allclose(table.loc[measure], expected, atol=0.03)
     assert table.loc[("degree", "algebra"), "upper"] == 3
+
+
+def test_bridges_match_the_exact_posterior():
+    table = ggm.centrality(exact_result(SECOND, draws=1000), communities=["a", "b", "a", "c"])
+    partials = Exact.of(SECOND).draw_partials(40_000, np.random.default_rng(0)) * (1 - np.eye(4))
+    partials[:, 0, 2] = partials[:, 2, 0] = 0
+    for measure, weights in (("strength", np.abs(partials)), ("expected_influence", partials)):
+        sums = weights.sum(axis=2)
+        expected = np.column_stack([sums.mean(axis=0), *np.quantile(sums, [0.025, 0.975], axis=0)])
+        np.testing.assert_allclose(table.loc[f"bridge_{measure}"], expected, atol=0.05)
+
+
+def test_communities_in_every_form():
+    result, (a, b, c, d) = exact_result(FIRST, draws=5), FIRST.columns
+    by_name = {d: "x", c: "y", b: "y", a: "x"}
+    expected = ggm.centrality(result, "bridge_strength", communities=[1, 2, 2, 1])
+    for form in [by_name, pd.Series(by_name), {"x": [a, d], "y": [b, c]}, [{a, d}, {1, 2}]]:
+        assert ggm.centrality(result, "bridge_strength", communities=form).equals(expected)
+    for form, message in [
+        (None, "needs the variables' communities"),
+        ([[a, b], [c]], "leaves out 'analysis'"),
+        ([1, 2, None, 1], "leaves out 'algebra'"),
+        ([[a, b], [b, c, d]], "puts 'vectors' in both"),
+        ({"other": 1}, "names 'other'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ggm.centrality(result, "bridge_strength", communities=form)
+
+
+def test_predictability_is_the_r_squared_of_a_regression():
+    table = ggm.predictability(exact_result(SECOND, draws=1000), prob=0.8)
+    partials = Exact.of(SECOND).draw_partials(40_000, np.random.default_rng(0))
+    covariance = np.linalg.inv(-partials)
+    for node, name in enumerate(SECOND):
+        rest = np.delete(np.arange(4), node)
+        cross = covariance[:, rest, node]
+        slopes = np.linalg.solve(covariance[:, rest][:, :, rest], cross[..., None])[..., 0]
+        shares = (slopes * cross).sum(axis=1) / covariance[:, node, node]
+        expected = [shares.mean(), *np.quantile(shares, [0.1, 0.9])]
+        np.testing.assert_allclose(table.loc[name], expected, atol=0.02)
+    assert not ggm.predictability(result_of(adjacency(3)[None, None])).to_numpy().any()
 
 
 def test_two_groups_differ_as_their_exact_posteriors_do():
@@ -116,6 +159,7 @@ def test_every_summary_is_finite_at_the_extremes(n_rows, graph, dense):
         ggm.log_predictive_density(result, data),
         ggm.posterior_predictive(result),
         ggm.centrality(result),
+        ggm.predictability(result),
         *ggm.compare_networks(result, result.copy()),
     ]:
         assert table.size and np.isfinite(np.asarray(table, dtype=float)).all()

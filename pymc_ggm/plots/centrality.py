@@ -1,0 +1,98 @@
+"""Each node's centralities, with their intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+
+from pymc_ggm.data.arguments import choice, count
+from pymc_ggm.plots import canvas
+from pymc_ggm.results.graph_draws import read_graphs
+from pymc_ggm.results.groups import Result
+from pymc_ggm.results.reader import data_sets
+from pymc_ggm.summaries.communities import read_communities
+from pymc_ggm.summaries.networks import BRIDGE_MEASURES, centrality
+
+
+def plot_centrality(
+    result: Result,
+    measures: str | Sequence[str] | None = None,
+    *,
+    communities: Any = None,
+    prob: float = 0.95,
+    order: str = "value",
+    top: int = 60,
+    draws: int | None = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw each node's centralities as means with intervals, one panel a measure.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    measures : str or list of str, optional
+        Those of `centrality`. By default strength and expected influence, and with communities
+        their bridge forms too.
+    communities, prob, draws, var_name, observed
+        As in `centrality`. Communities also colour the nodes.
+    order : {"value", "data"}
+        The nodes from the highest first measure down, or as they came.
+    top : int
+        The most nodes to show: those highest in the first measure.
+    ax : matplotlib.axes.Axes or array of them, optional
+        One for each measure, or a single one to divide. By default a new figure.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes, or `ax` if it was given
+    """
+    order, top = choice("order", order, ["value", "data"]), count("top", top)
+    graphs = read_graphs(result, var_name)
+    if measures is None and not data_sets(result, graphs.var_name):
+        measures = ["degree"]
+    elif measures is None:
+        measures = ["strength", "expected_influence", *BRIDGE_MEASURES * (communities is not None)]
+    options: dict[str, Any] = {"draws": draws, "var_name": var_name, "observed": observed}
+    table = centrality(result, measures, communities=communities, prob=prob, **options)
+    measures = list(table.index.unique("measure"))
+    values = table.to_numpy().reshape(len(measures), graphs.n_nodes, 3)
+    nodes = np.argsort(-values[0, :, 0], kind="stable")[:top]
+    if order == "data":
+        nodes = np.sort(nodes)
+
+    colours, handles = np.full(graphs.n_nodes, canvas.BLUE), []
+    if communities is not None:
+        codes, labels = read_communities(communities, graphs.names)
+        palette = canvas.palette(len(labels))
+        colours = np.array(palette)[codes]
+        handles = [
+            Line2D([], [], color=colour, marker="o", label=text)
+            for colour, text in zip(palette, canvas.labels(labels), strict=True)
+        ]
+    height = 1.5 + 0.19 * max(len(nodes), 8)
+    axes = canvas.panels(ax, len(measures), (3.0, height), columns=len(measures), gap=0.15)
+    rows, names = np.arange(len(nodes)), np.array(canvas.labels(graphs.names))[nodes]
+    font_size = float(np.clip(0.75 * canvas.size_in_points(axes[0])[1] / len(nodes), 5, 10))
+    for panel, measure, (mean, lower, upper) in zip(
+        axes, measures, values[:, nodes].transpose(0, 2, 1), strict=True
+    ):
+        panel.hlines(rows, lower, upper, colors=list(colours[nodes]), linewidth=1.6)
+        panel.scatter(mean, rows, s=2.4 * font_size, c=colours[nodes], zorder=3)
+        if lower.min() < 0:
+            panel.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
+        panel.set_yticks(rows, list(names), fontsize=font_size, **canvas.LITERAL)
+        panel.tick_params(axis="y", length=0, labelleft=panel is axes[0])
+        panel.grid(axis="y", color=canvas.PALE, linewidth=0.4)
+        panel.set(ylim=(len(nodes) - 0.4, -0.6), axisbelow=True)
+        panel.set_xlabel(f"mean and {100 * prob:g}% interval", fontsize="small")
+        canvas.set_title(panel, measure.replace("_", " "))
+        canvas.open_frame(panel)
+    if len(nodes) < graphs.n_nodes:
+        axes[0].set_ylabel(f"the highest {len(nodes)} of {graphs.n_nodes} nodes")
+    if handles:
+        canvas.legend_for_all(axes, handles, own_figure=ax is None)
+    return np.array(axes) if ax is None else ax

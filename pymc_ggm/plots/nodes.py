@@ -1,0 +1,153 @@
+"""The nodes of a drawn network: their size, names, colours and rings."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
+from matplotlib.patches import Patch
+from matplotlib.path import Path
+from matplotlib.transforms import Affine2D, offset_copy
+
+from pymc_ggm.data import arguments
+from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.plots import canvas
+from pymc_ggm.plots.placement import circle
+from pymc_ggm.summaries.communities import Communities
+
+Layout = str | Mapping[Hashable, Sequence[float]]
+
+_SMALLEST_FONT, _LARGEST_FONT = 5.0, 11.0
+_LONGEST_IN_A_RING = 4
+# The part of a ring's diameter that its hole takes.
+_HOLE = 0.76
+
+
+class Nodes(NamedTuple):
+    """How nodes are drawn: as their names at this font size or, without room for that, as dots.
+
+    ``boxes`` are the sizes that they need, as parts of the axes. ``diameter``, in points, is that
+    of a dot or a ring; 0 for a name alone.
+    """
+
+    labels: list[str]
+    font_size: float | None
+    boxes: np.ndarray
+    diameter: float
+
+
+def figure_side(n_nodes: int) -> float:
+    """The inches that a network needs."""
+    return float(np.clip(1.5 * np.sqrt(n_nodes), 5.5, 12))
+
+
+def given_positions(layout: Any, names: list[Hashable]) -> np.ndarray | None:
+    """The positions that ``layout=`` fixes; None if the edges are to decide."""
+    if not isinstance(layout, Mapping):
+        is_circle = arguments.choice("layout", layout, ["network", "circle"]) == "circle"
+        return circle(len(names)) if is_circle else None
+    if absent := [name for name in names if name not in layout]:
+        raise ValueError(f"layout has no position for {listed(absent)}.")
+    for name in names:
+        if np.shape(layout[name]) != (2,) or not np.isfinite(layout[name]).all():
+            raise ValueError(
+                f"layout must give (x, y), got {shown(layout[name])} for {shown(name)}."
+            )
+    return np.array([layout[name] for name in names], dtype=float)
+
+
+def fit_nodes(ax: Axes, names: list[Hashable], labelled: bool | None, rings: bool = False) -> Nodes:
+    """Choose the largest font at which the names cover a modest share of the axes."""
+    room = canvas.size_in_points(ax)
+    labels = canvas.labels(names)
+    ems, ring = np.array([[0.62 * len(text) + 1.0, 1.9] for text in labels]), 0.0
+    if rings and _fit_in_rings(labels):
+        ems[:] = ring = max(ems[:, 0].max() - 0.3, 1.9) / _HOLE
+    elif rings:
+        ring = 2.4
+        ems[:, 0], ems[:, 1] = np.maximum(ems[:, 0] - 0.6, ring), ring + 2.6
+    font_size = min(
+        np.sqrt((0.22 if rings else 0.16) * room.prod() / ems.prod(axis=1).sum()),
+        _LARGEST_FONT if len(names) <= 50 else 9,
+        0.55 * room[0] / ems[:, 0].max(),
+    )
+    if labelled is None:
+        labelled = font_size >= _SMALLEST_FONT or len(names) <= 12
+    if labelled:
+        font_size = max(font_size, _SMALLEST_FONT)
+        return Nodes(labels, font_size, ems * font_size / room, ring * font_size)
+    diameter = np.clip(0.15 * np.sqrt(room.prod() / len(names)), 2, 9) * (2 if rings else 1)
+    return Nodes(labels, None, np.tile(1.3 * diameter / room, (len(names), 1)), diameter)
+
+
+def _fit_in_rings(labels: list[str]) -> bool:
+    return max(map(len, labels)) <= _LONGEST_IN_A_RING
+
+
+def draw_nodes(
+    ax: Axes,
+    nodes: Nodes,
+    positions: np.ndarray,
+    communities: Communities | None = None,
+    shares: np.ndarray | None = None,
+) -> None:
+    """Draw nodes in their communities' colours, with rings that are filled to these shares."""
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    ax.set_axis_off()
+    is_dot = nodes.font_size is None and shares is None
+    fills: list[Any] = [canvas.DARK if is_dot else "white"] * len(positions)
+    if communities is not None:
+        palette = _fills(communities, is_dot)
+        fills = [palette[code] for code in communities.codes]
+    x, y = positions.T
+    if shares is not None:
+        ax.scatter(x, y, s=nodes.diameter**2, color=canvas.PALE, linewidths=0, zorder=2.5)
+        arcs = ax.scatter(x, y, s=nodes.diameter**2, color=canvas.DARK, linewidths=0, zorder=2.6)
+        arcs.set_paths([_sector(share) for share in shares])
+    if nodes.diameter:
+        diameter = nodes.diameter * (1 if is_dot else _HOLE)
+        ax.scatter(x, y, s=diameter**2, color=fills, linewidths=0, zorder=2.7)
+    if nodes.font_size is None:
+        return
+
+    style = {"ha": "center", "va": "center", "color": "black", **canvas.LITERAL}
+    if is_below := shares is not None and not _fit_in_rings(nodes.labels):
+        drop = nodes.diameter / 2 + 0.7 * nodes.font_size
+        figure = ax.get_figure(root=True)
+        style["transform"] = offset_copy(ax.transData, figure, y=-drop, units="points")
+    for text, position, fill in zip(nodes.labels, positions, fills, strict=True):
+        box: dict[str, Any] | None = None
+        if shares is None:
+            box = {"boxstyle": "round,pad=0.3", "fc": fill, "ec": canvas.GREY, "lw": 0.6}
+        elif is_below:
+            box = {"boxstyle": "round,pad=0.1", "fc": "white", "alpha": 0.8, "lw": 0}
+        ax.text(position[0], position[1], text, fontsize=nodes.font_size, bbox=box, **style)
+
+
+def explain_nodes(communities: Communities | None, rings: bool) -> list[Any]:
+    """The entries of a legend for colours and rings."""
+    handles: list[Any] = []
+    if communities is not None:
+        named = zip(_fills(communities, False), canvas.labels(communities.labels), strict=True)
+        handles += [Patch(fc=fill, ec=canvas.GREY, lw=0.6, label=text) for fill, text in named]
+    if rings:
+        arc = MarkerStyle(Path.arc(-130, 90))
+        style: dict[str, Any] = {"ls": "", "mfc": "none", "mec": canvas.DARK, "mew": 2, "ms": 9}
+        handles.append(Line2D([], [], marker=arc, label="predictability (R²)", **style))
+    return handles
+
+
+def _fills(communities: Communities, is_dot: bool) -> list[tuple[float, ...]]:
+    """Behind black text, colours are paler."""
+    colours = np.array([to_rgb(each) for each in canvas.palette(len(communities.labels))])
+    return list(map(tuple, colours if is_dot else 0.4 + 0.6 * colours))
+
+
+def _sector(share: float) -> Path:
+    """A part of a disc of diameter 1, clockwise from its top."""
+    # Matplotlib takes an angle of 0 for a whole turn.
+    wedge = Path.wedge(90 - 360 * max(share, 1e-6), 90)
+    return wedge.transformed(Affine2D().scale(0.5))

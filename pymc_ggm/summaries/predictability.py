@@ -1,0 +1,57 @@
+"""How much of each variable the others explain."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.data.arguments import probability
+from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.results.graph_draws import USUAL_SAMPLES
+from pymc_ggm.results.groups import Result
+from pymc_ggm.results.reader import read_gaussians
+from pymc_ggm.summaries.partials import interval
+
+# Each draw takes an inverse, so a large graph gets fewer.
+_USUAL_WORK, _FEWEST_SAMPLES = 3e10, 200
+
+
+def predictability(
+    result: Result,
+    *,
+    prob: float = 0.95,
+    draws: int | None = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = 0,
+) -> pd.DataFrame:
+    """Give each node's R squared: the share of its variance that its neighbours explain.
+
+    It is ``1 - 1 / (precision[j, j] * covariance[j, j])`` in every draw, so it is about the
+    modelled Gaussian: the latent one of a copula, and what covariates and lags leave unexplained.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    prob, draws, var_name, observed, random_seed
+        As in `centrality`.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``lower`` and ``upper``, indexed by node.
+
+    Examples
+    --------
+    >>> ggm.predictability(result).sort_values("mean")
+    """
+    prob = probability("prob", prob)
+    posterior = read_gaussians(result, var_name, observed)
+    n_samples = np.clip(_USUAL_WORK / posterior.graphs.n_nodes**3, _FEWEST_SAMPLES, USUAL_SAMPLES)
+    selection = posterior.select(draws, int(n_samples))
+    inflation = [
+        gaussian.entries().diagonal * gaussian.covariance().diagonal()
+        for _, _, gaussian in posterior.draw(selection, make_rng(random_seed))
+    ]
+    # Rounding can leave a node without neighbours a hair from 0, on either side.
+    shares = np.maximum(np.round(1 - 1 / np.array(inflation), 12), 0.0)
+    return pd.DataFrame(interval(shares, prob)._asdict(), posterior.graphs.index("node"))
