@@ -37,7 +37,8 @@ def test_attributes_are_those_of_the_fit(graphs):
 def test_a_known_mean_is_not_estimated():
     rows = np.random.default_rng(0).normal(size=(500, 3)) + np.array([2, 0, 0])
     model = ggm.GraphicalCovariance(assume_centered=True, **QUICK | {"draws": 400}).fit(rows)
-    assert not model.location_.any() and model.covariance_[0, 0] == pytest.approx(5, rel=0.1)
+    assert not model.location_.any()
+    np.testing.assert_allclose(model.covariance_.diagonal(), (rows**2).mean(axis=0), rtol=0.04)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")

@@ -230,7 +230,7 @@ def test_communities_share_a_colour():
 def test_rings_are_filled_as_far_as_the_predictability(labels):
     ax = ggm.plot_graph(known(), predictability=True, labels=labels)
     arcs = ax.collections[2].get_paths()
-    x, y = np.transpose([arc.vertices[0] for arc in arcs])
+    x, y = np.transpose([arc.vertices[1] for arc in arcs])
     shares = np.arctan2(x, y) / (2 * np.pi) % 1
     assert_allclose(shares, ggm.predictability(known())["mean"], atol=0.03)
     assert shares.max() > 0.3 and "predictability (R²)" in rendered_text()
