@@ -69,6 +69,28 @@ def sparse_data(shape: str, n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.n
     return np.linalg.solve(factor.T, rng.normal(size=(n_nodes, n_rows))).T, graph
 
 
+def g_wishart_data(shape: str, n_rows: int, density: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give rows of 100 variables and their graph, as Vogels et al. (2024) simulate them.
+
+    The graph is "random", or "cluster" with two parts, and the precision is G-Wishart(3, I).
+    """
+    within = density if shape == "random" else density * 4950 / 2450
+    script = (
+        f'set.seed(1); s <- BDgraph::bdgraph.sim(100, "{shape}", {n_rows}, prob = {within}, '
+        "class = 2, b = 3); write(t(rbind(s$data, unclass(s$G))), stdout(), 100)"
+    )
+    done = subprocess.run(["Rscript", "-e", script], check=True, capture_output=True, text=True)
+    numbers = np.loadtxt(done.stdout.splitlines())
+    return numbers[:n_rows], numbers[n_rows:]
+
+
+def ring_data(n_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give rows of a ring of 8 with partial correlations of 0.4, and the ring."""
+    ring = nx.to_numpy_array(nx.cycle_graph(8))
+    factor = np.linalg.cholesky(np.eye(8) - 0.4 * ring)
+    return np.linalg.solve(factor.T, np.random.default_rng(seed).normal(size=(8, n_rows))).T, ring
+
+
 def standardized(rows: np.ndarray | pd.DataFrame) -> np.ndarray:
     rows = np.asarray(rows, float)
     return (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)

@@ -23,6 +23,9 @@ from pymc_ggm.samplers.unrestricted.starts import dense_start, sparse_start
 # SAEM counts one more edge, of this width. Without it, noise would be fitted by a slab so narrow
 # that it is the point mass, with every edge "present".
 WIDE_EDGE = 1.0
+# And this many more gaps a node. On a small graph a few true edges would otherwise raise r so far
+# that chords keep some probability however many rows there are.
+GAPS_A_NODE = 4
 
 _NO_MEANING = {
     "prior": "the named priors are on decomposable graphs. Set tau and r yourself",
@@ -127,9 +130,8 @@ class UnrestrictedPrior:
 
 
 def _maximize(n_required: int, n_free: int, n_nodes: int, found: Statistics) -> tuple[float, float]:
-    """Count one more edge, and one more gap a node, which keeps r from both of its boundaries."""
     tau = math.sqrt((found.trace + WIDE_EDGE**2) / (found.tau_count + 1))
-    return tau, (found.n_edges - n_required + 1) / (n_free + 1 + n_nodes)
+    return tau, (found.n_edges - n_required + 1) / (n_free + 1 + GAPS_A_NODE * n_nodes)
 
 
 def _refuse(argument: str, reason: str) -> NoReturn:
