@@ -14,7 +14,7 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.protocol import Statistics
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Trace, joined, widened
-from pymc_ggm.samplers.unrestricted.covariance import block_size, new_covariance
+from pymc_ggm.samplers.unrestricted.covariance import new_covariance
 from pymc_ggm.samplers.unrestricted.scan import DRAW_STATS, Record, scan
 from pymc_ggm.samplers.unrestricted.state import State, Workspace, new_workspace
 from pymc_ggm.samplers.unrestricted.target import SHAPE, Target, prior_odds
@@ -25,6 +25,8 @@ _BURN_IN_SWEEPS = 40
 # A new column wipes out the rounding error of the old one, so this is a check more than a repair.
 _SWEEPS_BETWEEN_INVERSIONS = 200
 _EDGES_AT_ONCE = 2**18
+# Past this variance inflation, rounding would show in the probabilities.
+_SINGULAR = 1e10
 # Python's part of a call, which a batch or an iteration of SAEM should outweigh.
 _CALL_EFFORT = 1e-4
 
@@ -54,7 +56,7 @@ class UnrestrictedSampler:
         self._order = np.arange(self.n_nodes)
         self.condition(prior, scatter)
         self.move_to(start, start.diagonal() / SHAPE)
-        self.move_effort = self._effort_of(1, 3, 3)
+        self.move_effort = self._effort_of(1, 3, 3, 0, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_space": None}
@@ -70,16 +72,18 @@ class UnrestrictedSampler:
         """Each node's c."""
         return self._state.roots[: self.n_nodes] ** -2
 
+    @property
+    def _inflation(self) -> np.ndarray:
+        """Each variable's variance, over what the others leave of it."""
+        return self._state.precision.diagonal() * self._state.covariance.diagonal[: self.n_nodes]
+
     def move_to(self, precision: np.ndarray, scales: np.ndarray, turn: int = 0) -> None:
         """Put the chain at a positive definite precision that meets the constraints."""
         spread = np.sqrt(precision.diagonal())
         try:
             factor = cholesky(precision / np.outer(spread, spread), lower=True)
         except (LinAlgError, ValueError):
-            raise FloatingPointError(
-                "The precision is no longer positive definite to the accuracy of a float: some "
-                "variables are all but linear functions of others. Drop one of them."
-            ) from None
+            raise _singular(precision) from None
         inverse = cho_solve((factor, True), np.eye(self.n_nodes)) / np.outer(spread, spread)
         roots = np.ones(padded(self.n_nodes))
         roots[: self.n_nodes] = scales**-0.5
@@ -162,18 +166,18 @@ class UnrestrictedSampler:
         work[:] = 0
         done = scan(self._state, self._target, self._space, record, self._order, moves, self._rng)
         self._moves_since_inversion += done * moves
-        if not np.isfinite(record.stats["lp"][:done]).all():
-            self.move_to(self._state.precision, self.scales)
-        written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (n_pairs + 30 * n_nodes)
-        self.charge(self._effort_of(done * moves, *work.tolist()[:2]) + written)
+        if not (np.isfinite(record.stats["lp"][:done]).all() and self._inflation.max() < _SINGULAR):
+            raise _singular(self._state.precision)
+        written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (2 * n_pairs + 100 * n_nodes)
+        self.charge(self._effort_of(done * moves, *work.tolist()) + written)
         return record, done
 
-    def _effort_of(self, n_columns: int, n_changes: int, n_rows: int) -> float:
-        """Price columns, changes of a neighbour, and the rows that those had to sweep."""
+    def _effort_of(self, columns: int, changes: int, rows: int, members: int, cubes: int) -> float:
+        """Price the counts in `Regression.work`, by a fit to timings at 5 to 1,024 variables."""
         width = padded(self.n_nodes)
-        column = 200 + 4 * width + 0.08 * width**2
-        change = 40 + width * (1.5 + 0.1 * block_size(self.n_nodes))
-        return 1e-9 * (n_columns * column + n_changes * change + n_rows * (8 + 0.25 * width))
+        covariance = 0.137 * (columns + members) * width**2
+        sweeping = columns * (500 + 3.5 * width) + changes * 1.8 * width + rows * (8 + 0.16 * width)
+        return 1e-9 * (covariance + sweeping + 800 * members + 3.4 * cubes)
 
     def moves_a_turn(self, effort: float) -> float:
         return max(effort / self.move_effort / 4, len(self._order))
@@ -188,9 +192,7 @@ class UnrestrictedSampler:
 
     def adapt(self) -> None:
         """Visit a column the more often, the more the others confine it."""
-        state = self._state
-        inflation = state.precision.diagonal() * state.covariance.diagonal[: self.n_nodes]
-        visits = np.clip(inflation, 1, _MOST_VISITS)
+        visits = np.clip(self._inflation, 1, _MOST_VISITS)
         visits = (visits / visits.min()).round().astype(int)
         nodes = np.repeat(np.arange(self.n_nodes), visits)
         times = np.concatenate([np.arange(0.5, n) / n for n in visits])
@@ -233,3 +235,11 @@ class UnrestrictedSampler:
         precision[second, first] = precision[first, second]
         self.move_to(precision, state["scales"][chain])
         self.warm_up(4 * self.n_nodes * self.move_effort)
+
+
+def _singular(precision: np.ndarray) -> ValueError:
+    diagonal = np.nan_to_num(precision.diagonal(), nan=np.inf)
+    return ValueError(
+        "The precision has become singular to the accuracy of a float: the variable at position "
+        f"{diagonal.argmax()} is all but a linear function of others. Drop it, or one of those."
+    )
