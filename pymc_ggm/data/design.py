@@ -66,6 +66,11 @@ class Design:
         return tuple(dict.fromkeys(term.covariate for term in self.terms))
 
     @property
+    def usual_covariates(self) -> np.ndarray:
+        """The terms' averages, at which intercepts are given."""
+        return self.covariates[self.order].mean(axis=0)
+
+    @property
     def n_means(self) -> int:
         return max(len(self.subjects), 1)
 

@@ -42,7 +42,7 @@ class Table:
         residuals: exact for complete Gaussian rows without lags, and otherwise a rough one.
     mean, scale : ndarray of shape (p,)
         Such that ``rows * scale + mean`` is `raw`, or its normal scores under that transform
-        and under the copula.
+        (standardized, under the copula).
     rows, raw : ndarray of shape (n, p), or None for a `Covariance`
         The centred and scaled values, and the user's own; NaN where missing.
     n_missing : int
@@ -145,6 +145,8 @@ def _described(
     raw = raw[kept]
     scores = "normal_scores" if is_copula else transform
     table = _from_rows(raw, names, standardize, scores, bool(np.isnan(raw).any()))
+    if is_copula:
+        table = replace(table, mean=np.zeros(len(names)), scale=np.ones(len(names)))
     return _adjusted(replace(table, transform=transform, levels=levels), design)
 
 

@@ -17,7 +17,13 @@ from pymc_ggm.samplers.trace import Arrays, Trace, joined
 # The graph gets at least this multiple of the rows' effort in a turn, since a new scatter empties
 # whatever its sampler has cached.
 _GRAPH_SHARE = 2
-_FIRST_TURNS = 20
+_FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS = 5, 60
+# Dear rows do not move at every draw: they wait one for each multiple of this effort, up to a few.
+_EFFORT_A_DRAW, _FEW_DRAWS = 1e-3, 4
+# They wait longer if a warm-up's budget, a third of the run's, would not pay for this many draws.
+_DRAWS_A_WARM_UP = 600
+# Python's part in a draw that is made on its own.
+_DRAW_EFFORT = 1e-4
 
 
 class Chain:
@@ -28,6 +34,8 @@ class Chain:
     ) -> None:
         self.prior, self.rows, self.sampler, self.rng = prior, rows, sampler, rng
         self.effort_per_move = sampler.move_effort
+        self._draws_a_turn = min(1 + int(rows.effort / _EFFORT_A_DRAW), _FEW_DRAWS)
+        self._share_of_turn = 0.0
 
     @classmethod
     def start(cls, table: Table, prior: Prior, rng: np.random.Generator, number: int) -> "Chain":
@@ -56,22 +64,34 @@ class Chain:
     def warm_up(self, budget: float) -> None:
         """Start afresh, and tune from the beginning."""
         if not self.rows.is_fixed:
+            turn = (1 + _GRAPH_SHARE) * self.rows.effort
+            wait = int(_DRAWS_A_WARM_UP * turn / max(budget, 10 * turn))
+            self._draws_a_turn = max(self._draws_a_turn, wait)
             # The rows' unknowns start at rough values, such as the means of their columns.
-            self.sample(_FIRST_TURNS, self.moves_for(budget / 200, most=20 * self.n_pairs))
+            for _ in range(int(np.clip(budget / turn / 2, _FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS))):
+                self.update_rows()
+                self.sampler.sample(1, self._moves_a_turn())
         self.sampler.warm_up(budget)
         self.effort_per_move = self.sampler.move_effort
 
-    def moves_for(self, effort: float, most: float = math.inf) -> int:
-        return int(max(min(effort / self.effort_per_move, most), len(self.sampler.betas)))
+    def moves_for(self, effort: float) -> int:
+        """Give the moves of a draw of about this effort, but no fewer than the rows deserve."""
+        moves = max(effort / self.effort_per_move, len(self.sampler.betas))
+        if not self.rows.is_fixed:
+            moves = max(moves, self._moves_a_turn() / self._draws_a_turn)
+        return int(moves)
+
+    def _moves_a_turn(self) -> int:
+        return math.ceil(self.sampler.moves_a_turn(_GRAPH_SHARE * self.rows.effort))
 
     def sample(self, n_draws: int, moves: int, keep_latent: int = 1) -> Trace:
         """Make draws, and keep the rows' latent values at every ``keep_latent``-th."""
         effort = self.effort
-        if self.rows.is_fixed:
+        if self.rows.is_fixed and not self.rows.has_parameters:
             trace = self.sampler.sample(n_draws, moves)
         else:
-            draws = range(n_draws)
-            trace = joined([self._draw_in_turns(moves, k % keep_latent == 0) for k in draws])
+            turns = 1.0 if self.rows.is_fixed else moves / self._moves_a_turn()
+            trace = joined([self._draw(moves, turns, k % keep_latent == 0) for k in range(n_draws)])
         self.effort_per_move = (self.effort - effort) / (n_draws * moves)
         return trace
 
@@ -82,20 +102,23 @@ class Chain:
             self.sampler.charge(self.rows.effort)
             self.sampler.condition(self.prior, self.rows.scatter())
 
-    def _draw_in_turns(self, moves: int, keep_latent: bool) -> Trace:
-        least = self.sampler.moves_a_turn(_GRAPH_SHARE * self.rows.effort)
-        turns = math.ceil(moves / least)
-        traces = []
-        for _ in range(turns):
-            self.update_rows()
-            traces.append(self.sampler.sample(1, moves // turns))
-        draw = joined(traces).select(np.array([turns - 1])) if turns > 1 else traces[0]
+    def _draw(self, moves: int, turns: float, keep_latent: bool) -> Trace:
+        self._share_of_turn += max(turns, 1 / self._draws_a_turn)
+        n_turns, self._share_of_turn = divmod(self._share_of_turn, 1)
+        n_parts, traces = max(int(n_turns), 1), []
+        for _ in range(n_parts):
+            if n_turns:
+                self.update_rows()
+            traces.append(self.sampler.sample(1, max(moves // n_parts, 1)))
+        draw = joined(traces).select(np.array([n_parts - 1])) if n_parts > 1 else traces[0]
+        self.sampler.charge(_DRAW_EFFORT)
         if self.rows.has_parameters:
             precision = self.sampler.precision(self.rng)
             parameters = self.rows.parameters(precision, self.rng)
             by_draw = {name: np.array(value)[None] for name, value in parameters.items()}
             draw = replace(draw.with_precision(precision), parameters=by_draw)
-        return replace(draw, latent={0: self.rows.latent()}) if keep_latent else draw
+        latent = self.rows.latent() if keep_latent else {}
+        return replace(draw, latent={0: latent}) if latent else draw
 
     def restore(self, state: Arrays, number: int) -> None:
         """Go to where one of the chains in `save_chains` stopped."""

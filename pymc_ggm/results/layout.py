@@ -10,7 +10,13 @@ import xarray as xr
 from pymc_ggm import __version__
 from pymc_ggm.chordal.edge_lists import count_edges, to_adjacency, to_edge_lists
 from pymc_ggm.data.table import Table
-from pymc_ggm.results.design_layout import design_group, levels_text, read_design, read_levels
+from pymc_ggm.results.design_layout import (
+    design_coords,
+    design_group,
+    levels_text,
+    read_design,
+    read_levels,
+)
 from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group
 from pymc_ggm.samplers.batches import Batches
@@ -29,7 +35,17 @@ from pymc_ggm.samplers.trace import (
 SAMPLE = ("chain", "draw")
 PAIR = ("node", "node_bis")
 _PRECISION_DIMS = {DIAGONAL: "node", ON_EDGES: "slot"}
-_LATENT_DIMS = {"value": "cell"}
+_PARAMETER_DIMS = {"intercept": ("node",), "effect": ("covariate", "node"), "nu": ()}
+# What grows with the table is kept at some draws only, in these groups.
+_LATENT_DIMS = {
+    "imputed": {"value": ("cell",)},
+    "latent": {
+        "weight": ("row",),
+        "subject_mean": ("subject", "node"),
+        "lagged": ("lag", "source", "target"),
+        "threshold": ("cut",),
+    },
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +69,11 @@ def build_result(fit: Fit) -> Result:
     settings = json.dumps(fit.settings, default=lambda value: value.tolist())
 
     posterior = _graph_draws(stacked_edge_lists(traces), nodes, fit.dense).assign_coords(samples)
+    labels = dict.fromkeys(("node", "source", "target"), nodes) | design_coords(table.design)
+    labels |= {"row": np.arange(table.n)}
+    for name in traces[0].parameters:
+        values = np.stack([trace.parameters[name] for trace in traces])
+        posterior[name] = _labelled(values, (*SAMPLE, *_PARAMETER_DIMS[name]), labels)
     posterior.attrs = {
         **storable(json.loads(settings)),
         "inference_library": "pymc_ggm",
@@ -69,7 +90,7 @@ def build_result(fit: Fit) -> Result:
         "sample_stats": xr.Dataset(stats, samples),
         "constant_data": constants,
         "precision": _precision_draws(traces, samples | {"node": nodes}),
-        "imputed": _latent_draws(traces, samples["chain"]),
+        **{name: _latent_draws(traces, dims, labels) for name, dims in _LATENT_DIMS.items()},
         "batches": _batches(traces, samples["chain"]),
         "design": design_group(table.design),
         "sampler": _sampler_state(fit.sampler_state or {}),
@@ -103,16 +124,25 @@ def _precision_draws(traces: list[Trace], coords: Arrays) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _latent_draws(traces: list[Trace], chains: np.ndarray) -> xr.Dataset:
+def _latent_draws(
+    traces: list[Trace], dims: dict[str, tuple[str, ...]], labels: Arrays
+) -> xr.Dataset:
     kept = sorted(traces[0].latent)
     variables = {
-        name: (
-            ("chain", "kept_draw", _LATENT_DIMS[name]),
+        name: _labelled(
             np.array([[trace.latent[draw][name] for draw in kept] for trace in traces]),
+            ("chain", "kept_draw", *dims[name]),
+            labels,
         )
-        for name in (traces[0].latent[kept[0]] if kept else ())
+        for name in dims
+        if kept and name in traces[0].latent[kept[0]]
     }
-    return xr.Dataset(variables, {"chain": chains, "kept_draw": np.array(kept, int)})
+    coords = {"chain": np.arange(len(traces)), "kept_draw": np.array(kept, int)}
+    return xr.Dataset(variables, coords)
+
+
+def _labelled(values: np.ndarray, dims: tuple[str, ...], labels: Arrays) -> xr.DataArray:
+    return xr.DataArray(values, {dim: labels[dim] for dim in dims if dim in labels}, dims)
 
 
 def _batches(traces: list[Trace], chains: np.ndarray) -> xr.Dataset:
@@ -225,13 +255,35 @@ def _at_draws(result: Result, name: str) -> xr.Dataset:
     """Give a group at the chains and draws that the posterior still has."""
     found, posterior = group(result, name), group(result, "posterior")
     labels = {dim: np.atleast_1d(posterior[dim].values) for dim in SAMPLE if dim in found.dims}
-    return found.sel(labels)
+    # A selection copies, which is dear for a large group that is wanted whole.
+    return found.sel({dim: at for dim, at in labels.items() if not np.array_equal(at, found[dim])})
 
 
 def read_precision(result: Result) -> Arrays:
     """Give a fit's precisions as `Trace` holds them, by chain and draw; empty if it kept none."""
     draws = _at_draws(result, "precision")
     return {str(name): by_chain_and_draw(values).values for name, values in draws.items()}
+
+
+def read_parameters(result: Result) -> Arrays:
+    """Give the parameters of a fit's rows, by chain and draw."""
+    posterior = group(result, "posterior")
+    names = [name for name in _PARAMETER_DIMS if name in posterior]
+    return {name: by_chain_and_draw(posterior[name]).values for name in names}
+
+
+def read_latent(result: Result) -> tuple[np.ndarray, Arrays]:
+    """Give the positions of the draws that have latent values, and those by (chain, such draw)."""
+    labels = np.atleast_1d(group(result, "posterior")["draw"].values)
+    positions, values = np.zeros(0, int), {}
+    for latent in (_at_draws(result, name) for name in _LATENT_DIMS):
+        if latent:
+            positions = np.flatnonzero(np.isin(labels, latent["kept_draw"].values))
+            if not np.array_equal(labels[positions], latent["kept_draw"].values):
+                latent = latent.sel(kept_draw=labels[positions])
+            for name, each in latent.rename(kept_draw="draw").items():
+                values[str(name)] = by_chain_and_draw(each).values
+    return positions, values
 
 
 def read_batches(result: Result) -> xr.Dataset | None:
@@ -263,19 +315,16 @@ def _read_traces(result: Result) -> list[Trace]:
         for name, values in group(result, "sample_stats").items()
     }
     precision, batches = read_precision(result), read_batches(result)
-    latent = _at_draws(result, "imputed")
-    kept, values = latent["kept_draw"].values.tolist() if latent else [], _arrays(latent)
-    labels = np.atleast_1d(group(result, "posterior")["draw"].values).tolist()
-    position = {label: index for index, label in enumerate(labels)}
+    parameters, (kept, latent) = read_parameters(result), read_latent(result)
     return [
         Trace(
             edge_lists,
             {name: each[chain] for name, each in stats.items()},
             {name: each[chain] for name, each in precision.items()},
-            latent={
-                position[draw]: {name: each[chain, index] for name, each in values.items()}
-                for index, draw in enumerate(kept)
-                if draw in position
+            {name: each[chain] for name, each in parameters.items()},
+            {
+                draw: {name: each[chain, index] for name, each in latent.items()}
+                for index, draw in enumerate(kept.tolist())
             },
             batches=None if batches is None else _chain_batches(batches.isel(chain=chain)),
         )

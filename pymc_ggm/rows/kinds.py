@@ -1,18 +1,24 @@
 """The kinds of row."""
 
+import numpy as np
+
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.rows.adjusted import AdjustedRows
 from pymc_ggm.rows.complete import CompleteRows
+from pymc_ggm.rows.layered import LayeredRows
 from pymc_ggm.rows.missing import MissingCells
 from pymc_ggm.rows.protocol import RowModel
 
 
 def row_model(table: Table) -> RowModel:
     """Give a new model of a table's rows, for one chain."""
-    if (design := table.design) is not None:
-        if design.family != "gaussian" or design.lags or table.n_missing:
-            raise NotImplementedError("This kind of row has no sampler yet.")
-        return CompleteRows(Scatter(table.scatter, table.n_free))
-    if table.rows is not None and table.n_missing:
-        return MissingCells(table.rows)
-    return CompleteRows(Scatter(table.scatter, table.n))
+    rows, design = table.rows, table.design
+    if rows is None or (design is None and not table.n_missing):
+        return CompleteRows(Scatter(table.scatter, table.n))
+    if design is None:
+        return MissingCells(rows)
+    values = np.ascontiguousarray(rows[design.order].T)
+    if design.family == "gaussian" and not design.lags and not table.n_missing:
+        return AdjustedRows(table, design, values)
+    return LayeredRows(table, design, values)

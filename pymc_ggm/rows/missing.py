@@ -7,29 +7,9 @@ The same prior is used here, so a table with missing cells has the model of one 
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.hiw import back_substitute
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import factor_block
+from pymc_ggm.rows.draws import draw_normal
 from pymc_ggm.rows.protocol import Arrays
-
-
-@compiled()
-def _draw_normal(
-    precision: np.ndarray, members: np.ndarray, linear: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw from the normal with a block K of the precision, and the mean inv(K) linear."""
-    size = len(members)
-    factor, value = np.empty((size, size)), linear.copy()
-    factor_block(precision, members, size, factor)
-    for row in range(size):
-        for column in range(row):
-            value[row] -= factor[row, column] * value[column]
-    for row in range(size):
-        value[row] = (value[row] + np.sqrt(factor[row, row]) * rng.standard_normal()) / factor[
-            row, row
-        ]
-    back_substitute(factor, size, value)
-    return value
 
 
 @compiled()
@@ -42,7 +22,7 @@ def _redraw(
     rng: np.random.Generator,
 ) -> None:
     everyone = np.arange(len(row_mean))
-    mean = row_mean + _draw_normal(precision, everyone, np.zeros(len(everyone)), rng) / np.sqrt(n)
+    mean = row_mean + draw_normal(precision, everyone, np.zeros(len(everyone)), rng) / np.sqrt(n)
     for index in range(len(rows)):
         row, unknown = rows[index], np.flatnonzero(missing[index])
         linear = np.zeros(len(unknown))
@@ -50,7 +30,7 @@ def _redraw(
             for other in everyone:
                 if not missing[index, other]:
                     linear[k] -= precision[cell, other] * (row[other] - mean[other])
-        row[unknown] = mean[unknown] + _draw_normal(precision, unknown, linear, rng)
+        row[unknown] = mean[unknown] + draw_normal(precision, unknown, linear, rng)
 
 
 class MissingCells:

@@ -65,4 +65,5 @@ class TableSimulation:
         n_draws, effort = self.chain.sampler.iteration_work()
         # A run that lasts has a flat likelihood, on which noise moves the estimates far.
         effort *= max(1.0, self._iteration / _LATE_ITERATION) ** 2
-        return n_draws, self.chain.moves_for(min(effort, self._effort) / n_draws)
+        moves = min(effort, self._effort) / n_draws / self.chain.effort_per_move
+        return n_draws, int(max(moves, len(self.chain.sampler.betas)))

@@ -1,0 +1,201 @@
+"""A model of rows keeps the joint law of all unknowns and the data.
+
+Each replicate draws everything from the prior with SciPy, puts the model at that truth, and takes
+some turns with a Wishart precision. Nothing may then differ from the truth on average.
+"""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_ggm as ggm
+from pymc_ggm.data.table import prepare
+from pymc_ggm.rows import layered
+from pymc_ggm.rows.kinds import row_model
+from pymc_ggm.rows.lags import CROSS_SLAB, OWN_SLAB, Lags
+from pymc_ggm.rows.ranks import sort_columns
+from pymc_ggm.rows.spread import Spread
+
+N, P, DF, TURNS = 15, 3, 4, 4
+SUBJECT = np.repeat([0, 1, 2], [4, 4, 7])
+COVARIATES = np.column_stack([np.arange(N), np.cos(np.arange(N) ** 2)])
+# By rank: a rare category, three levels, and no ties.
+LEVELS = [np.repeat([0, 1], [13, 2]), np.repeat([0, 1, 2], [3, 8, 4]), np.arange(N)]
+CASES = {
+    "student_t": {"family": "student_t"},
+    "copula": {"family": "copula"},
+    "covariates": {"covariates": COVARIATES, "subject": SUBJECT},
+    "lags": {"lags": 1, "subject": SUBJECT},
+    "student_t, all": {
+        "family": "student_t", "lags": 2, "subject": SUBJECT // 2, "covariates": COVARIATES,
+    },
+    "copula, all": {"family": "copula", "lags": 1, "subject": SUBJECT},
+}  # fmt: skip
+
+
+def wishart(df, location, rng):
+    roots = rng.standard_normal((int(df), len(location)))
+    factor = np.linalg.cholesky(np.linalg.inv(location))
+    return factor @ roots.T @ roots @ factor.T
+
+
+def normal(precision, size, rng):
+    noise = rng.standard_normal((len(precision), size))
+    return np.linalg.solve(np.linalg.cholesky(precision).T, noise)
+
+
+class World:
+    def __init__(self, options):
+        self.rng = np.random.default_rng(0)
+        data = self.rng.standard_normal((N, P))
+        data[[0, 5, 6, 14], [0, 1, 1, 2]] = np.nan
+        if options.get("lags"):
+            data[10] = np.nan
+        with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
+            table = prepare(data, **options)
+        self.design, self.rows = table.design, row_model(table)
+        self.depth = self.design.depth[self.design.order]
+        self.is_seen = ~np.isnan(data[self.design.order].T)
+        self.is_copula = self.design.family == "copula"
+
+    def draw_truth(self):
+        rng, rows, lags, n = self.rng, self.rows, self.design.lags, len(self.depth)
+        # The prior on the mean lends a row to all but the copula.
+        precision = wishart(DF + (not self.is_copula), DF * np.eye(P), rng)
+        deviations = normal(precision, n, rng)
+        if rows.nu is not None:
+            rows.nu = 0.0
+            while rows.nu < 1:
+                rows.nu = rng.gamma(2, 10)
+            weights = rng.gamma(rows.nu / 2, 2 / rows.nu, n)
+            deviations /= np.sqrt(weights)
+            rows.weights = weights * (self.depth >= lags)
+        if lags:
+            self.follow(deviations)
+        rows.means.levels = np.zeros_like(rows.means.levels)
+        rows.means.slopes = np.zeros_like(rows.means.slopes)
+        if (population := rows.means.population) is not None:
+            rows.means.levels = normal(wishart(population.df, population.location, rng), 3, rng).T
+        rows.values = np.ascontiguousarray(deviations - rows.means.deviations(0 * deviations))
+        if self.is_copula:
+            self.show_ranks()
+        rows._settle()
+        return precision
+
+    def follow(self, deviations):
+        rng, lags, model = self.rng, self.design.lags, self.rows.lags
+        is_own = np.eye(P, dtype=bool)
+        shares = [np.where(is_own, rng.beta(1, 1), rng.beta(1, P - 1)) for _ in range(lags)]
+        sizes = np.where(np.tile(is_own, lags), OWN_SLAB, CROSS_SLAB) * rng.normal(
+            size=(P, P * lags)
+        )
+        model.effects = sizes * (rng.random(sizes.shape) < np.hstack(shares))
+        first = wishart(model.start.df, model.start.location, rng)
+        for row, depth in enumerate(self.depth):
+            if depth == lags - 1:
+                window = normal(first, 1, rng).reshape(lags, P)
+                deviations[:, row - depth : row + 1] = window[::-1].T
+            elif depth >= lags:
+                deviations[:, row] += (
+                    model.effects @ deviations[:, row - lags : row].T[::-1].ravel()
+                )
+
+    def show_ranks(self):
+        shown, variances = np.full(self.is_seen.shape, np.nan), np.empty(P)
+        for node, seen in enumerate(self.is_seen):
+            column = self.rows.values[node, seen]
+            shown[node, seen] = LEVELS[node][-len(column) :][column.argsort().argsort()]
+            variances[node] = column.var() / self.rng.gamma(len(column) / 2, 2 / len(column))
+        self.rows.ranks = sort_columns(shown, variances)
+
+    def measure(self, precision):
+        rows = self.rows
+        deviations = rows.means.deviations(rows.values)
+        distances = rows.weights * np.sum(precision @ rows._innovations * rows._innovations, axis=0)
+        found = [
+            *np.log(precision.diagonal()),
+            *np.log((deviations**2).sum(axis=1)),
+            precision[0, 1] ** 2 / precision[0, 0] / precision[1, 1],
+            distances.sum(),
+            np.log((deviations[:, self.depth == 0] ** 2).sum()),
+            np.log((deviations[~self.is_seen] ** 2).sum()),
+            np.log((deviations.sum(axis=1) ** 2).sum()),
+            np.log((deviations @ (COVARIATES[self.design.order, 0] - 7)) ** 2).sum(),
+        ]
+        if rows.nu is not None:
+            found += [np.log(rows.nu), rows.weights.sum()]
+        if rows.lags is not None:
+            effects = rows.lags.effects
+            found += [np.count_nonzero(effects), (effects**2).sum(), np.trace(effects)]
+        if self.is_copula:
+            found += [*np.log(np.ptp(rows.values, axis=1)), np.log(rows.values.var(axis=1)).sum()]
+        return found
+
+    def largest_z(self, n_replicates):
+        changes = []
+        for _ in range(n_replicates):
+            precision = self.draw_truth()
+            before = self.measure(precision)
+            for _ in range(TURNS):
+                self.rows.update(precision, self.rng)
+                scatter = self.rows.scatter()
+                precision = wishart(DF + scatter.n, DF * np.eye(P) + scatter.matrix, self.rng)
+            changes.append(np.subtract(self.measure(precision), before))
+        return np.abs(stats.ttest_1samp(changes, 0).statistic).max()
+
+
+@pytest.mark.parametrize("n_replicates", [400, pytest.param(2500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", CASES)
+def test_turns_keep_the_joint_law(case, n_replicates):
+    assert World(CASES[case]).largest_z(n_replicates) < 3.8
+
+
+def weights_of_one_node(monkeypatch):
+    right = layered.draw_weights
+    monkeypatch.setattr(layered, "draw_weights", lambda nu, d, p, rng: right(nu, d, 1, rng))
+
+
+def degrees_of_one_node(monkeypatch):
+    right = layered.draw_degrees
+    monkeypatch.setattr(layered, "draw_degrees", lambda nu, d, p, rng: right(nu, d, 1, rng))
+
+
+def another_variance(monkeypatch):
+    right = layered.redraw_ranked
+
+    def wrong(values, deviations, ranks, *rest):
+        right(values, deviations, ranks._replace(variances=1.2 * ranks.variances), *rest)
+
+    monkeypatch.setattr(layered, "redraw_ranked", wrong)
+
+
+def first_rows_as_given(monkeypatch):
+    right = Spread.draw_precision
+    monkeypatch.setattr(Spread, "draw_precision", lambda *args: 0.01 * right(*args))
+
+
+def no_past(monkeypatch):
+    monkeypatch.setattr(Lags, "innovations", lambda self, deviations: deviations)
+
+
+def half_steps(monkeypatch):
+    right = layered.Means._slope_steps
+    monkeypatch.setattr(layered.Means, "_slope_steps", lambda *args: 0.5 * right(*args))
+
+
+@pytest.mark.parametrize(
+    ("case", "fault"),
+    [
+        ("student_t", weights_of_one_node),
+        ("student_t", degrees_of_one_node),
+        ("copula", another_variance),
+        ("lags", first_rows_as_given),
+        ("lags", no_past),
+        ("covariates", half_steps),
+    ],
+)
+def test_a_wrong_term_is_noticed(case, fault, monkeypatch):
+    fault(monkeypatch)
+    assert World(CASES[case]).largest_z(400) > 3.8
