@@ -34,7 +34,7 @@ from .summaries.edges import edge_probabilities as edge_probabilities
 from .summaries.edges import edge_summary as edge_summary
 from .summaries.edges import top_graphs as top_graphs
 from .summaries.networks import centrality as centrality
-from .summaries.networks import compare_networks as compare_networks
+from .summaries.comparison import compare_networks as compare_networks
 from .summaries.networks import to_networkx as to_networkx
 from .summaries.precision import mean_precision as mean_precision
 from .summaries.precision import sample_precision as sample_precision

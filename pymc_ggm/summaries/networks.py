@@ -1,4 +1,4 @@
-"""The posterior as a network: centrality, two groups compared, and networkx."""
+"""The posterior as a network: centrality, and networkx."""
 
 import warnings
 from collections.abc import Sequence
@@ -35,16 +35,6 @@ MEASURES = ("degree", "strength", "expected_influence", "closeness", "betweennes
 
 BRIDGE_MEASURES = ("bridge_strength", "bridge_expected_influence")
 _WEIGHTED = {"strength", "expected_influence", *BRIDGE_MEASURES}
-
-OneOrTwo = str | tuple[str | None, str | None] | None
-
-
-class NetworkComparison(NamedTuple):
-    """The tables of `compare_networks`. Every difference is the first group less the second."""
-
-    edges: pd.DataFrame
-    centrality: pd.DataFrame
-    overall: pd.DataFrame
 
 
 def centrality(
@@ -146,152 +136,6 @@ def centralities(
             values["closeness"], values["betweenness"] = paths
         found[:] = [values[measure] for measure in measures]
     return samples.reshape(len(samples), -1)
-
-
-def compare_networks(
-    first: Result,
-    second: Result | None = None,
-    *,
-    measures: str | Sequence[str] = MEASURES,
-    prob: float = 0.95,
-    draws: int | None = None,
-    var_name: OneOrTwo = None,
-    observed: OneOrTwo = None,
-    random_seed: Seed = 0,
-) -> NetworkComparison:
-    """Give the posterior of the differences between two groups' networks.
-
-    Parameters
-    ----------
-    first, second : InferenceData or DataTree
-        Results on the same variables, which are matched by name. For two graphs or data sets of
-        one model, give its result once: their draws then stay paired.
-    measures, prob, draws, random_seed
-        As in `centrality`.
-    var_name, observed : str or pair of str, optional
-        The graph and the data set to use, for both groups or for each.
-
-    Returns
-    -------
-    NetworkComparison
-        Three data frames, each with the ``difference`` (first less second), its interval
-        ``lower`` to ``upper``, and ``probability_greater`` and ``probability_less``, that it is
-        above or below 0.
-
-        - ``edges``: one row a pair, the largest difference in partial correlation first. Also each
-          group's edge probability, and ``probability_differs``, that just one has the edge.
-        - ``centrality``: by measure and node.
-        - ``overall``: ``n_edges``, and ``global_strength``, the sum of absolute partial
-          correlations.
-
-    Examples
-    --------
-    >>> ggm.compare_networks(ggm.fit(patients), ggm.fit(controls)).edges.head()
-    """
-    measures, prob = choices("measures", measures, MEASURES), check_probability("prob", prob)
-    is_joint = second is None or second is first
-    var_names, data_sets = _for_each("var_name", var_name), _for_each("observed", observed)
-    if second is None and var_names[0] == var_names[1] and data_sets[0] == data_sets[1]:
-        raise ValueError("Give a second result, or a pair of names as var_name or observed.")
-    one = read_gaussians(first, var_names[0], data_sets[0])
-    two = read_gaussians(first if second is None else second, var_names[1], data_sets[1])
-    graphs, rng = one.graphs, make_rng(random_seed)
-    alignment = _pair_alignment(graphs, two.graphs)
-    a, b = _paired_partials(one, two, draws, is_joint, rng)
-    b = b[:, alignment]
-
-    probabilities = pair_probabilities(graphs)[0], pair_probabilities(two.graphs)[0][alignment]
-    edges = _compare_edges(a, b, graphs, probabilities, prob)
-    nodes = [centralities(each, graphs.n_nodes, measures, None) for each in (a, b)]
-    totals = [np.column_stack([np.diff(each.indptr), abs(each).sum(axis=1)]) for each in (a, b)]
-    return NetworkComparison(
-        edges,
-        _compare(nodes, prob).set_axis(by_node(measures, graphs)),
-        _compare(totals, prob).set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
-    )
-
-
-def _for_each(name: str, value: OneOrTwo) -> tuple[str | None, str | None]:
-    if value is None or isinstance(value, str):
-        return value, value
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise ValueError(f"{name} must be one name or a pair of names, got {value!r}.")
-    return value[0], value[1]
-
-
-def _pair_alignment(first: GraphDraws, second: GraphDraws) -> np.ndarray:
-    """Give the place among the second group's pairs of each of the first group's."""
-    if unshared := set(first.names) ^ set(second.names):
-        raise ValueError(
-            "first and second must have the same variables, but only one of them has "
-            f"{listed(sorted(unshared, key=str))}."
-        )
-    place = second.index("node").get_indexer(first.index("node"))
-    rows, columns = np.triu_indices(first.n_nodes, 1)
-    return pair_position(place[rows], place[columns], first.n_nodes)
-
-
-def _paired_partials(
-    one: GaussianPosterior,
-    two: GaussianPosterior,
-    draws: int | None,
-    is_joint: bool,
-    rng: np.random.Generator,
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    a, b = draw_partials(one, draws, rng), draw_partials(two, draws, rng)
-    if is_joint:
-        return a, b
-    # Shuffled, because two runs with one seed are not independent draw by draw.
-    samples = np.arange(max(a.shape[0], b.shape[0]))
-    return a[samples % a.shape[0]], b[rng.permutation(samples) % b.shape[0]]
-
-
-def _compare_edges(
-    a: sparse.csr_array,
-    b: sparse.csr_array,
-    graphs: GraphDraws,
-    probabilities: tuple[np.ndarray, np.ndarray],
-    prob: float,
-) -> pd.DataFrame:
-    def average(samples: sparse.csr_array) -> np.ndarray:
-        return samples.sum(axis=0) / samples.shape[0]
-
-    differences = a - b
-    difference = sparse_interval(differences, prob)
-    table = pd.DataFrame(
-        {
-            **pair_labels(graphs),
-            "probability_first": probabilities[0],
-            "probability_second": probabilities[1],
-            "probability_differs": average((a != 0) != (b != 0)),
-            "partial_correlation_first": average(a),
-            "partial_correlation_second": average(b),
-            "difference": difference.mean,
-            "lower": difference.lower,
-            "upper": difference.upper,
-            "probability_greater": average(differences > 0),
-            "probability_less": average(differences < 0),
-        }
-    )
-    return table.take(np.argsort(-np.abs(difference.mean), kind="stable")).reset_index(drop=True)
-
-
-def _compare(samples: list[np.ndarray], prob: float) -> pd.DataFrame:
-    a, b = samples
-    # Rounded, so that equal sums taken in different orders count as ties.
-    differences = np.round(a - b, 12)
-    difference = interval(differences, prob)
-    return pd.DataFrame(
-        {
-            "first": a.mean(axis=0),
-            "second": b.mean(axis=0),
-            "difference": difference.mean,
-            "lower": difference.lower,
-            "upper": difference.upper,
-            "probability_greater": (differences > 0).mean(axis=0),
-            "probability_less": (differences < 0).mean(axis=0),
-        }
-    )
 
 
 def to_networkx(

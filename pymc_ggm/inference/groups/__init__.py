@@ -1,0 +1,1 @@
+"""Several groups whose graphs are related, sampled as one chain."""

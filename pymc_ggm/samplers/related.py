@@ -1,0 +1,63 @@
+"""The prior on related graphs: a pair is likelier to be an edge where other groups have it.
+
+Each pair has its own chance of an edge, common to all groups and integrated out. That chance is
+beta with the mean r, and so spread that two groups' edges have the correlation ``similarity``. As
+in a single fit, the weights are then cut to the graphs and precisions that are allowed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.samplers.protocol import Prior
+
+# Beyond this, groups hold each other's edges so firmly that chains stop mixing, and gain little.
+MOST_SIMILARITY = 0.75
+_SIMILARITIES = np.linspace(0, MOST_SIMILARITY, 16)
+
+
+class Relation(NamedTuple):
+    """How the graphs of ``n_groups`` groups are tied."""
+
+    similarity: float
+    n_groups: int
+
+    def given(self, prior: Prior, n_others_with_edge: np.ndarray) -> Prior:
+        """Give one group's prior, if so many of the other groups have each edge."""
+        r = _chance(np.asarray(prior.r), self.similarity, n_others_with_edge, self.n_groups - 1)
+        return prior.at(prior.tau, r)
+
+
+def _chance(r: np.ndarray, similarity: float, n_with_edge: np.ndarray, n_seen: int) -> np.ndarray:
+    """Give the chance of an edge in one more group, as in Polya's urn."""
+    rest = 1 - similarity
+    return (rest * r + similarity * n_with_edge) / (rest + similarity * n_seen)
+
+
+def estimate_similarity(probabilities: np.ndarray, prior: Prior) -> float:
+    """Give the posterior mean, from (group, pair) edge probabilities of fits that were not tied.
+
+    The similarity is uniform up to its limit, and the pairs are taken as independent.
+    """
+    constraints = prior.constraints
+    pairs = np.triu_indices(constraints.n_nodes, 1)
+    is_free = ~(constraints.required | constraints.forbidden)[pairs]
+    r = np.broadcast_to(np.asarray(prior.r), constraints.required.shape)[pairs][is_free]
+    log_likelihoods = np.array(
+        [_log_likelihood(probabilities[:, is_free], r, each) for each in _SIMILARITIES]
+    )
+    weights = np.exp(log_likelihoods - log_likelihoods.max())
+    return float(weights @ _SIMILARITIES / weights.sum())
+
+
+def _log_likelihood(probabilities: np.ndarray, r: np.ndarray, similarity: float) -> float:
+    """Sum over the number of groups with the edge, one group after another."""
+    by_count, total = np.ones((1, len(r))), 0.0
+    for n_seen, probability in enumerate(probabilities):
+        chance = _chance(r, similarity, np.arange(n_seen + 1)[:, None], n_seen)
+        present = by_count * chance * probability / r
+        absent = by_count * (1 - chance) * (1 - probability) / (1 - r)
+        by_count = np.pad(present, ((1, 0), (0, 0))) + np.pad(absent, ((0, 1), (0, 0)))
+        total += np.log(by_count.sum(axis=0)).sum()
+        by_count /= by_count.sum(axis=0)
+    return total

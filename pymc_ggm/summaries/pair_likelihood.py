@@ -1,0 +1,144 @@
+"""What one group's rows say of each partial correlation, as a normal likelihood.
+
+The draws cannot say it. They hold nothing about the size of an absent edge, and a decomposable
+graph has edges, and lacks others, only because it must be chordal.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.results.gaussians import GaussianPosterior
+from pymc_ggm.results.groups import Result
+from pymc_ggm.results.layout import is_fit
+from pymc_ggm.results.residuals import residual_rows
+from pymc_ggm.rows.complete import CompleteRows
+from pymc_ggm.rows.kinds import row_model
+from pymc_ggm.rows.missing import MissingCells
+from pymc_ggm.rows.protocol import RowModel
+from pymc_ggm.summaries.local_partials import local_partials
+
+_MEAN_SAMPLES = 200
+_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 150, 1000, 2.0
+# With less of the information than this, a pair is as good as unobserved.
+_LEAST_SEEN = 0.05
+_NO_ROWS = 1e-6
+_LARGEST_PARTIAL = 1 - 1e-6
+_FEWEST_FOR_KURTOSIS = 20
+
+
+class Likelihoods(NamedTuple):
+    """By pair, on Fisher's scale."""
+
+    estimate: np.ndarray
+    variance: np.ndarray
+
+
+class PairEvidence(NamedTuple):
+    """The rows' mean scatter at the partial correlations ``at``.
+
+    ``seen`` is the share of a pair's information that does not lie in unknowns of the rows, such
+    as missing cells or latent values. Heavy tails multiply all variances by ``kurtosis``.
+    """
+
+    scatter: Scatter
+    at: np.ndarray
+    seen: np.ndarray
+    kurtosis: float
+
+    def reordered(self, order: np.ndarray) -> "PairEvidence":
+        block = np.ix_(order, order)
+        scatter = self.scatter._replace(matrix=self.scatter.matrix[block])
+        return PairEvidence(scatter, self.at[block], self.seen[block], self.kurtosis)
+
+    def likelihoods(self, graph: np.ndarray) -> Likelihoods:
+        """Give each pair's likelihood, if the other edges are among those of the graph."""
+        pairs = np.triu_indices(len(graph), 1)
+        if not self.scatter.n:
+            return Likelihoods(np.full(len(pairs[0]), np.nan), np.ones(len(pairs[0])))
+        estimates, worth = local_partials(
+            _unit_diagonal(self.scatter.matrix), graph.astype(np.int8), float(self.scatter.n)
+        )
+        estimate, at = np.arctanh(np.clip([estimates, self.at[pairs]], -_LARGEST_PARTIAL, _LARGEST_PARTIAL))
+        # The unknowns were drawn at `at`, and pull the estimate that way by their share.
+        seen = np.maximum(self.seen[pairs], _LEAST_SEEN)
+        worth = np.where(seen > _LEAST_SEEN, worth * seen / self.kurtosis, 0)
+        return Likelihoods(at + (estimate - at) / seen, 1 / np.maximum(worth, _NO_ROWS))
+
+
+def pair_evidence(
+    result: Result, posterior: GaussianPosterior, rng: np.random.Generator
+) -> PairEvidence:
+    """Read one data set's rows, with any unknowns in them averaged out (Louis 1982)."""
+    n_nodes = posterior.graphs.n_nodes
+    precision, selection = np.zeros((n_nodes, n_nodes)), posterior.select(None, _MEAN_SAMPLES)
+    for _, _, law in posterior.laws(selection):
+        law.add_mean_precision(1 / (posterior.graphs.n_chains * len(selection)), precision)
+    model, gaussian_rows = _rows(result, posterior, selection)
+    if model.is_fixed:
+        scatter, seen = model.scatter(), np.ones_like(precision)
+    else:
+        scatter, seen = _averaged(model, precision, rng)
+    kurtosis = 1.0 if gaussian_rows is None else _kurtosis(gaussian_rows, precision)
+    return PairEvidence(scatter, -_unit_diagonal(precision), seen, kurtosis)
+
+
+def _rows(
+    result: Result, posterior: GaussianPosterior, selection: np.ndarray
+) -> tuple[RowModel, np.ndarray | None]:
+    """Give the model of the rows, and their residuals if it takes those for Gaussian."""
+    if is_fit(result):
+        table, rows = residual_rows(result)
+        is_gaussian = table.design is None or table.design.family == "gaussian"
+        return row_model(table), rows if is_gaussian else None
+    if posterior.rows is None:
+        warnings.warn(
+            f"The rows of {posterior.observed_name!r} are not in the result, so bayes_factor is "
+            "NaN and every verdict is undecided.",
+            stacklevel=4,
+        )
+        return CompleteRows(Scatter(np.eye(posterior.graphs.n_nodes), 0)), None
+    mean = sum(posterior.means.at(0, draw) for draw in selection.tolist()) / len(selection)
+    rows = posterior.rows - mean
+    if np.isnan(rows).any():
+        return MissingCells(rows), rows
+    return CompleteRows(Scatter(rows.T @ rows, len(rows))), rows
+
+
+def _averaged(
+    model: RowModel, precision: np.ndarray, rng: np.random.Generator
+) -> tuple[Scatter, np.ndarray]:
+    """The information in the unknowns shows as the variance that they give an estimate."""
+    for _ in range(_BURN_IN):
+        model.update(precision, rng)
+    effort = model.effort + 1e-10 * len(precision) ** 3
+    n_updates = int(np.clip(_USUAL_EFFORT / effort, _FEWEST_UPDATES, _MOST_UPDATES))
+    partial, to_residuals = -_unit_diagonal(precision), precision / np.sqrt(precision.diagonal())
+    total, sums, squares = np.zeros((3, *precision.shape))
+    for _ in range(n_updates):
+        model.update(precision, rng)
+        matrix, n_rows = model.scatter()
+        residual = to_residuals.T @ matrix @ to_residuals / n_rows
+        # To first order, and but for a constant, this is the estimate of the partial correlations.
+        estimate = residual + partial * (residual.diagonal() + residual.diagonal()[:, None]) / 2
+        total, sums, squares = total + matrix, sums + estimate, squares + estimate**2
+    variance = (squares - sums**2 / n_updates) / (n_updates - 1)
+    unseen = n_rows * variance / np.maximum((1 - partial**2) ** 2, 1e-12)
+    # One Monte Carlo error more, since too little would overstate the evidence.
+    return Scatter(total / n_updates, n_rows), 1 - unseen * (1 + np.sqrt(2 / n_updates))
+
+
+def _kurtosis(rows: np.ndarray, precision: np.ndarray) -> float:
+    """Give Mardia's kurtosis as a multiple of a Gaussian's, and at least 1."""
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    if len(rows) < _FEWEST_FOR_KURTOSIS:
+        return 1.0
+    distances, n_nodes = ((rows @ precision) * rows).sum(axis=1), len(precision)
+    return max(float(np.mean(distances**2) / distances.mean() ** 2 * n_nodes / (n_nodes + 2)), 1.0)
+
+
+def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
+    roots = np.sqrt(matrix.diagonal())
+    return matrix / np.outer(roots, roots)
