@@ -28,13 +28,13 @@ from .plugin.steps.methods import GraphMetropolis as GraphMetropolis
 from .results.storage import load as load
 from .results.storage import save as save
 from .summaries.check import check as check
+from .summaries.comparison import compare_networks as compare_networks
 from .summaries.diagnostics import diagnose as diagnose
 from .summaries.edge_draws import edge_draws as edge_draws
 from .summaries.edges import edge_probabilities as edge_probabilities
 from .summaries.edges import edge_summary as edge_summary
 from .summaries.edges import top_graphs as top_graphs
 from .summaries.networks import centrality as centrality
-from .summaries.comparison import compare_networks as compare_networks
 from .summaries.networks import to_networkx as to_networkx
 from .summaries.precision import mean_precision as mean_precision
 from .summaries.precision import sample_precision as sample_precision

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_ggm.exceptions import DataWarning
 
 MOST_LISTED = 8
+_OWN_MODULES = ("pymc_ggm.", "contextlib")
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
@@ -46,8 +47,13 @@ def columns_named(names: Iterable[Any]) -> str:
 
 
 def warn_about_data(message: str) -> None:
-    """Emit a `DataWarning` that points at the user's own call, however deep we are."""
+    """Emit a `DataWarning` that points at the user's own call."""
+    warn_at_call(message, DataWarning)
+
+
+def warn_at_call(message: str, category: type[Warning]) -> None:
+    """Emit a warning that points at the user's own call, however deep we are."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("pymc_ggm."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_MODULES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -53,8 +53,8 @@ class Roles(NamedTuple):
 def split_roles(data: Any, covariates: Any, subject: Any) -> Roles:
     """Take the covariates and the subject out of the data, or line their own tables up with it."""
     frame = to_pandas(data)
-    covariates, in_data = _columns("covariates", covariates, frame)
-    subject, also_in_data = _columns("subject", subject, frame)
+    covariates, in_data = named_columns("covariates", covariates, frame)
+    subject, also_in_data = named_columns("subject", subject, frame)
     if subject.shape[1] > 1:
         raise ValueError(f"subject must be one column, got {listed(subject.columns)}.")
     if both := [name for name in in_data if name in also_in_data]:
@@ -62,7 +62,9 @@ def split_roles(data: Any, covariates: Any, subject: Any) -> Roles:
     return Roles(frame.drop(columns=in_data + also_in_data), covariates, subject)
 
 
-def _columns(name: str, given: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]:
+def named_columns(
+    name: str, given: Any, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, list[Hashable]]:
     """Give the columns that an argument stands for, and the labels of those in ``frame``."""
     if given is None:
         return frame.iloc[:, :0], []
@@ -147,7 +149,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
     return column.to_numpy(float, na_value=np.nan)
 
 
-def _occurring(column: pd.Series) -> Levels:
+def occurring(column: pd.Series) -> Levels:
     """Give the labels that occur, in their own order if they have one."""
     seen = column.dropna().unique().tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -161,7 +163,7 @@ def describe(roles: Roles, options: RowOptions, is_empty: np.ndarray) -> Design:
     """Give the design of a table to be fitted, without the rows that are empty."""
     subject = np.zeros(len(is_empty), int)
     if roles.subject.shape[1]:
-        labels = _occurring(roles.subject.iloc[:, 0])
+        labels = occurring(roles.subject.iloc[:, 0])
         subject = label_codes(roles.subject.iloc[:, 0], labels, "subject")
     design = timed(roles.nodes.index, subject, is_empty, options.lags)
     design = _without_short_stretches(replace(design, family=options.family))
@@ -215,7 +217,7 @@ def _with_terms(design: Design, covariates: pd.DataFrame) -> Design:
         if column.dtype.kind in "iufMm":
             terms.append(Term(name))
             continue
-        categories[name] = levels = _occurring(column)
+        categories[name] = levels = occurring(column)
         if len(levels) > len(column) / 2 and not find_levels(column):
             raise ValueError(
                 f"The covariate {shown(name)} has {len(levels)} different labels "

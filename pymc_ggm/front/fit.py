@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from pymc_ggm.data.grouping import prepare_groups
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.data.table import prepare
+from pymc_ggm.front.fit_groups import fit_groups
 from pymc_ggm.front.report import report, stores_dense, until_interrupted
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.goal import Goal
@@ -27,6 +29,8 @@ def fit(
     covariates: Any = None,
     lags: int = 0,
     subject: Any = None,
+    group: Any = None,
+    similarity: float | None = None,
     tau: float | None = None,
     r: Any = None,
     delta: float = 1.0,
@@ -76,6 +80,11 @@ def fit(
         empty row, or a jump in an index of times, is a gap that no lag crosses.
     subject : column name, or one label a row, optional
         Gives each subject a mean and a series of its own, and so the network within subjects.
+    group : column name, or one label a row, optional
+        Fits a network for each group. They share tau and r, and an edge in one makes it likelier
+        in the others. Summaries then take ``group=``, and `compare_networks` the result.
+    similarity : float, optional
+        The prior correlation between two groups' edges, from 0 to below 1. Estimated if not given.
     tau : float, optional
         The scale of the prior on the covariance; with all graphs, the width of the slab, on the
         scale of a partial correlation. Estimated if not given.
@@ -138,17 +147,30 @@ def fit(
     >>> ggm.edge_probabilities(result).shape
     (5, 5)
     """
-    rows = {"family": family, "covariates": covariates, "lags": lags, "subject": subject}
-    table = prepare(data, standardize=standardize, missing=missing, transform=transform, **rows)
+    rows: dict[str, Any] = {
+        "family": family,
+        "covariates": covariates,
+        "lags": lags,
+        "subject": subject,
+    }
+    rows |= {"standardize": standardize, "missing": missing, "transform": transform}
+    if group is None and similarity is not None:
+        raise ValueError("similarity is that of groups, so it needs group=.")
+    tables = {None: prepare(data, **rows)} if group is None else prepare_groups(data, group, **rows)
+    table = next(iter(tables.values()))
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
-    chosen = choose_prior(table, PriorOptions(graphs, prior, tau, r, delta, step, **knowledge))
+    wanted = PriorOptions(graphs, prior, tau, r, delta, step, **knowledge)
+    chosen = choose_prior(table, wanted)
     goal = Goal(draws, chains, target_error, max_effort, moves, tune, chosen.averages_moves)
     saem_effort = None if goal.max_effort is None else _SAEM_SHARE * goal.max_effort
     options = SaemOptions(schedule, normalize=normalize, max_effort=saem_effort)
-    dense = stores_dense(table.n_nodes, goal, dense)
+    dense = stores_dense(table.n_nodes, goal, dense, len(tables))
     saem_rng, *chain_rngs = make_rng(random_seed).spawn(1 + goal.chains)
 
     with open_workers(cores, executor, progressbar) as workers:
+        if group is not None:
+            rngs = [saem_rng, *chain_rngs]
+            return fit_groups(tables, similarity, wanted, options, goal, dense, rngs, workers)
         chosen.load_kernels()
         trajectory, spent = None, 0.0
         if any(chosen.estimates):

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Hashable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, cast
 
 import numpy as np
@@ -36,7 +35,7 @@ def fit_groups(
     goal: Goal,
     dense: bool,
     rngs: Sequence[np.random.Generator],
-    opened: AbstractContextManager[Workers],
+    workers: Workers,
 ) -> Result:
     """Estimate what the groups share, and sample their graphs together."""
     _refuse(prior_options, saem_options)
@@ -46,27 +45,26 @@ def fit_groups(
     priors = [choose_prior(table, prior_options) for table in own]
     saem_rng, *chain_rngs = rngs
 
-    with opened as workers:
-        priors[0].load_kernels()
-        trajectory, spent = None, 0.0
-        if any(priors[0].estimates):
+    priors[0].load_kernels()
+    trajectory, spent = None, 0.0
+    if any(priors[0].estimates):
 
-            def pooled(table: Any, prior: Any, *args: Any, **options: Any) -> PooledSimulation:
-                return PooledSimulation(own, priors, *args, **options)
+        def pooled(table: Any, prior: Any, *args: Any, **options: Any) -> PooledSimulation:
+            return PooledSimulation(own, priors, *args, **options)
 
-            estimates, spent = estimate(own[0], priors[0], saem_options, saem_rng, workers, pooled)
-            priors = [with_estimates(prior, estimates.tau, estimates.r) for prior in priors]
-            trajectory = estimates.trajectory
-        if similarity is None:
-            budget = _PILOT_SHARE * goal.cap()
-            similarity, effort = pilot_similarity(own, priors, budget, saem_rng, workers)
-            spent += effort
-        by_group = [
-            [Chain.start(table, prior, rng.spawn(1)[0], k) for k, rng in enumerate(chain_rngs)]
-            for table, prior in zip(own, priors, strict=True)
-        ]
-        run = Run(tied(by_group, float(similarity)), goal, workers, spent)
-        interrupted = until_interrupted(run, run.sample)
+        estimates, spent = estimate(own[0], priors[0], saem_options, saem_rng, workers, pooled)
+        priors = [with_estimates(prior, estimates.tau, estimates.r) for prior in priors]
+        trajectory = estimates.trajectory
+    if similarity is None:
+        budget = _PILOT_SHARE * goal.cap()
+        similarity, effort = pilot_similarity(own, priors, budget, saem_rng, workers)
+        spent += effort
+    by_group = [
+        [Chain.start(table, prior, rng.spawn(1)[0], k) for k, rng in enumerate(chain_rngs)]
+        for table, prior in zip(own, priors, strict=True)
+    ]
+    run = Run(tied(by_group, float(similarity)), goal, workers, spent)
+    interrupted = until_interrupted(run, run.sample)
     fits = {
         label: Fit(table, prior, [], dense, trajectory)
         for (label, table), prior in zip(tables.items(), priors, strict=True)
@@ -99,7 +97,9 @@ def report_groups(fits: dict[Hashable, Fit], run: Run, interrupted: bool, effort
     for number, (label, fit) in enumerate(fits.items()):
         part = copy.copy(run)
         part.chains = [chain.members[number] for chain in chains]
-        part.traces = [of_group(each, number, fit.table.n_nodes) for each in run.traces or run.pilot]
+        part.traces = [
+            of_group(each, number, fit.table.n_nodes) for each in run.traces or run.pilot
+        ]
         with in_group(label):
             members[label] = report(fit, part, interrupted)
     return join_members(members, chains[0].relation.similarity, effort)

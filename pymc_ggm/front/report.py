@@ -16,16 +16,16 @@ from pymc_ggm.summaries.diagnostics import diagnose
 _MOST_DENSE_BYTES = 500_000_000
 
 
-def stores_dense(n_nodes: int, goal: Goal, dense: bool | None) -> bool:
+def stores_dense(n_nodes: int, goal: Goal, dense: bool | None, n_groups: int = 1) -> bool:
     """Say whether graphs are kept as matrices, and refuse a run that would not fit in memory."""
-    n_graphs = goal.draws * goal.chains
+    n_graphs = goal.draws * goal.chains * n_groups
     what = f"{goal.chains} chains of {goal.draws} draws on {n_nodes} variables"
     if dense is None:
         dense = n_graphs * n_nodes**2 <= _MOST_DENSE_BYTES
     if dense:
         require_memory(n_graphs * n_nodes**2, what, "Pass dense=False, or ask for fewer draws.")
     require_memory(
-        n_graphs * (24 * n_nodes + 100) + goal.chains * 200 * n_nodes**2,
+        n_graphs * (24 * n_nodes + 100) + n_groups * goal.chains * 200 * n_nodes**2,
         what,
         "Ask for fewer draws or chains: the run makes more moves between draws as it needs them.",
     )

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from pymc_ggm.data.arguments import count
+from pymc_ggm.front.fit_groups import report_groups, tied
 from pymc_ggm.front.report import report, stores_dense, until_interrupted
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.goal import Goal
+from pymc_ggm.inference.groups.traces import side_by_side
 from pymc_ggm.inference.run import Run
 from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.results.groups import Result
-from pymc_ggm.results.layout import read_fit
+from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import Fit, read_fit
+from pymc_ggm.results.members import group_labels, read_member
 
 
 def resume(
@@ -46,13 +49,9 @@ def resume(
     >>> ggm.resume(result, draws=500).posterior.sizes["draw"]
     1500
     """
-    old = read_fit(result)
-    state, prior, n_chains, n_old = (
-        old.sampler_state,
-        old.prior,
-        len(old.traces),
-        len(old.traces[0]),
-    )
+    fits = {label: read_fit(read_member(result, label)) for label in group_labels(result)}
+    old = next(iter(fits.values())) if fits else read_fit(result)
+    state, n_chains, n_old = old.sampler_state, len(old.traces), len(old.traces[0])
     if state is None or len(state["seed"]) != n_chains:
         raise ValueError(
             "result lacks its sampler group or some of its chains, so it cannot go on."
@@ -62,15 +61,30 @@ def resume(
     moves = None if runs_on else old.settings["moves"]
     averages = old.traces[0].batches is not None
     goal = Goal(n_old + n_new, n_chains, target_error, max_effort, moves, None, averages)
-    dense = old.dense and stores_dense(old.table.n_nodes, goal, True)
+    dense = old.dense and stores_dense(old.table.n_nodes, goal, True, len(fits) or 1)
 
     with open_workers(cores, executor, progressbar) as workers:
-        prior.load_kernels()
-        chains = []
-        for number, seed in enumerate(state["seed"]):
-            chains.append(Chain.start(old.table, prior, np.random.default_rng(seed), number))
-            chains[-1].restore(state, number)
-        run = Run(chains, goal, workers)
-        run.traces, run.effort_per_draw = old.traces, old.settings["effort_per_draw"]
+        old.prior.load_kernels()
+        if fits:
+            similarity = float(group(result, "constant_data")["similarity"])
+            run = Run(tied(list(map(_restored, fits.values())), similarity), goal, workers)
+            by_chain = zip(*(fit.traces for fit in fits.values()), strict=True)
+            run.traces = [side_by_side(traces, old.table.n_nodes) for traces in by_chain]
+        else:
+            run = Run(_restored(old), goal, workers)
+            run.traces = old.traces
+        run.effort_per_draw = old.settings["effort_per_draw"]
         interrupted = until_interrupted(run, lambda: run.resume(n_old, n_new, runs_on))
+    if fits:
+        fits = {label: replace(fit, dense=dense) for label, fit in fits.items()}
+        effort = float(group(result, "posterior").attrs["effort"]) + run.spent
+        return report_groups(fits, run, interrupted, effort)
     return report(replace(old, dense=dense), run, interrupted)
+
+
+def _restored(old: Fit) -> list[Chain]:
+    state, chains = old.sampler_state or {}, []
+    for number, seed in enumerate(state["seed"]):
+        chains.append(Chain.start(old.table, old.prior, np.random.default_rng(seed), number))
+        chains[-1].restore(state, number)
+    return chains

@@ -40,6 +40,15 @@ _MOST_LATENT_VALUES = 25_000_000
 _RIVAL_SHARE, _RIVAL_QUANTILE, _MOST_EXCESS = 1 / 3, 0.99, 1.25
 
 
+# Tasks call through the instance, which may be a chain on several groups.
+def _warm_up(chain: Chain, budget: float) -> None:
+    chain.warm_up(budget)
+
+
+def _sample(chain: Chain, n_draws: int, moves: int, keep_latent: int) -> Trace:
+    return chain.sample(n_draws, moves, keep_latent)
+
+
 def _tuning_stage(chain: Chain, n_draws: int, moves: int, adapt: bool) -> Trace:
     trace = chain.sample(n_draws, moves)
     if adapt:
@@ -67,7 +76,7 @@ class Run:
         """Tune, then draw until the goal is met."""
         goal = self.goal
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
-        self._workers.advance(Chain.warm_up, self.chains, repeat(budget * _WARM_UP_SHARE))
+        self._workers.advance(_warm_up, self.chains, repeat(budget * _WARM_UP_SHARE))
         # Each chain's warm-up is short, so all take the middle one of their ladders.
         ladders = sorted((chain.sampler.betas for chain in self.chains), key=min)
         self._set_betas(ladders[len(ladders) // 2])
@@ -176,7 +185,7 @@ class Run:
         for index, size in enumerate(sizes):
             self._workers.report("Sampling", index / len(sizes))
             new = self._workers.advance(
-                Chain.sample, self.chains, repeat(size), moves, repeat(keep_latent)
+                _sample, self.chains, repeat(size), moves, repeat(keep_latent)
             )
             if self.traces:
                 new = [joined(pair) for pair in zip(self.traces, new, strict=True)]

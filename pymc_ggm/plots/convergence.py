@@ -11,6 +11,7 @@ from pymc_ggm.inference.mixing import batch_totals
 from pymc_ggm.plots import canvas
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.members import one_group
 
 
 def plot_saem(result: Any, *, ax: Any = None) -> Any:
@@ -35,6 +36,7 @@ def plot_saem(result: Any, *, ax: Any = None) -> Any:
     return np.array(axes) if ax is None else ax
 
 
+@one_group
 def plot_chain_agreement(
     result: Result, *, var_name: str | None = None, ax: Axes | None = None
 ) -> Axes:

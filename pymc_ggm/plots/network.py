@@ -25,6 +25,7 @@ from pymc_ggm.plots.nodes import (
 from pymc_ggm.plots.placement import circle, fit_into, place_nodes
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.members import one_group
 from pymc_ggm.summaries.communities import read_communities
 from pymc_ggm.summaries.edges import (
     edge_probabilities,
@@ -39,6 +40,7 @@ _DRAWS_A_CHAIN = 250  # ample for the width of a line
 _VERDICTS = ("present", "undecided", "absent")
 
 
+@one_group
 def plot_graph(
     result: Result,
     *,
@@ -169,6 +171,7 @@ def _draw_verdicts(
         canvas.set_title(panel, f"{verdict}: {counted(kept.sum(), 'pair')}")
 
 
+@one_group
 def plot_top_graphs(
     result: Result, n: int = 6, *, var_name: str | None = None, ax: Any = None
 ) -> Any:

@@ -17,6 +17,7 @@ from pymc_ggm.plots import canvas
 from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import is_fit
+from pymc_ggm.results.members import group_labels, one_group
 from pymc_ggm.summaries.edges import edge_probabilities
 from pymc_ggm.summaries.sensitivity import Curves, by_new_runs, by_reweighting
 
@@ -26,6 +27,7 @@ _MOST_CELLS = 300  # along a side
 _NAMED_EDGES = 4
 
 
+@one_group
 def plot_edge_probabilities(
     result: Result, *, order: str = "data", var_name: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -146,6 +148,11 @@ def plot_sensitivity(
     ValueError
         If the prior has neither a single tau nor a single r.
     """
+    if group_labels(result):
+        raise ValueError(
+            "plot_sensitivity cannot vary the joint prior of a fit with group=. Fit again with "
+            "another tau, r or similarity, or plot a fit of one group's rows."
+        )
     grids = {
         "tau": _grid("tau", tau, arguments.positive),
         "r": _grid("r", r, arguments.probability),

@@ -11,6 +11,8 @@ from pymc_ggm.results.groups import Result, group
 # Format 2 only adds groups and attributes to format 1, so both are read as they are.
 FORMAT_VERSION = 2
 FORMAT_KEY = "pymc_ggm_format"
+# In a fit of several groups, their labels as JSON.
+GROUPS_KEY = "pymc_ggm_groups"
 
 
 def storable(attrs: dict[Any, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from pymc_ggm.results.design_layout import (
     read_design,
     read_levels,
 )
-from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, check_format, storable
+from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, GROUPS_KEY, check_format, storable
 from pymc_ggm.results.groups import Result, from_groups, group
 from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.kinds import KINDS
@@ -188,7 +188,10 @@ def _constants(table: Table, prior: Prior) -> xr.Dataset:
 def is_fit(result: Result) -> bool:
     """Say whether the result comes from `fit`, rather than from a PyMC model."""
     check_format(result)
-    return FORMAT_KEY in group(result, "constant_data").attrs
+    attrs = group(result, "constant_data").attrs
+    if GROUPS_KEY in attrs:
+        raise ValueError(f"result has the groups {attrs[GROUPS_KEY]}. Choose one with group=.")
+    return FORMAT_KEY in attrs
 
 
 def _fit_constants(result: Result) -> xr.Dataset:

@@ -75,7 +75,10 @@ def read_member(result: Result, label: Hashable, argument: str = "group") -> Res
     }
     if not {"posterior", "constant_data"} <= set(datasets):
         raise ValueError(f"result has lost 'posterior{suffix}' or 'constant_data{suffix}'.")
-    tie = {"similarity": float(group(result, "constant_data")["similarity"]), "n_groups": len(labels)}
+    tie = {
+        "similarity": float(group(result, "constant_data")["similarity"]),
+        "n_groups": len(labels),
+    }
     datasets["constant_data"] = datasets["constant_data"].assign_attrs(tie)
     return from_groups(datasets)
 
@@ -111,7 +114,9 @@ def _takes_group(function: Summary, stacks: bool) -> Summary:
     parameters = [*signature.parameters.values(), added]
     cast(Any, with_group).__signature__ = signature.replace(parameters=parameters)
     note = _DOCUMENTED + " By default all, one below another." * stacks
-    with_group.__doc__ = (inspect.getdoc(function) or "").replace("\n\nReturns", f"{note}\n\nReturns")
+    with_group.__doc__ = (inspect.getdoc(function) or "").replace(
+        "\n\nReturns", f"{note}\n\nReturns"
+    )
     return cast(Summary, with_group)
 
 

@@ -157,7 +157,11 @@ def _read_groups(
         if np.ndim(labels) != 1 or len(labels) < 2 or len(set(map(str, labels))) < len(labels):
             raise ValueError(f"groups must list two or more different groups, got {shown(groups)}.")
         results = [read_member(first, label, "groups") for label in labels]
-        return list(labels), results, [read_gaussians(r, var_names[0], data_sets[0]) for r in results]
+        return (
+            list(labels),
+            results,
+            [read_gaussians(r, var_names[0], data_sets[0]) for r in results],
+        )
     if second is None and var_names[0] == var_names[1] and data_sets[0] == data_sets[1]:
         raise ValueError(
             "Give a second result, a result of fit with group=, or a pair of names as var_name or "

@@ -13,6 +13,7 @@ from pymc_ggm.inference.mixing import EdgeErrors
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import by_chain_and_draw, is_fit
+from pymc_ggm.results.members import by_group
 from pymc_ggm.summaries.series import bulk_ess, rank_r_hat
 
 # The warning fires when one pair of runs in twenty would differ by more than this.
@@ -35,6 +36,7 @@ class Traces(NamedTuple):
     round_trips: np.ndarray | None
 
 
+@by_group
 def diagnose(result: Result, *, var_name: str | None = None, warn: bool = True) -> pd.DataFrame:
     """Measure how well the chains agree, and warn if the result depends on the seed.
 

@@ -15,11 +15,13 @@ from pymc_ggm.inference.exact import ExactPosterior
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import PAIR
+from pymc_ggm.results.members import by_group
 from pymc_ggm.results.reader import data_sets, read_gaussians
 from pymc_ggm.summaries.partials import Interval, draw_partials, pair_position, sparse_interval
 from pymc_ggm.summaries.prior_odds import prior_probabilities
 
 
+@by_group
 def edge_probabilities(result: Result, *, var_name: str | None = None) -> pd.DataFrame:
     """Give each edge's posterior probability.
 
@@ -57,6 +59,7 @@ def pair_labels(graphs: GraphDraws) -> dict[str, pd.Index]:
     return {dim: graphs.index(dim)[end] for dim, end in zip(PAIR, ends, strict=True)}
 
 
+@by_group
 def edge_summary(
     result: Result,
     *,
@@ -162,6 +165,7 @@ def _bayes_factors(probability: np.ndarray, prior: np.ndarray, n_samples: int) -
     return resolved / (1 - resolved) * (1 - prior) / prior
 
 
+@by_group
 def top_graphs(result: Result, n: int = 10, *, var_name: str | None = None) -> pd.DataFrame:
     """List the most probable graphs.
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,17 @@ from scipy import sparse
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data.arguments import probability as check_probability
-from pymc_ggm.data.messages import listed
 from pymc_ggm.data.options import Seed, choices, make_rng
-from pymc_ggm.results.gaussians import GaussianPosterior
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
+from pymc_ggm.results.members import by_group, one_group
 from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.communities import read_communities
-from pymc_ggm.summaries.edges import pair_labels, pair_probabilities, partial_correlations
+from pymc_ggm.summaries.edges import pair_probabilities, partial_correlations
 from pymc_ggm.summaries.partials import (
     draw_partials,
     edge_indicators,
     interval,
-    pair_position,
-    sparse_interval,
 )
 from pymc_ggm.summaries.paths import path_centralities
 
@@ -37,6 +34,7 @@ BRIDGE_MEASURES = ("bridge_strength", "bridge_expected_influence")
 _WEIGHTED = {"strength", "expected_influence", *BRIDGE_MEASURES}
 
 
+@by_group
 def centrality(
     result: Result,
     measures: str | Sequence[str] = MEASURES,
@@ -138,6 +136,7 @@ def centralities(
     return samples.reshape(len(samples), -1)
 
 
+@one_group
 def to_networkx(
     result: Result,
     threshold: float = 0.5,

@@ -61,7 +61,9 @@ class PairEvidence(NamedTuple):
         estimates, worth = local_partials(
             _unit_diagonal(self.scatter.matrix), graph.astype(np.int8), float(self.scatter.n)
         )
-        estimate, at = np.arctanh(np.clip([estimates, self.at[pairs]], -_LARGEST_PARTIAL, _LARGEST_PARTIAL))
+        estimate, at = np.arctanh(
+            np.clip([estimates, self.at[pairs]], -_LARGEST_PARTIAL, _LARGEST_PARTIAL)
+        )
         # The unknowns were drawn at `at`, and pull the estimate that way by their share.
         seen = np.maximum(self.seen[pairs], _LEAST_SEEN)
         worth = np.where(seen > _LEAST_SEEN, worth * seen / self.kurtosis, 0)

@@ -13,11 +13,13 @@ from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import PAIR, SAMPLE
+from pymc_ggm.results.members import by_group, one_group
 from pymc_ggm.results.reader import read_gaussians
 
 KINDS = ("precision", "covariance", "partial_correlation")
 
 
+@one_group
 def sample_precision(
     result: Result,
     *,
@@ -106,6 +108,7 @@ def _matrix(kind: str, gaussian: Gaussian, scale: np.ndarray) -> np.ndarray:
     return partial
 
 
+@by_group
 def mean_precision(
     result: Result,
     *,

@@ -16,6 +16,7 @@ from pymc_ggm.memory import require_memory
 from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import SAMPLE, is_fit
+from pymc_ggm.results.members import one_group
 from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.new_rows import aligned_rows, column_positions, new_means, rows_in_mean
 
@@ -28,6 +29,7 @@ _SUSPICIOUS_DISTANCE = 5
 Located = tuple[Gaussian, np.ndarray]
 
 
+@one_group
 def predict(
     result: Result,
     data: Any,
@@ -164,6 +166,7 @@ def mixture_quantile(means: np.ndarray, spreads: np.ndarray, level: float) -> np
     return guess
 
 
+@one_group
 def log_predictive_density(
     result: Result,
     data: Any,
@@ -224,6 +227,7 @@ def _predictive_terms(
         yield terms
 
 
+@one_group
 def posterior_predictive(
     result: Result,
     *,
@@ -279,6 +283,7 @@ def posterior_predictive(
     return xr.DataArray(tables, coords, (*SAMPLE, "row", "node"), posterior.observed_name)
 
 
+@one_group
 def add_log_likelihood(
     result: Result,
     *,

@@ -7,6 +7,7 @@ from pymc_ggm.data.arguments import probability
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.results.graph_draws import USUAL_SAMPLES
 from pymc_ggm.results.groups import Result
+from pymc_ggm.results.members import by_group
 from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.partials import interval
 
@@ -14,6 +15,7 @@ from pymc_ggm.summaries.partials import interval
 _USUAL_WORK, _FEWEST_SAMPLES = 3e10, 200
 
 
+@by_group
 def predictability(
     result: Result,
     *,

@@ -10,9 +10,11 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.inference.groups.estimate import prior_edge_probabilities
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import is_fit, read_prior
+from pymc_ggm.results.members import read_relation
 from pymc_ggm.results.model_record import graph_variables, read_record
 from pymc_ggm.samplers.decomposable.prior_odds import edge_prior, edge_shares
 
@@ -48,6 +50,8 @@ def prior_probabilities(result: Result, graphs: GraphDraws, rng: np.random.Gener
 
     Where the result does not determine it, warn and give NaN.
     """
+    if relation := read_relation(result):
+        return prior_edge_probabilities(read_prior(result), relation, rng)
     if is_fit(result):
         return read_prior(result).edge_probabilities(rng)
     if graphs.var_name not in graph_variables(result):

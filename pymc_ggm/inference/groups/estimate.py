@@ -46,10 +46,7 @@ class PooledSimulation:
             TableSimulation(table, prior, start, stream, effort=effort / len(tables), **options)
             for table, prior, stream in zip(tables, priors, rng.spawn(len(tables)), strict=True)
         ]
-
-    @property
-    def effort(self) -> float:
-        return sum(part.chain.effort for part in self._parts)
+        self.chain = GroupChain([part.chain for part in self._parts], similarity=0.0)
 
     def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
         return Statistics(*np.mean([part.simulate(tau, r, tune) for part in self._parts], axis=0))

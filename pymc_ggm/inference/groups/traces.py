@@ -1,5 +1,6 @@
 """Several groups' draws as one trace, so that a run can join, thin and judge them together."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,10 +21,15 @@ def side_by_side(traces: Sequence[Trace], n_nodes: int) -> Trace:
     stats = _numbered([trace.stats for trace in traces])
     if _SHARED_STAT in traces[0].stats:
         stats[_SHARED_STAT] = np.mean([trace.stats[_SHARED_STAT] for trace in traces], axis=0)
+    precision = {}
+    if traces[0].precision:
+        on_edges = [t.precision[ON_EDGES][:, : t.edge_lists.shape[1]] for t in traces]
+        diagonals = [t.precision[DIAGONAL] for t in traces]
+        precision = {DIAGONAL: np.hstack(diagonals), ON_EDGES: np.hstack(on_edges)}
     return Trace(
         np.hstack(edge_lists),
         stats,
-        {name: np.hstack([t.precision[name] for t in traces]) for name in traces[0].precision},
+        precision,
         _numbered([trace.parameters for trace in traces]),
         {draw: _numbered([t.latent.get(draw, {}) for t in traces]) for draw in _kept(traces)},
         _joint_batches([trace.batches for trace in traces if trace.batches is not None]),
@@ -74,4 +80,7 @@ def _joint_batches(batches: list[Batches]) -> Batches | None:
         return None
     size = min(len(each.weights) for each in batches)
     means = np.hstack([each.evened(size) for each in batches])
+    # A run expects the pairs of one graph, so zeros make up such a number.
+    n_pairs = math.comb(math.ceil(math.sqrt(2 * means.shape[1] + 0.25) + 0.5), 2)
+    means = np.pad(means, ((0, 0), (0, n_pairs - means.shape[1])))
     return Batches(means, np.full(size, batches[0].weights.sum() / size))

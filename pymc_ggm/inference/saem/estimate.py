@@ -1,6 +1,7 @@
 """SAEM on a table, from several starts."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import repeat
 from typing import cast
@@ -8,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from pymc_ggm.data.table import Table
-from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path
+from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path, Simulation
 from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
 from pymc_ggm.inference.saem.simulation_step import TableSimulation
@@ -31,6 +32,7 @@ def estimate(
     options: SaemOptions,
     rng: np.random.Generator,
     workers: Workers,
+    new_simulation: Callable[..., Simulation] = TableSimulation,
 ) -> tuple[SaemResult, float]:
     """Run SAEM on a prepared table, and give the effort that it took too."""
     is_paper, n_nodes = options.schedule == "paper", table.n_nodes
@@ -45,7 +47,7 @@ def estimate(
             tau, r = PAPER_START
         chosen = with_estimates(prior, options.tau_start or tau, options.r_start or r)
         start = (float(np.asarray(chosen.tau)), float(np.mean(np.asarray(chosen.r))))
-        simulation = TableSimulation(
+        simulation = new_simulation(
             table,
             prior,
             start,
