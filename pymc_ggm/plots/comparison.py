@@ -87,7 +87,7 @@ def plot_comparison(
     given = given_positions(layout, list(names))
     coloured = None if communities is None else read_communities(communities, tuple(names))
 
-    side, n_panels = 0.75 * figure_side(len(names)), len(networks) + len(differences)
+    side, n_panels = max(0.75 * figure_side(len(names)), 5), len(networks) + len(differences)
     axes = canvas.panels(ax, n_panels, (side, side), 3 if n_panels <= 6 else 4, gap=0.1)
     nodes = fit_nodes(axes[0], list(names), labels)
     probability, partial = np.transpose(list(networks.values()), (1, 0, 2))

@@ -160,7 +160,7 @@ def test_every_summary_is_finite_at_the_extremes(n_rows, graph, dense):
         ggm.posterior_predictive(result),
         ggm.centrality(result),
         ggm.predictability(result),
-        *ggm.compare_networks(result, result.copy()),
+        *(each.select_dtypes("number") for each in ggm.compare_networks(result, result.copy())),
     ]:
         assert table.size and np.isfinite(np.asarray(table, dtype=float)).all()
     assert ggm.to_networkx(result).number_of_edges() == graph.sum() // 2
