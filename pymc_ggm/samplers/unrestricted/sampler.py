@@ -122,6 +122,10 @@ class UnrestrictedSampler:
         self.move_effort = (self.effort - effort) / (n_draws * moves)
         return trace
 
+    def advance(self, moves: int) -> np.void:
+        """Make one draw, and give only its `DRAW_STATS`."""
+        return self._scan(1, moves)[0].stats[0]
+
     def _batch(self, n_draws: int, moves: int) -> Trace:
         record, done = self._scan(n_draws, moves)
         counts = record.stats["n_edges"][:done]
@@ -186,7 +190,7 @@ class UnrestrictedSampler:
         for _ in range(4):
             moves = min(_BURN_IN_SWEEPS * self.n_nodes, budget / self.move_effort) / 4
             before, moves = self.effort, max(int(moves), 1)
-            self._scan(1, moves)
+            self.advance(moves)
             self.move_effort = (self.effort - before) / moves
             self.adapt()
 
