@@ -31,7 +31,7 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
         is_complete = ~np.isnan(used).any(axis=0)
         used[:, is_complete] -= basis @ (basis.T @ used[:, is_complete])
         for node in np.flatnonzero(~is_complete):
-            used[:, node] -= basis @ _slopes(basis, used[:, node])
+            used[:, node] -= basis @ slopes(basis, used[:, node])
         deviations[design.order] = used
     innovations, lagged = deviations.copy(), np.zeros((design.lags, rows.shape[1]))
     if design.lags:
@@ -39,12 +39,13 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
         innovations[~design.is_innovation] = np.nan
         for node, column in enumerate(innovations.T):
             past = np.nan_to_num(deviations[earlier, node])
-            lagged[:, node] = _slopes(past, column)
+            lagged[:, node] = slopes(past, column)
             column -= past @ lagged[:, node]
     return Rough(deviations, innovations, lagged)
 
 
-def _slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:
+def slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Regress the known cells of a column."""
     seen = ~np.isnan(column)
     return np.linalg.lstsq(predictors[seen], column[seen], rcond=None)[0]
 

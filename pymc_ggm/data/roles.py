@@ -181,9 +181,12 @@ def describe(roles: Roles, options: RowOptions, is_empty: np.ndarray) -> Design:
     return design
 
 
-def timed(index: pd.Index, subject: np.ndarray, is_empty: np.ndarray, lags: int) -> Design:
+def timed(
+    index: pd.Index, subject: np.ndarray, is_empty: np.ndarray, lags: int, forecasts: bool = False
+) -> Design:
     """Give a design that has no covariates yet. Without lags, the index means nothing."""
-    order, depth = stretches(index if lags else pd.RangeIndex(len(index)), subject, is_empty)
+    index = index if lags else pd.RangeIndex(len(index))
+    order, depth = stretches(index, subject, is_empty, forecasts)
     return Design(order, depth, subject, np.zeros((len(index), 0)), lags=lags)
 
 

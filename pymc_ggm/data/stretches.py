@@ -10,19 +10,25 @@ _COMMON_SHARE = 0.2
 
 
 def stretches(
-    index: pd.Index, subject: np.ndarray, is_empty: np.ndarray
+    index: pd.Index, subject: np.ndarray, is_empty: np.ndarray, forecasts: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the rows that are not empty in order of time, and each row's depth in its stretch."""
+    """Give the rows that are not empty in order of time, and each row's depth in its stretch.
+
+    With ``forecasts``, empty rows stay, and go on from the rows before them.
+    """
     times = _times(index, subject)
     order = np.argsort(subject, kind="stable") if times is None else np.lexsort((times, subject))
     follows = np.diff(subject[order]) == 0
     if times is not None and follows.any():
         steps = np.diff(times[order])
         follows &= steps <= _LONGEST_STEP * _usual_step(steps[follows])
-    follows = np.append(False, follows & ~is_empty[order[:-1]])
+    follows &= ~is_empty[order[:-1]] | (forecasts & is_empty[order[1:]])
+    follows = np.append(False, follows)
     positions = np.arange(len(order))
     depth = np.empty_like(order)
     depth[order] = positions - np.maximum.accumulate(np.where(follows, 0, positions))
+    if forecasts:
+        return order, depth
     depth[is_empty] = -1
     return order[~is_empty[order]], depth
 

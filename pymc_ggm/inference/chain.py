@@ -22,8 +22,8 @@ _FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS = 5, 60
 _EFFORT_A_DRAW, _FEW_DRAWS = 1e-3, 4
 # They wait longer if a warm-up's budget, a third of the run's, would not pay for this many draws.
 _DRAWS_A_WARM_UP = 600
-# Python's part in a draw that is made on its own.
-_DRAW_EFFORT = 1e-4
+# What Python and cold caches add to a turn, and to a draw that is made on its own.
+_TURN_EFFORT, _DRAW_EFFORT = 5e-4, 2e-4
 
 
 class Chain:
@@ -64,7 +64,7 @@ class Chain:
     def warm_up(self, budget: float) -> None:
         """Start afresh, and tune from the beginning."""
         if not self.rows.is_fixed:
-            turn = (1 + _GRAPH_SHARE) * self.rows.effort
+            turn = (1 + _GRAPH_SHARE) * (self.rows.effort + _TURN_EFFORT)
             wait = int(_DRAWS_A_WARM_UP * turn / max(budget, 10 * turn))
             self._draws_a_turn = max(self._draws_a_turn, wait)
             # The rows' unknowns start at rough values, such as the means of their columns.
@@ -82,7 +82,9 @@ class Chain:
         return int(moves)
 
     def _moves_a_turn(self) -> int:
-        return math.ceil(self.sampler.moves_a_turn(_GRAPH_SHARE * self.rows.effort))
+        return math.ceil(
+            self.sampler.moves_a_turn(_GRAPH_SHARE * (self.rows.effort + _TURN_EFFORT))
+        )
 
     def sample(self, n_draws: int, moves: int, keep_latent: int = 1) -> Trace:
         """Make draws, and keep the rows' latent values at every ``keep_latent``-th."""
@@ -99,7 +101,7 @@ class Chain:
         """Move the rows' unknowns given a precision, and hand their scatter to the sampler."""
         if not self.rows.is_fixed:
             self.rows.update(self.sampler.precision(self.rng), self.rng)
-            self.sampler.charge(self.rows.effort)
+            self.sampler.charge(self.rows.effort + _TURN_EFFORT)
             self.sampler.condition(self.prior, self.rows.scatter())
 
     def _draw(self, moves: int, turns: float, keep_latent: bool) -> Trace:

@@ -1,6 +1,7 @@
 """The Gaussians of a result of `fit`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from pymc_ggm.results.layout import (
     read_prepared,
     read_prior,
 )
+from pymc_ggm.results.margins import fitted_margins
+from pymc_ggm.results.row_draws import RowDraws
 from pymc_ggm.results.units import Units
 from pymc_ggm.rows.missing import MissingCells
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
@@ -25,6 +28,8 @@ def fit_gaussians(result: Result, graphs: GraphDraws, observed: str | None) -> G
     if observed not in (None, "y"):
         raise ValueError(f"observed={observed!r} is not in this result: a fit's data are 'y'.")
     table = read_prepared(result)
+    if table.design is not None:
+        return _described(result, graphs, RowDraws.read(result, table, table.design))
     available, scatter, mean = _completed_rows(result, graphs, table)
     if precision := read_precision(result):
         law = kept_laws(graphs, precision)
@@ -42,9 +47,34 @@ def fit_gaussians(result: Result, graphs: GraphDraws, observed: str | None) -> G
     )
 
 
+def _described(result: Result, graphs: GraphDraws, draws: RowDraws) -> GaussianPosterior:
+    table, design, nu = draws.table, draws.design, draws.parameters.get("nu")
+    if not (precision := read_precision(result)):
+        raise _lost_precision()
+    units = Units.of_table(table)
+    if design.family == "copula" and table.raw is not None:
+        units = replace(units, margins=fitted_margins(table.raw[design.order], draws.thresholds()))
+    return GaussianPosterior(
+        graphs=graphs,
+        observed_name="y",
+        available=draws.kept,
+        law=kept_laws(graphs, precision),
+        means=RowMeans(lambda chain, draw: draws.means(design, (chain, draw))),
+        rows=table.rows,
+        n_rows=table.n,
+        units=units,
+        nu=None if nu is None else lambda chain, draw: nu[chain, draw],
+        row_draws=draws,
+    )
+
+
+def _lost_precision() -> ValueError:
+    return ValueError("result has lost its group 'precision', which this summary needs.")
+
+
 def _evidence(prior: Prior, table: Table, scatter: ByDraw | None) -> Callable[[int, int], Evidence]:
     if not isinstance(prior, DecomposablePrior):
-        raise ValueError("result has lost its group 'precision', which this summary needs.")
+        raise _lost_precision()
     evidence = prior.evidence(table.scatter, table.n)
     if scatter is None:
         return lambda chain, draw: evidence

@@ -14,6 +14,7 @@ from pymc_ggm.gaussian.hiw import chordal_families
 from pymc_ggm.gaussian.laws import Entries, Gaussian, HyperInverseWishartLaw, Law, SparseGaussian
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.results.graph_draws import USUAL_SAMPLES, GraphDraws
+from pymc_ggm.results.row_draws import RowDraws
 from pymc_ggm.results.units import Units
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays
 
@@ -46,6 +47,11 @@ class GaussianPosterior:
         The mean of the modelled rows.
     rows : ndarray or None
         The observed rows, with NaN for missing cells.
+    nu : callable or None
+        For Student-t rows, their degrees of freedom at (chain, draw). The Gaussian is then that of
+        a row whose weight is 1.
+    row_draws : RowDraws or None
+        For a fit with a design, the draws of its means and lags.
     """
 
     graphs: GraphDraws
@@ -56,6 +62,14 @@ class GaussianPosterior:
     rows: np.ndarray | None
     n_rows: int
     units: Units
+    nu: Callable[[int, int], float] | None = None
+    row_draws: RowDraws | None = None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether rows, given their means, are independent draws of the Gaussian itself."""
+        has_lags = self.row_draws is not None and self.row_draws.design.lags
+        return self.nu is None and self.units.margins is None and not has_lags
 
     def select(self, draws: int | None, samples: int = USUAL_SAMPLES) -> np.ndarray:
         """Choose among the available draws, as `GraphDraws.spaced` does."""

@@ -1,15 +1,17 @@
 """Between the user's units and those in which the data were modelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_ggm.data.levels import Levels
 from pymc_ggm.data.table import Table
+from pymc_ggm.results.margins import Margin
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Modelled values are ``(x - center) / scale``, with x the data or their normal scores.
+    """Modelled values are ``(x - center) / scale``, with x the data, their scores, or latent.
 
     Attributes
     ----------
@@ -17,26 +19,35 @@ class Units:
         The data's standard deviations in modelled units; None if nothing was observed.
     knots : list or None
         Under normal scores, each column's distinct values beside their modelled values.
+    margins : list or None
+        Under the copula, each column's map to its latent scale.
+    levels : dict
+        The labels of the columns of categories, by position.
     """
 
     center: np.ndarray
     scale: np.ndarray
     spread: np.ndarray | None
     knots: list[tuple[np.ndarray, np.ndarray]] | None = None
+    margins: list[Margin] | None = None
+    levels: dict[int, Levels] = field(default_factory=dict)
 
     @classmethod
     def of_table(cls, table: Table) -> "Units":
         """Describe what `fit` did to the data."""
-        seen = table.n if table.rows is None else np.count_nonzero(~np.isnan(table.rows), axis=0)
+        seen = table.n_free
+        if table.rows is not None and table.design is None:
+            seen = np.count_nonzero(~np.isnan(table.rows), axis=0)
         spread = np.sqrt(table.scatter.diagonal() / (seen - 1))
+        units = cls(table.mean, table.scale, spread, levels=table.levels)
         if table.transform is None or table.raw is None or table.rows is None:
-            return cls(table.mean, table.scale, spread)
+            return units
         knots = []
         for raw, modelled in zip(table.raw.T, table.rows.T, strict=True):
             values, first = np.unique(raw, return_index=True)
             known = ~np.isnan(values)
             knots.append((values[known], modelled[first[known]]))
-        return cls(table.mean, table.scale, spread, knots)
+        return replace(units, knots=knots)
 
     @classmethod
     def as_given(cls, n_nodes: int, rows: np.ndarray | None) -> "Units":
@@ -46,10 +57,17 @@ class Units:
             spread = np.nanstd(rows, axis=0, ddof=1)
         return cls(np.zeros(n_nodes), np.ones(n_nodes), spread)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the user's values are just shifted and scaled."""
+        return self.knots is None and self.margins is None
+
     def name(self, standardize: bool = False) -> str:
         """Say what units an answer is in."""
         if standardize:
             return "standardized"
+        if self.margins is not None:
+            return "latent"
         return "data" if self.knots is None else "normal scores"
 
     def output_scale(self, standardize: bool) -> np.ndarray:
@@ -72,10 +90,16 @@ class Units:
 
     def to_user(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Convert values back; ``nodes`` says whose they are along the last axis."""
-        if self.knots is None:
+        if self.is_linear:
             return values * self.scale[nodes] + self.center[nodes]
         converted = np.empty_like(values)
         for node in np.unique(nodes):
-            raw, modelled = self.knots[node]
-            converted[..., nodes == node] = np.interp(values[..., nodes == node], modelled, raw)
+            converted[..., nodes == node] = self._column_to_user(values[..., nodes == node], node)
         return converted
+
+    def _column_to_user(self, values: np.ndarray, node: int) -> np.ndarray:
+        if self.margins is not None:
+            return self.margins[node].to_user(values * self.scale[node])
+        assert self.knots is not None
+        raw, modelled = self.knots[node]
+        return np.interp(values, modelled, raw)

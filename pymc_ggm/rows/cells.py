@@ -118,7 +118,19 @@ def _redraw_levels(
 
 
 @compiled()
-def segment_ranges(column: np.ndarray, segment: np.ndarray, n_segments: int) -> np.ndarray:
+def segment_thresholds(values: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """Give the middle of the gap between each two segments, column after column."""
+    thresholds, found = np.empty(ranks.n_segments.sum() - len(values)), 0
+    for node in range(len(values)):
+        ranges = _segment_ranges(values[node], ranks.segment[node], ranks.n_segments[node])
+        for own in range(1, len(ranges)):
+            thresholds[found] = (ranges[own - 1, 1] + ranges[own, 0]) / 2
+            found += 1
+    return thresholds
+
+
+@compiled()
+def _segment_ranges(column: np.ndarray, segment: np.ndarray, n_segments: int) -> np.ndarray:
     """Give the least and the greatest cell of each segment."""
     ranges = np.empty((n_segments, 2))
     ranges[:, 0], ranges[:, 1] = np.inf, -np.inf
@@ -143,7 +155,7 @@ def _stretch(
 
     The log density is then quadratic in the knots, so one pass over the cells serves every move.
     """
-    ranges, knots = segment_ranges(column, segment, n_segments), np.empty(n_segments + 1)
+    ranges, knots = _segment_ranges(column, segment, n_segments), np.empty(n_segments + 1)
     knots[0] = ranges[0, 0]
     for own in range(n_segments):
         knots[own + 1] = ranges[own, 1]

@@ -10,7 +10,7 @@ from pymc_ggm.data.adjustment import rough_fit
 from pymc_ggm.data.design import Design
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.cells import redraw_missing, redraw_ranked, segment_ranges
+from pymc_ggm.rows.cells import redraw_missing, redraw_ranked, segment_thresholds
 from pymc_ggm.rows.lags import Lags
 from pymc_ggm.rows.means import Means
 from pymc_ggm.rows.protocol import Arrays
@@ -129,9 +129,7 @@ class LayeredRows:
             weights = np.where(self._is_innovation, self.weights, np.nan).astype(np.float32)
             found["weight"] = self._by_row(weights, np.nan)
         if self.ranks is not None and self.ranks.n_segments.max() > 1:
-            columns = zip(self.values, self.ranks.segment, self.ranks.n_segments, strict=True)
-            ranges = [segment_ranges(*column) for column in columns]
-            cuts = np.concatenate([each[:-1, 1] + each[1:, 0] for each in ranges]) / 2
+            cuts = segment_thresholds(self.values, self.ranks)
             scales = np.repeat(self._units[1], self.ranks.n_segments - 1)
             found["threshold"] = (cuts * scales).astype(np.float32)
         return found

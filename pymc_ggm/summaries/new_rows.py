@@ -1,21 +1,150 @@
 """New rows and their means, lined up with the variables of a result."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_ggm.data.arguments import node_position
-from pymc_ggm.data.frames import as_frame
-from pymc_ggm.data.messages import columns_named, listed, shown
+from pymc_ggm.data.design import Design, plain_label
+from pymc_ggm.data.frames import as_frame, to_pandas
+from pymc_ggm.data.levels import Levels, codes
+from pymc_ggm.data.messages import columns_named, listed, shown, warn_about_data
+from pymc_ggm.data.roles import Roles, label_codes, split_roles, term_values, timed
 from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.layout import SAMPLE
 from pymc_ggm.results.units import Units
 
 Names = Sequence[Hashable]
+
+# In standard deviations: rows this far from a mean of 0 were hardly centred.
+_SUSPICIOUS_DISTANCE = 5
+
+
+class Beside(NamedTuple):
+    """What the user says of new rows beside their cells."""
+
+    mu: Any = None
+    covariates: Any = None
+    subject: Any = None
+
+
+class NewRows(NamedTuple):
+    """Rows in the user's units, their design if the fit had one, and their modelled means."""
+
+    frame: pd.DataFrame
+    design: Design | None
+    centers: RowMeans
+
+
+def read_new_rows(
+    posterior: GaussianPosterior, data: Any, beside: Beside, left_out: Sequence[int] = ()
+) -> NewRows:
+    """Line rows up with a result, and find their means."""
+    names, draws, levels = posterior.graphs.names, posterior.row_draws, posterior.units.levels
+    _refuse_idle(None if draws is None else draws.design, beside)
+    if draws is None:
+        frame = aligned_rows(data, names, left_out, levels=levels)
+        if beside.mu is None:
+            _warn_if_not_centred(posterior, frame.to_numpy())
+        return NewRows(frame, None, new_means(posterior, len(frame), beside.mu))
+    data = _as_table(data, [*names, *draws.design.covariate_names])
+    roles = _roles(draws.design, to_pandas(data), beside)
+    nodes = roles.nodes.to_numpy() if isinstance(data, np.ndarray) else roles.nodes
+    if not roles.nodes.shape[1]:
+        nodes = roles.nodes.reindex(columns=list(names))
+    frame = aligned_rows(nodes, names, left_out, levels=levels)
+    design = _new_design(draws.design, roles, frame.isna().all(axis=1).to_numpy(), beside.mu)
+    if beside.mu is not None:
+        return NewRows(frame, design, new_means(posterior, len(frame), beside.mu))
+    return NewRows(frame, design, RowMeans(lambda chain, draw: draws.means(design, (chain, draw))))
+
+
+def rows_to_simulate(
+    posterior: GaussianPosterior, n_rows: int | None, beside: Beside
+) -> tuple[int, Design | None, RowMeans]:
+    """Give the number of rows, their design and their means: by default those of the data."""
+    draws, names = posterior.row_draws, posterior.graphs.names
+    own = [each for each in (beside.covariates, beside.subject) if each is not None]
+    if n_rows is None:
+        lengths = [np.shape(_as_table(each, ()))[0] for each in own if not np.isscalar(each)]
+        n_rows = rows_in_mean(beside.mu, names) or next(iter(lengths), posterior.n_rows)
+    if n_rows == posterior.n_rows and not own:
+        centers = posterior.means if beside.mu is None else new_means(posterior, n_rows, beside.mu)
+        return n_rows, None if draws is None else draws.design, centers
+    index = next((each.index for each in own if isinstance(each, pd.Series | pd.DataFrame)), None)
+    empty = pd.DataFrame(np.nan, range(n_rows), list(names))
+    if index is not None and len(index) == n_rows:
+        empty.index = index
+    return n_rows, *read_new_rows(posterior, empty, beside)[1:]
+
+
+def _refuse_idle(fitted: Design | None, beside: Beside) -> None:
+    if beside.covariates is not None and not (fitted and (fitted.terms or fitted.absorbed)):
+        raise ValueError("covariates was given, but the result was fitted without any.")
+    if beside.subject is not None and not (fitted and fitted.subjects):
+        raise ValueError("subject was given, but the result was fitted without subjects.")
+
+
+def _roles(fitted: Design, frame: pd.DataFrame, beside: Beside) -> Roles:
+    """Find the fit's covariates and subject among the columns, unless they were given apart."""
+    covariates, subject, labels = beside.covariates, beside.subject, [*frame, *frame.index.names]
+    if covariates is None:
+        covariates = [
+            name for name in (*fitted.covariate_names, *fitted.absorbed) if name in labels
+        ]
+    if subject is None and fitted.subjects and fitted.subject_name in labels:
+        subject = fitted.subject_name
+    roles = split_roles(frame, covariates, subject)
+    is_unlabelled = isinstance(covariates, np.ndarray) or np.ndim(beside.covariates) == 1
+    given, wanted = roles.covariates, list(fitted.covariate_names)
+    if is_unlabelled and given.shape[1] == len(wanted) and set(given) != set(wanted):
+        return roles._replace(covariates=given.set_axis(wanted, axis=1))
+    return roles
+
+
+def _new_design(fitted: Design, roles: Roles, is_empty: np.ndarray, mu: Any) -> Design:
+    subject = np.zeros(len(is_empty), int)
+    if mu is not None:
+        if roles.subject.shape[1]:
+            subject = pd.factorize(roles.subject.iloc[:, 0])[0]
+        return timed(roles.nodes.index, subject, is_empty, fitted.lags, forecasts=True)
+    absent = [name for name in fitted.covariate_names if name not in roles.covariates]
+    if fitted.subjects and not roles.subject.shape[1]:
+        absent.append(fitted.subject_name)
+    if absent:
+        raise ValueError(
+            f"The new rows' means depend on {listed(absent)}, which they lack. Add such columns, "
+            "or pass them as covariates= and subject=."
+        )
+    roles = roles._replace(covariates=roles.covariates[list(fitted.covariate_names)])
+    if roles.is_unknown().any():
+        raise ValueError(
+            f"The new row at position {roles.is_unknown().argmax()} lacks a covariate or its "
+            "subject. Only nodes can be unknown."
+        )
+    if fitted.subjects:
+        subject = label_codes(roles.subject.iloc[:, 0], fitted.subjects, "subject")
+    design = timed(roles.nodes.index, subject, is_empty, fitted.lags, forecasts=True)
+    return replace(
+        design, covariates=term_values(roles.covariates, fitted.terms, fitted.categories)
+    )
+
+
+def _warn_if_not_centred(posterior: GaussianPosterior, values: np.ndarray) -> None:
+    if posterior.rows is None and posterior.means.uncertainty > 0:
+        rows = posterior.units.to_model(values)
+        distance = np.abs(rows / posterior.units.spread)[~np.isnan(rows)]
+        if distance.size and np.median(distance) > _SUSPICIOUS_DISTANCE:
+            warn_about_data(
+                "The fit was to a Covariance, which has no means, so they are taken as 0; but data "
+                f"lies about {np.median(distance):.0f} standard deviations from 0. Pass mu=, or "
+                "centre the rows, and put them in the matrix's units."
+            )
 
 
 def column_positions(columns: Any, names: Names) -> list[int]:
@@ -28,15 +157,19 @@ def column_positions(columns: Any, names: Names) -> list[int]:
 
 
 def aligned_rows(
-    data: Any, names: Names, left_out: Sequence[int] = (), name: str = "data"
+    data: Any,
+    names: Names,
+    left_out: Sequence[int] = (),
+    name: str = "data",
+    levels: Mapping[int, Levels] | None = None,
 ) -> pd.DataFrame:
     """Give rows with the columns ``names``; those that ``data`` lacks are NaN.
 
     Labelled columns are matched by name. An array holds every column in order, or every one but
-    those ``left_out``.
+    those ``left_out``. Categories become their codes among ``levels``.
     """
     data = _as_table(data, names)
-    frame = as_frame(data, name)
+    frame = as_frame(_coded(data, names, levels, name) if levels else data, name)
     if not len(frame):
         raise ValueError(f"{name} has no rows.")
     labels, n_nodes = list(frame.columns), len(names)
@@ -55,6 +188,20 @@ def aligned_rows(
         )
     frame.columns = [as_text[str(label)] for label in labels]
     return frame.reindex(columns=list(names))
+
+
+def _coded(data: Any, names: Names, levels: Mapping[int, Levels], name: str) -> pd.DataFrame:
+    """Replace labels by their codes. A column of numbers that are not labels has codes already."""
+    frame = to_pandas(data, name).copy()
+    for node, own in levels.items():
+        if names[node] not in frame.columns:
+            continue
+        column = frame[names[node]]
+        if column.dtype.kind not in "iuf" or column.dropna().isin(own).all():
+            place = f"{name}, in column {shown(names[node])},"
+            labels = column.astype(object).map(plain_label, na_action="ignore")
+            frame[names[node]] = codes(labels, own, place)
+    return frame
 
 
 def _as_table(data: Any, names: Names) -> Any:
@@ -85,8 +232,10 @@ def _by_position(
 def new_means(posterior: GaussianPosterior, n_rows: int, mu: Any) -> RowMeans:
     """Give the mean of new rows: ``mu``, or else the one that all modelled rows share."""
     if mu is not None:
-        if posterior.units.knots is not None:
-            raise ValueError("mu cannot be used with normal scores, which fix the columns' means.")
+        if not posterior.units.is_linear:
+            raise ValueError(
+                "mu cannot be used with normal scores or the copula, which fix the columns' means."
+            )
         given = _given_means(mu, posterior.graphs, n_rows, posterior.units)
         return RowMeans(lambda chain, draw: given[chain, draw])
 

@@ -1,15 +1,14 @@
 """What the posterior says of rows: unknown cells, densities and replicated data."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr, ndtri
 
 from pymc_ggm.data.arguments import count, probability
-from pymc_ggm.data.messages import warn_about_data
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
@@ -18,15 +17,20 @@ from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import SAMPLE, is_fit
 from pymc_ggm.results.members import one_group
 from pymc_ggm.results.reader import read_gaussians
-from pymc_ggm.summaries.new_rows import aligned_rows, column_positions, new_means, rows_in_mean
+from pymc_ggm.summaries.completion import Cells, Draw
+from pymc_ggm.summaries.mixtures import resampled, summarise
+from pymc_ggm.summaries.new_rows import (
+    Beside,
+    column_positions,
+    read_new_rows,
+    rows_to_simulate,
+)
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.
 _SAMPLES = 1000
 _CELLS_AT_ONCE = 2_000_000
-# In standard deviations: rows this far from a mean of 0 were hardly centred.
-_SUSPICIOUS_DISTANCE = 5
 
-Located = tuple[Gaussian, np.ndarray]
+Located = tuple[Gaussian, Draw, np.ndarray]
 
 
 @one_group
@@ -37,6 +41,8 @@ def predict(
     *,
     prob: float = 0.95,
     mu: Any = None,
+    covariates: Any = None,
+    subject: Any = None,
     draws: int | None = None,
     var_name: str | None = None,
     observed: str | None = None,
@@ -50,7 +56,9 @@ def predict(
         From `fit`, `pm.sample` or `load`.
     data : DataFrame, array or the like
         New rows in the data's own units, with NaN for unknown cells. Labelled columns are matched
-        by name, and those that are absent are unknown.
+        by name, and those that are absent are unknown. A fit's covariates and subject are among
+        them. With lags, each row is predicted from those before it too, so begin with the last
+        fitted rows; empty rows at the end are forecast.
     columns : name or list of names, optional
         The columns to predict; their values in ``data`` are not used. By default every unknown
         cell is predicted.
@@ -60,6 +68,8 @@ def predict(
         The new rows' mean: (node,), (row, node) or (chain, draw, row, node). A model whose mean
         differs from row to row needs it. So does a fit to a `Covariance`, unless the rows are
         deviations from their means.
+    covariates, subject : optional
+        Those of the new rows, as in `fit`, if ``data`` does not hold them.
     draws : int, optional
         Draws a chain. By default up to 1000 in all.
     var_name, observed : str, optional
@@ -71,7 +81,9 @@ def predict(
     -------
     DataFrame
         ``mean``, ``sd``, ``lower`` and ``upper`` of each predicted cell, in the data's units,
-        indexed by row and node. ``["mean"].unstack()`` has the shape of a table.
+        indexed by row and node. ``["mean"].unstack()`` has the shape of a table. Labelled
+        categories count as 0, 1, ... Under the copula, a column of few values also has its
+        likeliest ``category``, by label, and that one's ``probability``.
 
     Examples
     --------
@@ -81,89 +93,57 @@ def predict(
     posterior = read_gaussians(result, var_name, observed)
     names = posterior.graphs.names
     targets = [] if columns is None else column_positions(columns, names)
-    frame = aligned_rows(data, names, targets)
-    values = frame.to_numpy(copy=True)
-    values[:, targets] = np.nan
-    wanted = np.isnan(values)
+    new = read_new_rows(posterior, data, Beside(mu, covariates, subject), targets)
+    wanted = new.frame.isna().to_numpy()
+    cells = Cells.of(posterior, new.frame.to_numpy(), new.design)
     if targets:
-        wanted &= np.isin(np.arange(len(names)), targets)
+        wanted = np.broadcast_to(np.isin(np.arange(len(names)), targets), wanted.shape)
+        cells = cells.hiding(wanted)
     if not wanted.any():
         raise ValueError(
             "data has no unknown cell to predict. Name some with columns=, or set them to NaN."
         )
 
-    rows = _in_model_units(posterior, values, mu)
-    centers = new_means(posterior, len(rows), mu)
     gaussians = [
-        (gaussian.widened(1 + centers.uncertainty), centers.at(chain, draw))
+        (gaussian.widened(1 + new.centers.uncertainty), (chain, draw))
         for chain, draw, gaussian in posterior.draw(posterior.select(draws, _SAMPLES), rng)
     ]
     cell_rows, cell_nodes = np.nonzero(wanted)
     summaries = []
     n_parts = min(1 + len(cell_rows) * len(gaussians) // _CELLS_AT_ONCE, wanted.any(axis=1).sum())
     for part in np.array_split(np.unique(cell_rows), n_parts):
-        means, spreads = _conditional_normals(gaussians, rows, part, wanted[part])
-        nodes = np.nonzero(wanted[part])[1]
-        summaries.append(_summarise(posterior, means, spreads, nodes, prob, rng))
-    row_labels = frame.index.to_flat_index()[cell_rows]
+        in_part = wanted & np.isin(np.arange(len(wanted)), part)[:, None]
+        normals = _conditional_normals(cells, gaussians, new.centers, in_part, rng)
+        summaries.append(summarise(posterior.units, *normals, np.nonzero(in_part)[1], prob, rng))
+    row_labels = new.frame.index.to_flat_index()[cell_rows]
     index = pd.MultiIndex.from_arrays(
         [row_labels, posterior.graphs.index("node")[cell_nodes]], names=["row", "node"]
     )
-    return pd.DataFrame(np.concatenate(summaries), index, ["mean", "sd", "lower", "upper"])
+    return pd.concat(summaries).set_axis(index)
 
 
 def _conditional_normals(
-    gaussians: list[Located], rows: np.ndarray, part: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the (sample, cell) means and standard deviations of the wanted cells of some rows."""
-    known = rows[part]
-    visit = _by_gaps(known)
-    means, variances = np.empty((2, len(gaussians), wanted.sum()))
-    for sample, (gaussian, mean) in enumerate(gaussians):
-        center = mean if mean.ndim == 1 else mean[part]
-        filled, variance, _ = gaussian.condition(known - center, visit)
-        means[sample], variances[sample] = (filled + center)[wanted], variance[wanted]
-    return means, np.sqrt(variances)
-
-
-def _summarise(
-    posterior: GaussianPosterior,
-    means: np.ndarray,
-    spreads: np.ndarray,
-    nodes: np.ndarray,
-    prob: float,
+    cells: Cells,
+    gaussians: list[tuple[Gaussian, Draw]],
+    centers: RowMeans,
+    wanted: np.ndarray,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Give the mean, standard deviation and interval of mixtures of normals, in user's units."""
-    units = posterior.units
-    if units.knots is None:
-        mean = units.to_user(means.mean(axis=0), nodes)
-        sd = np.sqrt(means.var(axis=0) + (spreads**2).mean(axis=0)) * units.scale[nodes]
-    else:
-        # Quantiles pass through a monotone map but moments do not, so take one point a stratum.
-        noise = ndtri((rng.permutation(len(means)) + 0.5) / len(means))
-        values = units.to_user(means + spreads * noise[:, None], nodes)
-        mean, sd = values.mean(axis=0), values.std(axis=0)
-    ends = [mixture_quantile(means, spreads, (1 + side * prob) / 2) for side in (-1, 1)]
-    return np.column_stack([mean, sd, *(units.to_user(end, nodes) for end in ends)])
-
-
-def mixture_quantile(means: np.ndarray, spreads: np.ndarray, level: float) -> np.ndarray:
-    """Find a quantile of each column's mixture of normals, by Newton steps kept in a bracket."""
-    each = means + spreads * ndtri(level)
-    low, high, guess = each.min(axis=0), each.max(axis=0), each.mean(axis=0)
-    for _ in range(100):
-        z = (guess - means) / spreads
-        excess = ndtr(z).mean(axis=0) - level
-        settled = np.abs(excess) <= 1e-4 * min(level, 1 - level)
-        if settled.all():
-            break
-        low, high = np.where(excess < 0, guess, low), np.where(excess > 0, guess, high)
-        density = (np.exp(-(z**2) / 2) / spreads).mean(axis=0) / np.sqrt(2 * np.pi)
-        step = guess - excess / np.maximum(density, 1e-300)
-        moved = np.where((low < step) & (step < high), step, (low + high) / 2)
-        guess = np.where(settled, guess, moved)
-    return guess
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the (sample, cell) means and standard deviations of the wanted cells."""
+    cells, rows = cells.around(np.flatnonzero(wanted.any(axis=1)))
+    wanted = wanted[rows]
+    cell_rows = np.nonzero(wanted)[0]
+    means, variances, log_weights = np.empty((3, len(gaussians), len(cell_rows)))
+    for sample, (gaussian, draw) in enumerate(gaussians):
+        center = centers.at(*draw)
+        done = cells.complete(gaussian, draw, center if center.ndim == 1 else center[rows], rng)
+        means[sample], variances[sample] = done.means[wanted], done.variances[wanted]
+        log_weights[sample] = done.log_density[cell_rows]
+    if cells.posterior.units.margins is not None:
+        # The latent values of known cells were drawn in turn, each blind to those after it.
+        chosen = resampled(log_weights, rng)
+        means, variances = (np.take_along_axis(each, chosen, 0) for each in (means, variances))
+    return means, np.sqrt(variances)
 
 
 @one_group
@@ -172,6 +152,8 @@ def log_predictive_density(
     data: Any,
     *,
     mu: Any = None,
+    covariates: Any = None,
+    subject: Any = None,
     draws: int | None = None,
     var_name: str | None = None,
     observed: str | None = None,
@@ -185,45 +167,45 @@ def log_predictive_density(
         From `fit`, `pm.sample` or `load`.
     data : DataFrame, array or the like
         New rows, as in `predict`. Unknown cells are integrated out.
-    mu, draws, var_name, observed, random_seed
+    mu, covariates, subject, draws, var_name, observed, random_seed
         As in `predict`.
 
     Returns
     -------
     Series
         One value a row. It is a density in the data's own units, or of their normal scores if
-        `fit` took them; ``attrs["units"]`` says which.
+        `fit` took them; ``attrs["units"]`` says which. Under the copula, discrete cells count by
+        their probability. With lags, it is given the rows before.
     """
     posterior, rng = read_gaussians(result, var_name, observed), make_rng(random_seed)
-    frame = aligned_rows(data, posterior.graphs.names)
-    rows = _in_model_units(posterior, frame.to_numpy(), mu)
-    selection, centers = posterior.select(draws, _SAMPLES), new_means(posterior, len(rows), mu)
-    total = np.full(len(rows), -np.inf)
-    for each in _predictive_terms(posterior, selection, centers, rows, rng):
+    new = read_new_rows(posterior, data, Beside(mu, covariates, subject))
+    cells = Cells.of(posterior, new.frame.to_numpy(), new.design)
+    selection = posterior.select(draws, _SAMPLES)
+    total = np.full(len(new.frame), -np.inf)
+    for each in _predictive_terms(cells, selection, new.centers, rng):
         total = np.logaddexp(total, each)
-    total -= np.log(posterior.graphs.n_chains * len(selection)) + _log_scales(posterior, rows)
-    densities = pd.Series(total, frame.index, name="log_predictive_density")
-    densities.attrs["units"] = posterior.units.name()
+    total += cells.log_slopes - np.log(posterior.graphs.n_chains * len(selection))
+    densities = pd.Series(total, new.frame.index, name="log_predictive_density")
+    densities.attrs["units"] = "data" if posterior.units.knots is None else "normal scores"
     return densities
 
 
 def _predictive_terms(
-    posterior: GaussianPosterior,
-    selection: np.ndarray,
-    centers: RowMeans,
-    rows: np.ndarray,
-    rng: np.random.Generator,
+    cells: Cells, selection: np.ndarray, centers: RowMeans, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Give each draw's log densities: in closed form, but by a drawn covariance where gaps are."""
-    gappy = np.isnan(rows).any(axis=1)
-    visit = _by_gaps(rows[gappy])
+    """Give each draw's log densities: by a drawn covariance, or in closed form where one exists."""
+    is_open = np.isnan(cells.points).any(axis=1) | (not cells.posterior.is_gaussian)
+    some, rows = cells.around(np.flatnonzero(is_open))
     widening = np.sqrt(1 + centers.uncertainty)
-    for chain, draw, law in posterior.laws(selection):
-        centred = rows - centers.at(chain, draw)
-        terms = law.log_density(centred / widening) - rows.shape[1] * np.log(widening)
-        if gappy.any():
+    for chain, draw, law in cells.posterior.laws(selection):
+        center, terms = centers.at(chain, draw), np.empty(len(is_open))
+        if not is_open.all():
+            centred = (cells.points - center) / widening
+            terms = law.log_density(centred) - centred.shape[1] * np.log(widening)
+        if is_open.any():
             gaussian = law.draw(rng).widened(1 + centers.uncertainty)
-            terms[gappy] = gaussian.condition(centred[gappy], visit)[2]
+            center = center if center.ndim == 1 else center[rows]
+            terms[rows] = some.complete(gaussian, (chain, draw), center, rng).log_density
         yield terms
 
 
@@ -233,6 +215,8 @@ def posterior_predictive(
     *,
     n_rows: int | None = None,
     mu: Any = None,
+    covariates: Any = None,
+    subject: Any = None,
     draws: int | None = None,
     var_name: str | None = None,
     observed: str | None = None,
@@ -248,8 +232,9 @@ def posterior_predictive(
     result : InferenceData or DataTree
         From `fit`, `pm.sample` or `load`.
     n_rows : int, optional
-        The rows in each table. By default as many as the data have, or as ``mu`` has.
-    mu, draws, var_name, observed
+        The rows in each table. By default the data are replicated, with their covariates, subjects
+        and gaps in time; or there are as many as ``mu``, ``covariates`` or ``subject`` has.
+    mu, covariates, subject, draws, var_name, observed
         As in `predict`.
     random_seed : int or Generator, optional
         Makes the draws repeatable.
@@ -257,30 +242,33 @@ def posterior_predictive(
     Returns
     -------
     xarray.DataArray
-        (chain, draw, row, node), in the data's own units.
+        (chain, draw, row, node), in the data's own units. Labelled categories count as 0, 1, ...,
+        and ``attrs["levels"]`` has their labels by column, as JSON.
     """
     posterior, rng = read_gaussians(result, var_name, observed), make_rng(random_seed)
     graphs, selection = posterior.graphs, posterior.select(draws, _SAMPLES)
-    if n_rows is None:
-        n_rows = rows_in_mean(mu, graphs.names) or posterior.n_rows
-    shape = (graphs.n_chains, len(selection), count("n_rows", n_rows), graphs.n_nodes)
+    n_rows = None if n_rows is None else count("n_rows", n_rows)
+    n_rows, design, centers = rows_to_simulate(posterior, n_rows, Beside(mu, covariates, subject))
+    shape = (graphs.n_chains, len(selection), n_rows, graphs.n_nodes)
     require_memory(
         8.0 * np.prod(shape, dtype=float),
         f"{shape[0]} x {shape[1]} tables of {shape[2]} x {shape[3]} values",
         "Ask for fewer draws, or a smaller n_rows.",
     )
     tables, nodes = np.empty(shape), np.arange(graphs.n_nodes)
-    replicates = mu is None and shape[2] == posterior.n_rows
-    centers = posterior.means if replicates else new_means(posterior, shape[2], mu)
+    cells = Cells.of(posterior, np.full(shape[2:], np.nan), design)
     gaussians = _with_drawn_means(posterior, selection, centers, rng)
-    for table, (gaussian, mean) in zip(tables.reshape(-1, *shape[2:]), gaussians, strict=True):
-        rows = mean + gaussian.color(rng.standard_normal(table.shape))
-        table[:] = posterior.units.to_user(rows, nodes)
+    for table, located in zip(tables.reshape(-1, *shape[2:]), gaussians, strict=True):
+        table[:] = posterior.units.to_user(cells.simulate(*located, rng), nodes)
+    if design is not None:
+        tables[:, :, design.depth < 0] = np.nan
+    levels = {graphs.names[node]: own for node, own in posterior.units.levels.items()}
+    attrs = {"levels": json.dumps(levels)} if levels else {}
     coords = posterior.coords(selection) | {
         "row": np.arange(shape[2]),
         "node": graphs.index("node"),
     }
-    return xr.DataArray(tables, coords, (*SAMPLE, "row", "node"), posterior.observed_name)
+    return xr.DataArray(tables, coords, (*SAMPLE, "row", "node"), posterior.observed_name, attrs)
 
 
 @one_group
@@ -307,7 +295,8 @@ def add_log_likelihood(
     -------
     InferenceData or DataTree
         ``result``, with a (chain, draw, row) variable in its group ``log_likelihood``, in the units
-        of `log_predictive_density`. Missing cells are integrated out.
+        of `log_predictive_density`. Missing cells and Student-t weights are integrated out. The
+        copula's likelihood has no such terms.
 
     Examples
     --------
@@ -319,6 +308,11 @@ def add_log_likelihood(
             "A pointwise log likelihood needs observed rows, and this result has none: it comes "
             "from a Covariance, or its GraphicalNormal is not observed."
         )
+    if posterior.units.margins is not None:
+        raise ValueError(
+            "family='copula' has no pointwise log likelihood, since ranks tie all rows together. "
+            "Compare such fits by log_predictive_density on held-out rows."
+        )
     selection = posterior.available
     shape = (posterior.graphs.n_chains, len(selection), len(posterior.rows))
     require_memory(
@@ -326,34 +320,23 @@ def add_log_likelihood(
         f"{shape[0]} x {shape[1]} log likelihoods of {shape[2]} rows",
         "Thin the draws first, as in result.sel(draw=slice(None, None, 10)).",
     )
-    terms, visit = np.empty(shape), _by_gaps(posterior.rows)
+    design = None if posterior.row_draws is None else posterior.row_draws.design
+    terms, cells = np.empty(shape), Cells.observed(posterior, posterior.rows, design)
     gaussians = _with_drawn_means(posterior, selection, posterior.means, rng)
-    for sample, (gaussian, mean) in zip(terms.reshape(-1, shape[2]), gaussians, strict=True):
-        centred = np.ascontiguousarray(posterior.rows - mean)
-        sample[:] = gaussian.condition(centred, visit)[2]
-    terms -= _log_scales(posterior, posterior.rows)
+    for sample, located in zip(terms.reshape(-1, shape[2]), gaussians, strict=True):
+        sample[:] = cells.complete(*located, rng).log_density + cells.log_slopes
+    rows = np.arange(shape[2])
+    if design is not None and (design.depth < 0).any():
+        rows = rows[(design.depth >= 0) | np.isnan(posterior.rows).all(axis=1)]
+        terms = terms[..., rows]
 
     name, existing = posterior.observed_name, group(result, "log_likelihood")
     # In a model each data set has a dimension of its own, since their lengths may differ.
     row = "row" if is_fit(result) else f"{name}_row"
-    coords = posterior.coords(selection) | {row: np.arange(shape[2])}
+    coords = posterior.coords(selection) | {row: rows}
     others = existing.drop_vars([name, row], errors="ignore")
     result["log_likelihood"] = others.assign({name: xr.DataArray(terms, coords, (*SAMPLE, row))})
     return result
-
-
-def _in_model_units(posterior: GaussianPosterior, values: np.ndarray, mu: Any) -> np.ndarray:
-    rows = np.ascontiguousarray(posterior.units.to_model(values))
-    is_from_covariance = posterior.rows is None and posterior.means.uncertainty > 0
-    if is_from_covariance and mu is None:
-        distance = np.abs(rows / posterior.units.spread)[~np.isnan(rows)]
-        if distance.size and np.median(distance) > _SUSPICIOUS_DISTANCE:
-            warn_about_data(
-                "The fit was to a Covariance, which has no means, so they are taken as 0; but data "
-                f"lies about {np.median(distance):.0f} standard deviations from 0. Pass mu=, or "
-                "centre the rows, and put them in the matrix's units."
-            )
-    return rows
 
 
 def _with_drawn_means(
@@ -362,14 +345,5 @@ def _with_drawn_means(
     """Draw the error of the mean, which all rows of a table share."""
     for chain, draw, gaussian in posterior.draw(selection, rng):
         error = gaussian.color(rng.standard_normal((1, posterior.graphs.n_nodes)))
-        yield gaussian, centers.at(chain, draw) + np.sqrt(centers.uncertainty) * error
-
-
-def _log_scales(posterior: GaussianPosterior, rows: np.ndarray) -> np.ndarray:
-    """Give what each row's log density loses on its way back to the user's units."""
-    return ~np.isnan(rows) @ np.log(posterior.units.scale)
-
-
-def _by_gaps(rows: np.ndarray) -> np.ndarray:
-    """Order rows so that those with the same unknown cells are together."""
-    return np.lexsort(np.packbits(np.isnan(rows), axis=1).T)
+        mean = centers.at(chain, draw) + np.sqrt(centers.uncertainty) * error
+        yield gaussian, (chain, draw), mean

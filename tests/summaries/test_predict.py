@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 import pymc_ggm as ggm
 from pymc_ggm.summaries import predict as predict_module
+from pymc_ggm.summaries.mixtures import mixture_quantile
 
 MARKS = ggm.datasets.marks().astype(float)
 # Few rows, so that a plug-in prediction would fail.
@@ -174,5 +175,5 @@ def test_loo_matches_leaving_each_row_out():
 def test_quantiles_are_found_between_far_modes():
     means, spreads = np.array([[-50.0], [0.0], [50.0]]), np.array([[1.0], [0.01], [3.0]])
     for level in (0.001, 0.3, 0.5, 0.9):
-        found = predict_module.mixture_quantile(means, spreads, level)
+        found = mixture_quantile(means, spreads, level)
         assert stats.norm(means, spreads).cdf(found).mean() == pytest.approx(level, rel=1e-3)

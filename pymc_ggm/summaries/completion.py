@@ -1,0 +1,140 @@
+"""Rows whose cells are known in part, completed and scored under one draw of a result."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_ggm.data.design import Design
+from pymc_ggm.gaussian.laws import Gaussian
+from pymc_ggm.results.gaussians import GaussianPosterior
+from pymc_ggm.rows.following import Completed, RowLaw, follow
+
+Draw = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The bounds of (row, node) cells, in modelled units; both infinite where nothing is known.
+
+    Attributes
+    ----------
+    log_slopes : ndarray of shape (row,)
+        What each row's log density gains on its way back to the user's units.
+    series : Design or None
+        The rows' order in time, if it matters.
+    hidden : ndarray or None
+        Cells that count as unknown in their own row, though later rows see them.
+    """
+
+    posterior: GaussianPosterior
+    lower: np.ndarray
+    upper: np.ndarray
+    log_slopes: np.ndarray
+    series: Design | None
+    hidden: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, posterior: GaussianPosterior, values: np.ndarray, design: Design | None) -> "Cells":
+        """Read rows in the user's units, with NaN for unknown cells."""
+        units = posterior.units
+        if units.margins is None:
+            return cls.observed(posterior, units.to_model(values), design)
+        columns = zip(units.margins, values.T, strict=True)
+        lower, upper, slopes = np.stack([each.to_latent(column) for each, column in columns], 2)
+        log_slopes = slopes.sum(axis=1) - (lower == upper) @ np.log(units.scale)
+        return cls(posterior, lower / units.scale, upper / units.scale, log_slopes, _series(design))
+
+    @classmethod
+    def observed(
+        cls, posterior: GaussianPosterior, rows: np.ndarray, design: Design | None
+    ) -> "Cells":
+        """Read rows in modelled units."""
+        unknown = np.isnan(rows)
+        log_slopes = ~unknown @ -np.log(posterior.units.scale)
+        return cls(posterior, *_opened(rows, rows, unknown), log_slopes, _series(design))
+
+    def hiding(self, hidden: np.ndarray) -> "Cells":
+        if self.series is not None:
+            return replace(self, hidden=hidden)
+        lower, upper = _opened(self.lower, self.upper, hidden)
+        return replace(self, lower=lower, upper=upper)
+
+    def around(self, rows: np.ndarray) -> tuple["Cells", np.ndarray]:
+        """Give the cells that are needed to complete some rows, and the rows that they are in."""
+        if self.series is not None:
+            return self, np.arange(len(self.lower))
+        some = {name: getattr(self, name)[rows] for name in ("lower", "upper", "log_slopes")}
+        return replace(self, **some), rows
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The cells that are points, with NaN elsewhere."""
+        return np.ascontiguousarray(np.where(self.lower == self.upper, self.lower, np.nan))
+
+    @cached_property
+    def _visit(self) -> tuple[np.ndarray, np.ndarray]:
+        """Order rows by time, or so that those with the same unknown cells are together."""
+        if self.series is not None:
+            return self.series.order, self.series.earlier()
+        unknown = np.isinf(self.lower) & np.isinf(self.upper)
+        return np.lexsort(np.packbits(unknown, axis=1).T), np.zeros((len(unknown), 0), int)
+
+    def complete(
+        self, gaussian: Gaussian, draw: Draw, center: np.ndarray, rng: np.random.Generator
+    ) -> Completed:
+        """Give each unknown cell's normal law, and each row's log density in modelled units."""
+        if self.posterior.is_gaussian:
+            done = Completed(
+                *gaussian.condition(np.ascontiguousarray(self.points - center), self._visit[0])
+            )
+        else:
+            law = self._law(gaussian, draw)
+            done, past = self._follow(law, self.lower - center, self.upper - center, None, rng)
+            if self.hidden is not None:
+                lower, upper = _opened(self.lower, self.upper, self.hidden)
+                done, _ = self._follow(law, lower - center, upper - center, past, rng)
+        return done._replace(means=done.means + center)
+
+    def simulate(
+        self, gaussian: Gaussian, draw: Draw, center: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a table in modelled units, where no cell is known."""
+        if self.posterior.is_gaussian:
+            return center + gaussian.color(rng.standard_normal(self.lower.shape))
+        law = self._law(gaussian, draw)
+        return center + self._follow(law, self.lower, self.upper, None, rng)[1]
+
+    def _law(self, gaussian: Gaussian, draw: Draw) -> RowLaw:
+        posterior, covariances = self.posterior, [gaussian.covariance()]
+        lagged = np.zeros((0, *covariances[0].shape))
+        if self.series is not None and posterior.row_draws is not None:
+            lagged = posterior.row_draws.lagged(draw)
+            covariances.append(posterior.row_draws.covariance_without_past)
+        nu = math.inf if posterior.nu is None else float(posterior.nu(*draw))
+        return RowLaw(np.array(covariances), np.ascontiguousarray(lagged), nu)
+
+    def _follow(
+        self,
+        law: RowLaw,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        past: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> tuple[Completed, np.ndarray]:
+        drawn = np.zeros(lower.shape)
+        bounds = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        return follow(
+            law, *bounds, *self._visit, drawn if past is None else past, drawn, rng
+        ), drawn
+
+
+def _series(design: Design | None) -> Design | None:
+    return design if design is not None and design.lags else None
+
+
+def _opened(
+    lower: np.ndarray, upper: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(cells, -np.inf, lower), np.where(cells, np.inf, upper)
