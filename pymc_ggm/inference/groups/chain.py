@@ -1,7 +1,6 @@
 """One chain on several groups: each group's own chain in turn, given the others' graphs."""
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -57,10 +56,11 @@ class GroupChain:
             member.warm_up(budget / len(self.members))
         self._look()
 
-    def moves_for(self, effort: float, most: float = math.inf) -> int:
-        """However little effort is asked for, the moves of a turn outweigh its fixed cost."""
-        least = max(self._turn_effort / self.members[0].sampler.move_effort, len(self.betas))
-        return int(max(min(effort / self.effort_per_move, most), min(least, 20 * self.n_pairs), 1))
+    def moves_for(self, effort: float) -> int:
+        """However little effort is asked for, the moves of a turn are worth its fixed cost."""
+        worth = min(self._turn_effort / self.members[0].sampler.move_effort, 20 * self.n_pairs)
+        least = max(member.moves_for(0.0) for member in self.members)
+        return int(max(effort / self.effort_per_move, worth, least))
 
     def sample(self, n_draws: int, moves: int, keep_latent: int = 1) -> Trace:
         """Make draws, each after one or more rounds of all groups."""

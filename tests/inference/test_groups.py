@@ -1,0 +1,154 @@
+"""The joint posterior of groups, against enumeration."""
+
+from functools import reduce
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from known_results import Exact, by_pair, chordal_graphs, table_and_prior, upper
+from scipy.special import softmax
+from scipy.stats import betabinom, binom
+
+import pymc_ggm as ggm
+from pymc_ggm.chordal.edge_lists import to_edge_lists
+from pymc_ggm.inference.chain import Chain
+from pymc_ggm.inference.groups.chain import GroupChain
+from pymc_ggm.inference.groups.estimate import prior_edge_probabilities
+from pymc_ggm.inference.groups.traces import of_group, side_by_side
+from pymc_ggm.samplers.related import MOST_SIMILARITY, Relation, estimate_similarity
+from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Trace, joined
+
+RUN = {"chains": 2, "random_seed": 1, "cores": 1, "progressbar": False}
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
+
+
+def tables(n_groups, n_nodes, n_rows=25):
+    rng = np.random.default_rng(n_groups)
+    mixing = np.eye(n_nodes) + 0.45 * np.eye(n_nodes, k=1)
+    return [pd.DataFrame(rng.normal(size=(n_rows, n_nodes)) @ mixing) for _ in range(n_groups)]
+
+
+def together(frames):
+    return pd.concat(dict(enumerate(frames)), names=["part", "row"])
+
+
+def log_tie(counts, n_groups, r, similarity):
+    """Give the weight of pairs that so many groups have, over that in independent groups."""
+    size = 1 / similarity - 1
+    tied = betabinom.logpmf(counts, n_groups, r * size, (1 - r) * size)
+    return (tied - binom.logpmf(counts, n_groups, r)).sum(axis=-1)
+
+
+def enumerate_jointly(edges, weights, r, similarity):
+    """Give every choice of one graph a group, as (choice, group, pair), and its probability."""
+    choices = np.array(list(product(range(len(edges)), repeat=len(weights))))
+    separate = reduce(np.multiply.outer, weights).ravel()
+    tie = softmax(log_tie(edges[choices].sum(axis=1), len(weights), r, similarity))
+    return edges[choices], separate * tie / (separate @ tie)
+
+
+def assert_law(result, frames, graphs, law, tolerance):
+    names = frames[0].columns
+    found = [upper(ggm.edge_probabilities(result, group=k).to_numpy()) for k in range(len(frames))]
+    np.testing.assert_allclose(found, np.tensordot(law, graphs, 1), atol=tolerance)
+    edges = ggm.compare_networks(result, groups=[0, 1], measures="degree").edges
+    expected = law @ (graphs[:, 0] != graphs[:, 1])
+    np.testing.assert_allclose(
+        by_pair(edges, "probability_differs", names), expected, atol=tolerance
+    )
+
+
+@pytest.mark.parametrize(("n_groups", "n_nodes", "by_pair"), [(2, 4, False), (3, 3, True)])
+def test_decomposable_groups_have_the_exact_law(n_groups, n_nodes, by_pair):
+    frames = tables(n_groups, n_nodes)
+    r = np.add.outer(*[np.linspace(0.05, 0.35, n_nodes)] * 2) if by_pair else 0.3
+    options = {"tau": 1.0, "r": r, "similarity": 0.7, "moves": 60, "tune": 50, "draws": 1800}
+    result = ggm.fit(together(frames), group="part", **options, **RUN)
+    weights = [Exact.of(frame, r=r).weights for frame in frames]
+    edges = upper(chordal_graphs(n_nodes)[0])
+    graphs, law = enumerate_jointly(edges, weights, upper(r) if by_pair else r, 0.7)
+    assert np.abs(np.tensordot(law, graphs, 1) - np.array(weights) @ edges).max() > 0.12
+    assert_law(result, frames, graphs, law, 0.04)
+
+
+def test_hot_replicas_keep_the_law():
+    frames, rng = tables(2, 4), np.random.default_rng(0)
+    members = [
+        Chain.start(*table_and_prior(f, None, {"r": 0.3}), rng.spawn(1)[0], 0) for f in frames
+    ]
+    chain = GroupChain(members, 0.7)
+    chain.set_betas(np.array([1.0, 0.5, 0.2]))
+    chain.sample(3, 300)
+    chain.adapt()
+    trace = chain.sample(3000, 300)
+    assert trace.stats["round_trips"].sum() > 100
+    weights = [Exact.of(frame, r=0.3).weights for frame in frames]
+    graphs, law = enumerate_jointly(upper(chordal_graphs(4)[0]), weights, 0.3, 0.7)
+    for group, expected in enumerate(np.tensordot(law, graphs, 1)):
+        codes = of_group(trace, group, 4).edge_lists
+        found = np.bincount(codes[codes >= 0], minlength=16).reshape(4, 4) / len(trace)
+        np.testing.assert_allclose(upper(found), expected, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"graphs": "all", "tau": 0.4},
+        pytest.param({"graphs": "all", "tau": 0.4, "family": "copula"}, marks=pytest.mark.slow),
+        pytest.param({"tau": 1.0, "family": "student_t"}, marks=pytest.mark.slow),
+    ],
+    ids=["all graphs", "copula", "student_t"],
+)
+def test_other_models_are_their_separate_posteriors_reweighted(model):
+    frames, edges = tables(2, 3), np.array(list(product((0, 1), repeat=3)))
+    options = {"r": 0.3, "moves": 30, "tune": 100, "draws": 2000, **model, **RUN}
+    weights = []
+    for frame in frames:
+        drawn = upper(ggm.fit(frame, **options).posterior["graph"].values) @ [4, 2, 1]
+        weights.append(np.bincount(drawn.ravel(), minlength=8) / drawn.size)
+    graphs, law = enumerate_jointly(edges, weights, 0.3, 0.7)
+    assert np.abs(np.tensordot(law, graphs, 1) - np.array(weights) @ edges).max() > 0.1
+    result = ggm.fit(together(frames), group="part", similarity=0.7, **options)
+    assert_law(result, frames, graphs, law, 0.05)
+
+
+def test_prior_probabilities_are_those_of_the_joint_prior():
+    known = {"r": 0.4, "forbidden": [(0, 2), (1, 3)]}
+    [frame], edges = tables(1, 4), upper(chordal_graphs(4)[0])
+    weights = softmax(Exact.of(frame, **known).log_prior)
+    graphs, law = enumerate_jointly(edges, [weights] * 2, 0.4, 0.7)
+    _, prior = table_and_prior(frame, None, known)
+    found = prior_edge_probabilities(prior, Relation(0.7, 2), np.random.default_rng(0))
+    np.testing.assert_allclose(found, law @ graphs[:, 0], atol=0.025)
+
+
+def test_the_similarity_is_its_posterior_mean():
+    rng = np.random.default_rng(0)
+    probabilities = np.clip(rng.beta(0.3, 0.6, 15) + rng.normal(0, 0.1, (3, 15)), 0, 1)
+    _, prior = table_and_prior(tables(1, 6)[0], None, {"r": 0.3})
+    states = np.array(list(product((0, 1), repeat=3)))[..., None]
+    separate = np.where(states, probabilities, 1 - probabilities).prod(axis=1)
+    grid = np.linspace(1e-6, MOST_SIMILARITY, 400)
+    ties = [np.exp(log_tie(states.sum(axis=1), 3, 0.3, each)) for each in grid]
+    expected = softmax(np.log(ties @ separate).sum(axis=1)) @ grid
+    assert estimate_similarity(probabilities, prior) == pytest.approx(expected, abs=0.02)
+
+
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(st.integers(2, 11), st.integers(2, 6), st.integers(0, 999))
+def test_traces_come_apart_as_they_were_put_together(n_groups, n_nodes, seed):
+    rng = np.random.default_rng(seed)
+
+    def random_trace():
+        codes = to_edge_lists(rng.random((3, n_nodes, n_nodes)) < rng.random())
+        precision = {DIAGONAL: rng.random((3, n_nodes)), ON_EDGES: (codes >= 0) * (codes + 0.5)}
+        return Trace(codes, {"lp": rng.random(3)}, precision, latent={1: {"value": rng.random(2)}})
+
+    parts = [[random_trace() for _ in range(n_groups)] for _ in range(2)]
+    whole = joined([side_by_side(part, n_nodes) for part in parts])
+    for group in range(n_groups):
+        found, expected = of_group(whole, group, n_nodes), joined([part[group] for part in parts])
+        np.testing.assert_equal(vars(found), vars(expected))
