@@ -61,7 +61,8 @@ class PlainBody:
                 dtype=kinds,
                 na_values=dict.fromkeys(numbers, _GAPS),
                 keep_default_na=False,
-                skipinitialspace=True,
+                # It slows the parser by half, so only where there is a space to skip.
+                skipinitialspace=self.text.content.find(b" ", self.start) >= 0,
                 **self._precision(decimal),
             )
         except (ValueError, OverflowError):

@@ -38,6 +38,7 @@ ADORNED = {
         '3. c,2.2,0.7,.30*,.40** / ,,,"[.2, .4]","[.3, .5]"',
         "2 lines",
     ),
+    "total": (",a,b,c / a,1 / b,.5,1 / c,.3,.4,1 / Total,1.8,1.4,1", "1 line"),
     "reliabilities": (
         ",1,2,3 / 1. a,(.81) / 2. b,.5,(.9) / 3. c,.3,.4,(.77) / Mean,3.2,14.5,2.2 / SD,1.1,4,.7",
         "bracketed values on the diagonal; 2 lines",
