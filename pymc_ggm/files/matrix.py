@@ -16,7 +16,8 @@ _TITLE_ROWS = 6
 _MOST_PRINTED = 100
 _STATISTIC = re.compile(
     r"(m|n|means?|mdn|median|s\.?d\.?|se|std\.?( ?dev\w*\.?)?|standard deviations?|variance|range"
-    r"|totals?|sums?|min\w*|max\w*|skew\w*|kurt\w*|(cronbach.?s? )?(alpha|α)|omega|ω|cr|ave|m ?\(sd\))",  # noqa: RUF001
+    r"|totals?|sums?|min\w*|max\w*"
+    r"|skew\w*|kurt\w*|(cronbach.?s? )?(alpha|α)|omega|ω|cr|ave|m ?\(sd\))",  # noqa: RUF001
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"\(?(\d+)[.)]?")

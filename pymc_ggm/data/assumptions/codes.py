@@ -1,0 +1,99 @@
+"""Codes such as -99 that stand for a missing answer, but were read as numbers."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from pymc_ggm.data.assumptions.finding import OK, VIOLATED, Finding
+from pymc_ggm.data.assumptions.sample import Sample
+from pymc_ggm.data.messages import columns_named, counted, joined
+
+_USUAL_CODE = re.compile(r"-[1-9]|[89]|-?(9+[5-9]|66+|77+|88+)(\.9+)?")
+_MOST_CODES = 4
+
+
+def missing_codes(sample: Sample) -> tuple[Finding, Sample]:
+    """Look for values that stand apart at either end of a column. Give the sample without them."""
+    raw = sample.table.raw
+    assert raw is not None
+    lowest, highest = np.fmin.reduce(raw), np.fmax.reduce(raw)
+    is_tied = [(sample.raw == end).sum(axis=0) > 2 for end in (lowest, highest)]
+    places: dict[float, list[int]] = defaultdict(list)
+    for column, ends in enumerate(zip(lowest, highest, strict=True)):
+        is_suspect = is_tied[0][column] or is_tied[1][column] or any(map(_is_usual, ends))
+        if is_suspect and column not in sample.table.levels:
+            for code in _codes(sample.raw[:, column], ends):
+                places[code].append(column)
+    if not places:
+        return Finding(OK, 0), sample
+
+    cells, n_cells = np.zeros(sample.raw.shape, bool), 0
+    for code, columns in places.items():
+        cells[:, columns] |= sample.raw[:, columns] == code
+        n_cells += np.count_nonzero(raw[:, columns] == code)
+    where = joined(
+        f"{_written(code)} in {columns_named(sample.names(np.array(columns)))}"
+        for code, columns in places.items()
+    )
+    text = (
+        f"Values far from all others look like missing codes ({counted(n_cells, 'cell')}): {where}"
+    )
+    cure = f"set them to NaN, as na_values={_as_option(places, sample)} does in reading a file"
+    spoilt = [column for columns in places.values() for column in columns]
+    return Finding(VIOLATED, n_cells, text, cure), sample.without(cells, spoilt)
+
+
+def _written(value: float) -> str:
+    return f"{value:.12g}"
+
+
+def _is_usual(value: float) -> bool:
+    return bool(_USUAL_CODE.fullmatch(_written(value)))
+
+
+def _codes(column: np.ndarray, ends: tuple[float, float]) -> list[float]:
+    """The codes in a sample of a column. `ends` are the whole column's, which it may have missed."""
+    values, counts = np.unique(np.append(column[~np.isnan(column)], ends), return_counts=True)
+    counts[[0, -1]] = np.maximum(counts[[0, -1]] - 1, 1)
+    found = []
+    for _ in range(2):
+        n_codes = _count_at_end(values, counts)
+        found += values[len(values) - n_codes :].tolist()
+        values, counts = (each[: len(each) - n_codes][::-1] for each in (values, counts))
+    return sorted(found)
+
+
+def _count_at_end(values: np.ndarray, counts: np.ndarray) -> int:
+    """How many of the last of these distinct values, which rise or fall, are codes."""
+    for n_codes in range(min(_MOST_CODES, len(values) - 2), 0, -1):
+        body, codes, n_cells = values[:-n_codes], values[-n_codes:], counts[-n_codes:].sum()
+        # The far end is left out, as it may hold codes too.
+        inner = body[len(body) // 10 + 1 :] if len(body) > 3 else body
+        gap, width = abs(codes[0] - body[-1]), abs(inner[-1] - inner[0])
+        step = np.median(np.abs(np.diff(inner)))
+        if all(map(_is_usual, codes)):
+            is_apart = n_cells >= 5 and gap >= max(2 * step, width / 5)
+            if is_apart or (gap > 2 * width and abs(codes[0]) >= 9):
+                return n_codes
+        elif n_codes == 1 and (
+            (n_cells >= 3 and gap > 3 * width) or (n_cells >= 5 and gap > max(8 * step, width / 4))
+        ):
+            return 1
+    return 0
+
+
+def _as_option(places: dict[float, list[int]], sample: Sample) -> str:
+    """For all columns, unless a code is a true value in one of the others."""
+
+    def spelt(codes: list[float]) -> str:
+        return _written(codes[0]) if len(codes) == 1 else f"[{', '.join(map(_written, codes))}]"
+
+    raw, by_column = sample.table.raw, defaultdict(list)
+    assert raw is not None
+    if all(set(np.flatnonzero((raw == code).any(axis=0))) == set(places[code]) for code in places):
+        return spelt(list(places))
+    for code, columns in places.items():
+        for column in columns:
+            by_column[sample.table.names[column]].append(code)
+    return "{" + joined(f"{name!r}: {spelt(codes)}" for name, codes in by_column.items()) + "}"

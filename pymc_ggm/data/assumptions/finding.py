@@ -1,0 +1,47 @@
+"""What a test of one assumption finds, and how large a fault must be to matter."""
+
+import math
+from collections.abc import Hashable, Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+from pymc_ggm.data.messages import columns_named, counted, listed
+
+OK, VIOLATED, NOT_ASSUMED, NOT_TESTED = "ok", "violated", "not assumed", "not tested"
+
+# Each test's chance of firing on clean rows, before the size of the fault is asked for.
+ALARM_RATE = 0.001
+# A partial correlation of this many standard errors makes an edge probable.
+EDGE_Z = 3.0
+# A fault matters if it is expected to add this many false edges.
+FALSE_EDGES = 0.25
+
+_NORMAL = NormalDist()
+
+
+class Finding(NamedTuple):
+    """One row of `check`. A violation has `text`, which says what was seen, and a `cure`."""
+
+    verdict: str
+    statistic: float = math.nan
+    text: str = ""
+    cure: str = ""
+
+
+def upper_quantile(chance: float) -> float:
+    """The value that a standard normal exceeds with this chance."""
+    return -_NORMAL.inv_cdf(chance)
+
+
+def inflation_limit(n_columns: int) -> float:
+    """The factor on the variance of correlations that would add false edges among the columns."""
+    n_pairs = n_columns * (n_columns - 1) / 2
+    z = upper_quantile(_NORMAL.cdf(-EDGE_Z) + FALSE_EDGES / n_pairs / 2)
+    return min(max((EDGE_Z / z) ** 2, 1.3), 2.0)
+
+
+def some_columns(names: Sequence[Hashable]) -> str:
+    """Name a few columns, or count them."""
+    if len(names) <= 3:
+        return columns_named(names)
+    return f"{counted(len(names), 'column')} ({listed(names[:2])}, ...)"

@@ -1,0 +1,73 @@
+"""Columns of numbers that say whose row it is, and measure nothing."""
+
+import re
+
+import numpy as np
+
+from pymc_ggm.data.assumptions.finding import ALARM_RATE, OK, VIOLATED, Finding, upper_quantile
+from pymc_ggm.data.assumptions.sample import Sample
+from pymc_ggm.data.messages import columns_named, shown
+
+_NAME = re.compile(
+    r"(?i:(.*[ _.])?id|id[ _.].*|[pu]id|(subj(ect)?|participant|person|patient|respondent|user"
+    r"|animal|individual)[ _.]?(id|no|nr|num|number|code)?)|.*[a-z]I[dD]"
+)
+_FEWEST_UNNAMED = 5
+# The share of the other columns' variance that subjects must account for.
+_LEAST_SHARE = 0.05
+
+
+def identifiers(sample: Sample) -> tuple[Finding, Sample]:
+    """Find them by their name, or by how their values repeat. Give the sample without them."""
+    first = np.nan_to_num(sample.raw[:50])
+    repeated, single = {}, []
+    for column in np.flatnonzero((first == first.round()).all(axis=0)):
+        name, values = sample.table.names[sample.columns[column]], sample.raw[:, column]
+        seen = ~np.isnan(values)
+        labels, codes, counts = np.unique(values[seen], return_inverse=True, return_counts=True)
+        is_named = bool(_NAME.fullmatch(str(name))) and len(labels) > 2
+        if len(codes) < 1.3 * len(labels) or sample.has_subjects:
+            single += [column] if is_named else []
+        elif is_named or _acts_as_subject(sample, column, seen, codes, counts):
+            # Where both are regular, a subject's rows lie together, and a day's do not.
+            repeated[column] = (is_named, -np.count_nonzero(np.diff(codes)) // len(labels))
+    if not repeated and not single:
+        return Finding(OK, 0), sample
+
+    found = [*sorted(repeated, key=repeated.__getitem__, reverse=True)[:1], *single]
+    names = sample.names(np.array(found))
+    text = f"The numbers in {columns_named(names)} look like IDs, not measurements"
+    cures = []
+    if repeated:
+        text += ", and the rows like repeated measures"
+        cures.append(f"pass subject={shown(names.pop(0))}")
+    if names:
+        cures.append(f"drop {columns_named(names)}")
+    kept = ~np.isin(np.arange(len(sample.columns)), found)
+    return Finding(VIOLATED, len(found), text, " and ".join(cures)), sample.only(kept)
+
+
+def _acts_as_subject(
+    sample: Sample, column: int, seen: np.ndarray, codes: np.ndarray, counts: np.ndarray
+) -> bool:
+    """Whether the values are laid out by design, and each has its own level of the other columns."""
+    n, k = len(codes), len(counts)
+    is_together = np.count_nonzero(np.diff(codes)) == k - 1
+    is_balanced = np.mean(counts == np.median(counts)) > 0.8 and np.median(counts) > 1
+    if k < _FEWEST_UNNAMED or not (is_together or is_balanced):
+        return False
+    others = np.delete(sample.standardized[seen], column, axis=1)
+    sums = np.zeros((k, others.shape[1]))
+    np.add.at(sums, codes, others)
+    # A measurement by which the rows were sorted, or a dose, acts through a smooth curve.
+    roots = np.sqrt(counts)[:, None]
+    values = np.unique(sample.raw[seen, column])
+    curves = np.linalg.qr(roots * np.vander((values - values.mean()) / values.std(), 3))[0]
+    means = sums / roots
+    rough = ((means - curves @ (curves.T @ means)) ** 2).sum() / (k - 3)
+    within = max((others**2).sum() - (means**2).sum(), 1e-9) / (n - k)
+    excess = rough / within - 1
+    alike = np.mean(np.delete(np.delete(sample.correlation, column, 0), column, 1) ** 2)
+    error = np.sqrt(2 * alike * (1 / (k - 3) + 1 / (n - k)))
+    is_beyond_chance = np.log1p(max(excess, 0)) > upper_quantile(ALARM_RATE) * error
+    return bool(is_beyond_chance and excess / (excess + n / k) > _LEAST_SHARE)
