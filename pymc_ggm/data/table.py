@@ -118,8 +118,6 @@ def prepare(
         refuse_infinity(raw, names, "data")
         raw = raw[_rows_to_keep(raw, names, missing)]
     table = _from_rows(raw, names, standardize, transform, not is_complete and missing == "impute")
-    if transform is None and table.rows is not None:
-        quality.warn_of_shapes(table.rows, names)
     return replace(table, levels=levels)
 
 

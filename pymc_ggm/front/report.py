@@ -11,6 +11,7 @@ from pymc_ggm.inference.run import Run
 from pymc_ggm.memory import require_memory
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import Fit, build_result
+from pymc_ggm.summaries.check import check
 from pymc_ggm.summaries.diagnostics import diagnose
 
 _MOST_DENSE_BYTES = 500_000_000
@@ -65,5 +66,6 @@ def report(fit: Fit, run: Run, interrupted: bool) -> Result:
     }
     traces, state = run.traces or run.pilot, save_chains(run.chains)
     result = build_result(replace(fit, traces=traces, sampler_state=state, settings=settings))
+    check(result, warn=True)
     diagnose(result)
     return result

@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+from pymc_ggm.data.assumptions.review import review, warn_of_violations
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.data.roles import RowOptions
 from pymc_ggm.data.table import prepare
@@ -136,6 +137,7 @@ def saem(
         raise ValueError(
             f"tau={tau!r} and r are both fixed, which leaves saem nothing to estimate."
         )
+    warn_of_violations(review(table))
     prior.load_kernels()
     with open_workers(cores, executor, progressbar) as workers:
         return estimate(table, prior, options, rng, workers)[0]

@@ -19,6 +19,7 @@ from pymc_ggm.chordal.enumeration import (
 )
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.assumptions.review import review, warn_of_violations
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.gaussian.score import Evidence, set_score
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
@@ -162,6 +163,7 @@ def _complete_table(data: Any, standardize: bool, missing: str, transform: str |
         _refuse_large(shape[1])
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
     _refuse_large(table.n_nodes)
+    warn_of_violations(review(table), "ggm.fit takes these arguments.")
     return table
 
 

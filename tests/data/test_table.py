@@ -246,18 +246,6 @@ def test_rating_scales_and_the_data_sets_pass_in_silence():
     assert [prepare(data).n for data in sets] == [300, 25, 88, 276]
 
 
-@pytest.mark.parametrize("n", [200, 20_000])
-@pytest.mark.parametrize(
-    ("distort", "message"),
-    [(np.exp, "skewed"), (np.sign, "few distinct values"), (lambda x: x > 0, "few distinct")],
-)
-def test_shapes_far_from_gaussian_are_named(n, distort, message):
-    frame = pd.DataFrame(noise(n, 3), columns=["a", "b", "c"])
-    frame["b"] = distort(1.5 * frame.b)
-    with pytest.warns(ggm.DataWarning, match=f"{message}.* in column 'b',.*normal_scores"):
-        prepare(frame)
-
-
 def test_row_numbers_are_named():
     with pytest.warns(ggm.DataWarning, match="column 'id', like a row number"):
         prepare(MARKS.assign(id=range(88)))

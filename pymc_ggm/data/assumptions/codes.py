@@ -53,7 +53,7 @@ def _is_usual(value: float) -> bool:
 
 
 def _codes(column: np.ndarray, ends: tuple[float, float]) -> list[float]:
-    """The codes in a sample of a column. `ends` are the whole column's, which it may have missed."""
+    """The codes in a sample of a column. `ends` are those of the whole column."""
     values, counts = np.unique(np.append(column[~np.isnan(column)], ends), return_counts=True)
     counts[[0, -1]] = np.maximum(counts[[0, -1]] - 1, 1)
     found = []
@@ -73,7 +73,7 @@ def _count_at_end(values: np.ndarray, counts: np.ndarray) -> int:
         gap, width = abs(codes[0] - body[-1]), abs(inner[-1] - inner[0])
         step = np.median(np.abs(np.diff(inner)))
         if all(map(_is_usual, codes)):
-            is_apart = n_cells >= 5 and gap >= max(2 * step, width / 5)
+            is_apart = n_cells >= 2 + 3 * n_codes and gap >= max(2 * step, width / 5)
             if is_apart or (gap > 2 * width and abs(codes[0]) >= 9):
                 return n_codes
         elif n_codes == 1 and (

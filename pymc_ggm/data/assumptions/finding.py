@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from statistics import NormalDist
 from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
 
 from pymc_ggm.data.messages import columns_named, counted, listed
 
@@ -15,8 +17,6 @@ ALARM_RATE = 0.001
 EDGE_Z = 3.0
 # A fault matters if it is expected to add this many false edges.
 FALSE_EDGES = 0.25
-
-_NORMAL = NormalDist()
 
 
 class Finding(NamedTuple):
@@ -30,14 +30,19 @@ class Finding(NamedTuple):
 
 def upper_quantile(chance: float) -> float:
     """The value that a standard normal exceeds with this chance."""
-    return -_NORMAL.inv_cdf(chance)
+    return -float(ndtri(chance))
 
 
 def inflation_limit(n_columns: int) -> float:
     """The factor on the variance of correlations that would add false edges among the columns."""
     n_pairs = n_columns * (n_columns - 1) / 2
-    z = upper_quantile(_NORMAL.cdf(-EDGE_Z) + FALSE_EDGES / n_pairs / 2)
+    z = upper_quantile(ndtr(-EDGE_Z) + FALSE_EDGES / n_pairs / 2)
     return min(max((EDGE_Z / z) ** 2, 1.3), 2.0)
+
+
+def adds_false_edges(shifts: np.ndarray) -> bool:
+    """Whether it matters that pairs without an edge are moved by so many standard errors."""
+    return bool(ndtr(shifts[shifts > 1] - EDGE_Z).sum() > FALSE_EDGES)
 
 
 def some_columns(names: Sequence[Hashable]) -> str:

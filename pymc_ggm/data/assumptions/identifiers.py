@@ -9,10 +9,10 @@ from pymc_ggm.data.assumptions.sample import Sample
 from pymc_ggm.data.messages import columns_named, shown
 
 _NAME = re.compile(
-    r"(?i:(.*[ _.])?id|id[ _.].*|[pu]id|(subj(ect)?|participant|person|patient|respondent|user"
-    r"|animal|individual)[ _.]?(id|no|nr|num|number|code)?)|.*[a-z]I[dD]"
+    r"(?i:(.*[ _.])?id|id[ _.]?(no|nr|num|number|code)|[pu]id|(subj(ect)?|participant|person"
+    r"|patient|respondent|user|animal|individual)[ _.]?(id|no|nr|num|number|code)?)|.*[a-z]I[dD]"
 )
-_FEWEST_UNNAMED = 5
+_FEWEST_UNNAMED, _LONGEST_SCALE = 5, 11
 # The share of the other columns' variance that subjects must account for.
 _LEAST_SHARE = 0.05
 
@@ -23,14 +23,23 @@ def identifiers(sample: Sample) -> tuple[Finding, Sample]:
     repeated, single = {}, []
     for column in np.flatnonzero((first == first.round()).all(axis=0)):
         name, values = sample.table.names[sample.columns[column]], sample.raw[:, column]
-        seen = ~np.isnan(values)
-        labels, codes, counts = np.unique(values[seen], return_inverse=True, return_counts=True)
-        is_named = bool(_NAME.fullmatch(str(name))) and len(labels) > 2
-        if len(codes) < 1.3 * len(labels) or sample.has_subjects:
+        is_named = bool(_NAME.fullmatch(str(name)))
+        if is_named:
+            assert sample.table.raw is not None
+            values = sample.table.raw[:, sample.columns[column]]
+        _, codes, counts = np.unique(
+            values[~np.isnan(values)], return_inverse=True, return_counts=True
+        )
+        # "group_id" may well be a rating of identification with a group.
+        if len(counts) < 3 or not (
+            _is_laid_out(codes, counts) or (is_named and len(counts) > _LONGEST_SCALE)
+        ):
+            continue
+        if len(codes) < 1.3 * len(counts) or sample.has_subjects:
             single += [column] if is_named else []
-        elif is_named or _acts_as_subject(sample, column, seen, codes, counts):
+        elif is_named or _acts_as_subject(sample, column, codes, counts):
             # Where both are regular, a subject's rows lie together, and a day's do not.
-            repeated[column] = (is_named, -np.count_nonzero(np.diff(codes)) // len(labels))
+            repeated[column] = (is_named, -np.count_nonzero(np.diff(codes)) // len(counts))
     if not repeated and not single:
         return Finding(OK, 0), sample
 
@@ -47,14 +56,16 @@ def identifiers(sample: Sample) -> tuple[Finding, Sample]:
     return Finding(VIOLATED, len(found), text, " and ".join(cures)), sample.only(kept)
 
 
-def _acts_as_subject(
-    sample: Sample, column: int, seen: np.ndarray, codes: np.ndarray, counts: np.ndarray
-) -> bool:
-    """Whether the values are laid out by design, and each has its own level of the other columns."""
-    n, k = len(codes), len(counts)
-    is_together = np.count_nonzero(np.diff(codes)) == k - 1
-    is_balanced = np.mean(counts == np.median(counts)) > 0.8 and np.median(counts) > 1
-    if k < _FEWEST_UNNAMED or not (is_together or is_balanced):
+def _is_laid_out(codes: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether each value's rows lie together, or are as many as the others'."""
+    is_together = np.count_nonzero(np.diff(codes)) == len(counts) - 1
+    return bool(is_together or np.mean(counts == np.median(counts)) > 0.8)
+
+
+def _acts_as_subject(sample: Sample, column: int, codes: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether the other columns have a level of their own at each value."""
+    n, k, seen = len(codes), len(counts), ~np.isnan(sample.raw[:, column])
+    if k < _FEWEST_UNNAMED:
         return False
     others = np.delete(sample.standardized[seen], column, axis=1)
     sums = np.zeros((k, others.shape[1]))

@@ -7,20 +7,19 @@ does not part its neighbours, which gain a false edge.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from pymc_ggm.data.assumptions.finding import (
     ALARM_RATE,
-    EDGE_Z,
-    FALSE_EDGES,
     NOT_ASSUMED,
     OK,
     VIOLATED,
     Finding,
+    adds_false_edges,
     some_columns,
     upper_quantile,
 )
-from pymc_ggm.data.assumptions.sample import Sample
+from pymc_ggm.data.assumptions.sample import Sample, partial_correlations
 
 _MOST_LEVELS, _MOST_TIED = 11, 0.25
 # Shares of a column's variance that are not Gaussian. Any column of 0 and 1 has over 0.36.
@@ -87,14 +86,10 @@ def changes_the_graph(sample: Sample, noise: np.ndarray, columns: np.ndarray) ->
     n, p = sample.residuals.shape
     if p < 3 or not columns.any():
         return False
-    ridge = max(p / (n + p), 1e-4)
-    precision = np.linalg.inv((1 - ridge) * sample.correlation + ridge * np.eye(p))
-    diagonal = precision.diagonal()
-    partials = np.abs(precision) / np.sqrt(np.outer(diagonal, diagonal)) - np.eye(p)
-    two_closest = np.partition(partials[columns], -2)[:, -2:].prod(axis=1)
+    partials, diagonal = partial_correlations(sample.correlation, n)
+    two_closest = np.partition(np.abs(partials[columns]), -2)[:, -2:].prod(axis=1)
     hidden = np.minimum(noise * diagonal, 0.8)[columns]
-    shifts = np.sqrt(sample.table.n_free) * hidden / (1 - hidden) * two_closest
-    return bool(ndtr(shifts[shifts > 1] - EDGE_Z).sum() > FALSE_EDGES)
+    return adds_false_edges(np.sqrt(sample.table.n_free) * hidden / (1 - hidden) * two_closest)
 
 
 def distinct_values(sample: Sample, found: Shapes) -> Finding:

@@ -10,13 +10,16 @@ from pymc_ggm.data.assumptions.finding import (
     OK,
     VIOLATED,
     Finding,
+    adds_false_edges,
     inflation_limit,
     some_columns,
     upper_quantile,
 )
-from pymc_ggm.data.assumptions.sample import Sample, correlation
+from pymc_ggm.data.assumptions.sample import Sample, correlation, partial_correlations
 
 _FEWEST_ROWS, _MOST_LAGS, _DEGREE = 12, 40, 3
+# The log of the factor by which a trend widens the rows along its own direction.
+_STRONG_TREND = 0.5
 
 
 def trend_and_dependence(sample: Sample) -> tuple[Finding, Finding]:
@@ -32,6 +35,8 @@ def trend_and_dependence(sample: Sample) -> tuple[Finding, Finding]:
     rest = (values - curves @ slopes) * ~np.isnan(sample.residuals)
     lagged = _autocorrelations(sample, rest)
     trend = _trend(sample, slopes**2 / (values**2).sum(axis=0), lagged[0])
+    if trend.verdict == VIOLATED and not _moves_edges(sample, values, rest):
+        trend = Finding(OK, trend.statistic)
     if trend.verdict == OK:
         rest, lagged = values, _autocorrelations(sample, values)
     return trend, _dependence(sample, lagged, correlation(rest))
@@ -89,14 +94,20 @@ def _autocorrelations(sample: Sample, values: np.ndarray) -> np.ndarray:
     return sums / squares - expected * sample.n_seen / len(values)
 
 
+def _share_seen(sample: Sample) -> np.ndarray:
+    """By column, the factor by which missing cells have shrunk its autocorrelations."""
+    return np.maximum(sample.n_seen, 1) / len(sample.raw)
+
+
 def _trend(sample: Sample, shares: np.ndarray, first_lag: np.ndarray) -> Finding:
     """`shares` of variance are by (degree, column). It takes two drifting columns for an edge."""
     share, n = np.minimum(shares.sum(axis=0), 1 - 1e-12), sample.n_seen
     if sample.has_subjects:
         n = n * (1 - len(np.unique(sample.subject)) / len(sample.subject))
     # Detrending pulls an autocorrelation down, most of all where it is near 1.
+    first_lag = first_lag / (seen := _share_seen(sample))
     rho = np.clip(first_lag + (4 + 6 * np.maximum(first_lag, 0)) / np.maximum(n, 1), 0, 1)
-    worth = np.maximum(n - _DEGREE - 1, 0) * (1 - rho) / (1 + rho)
+    worth = np.maximum(n - _DEGREE - 1, 0) * (1 - rho) / (1 - rho + 2 * seen * rho)
     chance = chdtri(len(shares), np.sqrt(ALARM_RATE) / len(share) / 10)
     drifts = np.flatnonzero(-worth * np.log1p(-share) > chance)
     drifts = drifts[np.argsort(-share[drifts])]
@@ -106,10 +117,20 @@ def _trend(sample: Sample, shares: np.ndarray, first_lag: np.ndarray) -> Finding
         f"A trend along the rows explains up to {share[drifts[0]]:.0%} of the variance in "
         f"{some_columns(sample.names(drifts))}"
     )
-    cure = "pass each row's time as covariates="
+    cure = "pass each row's time, or its batch or group, as covariates="
     if shares[1:, drifts].sum() > shares[0, drifts].sum() / 4:
         cure = "pass each row's batch, or its time with its square and cube, as covariates="
     return Finding(VIOLATED, share.max(), text, cure)
+
+
+def _moves_edges(sample: Sample, values: np.ndarray, detrended: np.ndarray) -> bool:
+    """A weak trend along a direction in which the columns vary together anyway changes no edge."""
+    n, p = values.shape
+    before, after = (each.T @ each + 1e-6 * np.eye(p) for each in (values, detrended))
+    if n < 10 * p or np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1] > _STRONG_TREND:
+        return True
+    one, other = (partial_correlations(correlation(each), n)[0] for each in (values, detrended))
+    return adds_false_edges(np.sqrt(sample.table.n_free) * np.triu(np.abs(one - other)))
 
 
 def _dependence(sample: Sample, lagged: np.ndarray, correlations: np.ndarray) -> Finding:
@@ -124,19 +145,30 @@ def _dependence(sample: Sample, lagged: np.ndarray, correlations: np.ndarray) ->
         if len(columns) < 2 or _bartlett(lagged[:, columns]) <= inflation_limit(len(columns)):
             return Finding(OK, factor)
         factor = _bartlett(lagged[:, columns])
-    means = lagged[:, columns].mean(axis=1)
+    means = np.clip(lagged / _share_seen(sample), -1, 1)[:, columns].mean(axis=1)
     lag = int(np.argmax(np.abs(means) > 0.8 * np.abs(means).max())) + 1
     where = "" if len(columns) == p else f" in {some_columns(sample.names(columns))}"
     text = (
         f"Rows {'still ' if sample.lags else ''}depend on earlier ones{where} (autocorrelation "
         f"{means[lag - 1]:.2f} at lag {lag}), and are worth {factor:.1f} times fewer"
     )
-    cure = f"pass lags={max(lag, sample.lags + 1)}"
-    if not sample.has_subjects:
-        cure += ", and subject= if they come from several people or units"
+    return Finding(VIOLATED, factor, text, _cure(sample, means, lag))
+
+
+def _cure(sample: Sample, means: np.ndarray, lag: int) -> str:
+    lags = f"lags={max(lag, sample.lags + 1)}"
+    # What one lag would carry on is far less than what is seen: the level itself shifts.
+    if len(means) > 4 and means[4] > max(means[0], 0) ** 5 + means[0] / 2 and lag == 1:
+        roles = "covariates=" if sample.has_subjects else "subject= or covariates="
+        return (
+            f"their level shifts, so pass each row's batch, period or person as {roles}; if they "
+            f"are one series, try {lags} or more"
+        )
     if sample.lags:
-        cure += ", or take a season or a drift out with covariates="
-    return Finding(VIOLATED, factor, text, cure)
+        return f"pass {lags}, or take a season out with covariates="
+    if sample.has_subjects:
+        return f"pass {lags}"
+    return f"pass {lags}, and subject= if they come from several people or units"
 
 
 def _bartlett(lagged: np.ndarray) -> float:

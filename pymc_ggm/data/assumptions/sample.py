@@ -134,6 +134,15 @@ def correlation(centred: np.ndarray) -> np.ndarray:
     return scatter / np.outer(scale, scale)
 
 
+def partial_correlations(correlations: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Shrunken as far as `n` rows need, with a diagonal of 0; and the precision's diagonal."""
+    identity = np.eye(p := len(correlations))
+    ridge = max(p / (n + p), 1e-4)
+    precision = np.linalg.inv((1 - ridge) * correlations + ridge * identity)
+    diagonal = precision.diagonal()
+    return identity - precision / np.sqrt(np.outer(diagonal, diagonal)), diagonal
+
+
 def _runs(n: int, most: int) -> np.ndarray:
     n_runs = max(most // _RUN, 4)
     if n <= n_runs * _RUN:

@@ -51,7 +51,7 @@ def tails(sample: Sample, found: Shapes, inflation: float) -> Finding:
 def _joint_kurtosis(
     values: np.ndarray, seen: np.ndarray, correlations: np.ndarray
 ) -> tuple[float, float]:
-    """The mean of x^2 y^2 over pairs of columns, over its Gaussian value; and its standard error."""
+    """The mean of x^2 y^2 in pairs of columns over its Gaussian value, and its standard error."""
     p, squares = len(correlations), values**2
     pairs = seen.sum(axis=1) * (seen.sum(axis=1) - 1.0)
     if not pairs.any():
