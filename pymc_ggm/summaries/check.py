@@ -2,12 +2,19 @@
 
 import pandas as pd
 
-from pymc_ggm.data.assumptions.finding import Finding
+from pymc_ggm.data.assumptions.finding import FALSE_EDGES, NOT_ASSUMED, OK, VIOLATED, Finding
 from pymc_ggm.data.assumptions.review import MEASURES, review, warn_of_violations
+from pymc_ggm.data.messages import counted
+from pymc_ggm.results.graph_draws import read_graphs
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import read_prepared
+from pymc_ggm.results.members import by_group
+from pymc_ggm.summaries.fillings import filled_cycles
+
+_MEASURES = MEASURES | {"filled_cycles": "edges of a typical graph that only fill a cycle"}
 
 
+@by_group
 def check(result: Result, *, warn: bool = False) -> pd.DataFrame:
     """Test the assumptions of a fit, and name the argument that cures each one that fails.
 
@@ -35,14 +42,28 @@ def check(result: Result, *, warn: bool = False) -> pd.DataFrame:
     >>> ggm.check(result).loc["tails", "verdict"]
     'ok'
     """
-    found: dict[str, Finding] = review(read_prepared(result))
+    found = review(read_prepared(result)) | {"filled_cycles": _fillings(result)}
     if warn:
         warn_of_violations(found, "ggm.check(result) has the details.")
     return pd.DataFrame(
         [
-            (float(each.statistic), MEASURES[name], each.verdict, each.text, each.cure)
+            (float(each.statistic), _MEASURES[name], each.verdict, each.text, each.cure)
             for name, each in found.items()
         ],
         pd.Index(list(found), name="assumption"),
         ["statistic", "measure", "verdict", "finding", "cure"],
     )
+
+
+def _fillings(result: Result) -> Finding:
+    if not read_graphs(result).is_decomposable:
+        return Finding(NOT_ASSUMED)
+    about = filled_cycles(result).attrs
+    expected = about["expected"]
+    if not about["beyond_chance"] or expected <= FALSE_EDGES:
+        return Finding(OK, expected)
+    text = (
+        "A decomposable graph cannot leave a cycle open, and seems to fill cycles with about "
+        f"{counted(max(round(expected), 1), 'edge')} of no strength"
+    )
+    return Finding(VIOLATED, expected, text, "pass graphs='all'")

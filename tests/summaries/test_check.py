@@ -43,6 +43,25 @@ def test_cure_silences_the_warning_and_removes_the_false_edges():
     assert n_edges(cured) == 5 and set(ggm.check(cured).verdict) == {"ok"}
 
 
+def test_filled_cycle_is_named_and_all_graphs_cure_it():
+    precision = np.eye(8) + 0.4 * (np.roll(np.eye(8), 1, 0) + np.roll(np.eye(8), -1, 0))
+    rows = np.random.default_rng(0).multivariate_normal(np.zeros(8), np.linalg.inv(precision), 3000)
+    with pytest.warns(ggm.DataWarning, match=r"fill cycles.*graphs='all'"):
+        table = ggm.check(fit(rows, draws=200))
+    # A ring of eight takes five chords.
+    assert table.loc["filled_cycles", "statistic"] == pytest.approx(5, abs=1.5)
+    cured = ggm.check(fit(rows, graphs="all", tau=None))
+    assert cured.loc["filled_cycles", "verdict"] == "not assumed"
+
+
+def test_each_group_is_checked():
+    heavy, clean = faulty_rows("Student-t, 3 degrees", 0, p=4), faulty_rows("log-normal", 0, p=4)
+    frame = pd.concat([heavy.assign(site="a"), np.log(clean).assign(site="b")], ignore_index=True)
+    with pytest.warns(ggm.DataWarning, match=r"'a'.*Heavy tails"):
+        table = ggm.check(fit(frame, group="site"))
+    assert list(table.index[table.verdict == "violated"]) == [("a", "tails")]
+
+
 def test_matrix_has_no_rows_to_test():
     assert ggm.check(fit(ggm.datasets.fowl_bones())).loc["tails", "verdict"] == "not tested"
 
