@@ -114,6 +114,27 @@ def _own_table(name: str, given: Any, frame: pd.DataFrame) -> pd.DataFrame:
     return own.set_axis(frame.index).set_axis(checked_names(own.columns, name), axis=1)
 
 
+def coded_terms(
+    covariates: pd.DataFrame,
+) -> tuple[tuple[Term, ...], dict[Hashable, Levels], np.ndarray]:
+    """Give the covariates' terms, the levels of the categorical ones, and the terms' values."""
+    categories: dict[Hashable, Levels] = {}
+    terms = []
+    for name, column in covariates.items():
+        if column.dtype.kind in "iufMm":
+            terms.append(Term(name))
+            continue
+        categories[name] = levels = occurring(column)
+        if len(levels) > len(column) / 2 and not find_levels(column):
+            raise ValueError(
+                f"The covariate {shown(name)} has {len(levels)} different labels "
+                f"({listed(levels)}) in {len(column)} rows. If they are numbers or dates, convert "
+                "them; if they name subjects, pass the column as subject=."
+            )
+        terms += [Term(name, level) for level in levels[1:]]
+    return tuple(terms), categories, term_values(covariates, tuple(terms), categories)
+
+
 def term_values(
     covariates: pd.DataFrame, terms: tuple[Term, ...], categories: dict[Hashable, Levels]
 ) -> np.ndarray:
@@ -215,21 +236,9 @@ def _refuse_few(design: Design, options: RowOptions) -> None:
 def _with_terms(design: Design, covariates: pd.DataFrame) -> Design:
     """Code the covariates, and leave out the terms that add nothing to those before them."""
     covariates = covariates.rename(columns=plain_label)
-    used, categories, terms = covariates.iloc[design.order], {}, []
-    for name, column in used.items():
-        if column.dtype.kind in "iufMm":
-            terms.append(Term(name))
-            continue
-        categories[name] = levels = occurring(column)
-        if len(levels) > len(column) / 2 and not find_levels(column):
-            raise ValueError(
-                f"The covariate {shown(name)} has {len(levels)} different labels "
-                f"({listed(levels)}) in {len(column)} rows. If they are numbers or dates, convert "
-                "them; if they name subjects, pass the column as subject=."
-            )
-        terms += [Term(name, level) for level in levels[1:]]
+    terms, categories, used = coded_terms(covariates.iloc[design.order])
     values = np.zeros((len(covariates), len(terms)))
-    values[design.order] = term_values(used, tuple(terms), categories)
+    values[design.order] = used
     is_new = _adds_something(design, values)
     kept = tuple(term for term, new in zip(terms, is_new, strict=True) if new)
     design = replace(design, covariates=values[:, is_new], terms=kept, categories=categories)

@@ -1,0 +1,146 @@
+"""Simulated rows of every kind, built up from Gaussian ones."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.data.arguments import choice, count, positive
+from pymc_ggm.data.design import FAMILIES
+from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.data.roles import RowOptions, coded_terms, split_roles
+
+USUAL_NU, USUAL_CATEGORIES, _USUAL_PERSISTENCE = 4.0, 5, 0.5
+_LONGEST_BURN_IN = 10_000
+
+GaussianRows = Callable[[int], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(RowOptions):
+    """The arguments of `simulate` that are about rows."""
+
+    lags: Any = 0
+    nu: float | None = None
+    categories: Any = None
+
+    def __post_init__(self) -> None:
+        choice("family", self.family, FAMILIES)
+        for name, family in {"nu": "student_t", "categories": "copula"}.items():
+            if getattr(self, name) is not None and self.family != family:
+                raise ValueError(f"{name} belongs to family={family!r}, not {self.family!r}.")
+
+
+def simulate_rows(
+    recipe: Recipe,
+    gaussian: GaussianRows,
+    spread: np.ndarray,
+    empty: pd.DataFrame,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Fill a frame, and add its covariates and subject. Give the parameters that were used too.
+
+    ``gaussian(n)`` draws n rows, and ``spread`` is their standard deviations.
+    """
+    (n_rows, n_nodes), truth = empty.shape, dict[str, Any]()
+    _, covariates, subjects = split_roles(empty, *_columns(recipe, n_rows, rng))
+    if covariates.isna().any(axis=None) or subjects.isna().any(axis=None):
+        raise ValueError("covariates and subject must have a value in every row.")
+    subject, labels = np.zeros(n_rows, int), pd.Index([])
+    if subjects.shape[1]:
+        subject, labels = pd.factorize(subjects.iloc[:, 0], sort=True)
+    if recipe.family == "student_t":
+        truth["nu"] = USUAL_NU if recipe.nu is None else positive("nu", recipe.nu)
+
+    def innovations(size: int) -> np.ndarray:
+        rows, nu = gaussian(size), truth.get("nu")
+        return rows if nu is None else rows / np.sqrt(rng.chisquare(nu, (size, 1)) / nu)
+
+    if len(lagged := _lagged_effects(recipe.lags, n_nodes)):
+        rows, truth["lagged"] = _series(lagged, innovations, subject), lagged
+    else:
+        rows = innovations(n_rows)
+    if len(labels):
+        means = spread * rng.standard_normal((len(labels), n_nodes))
+        rows, truth["subject_mean"] = (
+            rows + means[subject],
+            pd.DataFrame(means, labels, empty.columns),
+        )
+    if covariates.shape[1]:
+        terms, _, values = coded_terms(covariates.infer_objects())
+        sizes = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
+        effects = spread * rng.standard_normal((len(terms), n_nodes)) / sizes[:, None]
+        rows = rows + values @ effects
+        truth["effect"] = pd.DataFrame(effects, [term.name for term in terms], empty.columns)
+    data = pd.DataFrame(rows, columns=empty.columns)
+    if recipe.family == "copula":
+        data = _seen_by_rank(data, recipe.categories, rng)
+    beside = pd.concat([covariates, subjects], axis=1)
+    if len(taken := data.columns.intersection(beside.columns)):
+        raise ValueError(f"{listed(taken)} would name both a node and a covariate or the subject.")
+    return pd.concat([data, beside], axis=1) if beside.shape[1] else data, truth
+
+
+def _columns(recipe: Recipe, n_rows: int, rng: np.random.Generator) -> tuple[Any, Any]:
+    """Make up the covariates and subjects of which only the number was given."""
+    covariates, subject = recipe.covariates, recipe.subject
+    if isinstance(covariates, Integral):
+        covariates = rng.standard_normal((n_rows, count("covariates", covariates, minimum=0)))
+    if isinstance(covariates, np.ndarray) and covariates.ndim == 2:
+        covariates = pd.DataFrame(covariates).add_prefix("covariate_")
+    if isinstance(subject, Integral):
+        if count("subject", subject) > n_rows:
+            raise ValueError(f"subject={subject} asks for more subjects than the n={n_rows} rows.")
+        subject = np.arange(n_rows) * subject // n_rows
+    return covariates, subject
+
+
+def _lagged_effects(lags: Any, n_nodes: int) -> np.ndarray:
+    if np.ndim(lags) == 0:
+        n_lags = count("lags", lags, minimum=0)
+        return np.tile(np.eye(n_nodes), (n_lags, 1, 1)) * _USUAL_PERSISTENCE / max(n_lags, 1)
+    effects = np.array(lags, float, ndmin=3)
+    if effects.shape[1:] != (n_nodes, n_nodes) or not np.isfinite(effects).all():
+        raise ValueError(
+            f"lags must be a number, or finite effects by (lag, source, target) for {n_nodes} "
+            f"nodes; got the shape {np.shape(lags)}."
+        )
+    return effects
+
+
+def _series(lagged: np.ndarray, innovations: GaussianRows, subject: np.ndarray) -> np.ndarray:
+    """Run each subject's autoregression, from long enough ago to be stationary."""
+    n_nodes, effects = lagged.shape[1], np.concatenate(lagged)
+    companion = np.hstack([effects, np.eye(len(effects), len(effects) - n_nodes)])
+    if (radius := np.abs(np.linalg.eigvals(companion)).max()) >= 1:
+        raise ValueError(f"lags must be stationary, but its largest root is {radius:.3g}.")
+    n_early = min(len(effects) + int(-5 / math.log(max(radius, 0.1))), _LONGEST_BURN_IN)
+    times = pd.Series(subject).groupby(subject).cumcount().to_numpy()
+    rows, past = innovations(len(subject)), np.zeros((subject.max() + 1, len(effects)))
+    for _ in range(n_early):
+        past = np.hstack([past @ effects + innovations(len(past)), past[:, :-n_nodes]])
+    for now in np.split(np.argsort(times, kind="stable"), np.cumsum(np.bincount(times))[:-1]):
+        rows[now] += past[subject[now]] @ effects
+        past[subject[now]] = np.hstack([rows[now], past[subject[now], :-n_nodes]])
+    return rows
+
+
+def _seen_by_rank(data: pd.DataFrame, categories: Any, rng: np.random.Generator) -> pd.DataFrame:
+    """Cut columns into the categories 0, 1, ... of uneven shares, or skew those that have none."""
+    if np.ndim(categories) == 0:
+        categories = [USUAL_CATEGORIES if categories is None else categories] * data.shape[1]
+    if len(categories) != data.shape[1]:
+        raise ValueError(f"categories must be one number or one a node, got {shown(categories)}.")
+    columns = {}
+    for (name, column), size in zip(data.items(), categories, strict=True):
+        if size is None:
+            columns[name] = np.exp((column - column.mean()) / column.std())
+            continue
+        size = count("categories", size, minimum=2)
+        shares = (np.arange(1, size) + rng.uniform(-0.45, 0.45, size - 1)) / size
+        columns[name] = np.searchsorted(column.quantile(shares), column)
+    return pd.DataFrame(columns)
