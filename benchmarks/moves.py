@@ -11,7 +11,7 @@ from benchmarks.throughput import new_sampler, tune
 from pymc_ggm.chordal.bitset import unpack
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
-from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, walk_for
+from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST
 
 DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name != "flip"}
 DROPPED["all but flips"] = [name for name in MOVES if name != "flip"]
@@ -56,7 +56,7 @@ def _heights(rows: np.ndarray, tau: float, r: float, dropped: list[str]) -> np.n
         chain = engine.random_start()
         for beta in np.geomspace(DEFAULT_HOTTEST, 1, CLIMB_STAGES):
             chain.betas[0] = beta
-            walk_for(engine, chain, CLIMB_EFFORT / CLIMB_STAGES)
+            engine.walk_for(chain, CLIMB_EFFORT / CLIMB_STAGES)
             engine.adapt_proposals()
         heights.append(engine.walk(chain, 1000, 100).stats["log_posterior"].mean())
     return np.array(heights)

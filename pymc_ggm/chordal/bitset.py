@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 
-from pymc_ggm.compiled.jit import inlined, kernel
+from pymc_ggm.compiled.jit import ROUTINE_OPTIONS, inlined, kernel
 
 _WORD = ir.IntType(64)
 # Up to this many words, a set is quicker to scan as one long integer.
@@ -178,6 +178,16 @@ def nothing(typing: Any, graph: Any) -> Any:
 
 
 @intrinsic
+def anything(typing: Any, graph: Any) -> Any:
+    """Give a set that holds every vertex. It holds more, so it serves only to intersect with."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.not_(context.get_value_type(signature.return_type)(None))
+
+    return _set_type(graph)(graph), emit
+
+
+@intrinsic
 def first(typing: Any, vertices: Any) -> Any:
     """Give the lowest member of a set that is not empty."""
     return types.int64(vertices), lambda context, builder, _, args: _first(builder, args[0])
@@ -211,7 +221,7 @@ def _define(function: Callable, result: Any, emit: Callable) -> None:
 
     unary = intrinsic(lambda typing, a: signature_and_code(a))
     binary = intrinsic(lambda typing, a, b: signature_and_code(a, b))
-    register = overload(function, jit_options={"forceinline": True, "_nrt": False})
+    register = overload(function, jit_options=ROUTINE_OPTIONS | {"forceinline": True})
     if function in (len, bool):
         register(lambda a: (lambda a: unary(a)) if isinstance(a, VertexSetType) else None)
     else:
@@ -272,6 +282,12 @@ def toggle(graph: Graph, i: int, j: int) -> None:
     """Add the edge ij if it is absent, and delete it if it is there."""
     set_neighbours(graph, i, neighbours(graph, i) ^ only(graph, j))
     set_neighbours(graph, j, neighbours(graph, j) ^ only(graph, i))
+
+
+@inlined
+def copy_graph(source: Graph, copy: Graph) -> None:
+    for vertex in range(len(source)):
+        set_neighbours(copy, vertex, neighbours(source, vertex))
 
 
 @inlined

@@ -44,7 +44,8 @@ class Constraints:
         Two nested chordal graphs are joined by single flips. So all allowed graphs are connected
         through the required graph if that is chordal, or the complete one if that is allowed.
         """
-        return self._limits_edges and not is_chordal(self.required.astype(np.int8))
+        is_limited = self._limits_edges and bool(self.required.any())
+        return is_limited and not is_chordal(self.required.astype(np.int8))
 
     @property
     def _limits_edges(self) -> bool:
@@ -78,7 +79,7 @@ class Constraints:
 
     @cached_property
     def _sparse_graph(self) -> np.ndarray:
-        if self.allows(self.required):
+        if not self.required.any() or self.allows(self.required):
             return self.required.astype(np.int8)
         return chordal_sandwich(self.required, self.forbidden, self.max_clique)
 

@@ -4,7 +4,17 @@ With T the common neighbours of i and j, the edge ij can be deleted exactly when
 added exactly when T separates i from j (Giudici and Green 1999).
 """
 
-from pymc_ggm.chordal.bitset import Graph, VertexSet, neighbours, nothing, only, set_neighbours
+import numpy as np
+
+from pymc_ggm.chordal.bitset import (
+    Graph,
+    VertexSet,
+    anything,
+    neighbours,
+    nothing,
+    only,
+    set_neighbours,
+)
 from pymc_ggm.compiled.jit import inlined, kernel, routine
 
 
@@ -36,26 +46,41 @@ def is_complete(graph: Graph, vertices: VertexSet) -> bool:
     return True
 
 
+@inlined
+def around(graph: Graph, common: VertexSet) -> VertexSet:
+    """Give the vertices that are joined to all of a pair's common neighbours.
+
+    A shortest path that avoids those neighbours stays among them: it closes a cycle with each,
+    whose only possible chords end at that neighbour. So most searches are short.
+    """
+    found = anything(graph)
+    for vertex in common:
+        found &= neighbours(graph, vertex)
+    return found
+
+
 @routine
-def joined_avoiding(graph: Graph, near: VertexSet, far: VertexSet, blocked: VertexSet) -> bool:
-    """Say whether a path that avoids the blocked vertices joins two disjoint sets."""
-    near_edge, far_edge = near, far
-    seen = near | far | blocked
-    while near_edge and far_edge:
+def joined_within(
+    graph: Graph, near: VertexSet, far: VertexSet, within: VertexSet, effort: np.ndarray
+) -> bool:
+    """Say whether a path inside a set joins two disjoint sets, and count the work."""
+    within -= near | far
+    while near and far:
         # Growing the smaller side ends the search soonest, whichever the answer.
-        if len(near_edge) > len(far_edge):
-            near_edge, far_edge = far_edge, near_edge
-        reached = touching(graph, near_edge)
-        if reached & far_edge:
+        if len(near) > len(far):
+            near, far = far, near
+        effort[0] += 8 + len(graph) // 64 + len(near) * (2 + len(graph) // 128)
+        reached = touching(graph, near)
+        if reached & far:
             return True
-        near_edge = reached - seen
-        seen |= near_edge
+        near = reached & within
+        within -= near
     return False
 
 
 @inlined
-def can_add(graph: Graph, i: int, j: int, common: VertexSet) -> bool:
-    return not joined_avoiding(graph, only(graph, i), only(graph, j), common)
+def can_add(graph: Graph, i: int, j: int, common: VertexSet, effort: np.ndarray) -> bool:
+    return not joined_within(graph, only(graph, i), only(graph, j), around(graph, common), effort)
 
 
 @kernel
@@ -87,6 +112,6 @@ def legal_additions(graph: Graph, found: Graph) -> None:
         # Inside a component, only vertices two steps apart can be joined.
         adjacent = neighbours(graph, i)
         for j in (touching(graph, adjacent) & above) - adjacent:
-            if can_add(graph, i, j, adjacent & neighbours(graph, j)):
+            if j not in component(graph, i, around(graph, adjacent & neighbours(graph, j))):
                 partners |= only(graph, j)
         set_neighbours(found, i, partners)

@@ -172,12 +172,12 @@ def fit(
             rngs = [saem_rng, *chain_rngs]
             return fit_groups(tables, similarity, wanted, options, goal, dense, rngs, workers)
         chosen.load_kernels()
-        trajectory, spent = None, 0.0
+        trajectory, spent, forerunners = None, 0.0, list[Chain]()
         if any(chosen.estimates):
-            estimates, spent = estimate(table, chosen, options, saem_rng, workers)
+            estimates, spent, forerunners = estimate(table, chosen, options, saem_rng, workers)
             chosen = with_estimates(chosen, estimates.tau, estimates.r)
             trajectory = estimates.trajectory
         started = [Chain.start(table, chosen, rng, k) for k, rng in enumerate(chain_rngs)]
-        run = Run(started, goal, workers, spent)
+        run = Run(started, goal, workers, spent, forerunners)
         interrupted = until_interrupted(run, run.sample)
     return report(Fit(table, chosen, [], dense, trajectory), run, interrupted)

@@ -52,7 +52,7 @@ def fit_groups(
         def pooled(table: Any, prior: Any, *args: Any, **options: Any) -> PooledSimulation:
             return PooledSimulation(own, priors, *args, **options)
 
-        estimates, spent = estimate(own[0], priors[0], saem_options, saem_rng, workers, pooled)
+        estimates, spent, _ = estimate(own[0], priors[0], saem_options, saem_rng, workers, pooled)
         priors = [with_estimates(prior, estimates.tau, estimates.r) for prior in priors]
         trajectory = estimates.trajectory
     if similarity is None:

@@ -25,6 +25,15 @@ class GainTerms(NamedTuple):
     by_size: np.ndarray
 
 
+def empty_score(data: Evidence) -> float:
+    """Give the log marginal likelihood of the graph with no edge."""
+    before = np.diag(data.location) if np.ndim(data.phi) else data.phi
+    shape, new_shape = data.delta / 2, (data.delta + data.n) / 2
+    by_node = shape * np.log(before) - new_shape * np.log(before + np.diag(data.scatter))
+    shared = math.lgamma(new_shape) - math.lgamma(shape) - data.n / 2 * math.log(math.pi)
+    return float(np.sum(by_node + shared))
+
+
 def gain_terms(evidence: Sequence[Evidence], n_nodes: int) -> GainTerms:
     """Gather the terms of any number of data sets on one graph."""
     sizes = np.arange(n_nodes)

@@ -9,6 +9,10 @@ from scipy.special import chdtri
 from pymc_ggm.samplers.batches import MOST_BATCHES
 
 _EDGES_AT_ONCE = 1024
+# What averaging in single floats may take from a probability of 1.
+_ROUNDING = 1e-6
+# Batch means that stay this close are not worth a look at their autocorrelation.
+_STEADY = 2e-3
 
 
 class EdgeErrors(NamedTuple):
@@ -33,12 +37,23 @@ def edge_errors(edge_lists: np.ndarray, batches: np.ndarray | None = None) -> Ed
     """
     codes, counts, lengths = batch_totals(edge_lists, batches)
     by_chain = counts.sum(axis=1, dtype=np.float64) / lengths.sum()
-    mcse = np.empty(len(codes))
-    for first in range(0, len(codes), _EDGES_AT_ONCE):
-        part = slice(first, first + _EDGES_AT_ONCE)
-        mcse[part] = standard_error(counts[:, :, part] / lengths[:, None])
+    mcse = errors_of_means(counts if batches is not None else counts / np.float32(lengths[:, None]))
     probability = counts.sum(axis=(0, 1), dtype=np.float64) / (len(counts) * lengths.sum())
+    is_certain = probability > 1 - _ROUNDING
+    probability[is_certain], by_chain[:, is_certain], mcse[is_certain] = 1.0, 1.0, 0.0
     return EdgeErrors(codes, probability, mcse, np.ptp(by_chain, axis=0), by_chain.var(axis=0))
+
+
+def errors_of_means(means: np.ndarray) -> np.ndarray:
+    """Give `standard_error` for any number of edges; most pairs of a large graph hardly vary."""
+    spans, size = np.ptp(means, axis=(0, 1)), means.shape[0] * means.shape[1]
+    # A few dozen normal values span about four deviations.
+    errors = spans.astype(float) / (4 * np.sqrt(size))
+    varying = np.flatnonzero((spans > _STEADY) | (size == 1))
+    for first in range(0, len(varying), _EDGES_AT_ONCE):
+        part = varying[first : first + _EDGES_AT_ONCE]
+        errors[part] = standard_error(means[:, :, part].astype(float))
+    return errors
 
 
 def batch_totals(

@@ -5,13 +5,14 @@ draws on any number of cores.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import repeat
 
 import numpy as np
 
-from pymc_ggm.inference.chain import Chain
+from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.goal import NOISE_MARGIN, TOLERABLE_ERROR, USUAL_EFFORT, Goal
-from pymc_ggm.inference.mixing import edge_errors
+from pymc_ggm.inference.mixing import edge_errors, errors_of_means
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.samplers.trace import Trace, joined, stacked_batches, stacked_edge_lists
 
@@ -34,6 +35,7 @@ _EFFORTS_LEFT_TO_HEAT = 3
 _LEAST_EXTENSION = 0.05
 # Short enough for a progress bar and for Ctrl-C, and long beside the copy of a chain.
 _TASK_EFFORT = 1.5
+_HASTY_DRAWS, _HASTY_EFFORT = 20, 0.01
 # 100 MB of single floats.
 _MOST_LATENT_VALUES = 25_000_000
 # Among many noisy errors the top 1% of the large ones may exceed the goal, by a quarter at most.
@@ -57,16 +59,28 @@ def _tuning_stage(chain: Chain, n_draws: int, moves: int, adapt: bool) -> Trace:
 
 
 class Run:
-    """Several chains and their draws so far, which stay usable if the run is interrupted."""
+    """Several chains and their draws so far, which stay usable if the run is interrupted.
+
+    The first chains go on from where the ``forerunners``, which are SAEM's, have stopped.
+    """
 
     def __init__(
-        self, chains: list[Chain], goal: Goal, workers: Workers, spent: float = 0.0
+        self,
+        chains: list[Chain],
+        goal: Goal,
+        workers: Workers,
+        spent: float = 0.0,
+        forerunners: Sequence[Chain] = (),
     ) -> None:
         self.chains, self.goal, self._workers = chains, goal, workers
         self.traces: list[Trace] = []
         self.pilot: list[Trace] = []
         self.effort_per_draw = 0.0
         self._spent_before = spent - sum(chain.effort for chain in chains)
+        if forerunners:
+            state = save_chains(forerunners)
+            for number, chain in enumerate(chains[: len(forerunners)]):
+                chain.restore(state, number)
 
     @property
     def spent(self) -> float:
@@ -75,6 +89,11 @@ class Run:
     def sample(self) -> None:
         """Tune, then draw until the goal is met."""
         goal = self.goal
+        if self._workers.interrupted:
+            # A few draws make a result, which can hold SAEM's estimates and be resumed.
+            self.effort_per_draw = _HASTY_EFFORT / _HASTY_DRAWS
+            self.pilot = self._discard(_HASTY_DRAWS, self._moves())
+            raise KeyboardInterrupt
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
         self._workers.advance(_warm_up, self.chains, repeat(budget * _WARM_UP_SHARE))
         # Each chain's warm-up is short, so all take the middle one of their ladders.
@@ -158,7 +177,9 @@ class Run:
         effort, left = self.effort_per_draw * n_draws, goal.cap() - self.spent
         if left < _EFFORTS_LEFT_TO_HEAT * effort:
             return False
-        slow_variance = largest_error(traces) ** 2 - NOISE_MARGIN**2 / (4 * n_draws)
+        slow_variance = largest_error(traces) ** 2
+        if not goal.averages_moves:
+            slow_variance -= NOISE_MARGIN**2 / (4 * n_draws)
         if slow_variance * effort / goal.spare_variance < left / 2:
             return False
         # Where the hottest rung mixes, every few round trips bring an independent graph.
@@ -215,7 +236,10 @@ class Run:
 
 def largest_error(traces: list[Trace]) -> float:
     """Give the largest Monte Carlo error of an edge, allowing for the noise in many estimates."""
-    errors = edge_errors(stacked_edge_lists(traces), stacked_batches(traces)).mcse
+    if (batches := stacked_batches(traces)) is None:
+        errors = edge_errors(stacked_edge_lists(traces)).mcse
+    else:
+        errors = errors_of_means(batches)
     largest = errors.max(initial=0.0)
     if largest == 0:
         return 0.0

@@ -25,11 +25,15 @@ def _on_a_copy(task: Callable[..., Any], state: State, *args: Any) -> tuple[Stat
 
 
 class Workers:
-    """Advances states on an executor. The outcome does not depend on which executor it is."""
+    """Advances states on an executor. The outcome does not depend on which executor it is.
+
+    ``interrupted`` tells the later stages of a job that Ctrl-C has ended an earlier one.
+    """
 
     def __init__(self, executor: Executor, progress: Progress) -> None:
         self._executor, self._progress = executor, progress
         self._bar = progress.add_task("Warming up", total=1.0)
+        self.interrupted = False
 
     def advance(self, task: Callable[..., Any], states: list[State], *args: Iterable[Any]) -> list:
         """Call ``task(state, *args)`` on a copy of each state, and give the outputs.

@@ -1,5 +1,6 @@
 """Whether another seed would give the same edge probabilities."""
 
+import re
 import warnings
 from typing import NamedTuple
 
@@ -9,11 +10,12 @@ from scipy.special import ndtr
 
 from pymc_ggm.chordal.edge_lists import count_edges
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import EdgeErrors
+from pymc_ggm.inference.mixing import EdgeErrors, visited_codes
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
-from pymc_ggm.results.layout import by_chain_and_draw, is_fit
+from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw, is_fit
 from pymc_ggm.results.members import by_group
+from pymc_ggm.summaries.missed_graphs import missed_graphs
 from pymc_ggm.summaries.series import bulk_ess, rank_r_hat
 
 # The warning fires when one pair of runs in twenty would differ by more than this.
@@ -24,6 +26,8 @@ MIN_DRAWS = 20
 ENOUGH_CHAINS = 4
 # Up to this size a single chain that moves freely has few places to hide a second mode.
 SMALL_GRAPH = 10
+# An edge that no draw holds is listed if the work between the draws gives it this much.
+_LISTED = 0.01
 
 COLUMNS = ["mean", "mcse", "chain_gap", "r_hat", "ess"]
 
@@ -34,6 +38,7 @@ class Traces(NamedTuple):
     n_edges: np.ndarray
     log_posterior: np.ndarray | None
     round_trips: np.ndarray | None
+    parameters: dict[str, np.ndarray]
 
 
 @by_group
@@ -52,7 +57,8 @@ def diagnose(result: Result, *, var_name: str | None = None, warn: bool = True) 
     Returns
     -------
     DataFrame
-        Rows ``n_edges``, ``log_posterior``, ``round_trips`` (a chain; if tempered), then each edge
+        Rows ``n_edges``, ``log_posterior``, ``round_trips`` (a chain; if tempered), a fit's single
+        parameters such as the degrees of freedom, then each edge
         that some draw holds, as ``"a -- b"``, from the largest ``chain_gap`` down. Columns:
         ``mean``; ``mcse``, its Monte Carlo error; ``chain_gap``, the largest difference between
         two chains' means; ``r_hat``; ``ess``. An edge that one chain always holds and another
@@ -73,11 +79,11 @@ def diagnose(result: Result, *, var_name: str | None = None, warn: bool = True) 
     overall = _overall_rows(traces)
     gap = seed_gap(errors.mcse)
     problems = _problems(graphs, errors, traces, overall, gap)
+    words = ["The edge probabilities may depend on the seed.", *problems, _remedy(result, graphs)]
+    if not problems and (problems := missed_graphs(result, graphs)):
+        words = ["The chains agree, but may all be wrong.", *problems, _remedy_for_modes(result)]
     if problems and warn:
-        message = " ".join(
-            ["The edge probabilities may depend on the seed.", *problems, _remedy(result, graphs)]
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(" ".join(words), ConvergenceWarning, stacklevel=2)
     table = pd.concat([overall, _edge_rows(graphs, errors)]).rename_axis("quantity")
     table.attrs = {"converged": not problems, "problems": problems, "seed_gap": gap}
     return table
@@ -101,10 +107,13 @@ def _read_traces(result: Result, graphs: GraphDraws) -> Traces:
 
     def series(name: str) -> np.ndarray | None:
         """Give a statistic as (chain, draw, step), since several steps may report it."""
-        if name not in stats:
+        # A Zarr trace keeps each step's statistics apart, under a prefix.
+        matches = [re.fullmatch(rf"(?:sampler_(\d+)__)?{name}", str(key)) for key in stats]
+        found = sorted((int(match[1] or 0), match[0]) for match in matches if match)
+        arrays = [by_chain_and_draw(stats[key]).values for _, key in found]
+        if not arrays or arrays[0].shape[:2] != n_edges.shape:
             return None
-        values = by_chain_and_draw(stats[name]).values
-        return values.reshape(*n_edges.shape, -1) if values.shape[:2] == n_edges.shape else None
+        return np.concatenate([each.reshape(*n_edges.shape, -1) for each in arrays], axis=2)
 
     def own(name: str) -> np.ndarray | None:
         values = series(name)
@@ -113,10 +122,21 @@ def _read_traces(result: Result, graphs: GraphDraws) -> Traces:
     # Where a model has several graphs, this one's step is the one that reports its edge count.
     reported = series("n_edges")
     step = 0 if reported is None else int(np.argmax((reported == n_edges[..., None]).sum((0, 1))))
-    log_posterior = own("log_posterior" if "log_posterior" in stats else "lp")
+    log_posterior = own("lp" if series("log_posterior") is None else "log_posterior")
     temperatures = own("temperatures")
     tempered = temperatures is not None and (temperatures > 1).any()
-    return Traces(n_edges, log_posterior, own("round_trips") if tempered else None)
+    round_trips = own("round_trips") if tempered else None
+    return Traces(n_edges, log_posterior, round_trips, _parameters(result))
+
+
+def _parameters(result: Result) -> dict[str, np.ndarray]:
+    """Give a fit's scalar parameters. Those of a model have PyMC's own checks."""
+    variables = group(result, "posterior").items() if is_fit(result) else ()
+    return {
+        str(name): by_chain_and_draw(values).values.astype(float)
+        for name, values in variables
+        if name != "n_edges" and set(values.dims) <= set(SAMPLE)
+    }
 
 
 def _overall_rows(traces: Traces) -> pd.DataFrame:
@@ -126,6 +146,7 @@ def _overall_rows(traces: Traces) -> pd.DataFrame:
     if traces.round_trips is not None:
         trips = traces.round_trips.sum(axis=1)
         rows["round_trips"] = [trips.mean(), np.nan, np.ptp(trips), np.nan, np.nan]
+    rows |= {name: _series_row(series) for name, series in traces.parameters.items()}
     return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
 
 
@@ -149,6 +170,8 @@ def _series_row(series: np.ndarray) -> list[float]:
 
 def _edge_rows(graphs: GraphDraws, errors: EdgeErrors) -> pd.DataFrame:
     n_samples = graphs.n_chains * graphs.n_draws
+    is_held = np.isin(errors.codes, visited_codes(graphs.edge_lists)[0], kind="table")
+    errors = EdgeErrors(*(column[is_held | (errors.probability > _LISTED)] for column in errors))
     variance = errors.probability * (1 - errors.probability)
     # For draws of 0 and 1, R-hat's two variances follow from the chains' means.
     within = variance - errors.chain_variance
@@ -177,7 +200,9 @@ def _problems(
     problems = []
     if gap > SEED_GAP_LIMIT:
         problems.append(_disagreement(graphs, errors, gap))
-    for quantity, words in (("n_edges", "edge count"), ("log_posterior", "log posterior")):
+    described = {"n_edges": "edge count", "log_posterior": "log posterior"}
+    described |= {name: f"parameter {name}" for name in traces.parameters}
+    for quantity, words in described.items():
         r_hat = overall["r_hat"].get(quantity, 1.0)
         if r_hat > R_HAT_LIMIT:
             problems.append(f"The {words} has an R-hat of {r_hat:.2f}, above {R_HAT_LIMIT}.")
@@ -204,7 +229,7 @@ def _disagreement(graphs: GraphDraws, errors: EdgeErrors, gap: float) -> str:
 
 
 def _may_be_stuck(graphs: GraphDraws, errors: EdgeErrors) -> bool:
-    frozen = errors.probability == 1
+    frozen = errors.probability[errors.probability > 0] == 1
     if graphs.n_nodes <= SMALL_GRAPH:
         return bool(graphs.n_nodes > 3 and frozen.any() and frozen.all())
     return bool((errors.probability > 0.99).any())
@@ -216,7 +241,16 @@ def _remedy(result: Result, graphs: GraphDraws) -> str:
     else:
         longer = "Give pm.sample more draws and tuning, or ggm.GraphMetropolis more moves"
     chains = f", and run at least {ENOUGH_CHAINS} chains" if graphs.n_chains < ENOUGH_CHAINS else ""
-    return (
-        f"{longer}{chains}. If that does not help, max_clique makes the problem easier. "
-        "ggm.diagnose(result) shows the edges at fault."
+    easier = (
+        ' If that does not help, fit with graphs="all", whose chains mix where these do not, or '
+        "set max_clique."
+        if graphs.is_decomposable
+        else ""
     )
+    return f"{longer}{chains}.{easier} ggm.diagnose(result) shows the edges at fault."
+
+
+def _remedy_for_modes(result: Result) -> str:
+    if is_fit(result):
+        return 'Fit again with step="auto" and a larger max_effort, or with graphs="all".'
+    return "Sample the graph with ggm.GraphMetropolis, the default step, and let it tune."

@@ -1,4 +1,5 @@
 import warnings
+from itertools import count
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.inference.saem.approximation import Path
 from pymc_ggm.samplers.decomposable.backward_selection import backward_selection
 
 MARKS = ggm.datasets.marks()
@@ -95,3 +97,31 @@ def test_too_little_effort_is_reported():
 def test_bad_arguments(arguments, words):
     with pytest.raises(ValueError, match=words):
         ggm.saem(MARKS, **arguments)
+
+
+@pytest.fixture
+def ctrl_c_in_the_third_block(monkeypatch):
+    calls, iterate = count(), Path.iterate
+
+    def interrupted(path, *args):
+        # The first start has finished that block.
+        if next(calls) == 9:
+            raise KeyboardInterrupt
+        iterate(path, *args)
+
+    monkeypatch.setattr(Path, "iterate", interrupted)
+
+
+def test_ctrl_c_keeps_the_estimates_so_far(ctrl_c_in_the_third_block):
+    with pytest.warns(ggm.ConvergenceWarning) as caught:
+        found = ggm.saem(ggm.datasets.fowl_bones(), cores=1, random_seed=1)
+    assert "after 20 iterations" in str(caught[0].message) and not found.settled
+    assert found.trajectory["tau_by_start"].shape == (4, 20) and 0.5 < found.tau < 1
+
+
+def test_ctrl_c_in_the_saem_of_a_fit_gives_a_result_to_resume(ctrl_c_in_the_third_block):
+    with pytest.warns(ggm.ConvergenceWarning):
+        result = ggm.fit(ggm.datasets.fowl_bones(), cores=1, random_seed=1)
+    assert result["posterior"].attrs["interrupted"]
+    assert result["constant_data"]["tau"] == result["saem"]["tau"][19]
+    assert ggm.diagnose(ggm.resume(result, draws=1000, cores=1)).attrs["converged"]

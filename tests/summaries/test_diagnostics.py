@@ -2,7 +2,9 @@
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
+from enumerated import sample
 from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
@@ -59,7 +61,7 @@ def test_an_edge_that_splits_the_chains_is_the_worst_case():
     graphs = np.repeat([[adjacency(4, (0, 1), (2, 3))], [adjacency(4, (0, 2), (2, 3))]], 200, 1)
     with pytest.warns(ggm.ConvergenceWarning) as caught:
         table = ggm.diagnose(result_of(graphs))
-    for words in ("0 -- 1", "between 0.00 and 1.00", "ggm.resume", "max_effort", "max_clique"):
+    for words in ("0 -- 1", "between 0.00 and 1.00", "ggm.resume", "max_effort", 'graphs="all"'):
         assert words in str(caught[0].message)
     assert list(table.index) == ["n_edges", "log_posterior", "0 -- 1", "0 -- 2", "2 -- 3"]
     assert table.loc["0 -- 1"].tolist() == [0.5, 0.5, 1, np.inf, 1]
@@ -74,14 +76,50 @@ def test_well_mixed_chains_never_warn(chains, draws):
         assert ggm.diagnose(result).attrs["converged"]
 
 
-def test_a_constant_edge_count_and_a_certain_graph_do_not_warn():
+def chain_of_three(n_rows):
+    return np.random.default_rng(0).normal(size=(n_rows, 3)).cumsum(axis=1)
+
+
+def test_a_constant_edge_count_does_not_warn():
     either = switching((4, 500, 1), 0.5, seed=0)
     table = ggm.diagnose(result_of(as_stars(np.concatenate([either, 1 - either], axis=2))))
     assert table.loc["n_edges"].tolist() == [1, 0, 0, 1, 2000]
+
+
+def test_chains_that_never_moved_are_checked_against_the_posterior():
+    path = np.tile(adjacency(3, (0, 1), (1, 2)), (4, 100, 1, 1))
     drifting = {"lp": -500 + 1e-10 * np.arange(400.0).reshape(4, 100)}
-    assert ggm.diagnose(result_of(as_stars(np.ones((4, 100, 5))), stats=drifting)).attrs[
-        "converged"
-    ]
+    certain = result_of(path, chain_of_three(2000), stats=drifting, r=0.001)
+    assert ggm.diagnose(certain).attrs["converged"]
+    with pytest.warns(ggm.ConvergenceWarning, match="holds others like it"):
+        ggm.diagnose(result_of(path, chain_of_three(8)))
+
+
+def test_a_step_that_cannot_move_a_graph_has_not_converged():
+    with pm.Model() as model:
+        graph = ggm.DecomposableGraph("graph", n_nodes=3, r=0.3)
+        ggm.GraphicalNormal("y", graph=graph, tau=1.0, observed=chain_of_three(500))
+        step = pm.Metropolis(scaling=0.01, tune_interval=10**6)
+    result = sample(model, 30, tune=0, step=step)
+    assert not result["posterior"]["graph"].any()
+    with pytest.warns(ggm.ConvergenceWarning, match="above that of the draws"):
+        assert not ggm.diagnose(result).attrs["converged"]
+
+
+def test_statistics_under_the_prefix_of_a_zarr_trace_are_read():
+    stats = {"sampler_0__accept": 1, "sampler_1__temperatures": 5, "sampler_1__round_trips": 0}
+    stats |= {"sampler_1__log_posterior": np.arange(100.0)}
+    stats = {name: np.broadcast_to(values, (2, 100)) for name, values in stats.items()}
+    with pytest.warns(ggm.ConvergenceWarning, match="log posterior has an R-hat.*no round trip"):
+        ggm.diagnose(result_of(as_stars(np.ones((2, 100, 12))), stats=stats))
+
+
+def test_a_parameter_of_the_rows_is_judged():
+    result = exact_result(ggm.datasets.marks(), draws=300)
+    apart = np.random.default_rng(0).normal(size=(2, 300)) + np.array([[5], [8]])
+    result["posterior"]["nu"] = (("chain", "draw"), apart)
+    with pytest.warns(ggm.ConvergenceWarning, match="parameter nu has an R-hat"):
+        assert ggm.diagnose(result).loc["nu", "mean"] == pytest.approx(apart.mean())
 
 
 def test_both_runs_warn_whenever_they_are_far_apart():
@@ -121,5 +159,7 @@ def test_agreement_that_proves_little_is_not_trusted(shape, stats, message):
 
 def test_round_trips_vouch_for_a_single_chain():
     stats = {"temperatures": np.full((1, 100), 5), "round_trips": np.arange(100)[None] % 2}
-    table = ggm.diagnose(result_of(as_stars(np.ones((1, 100, 12))), stats=stats))
+    rows = np.random.default_rng(0).normal(size=(500, 13))
+    rows[:, 1:] += rows[:, :1]
+    table = ggm.diagnose(result_of(as_stars(np.ones((1, 100, 12))), rows, stats=stats, r=1e-6))
     assert table.loc["round_trips", "mean"] == 50

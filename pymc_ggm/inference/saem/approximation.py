@@ -47,6 +47,8 @@ class Path:
     slow, that estimate all but stops wherever the averaging began. So by default the simulation
     keeps following the latest statistics, and only the estimate is averaged (Polyak and Juditsky
     1992).
+
+    ``log_evidences`` are rough values of the log marginal likelihood near the end of the path.
     """
 
     simulation: Simulation
@@ -55,6 +57,7 @@ class Path:
     is_paper: bool
     steps: list[tuple[float, ...]] = field(default_factory=list)
     n_averaged: int = 0
+    log_evidences: tuple[float, ...] = ()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Path":
         return replace(self, simulation=deepcopy(self.simulation, memo), steps=self.steps.copy())

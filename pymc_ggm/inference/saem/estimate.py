@@ -4,21 +4,64 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import repeat
-from typing import cast
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
+from scipy.special import logsumexp
 
+from pymc_ggm.chordal.counts import log_counts
+from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.table import Table
+from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path, Simulation
 from pymc_ggm.inference.saem.options import SaemOptions
-from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
+from pymc_ggm.inference.saem.schedule import (
+    SaemResult,
+    conclude,
+    contenders,
+    end_apart,
+    follow_schedule,
+)
 from pymc_ggm.inference.saem.simulation_step import TableSimulation
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.samplers.protocol import Prior, with_estimates
 
 PAPER_START = (0.001, 0.5)
+# The effort is shared out as if each start made this many iterations.
 _USUAL_ITERATIONS = 120
+# Older values may come from a mode that the path has left.
+_WEIGHINGS_KEPT = 4
+
+
+class Estimate(NamedTuple):
+    """SAEM's result and effort, and the chains of the starts that reached its maximum."""
+
+    result: SaemResult
+    effort: float
+    chains: list[Chain]
+
+
+@runtime_checkable
+class Weighing(Protocol):
+    """A sampler whose maxima can be ranked."""
+
+    def log_evidence(self, effort: float) -> float:
+        """Give roughly the log of the present mode's weight, under the unnormalised prior."""
+
+
+def _chain(path: Path) -> Chain:
+    return cast(TableSimulation, path.simulation).chain
+
+
+def _weigh(path: Path, normalize: bool) -> None:
+    chain = _chain(path)
+    found = cast(Weighing, chain.sampler).log_evidence(chain.sampler.iteration_work()[1])
+    if normalize:
+        prior = GraphPrior(chain.prior.constraints, chain.prior.r)
+        weights = prior.log_weight_by_count(np.arange(prior.n_pairs + 1))
+        found -= logsumexp(log_counts(prior.constraints) + weights)
+    path.log_evidences = (*path.log_evidences[1 - _WEIGHINGS_KEPT :], found)
 
 
 def _usual_effort(n_nodes: int) -> float:
@@ -33,8 +76,8 @@ def estimate(
     rng: np.random.Generator,
     workers: Workers,
     new_simulation: Callable[..., Simulation] = TableSimulation,
-) -> tuple[SaemResult, float]:
-    """Run SAEM on a prepared table, and give the effort that it took too."""
+) -> Estimate:
+    """Run SAEM on a prepared table."""
     is_paper, n_nodes = options.schedule == "paper", table.n_nodes
     n_starts = options.starts or (1 if is_paper else 4)
     budget = options.max_effort or _usual_effort(n_nodes)
@@ -59,11 +102,14 @@ def estimate(
         paths.append(Path(simulation, maximize, start, is_paper))
 
     def spent() -> float:
-        return sum(cast(TableSimulation, path.simulation).chain.effort for path in paths)
+        return sum(_chain(path).effort for path in paths)
 
     def advance(average: bool) -> float:
         workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))
+        if average and isinstance(_chain(paths[0]).sampler, Weighing) and end_apart(paths):
+            workers.advance(_weigh, paths, repeat(bool(options.normalize) and prior.estimates[1]))
         return spent() / budget
 
     result = conclude(paths, follow_schedule(paths, advance, workers))
-    return result if prior.estimates[1] else replace(result, r=prior.r), spent()
+    result = result if prior.estimates[1] else replace(result, r=prior.r)
+    return Estimate(result, spent(), [_chain(path) for path in contenders(paths)])

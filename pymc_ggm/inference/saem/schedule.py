@@ -29,6 +29,8 @@ _DRIFT_WIDTHS, _PAPER_DRIFT_WIDTHS, _LEAST_DRIFT = 1.5, 4.0, 0.1
 _CLOSE = 0.6
 # In tolerances: starts that end further apart are at different maxima.
 _SAME_MAXIMUM = 3.0
+# Log evidences are rough, so a smaller difference does not rank two maxima.
+_CLEARLY_LOWER = 5.0
 # Below this value or so, r is judged by its relative change.
 _SMALL_R, _SMALL_R_TOLERANCE = 0.1, 0.2
 # r is at the boundary when it stands for less than this many edges, present or absent.
@@ -44,7 +46,8 @@ class SaemResult:
     tau, r : float
         The estimates, or the values that were held fixed.
     settled : bool
-        Whether the path stopped drifting, and all starts agree within 5% in tau and 0.02 in r.
+        Whether the path stopped drifting, and the starts agree within 5% in tau and 0.02 in r,
+        apart from any at a clearly lower maximum.
     r_at_boundary : bool
         Whether the likelihood is highest with r at 0 or 1.
     trajectory : xarray.Dataset
@@ -61,6 +64,21 @@ class SaemResult:
 
 def _steps(paths: list[Path]) -> np.ndarray:
     return np.array([path.steps for path in paths])
+
+
+def contenders(paths: list[Path]) -> list[Path]:
+    """Leave out the starts that are known to have ended at a lower maximum than another."""
+    if not all(path.log_evidences for path in paths):
+        return paths
+    heights = np.array([np.mean(path.log_evidences) for path in paths])
+    ends = _in_tolerances(_steps(paths)[:, -1, :2])
+    is_near = np.abs(ends - ends[heights.argmax()]).max(axis=1) <= 1
+    is_kept = is_near | (heights > heights.max() - _CLEARLY_LOWER)
+    return [path for path, kept in zip(paths, is_kept, strict=True) if kept]
+
+
+def end_apart(paths: list[Path]) -> bool:
+    return len(paths) > 1 and _spread(_steps(paths)) > 1
 
 
 def _in_tolerances(estimates: np.ndarray) -> np.ndarray:
@@ -89,7 +107,25 @@ def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers
     """Iterate freely and then average, and say whether the drift had ended in between.
 
     ``advance(average)`` makes one block of iterations, and gives the share of the effort spent.
+    Ctrl-C ends the paths where they are, if they have begun.
     """
+    try:
+        return _iterate(paths, advance, workers)
+    except KeyboardInterrupt:
+        if not (n_done := min(len(path.steps) for path in paths)):
+            raise
+        for path in paths:
+            del path.steps[n_done:]
+        workers.interrupted = True
+        warnings.warn(
+            f"SAEM was interrupted; tau and r are its estimates after {n_done} iterations.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+        return False
+
+
+def _iterate(paths: list[Path], advance: Callable[[bool], float], workers: Workers) -> bool:
     if paths[0].is_paper:
         for done in range(0, PAPER_ITERATIONS, BLOCK):
             advance(done >= PAPER_FREE_ITERATIONS)
@@ -108,14 +144,15 @@ def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers
     for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
         spent = advance(True)
         workers.report("Estimating tau and r", 0.6 + 0.4 * min(done / fewest, 1))
-        if (done >= min(fewest, _ENOUGH_AVERAGED) and _spread(_steps(paths)) < _CLOSE) or spent > 1:
+        is_close = _spread(_steps(contenders(paths))) < _CLOSE
+        if (done >= min(fewest, _ENOUGH_AVERAGED) and is_close) or spent > 1:
             break
     return not drifting
 
 
 def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
     """Pool the starts into one estimate, and warn of whatever is wrong with it."""
-    steps, maximize = _steps(paths), paths[0].maximize
+    all_steps, steps, maximize = _steps(paths), _steps(contenders(paths)), paths[0].maximize
     # Starts at different maxima have no useful mean, so the most central one speaks for them.
     ends = _in_tolerances(steps[:, -1, :2])
     distances = np.abs(ends[:, None] - ends).max(axis=-1)
@@ -142,7 +179,10 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
     by_start = ("start", "iteration")
     trajectory = xr.Dataset(
         {name: ("iteration", values) for name, values in zip(names, pooled.T, strict=True)}
-        | {"tau_by_start": (by_start, steps[..., 0]), "r_by_start": (by_start, steps[..., 1])},
+        | {
+            "tau_by_start": (by_start, all_steps[..., 0]),
+            "r_by_start": (by_start, all_steps[..., 1]),
+        },
         {"iteration": np.arange(1, len(pooled) + 1), "start": np.arange(len(paths))},
         {"settled": int(settled), "r_at_boundary": int(at_boundary)},
     )
@@ -150,7 +190,7 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
 
 
 def _unsettled(steps: np.ndarray) -> str:
-    cause = "they were still moving when the iterations ran out"
+    cause = "they were still moving when the iterations ended"
     if len(steps) > 1 and _spread(steps) > 1:
         low, high = steps[:, -1].min(axis=0), steps[:, -1].max(axis=0)
         cause = (

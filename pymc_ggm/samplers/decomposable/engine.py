@@ -1,6 +1,7 @@
 """The arrays that the kernels work on, and the one call that runs them."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,21 +13,26 @@ from pymc_ggm.compiled.random import new_stream
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.moves.add_delete import equal_weights
 from pymc_ggm.samplers.decomposable.moves.data_driven import data_driven_weights
-from pymc_ggm.samplers.decomposable.moves.table import shares_of
+from pymc_ggm.samplers.decomposable.moves.table import MOVES, ON_PAIR, shares_of
 from pymc_ggm.samplers.decomposable.pair_proposals import PairProposals
 from pymc_ggm.samplers.decomposable.replica import TALLY
-from pymc_ggm.samplers.decomposable.sweep import Proposals
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
+from pymc_ggm.samplers.decomposable.sweep import MOVE_RECORD, RUN_LENGTH, PaperProposals, Proposals
 from pymc_ggm.samplers.decomposable.target import Workspace, log_density, new_target, new_workspace
-from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Plan, run_ladder
+from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Plan, Visits, run_ladder
 
 METHODS = ("auto", "add_delete", "data_driven", "alternate")
 
 
 class Draws(NamedTuple):
-    """Graphs as rows of bits, with their `DRAW_STATS`."""
+    """Graphs as rows of bits, with their `DRAW_STATS`.
+
+    ``means`` holds each pair's share of all the rounds, if that was asked for.
+    """
 
     graphs: Graph
     stats: np.ndarray
+    means: np.ndarray
 
     def edge_lists(self) -> np.ndarray:
         """Give the codes ``i * p + j`` by draw, padded with -1."""
@@ -46,13 +52,16 @@ class Engine:
         self.constraints = prior.constraints
         self.pairs = PairProposals(self.n_nodes, evidence)
         self.shares = shares_of()
-        self.n_moves = 0
+        self.jumps = np.zeros((0, 0), JUMP_PAIR)
+        self.record = np.zeros(len(MOVES), MOVE_RECORD)
+        self.n_moves, self.price = 0, 0.0
         self._stream, self._effort = new_stream(rng), np.zeros(1, np.int64)
         self._turn = np.zeros(1, np.int64)
-        self._serial = self._moves_learnt = 0
+        self._serial = self._n_scatters = 0
+        self._scatter_sum = np.empty(0)
         self._space: Workspace | None = None
         self.retarget(prior, evidence)
-        self.frozen = self.live
+        self.freeze(average=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_space": None}
@@ -60,7 +69,7 @@ class Engine:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Engine":
         # Targets and weights are large and never change, so copies share them.
         twin = copy.copy(self)
-        for name in ("pairs", "_stream", "_effort", "_turn"):
+        for name in ("pairs", "record", "_stream", "_effort", "_turn"):
             setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
         return twin
 
@@ -81,7 +90,10 @@ class Engine:
 
     def retarget(self, prior: GraphPrior, evidence: Sequence[Evidence]) -> None:
         self._serial += 1
-        self.live = new_target(prior, evidence, self._serial)
+        self.live, self._model = new_target(prior, evidence, self._serial), (prior, evidence)
+        scatters = np.array([data.scatter for data in evidence])
+        self._scatter_sum = self._scatter_sum + scatters if self._n_scatters else scatters
+        self._n_scatters += 1
         weights = []
         if self.method in ("add_delete", "alternate"):
             weights.append(equal_weights(self.n_nodes))
@@ -89,6 +101,20 @@ class Engine:
             weights.append(data_driven_weights(evidence, self.n_nodes))
         self.weights = np.array(weights).reshape(len(weights), 2, self.n_nodes, self.n_nodes)
         self.charge(1e-4 + 2e-8 * self.n_nodes**2)
+
+    def freeze(self, average: bool) -> bool:
+        """Set the hot replicas' target, and say whether that changed it."""
+        n_scatters, self._n_scatters = self._n_scatters, 0
+        if average and n_scatters > 1:
+            prior, evidence = self._model
+            means = zip(evidence, self._scatter_sum / n_scatters, strict=True)
+            self._serial += 1
+            self.frozen = new_target(
+                prior, [data._replace(scatter=mean) for data, mean in means], self._serial
+            )
+        elif n_scatters or not average:
+            self.frozen = self.live
+        return n_scatters > 0 or not average
 
     def ladder(self, graphs: Graph, betas: Sequence[float] | np.ndarray) -> Ladder:
         """Put copies of the graphs on new rungs."""
@@ -102,12 +128,18 @@ class Engine:
             graphs.copy(),
             np.zeros(size, TALLY),
             betas,
+            self.price * (1 - betas),
             penalties,
             np.zeros(size - 1),
             np.zeros(1, np.int64),
         )
         self.rescore(ladder, range(size))
         return ladder
+
+    def score(self, graph: Graph) -> float:
+        """Give a graph's log posterior; minus infinity if it is not allowed."""
+        lacks_edges = (self.live.required["words"] & ~graph["words"]).any()
+        return -math.inf if lacks_edges else log_density(self.live, self.space, graph)
 
     def rescore(self, ladder: Ladder, rungs: Sequence[int]) -> None:
         """Work out the tallies of some rungs afresh."""
@@ -118,32 +150,58 @@ class Engine:
             tally["n_edges"] = np.bitwise_count(graph["words"]).sum() // 2
             tally["lacking"] = np.bitwise_count(required & ~graph["words"]).sum() // 2
 
-    def run(self, ladder: Ladder, plan: Plan, n_draws: int = 1, kind: int | None = None) -> Draws:
+    def run(
+        self,
+        ladder: Ladder,
+        plan: Plan,
+        n_draws: int = 1,
+        kind: int | None = None,
+        average: bool = False,
+    ) -> Draws:
         """Make draws. ``kind`` keeps to one of the paper's moves where they would alternate."""
-        draws = Draws(
-            np.empty((n_draws, self.n_nodes), ladder.graphs.dtype), np.empty(n_draws, DRAW_STATS)
+        graphs = np.empty((n_draws, self.n_nodes), ladder.graphs.dtype)
+        stats, n_counted = np.empty(n_draws, DRAW_STATS), self.n_nodes * average
+        visits = Visits(
+            np.zeros(math.comb(n_counted, 2), np.int32), np.zeros(n_counted, graphs.dtype)
         )
-        proposals = Proposals(
-            np.cumsum(self.shares),
-            self.pairs.tables,
-            self.pairs.copies,
-            self.pairs.accepted,
-            self.weights if kind is None else self.weights[kind : kind + 1],
-            self._turn,
-        )
-        run_ladder(ladder, self.live, self.frozen, self.space, proposals, plan, *draws)
+        own = paper = None
+        if self.method == "auto":
+            pairs, shares = self.pairs, np.cumsum(self.shares)
+            own = Proposals(
+                shares, pairs.tables, pairs.weights, self.jumps, pairs.accepted, self.record
+            )
+        else:
+            weights = self.weights if kind is None else self.weights[kind : kind + 1]
+            paper = PaperProposals(weights, self._turn)
+        targets = self.live, self.frozen
+        run_ladder(ladder, *targets, self.space, own, paper, plan, graphs, stats, visits)
         self.n_moves += n_draws * plan.rounds * plan.moves * (plan.stop - plan.first)
-        return draws
+        means = np.divide(visits.totals, n_draws * plan.rounds, dtype=np.float32)
+        return Draws(graphs, stats, means)
 
-    def walk(self, ladder: Ladder, n_moves: int, n_draws: int = 1) -> Draws:
+    def walk(
+        self, ladder: Ladder, n_moves: float, n_draws: int = 1, average: bool = False
+    ) -> Draws:
         """Make draws from a ladder's first rung alone."""
-        return self.run(ladder, Plan(1, max(int(n_moves), 1), 0, 1, False), n_draws)
+        plan = Plan(1, max(int(n_moves), 1), 0, 1, False)
+        return self.run(ladder, plan, n_draws, average=average)
+
+    def walk_for(self, ladder: Ladder, effort: float) -> float:
+        """Move the first rung for about this effort, and give the effort of one move."""
+        end, n_moves = self.effort + effort, 4 * RUN_LENGTH
+        while True:
+            before = self.effort
+            self.walk(ladder, n_moves)
+            each = (self.effort - before) / n_moves
+            if self.effort >= end - max(RUN_LENGTH * each, effort / 10):
+                return each
+            n_moves = min(8 * n_moves, int((end - self.effort) / each))
 
     def adapt_proposals(self) -> None:
-        if self.method == "auto" and self.n_moves > self._moves_learnt:
-            self.pairs.learn(self.n_moves - self._moves_learnt)
-            self._moves_learnt = self.n_moves
-            self.charge(1e-7 * self.n_nodes**2)
+        if self.record["tries"].any():
+            self.pairs.learn(self.record["tries"][ON_PAIR])
+            self.record = np.zeros_like(self.record)
+            self.charge(3e-4 + 1e-8 * self.n_nodes**2)
 
     def random_start(self) -> Ladder:
         """Give one rung with an allowed sparse graph, made by flips that ignore the score."""

@@ -37,7 +37,7 @@ class DecomposablePrior:
     """
 
     graphs: ClassVar[str] = "decomposable"
-    averages_moves: ClassVar[bool] = False
+    averages_moves: ClassVar[bool] = True
 
     name: str
     tau: float | None
@@ -95,7 +95,7 @@ class DecomposablePrior:
     def sampler(
         self, scatter: Scatter, rng: np.random.Generator, chain: int
     ) -> DecomposableSampler:
-        return DecomposableSampler(self, scatter, rng, self.step)
+        return DecomposableSampler(self, scatter, rng, self.step, favours_cliques=chain % 2 == 0)
 
     def paper_sampler(self, scatter: Scatter, rng: np.random.Generator) -> DecomposableSampler:
         start = backward_selection(self.graph_prior(), self.evidence(*scatter), rng)
@@ -103,7 +103,7 @@ class DecomposablePrior:
         return DecomposableSampler(self, scatter, rng, method, start)
 
     def load_kernels(self) -> None:
-        warm_kernels(self.constraints.n_nodes)
+        warm_kernels(self.constraints.n_nodes, self.step)
 
     def saem_starts(self, scatter: Scatter, n_starts: int) -> tuple[np.ndarray, np.ndarray, float]:
         variance = float(np.diag(scatter.matrix).min()) / scatter.n

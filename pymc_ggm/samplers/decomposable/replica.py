@@ -15,7 +15,7 @@ TALLY = np.dtype(
 
 
 class Replica(NamedTuple):
-    """A graph whose log density is ``beta * score - penalty * lacking``.
+    """A graph whose log density is ``beta * score - price * n_edges - penalty * lacking``.
 
     The penalty is infinite except in the hot replicas that bridge gaps between allowed graphs.
     """
@@ -23,6 +23,7 @@ class Replica(NamedTuple):
     graph: Graph
     tally: Any
     beta: float
+    price: float
     penalty: float
 
 
@@ -36,6 +37,12 @@ class Flip(NamedTuple):
 
 
 @inlined
+def heated(replica: Replica, score: float, n_edges: int) -> float:
+    """Give the change in a replica's log density, from those in its score and its edge count."""
+    return replica.beta * score - replica.price * n_edges
+
+
+@inlined
 def weigh_flip(
     replica: Replica, target: Target, space: Workspace, i: int, j: int, common: VertexSet
 ) -> Flip:
@@ -44,8 +51,8 @@ def weigh_flip(
     score = step * edge_gain(target, space, i, j, common)
     score += weights[np.uint64(n_edges + step)] - weights[np.uint64(n_edges)]
     if j in neighbours(target.required, i):
-        return Flip(replica.beta * score + replica.penalty * step, score, step, -step)
-    return Flip(replica.beta * score, score, step, 0)
+        return Flip(heated(replica, score, step) + replica.penalty * step, score, step, -step)
+    return Flip(heated(replica, score, step), score, step, 0)
 
 
 @inlined

@@ -5,22 +5,29 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
 from pymc_ggm.chordal.prior import GraphPrior
-from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.hiw import draw_precision, mean_precision_trace
+from pymc_ggm.gaussian.hiw import draw_precision
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.samplers.batches import Batches
+from pymc_ggm.samplers.decomposable.engine import Draws
+from pymc_ggm.samplers.decomposable.mean_trace import mean_trace
+from pymc_ggm.samplers.decomposable.modes import CliqueSearch, explore
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
-from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time, walk_for
+from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time
 from pymc_ggm.samplers.protocol import Statistics
 from pymc_ggm.samplers.trace import Arrays, Trace, joined, widened
 
 # Graphs are held as rows of bits for at most this many bytes before they become edge lists.
 _BUFFER_BYTES = 2**23
 _USUAL_MOVE_EFFORT = 1e-7
+# A batch costs Python this much, and as much again for every so many pairs.
+_BATCH_EFFORT, _PAIRS_A_BATCH_EFFORT = 6e-5, 20_000
 # In a run of fewer autocorrelation times every chain looks slow, and rungs only thin it out.
 _LEAST_TIMES_TO_HEAT = 1000
 
@@ -29,19 +36,6 @@ class HyperInverseWishartPrior(Protocol):
     def graph_prior(self) -> GraphPrior: ...
 
     def evidence(self, scatter: np.ndarray, n: float) -> Evidence: ...
-
-
-@compiled()
-def _mean_trace(edge_lists: np.ndarray, df: float, location: np.ndarray) -> float:
-    n_nodes, total = len(location), 0.0
-    for codes in edge_lists:
-        adjacency = np.zeros((n_nodes, n_nodes), np.int8)
-        for code in codes:
-            if code >= 0:
-                i, j = divmod(code, n_nodes)
-                adjacency[i, j] = adjacency[j, i] = 1
-        total += mean_precision_trace(adjacency, df, location)
-    return total / len(edge_lists)
 
 
 class DecomposableSampler(TemperedChain):
@@ -54,10 +48,13 @@ class DecomposableSampler(TemperedChain):
         rng: np.random.Generator,
         method: str,
         start: np.ndarray | None = None,
+        favours_cliques: bool = False,
     ) -> None:
         self._evidence = prior.evidence(*scatter)
         super().__init__(prior.graph_prior(), [self._evidence], rng=rng, method=method, start=start)
         self.move_effort = _USUAL_MOVE_EFFORT
+        self.favours_cliques = favours_cliques
+        self._starts_crowded = favours_cliques and method == "auto"
 
     @property
     def effort(self) -> float:
@@ -75,22 +72,32 @@ class DecomposableSampler(TemperedChain):
         self.retarget(prior.graph_prior(), [self._evidence])
 
     def sample(self, n_draws: int, moves: int) -> Trace:
-        at_once = max(_BUFFER_BYTES // self.ladder.graphs[0].nbytes, 1)
-        sizes = np.diff([*range(0, n_draws, at_once), n_draws])
-        return joined([self._buffered(size, moves) for size in sizes])
+        n_pairs = math.comb(self.engine.n_nodes, 2)
+        overhead = _BATCH_EFFORT * (1 + n_pairs / _PAIRS_A_BATCH_EFFORT)
+        # Errors need many batches, but each should far outweigh its overhead.
+        n_batches = min(n_draws * moves * self.move_effort / overhead / 3, Batches.wanted(n_pairs))
+        n_batches = max(n_batches, 1 + n_draws * self.ladder.graphs[0].nbytes / _BUFFER_BYTES)
+        ends = np.linspace(0, n_draws, min(int(n_batches), n_draws) + 1).round().astype(int)
+        self.charge((len(ends) - 1) * overhead)
+        return joined([self._batch(size, moves) for size in np.diff(ends).tolist()])
 
-    def _buffered(self, n_draws: int, moves: int) -> Trace:
+    def _measured(self, n_draws: int, moves: int, average: bool) -> Draws:
         effort, n_moves = self.effort, self.engine.n_moves
-        draws = self.run(n_draws, moves)
+        draws = self.run(n_draws, moves, average)
         self.move_effort = (self.effort - effort) / (self.engine.n_moves - n_moves)
-        self.charge(n_draws * self.engine.n_nodes * 1e-7)
+        return draws
+
+    def _batch(self, n_draws: int, moves: int) -> Trace:
+        draws = self._measured(n_draws, moves, average=True)
+        self.charge(n_draws * self.engine.n_nodes * 3e-8)
         stats = {
             "lp": draws.stats["log_posterior"],
             "acceptance_rate": draws.stats["acceptance_rate"],
             "round_trips": draws.stats["round_trips"],
             "temperatures": np.full(n_draws, self.n_rungs),
         }
-        return Trace(draws.edge_lists(), stats)
+        batches = Batches(draws.means[None], np.array([float(n_draws * moves)]))
+        return Trace(draws.edge_lists(), stats, batches=batches)
 
     def moves_a_turn(self, effort: float) -> float:
         return max(effort / _USUAL_MOVE_EFFORT, 2 * math.comb(self.engine.n_nodes, 2))
@@ -105,7 +112,7 @@ class DecomposableSampler(TemperedChain):
         self._measure_move()
 
     def _measure_move(self) -> None:
-        self.move_effort = walk_for(self.engine, self.ladder, 1e-5 * self.engine.n_nodes)
+        self.move_effort = self.engine.walk_for(self.ladder, 1e-5 * self.engine.n_nodes)
 
     def hotter_betas(self, effort_left: float) -> np.ndarray | None:
         is_short = effort_left < _LEAST_TIMES_TO_HEAT * short_time(self.engine.n_nodes)
@@ -124,31 +131,53 @@ class DecomposableSampler(TemperedChain):
 
     def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
         self.refreeze()
-        edge_lists = self.sample(n_draws, moves).edge_lists
-        evidence, n_nodes = self._evidence, self.engine.n_nodes
+        engine, evidence, n_nodes = self.engine, self._evidence, self.engine.n_nodes
+        if self._starts_crowded:
+            self._crowd(n_draws * moves * self.move_effort)
+        graphs = self._measured(n_draws, moves, average=False).graphs
         if rng is None:
             df = float(evidence.delta + evidence.n)
-            trace = _mean_trace(edge_lists, df, evidence.posterior_location)
+            trace = mean_trace(graphs, df, engine.live.terms.locations[0], engine.space)
         else:
-            edge_lists, trace = edge_lists[-1:], np.trace(self.precision(rng))
-        self.charge(len(edge_lists) * (5e-7 * n_nodes + 4e-9 * n_nodes**2))
-        n_edges = np.count_nonzero(edge_lists >= 0) / len(edge_lists)
+            graphs, trace = graphs[-1:], np.trace(self.precision(rng))
+        self.charge(3 * _BATCH_EFFORT)
+        n_edges = np.bitwise_count(graphs["words"]).sum() / 2 / len(graphs)
         return Statistics(n_edges, evidence.delta * n_nodes + 2 * n_edges, trace)
+
+    def _crowd(self, effort: float) -> None:
+        """Take up the cliques that would pay at another r, so that SAEM can find that maximum."""
+        self._starts_crowded, engine = False, self.engine
+        graph = explore(engine, self.ladder.graphs[0], effort).graph
+        self.ladder.graphs[:] = CliqueSearch(engine, effort).crowd(graph)
+        engine.rescore(self.ladder, range(self.n_rungs))
+
+    def log_evidence(self, effort: float) -> float:
+        return explore(self.engine, self.ladder.graphs[0], effort).log_weight
 
     @staticmethod
     def save(samplers: Sequence["DecomposableSampler"]) -> Arrays:
         ladders = [sampler.ladder for sampler in samplers]
         sizes = [len(ladder.betas) for ladder in ladders]
         edges = widened([to_edge_lists(unpack(ladder.graphs)) for ladder in ladders])
-        return {
+        state = {
             "replica_chain": np.repeat(np.arange(len(ladders)), sizes),
             "replica_beta": np.concatenate([ladder.betas for ladder in ladders]),
             "replica_edges": np.concatenate(edges),
         }
+        jumps = [sampler.engine.jumps for sampler in samplers]
+        if any(map(len, jumps)):
+            padded = np.zeros((len(jumps), *np.max([own.shape for own in jumps], 0)), JUMP_PAIR)
+            for wide, own in zip(padded, jumps, strict=True):
+                wide[: len(own), : own.shape[1]] = own
+            state["jumps"] = structured_to_unstructured(padded)
+        return state
 
     def restore(self, state: Arrays, chain: int) -> None:
         self.refreeze()
         own = state["replica_chain"] == chain
         graphs = pack(to_adjacency(state["replica_edges"][own], self.engine.n_nodes))
         self.ladder = self.engine.ladder(graphs, state["replica_beta"][own])
+        if "jumps" in state:
+            jumps = unstructured_to_structured(state["jumps"][chain], JUMP_PAIR)
+            self.engine.jumps = jumps[jumps["j"].any(axis=1)]
         self._measure_move()

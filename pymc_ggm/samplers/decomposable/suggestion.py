@@ -6,13 +6,20 @@ import numpy as np
 
 from pymc_ggm.compiled.jit import inlined
 
+# A pair on which two modes differ, and the chance of its edge in each. A pair of zeros is padding.
+JUMP_PAIR = np.dtype([("i", np.int64), ("j", np.int64), ("here", float), ("there", float)])
+
 
 class Suggestion(NamedTuple):
-    """The pair i, j, drawn in proportion to ``copies``. A move that picks its own ignores it."""
+    """The pair i, j, drawn in proportion to ``weights``; and one row of `JUMP_PAIR` a jump.
+
+    A move takes what it needs of these.
+    """
 
     i: int
     j: int
-    copies: np.ndarray
+    weights: np.ndarray
+    jumps: np.ndarray
 
 
 @inlined

@@ -14,52 +14,77 @@ from pymc_ggm.samplers.decomposable.target import Target, Workspace
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
+# In a table of pairs ``i << 16 | j``, this slot stands for one that is drawn uniformly.
+ANY_PAIR = 0
+
+MOVE_RECORD = np.dtype([("tries", np.int64), ("successes", np.int64), ("effort", np.int64)])
 
 
 class Proposals(NamedTuple):
-    """The mix of moves: the paper's if there are ``weights``, else the default one.
+    """The default mix of moves.
 
-    A move on a pair picks it from its own row of ``pairs``, in which a useful pair has many
-    ``copies``. The rows do not depend on the graph. ``accepted`` counts successes by move and
-    pair. The paper's moves take their ``weights`` in ``turn``.
+    A move on a pair picks it from its own row of ``tables``, with the chances ``weights``.
+    ``accepted`` counts successes by row and pair, and ``record`` is each move's `MOVE_RECORD`.
     """
 
     cumulative_shares: np.ndarray
-    pairs: np.ndarray
-    copies: np.ndarray
+    tables: np.ndarray
+    weights: np.ndarray
+    jumps: np.ndarray
     accepted: np.ndarray
+    record: np.ndarray
+
+
+class PaperProposals(NamedTuple):
+    """The paper's moves, which take their ``weights`` in ``turn``."""
+
     weights: np.ndarray
     turn: np.ndarray
+
+
+@routine
+def paper_sweep(
+    replica: Replica, target: Target, space: Workspace, proposals: PaperProposals, n_moves: int
+) -> int:
+    """Make the paper's moves and count the successes. With one set of weights it is reversible."""
+    n_nodes, successes = len(replica.graph), 0
+    for _ in range(n_moves):
+        proposals.turn[0] = (proposals.turn[0] + 1) % len(proposals.weights)
+        successes += add_or_delete(replica, target, space, proposals.weights[proposals.turn[0]])
+    space.effort[0] += n_moves * n_nodes * (30 + n_nodes)
+    return successes
 
 
 @routine
 def sweep(
     replica: Replica, target: Target, space: Workspace, proposals: Proposals, n_moves: int
 ) -> int:
-    """Make some moves and count the successes.
-
-    With a power of two for ``n_moves`` and at most one set of weights, the whole is reversible.
-    """
-    n_nodes, successes = len(replica.graph), 0
-    if len(proposals.weights):
-        for _ in range(n_moves):
-            proposals.turn[0] = (proposals.turn[0] + 1) % len(proposals.weights)
-            successes += add_or_delete(replica, target, space, proposals.weights[proposals.turn[0]])
-        space.effort[0] += n_moves * n_nodes * (100 + 3 * n_nodes)
-        return successes
-
+    """Make moves and count the successes. With a power of two of them, the whole is reversible."""
+    n_nodes, total = len(replica.graph), 0
     for done in range(0, n_moves, RUN_LENGTH):
         kind, position = 0, uniform(space.stream)
         while kind < len(PAIR_ROW) - 1 and position > proposals.cumulative_shares[kind]:
             kind += 1
-        row = PAIR_ROW[kind]
-        table, copies = proposals.pairs[row], proposals.copies[row]
-        for _ in range(min(RUN_LENGTH, n_moves - done)):
-            code = 0 if row < 0 else np.int64(table[np.uint64(below(space.stream, len(table)))])
-            i, j = code >> 16, code & 0xFFFF
-            if attempt_move(kind, replica, target, space, Suggestion(i, j, copies)):
+        row, n_tries = PAIR_ROW[kind], min(RUN_LENGTH, n_moves - done)
+        table, weights = proposals.tables[row], proposals.weights[row]
+        before, successes = space.effort[0], 0
+        for _ in range(n_tries):
+            i = j = 0
+            if row >= 0:
+                code = np.int64(table[np.uint64(below(space.stream, len(table)))])
+                i, j = code >> 16, code & 0xFFFF
+                if code == ANY_PAIR:
+                    i, j = below(space.stream, n_nodes), below(space.stream, n_nodes - 1)
+                    j += j >= i
+            suggestion = Suggestion(i, j, weights, proposals.jumps)
+            if attempt_move(kind, replica, target, space, suggestion):
                 successes += 1
                 if row >= 0:
                     proposals.accepted[row, pair_index(n_nodes, i, j)] += 1
-    space.effort[0] += n_moves * int(30 + 8 * n_nodes**0.5 + 0.45 * n_nodes)
-    return successes
+        space.effort[0] += n_tries * (30 + n_nodes // 16)
+        record = proposals.record[kind]
+        record.tries += n_tries
+        record.successes += successes
+        record.effort += space.effort[0] - before
+        total += successes
+    return total

@@ -8,9 +8,10 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, VertexSet, fingerprint, neighbours, nothing, only, pack
 from pymc_ggm.chordal.legal import legal_deletions
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.search import search_order
 from pymc_ggm.compiled.jit import inlined, kernel, routine
-from pymc_ggm.gaussian.gain import GainTerms, gain_terms, likelihood_gain
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.gaussian.gain import GainTerms, empty_score, gain_terms, likelihood_gain
+from pymc_ggm.gaussian.score import Evidence
 
 _CACHE_ENTRY = np.dtype([("key", np.int64), ("gain", np.float64)])
 
@@ -35,6 +36,7 @@ class Workspace(NamedTuple):
     stream: np.ndarray
     effort: np.ndarray
     cache: np.ndarray
+    order: np.ndarray
     members: np.ndarray
     factor: np.ndarray
     legal: Graph
@@ -49,13 +51,12 @@ def new_target(prior: GraphPrior, evidence: Sequence[Evidence], serial: int) -> 
     by_pair = prior.log_weight_by_pair()
     if by_pair is not None:
         pair_gain += by_pair
-    empty = np.zeros((n_nodes, n_nodes), np.int8)
     return Target(
         terms,
         pair_gain,
         prior.log_weight_by_count(np.arange(prior.n_pairs + 1)),
         pack(constraints.required),
-        float(sum(log_marginal_likelihood(empty, data) for data in evidence)),
+        float(sum(empty_score(data) for data in evidence)),
         (serial % (2**31 - 1) + 1) << 32,
     )
 
@@ -67,6 +68,7 @@ def new_workspace(n_nodes: int, stream: np.ndarray, effort: np.ndarray) -> Works
         stream,
         effort,
         np.zeros(2**cache_bits, _CACHE_ENTRY),
+        np.empty(n_nodes, np.int64),
         np.empty(n_nodes, np.int64),
         np.empty((n_nodes, n_nodes)),
         pack(np.zeros((n_nodes, n_nodes), bool)),
@@ -91,42 +93,30 @@ def edge_gain(target: Target, space: Workspace, i: int, j: int, common: VertexSe
     i, j = min(i, j), max(i, j)
     key = fingerprint(common, target.salt | i << 16 | j)
     entry = space.cache[np.uint64(key & (len(space.cache) - 1))]
-    space.effort[0] += 25
+    space.effort[0] += 12
     if entry.key != key:
         gain = _gain_of_set(target.terms, space.members, space.factor, i, j, common)
         entry.key, entry.gain = key, gain + target.pair_gain[i, j]
         size = len(common) + 2
-        space.effort[0] += len(target.terms.dfs) * (100 + size * size * (40 + size) // 10)
+        space.effort[0] += len(target.terms.dfs) * (70 + size * size * (30 + size) // 12)
     return entry.gain
-
-
-@inlined
-def most_attached(graph: Graph, candidates: VertexSet, placed: VertexSet) -> int:
-    """Give the next vertex of a maximum cardinality search; its placed neighbours are complete."""
-    best, most = -1, -1
-    for vertex in candidates:
-        attached = len(neighbours(graph, vertex) & placed)
-        if attached > most:
-            best, most = vertex, attached
-    return best
 
 
 @kernel
 def log_density(target: Target, space: Workspace, graph: Graph) -> float:
-    """Score a whole graph, by adding its edges in an order that keeps it chordal."""
-    placed, waiting = nothing(graph), nothing(graph)
-    total, n_edges = target.empty_score, 0
-    for root in range(len(graph)):
-        waiting |= only(graph, root) - placed
-        while waiting:
-            vertex = most_attached(graph, waiting, placed)
-            joined = nothing(graph)
-            for parent in neighbours(graph, vertex) & placed:
-                total += edge_gain(target, space, vertex, parent, joined)
-                joined |= only(graph, parent)
-                n_edges += 1
-            placed |= only(graph, vertex)
-            waiting = (waiting | neighbours(graph, vertex)) - placed
+    """Score a graph by adding its edges in an order that keeps it chordal; if none does, -inf."""
+    search_order(graph, space.order)
+    space.effort[0] += len(graph) * (20 + len(graph) // 4)
+    placed, total, n_edges = nothing(graph), target.empty_score, 0
+    for vertex in space.order:
+        joined = nothing(graph)
+        for parent in neighbours(graph, vertex) & placed:
+            if joined - neighbours(graph, parent):
+                return -np.inf
+            total += edge_gain(target, space, vertex, parent, joined)
+            joined |= only(graph, parent)
+            n_edges += 1
+        placed |= only(graph, vertex)
     return total + target.count_weight[n_edges]
 
 

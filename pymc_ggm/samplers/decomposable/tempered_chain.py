@@ -75,6 +75,8 @@ class TemperedChain:
         self.engine = Engine(prior, evidence, method, rng)
         self.autocorrelation_time = math.inf
         self._vetting = DelayedAcceptance(np.random.default_rng(rng.integers(2**63)))
+        # Chains split between modes of like weight, so that a failure to cross them shows.
+        self.favours_cliques = bool(rng.integers(2))
         self._tuning_draws = 0
         self._keeps_graph = start is not None
         betas = np.geomspace(1, DEFAULT_HOTTEST, 4 if tempering else 1)
@@ -104,18 +106,23 @@ class TemperedChain:
         self.engine.retarget(prior, evidence)
         self.engine.rescore(self.ladder, [0])
 
-    def refreeze(self) -> None:
-        """Let the hot replicas catch up with the cold one's posterior. For tuning only."""
-        if self.engine.frozen.salt != self.engine.live.salt:
-            self.engine.frozen = self.engine.live
+    def refreeze(self, average: bool = False) -> None:
+        """Let the hot replicas catch up with the cold one's posterior. For tuning only.
+
+        With ``average`` they take the mean of its recent scatters, which is nearer to later ones.
+        """
+        if self.engine.freeze(average):
             self.engine.rescore(self.ladder, range(1, self.n_rungs))
 
     def warm_up(self, budget: float = math.inf) -> None:
-        """Start afresh: anneal, and choose the ladder. The paper's moves need neither."""
+        """Take the best of the present graph and fresh starts, and choose the ladder.
+
+        The paper's moves do neither.
+        """
         self.refreeze()
         if self.engine.method == "auto":
             self.ladder, self.autocorrelation_time = choose_ladder(
-                self.engine, self.tempering, budget
+                self.engine, self.ladder.graphs[0], self.tempering, self.favours_cliques, budget
             )
 
     def set_betas(self, betas: np.ndarray) -> None:
@@ -125,7 +132,7 @@ class TemperedChain:
 
     def adapt(self) -> None:
         """Learn from the moves since the last call. For tuning only."""
-        self.refreeze()
+        self.refreeze(average=self.n_rungs > 1)
         self.engine.adapt_proposals()
         self.ladder = respace(self.engine, self.ladder)
 
@@ -135,13 +142,13 @@ class TemperedChain:
             return min(max(n_nodes**2, 100), 500)
         return min((50 if self.n_rungs > 1 else 15) * n_nodes**2 + 500, 60_000)
 
-    def run(self, n_draws: int, moves: int | None = None) -> Draws:
+    def run(self, n_draws: int, moves: int | None = None, average: bool = False) -> Draws:
         """Make draws without tuning."""
         moves = moves or self.moves or self.default_moves()
         per_rung = max(moves // self.n_rungs, 1)
-        rounds = 1 if self.n_rungs == 1 else math.ceil(per_rung / (32 + 4 * self.engine.n_nodes))
+        rounds = math.ceil(per_rung / (32 + 4 * self.engine.n_nodes))
         plan = Plan(rounds, per_rung // rounds, 0, self.n_rungs, True)
-        return self.engine.run(self.ladder, plan, n_draws)
+        return self.engine.run(self.ladder, plan, n_draws, average=average)
 
     def draw(self, tune: bool, correction: Correction | None = None) -> Info:
         """Make one draw. ``correction`` gives any further term of a graph's log density."""

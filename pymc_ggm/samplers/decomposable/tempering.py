@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ggm.chordal.bitset import Graph, neighbours, set_neighbours
+from pymc_ggm.chordal.bitset import Graph, copy_graph, neighbours, set_neighbours
 from pymc_ggm.compiled.jit import inlined, kernel
 from pymc_ggm.compiled.random import accepts
 from pymc_ggm.samplers.decomposable.replica import Replica
-from pymc_ggm.samplers.decomposable.sweep import Proposals, sweep
+from pymc_ggm.samplers.decomposable.suggestion import pair_index
+from pymc_ggm.samplers.decomposable.sweep import PaperProposals, Proposals, paper_sweep, sweep
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, log_density
 
 _NEW, _LEAVING_COLD, _RETURNING = range(3)
@@ -33,6 +34,7 @@ class Ladder(NamedTuple):
     graphs: Graph
     tallies: np.ndarray
     betas: np.ndarray
+    prices: np.ndarray
     penalties: np.ndarray
     rejections: np.ndarray
     rounds: np.ndarray
@@ -49,6 +51,28 @@ class Plan(NamedTuple):
     first: int
     stop: int
     cold_trades: bool
+
+
+class Visits(NamedTuple):
+    """By pair, the rounds after which the cold replica held its edge. Empty, it counts nothing.
+
+    ``last`` starts as the graph with no edge.
+    """
+
+    totals: np.ndarray
+    last: Graph
+
+
+@inlined
+def _count_visit(visits: Visits, graph: Graph, rounds_left: int) -> None:
+    """Credit a change for all the rounds that are left, so that other pairs cost nothing."""
+    for i in range(len(visits.last)):
+        row = neighbours(graph, i)
+        for j in row ^ neighbours(visits.last, i):
+            if i < j:
+                change = rounds_left if j in row else -rounds_left
+                visits.totals[pair_index(len(graph), i, j)] += change
+        set_neighbours(visits.last, i, row)
 
 
 @inlined
@@ -73,15 +97,15 @@ def _try_trade(ladder: Ladder, rung: int, live: Target, frozen: Target, space: W
     if rung == 0 and live.salt != frozen.salt:
         rising = log_density(frozen, space, ladder.graphs[0])
         sinking = log_density(live, space, ladder.graphs[1])
-    lack = 0.0
+    tolls = (ladder.prices[rung] - ladder.prices[rung + 1]) * (colder.n_edges - hotter.n_edges)
     if colder.lacking != hotter.lacking:
         stricter = ladder.penalties[rung] - ladder.penalties[rung + 1]
-        lack = stricter * (colder.lacking - hotter.lacking)
+        tolls += stricter * (colder.lacking - hotter.lacking)
     beta, hotter_beta = ladder.betas[rung], ladder.betas[rung + 1]
     # The ladder is tuned on the frozen target alone: no rung can close the gap to the live one.
-    spacing = (beta - hotter_beta) * (hotter.score - rising) + lack
+    spacing = (beta - hotter_beta) * (hotter.score - rising) + tolls
     ladder.rejections[rung] += 1 - math.exp(min(spacing, 0.0))
-    log_ratio = beta * (sinking - colder.score) + hotter_beta * (rising - hotter.score) + lack
+    log_ratio = beta * (sinking - colder.score) + hotter_beta * (rising - hotter.score) + tolls
     if (rung + ladder.rounds[0]) % 2 == 0 and accepts(space.stream, log_ratio):
         _trade(ladder, rung, sinking, rising)
 
@@ -102,12 +126,18 @@ def run_ladder(
     live: Target,
     frozen: Target,
     space: Workspace,
-    proposals: Proposals,
+    proposals: Proposals | None,
+    paper_proposals: PaperProposals | None,
     plan: Plan,
     draws: Graph,
     stats: np.ndarray,
+    visits: Visits,
 ) -> None:
-    """Fill ``draws`` with the cold replica's graph and ``stats`` with its `DRAW_STATS`."""
+    """Fill ``draws`` with the cold replica's graph and ``stats`` with its `DRAW_STATS`.
+
+    One kind of proposals is None, and numba compiles only the other.
+    """
+    rounds_left = len(draws) * plan.rounds
     top = len(ladder.tallies) - 1
     for draw in range(len(draws)):
         accepted = round_trips = 0
@@ -117,17 +147,24 @@ def run_ladder(
                     ladder.graphs[rung],
                     ladder.tallies[rung],
                     ladder.betas[rung],
+                    ladder.prices[rung],
                     ladder.penalties[rung],
                 )
-                successes = sweep(replica, frozen if rung else live, space, proposals, plan.moves)
+                target, successes = frozen if rung else live, 0
+                if proposals is not None:
+                    successes = sweep(replica, target, space, proposals, plan.moves)
+                if paper_proposals is not None:
+                    successes = paper_sweep(replica, target, space, paper_proposals, plan.moves)
                 accepted += 0 if rung else successes
             if plan.cold_trades:
                 round_trips += _completes_round_trip(ladder)
                 ladder.rounds[0] += 1
             for rung in range(0 if plan.cold_trades else 1, min(max(plan.stop, 1), top)):
                 _try_trade(ladder, rung, live, frozen, space)
-        for vertex in range(draws.shape[1]):
-            set_neighbours(draws[draw], vertex, neighbours(ladder.graphs[0], vertex))
+            _count_visit(visits, ladder.graphs[0], rounds_left)
+            rounds_left -= 1
+            space.effort[0] += (top + 1) * (20 + 2 * draws.shape[1])
+        copy_graph(ladder.graphs[0], draws[draw])
         stats[draw].log_posterior = ladder.tallies[0].score
         stats[draw].acceptance_rate = accepted / max(plan.rounds * plan.moves, 1)
         stats[draw].round_trips = round_trips

@@ -1,7 +1,8 @@
 """Finding out how hot a chain must run, and spacing its ladder.
 
-A few pilot chains leave different graphs and are heated until they mix: until short batches of all
-of them agree on every edge. If they do so cold, the chain needs no tempering.
+A few pilot chains leave different graphs, and a search adds the modes that none of them would find.
+Those in modes that matter are heated until they mix: until short batches of all of them agree on
+every edge. If they do so cold, the chain needs no tempering.
 """
 
 import math
@@ -9,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ggm.chordal.bitset import Graph, pack
 from pymc_ggm.samplers.decomposable.engine import Engine
+from pymc_ggm.samplers.decomposable.modes import ALIKE, CliqueSearch, Mode, explore, jumps_between
 from pymc_ggm.samplers.decomposable.tempering import Ladder
 
 # Each is about 0.8 of the last. Hotter than these, graphs grow dense and moves slow.
@@ -27,6 +30,10 @@ _FIRST_TRIAL_SHARE = 0.1
 _WORST_EDGES = 5
 # Small graphs get more pilot chains, which cost little there and are less likely to share a mode.
 _FEWEST_PILOTS, _MOST_PILOTS, _NODES_IN_ALL_PILOTS = 2, 6, 60
+# Up to this size, one more leaves the complete graph.
+_SMALL_ENOUGH_TO_FILL = 16
+# A graph this many spreads of the score below a mode, and `ALIKE` more, is not in it.
+_SPREADS = 4
 # Proposals are adapted this often in a burn-in, which may take a quarter of the budget.
 _BURN_IN_STAGES, _BURN_IN_SHARE = 3, 0.25
 # Round trips for a given effort are flat around one half (Syed and others 2022).
@@ -66,22 +73,10 @@ def short_time(n_nodes: int) -> float:
     return min(1.2e-5 * n_nodes**2, 0.01 * max(1.0, n_nodes / 100))
 
 
-def walk_for(engine: Engine, ladder: Ladder, effort: float) -> float:
-    """Move the first rung for about this effort, and give the effort of one move."""
-    end, n_moves = engine.effort + effort, 16
-    while True:
-        before = engine.effort
-        engine.walk(ladder, n_moves)
-        each = (engine.effort - before) / n_moves
-        if engine.effort >= end - 16 * each:
-            return each
-        n_moves = min(4 * n_moves, int((end - engine.effort) / each))
-
-
 def _burn_in(engine: Engine, pilots: list[Ladder], effort: float) -> None:
     for _ in range(_BURN_IN_STAGES):
         for pilot in pilots:
-            walk_for(engine, pilot, effort)
+            engine.walk_for(pilot, effort)
         engine.adapt_proposals()
 
 
@@ -89,7 +84,7 @@ def _trial(engine: Engine, pilots: list[Ladder], beta: float, batch: float) -> T
     shares, spreads, counts = [], [], []
     for pilot in pilots:
         pilot.betas[0] = beta
-        each = walk_for(engine, pilot, _BURN_IN_BATCHES * batch)
+        each = engine.walk_for(pilot, _BURN_IN_BATCHES * batch)
         n_moves = int(batch / each / _DRAWS_A_BATCH)
         draws = engine.walk(pilot, n_moves, _BATCHES * _DRAWS_A_BATCH)
         shares += list(draws.edge_lists().reshape(_BATCHES, -1))
@@ -102,18 +97,53 @@ def _trial(engine: Engine, pilots: list[Ladder], beta: float, batch: float) -> T
     return Trial(4 * worst * batch, float(np.mean(spreads)), float(np.mean(counts)))
 
 
-def choose_ladder(engine: Engine, tempering: bool | None, budget: float = math.inf) -> WarmStart:
-    """Warm a chain up from random graphs, within about ``budget`` nominal seconds."""
+def _starts(engine: Engine, present: Graph) -> list[Ladder]:
+    """Give pilot chains: a random one first, and then others from all sides."""
+    n_nodes = engine.n_nodes
+    n_pilots = np.clip(_NODES_IN_ALL_PILOTS // n_nodes, _FEWEST_PILOTS, _MOST_PILOTS)
+    pilots = [engine.random_start() for _ in range(n_pilots - 1)]
+    pilots.append(engine.ladder(present[None], [1.0]))
+    if n_nodes <= _SMALL_ENOUGH_TO_FILL:
+        complete = pack(1 - np.eye(n_nodes))
+        if np.isfinite(engine.score(complete)):
+            pilots.insert(1, engine.ladder(complete[None], [1.0]))
+    return pilots
+
+
+def _is_far_below(score: float, mode: Mode) -> bool:
+    return score < mode.score - ALIKE - _SPREADS * mode.spread
+
+
+def _gather(engine: Engine, pilots: list[Ladder], effort: float, favours_cliques: bool) -> Mode:
+    """Find the heaviest mode, and put the first pilot and all that are far below in it."""
+    modes = [explore(engine, pilot.graphs[0], effort) for pilot in pilots]
+    search = CliqueSearch(engine, effort)
+    # From a sparse start the search meets each clique's mode from outside, and learns a jump.
+    best = search.climb(modes[0], favours_cliques)
+    other = max(modes, key=lambda mode: mode.log_weight)
+    if other.log_weight > best.log_weight + ALIKE:
+        best = search.climb(other, favours_cliques)
+    engine.jumps = jumps_between(search.rivals, engine.constraints.required)
+    for index, mode in enumerate(modes):
+        is_lost = index == 0 or _is_far_below(mode.log_weight - best.log_weight + best.score, best)
+        pilots[index] = engine.ladder((best if is_lost else mode).graph[None], [1.0])
+    return best
+
+
+def choose_ladder(
+    engine: Engine, present: Graph, tempering: bool | None, favours_cliques: bool, budget: float
+) -> WarmStart:
+    """Warm a chain up from its present graph and others, in about ``budget`` nominal seconds."""
     good = short_time(engine.n_nodes)
     batch = _TIMES_A_BATCH * good
-    n_pilots = np.clip(_NODES_IN_ALL_PILOTS // engine.n_nodes, _FEWEST_PILOTS, _MOST_PILOTS)
-    pilots = [engine.random_start() for _ in range(n_pilots)]
+    pilots = _starts(engine, present)
     trial_effort = len(pilots) * (_BATCHES + _BURN_IN_BATCHES) * batch
     end = engine.effort + budget
 
     most = budget * _BURN_IN_SHARE / len(pilots) / _BURN_IN_STAGES
     brief = min(batch * _FIRST_TRIAL_SHARE, most)
     _burn_in(engine, pilots, brief)
+    mode = _gather(engine, pilots, brief, favours_cliques)
     time = _trial(engine, pilots, 1.0, brief).time
     if time <= brief / _TIMES_A_BATCH and not tempering:
         return WarmStart(pilots[0], time)
@@ -142,6 +172,9 @@ def choose_ladder(engine: Engine, tempering: bool | None, budget: float = math.i
         hottest, barrier = DEFAULT_HOTTEST, max(barrier, 1.0)
     betas = np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
     ladder = _anneal(engine, pilots[0], betas, min(_BATCHES * batch, budget * _BURN_IN_SHARE))
+    if _is_far_below(ladder.tallies["score"][0], mode):
+        # The heat melted a clique, which cooling does not bring back.
+        ladder = engine.ladder(mode.graph[None].repeat(len(betas), axis=0), betas)
     if tempering or (tempering is None and helps):
         return WarmStart(ladder, time)
     return WarmStart(engine.ladder(ladder.graphs[:1], [1.0]), trials[0].time if trials else time)
@@ -152,7 +185,7 @@ def _anneal(engine: Engine, pilot: Ladder, betas: np.ndarray, effort: float) -> 
     graphs = []
     for beta in betas[::-1]:
         pilot.betas[0] = beta
-        walk_for(engine, pilot, effort / len(betas))
+        engine.walk_for(pilot, effort / len(betas))
         graphs.append(pilot.graphs[0].copy())
     return engine.ladder(np.stack(graphs[::-1]), betas)
 

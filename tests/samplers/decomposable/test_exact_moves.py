@@ -15,10 +15,13 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.gaussian.hiw import mean_precision
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.samplers.decomposable.engine import METHODS
+from pymc_ggm.samplers.decomposable.mean_trace import mean_trace
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, PAIR_ROW, shares_of
 from pymc_ggm.samplers.decomposable.prior_chain import prior_draws, prior_edge_probabilities
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 
 
@@ -96,6 +99,10 @@ def test_each_default_move_keeps_the_posterior(six, move):
     sampler = chain(prior, evidence)
     sampler.run(1, 10_000)
     sampler.adapt()
+    sampler.engine.jumps = np.array(
+        [[(i, j, 0.2 + 0.1 * i, 0.9) for i, j in [(0, 1), (0, 2), (1, 2), (2, 3)]] + [(0,) * 4]],
+        JUMP_PAIR,
+    )
     # Only flips change the number of edges, so a few go with each move.
     sampler.engine.shares = 0.85 * shares_of(move) + 0.15 * shares_of("flip")
     draws = unpack(sampler.run(10_000, 1500).graphs)
@@ -113,7 +120,7 @@ def test_rerouting_weighs_its_pairs_and_its_screening():
     sampler = chain(prior, evidence, start=mask(5, ring(5)[:4]))
     pairs = sampler.engine.pairs
     pairs.accepted[PAIR_ROW[[*MOVES].index("reroute")]] = np.arange(10) ** 4
-    pairs.learn(0)
+    pairs.learn(np.zeros(len(pairs.accepted)))
     law = Law(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
     sampler.engine.shares = shares_of("reroute")
     law.check(unpack(sampler.run(6000, 1500).graphs))
@@ -250,6 +257,38 @@ def test_running_scores_equal_the_sum_over_cliques(n_nodes, method, seed):
     draws = sampler.run(3, 20_000 if method == "auto" else 200)
     expected = [log_density(graph, prior, evidence) for graph in unpack(draws.graphs)]
     np.testing.assert_allclose(draws.stats["log_posterior"], expected, rtol=1e-9)
+
+
+def test_averages_over_all_rounds_match_the_law(six):
+    prior, evidence, law = six
+    sampler = chain(prior, evidence, tempering=True)
+    means = np.array([sampler.run(3, 20_000, average=True).means for _ in range(40)])
+    error = means.mean(axis=0) - law.edge_probability[np.triu_indices(6, 1)]
+    assert stats.sem(means).max() < 0.01 and (np.abs(error) < 4 * stats.sem(means)).all()
+
+
+def test_the_mean_trace_is_that_of_the_mean_precision():
+    evidence = weak_evidence(9)
+    sampler = chain(GraphPrior(Constraints.none(9), 0.7), [evidence])
+    graphs, location = sampler.run(5, 500).graphs, evidence.posterior_location
+    expected = np.mean([mean_precision(graph, 9.5, location).trace() for graph in unpack(graphs)])
+    assert mean_trace(graphs, 9.5, location, sampler.engine.space) == pytest.approx(expected)
+
+
+def test_hot_replicas_keep_their_target_once_tuning_has_ended():
+    prior = GraphPrior(Constraints.none(4), 0.3)
+    sampler = chain(prior, [weak_evidence(4)], tempering=True)
+    seen = [weak_evidence(4, seed) for seed in (1, 2)]
+    for evidence in seen:
+        sampler.retarget(prior, [evidence])
+    sampler.adapt()
+    frozen = sampler.engine.frozen
+    mean = np.mean([evidence.posterior_location for evidence in seen], axis=0)
+    np.testing.assert_allclose(frozen.terms.locations[0], mean)
+    for seed in range(300):
+        sampler.retarget(prior, [weak_evidence(4, seed)])
+        sampler.draw(tune=False)
+    assert sampler.engine.frozen is frozen
 
 
 def test_a_copy_goes_on_with_the_same_draws(six):

@@ -34,7 +34,9 @@ def turn_diagonal(replica: Replica, target: Target, space: Workspace, _: Suggest
     if j in neighbours(target.required, i) or b in neighbours(target.required, a):
         return False
     around = common - apart | only(graph, i) | only(graph, j)
-    if (neighbours(graph, a) & neighbours(graph, b)) - around or not can_add(graph, a, b, around):
+    if (neighbours(graph, a) & neighbours(graph, b)) - around or not can_add(
+        graph, a, b, around, space.effort
+    ):
         return False
     score = edge_gain(target, space, a, b, around) - edge_gain(target, space, i, j, common)
     forward = 1 / degree + 1 / len(neighbours(graph, j))

@@ -9,7 +9,7 @@ from pymc_ggm.chordal.bitset import member_at, neighbours, only, toggle
 from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
@@ -37,12 +37,12 @@ def double_flip(replica: Replica, target: Target, space: Workspace, pair: Sugges
     weights, n_edges = target.count_weight, replica.tally.n_edges
     gain = edge_gain(target, space, i, j, around_j) + edge_gain(target, space, i, k, around_k)
     score = step / 2 * gain + weights[n_edges + step] - weights[n_edges]
-    if not accepts(space.stream, replica.beta * score):
+    if not accepts(space.stream, heated(replica, score, step)):
         return False
-    if not joined and not can_add(graph, i, j, around_j):
+    if not joined and not can_add(graph, i, j, around_j, space.effort):
         return False
     toggle(graph, i, j)
-    if not joined and not can_add(graph, i, k, around_k):
+    if not joined and not can_add(graph, i, k, around_k, space.effort):
         toggle(graph, i, j)
         return False
     toggle(graph, i, k)

@@ -17,13 +17,13 @@ def flip(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -
     if j in neighbours(graph, i):
         if not is_complete(graph, common):
             return False
-    elif common and not can_add(graph, i, j, common):
+    elif common and not can_add(graph, i, j, common, space.effort):
         return False
     change = weigh_flip(replica, target, space, i, j, common)
     if not accepts(space.stream, change.log_ratio):
         return False
     # With no common neighbour the score is cheap and the search may be long, so it comes last.
-    if change.n_edges > 0 and not common and not can_add(graph, i, j, common):
+    if change.n_edges > 0 and not common and not can_add(graph, i, j, common, space.effort):
         return False
     make_flip(replica, i, j, change)
     return True

@@ -11,7 +11,7 @@ from pymc_ggm.chordal.bitset import Graph, VertexSet, member_at, neighbours, onl
 from pymc_ggm.chordal.legal import is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
@@ -59,7 +59,7 @@ def relocate(replica: Replica, target: Target, space: Workspace, _: Suggestion) 
     old = _grow(graph, target, space, v, old_root, held, len(held))
     weights = target.count_weight
     score = new.gain - old.gain + weights[n_edges + step] - weights[n_edges]
-    if not accepts(space.stream, replica.beta * score + math.log(new.odds / old.odds)):
+    if not accepts(space.stream, heated(replica, score, step) + math.log(new.odds / old.odds)):
         return False
     for vertex in new.members ^ held:
         toggle(graph, v, vertex)

@@ -16,24 +16,23 @@ from pymc_ggm.chordal.bitset import (
     set_neighbours,
     toggle,
 )
-from pymc_ggm.chordal.legal import can_add, touching
+from pymc_ggm.chordal.legal import around, can_add, touching
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion, pair_index
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
 @inlined
-def _distance(graph: Graph, i: int, j: int, blocked: VertexSet, space: Workspace) -> int:
+def _distance(graph: Graph, i: int, j: int, within: VertexSet, space: Workspace) -> int:
     """Give the steps from i to j, or 0 for no path, and keep the layers of the search."""
-    layer = only(graph, i)
-    seen, steps = blocked | layer, 0
+    layer, steps = only(graph, i), 0
     while layer:
         set_neighbours(space.legal, steps, layer)
-        space.effort[0] += 15 * len(layer)
-        layer = touching(graph, layer) - seen
-        seen |= layer
+        space.effort[0] += 8 + len(graph) // 64 + len(layer) * (2 + len(graph) // 128)
+        within -= layer
+        layer = touching(graph, layer) & within
         steps += 1
         if j in layer:
             return steps
@@ -42,19 +41,19 @@ def _distance(graph: Graph, i: int, j: int, blocked: VertexSet, space: Workspace
 
 @inlined
 def reroute(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
-    """Make the move, for a pair drawn in proportion to ``copies``; say whether it was accepted."""
+    """Make the move, for a pair drawn in proportion to its weight; say whether it was accepted."""
     graph, n_edges = replica.graph, replica.tally.n_edges
-    i, j, copies = pair.i, pair.j, pair.copies
+    i, j, weights = pair.i, pair.j, pair.weights
     if j in neighbours(graph, i) or j in neighbours(target.required, i):
         return False
     common = neighbours(graph, i) & neighbours(graph, j)
     # The search is costly, so only an edge that would be worth adding by itself gets that far.
     price = target.count_weight[n_edges + 1] - target.count_weight[n_edges]
     added = edge_gain(target, space, i, j, common)
-    forward = min(replica.beta * (added + price), 0.0)
+    forward = min(heated(replica, added + price, 1), 0.0)
     if not accepts(space.stream, forward):
         return False
-    length = _distance(graph, i, j, common, space)
+    length = _distance(graph, i, j, around(graph, common), space)
     if length == 0:
         return False
     a = b = j
@@ -64,13 +63,13 @@ def reroute(replica: Replica, target: Target, space: Workspace, pair: Suggestion
     if in_larger_clique or b in neighbours(target.required, a):
         return False
     removed = edge_gain(target, space, a, b, common)
-    backward = min(replica.beta * (removed + price), 0.0)
-    pair_ratio = copies[pair_index(len(graph), a, b)] / copies[pair_index(len(graph), i, j)]
+    backward = min(heated(replica, removed + price, 1), 0.0)
+    pair_ratio = weights[pair_index(len(graph), a, b)] / weights[pair_index(len(graph), i, j)]
     hastings = backward - forward + math.log(pair_ratio)
     if not accepts(space.stream, replica.beta * (added - removed) + hastings):
         return False
     toggle(graph, a, b)
-    if not can_add(graph, i, j, common):
+    if not can_add(graph, i, j, common, space.effort):
         toggle(graph, a, b)
         return False
     toggle(graph, i, j)

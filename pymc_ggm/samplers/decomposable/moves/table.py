@@ -10,6 +10,7 @@ from pymc_ggm.samplers.decomposable.moves.diagonal import turn_diagonal
 from pymc_ggm.samplers.decomposable.moves.double_flip import double_flip
 from pymc_ggm.samplers.decomposable.moves.exchange import exchange
 from pymc_ggm.samplers.decomposable.moves.flip import flip
+from pymc_ggm.samplers.decomposable.moves.jump import jump
 from pymc_ggm.samplers.decomposable.moves.relocate import relocate
 from pymc_ggm.samplers.decomposable.moves.reroute import reroute
 from pymc_ggm.samplers.decomposable.moves.transfer import transfer
@@ -36,7 +37,8 @@ MOVES = {
     "reroute": Move(reroute, 0.055, on_pair=True),
     "double flip": Move(double_flip, 0.15, on_pair=True),
     "diagonal": Move(turn_diagonal, 0.18, on_pair=False),
-    "relocate": Move(relocate, 0.06, on_pair=False),
+    "relocate": Move(relocate, 0.055, on_pair=False),
+    "jump": Move(jump, 0.005, on_pair=False),
 }
 
 ON_PAIR = np.array([move.on_pair for move in MOVES.values()])

@@ -7,12 +7,13 @@ change, so the move is as likely as its reverse.
 """
 
 from pymc_ggm.chordal.bitset import Graph, VertexSet, first, member_at, neighbours, only, toggle
-from pymc_ggm.chordal.legal import component, joined_avoiding, touching
+from pymc_ggm.chordal.legal import around, component, joined_within, touching
+from pymc_ggm.chordal.search import most_attached
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain, most_attached
+from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
 @inlined
@@ -71,8 +72,8 @@ def transfer(replica: Replica, target: Target, space: Workspace, pair: Suggestio
         return False
     # When u and v are joined, a branch that touched both would close a cycle without a chord.
     if v not in neighbours(graph, u):
-        hinge = neighbours(graph, u) & neighbours(graph, v) | only(graph, u)
-        if joined_avoiding(graph, moved, only(graph, v), hinge):
+        within = around(graph, neighbours(graph, u) & neighbours(graph, v)) - only(graph, u)
+        if joined_within(graph, moved & within, only(graph, v), within, space.effort):
             return False
     hand_over(graph, u, v, moved)
     replica.tally.score += score

@@ -1,0 +1,143 @@
+"""Weighing the modes that different starts lead to, and searching for those that none does."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import squareform
+from scipy.special import entr
+
+from pymc_ggm.chordal.bitset import Graph, pack, unpack
+from pymc_ggm.chordal.planting import with_clique
+from pymc_ggm.samplers.decomposable.engine import Engine
+from pymc_ggm.samplers.decomposable.hidden_cliques import FEWEST_MISSING, CliqueScreen
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
+
+_DRAWS = 128
+# Log weights are rough: modes that are closer than this may be of like weight.
+ALIKE = 8.0
+# A jump is kept between modes this close, since tau, r or the data may yet move.
+_WITHIN_REACH = 40.0
+# Chances that differ by this much mark two modes; a jump redraws all that differ at all.
+_SHARP, _SLIGHT = 0.6, 0.03
+# A jump may propose any graph, since its chances come from a short run.
+_LEAST_CHANCE = 0.005
+# Candidates come best first, so a few that fail end a pass. A pass that gains leads to another.
+_MOST_FAILURES, _MOST_TRIES, _MOST_PASSES = 3, 40, 4
+
+
+class Mode(NamedTuple):
+    """Where a short run ended, with its edges' ``chances`` and the mean and spread of its score.
+
+    ``log_weight`` adds the edges' entropies to the mean score.
+    """
+
+    graph: Graph
+    chances: np.ndarray
+    score: float
+    spread: float
+    log_weight: float
+
+
+class Rival(NamedTuple):
+    """Two modes: one ``without`` a clique on these members, and one ``within`` which it holds."""
+
+    members: np.ndarray
+    without: Mode
+    within: Mode
+
+    @property
+    def log_odds(self) -> float:
+        return self.within.log_weight - self.without.log_weight
+
+
+def explore(engine: Engine, graph: Graph, effort: float) -> Mode:
+    """Let a graph settle for this effort, and then watch it for as long."""
+    ladder = engine.ladder(graph[None], [1.0])
+    n_moves = effort / engine.walk_for(ladder, effort) / _DRAWS
+    draws = engine.walk(ladder, n_moves, _DRAWS, average=True)
+    scores, chances = draws.stats["log_posterior"], draws.means
+    unsure = chances[(chances > 0) & (chances < 1)]
+    entropy = float((entr(unsure) + entr(1 - unsure)).sum())
+    return Mode(ladder.graphs[0], chances, scores.mean(), scores.std(), scores.mean() + entropy)
+
+
+class CliqueSearch:
+    """Plants hidden cliques in a mode's graph, and sees whether the posterior keeps them."""
+
+    def __init__(self, engine: Engine, effort: float) -> None:
+        self._engine, self._effort = engine, effort
+        self._screen = CliqueScreen(engine.live)
+        self._screen_effort = 1e-3 + 1e-4 * engine.n_nodes + 3e-7 * engine.n_nodes**2
+        self.rivals: list[Rival] = []
+        engine.charge(2 * self._screen_effort)
+
+    def climb(self, mode: Mode, favours_cliques: bool) -> Mode:
+        """Give the heaviest mode found. Between two of like weight, take the favoured kind."""
+        for _ in range(_MOST_PASSES):
+            start, failures = mode, 0
+            for members in self._candidates(mode.graph)[:_MOST_TRIES]:
+                if (planted := self._planted(mode.graph, members)) is None:
+                    continue
+                rival = Rival(members, mode, explore(self._engine, planted, self._effort))
+                if _is_distinct(rival):
+                    self.rivals.append(rival)
+                    if rival.log_odds > (-ALIKE if favours_cliques else ALIKE):
+                        mode = rival.within
+                        if rival.log_odds > ALIKE:
+                            continue
+                if (failures := failures + 1) == _MOST_FAILURES:
+                    break
+            if mode.log_weight < start.log_weight + _WITHIN_REACH:
+                break
+        return mode
+
+    def crowd(self, graph: Graph) -> Graph:
+        """Plant every clique that would stay if the prior did not favour sparse graphs."""
+        weights = self._engine.live.count_weight
+        price = max(weights[0] - weights[1], 0.0)
+
+        def value(graph: Graph) -> float:
+            return self._engine.score(graph) + price * unpack(graph).sum() / 2
+
+        for members in self._candidates(graph, free_edges=True)[:_MOST_TRIES]:
+            if (planted := self._planted(graph, members)) is not None:
+                graph = max(graph, planted, key=value)
+        return graph
+
+    def _candidates(self, graph: Graph, free_edges: bool = False) -> list[np.ndarray]:
+        self._engine.charge(self._screen_effort)
+        return self._screen.candidates(unpack(graph), free_edges)
+
+    def _planted(self, graph: Graph, members: np.ndarray) -> Graph | None:
+        """Give the best allowed graph that adds this clique, unless it is all but there."""
+        adjacency, size = unpack(graph), len(members)
+        if size * (size - 1) - adjacency[np.ix_(members, members)].sum() < 2 * FEWEST_MISSING:
+            return None
+        self._engine.charge(3e-4 + 1e-5 * len(graph) + 1e-8 * len(graph) ** 2)
+        graphs = pack(np.array([*with_clique(adjacency, members)]))
+        scores = np.array([self._engine.score(each) for each in graphs])
+        return graphs[scores.argmax()] if np.isfinite(scores.max()) else None
+
+
+def _is_distinct(rival: Rival) -> bool:
+    inside = np.ix_(rival.members, rival.members)
+    gained = squareform(rival.within.chances - rival.without.chances)[inside]
+    return (gained > _SHARP).sum() >= 2 * FEWEST_MISSING
+
+
+def jumps_between(rivals: Sequence[Rival], required: np.ndarray) -> np.ndarray:
+    """Give a row of `JUMP_PAIR` for each pair of modes that may both matter."""
+    rows = []
+    for rival in rivals:
+        if abs(rival.log_odds) < _WITHIN_REACH:
+            here, there = squareform(rival.without.chances), squareform(rival.within.chances)
+            is_member = np.isin(np.arange(len(here)), rival.members).astype(int)
+            least_gap = np.array([np.inf, _SHARP, _SLIGHT])[is_member[:, None] + is_member]
+            i, j = np.nonzero(np.triu(np.abs(here - there) > least_gap) & ~required)
+            chances = np.clip([here[i, j], there[i, j]], _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+            rows.append(np.rec.fromarrays([i, j, *chances], JUMP_PAIR))
+    jumps = np.zeros((len(rows), max(map(len, rows), default=0)), JUMP_PAIR)
+    for jump, row in zip(jumps, rows, strict=True):
+        jump[: len(row)] = row
+    return jumps
