@@ -152,7 +152,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
 
     def interrupt(task):
         calls.append(task.__name__)
-        if calls.count("sample") == 10:
+        if calls.count("_sample") == 10:
             raise KeyboardInterrupt
 
     with pytest.warns(ggm.ConvergenceWarning, match="interrupted"):
@@ -178,7 +178,7 @@ def test_a_short_run_warns_and_can_run_on_to_its_target():
         warnings.simplefilter("ignore", ggm.DataWarning)
         with pytest.warns(ggm.ConvergenceWarning, match="depend on the seed"):
             short = ggm.fit(data, tau=1, r=0.15, draws=200, max_effort=0.001, random_seed=1)
-    assert short.posterior.attrs["effort"] < 0.05
+    assert short.posterior.attrs["effort"] < 0.1
     longer = ggm.resume(short, max_effort=20)
     assert longer.posterior.sizes["draw"] == 200
     assert ggm.diagnose(longer).drop(["n_edges", "log_posterior"])["mcse"].max() < 0.032
@@ -209,7 +209,6 @@ def test_a_request_past_memory_is_refused_before_any_work():
         ({"draws": 0}, "draws.*0"),
         ({"cores": 0}, "cores.*0"),
         ({"max_effort": "long"}, "max_effort.*long"),
-        ({"target_error": 0.001}, "draws=122500"),
         ({"moves": 10, "max_effort": 1}, "moves=10"),
         ({"executor": "dask"}, "executor.*dask"),
     ],

@@ -34,12 +34,12 @@ def started(prior, chain=0, scatter=SCATTER):
 def test_draws_meet_the_constraints_and_cost_effort(prior, chain):
     sampler = started(prior, chain)
     before = sampler.effort
-    trace = sampler.sample(50, 20)
+    trace = sampler.sample(50, 200)
     graphs = to_adjacency(trace.edge_lists, 5)
     assert graphs.shape == (50, 5, 5) and graphs[:, 0, 4].all() and not graphs[:, 2, 3].any()
     assert len(np.unique(graphs, axis=0)) > 1 and np.isfinite(trace.stats["lp"]).all()
     assert (trace.batches is not None) == prior.averages_moves
-    assert sampler.effort - before == pytest.approx(1000 * sampler.move_effort, rel=0.7)
+    assert sampler.effort - before == pytest.approx(10_000 * sampler.move_effort, rel=0.7)
 
 
 def test_the_precision_is_positive_definite_and_zero_off_the_graph(prior):

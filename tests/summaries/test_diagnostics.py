@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from enumerated import sample
 from known_results import adjacency, exact_result, result_of
 
@@ -117,7 +118,7 @@ def test_statistics_under_the_prefix_of_a_zarr_trace_are_read():
 def test_a_parameter_of_the_rows_is_judged():
     result = exact_result(ggm.datasets.marks(), draws=300)
     apart = np.random.default_rng(0).normal(size=(2, 300)) + np.array([[5], [8]])
-    result["posterior"]["nu"] = (("chain", "draw"), apart)
+    result["posterior"]["nu"] = xr.DataArray(apart, dims=("chain", "draw"))
     with pytest.warns(ggm.ConvergenceWarning, match="parameter nu has an R-hat"):
         assert ggm.diagnose(result).loc["nu", "mean"] == pytest.approx(apart.mean())
 

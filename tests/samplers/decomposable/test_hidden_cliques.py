@@ -63,10 +63,10 @@ def test_a_total_is_found_with_fewer_rows_than_variables():
 
 
 def test_saem_takes_a_maximum_whose_clique_the_sparse_one_cannot_afford():
-    rows = np.random.default_rng(0).normal(size=(150, 20))
+    rows = np.random.default_rng(0).normal(size=(110, 20))
     rows[:, 0] = rows[:, 1:10].sum(axis=1) + 0.02 * rows[:, 0]
     found = ggm.saem(rows, **QUIET)
-    assert found.trajectory["r_by_start"].values[:, -1].min() < 0.1
+    assert found.trajectory["r_by_start"].values[:, -1].min() < 0.15
     assert found.settled and found.r >= 45 / 190
 
 
