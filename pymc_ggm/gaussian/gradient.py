@@ -47,15 +47,11 @@ def _add_normalizer_gradient(
 
 
 @compiled()
-def score_gradient(
-    adjacency: np.ndarray,
-    location: np.ndarray,
-    posterior_location: np.ndarray,
-    delta: float,
-    n: float,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Give the slopes of `graph_score` in its two symmetric matrices and in delta."""
-    by_prior, by_posterior, by_delta = np.zeros(location.shape), np.zeros(location.shape), 0.0
+def normalizer_gradient(
+    adjacency: np.ndarray, df: float, location: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Give the slopes of the hyper-inverse-Wishart's log constant in its location and in df."""
+    by_location, by_df = np.zeros(location.shape), 0.0
     families = perfect_order(adjacency)
     chordal, order, start, parents = families
     workspace = family_workspace(families)
@@ -69,9 +65,19 @@ def score_gradient(
         closes_clique = t + 1 == len(order) or start[t + 2] - start[t + 1] <= q
         for counts, size, sign in ((opens_clique, q, -1.0), (closes_clique, q + 1, 1.0)):
             if counts:
-                by_delta += _add_normalizer_gradient(
-                    workspace, size, delta, location, sign, by_prior
-                ) + _add_normalizer_gradient(
-                    workspace, size, delta + n, posterior_location, -sign, by_posterior
-                )
-    return by_prior, by_posterior, by_delta
+                by_df += _add_normalizer_gradient(workspace, size, df, location, sign, by_location)
+    return by_location, by_df
+
+
+@compiled()
+def score_gradient(
+    adjacency: np.ndarray,
+    location: np.ndarray,
+    posterior_location: np.ndarray,
+    delta: float,
+    n: float,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Give the slopes of `graph_score` in its two symmetric matrices and in delta."""
+    by_prior, before = normalizer_gradient(adjacency, delta, location)
+    by_posterior, after = normalizer_gradient(adjacency, delta + n, posterior_location)
+    return by_prior, -by_posterior, before - after

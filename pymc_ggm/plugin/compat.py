@@ -1,12 +1,21 @@
-"""What differs between PyMC 5.28 and 6, behind the names of the newer one."""
+"""What differs between PyMC 5.28 and 6, and the two hooks that neither of them offers."""
 
-from collections.abc import Sequence
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 import numpy as np
+import pymc.backends.arviz
 import pytensor.graph.op
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+from pytensor.graph.basic import Apply
+from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type_other import MakeSlice, NoneTypeT, SliceConstant
+
+Constants = dict[str, np.ndarray]
 
 
 class Op(pytensor.graph.op.Op):
@@ -26,9 +35,9 @@ class Op(pytensor.graph.op.Op):
 
 
 class Step(BlockedStep):
-    """A step whose ``start_chain`` is called before each chain."""
+    """A step whose ``start_chain`` is called before each chain. PyMC 5 does not say how long."""
 
-    def start_chain(self) -> None:
+    def start_chain(self, draws: int | None = None) -> None:
         raise NotImplementedError
 
     def set_rng(self, rng: np.random.Generator) -> None:
@@ -36,7 +45,8 @@ class Step(BlockedStep):
         self.start_chain()
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
-        self.set_rng(rng)
+        self.rng = get_random_generator(rng, copy=False)
+        self.start_chain(draws)
 
 
 def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
@@ -45,3 +55,46 @@ def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
+
+
+def indices_of(node: Apply) -> list[Any]:
+    """Give what stands between the brackets of an indexing: tensors, slices of them, and None."""
+    if getattr(node.op, "idx_list", None) is not None:
+        return list(indices_from_subtensor(node.inputs[1:], node.op.idx_list))
+
+    def plain(index: Any) -> Any:
+        if isinstance(index, SliceConstant):
+            return index.data
+        if index.owner is not None and isinstance(index.owner.op, MakeSlice):
+            return slice(*map(plain, index.owner.inputs))
+        return None if isinstance(index.type, NoneTypeT) else index
+
+    return [plain(index) for index in node.inputs[1:]]
+
+
+def extend_constant_data(more: Callable[[Any, Constants], Constants]) -> None:
+    """Add ``more(model, constants)`` to the group constant_data of each result that PyMC makes.
+
+    Every sampler and trace backend gets that group from one function, which this wraps.
+    """
+    original = pymc.backends.arviz.find_constants
+
+    @wraps(original)
+    def find_constants(model: Any) -> Constants:
+        constants = original(model)
+        return constants | more(model, constants)
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("pymc.") and vars(module).get("find_constants") is original:
+            vars(module)["find_constants"] = find_constants
+
+
+def is_called_from(package: str, function: str | None = None) -> bool:
+    """Say whether one of PyMC's tools is at work. They do not tell a distribution what it is for."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith(package) and function in (None, frame.f_code.co_name):
+            return True
+        frame = frame.f_back
+    return False

@@ -1,8 +1,15 @@
-"""The record that a distribution leaves in its model, so that a result explains itself.
+"""The records by which a result of `pm.sample` explains itself.
 
-A record is JSON text, kept as bytes in the data variable ``<name>_record``. It gives each
-parameter as a formula: a number, the name of a model variable, or a list of an operation's name
-and its operands. So a regression's mean is stored once, and not as a table in every draw.
+A record is JSON text, kept as bytes in ``<name>_record`` of the group constant_data. It gives each
+parameter as a formula: a number, the name of a variable in the result, or a list of an operation's
+name and its operands. So a regression's mean is stored once, and not as a table in every draw. A
+parameter that has no formula is null.
+
+- A random graph's record has ``r``, ``rules``, ``max_clique``, ``normalized``, ``r_prior_draws``
+  and ``further_terms``. That of a `SparsePrecision` has ``tau`` too.
+- A fixed graph's has ``fixed`` and ``nodes``.
+- A table's has ``graph``, ``rows``, ``mu``, ``delta`` and ``phi``. On an explicit ``matrix`` it may
+  have ``nu`` and ``weight``. A matrix with no table has such a record itself, without rows.
 
 This module does not import PyMC, since reading a result must not wait for it.
 """
@@ -13,11 +20,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import erf, erfc, expit
 
 SUFFIX = "_record"
 
-Formula = float | str | list[Any]
+Formula = float | str | list[Any] | None
 
 
 def _rearrange(array: np.ndarray, *axes: int) -> np.ndarray:
@@ -34,6 +41,15 @@ def _merge(is_missing: np.ndarray, seen: np.ndarray, unseen: np.ndarray) -> np.n
     return table
 
 
+def _integers(values: Any) -> Any:
+    return None if values is None else np.asarray(values).astype(int)[()]
+
+
+def _lengths(values: Any) -> tuple[int, ...]:
+    return tuple(map(int, values))
+
+
+# Those with a capital work entry by entry, and have the names of PyTensor's scalar operations.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: sum(terms),
     "Sub": np.subtract,
@@ -46,18 +62,49 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sqrt": np.sqrt,
     "Sqr": np.square,
     "Sigmoid": expit,
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "Abs": np.abs,
+    "Reciprocal": lambda x: 1 / x,
+    "Log1p": np.log1p,
+    "Expm1": np.expm1,
+    "Sin": np.sin,
+    "Cos": np.cos,
+    "Tanh": np.tanh,
+    "Erf": erf,
+    "Erfc": erfc,
+    "Clip": np.clip,
+    "Switch": np.where,
+    "LT": np.less,
+    "LE": np.less_equal,
+    "GT": np.greater,
+    "GE": np.greater_equal,
+    "EQ": np.equal,
+    "NEQ": np.not_equal,
+    "Second": lambda like, values: np.broadcast_arrays(like, values)[1],
     "matmul": np.matmul,
+    "sum": lambda array, *axes: array.sum(_lengths(axes)),
+    "cumsum": lambda array, axis: array.cumsum(int(axis)),
+    "join": lambda axis, *arrays: np.concatenate(arrays, int(axis)),
+    "vector": lambda *numbers: np.array(numbers),
+    "shape": lambda array: np.array(array.shape),
+    "reshape": lambda array, shape: array.reshape(_lengths(shape)),
+    "broadcast": lambda array, *shape: np.broadcast_to(array, _lengths(shape)),
+    "index": lambda array, *indices: array[indices],
+    "integers": _integers,
+    "mask": lambda array: array != 0,
+    "slice": lambda *ends: slice(*map(_integers, ends)),
     "rows": lambda array, index: array[index.astype(int)],
     "rearrange": _rearrange,
     "merge": _merge,
 }
 
 
-def evaluate(formula: Formula, value_of: Callable[[str], np.ndarray]) -> np.ndarray:
+def evaluate(formula: Formula, value_of: Callable[[str], np.ndarray]) -> Any:
     """Work a formula out, given the values of the variables that it names."""
+    if formula is None:
+        return None
     if isinstance(formula, list):
-        operands = (evaluate(operand, value_of) for operand in formula[1:])
-        return np.asarray(OPERATIONS[formula[0]](*operands))
+        return OPERATIONS[formula[0]](*(evaluate(operand, value_of) for operand in formula[1:]))
     return np.asarray(value_of(formula) if isinstance(formula, str) else formula, dtype=float)
 
 
@@ -83,4 +130,5 @@ def decode(octets: np.ndarray) -> dict[str, Any] | None:
 
 
 def checksum(values: np.ndarray) -> int:
+    """Records of version 0.1 give this of the data under which r's prior was drawn from."""
     return zlib.crc32(np.asarray(values, dtype=float).tobytes())

@@ -11,12 +11,12 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-import pymc_ggm.plugin.steps.methods  # noqa: F401  (registers the step that pm.sample assigns)
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES
 from pymc_ggm.data import arguments
 from pymc_ggm.data.frames import MAX_NODES
-from pymc_ggm.plugin.distributions.record import Recorder
+from pymc_ggm.plugin.distributions.edge_prior import by_pair, check_tool, checked_constraints, one_matrix, r_parameter
+from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
 from pymc_ggm.plugin.record_format import Formula
 from pymc_ggm.plugin.tensors import parameters
 from pymc_ggm.plugin.tensors.draws import apply_variable
@@ -25,6 +25,7 @@ from pymc_ggm.plugin.tensors.graph_variable import (
     allowed_graph,
     constraints_of,
     log_constant,
+    rules_of,
 )
 from pymc_ggm.plugin.tensors.ops import largest_clique
 
@@ -73,11 +74,9 @@ class DecomposableGraph(Discrete):
         for key in ("initval", "observed"):
             if not isinstance(kwargs.get(key), str | Variable | None):
                 kwargs[key] = allowed_graph(key, kwargs[key], constraints, names)
-        if dims is not None and len(convert_dims(dims)) == 2 and "shape" not in kwargs:
-            kwargs.setdefault("size", ())
+        kwargs = one_matrix(dims, kwargs)
         graph = super().__new__(cls, name, n_nodes, *args, dims=dims, _names=names, **kwargs)
-        if graph.ndim == 2:
-            _record(graph, graph.owner.inputs[-3], constraints)
+        keep_opaque_parts(graph, graph.owner.inputs[-3])
         return graph
 
     @classmethod
@@ -94,64 +93,25 @@ class DecomposableGraph(Discrete):
         **kwargs: Any,
     ) -> TensorVariable:
         constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, _names)
-        names = _names or range(constraints.n_nodes)
-        if isinstance(r, Variable) and r.ndim:
-            parameters.require_square("r", r, len(names))
-        r = parameters.checked(r, lambda value: arguments.edge_probability("r", value, names))
+        names = _names or tuple(range(constraints.n_nodes))
+        r = r_parameter(r, names)
         op = DecomposableGraphRV(
             normalize=arguments.choice("normalize", normalize, (None, True, False)),
             signature=f"({'p,p' if r.ndim else ''}),(p,p),()->(p,p)",
         )
-        rules = constraints.required.astype(np.int8) - constraints.forbidden
+        rules = rules_of(constraints)
         inputs = [r, pt.constant(rules), pt.constant(constraints.max_clique, dtype="int64")]
         graph = super().dist([op, *inputs], **kwargs)
         if op.normalize is not False and not parameters.is_fixed(r):
             # Refuse a constant that cannot be had now, and not once sampling starts.
-            log_constant(constraints, _by_pair(r, len(names)) if r.ndim else r, r.ndim > 0)
+            log_constant(constraints, by_pair(r, len(names)) if r.ndim else r, r.ndim > 0)
         return graph
 
 
-def _checked_constraints(
-    n_nodes: Any, required: Any, forbidden: Any, max_clique: Any, labels: parameters.Names | None
-) -> Constraints:
-    if n_nodes is None and labels is None:
-        raise ValueError("n_nodes is missing. Give it, or dims that have coordinates.")
-    n_nodes = arguments.count("n_nodes", len(labels or ()) if n_nodes is None else n_nodes, 2)
-    if n_nodes > MAX_NODES:
-        raise ValueError(f"n_nodes must be at most {MAX_NODES}, got {n_nodes}.")
-    if labels is not None and len(labels) != n_nodes:
-        raise ValueError(f"n_nodes is {n_nodes}, but dims have {len(labels)} coordinates.")
-    names = labels or tuple(range(n_nodes))
-    constraints = Constraints(
-        arguments.edge_mask("required", required, names),
-        arguments.edge_mask("forbidden", forbidden, names),
-        n_nodes if max_clique is None else min(arguments.count("max_clique", max_clique), n_nodes),
-    )
+def _checked_constraints(*given: Any) -> Constraints:
+    constraints, names = checked_constraints(*given)
     constraints.start(names)
     return constraints
-
-
-def _record(graph: TensorVariable, r: TensorVariable, constraints: Constraints) -> None:
-    recorder = Recorder(graph)
-    rules = constraints.required.astype(np.int8) - constraints.forbidden
-    draws: Formula | None = None
-    made_with: dict[str, int] = {}
-    if not parameters.is_fixed(r) and (r.ndim == 0 or constraints.n_nodes <= MAX_ENUMERATED_NODES):
-        draws, made_with = recorder.prior_draws(r)
-    recorder.write(
-        n_nodes=constraints.n_nodes,
-        r=recorder.formula(r),
-        rules=recorder.constant(rules) if rules.any() else 0,
-        max_clique=constraints.max_clique,
-        normalized=graph.owner.op.normalize is not False,
-        r_prior_draws=draws,
-        r_prior_data=made_with,
-    )
-
-
-def _by_pair(matrix: TensorVariable, n_nodes: int) -> TensorVariable:
-    first, second = np.triu_indices(n_nodes, 1)
-    return matrix[..., first, second]
 
 
 @_support_point.register(DecomposableGraphRV)
@@ -163,13 +123,14 @@ def _sparsest_graph(op: DecomposableGraphRV, graph: TensorVariable, *inputs: Any
 @_logprob.register(DecomposableGraphRV)
 def _logp(op: DecomposableGraphRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     [graph], (r, rules, max_clique) = values, inputs[-3:]
+    check_tool(graph, can_be_held=True)
     constraints, per_pair = constraints_of(rules, max_clique), op.ndims_params[0] > 0
     n_nodes = constraints.n_nodes
     graph = pt.specify_shape(graph, (*[None] * (graph.ndim - 2), n_nodes, n_nodes))
     r = r.astype("float64")
     if per_pair:
-        r = _by_pair(r, n_nodes)
-        logp = pt.switch(_by_pair(graph, n_nodes), pt.log(r), pt.log1p(-r)).sum(axis=-1)
+        r = by_pair(r, n_nodes)
+        logp = pt.switch(by_pair(graph, n_nodes), pt.log(r), pt.log1p(-r)).sum(axis=-1)
     else:
         n_edges = graph.sum(axis=(-2, -1)) / 2
         logp = n_edges * pt.log(r) + (n_nodes * (n_nodes - 1) // 2 - n_edges) * pt.log1p(-r)

@@ -1,6 +1,6 @@
 """The law of a Gaussian table on a graph, with the covariance integrated out."""
 
-import inspect
+import pytensor
 from numbers import Integral
 from typing import Any
 
@@ -14,26 +14,34 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-import pymc_ggm.plugin.steps.methods  # noqa: F401  (registers the step that pm.sample assigns)
+from pymc_ggm.plugin.compat import is_called_from
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import as_frame, label_text
 from pymc_ggm.data.messages import listed
 from pymc_ggm.gaussian.rows import color_noise
-from pymc_ggm.plugin.distributions.record import Recorder
+from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
 from pymc_ggm.plugin.record_format import Formula
 from pymc_ggm.plugin.tensors import parameters
-from pymc_ggm.plugin.tensors.draws import apply_variable, draw_each, draw_prior_regressions
-from pymc_ggm.plugin.tensors.ops import marginal_likelihood
+from pymc_ggm.plugin.tensors.draws import PluginVariable, apply_variable, draw_each, draw_prior_regressions
+from pymc_ggm.plugin.tensors.ops import MarginalLikelihood, density_on_graph
 
 
-class GraphicalNormalRV(RandomVariable):
-    """Takes the graph, tau or phi, delta, the mean as a matrix, and the number of rows."""
+class GraphicalNormalRV(PluginVariable):
+    """Takes the graph, tau or phi, delta, the mean as a matrix, and the number of rows.
 
+    With ``is_summary`` its observed rows only stand in for a covariance matrix.
+    """
+
+    __props__ = (*RandomVariable.__props__, "is_summary")
     name = "graphical_normal"
     dtype = "float64"
     _print_name = ("GraphicalNormal", "\\operatorname{GraphicalNormal}")
+
+    def __init__(self, *, is_summary: bool, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.is_summary = is_summary
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> list[Any]:
         graph, *_, n_rows = dist_params
@@ -64,17 +72,14 @@ def _numba_draw(op: GraphicalNormalRV, node: Any) -> tuple[Any, int]:
 
 def _refuse_posterior_predictive() -> None:
     """Called as draws are compiled. Only the caller tells a prior from a posterior predictive."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        in_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
-        if in_pymc and frame.f_code.co_name == "sample_posterior_predictive":
-            raise ValueError(
-                "pm.sample_posterior_predictive cannot draw a GraphicalNormal: its covariance is "
-                "integrated out, so the draws would take a new one from the prior and ignore the "
-                "data. Use pymc_ggm.posterior_predictive(result), which conditions on them. For "
-                "the model's other variables, leave this one out with var_names."
-            )
-        frame = frame.f_back
+    if is_called_from("pymc.", "sample_posterior_predictive"):
+        raise ValueError(
+            "pm.sample_posterior_predictive cannot draw a GraphicalNormal: its covariance is "
+            "integrated out, so the draws would take a new one from the prior and ignore the "
+            "data. Use pymc_ggm.posterior_predictive(result), which conditions on them, or write "
+            "the model with HyperInverseWishart and pm.MvNormal. For the model's other variables, "
+            "leave this one out with var_names."
+        )
 
 
 class GraphicalNormal(Distribution):
@@ -120,11 +125,9 @@ class GraphicalNormal(Distribution):
         observed: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        model = pm.modelcontext(None)
-        graph_dims = (
-            model.named_vars_to_dims.get(graph.name) if isinstance(graph, Variable) else None
-        )
-        names = parameters.last_dim_labels(graph_dims or kwargs.get("dims"))
+        columns = parameters.last_dim_labels(kwargs.get("dims"))
+        names = parameters.variable_labels(graph) or columns
+        parameters.require_same_order("dims", columns, names)
         graph, phi, delta, mu = _parameters(graph, tau, phi, delta, mu, names)
         is_summary = isinstance(observed, Covariance)
         if is_summary and (not parameters.is_fixed(mu) or parameters.present_value(mu).any()):
@@ -132,24 +135,9 @@ class GraphicalNormal(Distribution):
         if observed is not None:
             observed = _observed_rows(observed, names, graph.type.shape[-1])
             kwargs.setdefault("shape", tuple(observed.shape))
-        location = {"phi" if phi.ndim else "tau": phi}
-        table = super().__new__(
-            cls, name, graph, delta=delta, mu=mu, observed=observed, **location, **kwargs
-        )
-        recorder = Recorder(table)
-        if recorder.is_named(graph) and not parameters.is_fixed(graph) and table.ndim == 2:
-            rows: Formula = table.name
-            if isinstance(observed, np.ndarray) and np.isnan(observed).any():
-                is_missing = recorder.constant(np.isnan(observed).astype(np.uint8))
-                rows = ["merge", is_missing, f"{table.name}_observed", f"{table.name}_unobserved"]
-            recorder.write(
-                graph=graph.name,
-                rows=rows,
-                is_summary=is_summary,
-                phi=recorder.formula(phi),
-                delta=recorder.formula(delta),
-                mu=recorder.formula(mu),
-            )
+        kwargs |= {"phi" if phi.ndim else "tau": phi, "_is_summary": is_summary}
+        table = super().__new__(cls, name, graph, delta=delta, mu=mu, observed=observed, **kwargs)
+        keep_opaque_parts(table, phi, delta, mu)
         return table
 
     @classmethod
@@ -161,11 +149,12 @@ class GraphicalNormal(Distribution):
         mu: Any = 0.0,
         *,
         phi: Any = None,
+        _is_summary: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
         graph, phi, delta, mu = _parameters(graph, tau, phi, delta, mu)
         n_rows = _row_count(kwargs.get("shape"), mu, graph.type.shape[-1])
-        op = GraphicalNormalRV(signature=f"(p,p),({'p,p' if phi.ndim else ''}),(),(a,b),()->(n,p)")
+        op = GraphicalNormalRV(is_summary=_is_summary, dtype=pytensor.config.floatX, signature=f"(p,p),({'p,p' if phi.ndim else ''}),(),(a,b),()->(n,p)")
         numbers = [value.astype("float64") for value in (phi, delta, pt.atleast_2d(mu))]
         return super().dist([op, graph.astype("int8"), *numbers, n_rows], **kwargs)
 
@@ -214,6 +203,7 @@ def _observed_rows(observed: Any, names: parameters.Names | None, n_nodes: int |
     """Give the data as rows of floats, or as the tensor that they are."""
     if isinstance(observed, Variable):
         _observed_rows(parameters.present_value(observed), None, n_nodes)
+        parameters.require_same_order("observed", parameters.variable_labels(observed), names)
         return observed
     if isinstance(observed, Covariance):
         rows, columns = _rows_with_scatter(observed), observed.names
@@ -225,12 +215,8 @@ def _observed_rows(observed: Any, names: parameters.Names | None, n_nodes: int |
             f"observed must have one column for each of the graph's {n_nodes} nodes, got the "
             f"shape {rows.shape}."
         )
-    have, need = (list(map(label_text, labels or ())) for labels in (columns, names))
-    if have != need and set(have) == set(need) and columns != tuple(range(len(columns))):
-        raise ValueError(
-            f"observed has the columns {listed(have)}, but the graph's nodes are in the order "
-            f"{listed(need)}. Reorder the columns."
-        )
+    if columns != tuple(range(len(columns))):
+        parameters.require_same_order("observed", columns, names)
     return rows
 
 
@@ -253,7 +239,7 @@ def _mean_table(op: GraphicalNormalRV, table: TensorVariable, *inputs: Any) -> T
 @_logprob.register(GraphicalNormalRV)
 def _logp(op: GraphicalNormalRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     [table], (graph, phi, delta, mu, _) = values, inputs[-5:]
-    n_rows = table.shape[-2].astype("float64")
+    table, n_rows = table.astype("float64"), table.shape[-2].astype("float64")
     if mu.type.shape[-2] == 1:
         # Only the offset changes with the mean, so the work on the rows is done once.
         centre = table.sum(axis=-2, keepdims=True) / pt.maximum(n_rows, 1)
@@ -261,6 +247,5 @@ def _logp(op: GraphicalNormalRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
         scatter = spread.mT @ spread + n_rows * offset.mT * offset
     else:
         scatter = (table - mu).mT @ (table - mu)
-    return marginal_likelihood(
-        graph, scatter, n_rows, delta, phi, phi_is_matrix=op.ndims_params[1] > 0
-    )
+    ndims = (2, 0, 0, op.ndims_params[1])
+    return density_on_graph(MarginalLikelihood(), ndims, graph, scatter, n_rows, delta, phi)

@@ -1,7 +1,8 @@
-"""The hyper-inverse-Wishart law of a covariance on a fixed graph.
+"""The hyper-inverse-Wishart law of a covariance.
 
 Along a perfect order a covariance is one regression of each vertex on its parents. The density
-factors over these, and their slopes and log residual variances are the space that NUTS explores.
+factors over these. On a fixed graph, their slopes and log residual variances are the space that
+NUTS explores.
 """
 
 from typing import Any
@@ -18,7 +19,13 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-import pymc_ggm.plugin.steps.methods  # noqa: F401  (registers the step that pm.sample assigns)
+import pytensor
+from pymc_ggm.plugin.distributions.edge_prior import check_tool
+from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
+from pymc_ggm.plugin.tensors.covariance_density import MARKOV_TOLERANCE, CovarianceDensity
+from pymc_ggm.plugin.tensors.expressions import is_a
+from pymc_ggm.plugin.tensors.matrix_variables import FixedGraphCovarianceRV, GraphCovarianceRV, HyperInverseWishartRV
+from pymc_ggm.plugin.tensors.ops import density_on_graph
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
@@ -26,33 +33,9 @@ from pymc_ggm.gaussian.hiw import covariance_of
 from pymc_ggm.plugin.tensors import parameters
 from pymc_ggm.plugin.tensors.draws import apply_variable, draw_each, draw_prior_regressions
 
-# How far a correlation may be from the one that the graph implies, for rounding.
-_MARKOV_TOLERANCE = 1e-6
-
-
-class HyperInverseWishartRV(RandomVariable):
-    """Takes the graph, tau or phi, and delta."""
-
-    name = "hyper_inverse_wishart"
-    dtype = "float64"
-    _print_name = ("HyperInverseWishart", "\\operatorname{HyperInverseWishart}")
-
-    def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> np.ndarray:
-        return draw_each(self, _draw_covariance, rng, *inputs)
-
-
-@compiled()
-def _draw_covariance(rng: np.random.Generator, graph: Any, phi: Any, delta: Any) -> np.ndarray:
-    return covariance_of(draw_prior_regressions(rng, graph, phi, delta))
-
-
-@numba_core_rv_funcify.register(HyperInverseWishartRV)
-def _numba_draw(op: HyperInverseWishartRV, node: Any) -> tuple[Any, int]:
-    return _draw_covariance, source_key(__file__)
-
 
 class HyperInverseWishart(Continuous):
-    """The conjugate law of a covariance whose inverse is zero off a fixed chordal graph.
+    """The conjugate law of a covariance whose inverse is zero off a chordal graph.
 
     On each clique C the covariance is inverse Wishart, with ``delta + |C| - 1`` degrees of freedom
     and the scale ``phi[C, C]``. The density is that of the free entries: the diagonal, and one
@@ -60,44 +43,52 @@ class HyperInverseWishart(Continuous):
 
     Parameters
     ----------
-    graph : matrix or networkx graph
-        A chordal graph. For a random one use `GraphicalNormal`, and then `sample_precision`.
+    graph : DecomposableGraph, matrix or networkx graph
+        On a random graph, or a `pm.Data`, the covariance may be that of any number of
+        `pm.MvNormal` and `pm.MvStudentT` variables, and `GraphMetropolis` samples it. On a constant
+        chordal graph it may have any use, and NUTS samples it.
     delta : float or tensor, default 1
         The degrees of freedom, above 0.
     phi : matrix or tensor, optional
         The positive definite location. Give this or ``tau``.
     tau : float or tensor, optional
         Stands for tau times the identity.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     graph = ggm.DecomposableGraph("graph", n_nodes=5, r=0.3)
+    ...     cov = ggm.HyperInverseWishart("cov", graph=graph, tau=1.0)
+    ...     pm.MvNormal("y", mu=0, cov=cov, observed=rows)
     """
 
     rv_type = HyperInverseWishartRV
     rv_op = staticmethod(apply_variable)
 
     def __new__(cls, name: str, graph: Any, *args: Any, **kwargs: Any) -> TensorVariable:
-        adjacency = _fixed_graph(graph, parameters.square_labels(kwargs.get("dims")))
-        return super().__new__(cls, name, adjacency, *args, **kwargs)
+        names = parameters.square_labels(kwargs.get("dims"))
+        parameters.require_same_order("dims", names, parameters.variable_labels(graph))
+        graph = parameters.graph_parameter(graph, names)
+        covariance = super().__new__(cls, name, graph, *args, **kwargs)
+        if is_a(covariance, HyperInverseWishartRV):
+            keep_opaque_parts(covariance, *covariance.owner.inputs[-2:])
+        return covariance
 
     @classmethod
     def dist(
         cls, graph: Any, delta: Any = 1.0, phi: Any = None, *, tau: Any = None, **kwargs: Any
     ) -> TensorVariable:
-        adjacency = _fixed_graph(graph)
-        phi = parameters.location_parameter(tau, phi, len(adjacency)).astype("float64")
+        graph = parameters.graph_parameter(graph)
+        if graph.type.shape[-1] is None and parameters.is_fixed(graph):
+            graph = pt.specify_shape(graph, parameters.present_value(graph).shape)
+        phi = parameters.location_parameter(tau, phi, graph.type.shape[-1]).astype("float64")
         delta = parameters.positive_scalar("delta", delta).astype("float64")
-        op = HyperInverseWishartRV(signature=f"(p,p),({'p,p' if phi.ndim else ''}),()->(p,p)")
-        return super().dist([op, pt.constant(adjacency), phi, delta], **kwargs)
-
-
-def _fixed_graph(graph: Any, names: parameters.Names | None = None) -> np.ndarray:
-    if isinstance(graph, Variable) and not isinstance(graph, Constant):
-        raise ValueError(
-            f"graph must be a constant, got the variable {graph}: the covariance has one free "
-            "entry for each edge, so NUTS cannot follow a graph that changes. Use GraphicalNormal, "
-            "which integrates the covariance out, and sample_precision on the result."
-        )
-    return parameters.chordal_graph(
-        "graph", graph.data if isinstance(graph, Constant) else graph, names
-    )
+        signature = f"(p,p),({'p,p' if phi.ndim else ''}),()->(p,p)"
+        if isinstance(graph, Constant):
+            op = FixedGraphCovarianceRV(signature=signature, dtype=pytensor.config.floatX)
+        else:
+            op = GraphCovarianceRV(signature=signature)
+        return super().dist([op, graph.astype("int8"), phi, delta], **kwargs)
 
 
 class _Families:
@@ -153,7 +144,8 @@ class RegressionTransform(Transform):
         families = self._families
         factors = pt.linalg.cholesky(families.blocks(pt.as_tensor(value)))
         slopes = families.slopes(families.residual_weights(factors))
-        return pt.concatenate([families.log_determinants(factors)[1], slopes], axis=-1)
+        free = pt.concatenate([families.log_determinants(factors)[1], slopes], axis=-1)
+        return free.astype(pytensor.config.floatX)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         families, order, value = self._families, self._families.order, pt.as_tensor(value)
@@ -161,14 +153,14 @@ class RegressionTransform(Transform):
         triangle = families.residual_matrix(slopes)[..., order[:, None], order]
         spreads = pt.exp(log_variances / 2)[..., None] * np.eye(len(order))
         root = pt.linalg.solve_triangular(triangle, spreads, lower=True)[..., np.argsort(order), :]
-        return root @ root.mT
+        return (root @ root.mT).astype(value.dtype)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         factors = pt.linalg.cholesky(self._families.blocks(self.backward(value)))
         return pt.add(*self._families.log_determinants(factors)).sum(axis=-1)
 
 
-@_default_transform.register(HyperInverseWishartRV)
+@_default_transform.register(FixedGraphCovarianceRV)
 def _transform(op: HyperInverseWishartRV, covariance: TensorVariable) -> Transform:
     return RegressionTransform(covariance.owner.inputs[-3])
 
@@ -185,8 +177,17 @@ def _modal_variances(op: HyperInverseWishartRV, covariance: Any, *inputs: Any) -
     return pt.zeros_like(covariance) + diagonal
 
 
-@_logprob.register(HyperInverseWishartRV)
-def _logp(op: HyperInverseWishartRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+@_logprob.register(GraphCovarianceRV)
+def _compiled_logp(op: GraphCovarianceRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    [covariance], (graph, phi, delta) = values, inputs[-3:]
+    check_tool(covariance, can_be_held=False)
+    ndims = (2, 0, op.ndims_params[1])
+    return density_on_graph(CovarianceDensity(), ndims, graph, covariance, delta, phi)
+
+
+@_logprob.register(FixedGraphCovarianceRV)
+def _logp(op: FixedGraphCovarianceRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    """The same density in PyTensor's own operations, which give its slopes in the covariance."""
     [covariance], (graph, phi, delta) = values, inputs[-3:]
     families = _Families(graph)
     q, df = families.n_parents, delta[..., None]
@@ -209,7 +210,7 @@ def _logp(op: HyperInverseWishartRV, values: Any, *inputs: Any, **kwargs: Any) -
 def _is_markov(families: _Families, covariance: Any, slopes: TensorVariable) -> TensorVariable:
     """Say whether a matrix is symmetric, and each residual unrelated to the vertices before it."""
     spread = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
-    slack = _MARKOV_TOLERANCE * spread[..., :, None] * spread[..., None, :]
+    slack = MARKOV_TOLERANCE[covariance.dtype] * spread[..., :, None] * spread[..., None, :]
     rank = np.argsort(families.order)
     leftover = (families.residual_matrix(slopes) @ covariance) * (rank[:, None] > rank)
     return ((abs(leftover) <= slack) & (abs(covariance - covariance.mT) <= slack)).all(

@@ -1,5 +1,6 @@
-"""What the three random variables share in making forward draws."""
+"""What the random variables share, above all in making forward draws."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,15 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.hiw import Regressions, chordal_families, draw_regressions
 from pymc_ggm.plugin.tensors.ops import is_adjacency, location_of
+
+
+class PluginVariable(RandomVariable):
+    """One of the package's random variables."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Unpickling imports only the module of the class, and a model also needs logp and a step.
+        import_module("pymc_ggm.plugin.distributions")
+        vars(self).update(state)
 
 
 def apply_variable(

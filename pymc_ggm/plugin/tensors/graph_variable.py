@@ -18,7 +18,7 @@ from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.compiled.cache import source_key
-from pymc_ggm.plugin.tensors.draws import draw_each
+from pymc_ggm.plugin.tensors.draws import PluginVariable, draw_each
 from pymc_ggm.plugin.tensors.parameters import Names, chordal_graph, is_fixed, present_value
 from pymc_ggm.samplers.decomposable.prior_chain import prior_draws
 
@@ -29,7 +29,7 @@ _SMALLEST_R = 1e-300
 _LARGEST_R = 1 - 1e-16
 
 
-class DecomposableGraphRV(RandomVariable):
+class DecomposableGraphRV(PluginVariable):
     """Takes r, the rules (1 for a required edge, -1 for a forbidden one) and max_clique."""
 
     __props__ = (*RandomVariable.__props__, "normalize")
@@ -45,9 +45,15 @@ class DecomposableGraphRV(RandomVariable):
         return draw_each(self, _draw_graph, rng, *parameters)
 
 
-def constraints_of(rules: TensorVariable, max_clique: TensorVariable) -> Constraints:
+def constraints_of(rules: TensorVariable, max_clique: TensorVariable | None = None) -> Constraints:
     """Read the constraints back from a variable's parameters."""
-    return _constraints(np.squeeze(present_value(rules)), present_value(max_clique))
+    matrix = np.squeeze(present_value(rules))
+    limit = np.array(len(matrix)) if max_clique is None else present_value(max_clique)
+    return _constraints(matrix, limit)
+
+
+def rules_of(constraints: Constraints) -> np.ndarray:
+    return constraints.required.astype(np.int8) - constraints.forbidden
 
 
 def _constraints(rules: np.ndarray, max_clique: np.ndarray) -> Constraints:
@@ -111,14 +117,17 @@ def _log_sum_exp(terms: TensorVariable) -> TensorVariable:
     return peak + pt.log(pt.exp(terms - peak[..., None]).sum(axis=-1))
 
 
+def prior_to_draw_from(r: np.ndarray, rules: np.ndarray, max_clique: np.ndarray) -> GraphPrior:
+    if not ((r >= 0) & (r <= 1) | np.tri(len(rules), dtype=bool)).all():
+        raise ValueError(f"r must lie between 0 and 1, got {r}.")
+    return prior_at(_constraints(rules, max_clique), r)
+
+
 def _draw_graph(
     rng: np.random.Generator, r: np.ndarray, rules: np.ndarray, max_clique: np.ndarray
 ) -> np.ndarray:
     """Draw exactly where graphs can be listed, and else from a fresh chain on the prior."""
-    n_nodes = len(rules)
-    if not ((r >= 0) & (r <= 1) | np.tri(n_nodes, dtype=bool)).all():
-        raise ValueError(f"r must lie between 0 and 1, got {r}.")
-    prior = prior_at(_constraints(rules, max_clique), r)
+    n_nodes, prior = len(rules), prior_to_draw_from(r, rules, max_clique)
     if n_nodes > MAX_LISTED_NODES:
         return prior_draws(prior, 1, rng)[0]
     edges = _listed_graphs(rules.tobytes(), n_nodes, prior.constraints.max_clique)

@@ -1,5 +1,6 @@
 """The compiled kernels as PyTensor operations, for its C and numba backends alike."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -103,7 +104,7 @@ class KernelOp(Op):
 
 @register_funcify_default_op_cache_key(KernelOp)
 def _numba_kernel(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], int]:
-    return op.kernel, source_key(__file__)
+    return op.kernel, source_key(inspect.getfile(type(op)))
 
 
 class LargestClique(KernelOp):
@@ -160,12 +161,13 @@ def largest_clique(graph: TensorVariable) -> TensorVariable:
     return op(graph.astype("int8"))
 
 
-def marginal_likelihood(
-    graph: TensorVariable, *numbers: TensorVariable, phi_is_matrix: bool
+def density_on_graph(
+    op: KernelOp, core_ndims: Sequence[int], graph: TensorVariable, *numbers: TensorVariable
 ) -> TensorVariable:
-    """Apply `MarginalLikelihood` over any leading axes."""
+    """Apply a log density over any leading axes. ``core_ndims`` are those of the numbers."""
     inputs = [graph.astype("int8"), *(number.astype("float64") for number in numbers)]
-    if [value.ndim for value in inputs] == [2, 2, 0, 0, 2 * phi_is_matrix]:
-        return MarginalLikelihood()(*inputs)
-    signature = f"(p,p),(p,p),(),(),({'p,p' if phi_is_matrix else ''})->()"
-    return Blockwise(MarginalLikelihood(), signature=signature)(*inputs)
+    ndims = [2, *core_ndims]
+    if [value.ndim for value in inputs] == ndims:
+        return op(*inputs)
+    signature = ",".join("(p,p)" if ndim else "()" for ndim in ndims)
+    return Blockwise(op, signature=f"{signature}->()")(*inputs)

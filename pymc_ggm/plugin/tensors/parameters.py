@@ -15,6 +15,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data import arguments
+from pymc_ggm.data.frames import label_text
+from pymc_ggm.data.messages import listed
+from pymc_ggm.plugin.tensors.expressions import aliases
 
 Names = tuple[Hashable, ...]
 
@@ -87,13 +90,34 @@ def require_square(name: str, matrix: TensorVariable, n_nodes: int | None) -> No
         raise ValueError(f"{name} must be a {size} matrix, got the shape {matrix.type.shape}.")
 
 
-def last_dim_labels(dims: Any) -> Names | None:
-    """Give the current model's coordinates along the last of ``dims``, if it has any."""
-    model, dims = pm.Model.get_context(error_if_none=False), convert_dims(dims)
+def last_dim_labels(dims: Any, model: pm.Model | None = None) -> Names | None:
+    """Give a model's coordinates along the last of ``dims``, if it has any."""
+    model, dims = model or pm.Model.get_context(error_if_none=False), convert_dims(dims)
     labels = model.coords.get(dims[-1]) if model is not None and dims else None
     if labels is None:
         return None
     return tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
+
+
+def labels_of(model: pm.Model, name: str | None) -> Names | None:
+    """Give the coordinates along a variable's last axis. A nested model may have declared it."""
+    return last_dim_labels(model.root.named_vars_to_dims.get(name), model)
+
+
+def variable_labels(value: Any) -> Names | None:
+    """Give those coordinates of a variable of the current model, or of a view of one."""
+    views = aliases(value) if isinstance(value, Variable) else []
+    return next(filter(None, (labels_of(pm.modelcontext(None), x.name) for x in views)), None)
+
+
+def require_same_order(name: str, columns: Names | None, nodes: Names | None) -> None:
+    """Refuse columns that are a graph's nodes in another order, since positions alone count."""
+    have, need = (list(map(label_text, labels or ())) for labels in (columns, nodes))
+    if have != need and set(have) == set(need):
+        raise ValueError(
+            f"{name} has the columns {listed(have)}, but the graph's nodes are in the order "
+            f"{listed(need)}. Reorder the columns."
+        )
 
 
 def square_labels(dims: Any) -> Names | None:

@@ -1,0 +1,166 @@
+"""The records of a model, in the format of `record_format`.
+
+They are written as PyMC makes a result, from the model as it then stands. The model itself holds
+none, so no change to it, such as `pm.do`, pruning or pickling, can leave one out of date.
+"""
+
+import warnings
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES
+from pymc_ggm.plugin.compat import Constants
+from pymc_ggm.plugin.distributions.formulas import Formulas
+from pymc_ggm.plugin.distributions.graphical_normal import GraphicalNormalRV
+from pymc_ggm.plugin.record_format import SUFFIX, Formula, encode
+from pymc_ggm.plugin.tensors.expressions import aliases, is_a, is_random, origin, parents, users
+from pymc_ggm.plugin.tensors.graph_variable import DecomposableGraphRV, constraints_of, rules_of
+from pymc_ggm.plugin.tensors.matrix_variables import HyperInverseWishartRV, SparsePrecisionRV
+from pymc_ggm.plugin.tensors.parameters import labels_of
+from pymc_ggm.plugin.tensors.tables import Cells, tables_on
+
+_PRIOR_DRAWS = 2000
+
+
+def records_of(model: pm.Model, constants: Constants) -> Constants:
+    """Give the arrays that a result needs beside the model's own ``constants``."""
+    try:
+        return _Records(model, constants).arrays()
+    except Exception as error:  # The draws have been made by now, and must not be lost.
+        warnings.warn(
+            f"pymc_ggm could not describe this model in its result ({error!r}), so summaries that "
+            "need its prior or its data will refuse. The draws are not affected.",
+            stacklevel=2,
+        )
+        return {}
+
+
+class _Records:
+    def __init__(self, model: pm.Model, constants: Constants) -> None:
+        self._model, self._constants = model, constants
+        self._records: dict[str, dict[str, Any]] = defaultdict(dict)
+        self._formulas: dict[str, Formulas] = {}
+        self._fixed_graphs: dict[TensorVariable, str] = {}
+        for variable in model.basic_RVs:
+            cells = Cells.of(variable)
+            is_free = variable in model.free_RVs
+            if cells.distribution.ndim != 2 or variable is not cells.variables[0]:
+                continue
+            if is_a(cells.distribution, GraphicalNormalRV):
+                self._add_collapsed(cells)
+            elif is_free and is_a(variable, DecomposableGraphRV):
+                r, rules, max_clique = variable.owner.inputs[-3:]
+                self._add_prior(variable, r, constraints_of(rules, max_clique))
+            elif is_free and is_a(variable, HyperInverseWishartRV):
+                graph, phi, delta = variable.owner.inputs[-3:]
+                self._add_explicit(variable, self._graph(graph, variable.name), phi=phi, delta=delta)
+            elif is_free and is_a(variable, SparsePrecisionRV):
+                r, rules, tau, _ = variable.owner.inputs[-4:]
+                self._add_prior(variable, r, constraints_of(rules))
+                self._add(variable.name, tau=tau)
+                self._add_explicit(variable, variable.name)
+
+    def arrays(self) -> Constants:
+        arrays = {f"{name}{SUFFIX}": encode(record) for name, record in self._records.items()}
+        for formulas in self._formulas.values():
+            arrays |= formulas.parts
+        return arrays
+
+    def _writer(self, name: str) -> Formulas:
+        return self._formulas.setdefault(name, Formulas(self._model, name, self._constants))
+
+    def _add(self, name: str, **fields: Any) -> None:
+        """Add to a record; tensors become formulas, and arrays are kept beside it."""
+        writer = self._writer(name)
+        for key, value in fields.items():
+            if isinstance(value, TensorVariable):
+                value = writer.of(value)
+            elif isinstance(value, np.ndarray):
+                value = writer.constant(value)
+            self._records[name][key] = value
+
+    def _add_prior(self, graph: TensorVariable, r: TensorVariable, constraints: Constraints) -> None:
+        rules = rules_of(constraints)
+        is_of_use = r.ndim == 0 or constraints.n_nodes <= MAX_ENUMERATED_NODES
+        self._add(
+            graph.name,
+            n_nodes=constraints.n_nodes,
+            r=r,
+            rules=rules if rules.any() else 0,
+            max_clique=constraints.max_clique,
+            normalized=graph.owner.op.normalize is not False,
+            r_prior_draws=_prior_draws(self._model, r) if is_of_use else None,
+            further_terms=not all(self._is_scored(use, graph) for use in users(self._model, graph)),
+        )
+
+    def _is_scored(self, user: TensorVariable, graph: TensorVariable) -> bool:
+        """Say whether the records hold all that a term says about a graph."""
+        model = self._model
+        law = Cells.of(user).distribution if user in model.basic_RVs else user
+        if law.ndim != 2 or not is_a(law, GraphicalNormalRV | HyperInverseWishartRV):
+            return False
+        on, *others = law.owner.op.dist_params(law.owner)
+        if origin(on) is not graph or graph in parents(model, others):
+            return False
+        if is_a(law, GraphicalNormalRV):
+            return True
+        tables, unknown = tables_on(model, law)
+        return law in model.free_RVs and not unknown and all(each.nu is None for each in tables)
+
+    def _graph(self, graph: TensorVariable, user: str) -> str | None:
+        """Name the graph under a table or a covariance. A fixed one gets a record of its own."""
+        model = self._model
+        named = [each for each in aliases(graph) if model.named_vars.get(each.name) is each]
+        if is_random(model, graph):
+            return named[-1].name if named else None
+        if (source := origin(graph)) not in self._fixed_graphs:
+            name = self._fixed_graphs[source] = named[-1].name if named else f"{user}_graph"
+            labels = labels_of(model, name) or labels_of(model, user)
+            nodes = labels and [x if isinstance(x, str | int | float) else str(x) for x in labels]
+            self._add(name, fixed=source, nodes=nodes)
+        return self._fixed_graphs[source]
+
+    def _add_collapsed(self, cells: Cells) -> None:
+        node = cells.distribution.owner
+        graph, phi, delta, mu, _ = node.inputs[-5:]
+        if (name := self._graph(graph, cells.name)) is not None:
+            fields = {"is_summary": node.op.is_summary, "phi": phi, "delta": delta, "mu": mu}
+            self._add(cells.name, graph=name, rows=self._rows(cells), **fields)
+
+    def _add_explicit(self, matrix: TensorVariable, graph: str | None, **prior: Any) -> None:
+        if graph is None:
+            return
+        tables, others = tables_on(self._model, matrix)
+        shared = {"graph": graph, "matrix": matrix.name, "further_uses": bool(others), **prior}
+        if not tables:
+            self._add(matrix.name, **shared)
+        for cells, mean, nu, weight in tables:
+            given = {"nu": nu, "weight": weight}
+            optional = {key: value for key, value in given.items() if value is not None}
+            self._add(cells.name, rows=self._rows(cells), mu=mean, **shared, **optional)
+
+    def _rows(self, cells: Cells) -> Formula:
+        if cells.is_missing is None:
+            return cells.name
+        is_missing = self._writer(cells.name).constant(cells.is_missing)
+        return ["merge", is_missing, *(variable.name for variable in cells.variables)]
+
+
+def _prior_draws(model: pm.Model, r: TensorVariable) -> np.ndarray | None:
+    """Draw a random r forward, unless it is fixed or such draws would not follow its prior."""
+    causes = set(model.free_RVs).intersection(ancestors([r], blockers=model.observed_RVs))
+    if not causes or causes & parents(model, model.potentials):
+        return None
+    observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
+    [r] = replace_rvs_by_values([r], rvs_to_values=observed)
+    try:
+        return pm.draw(r, _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:
+        return None

@@ -1,0 +1,177 @@
+"""The prior of ``graphs="all"``, as a PyMC distribution. `samplers.unrestricted.target` states it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.shape_utils import convert_dims
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_ggm.data import arguments
+from pymc_ggm.plugin.distributions.edge_prior import (
+    by_pair,
+    check_tool,
+    checked_constraints,
+    one_matrix,
+    r_parameter,
+)
+from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
+from pymc_ggm.plugin.tensors import parameters
+from pymc_ggm.plugin.tensors.draws import apply_variable
+from pymc_ggm.plugin.tensors.expressions import is_a
+from pymc_ggm.plugin.tensors.graph_variable import constraints_of, rules_of
+from pymc_ggm.plugin.tensors.matrix_variables import NodeScalesRV, SparsePrecisionRV
+from pymc_ggm.samplers.unrestricted.starts import sparse_start
+from pymc_ggm.samplers.unrestricted.target import SHAPE
+
+
+class SparsePrecision(Continuous):
+    """A precision matrix whose pattern of zeros, its graph, is unknown and may be any.
+
+    Each entry off the diagonal is zero, or else normal. The matrix may be the ``tau`` of any number
+    of `pm.MvNormal` and `pm.MvStudentT` variables. It comes with one more variable,
+    ``<name>_scales``, by which each node's row and column find their own units.
+
+    Parameters
+    ----------
+    n_nodes : int, optional
+        The number of variables. It may be left to the coordinates of ``dims``.
+    r : float, matrix or tensor, default 0.5
+        The weight of an edge, between 0 and 1: one number, or a symmetric matrix with one for each
+        pair. Only positive definite matrices count, so an edge's prior probability is lower.
+    tau : float or tensor, default 0.25
+        The spread of the edges, on about the scale of a partial correlation.
+    scale : float, vector or tensor, default 1
+        The rough standard deviation of the variables, or of each. It may be random.
+    required, forbidden : list of pairs, or mask, optional
+        Edges that the graph must have, or must lack, as for `DecomposableGraph`.
+    normalize : bool, optional
+        The prior's constant depends on r and tau, and is unknown. If either is random, False
+        accepts that leaving the constant out tilts its prior; otherwise the model is refused.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     K = ggm.SparsePrecision("K", n_nodes=5, r=0.3)
+    ...     pm.MvNormal("y", mu=0, tau=K, observed=rows)
+    """
+
+    rv_type = SparsePrecisionRV
+    rv_op = staticmethod(apply_variable)
+
+    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> TensorVariable:
+        kwargs = one_matrix(dims, kwargs) | {"_names": parameters.square_labels(dims)}
+        last_dim = convert_dims(dims)[-2:-1] if dims else None
+        kwargs["_scales"] = {"name": f"{name}_scales", "dims": last_dim}
+        precision = super().__new__(cls, name, *args, dims=dims, **kwargs)
+        if is_a(precision, SparsePrecisionRV):
+            r, _, tau, _ = precision.owner.inputs[-4:]
+            keep_opaque_parts(precision, r, tau)
+        return precision
+
+    @classmethod
+    def dist(
+        cls,
+        n_nodes: int | None = None,
+        r: Any = 0.5,
+        tau: Any = 0.25,
+        scale: Any = 1.0,
+        *,
+        required: Any = None,
+        forbidden: Any = None,
+        normalize: bool | None = None,
+        _names: parameters.Names | None = None,
+        _scales: dict[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        constraints, names = checked_constraints(n_nodes, required, forbidden, None, _names)
+        for i, j in np.argwhere(constraints.required & constraints.forbidden):
+            raise ValueError(f"The edge ({names[i]}, {names[j]}) is both required and forbidden.")
+        r, tau = r_parameter(r, names), parameters.positive_scalar("tau", tau)
+        op = SparsePrecisionRV(
+            normalize=arguments.choice("normalize", normalize, (None, True, False)),
+            signature=f"({'p,p' if r.ndim else ''}),(p,p),(),(p)->(p,p)",
+        )
+        _refuse_tilt(op, r, tau)
+        law = {"alpha": 0.5, "beta": 1 / (2 * SHAPE * _checked_scale(scale, names) ** 2)}
+        if _scales is None:
+            size = kwargs.get("size") or tuple(kwargs.get("shape") or ())[:-2]
+            scales = _NodeScales.dist(**law, shape=(*np.atleast_1d(size).astype(int), len(names)))
+        else:
+            scales = _NodeScales(**_scales, **law, shape=len(names))
+        return super().dist([op, r, pt.constant(rules_of(constraints)), tau, scales], **kwargs)
+
+
+class _NodeScales(pm.InverseGamma):
+    rv_op = NodeScalesRV()
+
+
+def _checked_scale(scale: Any, names: parameters.Names) -> TensorVariable:
+    def positive(values: Any) -> np.ndarray:
+        if np.ndim(values) == 0:
+            return np.array(arguments.positive("scale", values))
+        return np.array([arguments.positive("scale", value) for value in values])
+
+    if hasattr(scale, "keys"):
+        parameters.require_same_order("scale", tuple(scale.keys()), names)
+    scale = parameters.checked(scale, positive)
+    shape = parameters.present_value(scale).shape if parameters.is_fixed(scale) else scale.type.shape
+    if shape not in [(), (1,), (None,), (len(names),)]:
+        raise ValueError(
+            f"scale must be one number, or one for each of the {len(names)} nodes, got the shape "
+            f"{shape}."
+        )
+    return scale
+
+
+def _refuse_tilt(op: SparsePrecisionRV, r: Variable, tau: Variable) -> None:
+    for name, value in {"r": r, "tau": tau}.items():
+        if op.normalize is not False and not parameters.is_fixed(value):
+            raise ValueError(
+                f"A random {name} needs the constant of SparsePrecision, which depends on it and has "
+                f"no closed form. Hold {name} fixed, estimate it with saem, or pass normalize=False "
+                "for the unnormalised weight, which tilts its prior toward fewer or weaker edges."
+            )
+
+
+@_support_point.register(SparsePrecisionRV)
+def _sparsest(op: SparsePrecisionRV, precision: TensorVariable, *inputs: Any) -> TensorVariable:
+    constraints, scales = constraints_of(inputs[-3]), inputs[-1]
+    unit = sparse_start(np.full(constraints.n_nodes, 1 / SHAPE), constraints)
+    return pt.zeros_like(precision) + unit * pt.sqrt(scales[..., :, None] * scales[..., None, :])
+
+
+@_logprob.register(SparsePrecisionRV)
+def _logp(op: SparsePrecisionRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    """The density of the diagonal and the edges, but for the constant of the cut."""
+    [precision], (r, rules, tau, scales) = values, inputs[-4:]
+    check_tool(precision, can_be_held=False)
+    _refuse_tilt(op, r, tau)
+    constraints = constraints_of(rules)
+    n_nodes, scales, r = constraints.n_nodes, scales.astype("float64"), r.astype("float64")
+    units = pt.sqrt(scales[..., :, None] * scales[..., None, :])
+    unitless = precision / units
+    pivots = pt.diagonal(pt.linalg.cholesky(unitless), axis1=-2, axis2=-1)
+    diagonal = pt.diagonal(unitless, axis1=-2, axis2=-1)
+    by_node = (SHAPE - 2) * pt.log(pivots) - diagonal / 2 - pt.log(scales)
+    by_node -= math.lgamma(SHAPE / 2) + SHAPE / 2 * math.log(2)
+
+    entries, slab = by_pair(unitless, n_nodes), SHAPE * tau[..., None]
+    is_edge = pt.neq(entries, 0)
+    in_slab = -((entries / slab) ** 2) / 2 - pt.log(slab * by_pair(units, n_nodes))
+    r = by_pair(r, n_nodes) if op.ndims_params[0] else r[..., None]
+    rules = by_pair(rules_of(constraints), n_nodes)
+    by_edge = is_edge * (in_slab - math.log(2 * math.pi) / 2)
+    by_edge += (rules == 0) * pt.switch(is_edge, pt.log(r), pt.log1p(-r))
+
+    is_symmetric = pt.isclose(entries, by_pair(unitless.mT, n_nodes), rtol=1e-6, atol=0)
+    keeps_rules = (rules == 0) | pt.eq(is_edge, rules > 0)
+    allowed = (is_symmetric & keeps_rules).all(axis=-1) & (pivots > 0).all(axis=-1)
+    logp = pt.switch(allowed, by_node.sum(axis=-1) + by_edge.sum(axis=-1), -np.inf)
+    return check_parameters(logp, r > 0, r < 1, tau > 0, msg="0 < r < 1, and tau > 0")

@@ -1,0 +1,73 @@
+"""Reading a model's expressions: what they depend on, and what they merely pass along."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pymc as pm
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import walk
+from pytensor.scalar import Cast, Identity, Second
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+
+
+def core_op(value: Variable) -> Any:
+    """Give the operation that made a value, without its loop over entries or leading axes."""
+    op = value.owner.op if value.owner else None
+    if isinstance(op, Elemwise):
+        return op.scalar_op
+    return op.core_op if isinstance(op, Blockwise) else op
+
+
+def is_a(variable: Variable, kind: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, kind)
+
+
+def is_alias(value: Variable) -> bool:
+    """Say whether a value holds the very numbers of its first operand."""
+    op = core_op(value)
+    return isinstance(op, ViewOp | SpecifyShape | Identity) or (
+        isinstance(op, Cast) and ("float" in value.dtype or "float" not in operand(value).dtype)
+    )
+
+
+def operand(value: Variable) -> TensorVariable:
+    return value.owner.inputs[0]
+
+
+def aliases(value: TensorVariable) -> Iterator[TensorVariable]:
+    """Give a value, and then those of which it is a view or a cast."""
+    yield value
+    if is_alias(value):
+        yield from aliases(operand(value))
+
+
+def origin(value: TensorVariable) -> TensorVariable:
+    return [*aliases(value)][-1]
+
+
+def parents(model: pm.Model, expressions: Iterable[Variable | None]) -> set[TensorVariable]:
+    """Give the model's random variables whose values, and not just shapes, the expressions read."""
+    variables = set(model.basic_RVs)
+
+    def operands(value: Variable) -> list[Variable]:
+        op = core_op(value)
+        if value in variables or op is None or isinstance(op, Shape | Shape_i):
+            return []
+        return value.owner.inputs[isinstance(op, Second) :]
+
+    return variables.intersection(walk([e for e in expressions if e is not None], operands))
+
+
+def users(model: pm.Model, variable: TensorVariable) -> list[TensorVariable]:
+    """List the random variables and potentials whose log density reads a variable."""
+    found = [rv for rv in model.basic_RVs if variable in parents(model, rv.owner.inputs)]
+    return found + [term for term in model.potentials if variable in parents(model, [term])]
+
+
+def is_random(model: pm.Model, value: TensorVariable) -> bool:
+    """Say whether a value changes from draw to draw."""
+    return not parents(model, [value]).isdisjoint(model.free_RVs)
