@@ -1,6 +1,7 @@
 """SAEM's simulation step on a user's model, whose tau and r are `pm.Data`."""
 
 import math
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -10,30 +11,24 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 
 from pymc_ggm.data.arguments import positive, probability
 from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.gaussian.hiw import mean_precision_trace
 from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path
 from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.plugin.compat import start_chain
-from pymc_ggm.plugin.steps.methods import is_graph
+from pymc_ggm.plugin.steps.saem_terms import Graph, graphs_in, split_terms
 from pymc_ggm.plugin.steps.terms import (
-    Likelihood,
     Point,
     PointFunction,
-    as_likelihood,
-    density_terms,
     depends_on,
-    evidence_of,
 )
-from pymc_ggm.plugin.tensors.graph_variable import constraints_of
+from pymc_ggm.plugin.tensors.expressions import origin
+from pymc_ggm.plugin.tensors.graph_variable import rules_of
 from pymc_ggm.plugin.tensors.parameters import is_fixed, present_value
-from pymc_ggm.samplers.decomposable.prior import paper_m_step
 from pymc_ggm.samplers.protocol import Statistics
 
 _WARM_UP_DRAWS = 200
@@ -44,8 +39,8 @@ def estimate_on_model(
 ) -> SaemResult:
     """Run SAEM on a model, and leave the model at the estimates."""
     simulation = ModelSimulation(model, tau, r, rng)
-    normalize = simulation.normalize if options.normalize is None else options.normalize
-    m_step = paper_m_step(simulation.constraints, normalize and simulation.estimates[1])
+    normalize = simulation.graph.normalize if options.normalize is None else options.normalize
+    m_step = simulation.graph.m_step(normalize and simulation.estimates[1])
     maximize = Maximizer(math.comb(simulation.n_nodes, 2), simulation.estimates, 1e-12, m_step)
     given = zip(
         (options.tau_start, options.r_start), simulation.start, simulation.estimates, strict=True
@@ -78,32 +73,29 @@ class ModelSimulation:
     def __init__(self, model: pm.Model | None, tau: Any, r: Any, rng: np.random.Generator) -> None:
         if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
             raise ValueError("saem needs data, or a model: as model=, or as the context.")
-        graphs = list(filter(is_graph, model.basic_RVs))
-        if not graphs:
-            raise ValueError("saem needs a model with a DecomposableGraph, but this one has none.")
-        terms = density_terms(model, without=graphs)
-        likelihoods = [found for term in terms if (found := as_likelihood(term))]
-        self._tau = _Hyperparameter(model, "tau", tau, [found.phi for found in likelihoods])
-        self._r = _Hyperparameter(model, "r", r, [_r_of(graph) for graph in graphs])
+        graphs = graphs_in(model)
+        with_tau, others = split_terms(model, graphs)
+        self._tau = _Hyperparameter(model, "tau", tau, [term.tau for term in with_tau])
+        self._r = _Hyperparameter(model, "r", r, [graph.r for graph in graphs])
         self.estimates = (self._tau.is_estimated, self._r.is_estimated)
         self.start = (self._tau.start, self._r.start)
         if not any(self.estimates):
             raise ValueError(
-                "saem has nothing to estimate. Pass a scalar pm.Data, as it is, for the tau of a "
-                "GraphicalNormal or the r of a DecomposableGraph, and do not hold it fixed."
+                "saem has nothing to estimate. Pass a scalar pm.Data, as it is, for a distribution's "
+                "tau or r, and do not hold it fixed."
             )
 
-        uses = model.replace_rvs_by_values([_r_of(graph) for graph in graphs])
-        self._r.refuse_other_uses([*terms, *(use for use in uses if not self._r.is_(use))])
-        for term in terms:
-            found = as_likelihood(term)
-            uses += found[:-1] if found and self._tau.is_(found.phi) else [term]
-        self._tau.refuse_other_uses(uses)
+        others += [value for term in with_tau for value in term.inputs]
+        rs = model.replace_rvs_by_values([graph.r for graph in graphs])
+        taus = [term.tau for term in with_tau]
+        self._r.refuse_other_uses([*others, *taus, *(r for r in rs if not self._r.is_(r))])
+        self._tau.refuse_other_uses([*others, *rs, *(t for t in taus if not self._tau.is_(t))])
 
-        counted = [graph for graph in graphs if self._r.is_(_r_of(graph))]
-        self._describe_prior(counted or graphs[:1])
-        data_sets = [found for found in likelihoods if self._tau.is_(found.phi)]
-        self._compile(model, [model.rvs_to_values[graph] for graph in counted], data_sets, rng)
+        counted = [graph for graph in graphs if self._r.is_(graph.r)]
+        self.graph = _shared_prior(counted or graphs[:1])
+        self.n_nodes = self.graph.constraints.n_nodes
+        self._terms = [term for term in with_tau if self._tau.is_(term.tau)]
+        self._compile(model, [graph.variable for graph in counted], rng)
 
     def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
         """Make a short run at these values, and give its mean statistics."""
@@ -125,33 +117,8 @@ class ModelSimulation:
         self._tau.set(tau)
         self._r.set(r)
 
-    def _describe_prior(self, graphs: list[TensorVariable]) -> None:
-        priors = [constraints_of(*graph.owner.inputs[-2:]) for graph in graphs]
-        self.constraints, self.n_nodes = priors[0], priors[0].n_nodes
-        self.normalize = bool(graphs[0].owner.op.normalize)
-        kinds = {
-            (
-                bool(graph.owner.op.normalize),
-                prior.n_nodes,
-                prior.required.tobytes(),
-                prior.forbidden.tobytes(),
-                prior.max_clique,
-            )
-            for graph, prior in zip(graphs, priors, strict=True)
-        }
-        if len(kinds) > 1:
-            raise ValueError(
-                f"The graphs {listed(graph.name for graph in graphs)} share r, so saem needs them "
-                "to have the same n_nodes, constraints and normalize. Hold r fixed, or give it a "
-                "prior and use pm.sample."
-            )
-
     def _compile(
-        self,
-        model: pm.Model,
-        graphs: list[TensorVariable],
-        data_sets: list[Likelihood],
-        rng: np.random.Generator,
+        self, model: pm.Model, graphs: list[TensorVariable], rng: np.random.Generator
     ) -> None:
         self.finish(*self.start)
         self._point = model.initial_point(int(rng.integers(2**30)))
@@ -160,31 +127,33 @@ class ModelSimulation:
         self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
         start_chain(self._step, rng, _WARM_UP_DRAWS, 0)
         self._warm_up = _WARM_UP_DRAWS
-        self._splits = (len(graphs), len(graphs) + len(data_sets))
-        outputs = [*graphs, *(found.graph for found in data_sets)]
-        outputs += [value for found in data_sets for value in found[1:]]
+        self._n_graphs = len(graphs)
+        outputs = model.replace_rvs_by_values(graphs) if graphs else []
+        outputs += [value for term in self._terms for value in (term.tau, *term.inputs)]
         self._read = PointFunction(model, outputs, None)
 
     def _draw(self) -> tuple[float, float, float]:
         self._point = self._step.step(self._point)[0]
-        values, (first, second) = self._read(self._point), self._splits
-        n_edges = sum(np.count_nonzero(graph) / 2 for graph in values[:first]) / max(first, 1)
-        tau_count = trace = 0.0
-        for graph, data in zip(values[first:second], evidence_of(values[second:]), strict=True):
-            tau_count += data.delta * len(graph) + np.count_nonzero(graph)
-            trace += mean_precision_trace(
-                graph.copy(), data.delta + data.n, data.posterior_location
-            )
-        return n_edges, tau_count, trace
+        values = iter(self._read(self._point))
+        counts = [np.count_nonzero(np.triu(graph, 1)) for graph in islice(values, self._n_graphs)]
+        totals = np.zeros(2)
+        for term in self._terms:
+            totals += term.statistics(*islice(values, 1 + len(term.inputs)))
+        return sum(counts) / max(len(counts), 1), *totals
 
 
-def _r_of(graph: TensorVariable) -> TensorVariable:
-    return graph.owner.inputs[-3]
-
-
-def _uncast(value: TensorVariable) -> TensorVariable:
-    is_cast = value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)
-    return value.owner.inputs[0] if is_cast else value
+def _shared_prior(graphs: list[Graph]) -> Graph:
+    kinds = {
+        (graph.normalize, rules_of(graph.constraints).tobytes(), graph.constraints.max_clique)
+        for graph in graphs
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            f"The graphs {listed(graph.variable.name for graph in graphs)} share r, so saem needs "
+            "them to have the same n_nodes, constraints and normalize. Hold r fixed, or give it a "
+            "prior and use pm.sample."
+        )
+    return graphs[0]
 
 
 class _Hyperparameter:
@@ -192,7 +161,7 @@ class _Hyperparameter:
 
     def __init__(self, model: pm.Model, role: str, given: Any, uses: list[TensorVariable]) -> None:
         self._role = role
-        uses = list(dict.fromkeys(map(_uncast, uses)))
+        uses = list(dict.fromkeys(map(origin, uses)))
         candidates = [use for use in uses if isinstance(use, SharedVariable) and use.ndim == 0]
         self._data = self._choose(model, given, candidates)
         self.is_estimated = self._data is not None and not isinstance(given, Real)
@@ -213,7 +182,7 @@ class _Hyperparameter:
             )
 
     def is_(self, value: TensorVariable) -> bool:
-        return self.is_estimated and _uncast(value) is self._data
+        return self.is_estimated and origin(value) is self._data
 
     def set(self, value: float) -> None:
         if self._data is not None:

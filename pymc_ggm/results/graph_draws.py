@@ -21,7 +21,7 @@ from pymc_ggm.results.layout import (
     read_names,
     read_prior,
 )
-from pymc_ggm.results.model_record import graph_variables
+from pymc_ggm.results.model_record import fixed_graphs, graph_variables, read_record
 
 # Enough for the ends of a 95% interval. Past 300 nodes a draw takes milliseconds, so fewer.
 USUAL_SAMPLES, _SAMPLES_WHEN_LARGE, _LARGE = 4000, 1000, 300
@@ -102,15 +102,23 @@ def read_graphs(result: Result, var_name: str | None = None) -> GraphDraws:
     # A graph that left no record, such as a Deterministic, is known by its values.
     unrecorded = [str(name) for name in posterior if _holds_graphs(result, str(name))]
     recorded = [name for name in graph_variables(result) if name in posterior]
-    if var_name not in unrecorded:
-        var_name = _choose(recorded or unrecorded, var_name)
+    fixed = fixed_graphs(result)
+    if var_name not in unrecorded + fixed:
+        var_name = _choose(recorded or fixed or unrecorded, var_name)
+    record = read_record(result, str(var_name))
+    if var_name in fixed:
+        adjacency, names = record.fixed_graph()
+        edges = to_edge_lists(adjacency)
+        edge_lists = np.broadcast_to(edges, (*map(len, labels), len(edges)))
+        return GraphDraws(names, edge_lists, str(var_name), labels[0], labels[1])
     draws = by_chain_and_draw(posterior[var_name])
     if draws.ndim != 4 or draws.shape[2] != draws.shape[3]:
         raise ValueError(
             f"{var_name!r} must be one square matrix a draw, but has the shape {draws.shape[2:]}."
         )
     names = tuple(draws[draws.dims[2]].values.tolist())
-    return GraphDraws(names, to_edge_lists(draws.values), str(var_name), labels[0], labels[1])
+    edge_lists, is_decomposable = to_edge_lists(draws.values), record.is_decomposable
+    return GraphDraws(names, edge_lists, str(var_name), labels[0], labels[1], None, is_decomposable)
 
 
 def _holds_graphs(result: Result, name: str) -> bool:

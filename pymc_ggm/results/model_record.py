@@ -1,5 +1,6 @@
 """The model behind a result of `pm.sample`, read from the record that its distributions left."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -20,15 +21,26 @@ from pymc_ggm.plugin.record_format import (
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import by_chain_and_draw
 
+_EVIDENCE = ("rows", "mu", "weight", "delta", "phi")
+
 
 def graph_variables(result: Result) -> list[str]:
-    """Name the model's `DecomposableGraph` variables."""
+    """Name the model's `DecomposableGraph` and `SparsePrecision` variables."""
     return [name for name, record in _records(result).items() if "r" in record]
 
 
+def fixed_graphs(result: Result) -> list[str]:
+    """Name the graphs that the model took as given."""
+    return [name for name, record in _records(result).items() if "fixed" in record]
+
+
 def observed_variables(result: Result, var_name: str) -> list[str]:
-    """Name the `GraphicalNormal` variables on a graph, whether observed or latent."""
-    return [name for name, record in _records(result).items() if record.get("graph") == var_name]
+    """Name the data sets on a graph, observed or latent: one for each covariance."""
+    by_covariance: dict[str, str] = {}
+    for name, record in _records(result).items():
+        if record.get("graph") == var_name:
+            by_covariance.setdefault(record.get("matrix", name), name)
+    return list(by_covariance.values())
 
 
 def read_record(result: Result, var_name: str, observed: str | None = None) -> "ModelRecord":
@@ -60,13 +72,42 @@ class ModelRecord:
         return bool(self._prior["normalized"])
 
     @property
+    def is_decomposable(self) -> bool:
+        return "tau" not in self._records.get(self._var_name, {})
+
+    @property
+    def has_further_terms(self) -> bool:
+        """Whether the graph's law may hold more than `graph_prior` and each `evidence`."""
+        own = self._records.get(self._var_name, {})
+        formulas = [own.get("r")] + [
+            record[key]
+            for record in self._records.values()
+            if record.get("graph") == self._var_name
+            for key in _EVIDENCE
+            if key in record
+        ]
+        return own.get("further_terms", True) or not all(map(self._is_known, formulas))
+
+    @property
     def r_is_random(self) -> bool:
         return self._varies(self._prior["r"])
 
     @property
+    def slab_width(self) -> float | None:
+        """The tau of a `SparsePrecision`; None if it is random."""
+        tau = self._prior["tau"]
+        return None if self._varies(tau) else float(self._value(tau, 0, 0))
+
+    def fixed_graph(self) -> tuple[np.ndarray, tuple[Any, ...]]:
+        """Give a graph that was not sampled, and its nodes' names."""
+        record = self._records[self._var_name]
+        adjacency = self._value(record["fixed"], 0, 0).astype(np.int8)
+        return adjacency, tuple(record["nodes"] or range(len(adjacency)))
+
+    @property
     def r_prior_draws(self) -> np.ndarray | None:
         """Draws from the prior of a random r; None where they are unknown or out of date."""
-        draws, made_with = self._prior["r_prior_draws"], self._prior["r_prior_data"]
+        draws, made_with = self._prior["r_prior_draws"], self._prior.get("r_prior_data", {})
         if draws is None or any(
             name not in self._constants or checksum(self._array(name)) != expected
             for name, expected in made_with.items()
@@ -75,61 +116,150 @@ class ModelRecord:
         return self._array(draws)
 
     def graph_prior(self, chain: int, draw: int) -> GraphPrior:
-        r = self._value(self._prior["r"], chain, draw)
+        r = self._number(self._prior["r"], chain, draw)
         if r.ndim == 0:
-            return GraphPrior(self._constraints, float(r))
-        return GraphPrior(self._constraints, np.triu(r, 1) + np.triu(r, 1).T + np.eye(len(r)) / 2)
+            return GraphPrior(self.constraints, float(r))
+        return GraphPrior(self.constraints, np.triu(r, 1) + np.triu(r, 1).T + np.eye(len(r)) / 2)
 
     @cached_property
     def observed_name(self) -> str:
-        names, graph = self._data_sets, self._var_name
+        names, graph, chosen = self._data_sets, self._var_name, self._chosen
         if not names:
             raise ValueError(
-                f"result records no GraphicalNormal on the graph {graph!r}, so it has no "
-                "covariance. Pass the graph variable itself as graph=, and keep constant_data."
+                f"result records no GraphicalNormal or HyperInverseWishart on the graph {graph!r}, so "
+                "it has no covariance. Pass the graph variable itself as graph=, and keep "
+                "constant_data."
             )
-        if self._chosen is None and len(names) > 1:
+        if chosen is None and len(names) > 1:
             raise ValueError(
                 f"The graph {graph!r} has several data sets ({listed(names)}), each with its own "
                 "covariance. Choose one with observed=."
             )
-        if self._chosen is not None and self._chosen not in names:
-            raise ValueError(
-                f"observed={self._chosen!r} is not a data set on the graph {graph!r}, which has "
-                f"{listed(names)}."
-            )
-        return self._chosen or names[0]
+        tables = [name for name, record in self._records.items() if record.get("graph") == graph]
+        if chosen is None or chosen in tables:
+            return chosen or names[0]
+        for name in names:
+            if self._records[name].get("matrix") == chosen:
+                return name
+        raise ValueError(
+            f"observed={chosen!r} is not a data set on the graph {graph!r}, which has "
+            f"{listed(tables)}."
+        )
+
+    @property
+    def matrix_name(self) -> str | None:
+        """The data set's explicit covariance or precision, if it has one."""
+        return self._data.get("matrix")
+
+    def matrices(self) -> np.ndarray:
+        """Give the draws of the explicit matrix."""
+        return self._array(self._data["matrix"])
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether `evidence` gives the covariance's law on any graph."""
+        is_normal = not any("nu" in table or table.get("further_uses") for table in self._tables)
+        return is_normal and "phi" in self._data
 
     @property
     def evidence_is_constant(self) -> bool:
-        return not any(self._varies(self._data[key]) for key in ("rows", "mu", "delta", "phi"))
+        formulas = [table[key] for table in self._tables for key in _EVIDENCE if key in table]
+        return not any(map(self._varies, formulas))
 
     def evidence(self, chain: int, draw: int) -> Evidence:
-        residuals = self._value(self._data["rows"], chain, draw) - self.mean(chain, draw)
-        delta, phi = (self._value(self._data[key], chain, draw) for key in ("delta", "phi"))
+        """Sum up all the tables that share the data set's covariance."""
+        if not self.is_conjugate:
+            raise ValueError(
+                f"The matrix of {self.observed_name!r} has no law in closed form, as a "
+                "HyperInverseWishart has under pm.MvNormal alone. It can only be read from the draws."
+            )
+        parts = [np.empty((0, self.n_nodes))]
+        for table in self._tables:
+            if "rows" in table:
+                rows, mu = (self._value(table[key], chain, draw) for key in ("rows", "mu"))
+                weight = self._value(table.get("weight", 1.0), chain, draw)
+                parts.append(((rows - mu) * np.sqrt(weight)[..., None]).reshape(-1, self.n_nodes))
+        residuals = np.concatenate(parts)
+        delta, phi = (self._number(self._data[key], chain, draw) for key in ("delta", "phi"))
         location = float(phi) if phi.ndim == 0 else (phi + phi.T) / 2
         return Evidence(residuals.T @ residuals, len(residuals), float(delta), location)
 
     def mean(self, chain: int, draw: int) -> np.ndarray:
         """Give the mean, with shape (p,) if all rows share it and (n, p) otherwise."""
-        mu = np.atleast_2d(self._value(self._data["mu"], chain, draw))
-        mu = mu + np.zeros(self._array(self._var_name).shape[-1])
-        return mu[0] if len(mu) == 1 else mu
+        if len(self._table_names) > 1 and self._chosen not in self._table_names:
+            raise ValueError(
+                f"{self.matrix_name!r} has several tables ({listed(self._table_names)}). Choose one "
+                "with observed=."
+            )
+        mu = np.atleast_2d(self._value(self._data.get("mu", 0.0), chain, draw))
+        if mu.size > mu.shape[-1]:
+            mu = np.broadcast_to(mu, self._shape)
+        mu = (mu + np.zeros(self.n_nodes)).reshape(-1, self.n_nodes)
+        return mu[0] if (mu == mu[:1]).all() and len(mu) else mu
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether the matrix is that of every row, without a factor."""
+        return "weight" not in self._data
+
+    @property
+    def is_student_t(self) -> bool:
+        return "nu" in self._data
+
+    def nu(self, chain: int, draw: int) -> np.ndarray:
+        return self._value(self._data["nu"], chain, draw)
+
+    @property
+    def is_summary(self) -> bool:
+        """Whether the data were a `Covariance`."""
+        return self._data.get("is_summary", False)
 
     @cached_property
     def rows(self) -> np.ndarray | None:
         """The observed rows, with NaN for missing cells; None if latent or only a covariance."""
-        rows = self._data["rows"]
+        rows = self._data.get("rows")
         if isinstance(rows, list):
-            return self._value([*rows[:-1], np.nan], 0, 0)
-        return None if self._data["is_summary"] or self._varies(rows) else self._value(rows, 0, 0)
+            return self._value([*rows[:-1], np.nan], 0, 0).reshape(-1, self.n_nodes)
+        if self.is_summary or self._varies(rows):
+            return None
+        return self._value(rows, 0, 0).reshape(-1, self.n_nodes)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows; 1 where there is no table, or its draws were not kept."""
+        if self.rows is not None:
+            return len(self.rows)
+        return math.prod(self._shape[:-1]) if self._is_known(self._data.get("rows")) else 1
+
+    @cached_property
+    def n_nodes(self) -> int:
+        if "fixed" in self._records.get(self._var_name, {}):
+            return len(self.fixed_graph()[0])
+        return self._posterior[self._var_name].shape[-1]
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return self._value(self._data["rows"], 0, 0).shape
+
+    @cached_property
+    def _table_names(self) -> list[str]:
+        """Those that share the data set's covariance."""
+        if self.matrix_name is None:
+            return [self.observed_name]
+        return [
+            key for key, each in self._records.items() if each.get("matrix") == self.matrix_name
+        ]
+
+    @property
+    def _tables(self) -> list[dict[str, Any]]:
+        return [self._records[name] for name in self._table_names]
 
     @cached_property
     def _prior(self) -> dict[str, Any]:
         if "r" not in self._records.get(self._var_name, {}):
             raise ValueError(
                 f"result has no record of the prior of {self._var_name!r}: it is not a "
-                "DecomposableGraph, or the group constant_data was dropped."
+                "DecomposableGraph or SparsePrecision, or the group constant_data was dropped."
             )
         return self._records[self._var_name]
 
@@ -138,23 +268,40 @@ class ModelRecord:
         return self._records[self.observed_name]
 
     @cached_property
-    def _constraints(self) -> Constraints:
+    def constraints(self) -> Constraints:
         n_nodes = self._prior["n_nodes"]
         rules = np.broadcast_to(self._value(self._prior["rules"], 0, 0), (n_nodes, n_nodes))
         return Constraints(rules > 0, rules < 0, self._prior["max_clique"])
 
     def _varies(self, formula: Formula) -> bool:
         """Say whether a formula needs draws, even if they were not kept."""
-        return any(
+        return formula is None or any(
             name in self._posterior or not (name in self._constants or name in self._observations)
             for name in names_in(formula)
         )
 
+    def _is_known(self, formula: Formula) -> bool:
+        sources = (self._posterior, self._constants, self._observations)
+        names = names_in(formula)
+        return formula is not None and all(any(name in each for each in sources) for name in names)
+
+    def _number(self, formula: Formula, chain: int, draw: int) -> np.ndarray:
+        """Give a scalar or a matrix. In old results, PyMC 5 gave an observed scalar an axis."""
+        value = self._value(formula, chain, draw)
+        return value.reshape(()) if value.size == 1 else value
+
     def _value(self, formula: Formula, chain: int, draw: int) -> np.ndarray:
+        if formula is None:
+            raise ValueError(
+                f"A parameter of the data on {self._var_name!r}, such as their mean, cannot be worked "
+                "out from the result. Wrap it in pm.Deterministic and sample again, or use PyMC's "
+                "own sample_posterior_predictive and compute_log_likelihood."
+            )
+
         def value_of(name: str) -> np.ndarray:
             return self._array(name)[chain, draw] if name in self._posterior else self._array(name)
 
-        return evaluate(formula, value_of)
+        return np.asarray(evaluate(formula, value_of), float)
 
     def _array(self, name: str) -> np.ndarray:
         if name not in self._arrays:

@@ -4,22 +4,30 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, xlog1py, xlogy
+from scipy.special import logsumexp, softmax, xlog1py, xlogy
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import log_counts
-from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES, enumerate_graphs
+from pymc_ggm.chordal.enumeration import (
+    MAX_ENUMERATED_NODES,
+    adjacency_from_edges,
+    enumerate_graphs,
+)
 from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.inference.groups.estimate import prior_edge_probabilities
 from pymc_ggm.results.graph_draws import GraphDraws
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import is_fit, read_prior
 from pymc_ggm.results.members import read_relation
-from pymc_ggm.results.model_record import graph_variables, read_record
+from pymc_ggm.results.model_record import fixed_graphs, graph_variables, read_record
+from pymc_ggm.samplers.alike_pairs import pool_alike_pairs
 from pymc_ggm.samplers.decomposable.prior_odds import edge_prior, edge_shares
+from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
 
 # For a random matrix of r, every graph is weighed under every draw: at most this many products.
 _MOST_WEIGHTS = 50_000_000
+_FEWEST_SWEEPS, _PRIOR_EFFORT = 100, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,20 +62,54 @@ def prior_probabilities(result: Result, graphs: GraphDraws, rng: np.random.Gener
         return prior_edge_probabilities(read_prior(result), relation, rng)
     if is_fit(result):
         return read_prior(result).edge_probabilities(rng)
+    if graphs.var_name in fixed_graphs(result):
+        return graphs.adjacency(0, 0)[np.triu_indices(graphs.n_nodes, 1)].astype(float)
     if graphs.var_name not in graph_variables(result):
         return _unknown(graphs, "it is not a DecomposableGraph, or its constant_data was dropped")
     record = read_record(result, graphs.var_name)
-    prior = record.graph_prior(0, 0)
-    if not record.r_is_random:
-        return edge_prior(prior, rng)
-    r = record.r_prior_draws
-    if r is None:
+    prior, r = record.graph_prior(0, 0), record.r_prior_draws
+    if record.r_is_random and np.ndim(prior.r) and graphs.n_nodes > MAX_ENUMERATED_NODES:
+        return _unknown(graphs, f"its r is a random matrix on over {MAX_ENUMERATED_NODES} nodes")
+    if record.r_is_random and r is None:
         return _unknown(graphs, "its r is random, and has a prior that cannot be drawn from")
+    if not graphs.is_decomposable:
+        if record.slab_width is None:
+            return _unknown(graphs, "its tau is random")
+        slab = UnrestrictedPrior(
+            record.slab_width, prior.r, prior.constraints, np.ones(prior.n_nodes)
+        )
+        return slab.edge_probabilities(rng) if r is None else _under_random_weight(slab, r, rng)
+    if r is None or not record.r_is_random:
+        return edge_prior(prior, rng)
     if r.ndim == 1:
         return edge_prior(MixedPrior.from_draws(prior.constraints, r, record.normalized), rng)
-    if graphs.n_nodes > MAX_ENUMERATED_NODES:
-        return _unknown(graphs, f"its r is a random matrix on over {MAX_ENUMERATED_NODES} nodes")
     return _under_random_matrix(prior.constraints, r, record.normalized)
+
+
+def _under_random_weight(
+    prior: UnrestrictedPrior, r: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Run the chain without data, and let r move among the draws from its prior."""
+    constraints, r = prior.constraints, _inside(r.astype(float))
+    n_nodes, pairs = constraints.n_nodes, np.triu_indices(constraints.n_nodes, 1)
+    is_free = ~(constraints.required | constraints.forbidden)[pairs]
+    by_pair = r[:, None] if r.ndim == 1 else r[:, *pairs][:, is_free]
+    log_odds = np.log(by_pair) - np.log1p(-by_pair)
+    log_empty = np.log1p(-by_pair).sum(axis=1) * (is_free.sum() if r.ndim == 1 else 1)
+    sampler, nothing = prior.without_data(rng), Scatter(np.zeros((n_nodes, n_nodes)), 0)
+    drawn = []
+    while len(drawn) < _FEWEST_SWEEPS or sampler.effort < _PRIOR_EFFORT:
+        sampler.advance(n_nodes)
+        drawn.append(sampler.precision(rng)[pairs] != 0)
+        edges = drawn[-1][is_free]
+        weights = log_empty + log_odds @ ([edges.sum()] if r.ndim == 1 else edges)
+        chosen = r[rng.choice(len(r), p=softmax(weights))]
+        chosen = chosen if r.ndim == 1 else np.triu(chosen, 1) + np.triu(chosen, 1).T
+        sampler.condition(prior.at(prior.tau, chosen), nothing)
+    shares = np.mean(drawn[len(drawn) // 5 :], axis=0)
+    if r.ndim > 1:
+        return shares
+    return pool_alike_pairs(adjacency_from_edges(shares, n_nodes), prior.graph_prior())[pairs]
 
 
 def _under_random_matrix(constraints: Constraints, r: np.ndarray, normalized: bool) -> np.ndarray:

@@ -83,7 +83,9 @@ def _read_model(result: Result, graphs: GraphDraws) -> Model:
     stride = -(-graphs.n_draws * graphs.n_chains // _MOST_REWEIGHTED)
     places = list(product(range(graphs.n_chains), range(0, graphs.n_draws, stride)))
     prior = read_record(result, graphs.var_name).graph_prior
-    return Model(places, prior, [record.evidence for record in records])
+    # tau can be followed only where every covariance can be integrated out.
+    is_collapsed = all(record.is_conjugate for record in records)
+    return Model(places, prior, [record.evidence for record in records if is_collapsed])
 
 
 def _around(parameter: str, used: float, reach: float = 1.0) -> np.ndarray:

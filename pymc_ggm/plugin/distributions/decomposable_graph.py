@@ -6,18 +6,20 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, _support_point
-from pymc.distributions.shape_utils import convert_dims
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES
 from pymc_ggm.data import arguments
-from pymc_ggm.data.frames import MAX_NODES
-from pymc_ggm.plugin.distributions.edge_prior import by_pair, check_tool, checked_constraints, one_matrix, r_parameter
+from pymc_ggm.plugin.distributions.edge_prior import (
+    by_pair,
+    check_tool,
+    checked_constraints,
+    one_matrix,
+    r_parameter,
+)
 from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
-from pymc_ggm.plugin.record_format import Formula
 from pymc_ggm.plugin.tensors import parameters
 from pymc_ggm.plugin.tensors.draws import apply_variable
 from pymc_ggm.plugin.tensors.graph_variable import (

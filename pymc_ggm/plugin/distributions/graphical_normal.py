@@ -1,11 +1,10 @@
 """The law of a Gaussian table on a graph, with the covariance integrated out."""
 
-import pytensor
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
 from pymc.logprob.abstract import _logprob
@@ -14,17 +13,20 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ggm.plugin.compat import is_called_from
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.covariance import Covariance
-from pymc_ggm.data.frames import as_frame, label_text
-from pymc_ggm.data.messages import listed
+from pymc_ggm.data.frames import as_frame
 from pymc_ggm.gaussian.rows import color_noise
+from pymc_ggm.plugin.compat import is_called_from
 from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
-from pymc_ggm.plugin.record_format import Formula
 from pymc_ggm.plugin.tensors import parameters
-from pymc_ggm.plugin.tensors.draws import PluginVariable, apply_variable, draw_each, draw_prior_regressions
+from pymc_ggm.plugin.tensors.draws import (
+    PluginVariable,
+    apply_variable,
+    draw_each,
+    draw_prior_regressions,
+)
 from pymc_ggm.plugin.tensors.ops import MarginalLikelihood, density_on_graph
 
 
@@ -154,7 +156,11 @@ class GraphicalNormal(Distribution):
     ) -> TensorVariable:
         graph, phi, delta, mu = _parameters(graph, tau, phi, delta, mu)
         n_rows = _row_count(kwargs.get("shape"), mu, graph.type.shape[-1])
-        op = GraphicalNormalRV(is_summary=_is_summary, dtype=pytensor.config.floatX, signature=f"(p,p),({'p,p' if phi.ndim else ''}),(),(a,b),()->(n,p)")
+        op = GraphicalNormalRV(
+            is_summary=_is_summary,
+            dtype=pytensor.config.floatX,
+            signature=f"(p,p),({'p,p' if phi.ndim else ''}),(),(a,b),()->(n,p)",
+        )
         numbers = [value.astype("float64") for value in (phi, delta, pt.atleast_2d(mu))]
         return super().dist([op, graph.astype("int8"), *numbers, n_rows], **kwargs)
 

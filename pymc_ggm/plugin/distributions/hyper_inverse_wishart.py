@@ -8,30 +8,29 @@ NUTS explores.
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
-from pytensor.graph.basic import Constant, Variable
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
-import pytensor
+from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.plugin.distributions.edge_prior import check_tool
 from pymc_ggm.plugin.distributions.formulas import keep_opaque_parts
-from pymc_ggm.plugin.tensors.covariance_density import MARKOV_TOLERANCE, CovarianceDensity
-from pymc_ggm.plugin.tensors.expressions import is_a
-from pymc_ggm.plugin.tensors.matrix_variables import FixedGraphCovarianceRV, GraphCovarianceRV, HyperInverseWishartRV
-from pymc_ggm.plugin.tensors.ops import density_on_graph
-from pymc_ggm.chordal.ordering import perfect_order
-from pymc_ggm.compiled.cache import source_key
-from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.hiw import covariance_of
 from pymc_ggm.plugin.tensors import parameters
-from pymc_ggm.plugin.tensors.draws import apply_variable, draw_each, draw_prior_regressions
+from pymc_ggm.plugin.tensors.covariance_density import MARKOV_TOLERANCE, CovarianceDensity
+from pymc_ggm.plugin.tensors.draws import apply_variable
+from pymc_ggm.plugin.tensors.expressions import is_a
+from pymc_ggm.plugin.tensors.matrix_variables import (
+    FixedGraphCovarianceRV,
+    GraphCovarianceRV,
+    HyperInverseWishartRV,
+)
+from pymc_ggm.plugin.tensors.ops import density_on_graph
 
 
 class HyperInverseWishart(Continuous):
@@ -178,7 +177,9 @@ def _modal_variances(op: HyperInverseWishartRV, covariance: Any, *inputs: Any) -
 
 
 @_logprob.register(GraphCovarianceRV)
-def _compiled_logp(op: GraphCovarianceRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+def _compiled_logp(
+    op: GraphCovarianceRV, values: Any, *inputs: Any, **kwargs: Any
+) -> TensorVariable:
     [covariance], (graph, phi, delta) = values, inputs[-3:]
     check_tool(covariance, can_be_held=False)
     ndims = (2, 0, op.ndims_params[1])

@@ -60,7 +60,9 @@ class _Records:
                 self._add_prior(variable, r, constraints_of(rules, max_clique))
             elif is_free and is_a(variable, HyperInverseWishartRV):
                 graph, phi, delta = variable.owner.inputs[-3:]
-                self._add_explicit(variable, self._graph(graph, variable.name), phi=phi, delta=delta)
+                self._add_explicit(
+                    variable, self._graph(graph, variable.name), phi=phi, delta=delta
+                )
             elif is_free and is_a(variable, SparsePrecisionRV):
                 r, rules, tau, _ = variable.owner.inputs[-4:]
                 self._add_prior(variable, r, constraints_of(rules))
@@ -86,7 +88,9 @@ class _Records:
                 value = writer.constant(value)
             self._records[name][key] = value
 
-    def _add_prior(self, graph: TensorVariable, r: TensorVariable, constraints: Constraints) -> None:
+    def _add_prior(
+        self, graph: TensorVariable, r: TensorVariable, constraints: Constraints
+    ) -> None:
         rules = rules_of(constraints)
         is_of_use = r.ndim == 0 or constraints.n_nodes <= MAX_ENUMERATED_NODES
         self._add(

@@ -121,7 +121,9 @@ def _checked_scale(scale: Any, names: parameters.Names) -> TensorVariable:
     if hasattr(scale, "keys"):
         parameters.require_same_order("scale", tuple(scale.keys()), names)
     scale = parameters.checked(scale, positive)
-    shape = parameters.present_value(scale).shape if parameters.is_fixed(scale) else scale.type.shape
+    shape = (
+        parameters.present_value(scale).shape if parameters.is_fixed(scale) else scale.type.shape
+    )
     if shape not in [(), (1,), (None,), (len(names),)]:
         raise ValueError(
             f"scale must be one number, or one for each of the {len(names)} nodes, got the shape "

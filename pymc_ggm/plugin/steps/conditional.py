@@ -1,7 +1,8 @@
-"""The law of one graph given all the other variables of its model."""
+"""The law of one graph given the other variables of its model, its covariances integrated out."""
 
 import math
-from typing import Any
+from operator import is_
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,9 +11,27 @@ from pytensor.tensor import TensorVariable
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.plugin.steps.explicit import ExplicitCovariance
 from pymc_ggm.plugin.steps.terms import Point, PointFunction, evidence_of, split_density
+from pymc_ggm.plugin.tensors.expressions import is_a, origin
 from pymc_ggm.plugin.tensors.graph_variable import constraints_of, prior_at
+from pymc_ggm.plugin.tensors.matrix_variables import GraphCovarianceRV
 from pymc_ggm.samplers.decomposable.correction import Correction
+
+
+class GraphTarget(NamedTuple):
+    """What the kernels sample. The explicit covariances' evidence comes first."""
+
+    prior: GraphPrior
+    evidence: list[Evidence]
+
+
+def graph_under(covariance: TensorVariable) -> TensorVariable:
+    return origin(covariance.owner.inputs[-3])
+
+
+def covariances_on(model: pm.Model, graph: TensorVariable) -> list[TensorVariable]:
+    return [rv for rv in model.free_RVs if is_a(rv, GraphCovarianceRV) and graph_under(rv) is graph]
 
 
 class Conditional:
@@ -21,41 +40,70 @@ class Conditional:
     def __init__(
         self, model: pm.Model, graph: TensorVariable, compile_kwargs: dict[str, Any] | None
     ) -> None:
-        r, rules, max_clique = model.values_to_rvs[graph].owner.inputs[-3:]
-        likelihoods, others = split_density(model, graph)
+        r, rules, max_clique = graph.owner.inputs[-3:]
+        self.name, self.constraints = graph.name, constraints_of(rules, max_clique)
+        matrices = covariances_on(model, graph)
+        self.covariances = [
+            ExplicitCovariance(model, each, [graph, *matrices], compile_kwargs) for each in matrices
+        ]
+        likelihoods, others = split_density(model, model.rvs_to_values[graph], matrices)
         outputs = model.replace_rvs_by_values([r])
         outputs += [value for likelihood in likelihoods for value in likelihood[1:]]
-        self.name = graph.name
-        self.constraints = constraints_of(rules, max_clique)
-        self.parameters = PointFunction(model, outputs, compile_kwargs)
+        self._read = PointFunction(model, outputs, compile_kwargs)
         self._others = None if others is None else PointFunction(model, [others], compile_kwargs)
+        self.has_further_terms = others is not None
+        self.is_constant = not self._read.inputs and all(x.is_constant for x in self.covariances)
+        self._last: tuple[list[Any], GraphTarget] | None = None
 
-    def target(self, parameters: list[np.ndarray]) -> tuple[GraphPrior, list[Evidence]]:
-        return prior_at(self.constraints, parameters[0]), evidence_of(parameters[1:])
+    def target(self, point: Point, rng: np.random.Generator) -> GraphTarget:
+        """Give the target: the very same object, for as long as it stays the same."""
+        values, explicit = self._read(point), [x.evidence(point, rng) for x in self.covariances]
+        sources = [values, *explicit]
+        if self._last is None or not all(map(is_, sources, self._last[0])):
+            prior = prior_at(self.constraints, values[0])
+            self._last = sources, GraphTarget(prior, explicit + evidence_of(values[1:]))
+        return self._last[1]
 
-    def check(self, parameters: list[np.ndarray]) -> None:
+    def check(self, point: Point, target: GraphTarget) -> None:
         """Refuse values, such as those of `pm.set_data`, that no distribution has yet seen."""
-        r, names = np.asarray(parameters[0]), range(self.constraints.n_nodes)
-        arguments.edge_probability("r", np.triu(r) + np.triu(r, 1).T if r.ndim else r[()], names)
-        for scatter, _, delta, phi in evidence_of(parameters[1:]):
-            arguments.positive("delta", delta)
-            if np.ndim(phi):
-                arguments.positive_definite("phi", phi)
-            else:
-                arguments.positive("tau", phi)
-            if len(scatter) != len(names) or not np.isfinite(scatter).all():
-                raise ValueError(
-                    f"The data and the mean on the graph {self.name!r} must be finite and have "
-                    f"{len(names)} columns; their scatter has the diagonal {np.diag(scatter)}."
-                )
+        check_r(self._read(point)[0], self.constraints.n_nodes)
+        for evidence in target.evidence:
+            check_evidence(evidence, self.name, self.constraints.n_nodes)
 
     def correction(self, point: Point) -> Correction | None:
         """Give the rest of the log density as a function of the graph, if there is any."""
-        if (others := self._others) is None:
+        if self._others is None:
             return None
+        function, inputs = self._others.function, self._others.arguments(point)
+        place = list(self._others.inputs).index(self.name)
 
         def score(adjacency: np.ndarray) -> float:
-            value = float(others(point | {self.name: adjacency})[0])
+            inputs[place] = adjacency
+            value = float(function(*inputs)[0])
             return -math.inf if math.isnan(value) else value
 
         return score
+
+
+def check_r(r: Any, n_nodes: int) -> None:
+    r = np.asarray(r)
+    arguments.edge_probability(
+        "r", np.triu(r) + np.triu(r, 1).T if r.ndim else r[()], range(n_nodes)
+    )
+
+
+def check_evidence(evidence: Evidence, name: str, n_nodes: int) -> None:
+    arguments.positive("delta", evidence.delta)
+    if np.ndim(evidence.phi):
+        arguments.positive_definite("phi", evidence.phi)
+    else:
+        arguments.positive("tau", evidence.phi)
+    check_scatter(evidence.scatter, name, n_nodes)
+
+
+def check_scatter(scatter: np.ndarray, name: str, n_nodes: int) -> None:
+    if len(scatter) != n_nodes or not np.isfinite(scatter).all():
+        raise ValueError(
+            f"The data and the mean on {name!r} must be finite and have {n_nodes} columns; their "
+            f"scatter has the diagonal {np.diag(scatter)}."
+        )

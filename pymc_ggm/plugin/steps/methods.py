@@ -1,56 +1,48 @@
 """PyMC step methods for a `DecomposableGraph`. Importing them registers the default one."""
 
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import Competence, StepMethodState
-from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
+from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data import arguments
-from pymc_ggm.plugin.compat import Step
-from pymc_ggm.plugin.steps.conditional import Conditional
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.plugin.steps.base import BlockStep, Stats
+from pymc_ggm.plugin.steps.conditional import Conditional, GraphTarget, covariances_on, graph_under
+from pymc_ggm.plugin.steps.covariance_gibbs import CovarianceGibbs
+from pymc_ggm.plugin.steps.pilot import N_STARTS, Plan, run_pilot
 from pymc_ggm.plugin.steps.terms import Point
+from pymc_ggm.plugin.tensors.expressions import is_a
 from pymc_ggm.plugin.tensors.graph_variable import DecomposableGraphRV, allowed_graph
-from pymc_ggm.samplers.decomposable.tempered_chain import Info, TemperedChain, warm_kernels
+from pymc_ggm.plugin.tensors.matrix_variables import GraphCovarianceRV
+from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
+from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
 
 _DISPERSAL_TRIES = 20
-_IDLE_DRAWS_BEFORE_WARNING = 250
 
 
-def is_graph(variable: TensorVariable) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, DecomposableGraphRV)
+class TablesSampler(DecomposableSampler):
+    """The sampler of `fit`, on any number of data sets and with the user's options."""
+
+    def __init__(self, prior: GraphPrior, evidence: Sequence[Evidence], **options: Any) -> None:
+        TemperedChain.__init__(self, prior, evidence, **options)
+        self.move_effort = 1e-7
+
+    def hotter_betas(self, effort_left: float) -> np.ndarray | None:
+        return None if self.tempering is False else super().hotter_betas(effort_left)
 
 
-@dataclass_state
-class GraphStepState(StepMethodState):
-    tune: bool
-    sampler: TemperedChain | None
-
-
-class GraphStep(Step):
-    """Drives one `TemperedChain`, and keeps its target in line with the model's other variables."""
+class GraphStep(BlockStep):
+    """Moves a graph with its covariances integrated out, and then draws the explicit ones."""
 
     method: ClassVar[str]
-    default_blocked = False
-    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
-        "graph_acceptance_rate": (np.float64, []),
-        "n_edges": (np.int64, []),
-        "log_posterior": (np.float64, []),
-        "round_trips": (np.int64, []),
-        "temperatures": (np.int64, []),
-        "warning": (SamplerWarning, None),
-    }
-    _state_class = GraphStepState
-
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
-        if vars is None:
-            vars = list(filter(is_graph, pm.modelcontext(kwargs.get("model")).free_RVs))
-        return super().__new__(cls, vars, **kwargs | {"blocked": False})
+    kinds = (DecomposableGraphRV, GraphCovarianceRV)
+    _step_for_stray = CovarianceGibbs
 
     def __init__(
         self,
@@ -65,44 +57,81 @@ class GraphStep(Step):
         rng: Any = None,
     ) -> None:
         model = pm.modelcontext(model)
-        graphs = list(filter(is_graph, model.free_RVs)) if vars is None else vars
-        [value] = self.vars = get_value_vars_from_user_vars(graphs, model)
-        graph = model.values_to_rvs[value]
-        if not is_graph(graph) or graph.ndim != 2:
+        [graph], _ = self._sorted(model, vars)
+        if not is_a(graph, DecomposableGraphRV) or graph.ndim != 2:
             raise ValueError(
                 f"{type(self).__name__} samples one DecomposableGraph matrix, but {graph.name!r} "
-                f"is {graph.owner.op.name if is_graph(graph) else graph.owner.op} with "
-                f"{graph.ndim} axes. For several graphs, make a variable for each."
+                f"is {getattr(graph.owner.op, 'name', graph.owner.op)} with {graph.ndim} axes. For "
+                "several graphs, make a variable for each."
             )
-        self.moves = None if moves is None else arguments.count("moves", moves)
+        self._take(model, [graph, *covariances_on(model, graph)], moves, rng)
         self.tempering = arguments.choice("tempering", tempering, (None, True, False))
-        self.rng = get_random_generator(rng)
-        self._conditional = Conditional(model, value, compile_kwargs)
+        self._conditional = conditional = Conditional(model, graph, compile_kwargs)
+        self._is_constant, self._has_matrix = conditional.is_constant, bool(conditional.covariances)
         initval = model.rvs_to_initial_values.get(graph)
         self._has_initval = not (initval is None or isinstance(initval, str))
-        self.start_chain()
         # Compile and fail here, once, and not in every worker.
-        warm_kernels(self._conditional.constraints.n_nodes, self.method)
+        warm_kernels(conditional.constraints.n_nodes, self.method)
         if initial_point is not None:
-            self._new_sampler(initial_point, self._conditional.parameters(initial_point))
+            target = self._target_at(initial_point)
+            self._covariances(self._start(initial_point, target).graph, target)
 
-    def start_chain(self) -> None:
-        self.tune = True
-        self.sampler: TemperedChain | None = None
-        self._parameters: list[np.ndarray] = []
-        self._idle_draws = 0
+    @staticmethod
+    def _leader(model: pm.Model, variable: TensorVariable) -> TensorVariable | None:
+        if not is_a(variable, GraphCovarianceRV):
+            return variable
+        graph = graph_under(variable)
+        return graph if graph in model.free_RVs and is_a(graph, DecomposableGraphRV) else None
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        name, parameters = self._conditional.name, self._conditional.parameters(point)
-        if self.sampler is None:
-            self.sampler = self._new_sampler(point, parameters)
-        else:
-            if not self._parameters or not all(map(np.array_equal, parameters, self._parameters)):
-                self.sampler.retarget(*self._conditional.target(parameters))
-            if not np.array_equal(point[name], self.sampler.graph):
-                self.sampler.graph = point[name]
-        self._parameters = parameters
-        info = self.sampler.draw(self.tune, self._conditional.correction(point))
+    @property
+    def _wants_pilot(self) -> bool:
+        # A pilot would not see the further terms, and the paper's moves are left as they are.
+        is_plain = self.method == "auto" and not self._conditional.has_further_terms
+        return is_plain and self.moves is None
+
+    def _target_at(self, point: Point) -> GraphTarget:
+        return self._conditional.target(point, self.rng)
+
+    def _new_sampler(self, target: GraphTarget, start: np.ndarray | None = None) -> TablesSampler:
+        options = {"method": self.method, "moves": self.moves, "tempering": self.tempering}
+        return TablesSampler(*target, rng=self.rng, start=start, **options)
+
+    def _start(self, point: Point, target: GraphTarget) -> TablesSampler:
+        """Start where the user asked, or else at a random graph that the model allows."""
+        conditional = self._conditional
+        conditional.check(point, target)
+        given = point[conditional.name]
+        start = allowed_graph(f"The start of {conditional.name!r}", given, conditional.constraints)
+        is_default = np.array_equal(start, conditional.constraints.start())
+        self._keeps_start = self._has_initval or not is_default
+        if not self._keeps_start:
+            correction = conditional.correction(point)
+            for _ in range(_DISPERSAL_TRIES):
+                sampler = self._new_sampler(target)
+                if correction is None or np.isfinite(correction(sampler.graph)):
+                    return sampler
+        return self._new_sampler(target, start)
+
+    def _follow(self, point: Point, new_target: GraphTarget | None) -> None:
+        if new_target is not None:
+            self.sampler.retarget(*new_target)
+        if (graph := point[self._conditional.name]).tobytes() != self.sampler.graph.tobytes():
+            self.sampler.graph = graph
+
+    def _pilot(self, point: Point, target: GraphTarget, overhead: float) -> Plan:
+        n_nodes = target.prior.n_nodes
+        total = sum((data.scatter for data in target.evidence), np.zeros((n_nodes, n_nodes)))
+        scatter = Scatter(total, sum(data.n for data in target.evidence))
+        samplers = [self._new_sampler(target) for _ in range(N_STARTS)]
+        plan = run_pilot(target.prior, samplers, scatter, overhead, self.rng)
+        plan.sampler.moves = plan.moves
+        if self._keeps_start and self._is_constant:
+            plan.sampler.graph = point[self._conditional.name]
+        return plan
+
+    def _draw(self, point: Point, target: GraphTarget) -> tuple[Point, np.ndarray, Stats]:
+        tunes_itself = self.tune and self._planned_moves is None
+        info = self.sampler.draw(tunes_itself, self._conditional.correction(point))
         graph = self.sampler.graph
         stats = {
             "graph_acceptance_rate": info.acceptance_rate,
@@ -110,43 +139,12 @@ class GraphStep(Step):
             "log_posterior": info.log_posterior,
             "round_trips": info.round_trips,
             "temperatures": info.temperatures,
-            "warning": self._stuck_warning(info, np.array_equal(graph, point[name])),
         }
-        return point | {name: graph}, [stats]
+        return {self._conditional.name: graph} | self._covariances(graph, target), graph, stats
 
-    def _new_sampler(self, point: Point, parameters: list[np.ndarray]) -> TemperedChain:
-        """Start where the user asked, or else at a random graph that the model allows."""
-        conditional = self._conditional
-        conditional.check(parameters)
-        given = point[conditional.name]
-        start = allowed_graph(f"The start of {conditional.name!r}", given, conditional.constraints)
-        options: dict[str, Any] = {
-            "method": self.method,
-            "moves": self.moves,
-            "tempering": self.tempering,
-        }
-        new = partial(TemperedChain, *conditional.target(parameters), rng=self.rng, **options)
-        if not self._has_initval and np.array_equal(start, conditional.constraints.start()):
-            correction = conditional.correction(point)
-            for _ in range(_DISPERSAL_TRIES):
-                sampler = new()
-                if correction is None or np.isfinite(correction(sampler.graph)):
-                    return sampler
-        return new(start=start)
-
-    def _stuck_warning(self, info: Info, unchanged: bool) -> SamplerWarning | None:
-        """PyMC's own checks are silent on a graph that never moves, since its R-hat is NaN."""
-        if self.tune or self._idle_draws > _IDLE_DRAWS_BEFORE_WARNING:
-            return None
-        self._idle_draws = self._idle_draws + 1 if unchanged and not info.round_trips else 0
-        if self._idle_draws <= _IDLE_DRAWS_BEFORE_WARNING:
-            return None
-        message = (
-            f"The graph {self._conditional.name!r} has not changed in {_IDLE_DRAWS_BEFORE_WARNING} "
-            "draws of one chain. Either the posterior is that certain or the chain is stuck: "
-            "pymc_ggm.diagnose(result) compares the chains."
-        )
-        return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
+    def _covariances(self, graph: np.ndarray, target: GraphTarget) -> Point:
+        pairs = zip(self._conditional.covariances, target.evidence, strict=False)
+        return {matrix.name: matrix.draw(graph, evidence, self.rng) for matrix, evidence in pairs}
 
 
 class GraphMetropolis(GraphStep):
@@ -154,14 +152,16 @@ class GraphMetropolis(GraphStep):
 
     `pm.sample` assigns it by itself; pass options as ``graph_metropolis={"moves": ...}``. Chains
     start from different random graphs unless the variable has an initial value. Every term of the
-    model that depends on the graph is honoured.
+    model that depends on the graph is honoured. The step also draws each `HyperInverseWishart` on
+    the graph. If the graph mixes too slowly, it has PyMC log a warning.
 
     Parameters
     ----------
     vars : DecomposableGraph or list of them, optional
         By default all the model's graphs. Each gets a step of its own.
     moves : int, optional
-        Proposals for each draw. By default a number that grows with the graph.
+        Proposals for each draw. By default the step runs independent starts while it tunes, and
+        makes as many as they needed to agree.
     tempering : bool, optional
         Whether to run hotter replicas beside the chain. By default this is decided while tuning.
     model, initial_point, compile_kwargs, blocked, rng
@@ -173,7 +173,7 @@ class GraphMetropolis(GraphStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        return Competence.IDEAL if is_graph(var) else Competence.INCOMPATIBLE
+        return GraphMetropolis.claims(var)
 
 
 class AddDeleteStep(GraphStep):

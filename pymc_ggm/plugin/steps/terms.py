@@ -1,6 +1,7 @@
 """A model's log density, split into what the kernels can score and everything else."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,15 +63,16 @@ def as_likelihood(term: TensorVariable) -> Likelihood | None:
 
 
 def split_density(
-    model: pm.Model, graph: TensorVariable
+    model: pm.Model, graph: TensorVariable, collapsed: Sequence[TensorVariable] = ()
 ) -> tuple[list[Likelihood], TensorVariable | None]:
     """Give the data sets on a graph, and the sum of all other terms that change with it.
 
-    ``graph`` is a value variable, and its own prior is in neither part. A term goes to the kernels
-    only if it is known to be theirs, so nothing unforeseen can be dropped.
+    ``graph`` is a value variable. Its own prior is in neither part, nor are those of the
+    ``collapsed`` covariances. A term goes to the kernels only if it is known to be theirs, so
+    nothing unforeseen can be dropped.
     """
     likelihoods, others = [], []
-    for term in density_terms(model, without=[model.values_to_rvs[graph]]):
+    for term in density_terms(model, without=[model.values_to_rvs[graph], *collapsed]):
         found = as_likelihood(term)
         if found and found.graph is graph and not depends_on(found[1:], graph):
             likelihoods.append(found)
@@ -87,13 +89,26 @@ class PointFunction:
     ) -> None:
         used = set(ancestors(outputs))
         inputs = [variable for variable in model.value_vars if variable in used]
-        self._inputs = [(variable.name, variable.dtype) for variable in inputs]
-        self._function: Callable[..., list[np.ndarray]] = model.compile_fn(
+        self.inputs = {variable.name: variable.dtype for variable in inputs}
+        self.function = model.compile_fn(
             outputs, inputs=inputs, point_fn=False, **(compile_kwargs or {}) | {"trust_input": True}
         )
+        self._last: tuple[list[np.ndarray], list[Any], list[np.ndarray]] | None = None
+
+    def arguments(self, point: Point) -> list[np.ndarray]:
+        return [np.asarray(point[name], dtype) for name, dtype in self.inputs.items()]
 
     def __call__(self, point: Point) -> list[np.ndarray]:
-        return self._function(*(np.asarray(point[name], dtype) for name, dtype in self._inputs))
+        """Give the values: the very list of the last call, if nothing that they use has changed."""
+        arguments = self.arguments(point)
+        # pm.set_data puts a new array in the place of the old one.
+        data = [cell.storage[0] for cell in self.function.input_storage[len(arguments) :]]
+        if self._last is not None:
+            old_arguments, old_data, values = self._last
+            if all(map(is_, data, old_data)) and all(map(np.array_equal, arguments, old_arguments)):
+                return values
+        self._last = [each.copy() for each in arguments], data, self.function(*arguments)
+        return self._last[2]
 
 
 def evidence_of(values: Sequence[np.ndarray]) -> list[Evidence]:
@@ -101,6 +116,10 @@ def evidence_of(values: Sequence[np.ndarray]) -> list[Evidence]:
     evidence = []
     for first in range(0, len(values), 4):
         scatter, n, delta, phi = values[first : first + 4]
-        location = float(phi) if np.ndim(phi) == 0 else (phi + phi.T) / 2
-        evidence.append(Evidence(np.ascontiguousarray(scatter), float(n), float(delta), location))
+        evidence.append(evidence_at(scatter, n, delta, phi))
     return evidence
+
+
+def evidence_at(scatter: np.ndarray, n: Any, delta: np.ndarray, phi: np.ndarray) -> Evidence:
+    location = float(phi) if np.ndim(phi) == 0 else (phi + phi.T) / 2
+    return Evidence(np.ascontiguousarray(scatter), float(n), float(delta), location)

@@ -1,18 +1,16 @@
 """The log density of a covariance on a graph that may change, as a PyTensor operation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
 from pymc_ggm.chordal.ordering import perfect_order
-from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.gradient import normalizer_gradient
 from pymc_ggm.gaussian.hiw import covariance_of, precision_of

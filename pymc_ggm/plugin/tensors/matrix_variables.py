@@ -5,7 +5,6 @@ from typing import Any
 import numba
 import numpy as np
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
-from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import InvGammaRV
 from pytensor.tensor.random.op import RandomVariable
 

@@ -1,0 +1,159 @@
+"""What the steps for both kinds of graph share: tuning, the size of a draw, and warnings."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence, CompoundStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
+
+from pymc_ggm.data import arguments
+from pymc_ggm.plugin.compat import Step
+from pymc_ggm.plugin.steps.pilot import Plan
+from pymc_ggm.plugin.steps.terms import Point
+from pymc_ggm.plugin.steps.watch import Watch
+from pymc_ggm.plugin.tensors.expressions import is_a
+
+Stats = dict[str, Any]
+
+# A latent table starts at its mean, and a matrix drawn given that would collapse. So it waits.
+_WAITING_DRAWS = 20
+# By this tuning draw, the model's other variables have left their starting values.
+_SETTLED = 128
+_DRAWS_BETWEEN_ADAPTING = 256
+# After the pilot, a target that cannot change leaves nothing to tune, so few tuning draws move.
+_IDLE_STRIDE = 32
+# The nominal seconds that PyMC spends on a draw and its tuning draw, without and with other steps.
+_OVERHEAD = {True: 3e-4, False: 4e-3}
+
+
+@dataclass_state
+class BlockState(StepMethodState):
+    tune: bool
+    sampler: Any
+
+
+class BlockStep(Step):
+    """Drives one compiled sampler, and keeps its target in line with the other variables.
+
+    A block is a graph or a precision, its leader, with the variables that must move along.
+    """
+
+    kinds: ClassVar[tuple[type, ...]]
+    default_blocked = False
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
+        "graph_acceptance_rate": (np.float64, []),
+        "n_edges": (np.int64, []),
+        "log_posterior": (np.float64, []),
+        "round_trips": (np.int64, []),
+        "temperatures": (np.int64, []),
+        "warning": (SamplerWarning, None),
+    }
+    _state_class = BlockState
+    # Whether the target is the same in every draw, and whether the block has an explicit matrix.
+    _is_constant: bool
+    _has_matrix: bool
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        model = pm.modelcontext(kwargs.get("model"))
+        leaders, strays = cls._sorted(model, vars)
+        if not strays:
+            return super().__new__(cls, leaders, **kwargs | {"blocked": False})
+        shared = {key: kwargs.get(key) for key in ("initial_point", "compile_kwargs")}
+        steps = [cls._step_for_stray([each], model=model, **shared) for each in strays]
+        return CompoundStep(steps + ([cls(leaders, **kwargs)] if leaders else []))
+
+    @classmethod
+    def _sorted(cls, model: pm.Model, vars: Any) -> tuple[list[Any], list[Any]]:
+        """Give the variables' leaders, and those variables whose leader is not sampled."""
+        if vars is None:
+            vars = [variable for variable in model.free_RVs if is_a(variable, cls.kinds)]
+        given = [model.values_to_rvs[each] for each in get_value_vars_from_user_vars(vars, model)]
+        leader_of = {variable: cls._leader(model, variable) for variable in given}
+        leaders = dict.fromkeys(each for each in leader_of.values() if each is not None)
+        return list(leaders), [variable for variable in given if leader_of[variable] is None]
+
+    @classmethod
+    def claims(cls, variable: TensorVariable) -> Competence:
+        return Competence.IDEAL if is_a(variable, cls.kinds) else Competence.INCOMPATIBLE
+
+    def _take(self, model: pm.Model, block: list[TensorVariable], moves: Any, rng: Any) -> None:
+        self.vars = [model.rvs_to_values[variable] for variable in block]
+        self.moves = None if moves is None else arguments.count("moves", moves)
+        self.rng = get_random_generator(rng)
+        self.start_chain()
+
+    def start_chain(self, draws: int | None = None) -> None:
+        self.tune = True
+        self.sampler: Any = None
+        self._target: Any = None
+        self._planned_moves: int | None = None
+        self._n_tuned = 0
+        self._stats: Stats = {"round_trips": 0, "temperatures": 1, "warning": None}
+        self._stats |= {"graph_acceptance_rate": 0.0, "n_edges": 0, "log_posterior": np.nan}
+        self._watch = Watch(self.vars[0].name, self.name, draws)
+
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
+        n_tuned = self._n_tuned
+        self._n_tuned += self.tune
+        if self.tune and self._has_matrix and not self._is_constant and n_tuned < _WAITING_DRAWS:
+            return point, [dict(self._stats)]
+        target = self._target_at(point)
+        is_new, self._target = target is not self._target, target
+        if self.sampler is None:
+            self.sampler = self._start(point, target)
+        else:
+            self._follow(point, target if is_new else None)
+
+        if self._planned_moves is None:
+            if self._wants_pilot and self._is_time_for_pilot(n_tuned):
+                plan = self._pilot(point, target, _OVERHEAD[self._is_constant])
+                self.sampler, self._planned_moves, self._watch.forecast = plan
+        elif self.tune and self._is_constant and not is_new and n_tuned % _IDLE_STRIDE:
+            return point, [dict(self._stats)]
+        elif self.tune and not self._is_constant and n_tuned % _DRAWS_BETWEEN_ADAPTING == 0:
+            self.sampler.adapt()
+
+        values, edges, stats = self._draw(point, target)
+        self._stats |= stats
+        warning = None if self.tune else self._watch.see(edges, self._stats["round_trips"])
+        return point | values, [self._stats | {"warning": warning}]
+
+    def _is_time_for_pilot(self, n_tuned: int) -> bool:
+        if self.tune:
+            return self._is_constant or n_tuned >= _SETTLED
+        return n_tuned > 0  # Tuning was short, and has just ended.
+
+    @property
+    def _wants_pilot(self) -> bool:
+        return self.moves is None
+
+    @staticmethod
+    def _leader(model: pm.Model, variable: TensorVariable) -> TensorVariable | None:
+        raise NotImplementedError
+
+    @staticmethod
+    def _step_for_stray(vars: list[TensorVariable], **kwargs: Any) -> Any:
+        raise NotImplementedError
+
+    def _target_at(self, point: Point) -> Any:
+        """Give the block's law given all else: the same object for as long as it is the same."""
+        raise NotImplementedError
+
+    def _start(self, point: Point, target: Any) -> Any:
+        """Check the target, and give a new sampler on it."""
+        raise NotImplementedError
+
+    def _follow(self, point: Point, new_target: Any) -> None:
+        """Let the sampler catch up with what other steps have done."""
+        raise NotImplementedError
+
+    def _pilot(self, point: Point, target: Any, overhead: float) -> Plan:
+        raise NotImplementedError
+
+    def _draw(self, point: Point, target: Any) -> tuple[Point, np.ndarray, Stats]:
+        """Give the block's new values, its graph, and statistics."""
+        raise NotImplementedError

@@ -1,0 +1,55 @@
+"""The step for a covariance whose graph could have changed, but is given: data, or `pm.do`."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_random_generator
+
+from pymc_ggm.plugin.compat import Step
+from pymc_ggm.plugin.steps.conditional import check_evidence, graph_under
+from pymc_ggm.plugin.steps.explicit import ExplicitCovariance
+from pymc_ggm.plugin.steps.terms import Point, PointFunction
+from pymc_ggm.plugin.tensors.expressions import is_random
+from pymc_ggm.plugin.tensors.parameters import chordal_graph
+
+
+class CovarianceGibbs(Step):
+    """Draws one `HyperInverseWishart` from its conjugate law."""
+
+    name = "covariance_gibbs"
+    # PyMC's traces expect each step to report something.
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {"n_edges": (np.int64, [])}
+
+    def __init__(
+        self,
+        vars: list[Any],
+        *,
+        model: pm.Model,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        [matrix] = vars
+        if is_random(model, graph := graph_under(matrix)):
+            raise ValueError(
+                f"The graph of {matrix.name!r} must be a DecomposableGraph itself, or fixed, but is "
+                f"the random {graph}. GraphicalNormal takes any expression for its graph."
+            )
+        self.vars, self.rng = [model.rvs_to_values[matrix]], get_random_generator(None)
+        self._matrix = ExplicitCovariance(model, matrix, [matrix], compile_kwargs)
+        self._graph = PointFunction(model, model.replace_rvs_by_values([graph]), compile_kwargs)
+        self.start_chain()
+        if initial_point is not None:
+            self.step(initial_point)
+
+    def start_chain(self, draws: int | None = None) -> None:
+        self._is_checked = False
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        name, evidence = self._matrix.name, self._matrix.evidence(point, self.rng)
+        graph = np.array(self._graph(point)[0], np.int8, order="C")
+        if not self._is_checked:
+            check_evidence(evidence, name, len(chordal_graph(f"The graph of {name!r}", graph)))
+            self._is_checked = True
+        covariance = self._matrix.draw(graph, evidence, self.rng)
+        return point | {name: covariance}, [{"n_edges": np.count_nonzero(graph) // 2}]

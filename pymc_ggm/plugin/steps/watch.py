@@ -1,0 +1,73 @@
+"""What one chain can tell of its own mixing. PyMC's R-hat is NaN for an edge that never changes."""
+
+import math
+
+import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType
+
+from pymc_ggm.inference.mixing import standard_error
+from pymc_ggm.plugin.steps.pilot import USUAL_DRAWS
+
+# With this Monte Carlo error in each, two chains still come within about 0.1 on every edge.
+_LARGEST_ERROR = 0.055
+_IDLE_DRAWS = 250
+_BATCHES, _BATCH_DRAWS = 40, 25
+
+
+class Watch:
+    """Follows a chain's graphs after tuning, and gives at most one warning."""
+
+    def __init__(self, name: str, step_name: str, draws: int | None) -> None:
+        self._name, self._step_name = name, step_name
+        self._draws = max(draws or 0, USUAL_DRAWS)
+        self.forecast = 0.0
+        self._has_warned = False
+        self._last = b""
+        self._idle = self._seen = 0
+        self._batches: list[np.ndarray] = []
+        self._batch_draws = _BATCH_DRAWS
+
+    def see(self, edges: np.ndarray, round_trips: int) -> SamplerWarning | None:
+        """Take the next draw, as a matrix of 0 and 1."""
+        if self._has_warned or not (problem := self._problem(edges, round_trips)):
+            return None
+        self._has_warned = True
+        message = (
+            f"The graph of {self._name!r} {problem} pymc_ggm.diagnose(result) compares the chains."
+        )
+        return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
+
+    def _problem(self, edges: np.ndarray, round_trips: int) -> str | None:
+        last, self._last = self._last, edges.tobytes()
+        self._idle = self._idle + 1 if self._last == last and not round_trips else 0
+        if self._idle >= _IDLE_DRAWS:
+            return (
+                f"has not changed in {_IDLE_DRAWS} draws of one chain. Either the posterior is that "
+                "certain or the chain is stuck:"
+            )
+        error = math.sqrt(max(self.forecast, self._variance(edges)) / self._draws)
+        if error <= _LARGEST_ERROR:
+            return None
+        return (
+            f"mixes slowly: after {self._draws} draws, one chain's edge probabilities have Monte "
+            f"Carlo errors of up to {min(error, 0.5):.2f}. Take more draws, or make more moves for "
+            f"each with {self._step_name}={{'moves': ...}}."
+        )
+
+    def _variance(self, edges: np.ndarray) -> float:
+        """Count a draw. At half of the usual draws and at each doubling, judge the slowest edge."""
+        if self._seen % self._batch_draws == 0:
+            self._batches.append(np.zeros(edges.shape, np.float32))
+        self._batches[-1] += edges
+        self._seen += 1
+        is_full = self._seen == _BATCHES * self._batch_draws
+        if not (is_full or self._seen == USUAL_DRAWS // 2):
+            return 0.0
+        counts = np.array(self._batches)
+        if is_full:
+            self._batches = list(counts[::2] + counts[1::2])
+        shares = counts[:, np.triu(counts.any(axis=0), 1)] / self._batch_draws
+        self._batch_draws *= 1 + is_full
+        # The largest of many estimates is too large, and more so the shorter the run.
+        allowance = 1.0 if is_full else 1.25
+        return float(standard_error(shares[None]).max(initial=0) / allowance) ** 2 * self._seen
