@@ -90,7 +90,7 @@ def extend_constant_data(more: Callable[[Any, Constants], Constants]) -> None:
 
 
 def is_called_from(package: str, function: str | None = None) -> bool:
-    """Say whether one of PyMC's tools is at work. They do not tell a distribution what it is for."""
+    """Say whether one of PyMC's tools is at work. None tells a distribution what it is for."""
     frame = inspect.currentframe()
     while frame is not None:
         module = frame.f_globals.get("__name__", "")

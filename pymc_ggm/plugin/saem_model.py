@@ -81,8 +81,8 @@ class ModelSimulation:
         self.start = (self._tau.start, self._r.start)
         if not any(self.estimates):
             raise ValueError(
-                "saem has nothing to estimate. Pass a scalar pm.Data, as it is, for a distribution's "
-                "tau or r, and do not hold it fixed."
+                "saem has nothing to estimate. Pass a scalar pm.Data, as it is, for a "
+                "distribution's tau or r, and do not hold it fixed."
             )
 
         others += [value for term in with_tau for value in term.inputs]

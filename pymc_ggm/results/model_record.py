@@ -126,8 +126,8 @@ class ModelRecord:
         names, graph, chosen = self._data_sets, self._var_name, self._chosen
         if not names:
             raise ValueError(
-                f"result records no GraphicalNormal or HyperInverseWishart on the graph {graph!r}, so "
-                "it has no covariance. Pass the graph variable itself as graph=, and keep "
+                f"result records no GraphicalNormal or HyperInverseWishart on the graph {graph!r}, "
+                "so it has no covariance. Pass the graph variable itself as graph=, and keep "
                 "constant_data."
             )
         if chosen is None and len(names) > 1:
@@ -171,7 +171,8 @@ class ModelRecord:
         if not self.is_conjugate:
             raise ValueError(
                 f"The matrix of {self.observed_name!r} has no law in closed form, as a "
-                "HyperInverseWishart has under pm.MvNormal alone. It can only be read from the draws."
+                "HyperInverseWishart has under pm.MvNormal alone. It can only be read from the "
+                "draws."
             )
         parts = [np.empty((0, self.n_nodes))]
         for table in self._tables:
@@ -188,8 +189,8 @@ class ModelRecord:
         """Give the mean, with shape (p,) if all rows share it and (n, p) otherwise."""
         if len(self._table_names) > 1 and self._chosen not in self._table_names:
             raise ValueError(
-                f"{self.matrix_name!r} has several tables ({listed(self._table_names)}). Choose one "
-                "with observed=."
+                f"{self.matrix_name!r} has several tables ({listed(self._table_names)}). Choose "
+                "one with observed=."
             )
         mu = np.atleast_2d(self._value(self._data.get("mu", 0.0), chain, draw))
         if mu.size > mu.shape[-1]:
@@ -293,9 +294,9 @@ class ModelRecord:
     def _value(self, formula: Formula, chain: int, draw: int) -> np.ndarray:
         if formula is None:
             raise ValueError(
-                f"A parameter of the data on {self._var_name!r}, such as their mean, cannot be worked "
-                "out from the result. Wrap it in pm.Deterministic and sample again, or use PyMC's "
-                "own sample_posterior_predictive and compute_log_likelihood."
+                f"A parameter of the data on {self._var_name!r}, such as their mean, cannot be "
+                "worked out from the result. Wrap it in pm.Deterministic and sample again, or use "
+                "PyMC's own sample_posterior_predictive and compute_log_likelihood."
             )
 
         def value_of(name: str) -> np.ndarray:

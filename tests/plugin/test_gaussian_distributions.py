@@ -162,8 +162,3 @@ def test_nuts_finds_the_conjugate_posterior_of_hiw():
     expected = (2 * np.eye(4) + ROWS.T @ ROWS) / (5 + len(ROWS) - 2)
     assert "tree_depth" in result.sample_stats
     assert_mean(result.posterior["covariance"].values[..., free], expected[free])
-
-
-def test_hiw_refuses_a_random_graph():
-    with pm.Model(), pytest.raises(ValueError, match=r"GraphicalNormal.*sample_precision"):
-        ggm.HyperInverseWishart("covariance", ggm.DecomposableGraph("graph", 4), tau=1.0)

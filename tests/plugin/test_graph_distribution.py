@@ -129,7 +129,7 @@ def test_bad_input_is_named_and_leaves_the_model_alone(arguments, message):
 def test_the_distribution_alone_registers_its_step():
     code = (
         "import pymc as pm; from pymc_ggm import DecomposableGraph;"
-        "print(pm.step_methods.STEP_METHODS[-1].__name__)"
+        "print(*(step.name for step in pm.step_methods.STEP_METHODS[-2:]))"
     )
     finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert finished.stdout.strip() == "GraphMetropolis"
+    assert set(finished.stdout.split()) == {"graph_metropolis", "precision_gibbs"}

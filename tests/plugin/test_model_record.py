@@ -30,9 +30,15 @@ def forward_result(model, drop=()):
         (lambda b: b[pm.Data("groups", GROUPS)] / pt.exp(pm.Normal("s")) ** 2, True),
         (lambda b: -pm.math.sigmoid(b.T).T[GROUPS], True),
         (lambda b: pm.Normal("by_column", shape=3), True),
-        (lambda b: DESIGN @ pt.tanh(b), False),
-        (lambda b: b.T[:, GROUPS].T, False),
-        (lambda b: b[1], False),
+        (lambda b: DESIGN @ pt.tanh(b), True),
+        (lambda b: b.T[:, GROUPS].T, True),
+        (lambda b: b[1, ::-1] + b[:, np.array([True, False, True])].sum() + b.mean(axis=0), True),
+        (lambda b: pt.concatenate([b, b.cumsum(axis=0), b.reshape((3, 2)).T]), True),
+        (
+            lambda b: pt.switch(b > 0, b, pt.softplus(b))[GROUPS, None][:, 0] + pt.zeros((6, 3)),
+            True,
+        ),
+        (lambda b: DESIGN @ pt.sort(b), False),
     ],
 )
 def test_the_mean_is_recovered_and_stored_by_draw_only_without_a_formula(mean, is_formula):
@@ -45,7 +51,7 @@ def test_the_mean_is_recovered_and_stored_by_draw_only_without_a_formula(mean, i
     np.testing.assert_allclose(record.mean(0, 2) + np.zeros((6, 3)), truth)
     np.testing.assert_allclose(record.evidence(0, 2).scatter, (ROWS - truth).T @ (ROWS - truth))
     assert not record.evidence_is_constant
-    assert is_formula == (not any("record" in name for name in result.posterior.data_vars))
+    assert is_formula == (not any("input" in name for name in result.posterior.data_vars))
 
 
 def test_the_record_follows_data_in_a_nested_model():
@@ -58,7 +64,7 @@ def test_the_record_follows_data_in_a_nested_model():
     result = forward_result(model)
     record = read_record(result, *graph_variables(result))
     assert record.r_is_random and record.evidence_is_constant
-    assert record.r_prior_draws is None
+    assert record.r_prior_draws.mean() == pytest.approx(5 / 6, abs=0.01)
     assert record.evidence(0, 0)[1:] == (4, 1.0, 6.0)
     assert record.graph_prior(0, 0).constraints.max_clique == 2
     assert record.graph_prior(0, 0).constraints.required[2, 0]

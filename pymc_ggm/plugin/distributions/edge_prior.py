@@ -62,8 +62,8 @@ def check_tool(value: TensorVariable, can_be_held: bool) -> None:
         return
     if is_called_from("pymc.smc"):
         raise ValueError(
-            f"pm.sample_smc cannot sample {value.name!r}: its proposals are almost never graphs, so "
-            "an edge that its first particles lack would get the probability 0. Use pm.sample."
+            f"pm.sample_smc cannot sample {value.name!r}: its proposals are almost never graphs, "
+            "so an edge that its first particles lack would get the probability 0. Use pm.sample."
         )
     if is_called_from("pymc.tuning", "find_MAP"):
         message = (

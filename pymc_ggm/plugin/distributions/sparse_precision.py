@@ -1,4 +1,4 @@
-"""The prior of ``graphs="all"``, as a PyMC distribution. `samplers.unrestricted.target` states it."""
+"""The prior of ``graphs="all"``, as a PyMC distribution. `unrestricted.target` states it."""
 
 import math
 from typing import Any
@@ -136,9 +136,10 @@ def _refuse_tilt(op: SparsePrecisionRV, r: Variable, tau: Variable) -> None:
     for name, value in {"r": r, "tau": tau}.items():
         if op.normalize is not False and not parameters.is_fixed(value):
             raise ValueError(
-                f"A random {name} needs the constant of SparsePrecision, which depends on it and has "
-                f"no closed form. Hold {name} fixed, estimate it with saem, or pass normalize=False "
-                "for the unnormalised weight, which tilts its prior toward fewer or weaker edges."
+                f"A random {name} needs the constant of SparsePrecision, which depends on it and "
+                f"has no closed form. Hold {name} fixed, estimate it with saem, or pass "
+                "normalize=False for the unnormalised weight, which tilts its prior toward fewer "
+                "or weaker edges."
             )
 
 

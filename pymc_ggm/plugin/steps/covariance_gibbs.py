@@ -32,8 +32,8 @@ class CovarianceGibbs(Step):
         [matrix] = vars
         if is_random(model, graph := graph_under(matrix)):
             raise ValueError(
-                f"The graph of {matrix.name!r} must be a DecomposableGraph itself, or fixed, but is "
-                f"the random {graph}. GraphicalNormal takes any expression for its graph."
+                f"The graph of {matrix.name!r} must be a DecomposableGraph itself, or fixed, but "
+                f"is the random {graph}. GraphicalNormal takes any expression for its graph."
             )
         self.vars, self.rng = [model.rvs_to_values[matrix]], get_random_generator(None)
         self._matrix = ExplicitCovariance(model, matrix, [matrix], compile_kwargs)

@@ -15,7 +15,7 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.plugin.steps.terms import Point, PointFunction, evidence_at
 from pymc_ggm.plugin.tensors import parameters
-from pymc_ggm.plugin.tensors.expressions import is_a, parents
+from pymc_ggm.plugin.tensors.expressions import is_a, origin, parents
 from pymc_ggm.plugin.tensors.matrix_variables import SparsePrecisionRV
 from pymc_ggm.plugin.tensors.tables import Table, tables_on
 
@@ -104,7 +104,8 @@ def _checked_tables(model: pm.Model, matrix: TensorVariable) -> list[Table]:
             "pm.MvStudentT variables, as it is or times one number for each row, and may feed "
             f"pm.Deterministic.{way_out}"
         )
-    nodes = parameters.labels_of(model, matrix.name)
+    graph = matrix if is_precision else origin(matrix.owner.inputs[-3])
+    nodes = parameters.labels_of(model, graph.name) or parameters.labels_of(model, matrix.name)
     for table in tables:
         name = table.cells.name
         parameters.require_same_order(name, parameters.labels_of(model, name), nodes)

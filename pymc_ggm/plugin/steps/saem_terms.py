@@ -59,7 +59,8 @@ def graphs_in(model: pm.Model) -> list[Graph]:
             graphs.append(Graph(variable, inputs[-4], constraints_of(inputs[-3])))
     if not graphs:
         raise ValueError(
-            "saem needs a model with a DecomposableGraph or a SparsePrecision, but this one has none."
+            "saem needs a model with a DecomposableGraph or a SparsePrecision, but this one has "
+            "none."
         )
     if len({type(graph.variable.owner.op) for graph in graphs}) > 1:
         raise ValueError(

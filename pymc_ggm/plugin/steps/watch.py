@@ -42,8 +42,8 @@ class Watch:
         self._idle = self._idle + 1 if self._last == last and not round_trips else 0
         if self._idle >= _IDLE_DRAWS:
             return (
-                f"has not changed in {_IDLE_DRAWS} draws of one chain. Either the posterior is that "
-                "certain or the chain is stuck:"
+                f"has not changed in {_IDLE_DRAWS} draws of one chain. Either the posterior is "
+                "that certain or the chain is stuck:"
             )
         error = math.sqrt(max(self.forecast, self._variance(edges)) / self._draws)
         if error <= _LARGEST_ERROR:

@@ -1,0 +1,187 @@
+"""Models that were changed, nested or pickled after they were built, and PyMC's other tools."""
+
+import subprocess
+import sys
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from enumerated import assert_mean, correlated_rows, sample
+from pymc.model_graph import ModelGraph
+
+import pymc_ggm as ggm
+from pymc_ggm.gaussian.hiw import mean_precision
+from pymc_ggm.results.model_record import read_record
+
+ROWS = correlated_rows(20, 3, seed=1)
+PATH = (np.eye(3, k=1) + np.eye(3, k=-1)).astype(np.int8)
+COORDS = {"node": list("abc"), "node_bis": list("abc")}
+DIMS = tuple(COORDS)
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def hierarchical(b=None, explicit=False):
+    with pm.Model(coords=COORDS) as model:
+        r = pm.Beta("r", 1, pm.Gamma("b", 2, 1) if b is None else b)
+        graph, tau = ggm.DecomposableGraph("graph", r=r, dims=DIMS), pm.Gamma("tau", 2, 1)
+        if explicit:
+            cov = ggm.HyperInverseWishart("cov", graph, tau=tau, dims=DIMS)
+            pm.MvNormal("y", 0, cov, observed=ROWS)
+        else:
+            ggm.GraphicalNormal("y", graph, tau, observed=ROWS)
+    return model
+
+
+def short(model, draws=20):
+    """Sample without compiling the model, and without gradients."""
+    ours = ("graph", "cov")
+    step = [
+        pm.Metropolis([x], model=model, **UNCOMPILED) for x in model.free_RVs if x.name not in ours
+    ]
+    return sample(model, draws, tune=0, step=step or None, **UNCOMPILED)
+
+
+@pytest.mark.parametrize("change", [pm.do, pm.observe])
+def test_prior_odds_follow_a_change_to_the_prior_of_r(change):
+    changed, written = (
+        short(model) for model in (change(hierarchical(), {"b": 30.0}), hierarchical(30.0))
+    )
+    tables = [ggm.edge_summary(result, draws=2) for result in (changed, written)]
+    for table in tables:
+        probability = table.probability.clip(1 / 80, 79 / 80)
+        np.testing.assert_allclose(
+            table.bayes_factor * (1 - probability) / probability, 30, rtol=0.1
+        )
+
+
+@pytest.mark.parametrize(
+    "change", [pm.do, pm.observe, lambda *given: pm.do(*given, prune_vars=True)]
+)
+def test_fixed_hyperparameters_reach_the_summaries(change):
+    result = short(change(hierarchical(2.0), {"tau": 50.0, "r": 0.2}))
+    location = 50 * np.eye(3) + ROWS.T @ ROWS
+    graphs = result.posterior["graph"].values.reshape(-1, 3, 3)
+    expected = np.mean([mean_precision(graph, 21.0, location) for graph in graphs], axis=0)
+    np.testing.assert_allclose(ggm.mean_precision(result), expected)
+    record = read_record(result, "graph")
+    assert record.graph_prior(0, 0).r == 0.2
+    assert not (record.r_is_random or record.has_further_terms)
+
+
+def test_a_potential_on_r_leaves_its_prior_unknown():
+    with hierarchical(2.0) as model:
+        pm.Potential("on_r", -20 * model["r"])
+        pm.Potential("on_graph", -1.0 * model["graph"][0, 1])
+    result = short(model)
+    assert read_record(result, "graph").has_further_terms
+    with pytest.warns(UserWarning, match="prior odds .* are unknown"):
+        ggm.edge_summary(result, draws=2)
+
+
+def constant_graph():
+    with pm.Model(coords=COORDS | {"row": range(20)}) as model:
+        ggm.GraphicalNormal("y", PATH, pm.Gamma("tau", 2, 1), observed=ROWS, dims=("row", "node"))
+    return model
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        constant_graph,
+        lambda: pm.do(hierarchical(), {"graph": PATH}, prune_vars=True),
+        lambda: pm.observe(hierarchical(2.0), {"graph": PATH}),
+    ],
+)
+def test_a_fixed_graph_has_every_summary(build):
+    result = short(build())
+    locations = result.posterior["tau"].values.reshape(-1, 1, 1) * np.eye(3) + ROWS.T @ ROWS
+    expected = np.mean([mean_precision(PATH, 21.0, each) for each in locations], axis=0)
+    np.testing.assert_allclose(ggm.mean_precision(result).loc[list("abc"), list("abc")], expected)
+    assert ggm.posterior_predictive(result).shape == (2, 20, 20, 3)
+    assert ggm.add_log_likelihood(result).log_likelihood["y"].shape == (2, 20, 20)
+    assert not ggm.sample_precision(result)["precision"][..., 0, 2].any()
+    assert list(ggm.edge_summary(result).verdict) == ["present", "present", "absent"]
+
+
+def test_a_covariance_is_still_sampled_once_its_graph_is_fixed():
+    model = pm.do(hierarchical(explicit=True), {"graph": PATH, "tau": 2.0}, prune_vars=True)
+    result = short(model, 400)
+    precisions = np.linalg.inv(result.posterior["cov"].values)
+    assert_mean(precisions, mean_precision(PATH, 21.0, 2 * np.eye(3) + ROWS.T @ ROWS))
+    np.testing.assert_allclose(ggm.mean_precision(result), precisions.mean(axis=(0, 1)), atol=1e-12)
+
+
+def test_data_that_are_both_regressor_and_observed():
+    with pm.Model() as model:
+        series, graph = pm.Data("series", ROWS), ggm.DecomposableGraph("graph", 3)
+        ggm.GraphicalNormal("y", graph, 1.0, mu=pm.Normal("slope") * series[::-1], observed=series)
+    result = short(model)
+    residuals = ROWS - result.posterior["slope"].values[1, 5] * ROWS[::-1]
+    np.testing.assert_allclose(
+        read_record(result, "graph").evidence(1, 5).scatter, residuals.T @ residuals
+    )
+
+
+def test_columns_in_another_order_are_refused_in_a_nested_model_too():
+    frame = ggm.datasets.marks().iloc[:, :3].set_axis(list("cba"), axis=1)
+    with pm.Model(coords=COORDS | {"reversed": list("cba"), "row": range(88)}) as model:
+        graph = ggm.DecomposableGraph("graph", dims=DIMS)
+        with pm.Model("site"):
+            data = pm.Data("data", frame.to_numpy(float), dims=("row", "reversed"))
+            for given in ({"observed": frame}, {"observed": data}, {"dims": ("row", "reversed")}):
+                with pytest.raises(ValueError, match="Reorder the columns"):
+                    ggm.GraphicalNormal("y", graph, 1.0, **given)
+            cov = ggm.HyperInverseWishart("cov", graph, tau=1.0)
+            pm.MvNormal("y", 0, cov, observed=frame, dims=("row", "reversed"))
+    with pytest.raises(ValueError, match=r"site::y has the columns.*Reorder"):
+        ggm.GraphMetropolis(model=model)
+
+
+def test_a_model_holds_only_what_its_author_wrote():
+    assert set(ModelGraph(hierarchical()).vars_to_plot()) == {"b", "r", "graph", "tau", "y"}
+
+
+@pytest.mark.slow
+def test_a_pickled_model_samples_in_a_process_that_never_imported_the_package():
+    with pm.Model() as model:
+        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 1.0, observed=ROWS)
+        pm.MvNormal("z", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)
+    code = (
+        "import pickle, sys, pymc as pm; model = pickle.load(sys.stdin.buffer);"
+        "result = pm.sample(20, tune=0, chains=1, model=model, progressbar=False,"
+        "compile_kwargs={'mode': 'FAST_COMPILE'});"
+        "print(result.sample_stats['n_edges'].shape, 'y_record' in result.constant_data)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], input=cloudpickle.dumps(model), capture_output=True
+    )
+    assert done.stdout.decode().strip() == "(1, 20, 2) True", done.stderr.decode()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_tools_that_cannot_move_a_graph_say_so():
+    with pytest.raises(UserWarning, match="find_MAP cannot search over graphs"):
+        pm.find_MAP(model=hierarchical(), progressbar=False)
+    with pm.Model(), pytest.raises(ValueError, match="find_MAP cannot search over graphs"):
+        ggm.SparsePrecision("K", 3)
+        pm.find_MAP(progressbar=False)
+    with pytest.raises(ValueError, match="sample_smc cannot sample 'graph'"):
+        pm.sample_smc(20, model=hierarchical(), chains=1, cores=1, progressbar=False)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_single_precision():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
+        graph, tau = ggm.DecomposableGraph("graph", 3), pm.Gamma("tau", 2, 1)
+        ggm.GraphicalNormal("y", graph, tau, observed=np.where(ROWS > 2, np.nan, ROWS))
+        for name, on in {"fixed": PATH, "moving": graph}.items():
+            pm.MvNormal(f"{name}_y", 0, ggm.HyperInverseWishart(name, on, tau=tau), observed=ROWS)
+        pm.MvNormal("z", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)
+        result = sample(model, 100, tune=100, chains=1)
+    assert result.sample_stats["diverging"].mean() < 0.1
+    for name in ("fixed", "moving"):
+        variances = np.diag(result.posterior[name].mean(["chain", "draw"]))
+        np.testing.assert_allclose(variances, (ROWS**2).mean(axis=0), rtol=0.3)

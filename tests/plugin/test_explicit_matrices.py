@@ -1,0 +1,322 @@
+"""HyperInverseWishart on a random graph, and SparsePrecision, under PyMC's own likelihoods."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import slab_prior
+from enumerated import (
+    assert_edges,
+    assert_mean,
+    chordal_graphs,
+    correlated_rows,
+    grid_mean,
+    log_likelihoods,
+    log_prior,
+    monte_carlo_error,
+    sample,
+)
+from scipy import stats
+from scipy.special import softmax
+
+import pymc_ggm as ggm
+from pymc_ggm.gaussian.hiw import draw_precision, mean_precision
+from pymc_ggm.plugin.steps.explicit import ExplicitMatrix
+from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
+from pymc_ggm.results.groups import import_arviz
+from pymc_ggm.samplers.unrestricted.target import SHAPE
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+
+ROWS = correlated_rows(14, 5, seed=1)
+FEW = correlated_rows(6, 3, seed=4)
+UNCOMPILED = {"mode": "FAST_COMPILE"}
+UPPER = np.triu_indices(3, 1)
+
+
+def covariance(p=3, r=0.4, tau=0.8, **arguments):
+    graph = ggm.DecomposableGraph("graph", p, r)
+    return ggm.HyperInverseWishart("matrix", graph, tau=tau, **arguments)
+
+
+def precision(p=3, r=0.4, **arguments):
+    return ggm.SparsePrecision("matrix", p, r, **arguments)
+
+
+def assert_weighted(draws, values, log_weights):
+    """Compare with importance sampling from the prior, allowing for the errors of both."""
+    weights = softmax(log_weights)
+    expected = weights @ values
+    error = np.hypot(np.sqrt(weights**2 @ (values - expected) ** 2), monte_carlo_error(draws))
+    assert (error < 0.1 * np.std(draws, axis=(0, 1))).all()
+    assert (np.abs(np.mean(draws, axis=(0, 1)) - expected) < 4 * error).all()
+
+
+def features(precisions):
+    roots = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
+    partial = (precisions / roots[..., None] / roots[..., None, :])[..., *UPPER]
+    return np.concatenate([np.abs(partial) > 1e-9, partial, np.log(roots)], axis=-1)
+
+
+@pytest.fixture(scope="module")
+def decomposable():
+    with pm.Model() as model:
+        cov = covariance(5)
+        pm.MvNormal("y", 0, cov=cov, observed=ROWS[:8])
+        pm.MvNormal("z", 2.0, cov=cov, observed=ROWS[8:] + 2)
+    return model, sample(model, 2000, tune=50)
+
+
+@pytest.fixture(scope="module")
+def unrestricted():
+    with pm.Model() as model:
+        pm.MvNormal("y", 0, tau=precision(scale=1.5), observed=FEW)
+    return model, sample(model, 2000, tune=50)
+
+
+def test_two_tables_on_one_covariance_match_enumeration(decomposable):
+    result, weights = decomposable[1], log_prior(5, 0.4) + log_likelihoods(ROWS, 0.8)
+    assert_edges(result.posterior["graph"], weights)
+    location = 0.8 * np.eye(5) + ROWS.T @ ROWS
+    by_graph = [mean_precision(graph, 15.0, location) for graph in chordal_graphs(5)]
+    precisions = np.linalg.inv(result.posterior["matrix"].values)
+    assert_mean(precisions, np.tensordot(softmax(weights), by_graph, 1))
+    np.testing.assert_array_equal(np.abs(precisions) > 1e-9, result.posterior["graph"] + np.eye(5))
+    np.testing.assert_allclose(ggm.mean_precision(result), precisions.mean(axis=(0, 1)))
+    star = np.pad(np.ones((1, 4), np.int8), ((0, 4), (1, 0)))
+    np.testing.assert_allclose(
+        ggm.mean_precision(result, graph=star + star.T),
+        mean_precision(star + star.T, 15.0, location),
+    )
+    with pytest.raises(ValueError, match=r"several tables \(.*y.*z.*\)"):
+        ggm.posterior_predictive(result)
+    assert ggm.posterior_predictive(result, observed="z").mean() == pytest.approx(2, abs=0.05)
+
+
+def test_a_sparse_precision_matches_importance_sampling(unrestricted):
+    result = unrestricted[1]
+    exact, *_ = slab_prior.exact_draws(400_000, 3, 0.4, 0.25, 1.5, np.random.default_rng(1))
+    draws = result.posterior["matrix"].values
+    assert_weighted(features(draws), features(exact), slab_prior.log_likelihoods(exact, FEW))
+    table = ggm.edge_summary(result).sort_values(["node", "node_bis"])
+    np.testing.assert_allclose(table.probability, (draws[..., *UPPER] != 0).mean(axis=(0, 1)))
+    prior, odds = (exact[:, 0, 1] != 0).mean(), table.probability / (1 - table.probability)
+    np.testing.assert_allclose(table.bayes_factor, odds * (1 - prior) / prior, rtol=0.05)
+    np.testing.assert_allclose(ggm.mean_precision(result), draws.mean(axis=(0, 1)))
+    assert ggm.diagnose(result).attrs["converged"]
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter:UserWarning")
+@pytest.mark.parametrize("kind", ["decomposable", "unrestricted"])
+def test_the_tools_of_pymc_and_arviz_work_unaided(kind, request):
+    model, result = request.getfixturevalue(kind)
+    result, quiet = result.sel(draw=slice(0, 199)), {"model": model, "progressbar": False}
+    matrices, rows = result.posterior["matrix"].values, result.observed_data["y"].values
+    covariances = matrices if kind == "decomposable" else np.linalg.inv(matrices)
+
+    tables = pm.sample_posterior_predictive(result, random_seed=1, **quiet).posterior_predictive
+    white = np.linalg.solve(np.linalg.cholesky(covariances), tables["y"].values.mT)
+    assert stats.kstest(white.ravel(), "norm").pvalue > 0.001
+    pm.compute_log_likelihood(result, var_names=["y"], **quiet)
+    terms = result.log_likelihood["y"].values
+    np.testing.assert_allclose(
+        terms[1, 7], stats.multivariate_normal(cov=covariances[1, 7]).logpdf(rows)
+    )
+    assert len(import_arviz().compare({"one": result, "other": result})) == 2
+    ours = ggm.add_log_likelihood(result, observed="y").log_likelihood["y"]
+    np.testing.assert_allclose(ours, terms)
+
+
+def test_forward_draws_of_a_sparse_precision_are_those_of_rejection():
+    with pm.Model():
+        precision(r=0.6, tau=0.4, scale=2.0)
+        drawn = pm.sample_prior_predictive(1200, random_seed=1).prior["matrix"].values
+    exact, *_ = slab_prior.exact_draws(100_000, 3, 0.6, 0.4, 2.0, np.random.default_rng(1))
+    assert_weighted(features(drawn), features(exact), np.zeros(len(exact)))
+    batch = ggm.SparsePrecision.dist(3, required=[(0, 1)], forbidden=[(0, 2)], size=4)
+    batch = pm.draw(batch, random_seed=1, **UNCOMPILED)
+    assert batch[:, 0, 1].all() and not batch[:, 0, 2].any() and batch.shape == (4, 3, 3)
+
+
+def test_the_density_of_a_sparse_precision():
+    rates = np.add.outer(*[[0.1, 0.2, 0.4]] * 2)
+    with pm.Model() as model:
+        matrix = precision(r=rates, tau=0.3, required=[(0, 1)])
+    logp = model.compile_fn(model.logp(matrix), **UNCOMPILED)
+    unitless, scales = np.array([[9.0, 2, 0], [2, 11, -3], [0, -3, 8]]), np.array([0.5, 1, 3])
+    units = np.sqrt(np.outer(scales, scales))
+    expected = stats.chi2(SHAPE, scale=scales).logpdf(unitless.diagonal() * scales).sum()
+    expected += (SHAPE / 2 - 1) * np.log(np.linalg.det(unitless) / unitless.diagonal().prod())
+    expected += stats.norm(0, 0.3 * SHAPE * units).logpdf(unitless * units)[[0, 1], [1, 2]].sum()
+    expected += np.log(rates[1, 2] * (1 - rates[0, 2]))
+    point = {"matrix_scales_log__": np.log(scales)}
+    assert logp(point | {"matrix": unitless * units}) == pytest.approx(expected)
+    for wrong in (np.triu(unitless), np.eye(3), unitless - 7 * np.eye(3)):
+        assert logp(point | {"matrix": wrong}) == -np.inf
+
+
+@pytest.mark.parametrize(("key", "location"), [("tau", 0.7), ("phi", np.cov(ROWS[:, :4].T))])
+def test_the_density_on_a_random_graph_is_that_on_a_fixed_one(key, location):
+    inputs = [pt.tensor(shape=np.shape(location), dtype="float64"), pt.dscalar()]
+    graph, value = pt.tensor(shape=(4, 4), dtype="int8"), pt.dmatrix()
+
+    def logp_and_slopes(on):
+        logp = pm.logp(ggm.HyperInverseWishart.dist(on, inputs[1], **{key: inputs[0]}), value)
+        outputs = [logp, *pt.grad(logp, inputs)]
+        return pytensor.function(
+            [graph, value, *inputs], outputs, on_unused_input="ignore", **UNCOMPILED
+        )
+
+    compiled, each = logp_and_slopes(graph), chordal_graphs(4)[-4]
+    drawn = pm.draw(ggm.HyperInverseWishart.dist(each, 3, tau=1.0), random_seed=1, **UNCOMPILED)
+    found, expected = (f(each, drawn, location, 2.5) for f in (compiled, logp_and_slopes(each)))
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-9)
+    for other_graph, matrix in [(0 * each, drawn), (each, -drawn), (each, np.triu(drawn))]:
+        assert compiled(other_graph, matrix, location, 2.5)[0] == -np.inf
+
+
+GAPS, LOST_ROW = FEW.copy(), FEW.copy()
+GAPS[1, 2] = LOST_ROW[2] = np.nan
+BY_ROW = np.linspace(0.5, 2, 6)[:, None, None]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "table"),
+    [
+        (covariance, lambda m: {"cov": m, "mu": pm.Normal("mu", shape=(6, 1)), "observed": GAPS}),
+        (covariance, lambda m: {"chol": pt.linalg.cholesky(m), "observed": LOST_ROW}),
+        (covariance, lambda m: {"tau": pt.linalg.inv(m) / 3, "shape": (2, 4, 3)}),
+        (covariance, lambda m: {"cov": BY_ROW * pm.Deterministic("copy", m), "observed": FEW}),
+        (precision, lambda m: {"tau": m * pm.HalfNormal("s"), "observed": FEW[0]}),
+        (precision, lambda m: {"cov": pt.linalg.inv(m) / BY_ROW, "observed": GAPS}),
+        (precision, lambda m: {"tau": m, "mu": pm.MvNormal("z", tau=m), "observed": LOST_ROW}),
+    ],
+)
+def test_the_scatter_holds_all_that_the_tables_say(matrix, table):
+    with pm.Model() as model:
+        variable = matrix()
+        pm.MvNormal("y", **table(variable))
+    rng = np.random.default_rng(1)
+    shapes = {
+        value.name: model.values_to_rvs[value].shape.eval(mode="FAST_COMPILE")
+        for value in model.value_vars
+    }
+    point = {name: rng.standard_normal(shape) for name, shape in shapes.items()}
+    reader = ExplicitMatrix(model, variable, [], [variable], UNCOMPILED)
+    scatter, n = reader.given(point, rng, lambda scatter: scatter)
+    others = [each for each in model.basic_RVs if each.name[0] in "yz"]
+    logp = model.compile_fn(
+        model.logp(others), inputs=model.value_vars, on_unused_input="ignore", **UNCOMPILED
+    )
+    point |= {"graph": chordal_graphs(3)[0]} if matrix is covariance else {}
+    gaps = []
+    for each in stats.wishart(5, np.eye(3)).rvs(3, rng):
+        given = each if matrix is precision else np.linalg.inv(each)
+        claimed = (n * np.linalg.slogdet(each)[1] - (each * scatter).sum()) / 2
+        gaps.append(logp(point | {"matrix": given}) - claimed)
+    assert np.ptp(gaps) < 1e-8
+
+
+@pytest.mark.parametrize("matrix", [covariance, precision])
+def test_student_t_rows_match_importance_sampling(matrix):
+    rows, key = FEW * [[1], [1], [1], [1], [1], [6]], "scale" if matrix is covariance else "tau"
+    with pm.Model() as model:
+        variable = covariance(delta=3.0, tau=3.0) if matrix is covariance else precision()
+        pm.MvStudentT("y", nu=3, mu=0, **{key: variable}, observed=rows)
+    drawn = sample(model, 2000, tune=130, compile_kwargs=UNCOMPILED).posterior["matrix"].values
+    rng = np.random.default_rng(1)
+    if matrix is precision:
+        exact, *_ = slab_prior.exact_draws(300_000, 3, 0.4, 0.25, 1.0, rng)
+    else:
+        counts = rng.multinomial(60_000, np.exp(log_prior(3, 0.4)))
+        pairs = zip(chordal_graphs(3), counts, strict=True)
+        exact = np.array(
+            [draw_precision(g, 3.0, 3 * np.eye(3), rng) for g, n in pairs for _ in range(n)]
+        )
+        drawn = np.linalg.inv(drawn)
+    assert_weighted(features(drawn), features(exact), slab_prior.log_likelihoods(exact, rows, 3))
+
+
+@pytest.mark.slow
+def test_a_random_mean_and_tau_with_a_missing_cell_and_a_potential():
+    rows = np.where(np.isnan(GAPS), np.nan, FEW + 1)
+    with pm.Model() as model:
+        cov = covariance(tau=pm.LogNormal("tau", 0, 0.5))
+        pm.MvNormal("y", pm.Normal("mu"), cov=cov, observed=rows)
+        pm.Potential("no_corner", -1.0 * model["graph"][0, 2])
+    posterior = sample(model, 1500, tune=200).posterior
+    z, means, cells, _ = np.ix_(*[np.linspace(-4, 4, 33)] * 2, np.linspace(-12, 14, 105), [0])
+    tables = np.where(np.isnan(rows), cells[..., None], rows) - means[..., None]
+    weights = log_likelihoods(tables, np.exp(z[..., 0] / 2)) + log_prior(3, 0.4)
+    weights += -(z**2 + means**2) / 2 - chordal_graphs(3)[:, 0, 2]
+    assert_edges(posterior["graph"], weights)
+    for name, values in {"tau": np.exp(z / 2), "mu": means, "y_unobserved": cells}.items():
+        assert_mean(posterior[name], grid_mean(values, weights))
+
+
+@pytest.mark.slow
+def test_without_its_constant_r_is_tilted_as_the_prior_odds_know():
+    with pm.Model() as model:
+        precision(r=pm.Beta("r", 2, 2), tau=0.6, normalize=False)
+    result, rng = sample(model, 2000), np.random.default_rng(1)
+    _, _, kept = slab_prior.exact_draws(200_000, 3, rng.beta(2, 2, 200_000), 0.6, 1.0, rng)
+    assert kept.mean() < 0.45
+    assert_mean(result.posterior["r"], kept.mean())
+    np.testing.assert_allclose(np.log(ggm.edge_summary(result).bayes_factor), 0, atol=0.25)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "use", "message"),
+    [
+        (covariance, lambda m: pm.Potential("extra", m[0, 1]), "way that .*extra.* uses it"),
+        (covariance, lambda m: pm.MvNormal("extra", 0, tau=m), "extra.*only be the cov"),
+        (covariance, lambda m: pm.MvNormal("extra", m[0], cov=m), "way that .*extra"),
+        (covariance, lambda m: pm.MvNormal("extra", 0, cov=m[:2, :2]), "way that .*extra"),
+        (precision, lambda m: pm.MvNormal("extra", 0, cov=m), "extra.*only be the tau"),
+        (precision, lambda m: pm.MvNormal("extra", 0, tau=m + np.eye(3)), "way that .*extra"),
+        (precision, lambda m: pm.MvNormal("extra", 0, tau=m * np.eye(3)), "way that .*extra"),
+        (precision, lambda m: pm.Normal("extra", m.owner.inputs[-1]), "extra.* may not use it"),
+        (precision, lambda m: pm.MvNormal("y", 0, tau=m, observed=FEW * [1, 0, 1]), "Column 1"),
+        (
+            covariance,
+            lambda m: pm.MvNormal("y", m.owner.inputs[-3][0], cov=m),
+            "parameter of 'y' depends on .*graph",
+        ),
+        (
+            covariance,
+            lambda m: ggm.HyperInverseWishart("extra", m.owner.inputs[-3][::-1, ::-1], tau=1.0),
+            "graph of 'extra' must be a DecomposableGraph itself",
+        ),
+    ],
+)
+def test_any_other_use_is_refused_by_name(matrix, use, message):
+    with pm.Model() as model:
+        use(matrix())
+    step = ggm.GraphMetropolis if matrix is covariance else PrecisionGibbs
+    point = {"matrix": np.eye(3), "matrix_scales_log__": np.zeros(3)}
+    with pytest.raises(ValueError, match=message):
+        step(model=model, initial_point=point, compile_kwargs=UNCOMPILED)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"r": pm.Beta.dist(1, 1)}, "random r needs .*normalize=False"),
+        ({"tau": pm.HalfNormal.dist()}, "random tau needs .*normalize=False"),
+        ({"tau": 0}, "tau must be positive"),
+        ({"scale": [1, -1, 1]}, "scale must be positive"),
+        ({"scale": [1, 1]}, "one for each of the 3 nodes"),
+        ({"scale": pd.Series(1.0, list("cba"))}, "Reorder the columns"),
+        ({"required": [("a", "b")], "forbidden": [(1, 0)]}, r"\(a, b\) is both"),
+    ],
+)
+def test_bad_input_is_named_and_leaves_the_model_alone(arguments, message):
+    with (
+        pm.Model(coords=dict.fromkeys("ij", tuple("abc"))) as model,
+        pytest.raises(ValueError, match=message),
+    ):
+        ggm.SparsePrecision("K", dims=("i", "j"), **arguments)
+    assert not model.named_vars
