@@ -28,6 +28,7 @@ def model_gaussians(result: Result, graphs: GraphDraws, observed: str | None) ->
         rows=record.rows,
         n_rows=record.n_rows,
         units=units,
+        nu=record.nu if record.is_student_t else None,
     )
 
 

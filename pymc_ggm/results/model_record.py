@@ -207,8 +207,14 @@ class ModelRecord:
     def is_student_t(self) -> bool:
         return "nu" in self._data
 
-    def nu(self, chain: int, draw: int) -> np.ndarray:
-        return self._value(self._data["nu"], chain, draw)
+    def nu(self, chain: int, draw: int) -> float:
+        nu = self._value(self._data["nu"], chain, draw)
+        if np.ptp(nu):
+            raise ValueError(
+                f"The rows of {self.observed_name!r} differ in nu. Use PyMC's own "
+                "sample_posterior_predictive and compute_log_likelihood."
+            )
+        return float(nu.flat[0])
 
     @property
     def is_summary(self) -> bool:

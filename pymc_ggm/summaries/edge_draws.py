@@ -8,8 +8,10 @@ from pymc_ggm.data import arguments
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import SAMPLE
+from pymc_ggm.results.members import one_group
 
 
+@one_group
 def edge_draws(
     result: Result, *, margin: float = 0.05, n: int | None = None, var_name: str | None = None
 ) -> xr.Dataset:

@@ -99,7 +99,7 @@ def _under_random_weight(
     sampler, nothing = prior.without_data(rng), Scatter(np.zeros((n_nodes, n_nodes)), 0)
     drawn = []
     while len(drawn) < _FEWEST_SWEEPS or sampler.effort < _PRIOR_EFFORT:
-        sampler.sample(1, n_nodes)
+        sampler.advance(n_nodes)
         drawn.append(sampler.precision(rng)[pairs] != 0)
         edges = drawn[-1][is_free]
         weights = log_empty + log_odds @ ([edges.sum()] if r.ndim == 1 else edges)

@@ -226,7 +226,11 @@ def test_student_t_rows_match_importance_sampling(matrix):
     with pm.Model() as model:
         variable = covariance(delta=3.0, tau=3.0) if matrix is covariance else precision()
         pm.MvStudentT("y", nu=3, mu=0, **{key: variable}, observed=rows)
-    drawn = sample(model, 2000, tune=130, compile_kwargs=UNCOMPILED).posterior["matrix"].values
+    result = sample(model, 2000, tune=130, compile_kwargs=UNCOMPILED)
+    drawn = result.posterior["matrix"].values
+    shape = drawn[1, 7] if matrix is covariance else np.linalg.inv(drawn[1, 7])
+    terms = ggm.add_log_likelihood(result.sel(draw=slice(0, 9))).log_likelihood["y"]
+    np.testing.assert_allclose(terms[1, 7], stats.multivariate_t(shape=shape, df=3).logpdf(rows))
     rng = np.random.default_rng(1)
     if matrix is precision:
         exact, *_ = slab_prior.exact_draws(300_000, 3, 0.4, 0.25, 1.0, rng)

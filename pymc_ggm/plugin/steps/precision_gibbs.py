@@ -129,7 +129,7 @@ class PrecisionGibbs(BlockStep):
     def _draw(self, point: Point, target: PrecisionTarget) -> tuple[Point, np.ndarray, Stats]:
         n_nodes, sampler = self._constraints.n_nodes, self.sampler
         moves = self.moves or self._planned_moves or _SWEEPS_BEFORE_PILOT * n_nodes
-        drawn = sampler.sample(1, moves).stats
+        drawn = sampler.advance(moves)
         matrix, log_scales = self.vars
         precision = sampler.precision()
         self._drawn = {
@@ -137,9 +137,9 @@ class PrecisionGibbs(BlockStep):
             log_scales.name: np.log(sampler.scales).astype(log_scales.dtype),
         }
         stats = {
-            "graph_acceptance_rate": drawn["acceptance_rate"][0],
-            "n_edges": (np.count_nonzero(precision) - n_nodes) // 2,
-            "log_posterior": drawn["lp"][0],
+            "graph_acceptance_rate": drawn["flips"] / (moves * (n_nodes - 1)),
+            "n_edges": drawn["n_edges"],
+            "log_posterior": drawn["lp"],
         }
         return self._drawn, precision != 0, stats
 
