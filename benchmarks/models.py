@@ -1,17 +1,24 @@
 """The benchmarks of PyMC models, as tables."""
 
 from importlib import import_module
+from typing import Any
 
-from benchmarks.measure import Bench, Row
+import numpy as np
+
+import pymc_ggm as ggm
+from benchmarks.measure import Bench, Row, median, timed_fit
+from benchmarks.problems import PROBLEMS, standardized
+
+SLAB = 0.25
 
 
-def _run(module: str) -> dict:
+def _call(module: str, function: str, *args: Any) -> Any:
     # PyMC loads only in the job that needs it, or it would count toward every job's memory.
-    return import_module(f"benchmarks.{module}").run()
+    return getattr(import_module(f"benchmarks.{module}"), function)(*args)
 
 
 def hyperpriors(bench: Bench) -> list[Row]:
-    found = bench.submit(_run, "hierarchical").result()
+    found = bench.submit(_call, "hierarchical", "run").result()
     figures = {
         f"CPU s with tau and r fixed, {found['moves_per_draw']} moves a draw": found[
             "fixed_seconds"
@@ -27,8 +34,58 @@ def hyperpriors(bench: Bench) -> list[Row]:
     return [{"quantity": name, "value": value} for name, value in figures.items()]
 
 
-def calibration(bench: Bench) -> list[Row]:
-    found = bench.submit(_run, "calibration").result()
+def calibration(bench: Bench, n_runs: int = 150) -> list[Row]:
+    return bench.submit(_call, "calibration", "run", n_runs).result()
+
+
+def plain_sampling(bench: Bench, n_seeds: int = 10, reference_effort: float = 30.0) -> list[Row]:
+    """Hold `pm.sample`, with all its defaults, against a long `fit` and against `fit`'s cost."""
+    table = []
+    for name, graphs in [
+        ("30 stocks", "decomposable"),
+        ("bfi", "decomposable"),
+        ("30 stocks", "all"),
+    ]:
+        problem = PROBLEMS[name]
+        rows, tau = standardized(problem.rows(bench.data)), SLAB if graphs == "all" else problem.tau
+        given = (rows, graphs, tau, problem.r)
+        reference = bench.submit(
+            timed_fit,
+            rows,
+            graphs=graphs,
+            tau=tau,
+            r=problem.r,
+            max_effort=reference_effort,
+            random_seed=0,
+        )
+        runs = bench.submit(_call, "explicit", "samples", *given, range(1, n_seeds + 1)).result()
+        fits = bench.submit(_call, "explicit", "fit_as_well", *given, runs).result()
+        truth = reference.result()["probabilities"]
+        gaps = [np.abs(run["probabilities"] - truth).max() for run in runs if not run["warned"]]
+        ours, peer = (median(each, "seconds") * median(each, "error") ** 2 for each in (runs, fits))
+        table.append(
+            {
+                "data": name,
+                "graphs": graphs,
+                "runs": n_seeds,
+                "warned": n_seeds - len(gaps),
+                "largest gap of the others": max(gaps, default=np.nan),
+                "CPU s": median(runs, "seconds"),
+                "largest Monte Carlo error": median(runs, "error"),
+                "CPU time over fit's, for one error": ours / peer,
+            }
+        )
+    return table
+
+
+def own_terms(bench: Bench, draws: int = 1000) -> list[Row]:
+    stocks = PROBLEMS["30 stocks"]
+    cases = {
+        "marks": (ggm.datasets.marks(), 0.5, 0.2),
+        "30 stocks": (stocks.rows(bench.data), stocks.r, 0.02),
+    }
     return [
-        {"sampler": name, "data sets": found["runs"]} | p for name, p in found["p_values"].items()
+        {"data": name}
+        | bench.submit(_call, "explicit", "term_costs", standardized(rows), *given, draws).result()
+        for name, (rows, *given) in cases.items()
     ]

@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_ggm as ggm
-from benchmarks.calibration import calibrate
+from benchmarks.calibration import MODELS, calibrate
 from pymc_ggm.results.groups import import_arviz
 from pymc_ggm.results.model_record import observed_variables, read_record
 
@@ -128,7 +128,9 @@ def test_without_data_r_keeps_its_prior_unless_the_law_is_the_papers():
     assert_mean(posterior["tilted"], grid_mean(rates, weights))
 
 
-def test_short_calibration_of_the_full_model():
-    p_values = calibrate(n_nodes=4, n_runs=50, n_draws=9, thin=5, seed=1)
-    assert set(p_values) >= {"tau", "r", "mu", "n_edges", "log_likelihood"}
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", MODELS)
+def test_short_calibration_of_the_full_model(kind):
+    p_values = calibrate(kind, n_nodes=4, n_runs=50, n_draws=9, thin=5, seed=1)
+    assert set(p_values) >= {"scale", "mu", "n_edges", "log_likelihood"}
     assert min(p_values.values()) > 0.002
