@@ -17,6 +17,8 @@ from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import PAIR
 from pymc_ggm.results.members import by_group
 from pymc_ggm.results.reader import data_sets, read_gaussians
+from pymc_ggm.summaries.bayes_factors import bayes_factors
+from pymc_ggm.summaries.fillings import find_fillings
 from pymc_ggm.summaries.partials import Interval, draw_partials, pair_position, sparse_interval
 from pymc_ggm.summaries.prior_odds import prior_probabilities
 
@@ -95,12 +97,13 @@ def edge_summary(
         - ``node``, ``node_bis``: the names of its ends.
         - ``probability``, ``mcse``: its posterior probability, and the Monte Carlo error.
         - ``bayes_factor``: posterior odds over prior odds, the latter among the allowed
-          decomposable graphs. A probability of 0 or 1 is moved by half a draw, so its Bayes factor
-          is a bound. NaN where the prior leaves no choice.
+          graphs. For a probability of 0 or 1 it is a bound. NaN where the prior leaves no choice.
         - ``verdict``: ``"present"`` or ``"absent"`` if the Bayes factor reaches ``evidence`` that
           way and the probability is on that side of 0.5; otherwise ``"undecided"``.
         - ``partial_correlation``, ``lower``, ``upper``: its mean and interval over all graphs,
           including those without the edge, where it is 0. NaN in a model without data.
+        - ``fills_cycle``: whether the edge is probable, but looks like a mere chord that a
+          decomposable graph needs. ``graphs="all"`` tells.
 
         ``attrs["median_graph_is_chordal"]`` says whether the edges above 0.5 form a chordal graph.
 
@@ -115,7 +118,7 @@ def edge_summary(
     probability, mcse = pair_probabilities(graphs)
     partial = partial_correlations(result, graphs, observed, prob, draws, rng)
     prior = prior_probabilities(result, graphs, rng)
-    bayes_factor = _bayes_factors(probability, prior, graphs.n_chains * graphs.n_draws)
+    bayes_factor = bayes_factors(result, graphs, probability, prior, evidence)
     present = (prior == 1) | ((bayes_factor >= evidence) & (probability > 0.5))
     absent = (prior == 0) | ((bayes_factor <= 1 / evidence) & (probability < 0.5))
     table = pd.DataFrame(
@@ -128,6 +131,7 @@ def edge_summary(
             "partial_correlation": partial.mean,
             "lower": partial.lower,
             "upper": partial.upper,
+            "fills_cycle": _fillings(result, graphs, observed),
         }
     )
     table = table.take(np.lexsort((-np.abs(partial.mean), -probability))).reset_index(drop=True)
@@ -159,10 +163,9 @@ def partial_correlations(
     return sparse_interval(draw_partials(posterior, draws, rng), prob)
 
 
-def _bayes_factors(probability: np.ndarray, prior: np.ndarray, n_samples: int) -> np.ndarray:
-    resolved = np.clip(probability, 0.5 / n_samples, 1 - 0.5 / n_samples)
-    prior = np.where((prior > 0) & (prior < 1), prior, np.nan)
-    return resolved / (1 - resolved) * (1 - prior) / prior
+def _fillings(result: Result, graphs: GraphDraws, observed: str | None) -> np.ndarray | bool:
+    candidates = data_sets(result, graphs.var_name)
+    return bool(candidates) and find_fillings(result, graphs, observed or candidates[0]).marked
 
 
 @by_group

@@ -22,7 +22,7 @@ def _weigh_flips(fit: Regression, start: int, probability: np.ndarray, stays: np
         odds = weights[k] * exp(exponent) * (root if variance > 0 else -variance * root)
         probability[k] = odds / (1 + odds)
         stay = 1 - (odds if variance > 0 else 1 / odds)
-        stays[k] = stay if stay > 0 else 0.0
+        stays[k] = 0.0 if stay < 0 else stay
 
 
 @vectorised

@@ -11,6 +11,8 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.arguments import edge_probability, positive
+from pymc_ggm.data.dependence import relations
+from pymc_ggm.data.messages import listed
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers import knowledge
@@ -18,7 +20,7 @@ from pymc_ggm.samplers.alike_pairs import pool_alike_pairs
 from pymc_ggm.samplers.protocol import MStep, PriorOptions, Statistics
 from pymc_ggm.samplers.trace import Arrays
 from pymc_ggm.samplers.unrestricted.sampler import UnrestrictedSampler
-from pymc_ggm.samplers.unrestricted.starts import dense_start, sparse_start
+from pymc_ggm.samplers.unrestricted.starts import sparse_start, start_from_data
 
 # SAEM counts one more edge, of this width. Without it, noise would be fitted by a slab so narrow
 # that it is the point mass, with every edge "present".
@@ -34,6 +36,8 @@ _NO_MEANING = {
     "max_clique": "its sampler does not follow cliques. Forbid edges, or lower r",
 }
 _PRIOR_SWEEPS, _PRIOR_EFFORT = 20_000, 1.5
+# Columns that only this share of noise keeps apart are refused, before the sampler's own limit.
+_FINEST_NOISE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,7 @@ class UnrestrictedPrior:
             raise ValueError(
                 f"The edge ({table.names[i]}, {table.names[j]}) is both required and forbidden."
             )
+        _refuse_exact_relations(table)
         tau = None if options.tau is None else positive("tau", options.tau)
         r = None if options.r is None else edge_probability("r", options.r, table.names)
         return cls(tau, r, constraints, table.scatter.diagonal() / table.n)
@@ -80,8 +85,8 @@ class UnrestrictedPrior:
         self, scatter: Scatter, rng: np.random.Generator, chain: int
     ) -> UnrestrictedSampler:
         """Start every second chain from the dense side."""
-        if chain % 2 and scatter.n > 0 and scatter.matrix.diagonal().all():
-            start = dense_start(scatter, self.constraints)
+        if scatter.n > 0 and scatter.matrix.diagonal().all():
+            start = start_from_data(scatter, self.graph_prior(), is_dense=chain % 2 == 1)
         else:
             start = sparse_start(self.variances, self.constraints)
         return UnrestrictedSampler(self, scatter, rng, start)
@@ -132,6 +137,17 @@ class UnrestrictedPrior:
 def _maximize(n_required: int, n_free: int, n_nodes: int, found: Statistics) -> tuple[float, float]:
     tau = math.sqrt((found.trace + WIDE_EDGE**2) / (found.tau_count + 1))
     return tau, (found.n_edges - n_required + 1) / (n_free + 1 + GAPS_A_NODE * n_nodes)
+
+
+def _refuse_exact_relations(table: Table) -> None:
+    spread = np.sqrt(table.scatter.diagonal())
+    noise = np.full(table.n_nodes, _FINEST_NOISE)
+    for relation in relations(table.scatter / np.outer(spread, spread), table.n_free, noise):
+        raise ValueError(
+            f"The columns {listed(table.names[k] for k in relation)} are collinear: each is a "
+            "linear function of the rest, to five digits of its variance or more. With "
+            "graphs='all' their precision then grows beyond what can be sampled. Drop one of them."
+        )
 
 
 def _refuse(argument: str, reason: str) -> NoReturn:

@@ -119,10 +119,21 @@ def _sweep(fit: Regression, node: int, pivot: float, sign: float) -> None:
     fit.work[1] += fit.size[0]
 
 
+@vectorised
+def _slot(fit: Regression, node: int) -> int:
+    """Give a member's slot, or the size. Near a singular precision a variance's sign can lie."""
+    slot = 0
+    while slot < fit.size[0] and fit.members[slot] != node:
+        slot += 1
+    return slot
+
+
 @_shared
 def add(fit: Regression, covariance: Covariance, node: int) -> None:
     """Make a node a neighbour."""
     size, rate, residual, row = fit.size[0], fit.numbers[0], fit.numbers[1], fit.row
+    if _slot(fit, node) < size:
+        return
     inverse = fit.inverse[size]
     read_row(covariance, node, inverse)
     add_multiple(inverse, -residual * fit.column[node], fit.column)
@@ -141,9 +152,9 @@ def add(fit: Regression, covariance: Covariance, node: int) -> None:
 @_shared
 def remove(fit: Regression, node: int) -> None:
     """Make a neighbour an outsider. The last member takes its slot."""
-    slot, last = 0, fit.size[0] - 1
-    while fit.members[slot] != node:
-        slot += 1
+    slot, last = _slot(fit, node), fit.size[0] - 1
+    if slot > last:
+        return
     set_multiple(fit.row, 1.0, fit.swept[slot])
     set_multiple(fit.swept[slot], 1.0, fit.swept[last])
     set_multiple(fit.inverse[slot], 1.0, fit.inverse[last])

@@ -25,8 +25,6 @@ _BURN_IN_SWEEPS = 40
 # A new column wipes out the rounding error of the old one, so this is a check more than a repair.
 _SWEEPS_BETWEEN_INVERSIONS = 200
 _EDGES_AT_ONCE = 2**18
-# Past this variance inflation, rounding would show in the probabilities.
-_SINGULAR = 1e10
 # Python's part of a call, which a batch or an iteration of SAEM should outweigh.
 _CALL_EFFORT = 1e-4
 
@@ -83,7 +81,7 @@ class UnrestrictedSampler:
         try:
             factor = cholesky(precision / np.outer(spread, spread), lower=True)
         except (LinAlgError, ValueError):
-            raise _singular(precision) from None
+            raise self._singular(precision) from None
         inverse = cho_solve((factor, True), np.eye(self.n_nodes)) / np.outer(spread, spread)
         roots = np.ones(padded(self.n_nodes))
         roots[: self.n_nodes] = scales**-0.5
@@ -96,6 +94,13 @@ class UnrestrictedSampler:
         )
         self._moves_since_inversion = 0
         self.charge(_CALL_EFFORT + 7e-11 * self.n_nodes**3)
+
+    def _singular(self, precision: np.ndarray) -> ValueError:
+        position = np.argmax(precision.diagonal() / self._target.scale_rates)
+        return ValueError(
+            "The precision has become singular to the accuracy of a float: the variable at "
+            f"position {position} is collinear with others, a linear function of them. Drop it."
+        )
 
     def charge(self, effort: float) -> None:
         self.effort += effort
@@ -170,8 +175,8 @@ class UnrestrictedSampler:
         work[:] = 0
         done = scan(self._state, self._target, self._space, record, self._order, moves, self._rng)
         self._moves_since_inversion += done * moves
-        if not (np.isfinite(record.stats["lp"][:done]).all() and self._inflation.max() < _SINGULAR):
-            raise _singular(self._state.precision)
+        if done < 0:
+            raise self._singular(self._state.precision)
         written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (2 * n_pairs + 100 * n_nodes)
         self.charge(self._effort_of(done * moves, *work.tolist()) + written)
         return record, done
@@ -211,7 +216,7 @@ class UnrestrictedSampler:
     def iteration_work(self) -> tuple[int, float]:
         # A large graph's statistics are sums of many terms, so few sweeps pin them down.
         n_sweeps = int(np.clip(1000 // self.n_nodes, 1, 200))
-        return n_sweeps, n_sweeps * len(self._order) * self.move_effort
+        return n_sweeps, n_sweeps * self.n_nodes * self.move_effort
 
     def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
         effort = self.effort
@@ -239,11 +244,3 @@ class UnrestrictedSampler:
         precision[second, first] = precision[first, second]
         self.move_to(precision, state["scales"][chain])
         self.warm_up(4 * self.n_nodes * self.move_effort)
-
-
-def _singular(precision: np.ndarray) -> ValueError:
-    diagonal = np.nan_to_num(precision.diagonal(), nan=np.inf)
-    return ValueError(
-        "The precision has become singular to the accuracy of a float: the variable at position "
-        f"{diagonal.argmax()} is all but a linear function of others. Drop it, or one of those."
-    )

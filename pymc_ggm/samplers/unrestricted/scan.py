@@ -12,6 +12,9 @@ from pymc_ggm.samplers.unrestricted.column import update_column
 from pymc_ggm.samplers.unrestricted.state import State, Workspace
 from pymc_ggm.samplers.unrestricted.target import REQUIRED_ODDS, SHAPE, Target
 
+# Rounding errors grow with the square of a variance inflation, and reach 1% at about this one.
+_SINGULAR = 2e6
+
 # ``in_slab`` sums the squares of L's edges, in units of tau.
 DRAW_STATS = np.dtype(
     [("lp", np.float64), ("flips", np.int64), ("n_edges", np.int64), ("in_slab", np.float64)]
@@ -69,7 +72,7 @@ def scan(
 ) -> int:
     """Make a draw after every ``moves`` columns of ``order``, and give the number made.
 
-    It stops early when the room for edges could run out.
+    It stops early when the room for edges could run out, and gives -1 at a singular precision.
     """
     n_nodes, used = len(state.precision), 0
     for draw in range(len(record.stats)):
@@ -79,6 +82,8 @@ def scan(
             state.turn[0] += 1
             flips += update_column(state, target, space, j, record.totals[j], rng)
             record.visits[j] += 1
+            if not 0 < state.precision[j, j] * state.covariance.diagonal[j] < _SINGULAR:
+                return -1
             update_clique(state, target, space, j, rng)
         record.stats[draw].flips = flips
         used += _write_draw(state, target, record, draw, used)
