@@ -1,4 +1,4 @@
-"""What differs between PyMC 5.28 and 6, and the two hooks that neither of them offers."""
+"""What differs between PyMC 5.28 and 6, and the hooks that neither of them offers."""
 
 import inspect
 import sys
@@ -72,21 +72,21 @@ def indices_of(node: Apply) -> list[Any]:
     return [plain(index) for index in node.inputs[1:]]
 
 
-def extend_constant_data(more: Callable[[Any, Constants], Constants]) -> None:
-    """Add ``more(model, constants)`` to the group constant_data of each result that PyMC makes.
+def amend_results(function: str, amend: Callable[[Any, Any], Any], everywhere: bool) -> None:
+    """Pass what one of PyMC's readers of a model gives for a result through ``amend(model, it)``.
 
-    Every sampler and trace backend gets that group from one function, which this wraps.
+    With ``everywhere`` this also holds in the samplers and backends that have imported the reader.
     """
-    original = pymc.backends.arviz.find_constants
+    original = getattr(pymc.backends.arviz, function)
 
     @wraps(original)
-    def find_constants(model: Any) -> Constants:
-        constants = original(model)
-        return constants | more(model, constants)
+    def amended(model: Any) -> Any:
+        return amend(model, original(model))
 
-    for name, module in list(sys.modules.items()):
-        if name.startswith("pymc.") and vars(module).get("find_constants") is original:
-            vars(module)["find_constants"] = find_constants
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("pymc.")]
+    for module in modules if everywhere else [pymc.backends.arviz]:
+        if vars(module).get(function) is original:
+            setattr(module, function, amended)
 
 
 def is_called_from(package: str, function: str | None = None) -> bool:

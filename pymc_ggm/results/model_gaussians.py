@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from pymc_ggm.gaussian.laws import Entries, Law, SparseGaussian
 from pymc_ggm.results.gaussians import CollapsedLaws, GaussianPosterior, RowMeans
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
+from pymc_ggm.results.layout import is_fit
 from pymc_ggm.results.model_record import ModelRecord, read_record
 from pymc_ggm.results.units import Units
 
@@ -30,6 +32,15 @@ def model_gaussians(result: Result, graphs: GraphDraws, observed: str | None) ->
         units=units,
         nu=record.nu if record.is_student_t else None,
     )
+
+
+def like_observed(tables: xr.DataArray, result: Result) -> xr.DataArray:
+    """Give replicates of a model's table the dims that its data have, so ArviZ can match them."""
+    data = group(result, "observed_data").get(tables.name)
+    if is_fit(result) or data is None or data.shape != tables.shape[2:]:
+        return tables
+    labels = {dim: data.indexes[dim] for dim in data.dims if dim in data.indexes}
+    return tables.rename(dict(zip(tables.dims[2:], data.dims, strict=True))).assign_coords(labels)
 
 
 def _laws(result: Result, record: ModelRecord, graphs: GraphDraws) -> Callable[[int, int], Law]:

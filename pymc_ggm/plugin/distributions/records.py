@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import extract_obs_data
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -29,17 +30,38 @@ from pymc_ggm.plugin.tensors.tables import Cells, tables_on
 _PRIOR_DRAWS = 2000
 
 
-def records_of(model: pm.Model, constants: Constants) -> Constants:
-    """Give the arrays that a result needs beside the model's own ``constants``."""
+def with_records(model: pm.Model, constants: Constants) -> Constants:
+    """Add the records to a model's own ``constants``."""
     try:
-        return _Records(model, constants).arrays()
+        return constants | _Records(model, constants).arrays()
     except Exception as error:  # The draws have been made by now, and must not be lost.
         warnings.warn(
             f"pymc_ggm could not describe this model in its result ({error!r}), so summaries that "
             "need its prior or its data will refuse. The draws are not affected.",
             stacklevel=2,
         )
-        return {}
+        return constants
+
+
+def with_table_dims(model: pm.Model, labels: tuple[dict, dict]) -> tuple[dict, dict]:
+    """Give observed `GraphicalNormal` tables without dims those of `posterior_predictive`.
+
+    ArviZ compares replicates with the data only if the two have the same dims.
+    """
+    coords, dims = map(dict, labels)
+    names_in_use = {*model.named_vars, *model.coords} - ({"node"} & set(coords))
+    if names_in_use & {"row", "node"}:
+        return labels
+    lengths: dict[str, int] = {}
+    for table in model.observed_RVs:
+        if not is_a(table, GraphicalNormalRV) or table.ndim != 2 or table.name in dims:
+            continue
+        n_rows, n_nodes = extract_obs_data(model.rvs_to_values[table]).shape
+        nodes = labels_of(model, origin(table.owner.inputs[-5]).name) or range(n_nodes)
+        if list(coords.setdefault("node", np.array(nodes))) == list(nodes):
+            fits = lengths.setdefault("row", n_rows) == n_rows
+            dims[table.name] = ["row" if fits else f"{table.name}_row", "node"]
+    return coords, dims
 
 
 class _Records:
