@@ -34,10 +34,13 @@ class Bench:
 
 def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row]:
     """Call `fit` or `saem` on one core once all code is loaded; give its result and its cost."""
-    warm_kernels(rows.shape[1])
-    ggm.fit(ggm.datasets.marks(), progressbar=False, random_seed=1)
+    graphs = options.get("graphs", "decomposable")
+    if graphs == "decomposable":
+        warm_kernels(rows.shape[1])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        ggm.fit(ggm.datasets.marks(), graphs=graphs, max_effort=0.1, progressbar=False, cores=1)
+        caught.clear()
         start = time.process_time()
         result = call(rows, cores=1, progressbar=False, **options)
         seconds = time.process_time() - start

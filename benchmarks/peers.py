@@ -84,4 +84,5 @@ def graphical_lasso(rows: Any) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         precision = GraphicalLassoCV().fit(standardized(rows)).precision_
-    return {"seconds": time.process_time() - start, "probabilities": (precision != 0).astype(float)}
+    seconds = time.process_time() - start
+    return {"seconds": seconds, "precision": precision, "probabilities": 1.0 * (precision != 0)}

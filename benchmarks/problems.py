@@ -65,8 +65,12 @@ def sparse_data(shape: str, n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.n
         graph = nx.to_numpy_array(network, dtype=np.int8)
     weights = np.triu(rng.uniform(0.3, 0.6, graph.shape) * rng.choice([-1, 1], graph.shape), 1)
     weights = (weights + weights.T) * graph
-    factor = np.linalg.cholesky(weights + np.diag(np.abs(weights).sum(axis=1) + 0.1))
-    return np.linalg.solve(factor.T, rng.normal(size=(n_nodes, n_rows))).T, graph
+    return gaussian_rows(weights + np.diag(np.abs(weights).sum(axis=1) + 0.1), n_rows, rng), graph
+
+
+def gaussian_rows(precision: np.ndarray, n_rows: int, rng: np.random.Generator) -> np.ndarray:
+    noise = rng.normal(size=(len(precision), n_rows))
+    return np.linalg.solve(np.linalg.cholesky(precision).T, noise).T
 
 
 def g_wishart_data(shape: str, n_rows: int, density: float) -> tuple[np.ndarray, np.ndarray]:
@@ -87,8 +91,7 @@ def g_wishart_data(shape: str, n_rows: int, density: float) -> tuple[np.ndarray,
 def ring_data(n_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Give rows of a ring of 8 with partial correlations of 0.4, and the ring."""
     ring = nx.to_numpy_array(nx.cycle_graph(8))
-    factor = np.linalg.cholesky(np.eye(8) - 0.4 * ring)
-    return np.linalg.solve(factor.T, np.random.default_rng(seed).normal(size=(8, n_rows))).T, ring
+    return gaussian_rows(np.eye(8) - 0.4 * ring, n_rows, np.random.default_rng(seed)), ring
 
 
 def standardized(rows: np.ndarray | pd.DataFrame) -> np.ndarray:

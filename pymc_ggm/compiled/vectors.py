@@ -9,11 +9,11 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from pymc_ggm.compiled.jit import KERNEL_OPTIONS
+from pymc_ggm.compiled.jit import ROUTINE_OPTIONS
 
 # Sums may be reordered, but infinities and NaN keep their meaning.
 FAST = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}}
-vectorised = njit(no_cpython_wrapper=True, forceinline=True, **KERNEL_OPTIONS, **FAST)
+vectorised = njit(forceinline=True, **ROUTINE_OPTIONS, **FAST)
 
 # The values that are handled at a time, and the bytes in a line of the cache.
 LANES, _LINE = 16, 64

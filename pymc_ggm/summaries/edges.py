@@ -118,7 +118,7 @@ def edge_summary(
     probability, mcse = pair_probabilities(graphs)
     partial = partial_correlations(result, graphs, observed, prob, draws, rng)
     prior = prior_probabilities(result, graphs, rng)
-    bayes_factor = bayes_factors(result, graphs, probability, prior, evidence)
+    bayes_factor = bayes_factors(result, graphs, probability, prior, partial, prob)
     present = (prior == 1) | ((bayes_factor >= evidence) & (probability > 0.5))
     absent = (prior == 0) | ((bayes_factor <= 1 / evidence) & (probability < 0.5))
     table = pd.DataFrame(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pymc_ggm.compiled.jit import KERNEL_OPTIONS
+from pymc_ggm.compiled.jit import ROUTINE_OPTIONS
 from pymc_ggm.compiled.vectors import (
     FAST,
     add_multiple,
@@ -24,7 +24,7 @@ from pymc_ggm.samplers.unrestricted.covariance import Covariance, read_row
 from pymc_ggm.samplers.unrestricted.target import Target
 
 # Called from several places, and long enough that one copy serves.
-_shared = njit(no_cpython_wrapper=True, **KERNEL_OPTIONS, **FAST)
+_shared = njit(**ROUTINE_OPTIONS, **FAST)
 
 
 class Regression(NamedTuple):

@@ -1,0 +1,112 @@
+"""``graphs="all"``: agreement, speed and size, beside its peers."""
+
+import time
+import timeit
+from typing import Any
+
+import numpy as np
+
+import pymc_ggm as ggm
+from benchmarks.measure import SEEDS, Bench, Row, f1, gap, median, timed, timed_fit
+from benchmarks.peers import bdgraph
+from benchmarks.problems import PROBLEMS, read, sparse_data, standardized
+from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+
+WANTED_GAP = 0.05
+EFFORTS = (0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
+PEER_MULTIPLES = {"bdgraph.mpl": (50,), "bdgraph": (20, 50)}
+
+
+def defaults(bench: Bench) -> list[Row]:
+    tables = {"200 stocks": read(bench.data, "stocks.csv.gz")}
+    tables |= {name: problem.rows(bench.data) for name, problem in PROBLEMS.items()}
+    pending = {
+        name: [bench.submit(timed_fit, rows, graphs="all", random_seed=seed) for seed in SEEDS[:2]]
+        for name, rows in tables.items()
+    }
+    table = []
+    for name, jobs in reversed(pending.items()):
+        runs = [job.result() for job in jobs]
+        table.append(
+            {
+                "problem": name,
+                "gap": gap(runs),
+                "CPU s": median(runs, "seconds"),
+                "nominal effort": median(runs, "effort"),
+                "warned": f"{sum(run['warned'] for run in runs)} of {len(runs)}",
+                "edges above 0.5": int((runs[0]["probabilities"] > 0.5).sum() // 2),
+            }
+        )
+    return table
+
+
+def _quickest(rows: Any, r: float) -> Row:
+    """Raise the effort until the seeds agree, at this effort and at the next."""
+    found: list[Row] = []
+    for effort in EFFORTS:
+        options = {"graphs": "all", "tau": 0.15, "r": r, "max_effort": effort, "draws": 100}
+        runs = [timed_fit(rows, random_seed=seed, **options) for seed in SEEDS]
+        found.append({"gap": gap(runs), "CPU s": median(runs, "seconds")})
+        if len(found) > 1 and max(row["gap"] for row in found[-2:]) <= WANTED_GAP:
+            return found[-2]
+    return found[-1]
+
+
+def time_to_agree(bench: Bench) -> list[Row]:
+    table, pending = [], []
+    problems = {name: PROBLEMS[name] for name in ("bfi", "30 stocks")}
+    ours = {
+        name: bench.submit(_quickest, problem.rows(bench.data), problem.r)
+        for name, problem in problems.items()
+    }
+    for name, problem in problems.items():
+        for method, multiples in PEER_MULTIPLES.items():
+            for multiple in multiples:
+                rows, seconds = problem.rows(bench.data), multiple * ours[name].result()["CPU s"]
+                jobs = [bench.submit(bdgraph, rows, method, problem.r, s, seconds) for s in SEEDS]
+                pending.append((name, method, jobs))
+    for name in problems:
+        own = ours[name].result()
+        table.append({"problem": name, "sampler": 'fit, graphs="all"', **own, "times ours": 1.0})
+        for _, method, jobs in (each for each in pending if each[0] == name):
+            runs = [job.result() for job in jobs]
+            row = {"gap": gap(runs), "CPU s": median(runs, "seconds")}
+            row["times ours"] = row["CPU s"] / own["CPU s"]
+            table.append({"problem": name, "sampler": method, **row})
+    return table
+
+
+def _large_grid(side: int, n_rows: int) -> list[Row]:
+    rows, truth = sparse_data("grid", side**2, n_rows)
+    result, cost = timed(ggm.fit, rows, graphs="all", random_seed=1)
+    start = time.process_time()
+    ggm.edge_summary(result)
+    summary_seconds = time.process_time() - start
+
+    tau, r = (float(result["constant_data"][name]) for name in ("tau", "r"))
+    prior = UnrestrictedPrior(tau, r, Constraints.none(side**2), np.ones(side**2))
+    scatter = Scatter(standardized(rows).T @ standardized(rows), n_rows)
+    sampler = prior.sampler(scatter, np.random.default_rng(1), 0)
+    sampler.advance(30 * side**2)
+    precision = sampler.precision()
+    sweep, inverse = (
+        np.median(timeit.repeat(call, timer=time.process_time, number=1, repeat=9))
+        for call in (lambda: sampler.sample(1, side**2), lambda: np.linalg.inv(precision))
+    )
+    return [
+        {
+            "variables": side**2,
+            "sweep / inverse": sweep / inverse,
+            "fit, CPU s": cost["seconds"],
+            "peak GB": cost["gigabytes"],
+            "F1": f1(ggm.edge_probabilities(result).to_numpy(), truth),
+            "warned": "yes" if cost["warned"] else "no",
+            "edge_summary, CPU s": summary_seconds,
+        }
+    ]
+
+
+def large_grid(bench: Bench) -> list[Row]:
+    return bench.submit(_large_grid, 32, 500).result()
