@@ -122,7 +122,7 @@ def _run(source: Path, script: str, *arguments: Path) -> str:
 
 
 def centrality_speed(bench: Bench, n_nodes: int = 1000) -> list[Row]:
-    """All five measures on 200 draws of one fit, which the release makes so that both can read it."""
+    """All five measures on 200 draws of one fit, made by the release so that both can read it."""
     here, scratch = Path(ggm.__file__).parents[1], bench.scratch.resolve()
     archive = subprocess.run(["git", "archive", RELEASE, "pymc_ggm"], cwd=here, capture_output=True)
     if archive.returncode:
@@ -133,7 +133,7 @@ def centrality_speed(bench: Bench, n_nodes: int = 1000) -> list[Row]:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
     rows, result = scratch / "centrality.npy", scratch / "centrality.nc"
-    np.save(rows, sparse_data("chordal", n_nodes, 2 * n_nodes)[0])
+    np.save(rows, sparse_data("chordal", n_nodes, n_nodes // 2)[0])
     _run(released, _FIT, rows, result)
     then, now = (json.loads(_run(source, _CENTRALITY, result)) for source in (released, here))
     return [{"variables": n_nodes, "release, CPU s": then, "now": now, "times quicker": then / now}]

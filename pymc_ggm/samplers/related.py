@@ -13,7 +13,7 @@ from pymc_ggm.samplers.protocol import Prior
 
 # Beyond this, groups hold each other's edges so firmly that chains stop mixing, and gain little.
 MOST_SIMILARITY = 0.75
-_SIMILARITIES = np.linspace(0, MOST_SIMILARITY, 16)
+_SIMILARITIES = (np.arange(25) + 0.5) * MOST_SIMILARITY / 25
 
 
 class Relation(NamedTuple):

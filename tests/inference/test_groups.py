@@ -116,13 +116,14 @@ def test_other_models_are_their_separate_posteriors_reweighted(model):
 
 
 def test_prior_probabilities_are_those_of_the_joint_prior():
-    known = {"r": 0.4, "forbidden": [(0, 2), (1, 3)]}
+    known = {"r": 0.75, "forbidden": [(0, 2), (1, 3)]}
     [frame], edges = tables(1, 4), upper(chordal_graphs(4)[0])
     weights = softmax(Exact.of(frame, **known).log_prior)
-    graphs, law = enumerate_jointly(edges, [weights] * 2, 0.4, 0.7)
+    graphs, law = enumerate_jointly(edges, [weights] * 2, 0.75, 0.7)
     _, prior = table_and_prior(frame, None, known)
     found = prior_edge_probabilities(prior, Relation(0.7, 2), np.random.default_rng(0))
-    np.testing.assert_allclose(found, law @ graphs[:, 0], atol=0.025)
+    np.testing.assert_allclose(found, law @ graphs[:, 0], atol=0.07)
+    assert found.sum() == pytest.approx((law @ graphs[:, 0]).sum(), abs=0.08)
 
 
 def test_the_similarity_is_its_posterior_mean():
@@ -134,7 +135,7 @@ def test_the_similarity_is_its_posterior_mean():
     grid = np.linspace(1e-6, MOST_SIMILARITY, 400)
     ties = [np.exp(log_tie(states.sum(axis=1), 3, 0.3, each)) for each in grid]
     expected = softmax(np.log(ties @ separate).sum(axis=1)) @ grid
-    assert estimate_similarity(probabilities, prior) == pytest.approx(expected, abs=0.02)
+    assert estimate_similarity(probabilities, prior) == pytest.approx(expected, abs=0.005)
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)

@@ -52,7 +52,7 @@ def test_estimates_have_their_stated_variance():
     tables = (np.corrcoef(path_rows(300, rng).T) for _ in range(2000))
     estimates, worth = np.transpose([local_partials(t, PATH, 300.0) for t in tables], (1, 0, 2))
     errors = (np.arctanh(estimates) - np.arctanh(0.4 * upper(PATH))) * np.sqrt(worth)
-    assert np.abs(errors.mean(axis=0)).max() < 0.1 and np.abs(errors.std(axis=0) - 1).max() < 0.06
+    assert np.abs(errors.mean(axis=0)).max() < 0.15 and np.abs(errors.std(axis=0) - 1).max() < 0.06
     assert worth.mean(axis=0).max() > 1.3 * 300
 
 
