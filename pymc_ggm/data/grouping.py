@@ -21,7 +21,9 @@ MOST_GROUPS = 50
 
 
 def prepare_groups(data: Any, group: Any, **options: Any) -> Tables:
-    """Give each group's table by its label. The options are those of `prepare`."""
+    """Give each group's table by its label. Options are as in `prepare`; `Tables` pass as they are."""
+    if isinstance(data, dict) and {type(each) for each in data.values()} == {Table}:
+        return data
     if isinstance(data, Covariance | Table):
         raise ValueError(
             "group needs rows of data, got a Covariance. Fit each matrix on its own, and pass the "
@@ -34,7 +36,9 @@ def prepare_groups(data: Any, group: Any, **options: Any) -> Tables:
             f"group must be one column, got {listed(column.columns) or 'none'}. To cross several, "
             "combine their labels in one."
         )
-    nodes, covariates, subject = split_roles(frame, options["covariates"], options["subject"])
+    nodes, covariates, subject = split_roles(
+        frame, options.get("covariates"), options.get("subject")
+    )
     nodes = nodes.drop(columns=in_data, errors="ignore")
     labels = occurring(column.iloc[:, 0])
     if not 2 <= len(labels) <= MOST_GROUPS:
@@ -49,8 +53,8 @@ def prepare_groups(data: Any, group: Any, **options: Any) -> Tables:
         )
     codes = label_codes(column.iloc[:, 0], labels, "group")
     is_empty = nodes.isna().all(axis=1).to_numpy()
-    _refuse_unlabelled((codes < 0) & ~is_empty, options["missing"])
-    if options["lags"]:
+    _refuse_unlabelled((codes < 0) & ~is_empty, options.get("missing"))
+    if options.get("lags"):
         # An empty row marks a gap in the series of the row before it.
         codes = pd.Series(codes).mask((codes < 0) & is_empty).ffill().fillna(-1).to_numpy(int)
         _refuse_broken_series(codes, subject, labels)
@@ -67,7 +71,7 @@ def prepare_groups(data: Any, group: Any, **options: Any) -> Tables:
     return tables
 
 
-def _refuse_unlabelled(is_unlabelled: np.ndarray, missing: str) -> None:
+def _refuse_unlabelled(is_unlabelled: np.ndarray, missing: str | None) -> None:
     if not is_unlabelled.any():
         return
     found = f"group has no label for {counted(is_unlabelled.sum(), 'row')} of data"

@@ -5,7 +5,6 @@ Nothing heavy is imported before the options are parsed, so that `--help` is ins
 
 import argparse
 import io
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,23 +12,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from pymc_ggm import __version__
+from pymc_ggm.front.wording import PROGRAM, in_shell_terms
 
-PROGRAM = "pymc-ggm"
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
-
-# The library's messages speak of arguments, and a user of the command needs its options.
-_AS_OPTION = re.compile(
-    r"(?<![\w'-])(columns|exclude|header|sheet|delimiter|decimal|encoding|na_values|missing|transform"
-    r"|prior|step|max_clique|max_effort|target_error)="
-)
-_REWORDED = {
-    "Covariance(matrix, n), with n": "--sample-size N, with N",
-    "Rows of data need no Covariance: pass them as they are": "Rows of data need no --sample-size",
-    "ggm.resume(result)": f"`{PROGRAM} resume`",
-    "ggm.resume continues": f"`{PROGRAM} resume` continues",
-    "ggm.plot_saem": "the plot saem",
-    "larger max_effort": "larger --max-effort",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    if isinstance(error, ValueError | OSError | MemoryError) and str(error):
+    if isinstance(error, ValueError | OSError | MemoryError | ImportError) and str(error):
         return str(error)
     return f"{type(error).__name__}: {error} (--traceback shows where)"
 
@@ -72,10 +57,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _report(kind: str, message: str) -> None:
-    message = _AS_OPTION.sub(lambda found: f"--{found[1].replace('_', '-')}=", message)
-    for python, shell in _REWORDED.items():
-        message = message.replace(python, shell)
-    print(f"{PROGRAM}: {kind}: {_one_line(message)}", file=sys.stderr)
+    print(f"{PROGRAM}: {kind}: {_one_line(in_shell_terms(message))}", file=sys.stderr)
 
 
 def _one_line(message: str) -> str:
@@ -99,11 +81,12 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         command.add_argument("file", metavar="FILE", type=Path, help=file_help)
-        _add_output_options(command.add_argument_group("output").add_argument)
+        _add_output_options(command.add_argument_group("output").add_argument, name != "compare")
         return command
 
-    fit = add_command("fit", "fit a table", "CSV, TSV or xlsx, with a row for each observation")
+    fit = add_command("fit", "fit a table", "CSV, a workbook, SPSS, Stata, SAS or Parquet")
     _add_file_options(fit.add_argument_group("reading the file").add_argument)
+    _add_row_options(fit.add_argument_group("what the rows are").add_argument)
     _add_model_options(fit.add_argument_group("data and model").add_argument)
     add = fit.add_argument_group("sampling").add_argument
     add(
@@ -121,10 +104,17 @@ def _parser() -> argparse.ArgumentParser:
 
     resume = add_command("resume", "continue a saved fit", "a result.nc")
     _add_effort_options(resume.add_argument_group("sampling").add_argument)
+
+    compare = add_command("compare", "compare two saved fits, or one fit's groups", "a result.nc")
+    compare.usage = f"{PROGRAM} compare FILE [OTHER] [--out DIR] [options]"
+    compare.add_argument(
+        "other", metavar="OTHER", type=Path, nargs="?", default=None, help="the second result.nc"
+    )
+    compare.add_argument("--groups", nargs="+", metavar="LABEL", help="these only, in this order")
     return parser
 
 
-def _add_output_options(add: Any) -> None:
+def _add_output_options(add: Any, samples: bool) -> None:
     off = {"action": "store_true", "default": False}
     add(
         "--out",
@@ -132,11 +122,22 @@ def _add_output_options(add: Any) -> None:
         type=Path,
         metavar="DIR",
         default=None,
-        help="folder for result.nc, edges.csv and the plots",
+        help="folder for the tables and plots, and a fit's result.nc",
     )
     add("--overwrite", help="replace the results that are in DIR", **off)
     add("--plots", choices=["png", "pdf", "svg", "none"], default="png", help="(default: png)")
-    add("--sensitivity", help="also plot the effect of tau and r, which takes further runs", **off)
+    add("--evidence", type=float, metavar="X", help="Bayes factor for a verdict (default: 10)")
+    add(
+        "--community",
+        nargs="+",
+        action="append",
+        metavar=("NAME", "VARIABLE"),
+        help="a community and its variables, for colours and bridge centralities; repeat it",
+    )
+    if samples:
+        add("--predictability", action="store_true", help="draw R squared as rings in the graph")
+        add("--view", choices=["network", "evidence"], help="the graph, or its pairs by verdict")
+        add("--sensitivity", help="also plot the effect of tau and r, by further runs", **off)
     add("--top", type=int, metavar="N", default=50, help="pairs to print (default: 50)")
     add("--quiet", "-q", help="show no progress bars", **off)
     add("--traceback", help="show where a failure arose", **off)
@@ -151,9 +152,8 @@ def _add_file_options(add: Any) -> None:
     add("--delimiter", metavar="CHAR", help=r"between fields; \t is a tab")
     add("--decimal", metavar="CHAR", choices=[".", ","], help="the decimal mark, point or comma")
     add("--encoding", metavar="NAME", help="such as cp1250")
-    add(
-        "--na-values", metavar="VALUE", help="further spellings of missing, such as -999", **several
-    )
+    add("--na-values", metavar="VALUE", help="codes for missing: -999, or COLUMN=9", **several)
+    add("--transpose", action="store_true", help="the file has a row for each variable")
     add(
         "--sample-size",
         type=int,
@@ -162,8 +162,22 @@ def _add_file_options(add: Any) -> None:
     )
 
 
+def _add_row_options(add: Any) -> None:
+    add(
+        "--family",
+        choices=["gaussian", "student_t", "copula"],
+        help="student_t for heavy tails; copula for ratings, counts and skew",
+    )
+    add("--covariates", nargs="+", action="extend", metavar="NAME", help="columns to adjust for")
+    add("--lags", type=int, metavar="N", help="the earlier rows on which a row depends")
+    add("--subject", metavar="NAME", help="the column that says whose each row is")
+    add("--group", metavar="NAME", help="fit and compare a network for each label in this column")
+    add("--similarity", type=float, metavar="X", help="of the groups' graphs (default: estimated)")
+
+
 def _add_model_options(add: Any) -> None:
     pairs = {"nargs": 2, "action": "append", "metavar": ("A", "B")}
+    add("--graphs", choices=["decomposable", "all"], help="(default: decomposable)")
     add("--missing", choices=["impute", "drop", "raise"], help="missing cells (default: impute)")
     add("--transform", choices=["normal_scores"], help="replace values by scores of their ranks")
     add(

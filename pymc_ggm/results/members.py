@@ -18,6 +18,7 @@ from pymc_ggm.samplers.related import Relation
 Summary = TypeVar("Summary", bound=Callable[..., Any])
 
 _SHARED_CONSTANTS = ("tau", "r", "delta", "node", "node_bis")
+_GRAPHS = ["graph", "edge_list", "node_bis"]
 _DOCUMENTED = """
 group : label, optional
     The group to look at, in a result of ``fit(group=...)``."""
@@ -30,14 +31,19 @@ def join_members(members: dict[Hashable, Result], similarity: float, effort: flo
     labels = pd.Index(list(map(str, members)) if is_text else list(members), name="group")
     first = group(results[0], "constant_data")
 
-    def by_group(name: str, variable: str) -> xr.DataArray:
-        stacked = xr.concat([group(each, name)[variable] for each in results], "group")
-        return stacked.assign_coords(group=labels.tolist()).transpose(..., "group")
+    def stacked(parts: list[Any]) -> Any:
+        joined = xr.concat(
+            parts, "group", data_vars="all", coords="minimal", compat="override", join="outer"
+        )
+        return joined.assign_coords(group=labels.tolist()).transpose(..., "group")
 
     constants = first[[name for name in _SHARED_CONSTANTS if name in first.variables]]
-    constants = constants.assign(similarity=similarity, n=by_group("constant_data", "n"))
+    n_rows = stacked([group(each, "constant_data")[["n"]] for each in results])["n"]
+    constants = constants.assign(similarity=similarity, n=n_rows)
     constants.attrs = first.attrs | {GROUPS_KEY: json.dumps(list(members))}
-    posterior = by_group("posterior", "n_edges").to_dataset()
+    posterior = stacked(
+        [group(each, "posterior").drop_vars(_GRAPHS, errors="ignore") for each in results]
+    )
     posterior.attrs = group(results[0], "posterior").attrs | {"effort": effort}
     datasets = {"posterior": posterior, "constant_data": constants}
     for number, result in enumerate(results):

@@ -11,7 +11,6 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
-from pymc_ggm.data.arguments import positive
 from pymc_ggm.data.arguments import probability as check_probability
 from pymc_ggm.data.messages import listed, shown
 from pymc_ggm.data.options import Seed, make_rng
@@ -22,7 +21,7 @@ from pymc_ggm.results.members import group_labels, read_member
 from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.communities import read_communities
 from pymc_ggm.summaries.differences import difference_bayes_factors
-from pymc_ggm.summaries.edges import pair_labels, pair_probabilities
+from pymc_ggm.summaries.edges import checked_evidence, pair_labels, pair_probabilities
 from pymc_ggm.summaries.networks import MEASURES, by_node, centralities, chosen_measures
 from pymc_ggm.summaries.pair_likelihood import PairEvidence, pair_evidence
 from pymc_ggm.summaries.partials import draw_partials, interval, pair_position, sparse_interval
@@ -103,8 +102,7 @@ def compare_networks(
     >>> ggm.compare_networks(ggm.fit(patients), ggm.fit(controls)).edges.head()
     """
     measures, prob = chosen_measures(measures, communities), check_probability("prob", prob)
-    if positive("evidence", evidence) < 1:
-        raise ValueError(f"evidence is a Bayes factor and must be at least 1, got {evidence}.")
+    evidence = checked_evidence(evidence)
     labels, results, posteriors = _read_groups(first, second, groups, var_name, observed)
     graphs, rng = posteriors[0].graphs, make_rng(random_seed)
     places = [_places(graphs, each.graphs) for each in posteriors]
@@ -217,7 +215,7 @@ def _compare_edges(
     bayes_factor = difference_bayes_factors(
         one.evidence.likelihoods(either),
         two.evidence.likelihoods(either),
-        float(np.mean([one.probability, two.probability])),
+        (one.probability + two.probability) / 2,
     )
     verdict = (bayes_factor > evidence) + 2 * (bayes_factor < 1 / evidence)
     differences = a - b

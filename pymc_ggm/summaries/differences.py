@@ -10,19 +10,24 @@ import numpy as np
 
 from pymc_ggm.summaries.pair_likelihood import Likelihoods
 
-EDGE_SIZE, USUAL_DIFFERENCE = 0.3, 0.2
+USUAL_DIFFERENCE = 0.2
 # Where edges are rarer, a pair that merely is one would pass for a difference.
 EDGE_SHARE_LIMITS = (0.2, 0.8)
+EDGE_SIZE_LIMITS = (0.1, 0.5)
 
 _LARGEST_LOG = 700.0
 
 
-def difference_bayes_factors(one: Likelihoods, two: Likelihoods, edge_share: float) -> np.ndarray:
-    """Weigh a difference against none. ``edge_share`` is the chance of an edge if there is none."""
-    share = np.clip(edge_share, *EDGE_SHARE_LIMITS)
+def difference_bayes_factors(
+    one: Likelihoods, two: Likelihoods, probability: np.ndarray
+) -> np.ndarray:
+    """Weigh a difference against none. The edges' probabilities set their share and usual size."""
     gap, gap_variance = one.estimate - two.estimate, one.variance + two.variance
     pooled = (one.estimate * two.variance + two.estimate * one.variance) / gap_variance
-    in_both = _normal(pooled, one.variance * two.variance / gap_variance + EDGE_SIZE**2)
+    share = np.clip(probability.mean(), *EDGE_SHARE_LIMITS)
+    mean_square = np.average(pooled**2, weights=probability + 1e-12)
+    size = np.clip(np.sqrt(mean_square), *EDGE_SIZE_LIMITS)
+    in_both = _normal(pooled, one.variance * two.variance / gap_variance + size**2)
     same = [
         np.log(1 - share) + _normal(*one) + _normal(*two),
         np.log(share) + in_both + _normal(gap, gap_variance),

@@ -112,8 +112,7 @@ def edge_summary(
     >>> ggm.edge_summary(result).query("verdict == 'present'")
     """
     prob = arguments.probability("prob", prob)
-    if arguments.positive("evidence", evidence) < 1:
-        raise ValueError(f"evidence is a Bayes factor and must be at least 1, got {evidence}.")
+    evidence = checked_evidence(evidence)
     graphs, rng = read_graphs(result, var_name), make_rng(random_seed)
     probability, mcse = pair_probabilities(graphs)
     partial = partial_correlations(result, graphs, observed, prob, draws, rng)
@@ -138,6 +137,13 @@ def edge_summary(
     median_graph = adjacency_from_edges(probability > 0.5, graphs.n_nodes)
     table.attrs["median_graph_is_chordal"] = bool(is_chordal(median_graph))
     return table
+
+
+def checked_evidence(evidence: float) -> float:
+    """Check the Bayes factor that a verdict is to take."""
+    if arguments.positive("evidence", evidence) < 1:
+        raise ValueError(f"evidence is a Bayes factor and must be at least 1, got {evidence}.")
+    return evidence
 
 
 def partial_correlations(

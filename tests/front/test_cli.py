@@ -13,10 +13,12 @@ from reference import POSTERIORS
 import pymc_ggm as ggm
 from pymc_ggm.data.table import prepare
 from pymc_ggm.front import cli
+from pymc_ggm.front.wording import in_shell_terms
 from pymc_ggm.inference.run import Run
 
 MARKS = ggm.datasets.marks()
 QUICK = ["--tau", "1", "--r", "0.5", "--seed", "1", "--cores", "1", "--plots", "none"]
+TABLES = {"result.nc", "edges.csv", "checks.csv", "centrality.csv", "predictability.csv"}
 PRECISE = ["--draws", "500"]
 
 
@@ -47,8 +49,8 @@ def test_fit_prints_the_table_and_writes_everything(tmp_path, capsys):
         == 0
     )
     written = contents(tmp_path / "a/b")
-    plots = ["graph", "edge_probabilities", "top_graphs", "chain_agreement", "saem"]
-    assert set(written) == {"result.nc", "edges.csv", *(f"{name}.png" for name in plots)}
+    plots = ["graph", "edge_probabilities", "top_graphs", "chain_agreement", "centrality", "saem"]
+    assert set(written) == {*TABLES, *(f"{name}.png" for name in plots)}
     assert all(written[f"{name}.png"].startswith(b"\x89PNG") for name in plots)
     edges = pd.read_csv("a/b/edges.csv")
     assert_allclose(
@@ -75,9 +77,15 @@ def test_edges_can_be_required_and_forbidden():
 def test_every_option_is_an_argument_of_the_library():
     own = {"help", "file", "out", "overwrite", "plots", "sensitivity", "top", "quiet", "traceback"}
     takers = {"fit": [ggm.fit, ggm.read_table, prepare], "resume": [ggm.resume]}
+    takers = {name: [*own, ggm.plot_graph] for name, own in takers.items()}
+    takers["compare"] = [ggm.compare_networks]
     for name, command in cli._parser()._actions[-1].choices.items():
         taken = {each for taker in takers[name] for each in inspect.signature(taker).parameters}
-        assert {action.dest for action in command._actions} - own - taken <= {"sample_size"}
+        assert {action.dest for action in command._actions} - own - taken <= {
+            "sample_size",
+            "community",
+            "other",
+        }
 
 
 def test_correlation_matrix(capsys):
@@ -98,7 +106,7 @@ def test_results_are_replaced_only_if_asked(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err and contents(out) == before
     assert fit("--seed", "2", "--overwrite") == 0
     after = contents(out)
-    assert set(after) == {"result.nc", "edges.csv", "notes.txt"}
+    assert set(after) == {*TABLES, "notes.txt"}
     assert after["edges.csv"] != before["edges.csv"]
 
 
@@ -116,7 +124,7 @@ def test_a_failed_write_leaves_only_whole_files(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Figure, "savefig", fill_the_disk)
     assert fit("--plots", "png") == 1
     assert "No space left" in capsys.readouterr().err
-    assert set(contents(tmp_path / "out")) == {"result.nc", "edges.csv"}
+    assert set(contents(tmp_path / "out")) == TABLES
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
@@ -140,6 +148,11 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
         ("marks.csv", ["--sample-size", "88"], "need no --sample-size"),
         ("marks.csv", ["--out", "marks.csv/out"], "marks.csv is a file"),
         ("marks.csv", ["--top", "-1"], "--top must"),
+        ("marks.csv", ["--group", "class"], "'class' is not among the columns"),
+        ("marks.csv", ["--similarity", "0.5"], "needs --group."),
+        ("marks.csv", ["--graphs", "all", "--max-clique", "3"], "--max-clique=3 has no meaning"),
+        ("marks.csv", ["--community", "A", "algebra"], "leaves out 'mechanics'"),
+        ("marks.csv", ["--evidence", "0.1"], "at least 1"),
         ("marks.csv", ["--sensitivity"], "--sensitivity writes a plot"),
     ],
 )
@@ -188,3 +201,74 @@ def test_help_imports_nothing_heavy():
     finished = subprocess.run(command, capture_output=True, text=True, check=True, cwd=root)
     assert "--overwrite" in finished.stdout
     assert "argparse" in finished.stderr and "numpy" not in finished.stderr
+
+
+def test_groups_are_fitted_compared_and_resumed(tmp_path, capsys):
+    second = MARKS.assign(vectors=-MARKS.vectors, site="../b")
+    pd.concat([MARKS.assign(site="=a"), second]).to_csv("marks.csv", index=False)
+    closed = ["--community", "+closed", "mechanics", "vectors"]
+    communities = [*closed, "--community", "open", "algebra", "analysis", "statistics"]
+    assert fit("--group", "site", "--graphs", "all", "--plots", "svg", *communities) == 0
+    printed = capsys.readouterr().out
+    assert "Group =a: 88 rows" in printed and "chordal" not in printed
+    assert {"graph.group1-_b.svg", "centrality.group2-_a.svg", "comparison.svg"} < set(
+        contents(tmp_path / "out")
+    )
+    for name in ["edges", "checks", "centrality", "predictability"]:
+        assert set(pd.read_csv(f"out/{name}.csv")["group"]) == {"../b", "'=a"}
+    assert "bridge_strength" in set(pd.read_csv("out/comparison_centrality.csv")["measure"])
+    differs = pd.read_csv("out/comparison.csv").query("verdict == 'differs'")
+    assert len(differs) and (differs[["node", "node_bis"]] == "vectors").any(axis=1).all()
+
+    again = ["resume", "out/result.nc", "--out", "out", "--overwrite", "--plots", "none"]
+    assert cli.main([*again, "--draws", "20", "--cores", "1"]) == 0
+    assert not list((tmp_path / "out").glob("*.svg"))
+    assert ggm.load("out/result.nc").posterior.sizes["draw"] == 70
+
+
+def test_two_saved_fits_are_compared(tmp_path, capsys):
+    assert fit() == 0
+    MARKS.assign(vectors=-MARKS.vectors).to_csv("marks.csv", index=False)
+    assert fit("--out", "other") == 0
+    compare = ["compare", "out/result.nc", "other/result.nc", "--out", "out", "--plots", "none"]
+    assert cli.main(compare) == 0 and cli.main(compare) == 1
+    assert cli.main([*compare, "--overwrite"]) == 0 and set(contents(tmp_path / "out")) > TABLES
+    expected = ggm.compare_networks(ggm.load("out/result.nc"), ggm.load("other/result.nc")).edges
+    assert_allclose(pd.read_csv("out/comparison.csv").bayes_factor, expected.bayes_factor)
+    assert cli.main(compare[:2]) == 1 and "a fit of groups" in capsys.readouterr().err
+
+
+def test_options_describe_the_rows(tmp_path, capsys):
+    rows = np.random.default_rng(0).normal(size=(200, 3))
+    rows[1:, 1] += rows[:-1, 0]
+    table = pd.DataFrame(rows, columns=list("abc"))
+    table = table.assign(id=np.repeat(["x", "y"], 100), shift=["day", "night"] * 100)
+    table.loc[50] = np.nan
+    table.to_csv("marks.csv", index=False)
+    described = ["--lags", "1", "--subject", "id", "--covariates", "shift", "--family", "student_t"]
+    assert fit(*described, "--max-effort", "0.5") == 0
+    assert "1 lagged effect with" in capsys.readouterr().out
+    assert pd.read_csv("out/temporal.csv").loc[0, ["source", "target"]].tolist() == ["a", "b"]
+    design = ggm.load("out/result.nc")["design"]
+    assert design.attrs["family"] == "student_t" and (design["depth"] == 0).sum() == 3
+
+
+def test_variables_in_rows_with_codes_for_one_of_them():
+    MARKS.T.rename_axis("variable").add_prefix("s").to_csv("marks.csv")
+    assert fit("--transpose", "--na-values", "mechanics=0", "-9") == 0
+    saved = ggm.load("out/result.nc")
+    assert saved["constant_data"]["n_missing"] == (MARKS.mechanics == 0).sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("pass transpose=True.", "pass --transpose."),
+        ("na_values={'q 1': 9, 'q2': [-9, 98]}, or", "--na-values 'q 1=9' q2=-9 q2=98, or"),
+        ("exclude=['a]', 'b'] or lags=1.", "--exclude 'a]' b or --lags=1."),
+        ("the rows' column 'a group=b': use group=.", "the rows' column 'a group=b': use --group."),
+        ("standardize=False with covariates=...", "--no-standardize with --covariates"),
+    ],
+)
+def test_advice_can_be_typed(python, shell):
+    assert in_shell_terms(python) == shell

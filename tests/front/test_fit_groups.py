@@ -168,6 +168,8 @@ def test_groups_take_covariates_subjects_and_lags():
     data[["a", "d"]] += data[["dose"]].to_numpy()
     rows = {"covariates": "dose", "subject": "person", "lags": 1, "graphs": "all"}
     result = ggm.fit(data, group="site", **rows, **FIXED)
+    effects = result.posterior["effect"].mean(["chain", "draw"]).sel(covariate="dose")
+    np.testing.assert_allclose(effects.transpose("group", "node"), [[1, 0, 0, 1]] * 2, atol=0.15)
     edges = ggm.compare_networks(result).edges.set_index(["node", "node_bis"])
     assert edges.query("verdict == 'differs'").index.tolist() == [("b", "c")]
     assert edges.loc[("a", "d"), ["probability_first", "probability_second"]].max() < 0.5

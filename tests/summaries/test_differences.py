@@ -28,14 +28,20 @@ def path_rows(n_rows, rng, middle=0.4):
 @given(*[st.floats(-0.3, 0.3)] * 2, *[st.floats(0.04, 0.3)] * 2, st.floats(0.2, 0.8))
 def test_bayes_factor_by_quadrature(a, b, error_a, error_b, share):
     grid, one, two = np.linspace(-2, 2, 401), norm(a, error_a).pdf, norm(b, error_b).pdf
-    size, gap = norm.pdf(grid, 0, 0.3), grid**2 / 0.02 * norm.pdf(grid, 0, 0.02**0.5)
+    pooled = np.average([a, b], weights=[error_b**2, error_a**2])
+    size, gap = (
+        norm.pdf(grid, 0, max(abs(pooled), 0.1)),
+        grid**2 / 0.02 * norm.pdf(grid, 0, 0.02**0.5),
+    )
     weight = error_a**2 / (error_a**2 + error_b**2)
     both = one(grid[:, None] + weight * grid) * two(grid[:, None] - (1 - weight) * grid)
     differs = trapezoid(gap * (one(grid) * two(0) + one(0) * two(grid)), grid) / 4
     differs += trapezoid(size * trapezoid(both * gap, grid), grid) / 2
     same = (1 - share) * one(0) * two(0) + share * trapezoid(size * one(grid) * two(grid), grid)
     groups = Likelihoods(np.array(a), np.array(error_a**2)), Likelihoods(b, error_b**2)
-    assert difference_bayes_factors(*groups, share) == pytest.approx(differs / same, rel=1e-4)
+    assert difference_bayes_factors(*groups, np.array(share)) == pytest.approx(
+        differs / same, rel=1e-4
+    )
 
 
 def test_without_zeros_the_estimate_is_that_of_the_inverse():
