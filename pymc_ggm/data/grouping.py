@@ -21,7 +21,7 @@ MOST_GROUPS = 50
 
 
 def prepare_groups(data: Any, group: Any, **options: Any) -> Tables:
-    """Give each group's table by its label. Options are as in `prepare`; `Tables` pass as they are."""
+    """Give each group's table by its label, as `prepare` gives one. `Tables` pass as they are."""
     if isinstance(data, dict) and {type(each) for each in data.values()} == {Table}:
         return data
     if isinstance(data, Covariance | Table):

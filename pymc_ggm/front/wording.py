@@ -47,9 +47,9 @@ def _as_option(found: re.Match[str]) -> str:
     name, value = found.groups()
     if name is None or found[0] in _SWITCHES:
         return _SWITCHES.get(found[0], found[0])
-    flag = f"--{name.replace('_', '-')}"
-    if name == "labels":
-        return "--group, --subject or --covariates"
+    flag = (
+        "--group, --subject or --covariates" if name == "labels" else f"--{name.replace('_', '-')}"
+    )
     if value in (None, "True", "..."):
         return flag
     if value.startswith(("[", "{")):
