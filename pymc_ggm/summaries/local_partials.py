@@ -10,12 +10,13 @@ _RIDGE = 1e-9
 
 @compiled(error_model="numpy")
 def local_partials(
-    correlation: np.ndarray, graph: np.ndarray, n_rows: float
+    correlation: np.ndarray, graph: np.ndarray, n_rows: float, sharpens: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give estimates along the upper triangle by row, and the rows that each is worth.
 
-    The pair itself is free, edge or not. Its ends' other zeros in the graph sharpen the estimate,
-    as they would that of maximum likelihood. A pair with too many neighbours is worth no rows.
+    The pair itself is free, edge or not. Where ``sharpens`` holds, its ends' other zeros in the
+    graph sharpen the estimate, as they would that of maximum likelihood. A pair with too many
+    neighbours is worth no rows.
     """
     n_nodes = len(graph)
     estimates, worth = np.zeros((2, n_nodes * (n_nodes - 1) // 2))
@@ -28,14 +29,16 @@ def local_partials(
                     members[size] = other
                     size += 1
             if n_rows > size + 1:
-                estimates[pair], efficiency = _sharpened(correlation, graph, members[:size])
+                estimates[pair], efficiency = _sharpened(
+                    correlation, graph, members[:size], sharpens[pair]
+                )
                 worth[pair] = (n_rows - size - 1) * efficiency
     return estimates, worth
 
 
 @compiled(error_model="numpy")
 def _sharpened(
-    correlation: np.ndarray, graph: np.ndarray, members: np.ndarray
+    correlation: np.ndarray, graph: np.ndarray, members: np.ndarray, uses_zeros: bool
 ) -> tuple[float, float]:
     """Regress the first two members' estimate on those of their entries that should be 0.
 
@@ -46,7 +49,8 @@ def _sharpened(
     for a in range(size):
         for b in range(size):
             k[a, b] = correlation[members[a], members[b]] + _RIDGE * (a == b)
-        if a >= 2 and not (graph[members[0], members[a]] and graph[members[1], members[a]]):
+        is_common = graph[members[0], members[a]] and graph[members[1], members[a]]
+        if uses_zeros and a >= 2 and not is_common:
             zeros[n_zeros, 0], zeros[n_zeros, 1] = graph[members[0], members[a]] != 0, a
             n_zeros += 1
     _invert(k)

@@ -21,9 +21,11 @@ from pymc_ggm.rows.protocol import RowModel
 from pymc_ggm.summaries.local_partials import local_partials
 
 _MEAN_SAMPLES = 200
-_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 150, 1000, 2.0
+_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 300, 1000, 2.0
 # With less of the information than this, a pair is as good as unobserved.
-_LEAST_SEEN = 0.05
+_LEAST_SEEN = 0.1
+# The share is measured for the plain estimate. A sharpened one has another, unless both are near 1.
+_MOSTLY_SEEN = 0.8
 _NO_ROWS = 1e-6
 _LARGEST_PARTIAL = 1 - 1e-6
 _FEWEST_FOR_KURTOSIS = 20
@@ -58,14 +60,17 @@ class PairEvidence(NamedTuple):
         pairs = np.triu_indices(len(graph), 1)
         if not self.scatter.n:
             return Likelihoods(np.full(len(pairs[0]), np.nan), np.ones(len(pairs[0])))
+        seen = np.clip(self.seen[pairs], _LEAST_SEEN, 1)
         estimates, worth = local_partials(
-            _unit_diagonal(self.scatter.matrix), graph.astype(np.int8), float(self.scatter.n)
+            _unit_diagonal(self.scatter.matrix),
+            graph.astype(np.int8),
+            float(self.scatter.n),
+            seen > _MOSTLY_SEEN,
         )
         estimate, at = np.arctanh(
             np.clip([estimates, self.at[pairs]], -_LARGEST_PARTIAL, _LARGEST_PARTIAL)
         )
         # The unknowns were drawn at `at`, and pull the estimate that way by their share.
-        seen = np.maximum(self.seen[pairs], _LEAST_SEEN)
         worth = np.where(seen > _LEAST_SEEN, worth * seen / self.kurtosis, 0)
         return Likelihoods(at + (estimate - at) / seen, 1 / np.maximum(worth, _NO_ROWS))
 
@@ -128,8 +133,7 @@ def _averaged(
         total, sums, squares = total + matrix, sums + estimate, squares + estimate**2
     variance = (squares - sums**2 / n_updates) / (n_updates - 1)
     unseen = n_rows * variance / np.maximum((1 - partial**2) ** 2, 1e-12)
-    # One Monte Carlo error more, since too little would overstate the evidence.
-    return Scatter(total / n_updates, n_rows), 1 - unseen * (1 + np.sqrt(2 / n_updates))
+    return Scatter(total / n_updates, n_rows), 1 - unseen
 
 
 def _kurtosis(rows: np.ndarray, precision: np.ndarray) -> float:
