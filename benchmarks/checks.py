@@ -74,7 +74,7 @@ def cures(data: Any, **options: Any) -> list[str]:
 
 def checks(bench: Bench, seeds: int = 100) -> list[Row]:
     jobs = [bench.submit(on_fault, fault, seeds) for fault in FAULTS]
-    jobs += [bench.submit(on_clean, n, seeds * (10 if n <= 200 else 2)) for n in CLEAN]
+    jobs += [bench.submit(on_clean, n, seeds * (6 if n <= 200 else 2)) for n in CLEAN]
     return [job.result() for job in jobs]
 
 

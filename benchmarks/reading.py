@@ -43,7 +43,7 @@ def read_both_ways(name: str, folder: Path, scale: float) -> Row:
     options = {key: style[key] for key in ("sep", "decimal") if key in style}
     options["index_col"] = 0 if style.get("index") else None
     ours, theirs = [], []
-    for _ in range(2):
+    for _ in range(3):
         start = time.process_time()
         with warnings.catch_warnings(action="error", category=ggm.DataWarning):
             found = ggm.read_table(path)

@@ -65,7 +65,7 @@ def read_body(
     numeric = [column for column in chosen if layout.names[column] not in request.labels]
     names = [layout.names[column] for column in numeric]
     spellings = request.spellings(names)
-    _refuse_text_columns(top, numeric, names, spellings)
+    _refuse_text_columns(top, numeric, names, request)
 
     plain = (
         PlainBody(rows, layout.first_line, layout.width)
@@ -124,10 +124,10 @@ def _data_rows(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
 
 
 def _refuse_text_columns(
-    top: list[Row], numeric: list[int], names: list[str], spellings: list[Spelling]
+    top: list[Row], numeric: list[int], names: list[str], request: Request
 ) -> None:
     examples = {}
-    for column, name, spelling in zip(numeric, names, spellings, strict=True):
+    for column, name, spelling in zip(numeric, names, request.spellings(names), strict=True):
         if not top or column >= len(top[0].cells) or is_number(top[0].cells[column]):
             continue
         cells = [row.cells[column] for row in top]
@@ -135,7 +135,7 @@ def _refuse_text_columns(
         if words and not any(map(is_number, cells)):
             examples[name] = words[0]
     if examples:
-        raise labels.text_error(examples)
+        raise labels.text_error(examples, request)
 
 
 def _decimal_mark(
@@ -164,25 +164,19 @@ def _parse_quickly(
 ) -> _Parsed | None:
     if len(layout.names) != layout.width or _unnamed(layout):
         return None
-    texts = _text_columns(layout, numeric, kept)
-    kinds: dict[int, type] = dict.fromkeys(numeric, float) | dict.fromkeys(texts, object)
-    frame = None
+    kinds: dict[int, type] = dict.fromkeys(_text_columns(layout, numeric, kept), object)
+    parsed = None
     # The row numbers of R and pandas would cost more as text than all the rest.
     if layout.label_column == 0 and not layout.names[0] and has_row_numbers:
-        frame = plain.parse(kinds | {0: np.int64}, decimal)
-    if frame is None and (frame := plain.parse(kinds, decimal)) is None:
+        parsed = plain.parse(numeric, kinds | {0: np.int64}, decimal)
+    if (parsed := parsed or plain.parse(numeric, kinds, decimal)) is None:
         return None
-    table = np.empty((len(frame), len(numeric)), order="F")
-    for position, column in enumerate(numeric):
-        table[:, position] = frame[column]
+    table, texts = parsed
     # A line without values may be a note, and spaces cannot part an empty field from padding.
     if _void(table).any() or (plain.text.delimiter == " " and np.isnan(table).any()):
         return None
     cells: dict[int, Any] = {
-        i: frame[i].to_numpy()
-        if frame[i].dtype == np.int64
-        else list(map(str.strip, frame[i].tolist()))
-        for i in texts
+        i: list(map(str.strip, each)) if each.dtype == object else each for i, each in texts.items()
     }
     return _Parsed(table, layout.first_line + np.arange(len(table)), cells)
 

@@ -24,6 +24,9 @@ MISSING = frozenset(
     | {"missing", "\\n", "?", ".", "-", "--", "–", "—"}
 )
 
+# Marks of significance after a number.
+STARS = re.compile(r"(?<=\d)\s*([*†‡⁎∗ᵃᵇᶜ]+|n\.?s\.?)$")  # noqa: RUF001
+
 # Digits, signs and exponents, which read the same under either decimal mark.
 _PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark}]*") for mark in ".,"}
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_ggm.data.levels import answer
 from pymc_ggm.data.messages import MOST_LISTED, columns_named, listed, shown, warn_about_data
-from pymc_ggm.files.cells import Cell, Spelling, is_number, parse_number
+from pymc_ggm.files.cells import STARS, Cell, Spelling, is_number, parse_number
 from pymc_ggm.files.request import Request
 
 _FEATURE = (
@@ -20,6 +20,7 @@ _FEATURE = (
 _NAMES_VARIABLES = re.compile(rf"#?({_FEATURE})s?([ _.]?(gene|id|name|symbol))*", re.IGNORECASE)
 _NAMES_ROWS = re.compile(r"(.*[ _.])?id|(sample|subject|name|case)s?(id)?", re.IGNORECASE)
 _GENE = re.compile(r"ENS[A-Z]*[GT]\d{6,}.*|\w+_at|ILMN_\d+")
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+)?")
 _AMOUNT = re.compile(r"[^\w#]*\d[\d.,]*\s*[^\d\s]{0,4}")
 
 
@@ -51,7 +52,13 @@ def row_names(name: str, cells: Sequence[Cell], names: list[str], request: Reque
     if request.needs_row_names or set(index) == set(names):
         return index
     if not index.is_unique:
-        raise text_error({name: cells[0]})
+        raise text_error({name: cells[0]}, request)
+    # As times, they show a series' order and gaps.
+    if all(map(_ISO_TIME.fullmatch, index)):
+        times = pd.to_datetime(index, format="ISO8601", errors="coerce")
+        if not times.hasnans:
+            warn_about_data(f"Column {shown(name)} holds times, so it was taken for row labels.")
+            return times
     if not _lists_variables(name, cells):
         warn_about_data(
             f"Column {shown(name)} has a different word in each row ({listed(cells[:3])}), so it "
@@ -100,18 +107,25 @@ def _lists_variables(name: str, cells: Sequence[Cell]) -> bool:
     return bool(first) and all(map(_GENE.fullmatch, first))
 
 
-def text_error(examples: Mapping[str, Any]) -> ValueError:
+def text_error(examples: Mapping[str, Any], request: Request) -> ValueError:
     """The error for columns without numbers, each with one of its cells."""
     found = (
         f"there are no numbers in {columns_named(examples)}, but text or dates such as "
         f"{listed(examples.values())}."
     )
     names = list(examples)
-    if any(_NAMES_VARIABLES.fullmatch(name) for name in names[:1]):
+    these = repr(names) if len(names) > 1 else repr(names[0])
+    if any(STARS.search(str(cell)) for cell in examples.values()):
+        return ValueError(
+            f"{found} If this is a printed matrix, give each variable one row and one column, in "
+            "the same order, even if they are blank."
+        )
+    if request.needs_row_names:
+        return ValueError(f"{found} Leave out what is no observation with exclude={these}.")
+    if _NAMES_VARIABLES.fullmatch(names[0]):
         return ValueError(f"{found} If the rows are the variables, pass transpose=True.")
     if len(names) > MOST_LISTED:
         return ValueError(f"{found} Save the answers as numbers, or choose some with columns=.")
-    these = repr(names) if len(names) > 1 else repr(names[0])
     return ValueError(
         f"{found} Leave out what is no variable with exclude={these}, or keep a group, a subject "
         f"or a covariate with labels={these}."

@@ -9,7 +9,15 @@ import pandas as pd
 
 from pymc_ggm.data.frames import MAX_NODES
 from pymc_ggm.data.messages import columns_named, counted, joined, listed, shown, warn_about_data
-from pymc_ggm.files.cells import Cell, Row, Spelling, find_decimal_mark, is_number, parse_number
+from pymc_ggm.files.cells import (
+    STARS,
+    Cell,
+    Row,
+    Spelling,
+    find_decimal_mark,
+    is_number,
+    parse_number,
+)
 from pymc_ggm.files.request import Request
 
 _TITLE_ROWS = 6
@@ -21,8 +29,7 @@ _STATISTIC = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"\(?(\d+)[.)]?")
-_NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s*|\s+)([^\W\d].*)")
-_STARS = re.compile(r"(?<=\d)\s*([*†‡⁎∗ᵃᵇᶜ]+|n\.?s\.?)$")  # noqa: RUF001
+_NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s+|(?:[.):]|\s+)(?=[^\W\d]))(.*[^\W\d].*)")
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 _ORDINARY = Spelling([])
 
@@ -104,8 +111,9 @@ def _grid(heading: list[str], body: list[Row], n_labels: int) -> _Grid | None:
     variables: list[tuple[str, Row]] = []
     other_lines = []
     for label, row in zip(labels, body, strict=True):
-        is_first = not variables and (label == heading[matrix[0]] or _NUMBERED.fullmatch(label))
-        if label not in statistics and (is_first or _has_entries(row.cells[n_labels:], label)):
+        # The first row of a lower triangle, or the last of an upper one, may be blank.
+        is_named = label in [heading[matrix[0]], heading[matrix[-1]]] or _NUMBERED.fullmatch(label)
+        if label not in statistics and (is_named or _has_entries(row.cells[n_labels:], label)):
             variables.append((label, row))
         else:
             other_lines.append(row.line)
@@ -142,7 +150,7 @@ def _grid(heading: list[str], body: list[Row], n_labels: int) -> _Grid | None:
 def _has_entries(cells: list[Cell], label: str) -> bool:
     """Whether the row is a variable's, and not a note or a line of intervals."""
     return any(
-        is_number(_STARS.sub("", str(cell)))
+        is_number(STARS.sub("", str(cell)))
         or _ORDINARY.is_missing(cell)
         or (label and _BRACKETED.fullmatch(str(cell)))
         for cell in cells
@@ -172,7 +180,7 @@ def _is_printed(grid: _Grid) -> bool:
         if all(map(_ORDINARY.is_missing, blank)):
             return 2 * sum(map(_ORDINARY.is_missing, filled)) < len(filled)
     diagonal = set(map(str, np.diag(grid.cells)))
-    has_stars = any(_STARS.search(str(cell)) for cell in lower)
+    has_stars = any(STARS.search(str(cell)) for cell in lower)
     if not any(map(is_number, diagonal)):
         return has_stars or list(upper) == list(lower)
     is_adorned = has_stars or grid.is_renamed or bool(grid.other_columns or grid.other_lines)
@@ -180,7 +188,7 @@ def _is_printed(grid: _Grid) -> bool:
 
 
 def _numbers(grid: _Grid, decimal: str | None, request: Request) -> pd.DataFrame:
-    cells = [[_STARS.sub("", c) if isinstance(c, str) else c for c in row] for row in grid.cells]
+    cells = [[STARS.sub("", c) if isinstance(c, str) else c for c in row] for row in grid.cells]
     aside = ["marks of significance"] if cells != grid.cells.tolist() else []
     if any(_BRACKETED.fullmatch(str(cell)) for cell in np.diag(grid.cells)):
         aside.append("the bracketed values on the diagonal")
@@ -204,14 +212,15 @@ def _numbers(grid: _Grid, decimal: str | None, request: Request) -> pd.DataFrame
                 )
             values[i, j] = number
 
-    diagonal, doubt = np.diag(values).copy(), ""
-    if np.isin(diagonal[~np.isnan(diagonal)], 1).all() and not (np.abs(values) > 1).any():
-        np.fill_diagonal(values, 1)
-    elif aside and not (np.abs(values) > 1).any():
-        doubt = " Its diagonal counts as variances: if it holds reliabilities, put 1 there."
+    diagonal, are_small, notes = np.diag(values).copy(), not (np.abs(values) > 1).any(), []
     if aside:
+        notes.append(f"Set aside: {joined(aside, '; ')}.")
+    if are_small and (diagonal[~np.isnan(diagonal)] == 1).all():
+        np.fill_diagonal(values, 1)
+    elif are_small and (aside or (diagonal >= 0.5).all()):
+        notes.append("Its diagonal counts as variances: if it holds reliabilities, put 1 there.")
+    if notes:
         warn_about_data(
-            f"The file was read as a matrix of {len(values)} variables. Set aside: "
-            f"{joined(aside, '; ')}.{doubt}"
+            f"The file was read as a matrix of {len(values)} variables. {' '.join(notes)}"
         )
     return pd.DataFrame(values, index=grid.names, columns=grid.names)

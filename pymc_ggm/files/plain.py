@@ -5,6 +5,7 @@ import re
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.frames import MAX_NODES
@@ -14,18 +15,33 @@ from pymc_ggm.files.limits import NUMBER_BYTES, require_room
 
 _GAPS = sorted({case(word) for word in MISSING for case in (str, str.upper, str.title)} | {"NaN"})
 _SMALL_FILE = 5_000_000  # bytes
+_CHUNK = 250_000  # bytes or cells: few enough to stay in the cache
 
 
 class PlainBody:
-    """The lines from `first_line` on. `n_rows` is 0 unless each of them has `width` fields."""
+    """The lines from `first_line` on. `n_rows` is 0 if they plainly differ in their fields."""
 
     def __init__(self, text: DelimitedText, first_line: int, width: int) -> None:
         self.text, self.width = text, width
         self.start = text.offset(first_line)
-        self.n_rows = self._count_even_lines() if text.delimiter.isascii() and width > 1 else 0
+        self.n_rows, self._is_quoted = 0, text.content.find(b'"', self.start) >= 0
+        if text.delimiter.isascii() and width > 1:
+            self.n_rows = self._count_even_lines() if self._is_quoted else self._count_lines()
+
+    def _count_lines(self) -> int:
+        """Quicker, but a short line and a long one could offset each other."""
+        content, end = self.text.content, len(self.text.content)
+        while end > self.start and content[end - 1] in b"\r\n":
+            end -= 1
+        body = np.frombuffer(content, np.uint8)[self.start : end]
+        n_lines, n_separators = 1, 0
+        for first in range(0, len(body), _CHUNK):
+            chunk = body[first : first + _CHUNK]
+            n_lines += np.count_nonzero(chunk == ord("\n"))
+            n_separators += np.count_nonzero(chunk == ord(self.text.delimiter))
+        return int(n_lines) if n_separators == n_lines * (self.width - 1) else 0
 
     def _count_even_lines(self) -> int:
-        # pandas fills a short line with NaN, so the separators are counted first.
         content, separator = self.text.content, self.text.delimiter.encode()
         others = bytes(set(range(256)) - set(separator + b'"\r\n'))
         heading = len(content[: self.start].translate(None, others))
@@ -41,40 +57,57 @@ class PlainBody:
             return not self.n_rows
         return any(self.text.content.find(mark, self.start) >= 0 for mark in (b".", b","))
 
-    def parse(self, kinds: dict[int, type], decimal: str) -> pd.DataFrame | None:
-        """Those columns, by position; None if any cell or line calls for a closer look."""
-        numbers = [column for column, kind in kinds.items() if kind is float]
+    def parse(
+        self, numbers: list[int], others: dict[int, type], decimal: str
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
+        """A table of `numbers`, and `others` in their types. None if a closer look is needed."""
         require_room(self.n_rows * len(numbers) * NUMBER_BYTES)
         # pandas pays for each column, and in a very wide file is the slower way.
         if not self.n_rows or self.width > MAX_NODES or decimal == self.text.delimiter:
             return None
-        stream = io.BytesIO(self.text.content)
-        stream.seek(self.start)
+        table, done = np.empty((self.n_rows, len(numbers)), order="F"), 0
+        rest = {column: np.empty(self.n_rows, kind) for column, kind in others.items()}
         try:
-            frame = pd.read_csv(
-                stream,
-                sep=self.text.delimiter,
-                decimal=decimal,
-                header=None,
-                names=range(self.width),
-                usecols=sorted(kinds),
-                dtype=kinds,
-                na_values=dict.fromkeys(numbers, _GAPS),
-                keep_default_na=False,
-                # It slows the parser by half, so only where there is a space to skip.
-                skipinitialspace=self.text.content.find(b" ", self.start) >= 0,
-                **self._precision(decimal),
-            )
+            with self._chunks(numbers, others, decimal) as chunks:
+                for chunk in chunks:
+                    rows = slice(done, done := done + len(chunk))
+                    for column, target in [*zip(numbers, table.T, strict=True), *rest.items()]:
+                        target[rows] = chunk[column].to_numpy()
         except (ValueError, OverflowError):
             return None
-        return frame if len(frame) == self.n_rows else None
+        # pandas fills a short line with NaN. Where none is short, the count leaves none long.
+        last = self.width - 1
+        is_full = last in numbers and not np.isnan(table[:, numbers.index(last)]).any()
+        is_even = self._is_quoted or is_full or self._count_even_lines()
+        return (table, rest) if done == self.n_rows and is_even else None
+
+    def _chunks(self, numbers: list[int], others: dict[int, type], decimal: str) -> Any:
+        stream = io.BytesIO(self.text.content)
+        stream.seek(self.start)
+        return pd.read_csv(
+            stream,
+            sep=self.text.delimiter,
+            decimal=decimal,
+            header=None,
+            index_col=False,
+            names=range(self.width),
+            usecols=sorted([*numbers, *others]),
+            dtype=dict.fromkeys(numbers, float) | others,
+            na_values=dict.fromkeys(numbers, _GAPS),
+            keep_default_na=False,
+            # It slows the parser by half, so only where there is a space to skip.
+            skipinitialspace=self.text.content.find(b" ", self.start) >= 0,
+            chunksize=max(_CHUNK // self.width, 5000),
+            **self._precision(decimal),
+        )
 
     def _precision(self, decimal: str) -> dict[str, Any]:
         """Older pandas reads 17 digits, leading zeros included, or else is four times slower."""
         content = self.text.content
         if _parses_exactly():
             return {}
-        if len(content) < _SMALL_FILE or re.search(f"[{decimal}]0000000+[1-9]".encode(), content):
+        tiny = f"[{decimal}]0000000+[1-9]".encode()
+        if len(content) < _SMALL_FILE or (b"0000000" in content and re.search(tiny, content)):
             return {"float_precision": "round_trip"}
         return {}
 

@@ -69,7 +69,7 @@ def _columns(
             gaps = [code for code, label in found.items() if str(label).lower() in spelling.own]
             table[np.isin(table[:, position], gaps), position] = np.nan
     if examples:
-        raise labels.text_error(examples)
+        raise labels.text_error(examples, request)
     refuse_infinity(table, tuple(names), "the file")
 
     index = frame.index

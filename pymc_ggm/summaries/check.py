@@ -42,7 +42,9 @@ def check(result: Result, *, warn: bool = False) -> pd.DataFrame:
     >>> ggm.check(result).loc["tails", "verdict"]
     'ok'
     """
-    found = review(read_prepared(result)) | {"filled_cycles": _fillings(result)}
+    found = review(read_prepared(result))
+    has_others = any(each.verdict == VIOLATED for each in found.values())
+    found["filled_cycles"] = _fillings(result, has_others)
     if warn:
         warn_of_violations(found, "ggm.check(result) has the details.")
     return pd.DataFrame(
@@ -55,7 +57,7 @@ def check(result: Result, *, warn: bool = False) -> pd.DataFrame:
     )
 
 
-def _fillings(result: Result) -> Finding:
+def _fillings(result: Result, has_others: bool) -> Finding:
     if not read_graphs(result).is_decomposable:
         return Finding(NOT_ASSUMED)
     about = filled_cycles(result).attrs
@@ -66,4 +68,6 @@ def _fillings(result: Result) -> Finding:
         "A decomposable graph cannot leave a cycle open, and seems to fill cycles with about "
         f"{counted(max(round(expected), 1), 'edge')} of no strength"
     )
-    return Finding(VIOLATED, expected, text, "pass graphs='all'")
+    # The false edges of another fault make cycles of their own.
+    when = "if they outlast the other cures, " if has_others else ""
+    return Finding(VIOLATED, expected, text, f"{when}pass graphs='all'")

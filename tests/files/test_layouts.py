@@ -157,6 +157,7 @@ def test_second_advice_keeps_a_text_column():
     [
         ("1,2,3,4", "line 266 has 4 fields"),
         ("1,2,3,4,5,6", "line 266 has 6 fields"),
+        ("1,2,3,4,5,6\n1,2,3,4", "line 266 has 6 fields"),
         ("1,2,x,4,5", "line 266, column 'algebra' has 'x'"),
         ("1,2,True,4,5", "line 266, column 'algebra' has 'True'"),
         ("1,2,-inf,4,5", "line 266, column 'algebra' is infinite"),
@@ -165,3 +166,18 @@ def test_second_advice_keeps_a_text_column():
 def test_flaw_far_down_a_plain_file_is_found(flaw, message):
     with pytest.raises(ValueError, match=message):
         read(f"{HEAD}\n{BODY * 3}{flaw}\n{BODY}")
+
+
+def test_advice_on_an_annotated_expression_table_leads_on():
+    text = "gene_id,symbol,s1,s2,s3\ng1,TNMD,1,2,3\ng2,DPM1,4,5,7\n"
+    with pytest.raises(ValueError, match="pass transpose=True"):
+        read(text)
+    with pytest.raises(ValueError, match="exclude='symbol'"):
+        read(text, transpose=True)
+    assert read(text, transpose=True, exclude="symbol").g2.to_dict() == {"s1": 4, "s2": 5, "s3": 7}
+
+
+def test_first_column_of_dates_becomes_a_time_index():
+    with pytest.warns(ggm.DataWarning, match="'day' holds times"):
+        frame = read("day,a,b\n2024-01-30,1,2\n2024-01-31,3,5\n2024-02-05,4,4\n")
+    assert list(frame.index.day_of_year) == [30, 31, 36]

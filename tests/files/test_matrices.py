@@ -160,3 +160,17 @@ def test_small_table_with_gaps_is_not_taken_for_a_matrix(seed, p, extra, labels,
         warnings.simplefilter("ignore", ggm.DataWarning)
         found = read(frame.to_csv(index=labels != "none", na_rep=gaps))
     pd.testing.assert_frame_equal(found, frame)
+
+
+def test_diagonal_that_may_hold_reliabilities_is_pointed_out():
+    with pytest.warns(ggm.DataWarning, match="if it holds reliabilities, put 1 there"):
+        frame = read(lines(",1,2,3 / 1. 5-HT,.81 / 2. IL-6,.4,.9 / 3. Pain,.1,.3,.7"))
+    assert list(frame) == ["5-HT", "IL-6", "Pain"]
+
+
+@pytest.mark.filterwarnings("ignore:Line 1")
+def test_matrix_that_lacks_a_column_is_told_to_have_it():
+    with pytest.raises(ValueError, match="each variable one row and one column"):
+        read(lines(",2,3 / 1. a,.5**,.3 / 2. b,,.4* / 3. c,,"))
+    with pytest.warns(ggm.DataWarning, match="Set aside"):
+        assert_is_the_matrix(read(lines(",1,2,3 / 1. a,,.5**,.3 / 2. b,,,.4* / 3. c,,,")))

@@ -37,7 +37,7 @@ def trend_and_dependence(sample: Sample) -> tuple[Finding, Finding]:
     trend = _trend(sample, slopes**2 / (values**2).sum(axis=0), lagged[0])
     if trend.verdict == VIOLATED and not _moves_edges(sample, values, rest):
         trend = Finding(OK, trend.statistic)
-    if trend.verdict == OK:
+    elif trend.verdict == OK:
         rest, lagged = values, _autocorrelations(sample, values)
     return trend, _dependence(sample, lagged, correlation(rest))
 
