@@ -219,9 +219,9 @@ def _parse(
         raise ValueError("the file has no rows of numbers.")
     table = np.frombuffer(numbers).reshape(len(lines), len(numeric))
     for position, found in answers.items():
-        column = table[:, position]
+        seen = table[~np.isnan(table[:, position]), position]
         # Among measurements, "no" is not 0.
-        if not np.isin(column[~np.isnan(column)], [0, 1, *spellings[position].codes]).all():
+        if not np.isin(seen, [0, 1, *spellings[position].codes]).all():
             raise _cell_error(found[0][1], found[0][0], names[position], decimal)
     return _Parsed(table, np.array(lines), texts)
 

@@ -37,9 +37,9 @@ class PlainBody:
         n_lines, n_separators = 1, 0
         for first in range(0, len(body), _CHUNK):
             chunk = body[first : first + _CHUNK]
-            n_lines += np.count_nonzero(chunk == ord("\n"))
-            n_separators += np.count_nonzero(chunk == ord(self.text.delimiter))
-        return int(n_lines) if n_separators == n_lines * (self.width - 1) else 0
+            n_lines += int(np.count_nonzero(chunk == ord("\n")))
+            n_separators += int(np.count_nonzero(chunk == ord(self.text.delimiter)))
+        return n_lines if n_separators == n_lines * (self.width - 1) else 0
 
     def _count_even_lines(self) -> int:
         content, separator = self.text.content, self.text.delimiter.encode()
@@ -66,7 +66,9 @@ class PlainBody:
         if not self.n_rows or self.width > MAX_NODES or decimal == self.text.delimiter:
             return None
         table, done = np.empty((self.n_rows, len(numbers)), order="F"), 0
-        rest = {column: np.empty(self.n_rows, kind) for column, kind in others.items()}
+        rest: dict[int, np.ndarray] = {
+            column: np.empty(self.n_rows, kind) for column, kind in others.items()
+        }
         try:
             with self._chunks(numbers, others, decimal) as chunks:
                 for chunk in chunks:

@@ -100,9 +100,9 @@ def read_table(
     if not (hasattr(path, "read") or isinstance(path, str | os.PathLike)):
         raise TypeError(f"path must be a file's name or an open file, got {shown(path)}.")
     request = Request.of(columns, exclude, labels, na_values, keep_empty_rows)
-    is_path = isinstance(path, str | os.PathLike)
+    source = Path(path).expanduser() if isinstance(path, str | os.PathLike) else path
     try:
-        content = read_bytes(Path(path).expanduser() if is_path else path)
+        content = read_bytes(source)
         if isinstance(content, str):
             content, encoding = content.encode(), "utf-8"
         content = unpack(content)
@@ -116,7 +116,7 @@ def read_table(
             rows = DelimitedText(as_utf8(content, encoding), delimiter)
         return (_read_transposed if transpose else _read_rows)(rows, header, decimal, request)
     except ValueError as error:
-        name = os.fspath(path) if is_path else getattr(path, "name", "path")
+        name = path if isinstance(source, Path) else getattr(path, "name", "path")
         raise ValueError(f"{name}: {error}") from None
 
 

@@ -31,7 +31,7 @@ def missing_codes(sample: Sample) -> tuple[Finding, Sample]:
     cells, n_cells = np.zeros(sample.raw.shape, bool), 0
     for code, columns in places.items():
         cells[:, columns] |= sample.raw[:, columns] == code
-        n_cells += np.count_nonzero(raw[:, columns] == code)
+        n_cells += int(np.count_nonzero(raw[:, columns] == code))
     where = joined(
         f"{_written(code)} in {columns_named(sample.names(np.array(columns)))}"
         for code, columns in places.items()

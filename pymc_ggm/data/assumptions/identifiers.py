@@ -21,7 +21,7 @@ def identifiers(sample: Sample) -> tuple[Finding, Sample]:
     """Find them by their name, or by how their values repeat. Give the sample without them."""
     first = np.nan_to_num(sample.raw[:50])
     repeated, single = {}, []
-    for column in np.flatnonzero((first == first.round()).all(axis=0)):
+    for column in np.flatnonzero((first == first.round()).all(axis=0)).tolist():
         name, values = sample.table.names[sample.columns[column]], sample.raw[:, column]
         is_named = bool(_NAME.fullmatch(str(name)))
         if is_named:
