@@ -136,6 +136,11 @@ def test_two_slow_columns_among_many_are_named():
     assert "columns 'x3', 'x30'" in violations(frame)["serial_dependence"].text
 
 
+def test_series_beside_columns_without_memory_need_one_lag():
+    frame = filtered(path(p=4), 0.9).join(items(1000, 3))
+    assert violations(frame)["serial_dependence"].cure.startswith("pass lags=1")
+
+
 def test_batches_are_not_put_down_to_one_lag():
     batch = np.arange(1000) // 50
     frame = path() + np.random.default_rng(1).normal(size=(20, 8))[batch]

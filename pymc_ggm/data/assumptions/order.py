@@ -145,20 +145,22 @@ def _dependence(sample: Sample, lagged: np.ndarray, correlations: np.ndarray) ->
         if len(columns) < 2 or _bartlett(lagged[:, columns]) <= inflation_limit(len(columns)):
             return Finding(OK, factor)
         factor = _bartlett(lagged[:, columns])
-    means = np.clip(lagged / _share_seen(sample), -1, 1)[:, columns].mean(axis=1)
+    lagged = np.clip(lagged / _share_seen(sample), -1, 1)[:, columns]
+    means = lagged.mean(axis=1)
     lag = int(np.argmax(np.abs(means) > 0.8 * np.abs(means).max())) + 1
     where = "" if len(columns) == p else f" in {some_columns(sample.names(columns))}"
     text = (
         f"Rows {'still ' if sample.lags else ''}depend on earlier ones{where} (autocorrelation "
         f"{means[lag - 1]:.2f} at lag {lag}), and are worth {factor:.1f} times fewer"
     )
-    return Finding(VIOLATED, factor, text, _cure(sample, means, lag))
+    return Finding(VIOLATED, factor, text, _cure(sample, lagged, lag))
 
 
-def _cure(sample: Sample, means: np.ndarray, lag: int) -> str:
+def _cure(sample: Sample, lagged: np.ndarray, lag: int) -> str:
     lags = f"lags={max(lag, sample.lags + 1)}"
     # What one lag would carry on is far less than what is seen: the level itself shifts.
-    if len(means) > 4 and means[4] > max(means[0], 0) ** 5 + means[0] / 2 and lag == 1:
+    first = np.maximum(lagged[0], 0)
+    if lag == 1 and len(lagged) > 4 and np.mean(lagged[4] - first**5 - first / 2) > 0:
         roles = "covariates=" if sample.has_subjects else "subject= or covariates="
         return (
             f"their level shifts, so pass each row's batch, period or person as {roles}; if they "
