@@ -1,6 +1,5 @@
 """Several groups' draws as one trace, so that a run can join, thin and judge them together."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -80,7 +79,4 @@ def _joint_batches(batches: list[Batches]) -> Batches | None:
         return None
     size = min(len(each.weights) for each in batches)
     means = np.hstack([each.evened(size) for each in batches])
-    # A run expects the pairs of one graph, so zeros make up such a number.
-    n_pairs = math.comb(math.ceil(math.sqrt(2 * means.shape[1] + 0.25) + 0.5), 2)
-    means = np.pad(means, ((0, 0), (0, n_pairs - means.shape[1])))
     return Batches(means, np.full(size, batches[0].weights.sum() / size))
