@@ -2,8 +2,8 @@
 
 Ranks say nothing of a column's scale. As ``standardize`` does for Gaussian rows, the likelihood
 therefore holds the variance v of a column's n latent cells near 1, by the factor
-``(v * exp(-v))**(n / 2)``. Plain Gibbs steps move a cut between levels by about 1 / n, so each
-column is also stretched between its cuts, in steps as wide as their posterior.
+``(v * exp(-v))**(n / 2)``. Plain Gibbs steps move a cut between levels by about 1 / n, so
+columns are also stretched between their cuts, in steps as wide as their posterior.
 """
 
 import math
@@ -11,9 +11,13 @@ import math
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.compiled.random import uniform
 from pymc_ggm.rows.draws import powered_normal, truncated_normal
 from pymc_ggm.rows.ranks import Ranks
 from pymc_ggm.rows.windows import Windows, column_law, follow_change
+
+# The cuts mix faster than the graph, so only this share of the columns is stretched in a sweep.
+STRETCH_SHARE = 0.3
 
 
 @compiled(error_model="numpy")
@@ -53,7 +57,7 @@ def redraw_ranked(
     windows: Windows,
     rng: np.random.Generator,
 ) -> None:
-    """Draw every latent cell within its rank, and stretch each column."""
+    """Draw every latent cell within its rank, and stretch some columns."""
     n_nodes, n_rows = values.shape
     slope, band = np.empty(n_rows), np.empty((windows.precisions.shape[1], n_rows))
     for node in range(n_nodes):
@@ -64,24 +68,20 @@ def redraw_ranked(
         for row in order[ends[-1] :]:
             column[row] += _free_change(slope, band, row, rng)
         _redraw_levels(column, order, ends, variance, slope, band, rng)
-        _stretch(column, ranks.segment[node], ranks.n_segments[node], variance, slope, band, rng)
+        if rng.random() < STRETCH_SHARE:
+            segment, n_segments = ranks.segment[node], ranks.n_segments[node]
+            _stretch(column, segment, n_segments, variance, slope, band, rng)
         for row in range(n_rows):
             deviations[node, row] += column[row] - before[row]
 
 
 @compiled(error_model="numpy", forceinline=True)
-def _keeps_scale(
-    squares: float, change: float, n_cells: int, variance: float, rng: np.random.Generator
-) -> bool:
-    """Decide on a change in a column's centred sum of squares, by the factor that holds it."""
-    threshold, loss = rng.standard_exponential(), change / variance / 2
-    # log(1 + x) is at least x / (1 + x), which settles nearly all without a logarithm.
-    if (loss - threshold) * (squares + change) < n_cells / 2 * change:
-        return True
-    return loss - threshold < n_cells / 2 * math.log1p(change / squares)
+def _scale_loss(squares: float, change: float, n_cells: int, variance: float) -> float:
+    """Give the log likelihood that a change in a column's centred sum of squares loses."""
+    return (change / variance - n_cells * math.log1p(change / squares)) / 2
 
 
-@compiled(error_model="numpy")
+@compiled(error_model="numpy", fastmath={"contract"})
 def _redraw_levels(
     column: np.ndarray,
     order: np.ndarray,
@@ -91,30 +91,55 @@ def _redraw_levels(
     band: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    n_cells, total, squares = ends[-1], 0.0, 0.0
-    for position in range(n_cells):
-        total += column[order[position]]
-        squares += column[order[position]] ** 2
-    share = 1 / n_cells
+    """Propose each cell from its normal law between its neighbours, and judge the new variance."""
+    n_cells, total, squares, stream = ends[-1], 0.0, 0.0, np.empty(1, np.uint64)
+    stream[0] = np.uint64(rng.random() * 2.0**53)
+    least = np.empty(len(ends) + 1)
+    least[-1], first = np.inf, np.uint64(0)
+    for level in range(len(ends)):
+        lowest = np.inf
+        for position in range(first, np.uint64(ends[level])):
+            value = column[order[position]]
+            total, squares, lowest = total + value, squares + value * value, min(lowest, value)
+        least[level], first = lowest, np.uint64(ends[level])
+    share, half_precision, has_lags = 1 / n_cells, 0.5 / variance, len(band) > 1
     squares -= total * total * share
-    low, first = -np.inf, 0
-    for level, end in enumerate(ends):
-        high, highest = np.inf, -np.inf
-        for position in range(end, ends[min(level + 1, len(ends) - 1)]):
-            high = min(high, column[order[position]])
-        for position in range(first, end):
+    # What an exponential has left after a loss is exponential again, so one serves many cells.
+    allowance, low, first = rng.standard_exponential(), -np.inf, np.uint64(0)
+    for level in range(len(ends)):
+        high, highest = least[level + 1], -np.inf
+        is_open = high - low == np.inf
+        for position in range(first, np.uint64(ends[level])):
             row = order[position]
-            value, root = column[row], math.sqrt(band[0, row])
-            mean = value + slope[row] / band[0, row]
-            drawn = mean + truncated_normal((low - mean) * root, (high - mean) * root, rng) / root
+            value, inverse = column[row], 1 / band[0, row]
+            mean = value + slope[row] * inverse
+            if is_open:
+                spread = math.sqrt(inverse)
+                root = spread * band[0, row]
+                step = truncated_normal((low - mean) * root, (high - mean) * root, rng)
+                drawn = mean + spread * step
+            else:
+                # Between two bounds a slice step is nearly a fresh draw, and it never rejects.
+                reach = math.sqrt((value - mean) ** 2 + 2 * inverse * rng.standard_exponential())
+                left, right = max(low, mean - reach), min(high, mean + reach)
+                drawn = left + (right - left) * uniform(stream)
             change = min(max(drawn, low), high) - value
             growth = change * (2 * (value - total * share) + change * (1 - share))
-            if _keeps_scale(squares, growth, n_cells, variance, rng):
-                column[row] = value = value + change
-                total, squares = total + change, squares + growth
+            # log(1 + x) is at least x / (1 + x), which settles nearly all without a logarithm.
+            most = max(growth * (half_precision - n_cells / 2 / (squares + growth)), 0.0)
+            if most < allowance:
+                allowance -= most
+            else:
+                if _scale_loss(squares, growth, n_cells, variance) >= allowance:
+                    change = growth = 0.0
+                allowance = rng.standard_exponential()
+            column[row] = value = value + change
+            total, squares, highest = total + change, squares + growth, max(highest, value)
+            if has_lags:
                 follow_change(slope, band, row, change)
-            highest = max(highest, value)
-        low, first = highest, end
+            else:
+                slope[row] -= band[0, row] * change
+        low, first = highest, np.uint64(ends[level])
 
 
 @compiled()
@@ -219,7 +244,7 @@ def _redraw_widths(
         for a in range(size):
             moved[a] = knots[a] + step * ((a > own) - back)
         growth = _centred_squares(moved, moments) - squares
-        if _keeps_scale(squares, growth, n_cells, variance, rng):
+        if _scale_loss(squares, growth, n_cells, variance) < rng.standard_exponential():
             squares += growth
             for a in range(size):
                 knots[a] = moved[a]
