@@ -42,7 +42,7 @@ def redraw_missing(
                 deviations[node, row] += change
 
 
-@compiled(error_model="numpy")
+@compiled(error_model="numpy", _nrt=False)
 def _free_change(slope: np.ndarray, band: np.ndarray, row: int, rng: np.random.Generator) -> float:
     change = (slope[row] + math.sqrt(band[0, row]) * rng.standard_normal()) / band[0, row]
     follow_change(slope, band, row, change)
@@ -60,14 +60,17 @@ def redraw_ranked(
     """Draw every latent cell within its rank, and stretch some columns."""
     n_nodes, n_rows = values.shape
     slope, band = np.empty(n_rows), np.empty((windows.precisions.shape[1], n_rows))
+    before, least, stream = np.empty(n_rows), np.empty(n_rows + 1), np.empty(1, np.uint64)
+    stream[0] = np.uint64(rng.random() * 2.0**53)
     for node in range(n_nodes):
         column, order, variance = values[node], ranks.order[node], ranks.variances[node]
         ends = ranks.ends[ranks.first_level[node] : ranks.first_level[node + 1]]
-        before = column.copy()
+        for row in range(n_rows):
+            before[row] = column[row]
         column_law(windows, deviations, node, slope, band)
         for row in order[ends[-1] :]:
             column[row] += _free_change(slope, band, row, rng)
-        _redraw_levels(column, order, ends, variance, slope, band, rng)
+        _redraw_levels(column, order, ends, variance, slope, band, least, stream, rng)
         if rng.random() < STRETCH_SHARE:
             segment, n_segments = ranks.segment[node], ranks.n_segments[node]
             _stretch(column, segment, n_segments, variance, slope, band, rng)
@@ -81,7 +84,7 @@ def _scale_loss(squares: float, change: float, n_cells: int, variance: float) ->
     return (change / variance - n_cells * math.log1p(change / squares)) / 2
 
 
-@compiled(error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"}, _nrt=False)
 def _redraw_levels(
     column: np.ndarray,
     order: np.ndarray,
@@ -89,13 +92,13 @@ def _redraw_levels(
     variance: float,
     slope: np.ndarray,
     band: np.ndarray,
+    least: np.ndarray,
+    stream: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Propose each cell from its normal law between its neighbours, and judge the new variance."""
-    n_cells, total, squares, stream = ends[-1], 0.0, 0.0, np.empty(1, np.uint64)
-    stream[0] = np.uint64(rng.random() * 2.0**53)
-    least = np.empty(len(ends) + 1)
-    least[-1], first = np.inf, np.uint64(0)
+    n_cells, total, squares = ends[-1], 0.0, 0.0
+    least[len(ends)], first = np.inf, np.uint64(0)
     for level in range(len(ends)):
         lowest = np.inf
         for position in range(first, np.uint64(ends[level])):

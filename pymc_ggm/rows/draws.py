@@ -31,7 +31,7 @@ def draw_normal(
     return value
 
 
-@compiled(error_model="numpy", forceinline=True)
+@compiled(error_model="numpy", forceinline=True, _nrt=False)
 def truncated_normal(low: float, high: float, rng: np.random.Generator) -> float:
     """Draw a standard normal between two bounds, by rejection (Robert 1995).
 

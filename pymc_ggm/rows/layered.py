@@ -74,7 +74,7 @@ class LayeredRows:
         columns = n_nodes if self.ranks is not None else self._is_missing.any(axis=1).sum()
         nanoseconds += columns * width**2 * (300 + n_rows * (3 + 0.1 * n_nodes))
         if self.ranks is not None:
-            nanoseconds += 30e3 + 400 * self.ranks.n_segments.sum() + (39 + 9 * width) * cells
+            nanoseconds += 30e3 + 200 * self.ranks.n_segments.sum() + (21 + 9 * width) * cells
         return 1e-9 * float(nanoseconds)
 
     def scatter(self) -> Scatter:

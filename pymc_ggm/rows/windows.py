@@ -39,12 +39,13 @@ def column_law(
     ``band[d, t]`` is the entry of that precision between the rows t and t - d.
     """
     n_nodes, n_rows = deviations.shape
-    slope[:], band[:] = 0.0, 0.0
+    slope.fill(0.0)
+    band.fill(0.0)
     pull = np.empty(n_rows)
     for kind in range(len(windows.weights)):
         for lag in range(len(band)):
             entries, weights = windows.precisions[kind, lag, node], windows.weights[kind]
-            pull[:] = 0.0
+            pull.fill(0.0)
             for other_lag in range(len(band)):
                 for other in range(n_nodes):
                     _add_multiple(pull[other_lag:], entries[other_lag, other], deviations[other])
@@ -56,7 +57,7 @@ def column_law(
                 slope[row] -= weights[row] * pulls[row]
 
 
-@compiled(fastmath={"contract"}, forceinline=True)
+@compiled(fastmath={"contract"}, forceinline=True, _nrt=False)
 def _add_multiple(total: np.ndarray, factor: float, values: np.ndarray) -> None:
     if factor != 0:
         for row in range(len(total)):

@@ -16,6 +16,7 @@ from pymc_ggm.results.gaussians import GaussianPosterior, RowMeans
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import SAMPLE, is_fit
 from pymc_ggm.results.members import one_group
+from pymc_ggm.results.model_gaussians import like_observed
 from pymc_ggm.results.reader import read_gaussians
 from pymc_ggm.summaries.completion import Cells, Draw
 from pymc_ggm.summaries.mixtures import resampled, summarise
@@ -268,7 +269,10 @@ def posterior_predictive(
         "row": np.arange(shape[2]),
         "node": graphs.index("node"),
     }
-    return xr.DataArray(tables, coords, (*SAMPLE, "row", "node"), posterior.observed_name, attrs)
+    return like_observed(
+        xr.DataArray(tables, coords, (*SAMPLE, "row", "node"), posterior.observed_name, attrs),
+        result,
+    )
 
 
 @one_group

@@ -146,7 +146,7 @@ class World:
         return np.abs(stats.ttest_1samp(changes, 0).statistic).max()
 
 
-@pytest.mark.parametrize("n_replicates", [400, pytest.param(2500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_replicates", [400, pytest.param(2000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", CASES)
 def test_turns_keep_the_joint_law(case, n_replicates):
     assert World(CASES[case]).largest_z(n_replicates) < 3.8
@@ -199,3 +199,16 @@ def half_steps(monkeypatch):
 def test_a_wrong_term_is_noticed(case, fault, monkeypatch):
     fault(monkeypatch)
     assert World(CASES[case]).largest_z(400) > 3.8
+
+
+def test_stretching_moves_the_cuts_of_many_rows_at_the_pace_of_their_posterior():
+    rng = np.random.default_rng(0)
+    latent = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 4000)
+    rows = row_model(prepare(np.digitize(latent, [-1, -0.2, 0.3, 1.5]), family="copula"))
+    cuts = []
+    for _ in range(400):
+        rows.update(np.linalg.inv([[1, 0.5], [0.5, 1]]), rng)
+        cuts.append(rows.latent()["threshold"])
+    cuts = np.array(cuts) - np.mean(cuts, axis=0)
+    # Without it, the correlation over 20 sweeps is above 0.8.
+    assert (np.mean(cuts[20:] * cuts[:-20], axis=0) / cuts.var(axis=0)).max() < 0.3

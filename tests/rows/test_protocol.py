@@ -13,13 +13,22 @@ from pymc_ggm.rows.kinds import row_model
 
 MARKS = ggm.datasets.marks().astype(float)
 PRECISION = np.linalg.inv(MARKS.corr())
-TABLES = {"complete": MARKS, "missing": MARKS.mask(np.eye(88, 5, dtype=bool))}
+GAPS = MARKS.mask(np.eye(88, 5, dtype=bool))
+DESIGN = {"covariates": np.cos(np.arange(88)), "subject": np.arange(88) // 11}
+TABLES = {
+    "complete": (MARKS, {}),
+    "missing": (GAPS, {}),
+    "adjusted": (MARKS, DESIGN),
+    "student_t": (GAPS, DESIGN | {"family": "student_t", "lags": 2}),
+    "copula": (GAPS, DESIGN | {"family": "copula", "lags": 1}),
+}
 
 
 @pytest.fixture(params=TABLES)
 def rows(request):
     with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
-        return row_model(prepare(TABLES[request.param]))
+        data, options = TABLES[request.param]
+        return row_model(prepare(data, **options))
 
 
 def updated(rows, seed):

@@ -1,0 +1,126 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymc_ggm as ggm
+from pymc_ggm.data.stretches import stretches
+from pymc_ggm.data.table import prepare
+
+RNG = np.random.default_rng(0)
+NODES = pd.DataFrame(RNG.normal(size=(24, 3)), columns=list("abc"))
+BESIDE = pd.DataFrame(
+    {"age": RNG.normal(size=24), "site": list("xyz") * 8, "id": np.arange(24) // 8}
+)
+DATA = NODES.join(BESIDE)
+DAYS = pd.date_range("2020-01-01", periods=30)
+
+
+def first_rows(data, **options):
+    return np.flatnonzero(prepare(data, lags=1, **options).design.depth == 0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("data", "covariates", "subject"),
+    [
+        (NODES, BESIDE[["age", "site"]], BESIDE["id"].tolist()),
+        (NODES, BESIDE[["age", "site"]][::-1], BESIDE["id"].to_numpy()),
+        (DATA, DATA[["age", "site"]], DATA["id"]),
+        (DATA.set_index("id"), ("age", "site"), "id"),
+        (DATA.to_dict("list"), ["age", "site"], ["id"]),
+        (
+            DATA.assign(age=pd.Timestamp(0) + pd.to_timedelta(DATA["age"], "D")),
+            ["age", "site"],
+            "id",
+        ),
+    ],
+)
+def test_columns_and_tables_of_their_own_say_the_same(data, covariates, subject):
+    table = prepare(data, covariates=covariates, subject=subject, standardize=False)
+    terms = pd.get_dummies(BESIDE.astype({"id": str}), dtype=float)
+    left = NODES.values - terms.values @ np.linalg.lstsq(terms, NODES, rcond=None)[0]
+    assert table.names == ("a", "b", "c") and table.n_free == 24 - 6 + 1
+    assert [term.name for term in table.design.terms] == ["age", "site[y]", "site[z]"]
+    assert_allclose(table.scatter, left.T @ left)
+
+
+def test_a_covariate_that_adds_nothing_is_named():
+    with pytest.warns(ggm.DataWarning, match="'sex', 'twice' add nothing"):
+        data = DATA.assign(sex=DATA["id"] % 2, twice=2 * DATA["age"] + 1).drop(columns="site")
+        design = prepare(data, covariates=["age", "sex", "twice"], subject="id").design
+    assert design.covariate_names == ("age",) and design.absorbed == ("sex", "twice")
+
+
+@pytest.mark.parametrize(
+    ("index", "firsts"),
+    [
+        (DAYS.delete([5, 6, 20, 27, 28, 29]), [0, 5, 18]),
+        (DAYS.delete([5, 6, 20, 27, 28, 29])[::-1], [5, 18, 23]),
+        (DAYS.to_period().delete(range(4, 10)), [0, 4]),
+        (pd.bdate_range("2020-01-01", periods=24), [0]),
+        (pd.DatetimeIndex(pd.date_range("2020-01-01", periods=25, freq="MS").delete(3)), [0, 3]),
+        (np.delete(np.arange(25), 9), [0, 9]),
+        (RNG.permutation(24), [0]),
+        (pd.Index(np.r_[0:12, 20:32] / 2, name="hour"), [0, 12]),
+        ([f"row {k}" for k in range(24)], [0]),
+    ],
+)
+def test_a_jump_in_the_index_is_a_gap(index, firsts):
+    assert first_rows(NODES.set_axis(index)) == firsts
+
+
+def test_no_lag_crosses_an_empty_row_a_dropped_one_or_a_subject():
+    assert first_rows(NODES.drop(4).reindex(range(24)), subject=BESIDE["id"]) == [0, 5, 8, 16]
+    assert first_rows(NODES, subject=BESIDE["site"]) == [0, 1, 2]
+    with pytest.warns(ggm.DataWarning, match="dropped"):
+        assert first_rows(NODES.mask(NODES.iloc[4, 0] == NODES), missing="drop") == [0, 4]
+    with pytest.warns(ggm.DataWarning, match="1 row in stretches of time shorter than lags=2"):
+        assert prepare(NODES.drop(1), lags=2).design.depth[:3].tolist() == [-1, 0, 1]
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.lists(st.tuples(st.integers(0, 2), st.booleans()), min_size=1, max_size=15))
+def test_depth_counts_a_subjects_rows_since_its_last_empty_one(rows):
+    subject, is_empty = map(np.array, zip(*rows, strict=True))
+    order, depth = stretches(pd.RangeIndex(len(rows)), subject, is_empty, False)
+    last, expected = {}, []
+    for own, empty in rows:
+        last[own] = -1 if empty else last.get(own, -1) + 1
+        expected.append(last[own])
+    assert_array_equal(depth, expected)
+    assert order.tolist() == sorted(np.flatnonzero(~is_empty), key=lambda row: subject[row])
+
+
+def test_one_wild_row_does_not_set_the_scale_of_student_t_rows():
+    wild = pd.concat([NODES, pd.DataFrame({"a": [1e4], "b": [0], "c": [0]})])
+    assert prepare(wild, family="student_t").scale.max() < 3
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (NODES, {"family": "t"}, "family"),
+        (NODES, {"lags": -1}, "lags must be"),
+        (NODES, {"lags": 23}, "too few rows for lags"),
+        (NODES, {"subject": np.arange(24)}, "too few rows for subject"),
+        (NODES, {"covariates": "weight"}, "'weight', which data does not have"),
+        (NODES, {"covariates": np.ones((5, 2))}, "has 5 rows"),
+        (NODES[::-1], {"covariates": BESIDE.set_axis(DAYS[:24])}, "label their rows differently"),
+        (NODES, {"covariates": np.r_[np.nan, np.arange(23)]}, "not imputed"),
+        (NODES, {"covariates": np.r_[np.inf, np.arange(23)]}, "infinite"),
+        (NODES, {"covariates": [f"n{k}" for k in range(24)]}, "24 different labels"),
+        (DATA, {"subject": ["id", "site"]}, "one column"),
+        (DATA, {"subject": "id", "covariates": "id"}, "both"),
+        (DATA, {"family": "copula"}, "covariates="),
+        (NODES.assign(d=BESIDE["id"]), {"subject": BESIDE["id"]}, "Nothing is left of column 'd'"),
+        (NODES.set_axis(DAYS[:12].repeat(2)), {"lags": 1}, "subject="),
+        (NODES, {"family": "copula", "transform": "normal_scores"}, "transform"),
+        (NODES, {"family": "copula", "standardize": False}, "standardize"),
+        (ggm.Covariance(NODES.cov(), 24), {"lags": 1}, "lags needs rows"),
+    ],
+)
+def test_bad_arguments_are_named(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        prepare(data, **options)
