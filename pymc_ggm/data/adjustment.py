@@ -13,12 +13,11 @@ class Rough(NamedTuple):
     """A fit by least squares, in which each column has only its own lags.
 
     ``deviations`` are the rows less their means, and ``innovations`` less their lags too. Both
-    are NaN where unknown. ``lagged`` is (lag, node).
+    are NaN where unknown.
     """
 
     deviations: np.ndarray
     innovations: np.ndarray
-    lagged: np.ndarray
 
 
 def rough_fit(rows: np.ndarray, design: Design) -> Rough:
@@ -33,15 +32,14 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
         for node in np.flatnonzero(~is_complete):
             used[:, node] -= basis @ slopes(basis, used[:, node])
         deviations[design.order] = used
-    innovations, lagged = deviations.copy(), np.zeros((design.lags, rows.shape[1]))
+    innovations = deviations.copy()
     if design.lags:
         earlier = design.earlier()
         innovations[~design.is_innovation] = np.nan
         for node, column in enumerate(innovations.T):
             past = np.nan_to_num(deviations[earlier, node])
-            lagged[:, node] = slopes(past, column)
-            column -= past @ lagged[:, node]
-    return Rough(deviations, innovations, lagged)
+            column -= past @ slopes(past, column)
+    return Rough(deviations, innovations)
 
 
 def slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:

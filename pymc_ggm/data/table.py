@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,6 +80,18 @@ class Table:
     def n_free(self) -> int:
         """The number of rows that `scatter` is worth."""
         return self.n if self.design is None else self.design.n_free
+
+
+class TableOptions(NamedTuple):
+    """The user's arguments to `prepare`, as given."""
+
+    standardize: bool
+    missing: str
+    transform: str | None
+    family: str
+    covariates: Any
+    lags: int
+    subject: Any
 
 
 def prepare(

@@ -1,10 +1,12 @@
 """The one-call job: from a table to the posterior over graphs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from pymc_ggm.data.grouping import prepare_groups
+import numpy as np
+
+from pymc_ggm.data.grouping import Tables, prepare_groups
 from pymc_ggm.data.options import Seed, make_rng
-from pymc_ggm.data.table import prepare
+from pymc_ggm.data.table import Table, TableOptions, prepare
 from pymc_ggm.front.fit_groups import fit_groups
 from pymc_ggm.front.report import report, stores_dense, until_interrupted
 from pymc_ggm.inference.chain import Chain
@@ -12,13 +14,22 @@ from pymc_ggm.inference.goal import Goal
 from pymc_ggm.inference.run import Run
 from pymc_ggm.inference.saem.estimate import estimate
 from pymc_ggm.inference.saem.options import SaemOptions
-from pymc_ggm.inference.workers import open_workers
+from pymc_ggm.inference.workers import Workers, open_workers
 from pymc_ggm.results.groups import Result
 from pymc_ggm.results.layout import Fit
 from pymc_ggm.samplers.kinds import choose_prior
-from pymc_ggm.samplers.protocol import PriorOptions, with_estimates
+from pymc_ggm.samplers.protocol import Prior, PriorOptions, with_estimates
 
 _SAEM_SHARE = 0.3
+
+
+class _Plan(NamedTuple):
+    """How a fit is run and stored. The first generator is SAEM's, and the others the chains'."""
+
+    saem: SaemOptions
+    goal: Goal
+    dense: bool
+    rngs: list[np.random.Generator]
 
 
 def fit(
@@ -147,37 +158,43 @@ def fit(
     >>> ggm.edge_probabilities(result).shape
     (5, 5)
     """
-    rows: dict[str, Any] = {
-        "family": family,
-        "covariates": covariates,
-        "lags": lags,
-        "subject": subject,
-    }
-    rows |= {"standardize": standardize, "missing": missing, "transform": transform}
-    if group is None and similarity is not None:
-        raise ValueError("similarity is that of groups, so it needs group=.")
-    tables = {None: prepare(data, **rows)} if group is None else prepare_groups(data, group, **rows)
+    reading = TableOptions(standardize, missing, transform, family, covariates, lags, subject)
+    wanted = PriorOptions(graphs, prior, tau, r, delta, step, required, forbidden, max_clique)
+
+    tables = _prepare(data, group, similarity, reading)
     table = next(iter(tables.values()))
-    knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
-    wanted = PriorOptions(graphs, prior, tau, r, delta, step, **knowledge)
     chosen = choose_prior(table, wanted)
     goal = Goal(draws, chains, target_error, max_effort, moves, tune, chosen.averages_moves)
     saem_effort = None if goal.max_effort is None else _SAEM_SHARE * goal.max_effort
-    options = SaemOptions(schedule, normalize=normalize, max_effort=saem_effort)
-    dense = stores_dense(table.n_nodes, goal, dense, len(tables))
-    saem_rng, *chain_rngs = make_rng(random_seed).spawn(1 + goal.chains)
-
+    plan = _Plan(
+        SaemOptions(schedule, normalize=normalize, max_effort=saem_effort),
+        goal,
+        stores_dense(table.n_nodes, goal, dense, len(tables)),
+        make_rng(random_seed).spawn(1 + goal.chains),
+    )
     with open_workers(cores, executor, progressbar) as workers:
-        if group is not None:
-            rngs = [saem_rng, *chain_rngs]
-            return fit_groups(tables, similarity, wanted, options, goal, dense, rngs, workers)
-        chosen.load_kernels()
-        trajectory, spent, forerunners = None, 0.0, list[Chain]()
-        if any(chosen.estimates):
-            estimates, spent, forerunners = estimate(table, chosen, options, saem_rng, workers)
-            chosen = with_estimates(chosen, estimates.tau, estimates.r)
-            trajectory = estimates.trajectory
-        started = [Chain.start(table, chosen, rng, k) for k, rng in enumerate(chain_rngs)]
-        run = Run(started, goal, workers, spent, forerunners)
-        interrupted = until_interrupted(run, run.sample)
-    return report(Fit(table, chosen, [], dense, trajectory), run, interrupted)
+        if group is None:
+            return _fit_table(table, chosen, plan, workers)
+        return fit_groups(tables, similarity, wanted, *plan, workers)
+
+
+def _prepare(data: Any, group: Any, similarity: float | None, reading: TableOptions) -> Tables:
+    if group is not None:
+        return prepare_groups(data, group, **reading._asdict())
+    if similarity is not None:
+        raise ValueError("similarity is that of groups, so it needs group=.")
+    return {None: prepare(data, **reading._asdict())}
+
+
+def _fit_table(table: Table, prior: Prior, plan: _Plan, workers: Workers) -> Result:
+    """Estimate what the prior leaves open, sample, and report."""
+    saem_rng, *chain_rngs = plan.rngs
+    prior.load_kernels()
+    trajectory, spent, forerunners = None, 0.0, list[Chain]()
+    if any(prior.estimates):
+        estimates, spent, forerunners = estimate(table, prior, plan.saem, saem_rng, workers)
+        prior, trajectory = with_estimates(prior, estimates.tau, estimates.r), estimates.trajectory
+    chains = [Chain.start(table, prior, rng, number) for number, rng in enumerate(chain_rngs)]
+    run = Run(chains, plan.goal, workers, spent, forerunners)
+    interrupted = until_interrupted(run, run.sample)
+    return report(Fit(table, prior, [], plan.dense, trajectory), run, interrupted)

@@ -6,7 +6,7 @@ from typing import Any
 from pymc_ggm.data.assumptions.review import review, warn_of_violations
 from pymc_ggm.data.options import Seed, make_rng
 from pymc_ggm.data.roles import RowOptions
-from pymc_ggm.data.table import prepare
+from pymc_ggm.data.table import TableOptions, prepare
 from pymc_ggm.inference.saem.estimate import estimate
 from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult
@@ -101,13 +101,12 @@ def saem(
     """
     options = SaemOptions(schedule, trace, normalize, tau_start, r_start, starts, max_effort)
     rng = make_rng(random_seed)
-    rows = {"family": family, "covariates": covariates, "lags": lags, "subject": subject}
     if data is not None and model is not None:
         raise ValueError("Pass data or model, not both: a model holds its own data.")
     if data is None or ("pymc" in sys.modules and isinstance(data, sys.modules["pymc"].Model)):
         for_tables = {
             "graphs": graphs != "decomposable",
-            **dict.fromkeys(RowOptions(**rows).given(), True),
+            **dict.fromkeys(RowOptions(family, covariates, lags, subject).given(), True),
             "delta": delta != 1.0,
             "standardize": not standardize,
             "step": step != "auto",
@@ -128,7 +127,8 @@ def saem(
         with open_workers(1, None, progressbar) as workers:
             return estimate_on_model(model if data is None else data, tau, r, options, rng, workers)
 
-    table = prepare(data, standardize=standardize, missing=missing, transform=transform, **rows)
+    reading = TableOptions(standardize, missing, transform, family, covariates, lags, subject)
+    table = prepare(data, **reading._asdict())
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
     prior = choose_prior(
         table, PriorOptions(graphs, tau=tau, r=r, delta=delta, step=step, **knowledge)

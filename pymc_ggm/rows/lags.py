@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.data.design import Design
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.draws import draw_normal
 from pymc_ggm.rows.spread import Spread, steadied
@@ -22,20 +23,21 @@ OWN_SLAB, CROSS_SLAB = 0.5, 0.25
 class Lags:
     """``effects`` is (target, lag * source)."""
 
-    def __init__(
-        self, depth: np.ndarray, own: np.ndarray, deviations: np.ndarray, scales: np.ndarray
-    ) -> None:
-        """Start at (lag, node) effects of each node on itself. ``scales`` are the innovations'."""
-        self.n_lags, n_nodes = own.shape
-        self.effects = np.hstack([np.diag(each) for each in own])
+    def __init__(self, design: Design, deviations: np.ndarray, scales: np.ndarray) -> None:
+        """Start from (node, row) deviations about least squares, and the innovations' scales."""
+        self.n_lags, n_nodes, depth = design.lags, len(scales), design.depth[design.order]
+        persistence = _persistence(deviations, depth)
+        self.effects = persistence[:, None] * np.eye(n_nodes, n_nodes * self.n_lags)
         self._is_start = depth == self.n_lags - 1
         is_own = np.tile(np.eye(n_nodes, dtype=bool), self.n_lags)
         units = scales[:, None] / np.tile(scales, self.n_lags)
         self._slab_precisions = (np.where(is_own, OWN_SLAB, CROSS_SLAB) * units) ** -2
         # Each lag has one share of own effects, and one of cross effects. A priori the first is
         # uniform, and the second gives a target about one source.
-        self._kinds = 2 * (np.arange(own.size) // n_nodes) + is_own
+        self._kinds = 2 * (np.arange(is_own.shape[1]) // n_nodes) + is_own
         self._prior_absent = np.tile([n_nodes - 1.0, 1.0], self.n_lags)
+        kept = _share_kept(persistence, round(len(depth) / design.n_means))
+        deviations = deviations / np.sqrt(kept)[:, None]
         windows = stacked(deviations, self.n_lags - 1)[:, depth >= self.n_lags - 1]
         guess = steadied(windows @ windows.T / windows.shape[1], windows.shape[1])
         self.start = Spread(guess, 2.0 + len(guess))
@@ -78,6 +80,22 @@ class Lags:
     def in_units(self, scale: np.ndarray) -> np.ndarray:
         """Give the effects by (lag, source, target), for columns multiplied by ``scale``."""
         return self.effects.T.reshape(self.n_lags, len(scale), -1) * scale / scale[:, None]
+
+
+def _persistence(deviations: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """Guess each node's autocorrelation from its changes over one and two rows, not its mean."""
+    rows = np.flatnonzero(depth >= 2)
+    if not len(rows):
+        return np.zeros(len(deviations))
+    now, last, before = (deviations[:, rows - lag] for lag in range(3))
+    one = ((now - last) ** 2 + (last - before) ** 2).sum(axis=1) / 2
+    return np.clip(((now - before) ** 2).sum(axis=1) / np.maximum(one, 1e-300) - 1, -0.9, 0.9)
+
+
+def _share_kept(persistence: np.ndarray, length: int) -> np.ndarray:
+    """Give the share of an AR(1) series' variance that is left once it is centred."""
+    apart = np.arange(1, min(length, 200))
+    return 1 - (1 + 2 * persistence[:, None] ** apart @ (1 - apart / length)) / length
 
 
 @compiled(error_model="numpy")

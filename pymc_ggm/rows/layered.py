@@ -6,7 +6,6 @@ less their past; times a weight. What is left is Gaussian with the graph's preci
 
 import numpy as np
 
-from pymc_ggm.data.adjustment import rough_fit
 from pymc_ggm.data.design import Design
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
@@ -17,6 +16,10 @@ from pymc_ggm.rows.protocol import Arrays
 from pymc_ggm.rows.ranks import Ranks, first_latent, sort_columns
 from pymc_ggm.rows.tails import FIRST_DEGREES, draw_degrees, draw_weights
 from pymc_ggm.rows.windows import Windows
+
+# Where one column's ranks determine another's, their latent correlation would run to 1. The
+# copula's scatter has this share of noise, which keeps every precision finite.
+NUGGET = 1e-4
 
 
 class LayeredRows:
@@ -43,11 +46,7 @@ class LayeredRows:
         scales = np.sqrt(table.scatter.diagonal() / (table.n_free - 1))
         self.lags: Lags | None = None
         if design.lags:
-            # Centring took a row's worth of variance from each subject.
-            lost = np.sqrt(1 - design.n_means / len(design.order))
-            deviations = self.means.deviations(self.values) / lost
-            own = rough_fit(table.rows, design).lagged
-            self.lags = Lags(design.depth[design.order], own, deviations, scales)
+            self.lags = Lags(design, self.means.deviations(self.values), scales)
         self.weights = self._is_innovation.astype(float)
         self.nu = FIRST_DEGREES if design.family == "student_t" else None
         self._settle()
@@ -79,9 +78,12 @@ class LayeredRows:
 
     def scatter(self) -> Scatter:
         weighted = self._innovations * np.sqrt(self.weights)
-        # The paper's prior on the mean is worth a row. The copula has no mean.
-        n_rows = np.count_nonzero(self._is_innovation) + (self.ranks is None)
-        return Scatter(weighted @ weighted.T, int(n_rows))
+        matrix, n_rows = weighted @ weighted.T, int(np.count_nonzero(self._is_innovation))
+        if self.ranks is None:
+            # The paper's prior on the mean is worth a row. The copula has no mean.
+            return Scatter(matrix, n_rows + 1)
+        matrix[np.diag_indices_from(matrix)] += NUGGET * n_rows
+        return Scatter(matrix, n_rows)
 
     def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
         precision = np.ascontiguousarray(precision)

@@ -12,8 +12,17 @@ COVARIANCE = np.array([[1, 0.6, 0.3], [0.6, 2, -0.5], [0.3, -0.5, 1]])
 
 @pytest.mark.parametrize(
     "bounds",
-    [(-np.inf, np.inf), (-1, 1.2), (-0.5, np.inf), (0.2, 3), (-np.inf, -0.5), (1, 3), (-9, -8.9), (1000, np.inf)],
-)  # fmt: skip
+    [
+        (-np.inf, np.inf),
+        (-1, 1.2),
+        (-0.5, np.inf),
+        (0.2, 3),
+        (-np.inf, -0.5),
+        (1, 3),
+        (-9, -8.9),
+        (1000, np.inf),
+    ],
+)
 def test_truncated_normals_hold_far_in_the_tails(bounds):
     rng = np.random.default_rng(0)
     draws = [truncated_normal(*map(float, bounds), rng) for _ in range(4000)]

@@ -62,8 +62,9 @@ class World:
 
     def draw_truth(self):
         rng, rows, lags, n = self.rng, self.rows, self.design.lags, len(self.depth)
+        location = (DF + self.is_copula * layered.NUGGET * np.sum(self.depth >= lags)) * np.eye(P)
         # The prior on the mean lends a row to all but the copula.
-        precision = wishart(DF + (not self.is_copula), DF * np.eye(P), rng)
+        precision = wishart(DF + (not self.is_copula), location, rng)
         deviations = normal(precision, n, rng)
         if rows.nu is not None:
             rows.nu = 0.0
