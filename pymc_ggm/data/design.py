@@ -10,6 +10,10 @@ from pymc_ggm.data.levels import Levels
 
 FAMILIES = ("gaussian", "student_t", "copula")
 
+# Where one column's ranks determine another's, their latent correlation would run to 1. The
+# copula's scatter has this share of noise, which keeps every precision finite.
+NUGGET = 1e-4
+
 
 def plain_label(label: object) -> Hashable:
     """Give a label in a type that a saved result can hold."""

@@ -10,7 +10,7 @@ from pymc_ggm.data import dependence, quality
 from pymc_ggm.data.adjustment import damped, rough_fit
 from pymc_ggm.data.arguments import choice, count
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance
-from pymc_ggm.data.design import FAMILIES, Design
+from pymc_ggm.data.design import FAMILIES, NUGGET, Design
 from pymc_ggm.data.frames import MAX_NODES, as_frame, coded_values, refuse_infinity
 from pymc_ggm.data.levels import Levels
 from pymc_ggm.data.matrices import refuse_matrix
@@ -193,6 +193,8 @@ def _adjusted(table: Table, design: Design) -> Table:
     seen = np.count_nonzero(~np.isnan(left), axis=0) / design.is_innovation.sum()
     left = np.nan_to_num(left) / np.sqrt(seen)
     scatter = left.T @ left
+    if design.family == "copula":
+        scatter[np.diag_indices_from(scatter)] *= 1 + NUGGET
     spread = np.sqrt(scatter.diagonal() / (design.n_free - 1)) ** table.standardized
     return replace(
         table,

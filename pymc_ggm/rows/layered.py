@@ -6,7 +6,7 @@ less their past; times a weight. What is left is Gaussian with the graph's preci
 
 import numpy as np
 
-from pymc_ggm.data.design import Design
+from pymc_ggm.data.design import NUGGET, Design
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.cells import redraw_missing, redraw_ranked, segment_thresholds
@@ -16,10 +16,6 @@ from pymc_ggm.rows.protocol import Arrays
 from pymc_ggm.rows.ranks import Ranks, first_latent, sort_columns
 from pymc_ggm.rows.tails import FIRST_DEGREES, draw_degrees, draw_weights
 from pymc_ggm.rows.windows import Windows
-
-# Where one column's ranks determine another's, their latent correlation would run to 1. The
-# copula's scatter has this share of noise, which keeps every precision finite.
-NUGGET = 1e-4
 
 
 class LayeredRows:

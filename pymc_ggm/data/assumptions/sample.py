@@ -54,7 +54,7 @@ class Sample:
         if design is None:
             everywhere, residuals = table.rows, table.rows[rows]
         else:
-            deviations, everywhere, _ = rough_fit(table.rows, design)
+            deviations, everywhere = rough_fit(table.rows, design)
             residuals = _without_cross_lags(everywhere[rows], deviations, design, rows)
         places = np.arange(len(kept))
         starts = np.maximum.accumulate(np.where(np.diff(kept, prepend=-2) > 1, places, 0))
