@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
+MARKS ?= not slow
+JOBS ?= auto
 BIN := $(VENV)/bin
 STAMP := $(VENV)/installed-$(EXTRAS)
 
@@ -12,7 +14,7 @@ demo: ready
 	$(BIN)/python docs/demo.py
 
 test: ready
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(JOBS) -m '$(MARKS)' $(PYTEST_ARGS)
 
 lint:
 	$(MAKE) ready EXTRAS=test,lint,docs

@@ -1,9 +1,4 @@
-"""What `make demo` runs: fit the fowl bones, and print tau, r and the edges.
-
-Given a file name, it also saves the graph's picture there, as for the README.
-"""
-
-import sys
+"""What `make demo` runs: fit the fowl bones, and print tau, r and the edges."""
 
 import pymc_ggm as ggm
 
@@ -12,5 +7,3 @@ used = result.constant_data
 print(f"tau = {float(used['tau']):.3f}, r = {float(used['r']):.3f}\n")
 columns = ["node", "node_bis", "probability", "mcse", "verdict", "partial_correlation"]
 print(ggm.edge_summary(result)[columns].to_string(index=False, float_format="{:.3f}".format))
-if len(sys.argv) > 1:
-    ggm.plot_graph(result).figure.savefig(sys.argv[1], dpi=80)
