@@ -98,33 +98,6 @@ def on_clean(n: int, seeds: int) -> Row:
     return {"rows": f"{n:,} x 2 to {CLEAN[n][-1]}, Gaussian", "tables": seeds, "warned": warned}
 
 
-def checks_of_cycles(bench: Bench, seeds: int = 10) -> list[Row]:
-    """Filled cycles show only in a fit. Where no cycle is open, a warning is a false alarm."""
-    cases = [("grid", 1000, 20), *(("path", n, 20) for n in (20, 200, 100_000)), ("path", 20, 40)]
-    cases += [("no edges", 50, 10), ("one factor", 200, 6)]
-    return [job.result() for job in [bench.submit(on_graph, *case, seeds) for case in cases]]
-
-
-def on_graph(shape: str, n: int, p: int, seeds: int) -> Row:
-    def lattice(size: int) -> np.ndarray:
-        return np.eye(size, k=1) + np.eye(size, k=-1)
-
-    precision = np.eye(p)
-    if shape == "grid":
-        precision += 0.24 * (
-            np.kron(lattice(p // 4), np.eye(4)) + np.kron(np.eye(p // 4), lattice(4))
-        )
-    precision += {"path": 0.45 * lattice(p), "one factor": -1 / (p + 1)}.get(shape, 0)
-    warned = 0
-    for seed in range(seeds):
-        rows = np.random.default_rng(seed).normal(size=(n, p))
-        rows = rows @ np.linalg.cholesky(np.linalg.inv(precision)).T
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            ggm.fit(rows, max_effort=1, draws=250, cores=1, random_seed=seed, progressbar=False)
-        warned += any("graphs='all'" in str(each.message) for each in caught)
-    return {"rows": f"{n:,} x {p}, {shape}", "fits": seeds, "warned of filled cycles": warned}
-
-
 def cost_of_checks(bench: Bench) -> list[Row]:
     jobs = [bench.submit(cost, n, p) for n, p in [(1000, 20), (1_000_000, 20), (2000, 1000)]]
     return [job.result() for job in jobs]
