@@ -17,7 +17,7 @@ from pymc_ggm.samplers.trace import Arrays, Trace, joined
 # The graph gets at least this multiple of the rows' effort in a turn, since a new scatter empties
 # whatever its sampler has cached.
 _GRAPH_SHARE = 2
-_FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS = 5, 60
+_FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS = 20, 60
 # Dear rows do not move at every draw: they wait one for each multiple of this effort, up to a few.
 _EFFORT_A_DRAW, _FEW_DRAWS = 1e-3, 4
 # They wait longer if a warm-up's budget, a third of the run's, would not pay for this many draws.
