@@ -40,7 +40,7 @@ def gaps(bench: Bench) -> list[Row]:
             bench.submit(timed_fit, rows, random_seed=s, **options) for s in SEEDS
         ]
 
-    for name in reversed(PROBLEMS):
+    for name in reversed(USUAL):
         fit(name, "fit")
     for name in USUAL:
         seconds = median([job.result() for job in pending[name, "fit"]], "seconds")

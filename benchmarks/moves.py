@@ -55,9 +55,9 @@ def _heights(rows: np.ndarray, tau: float, r: float, dropped: list[str]) -> np.n
     for _ in range(N_CLIMBS):
         chain = engine.random_start()
         for beta in np.geomspace(DEFAULT_HOTTEST, 1, CLIMB_STAGES):
-            chain.betas[0] = beta
+            chain = engine.ladder(chain.graphs, [beta])
             engine.walk_for(chain, CLIMB_EFFORT / CLIMB_STAGES)
-            engine.adapt_proposals()
+            engine.adapt_proposals(chain.graphs[0])
         heights.append(engine.walk(chain, 1000, 100).stats["log_posterior"].mean())
     return np.array(heights)
 

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measure import Bench, Row, f1, timed_fit
 from benchmarks.problems import sparse_data
 
-SIZES = [(1000, 500), (100, 500), (100, 10_000), (100, 100_000), (10, 500)]
+SIZES = [(100, 500), (100, 10_000), (100, 100_000), (10, 500)]
 _FOWL_FIT = "import pymc_ggm as ggm; ggm.fit(ggm.datasets.fowl_bones(), random_seed=1)"
 
 

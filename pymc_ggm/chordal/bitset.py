@@ -7,6 +7,7 @@ number of words is part of a graph's dtype, and numba compiles the kernels once 
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,17 @@ Graph = np.ndarray
 
 
 def row_words(n_nodes: int) -> int:
-    """Give the words in a row: a power of two, so that few widths are ever compiled."""
-    return 1 << ((n_nodes - 1) // 64).bit_length()
+    """Give the words in a row: 2, 16, 64, 256 and so on, since each width is compiled anew."""
+    words = 2 if n_nodes <= 128 else 16
+    while 64 * words < n_nodes:
+        words *= 4
+    return words
+
+
+@cache
+def _row_type(words: int) -> np.dtype:
+    # numba knows a record type by its address, and works a new one out slowly at every call.
+    return np.dtype([("words", np.uint64, (words,))])
 
 
 def pack(adjacency: np.ndarray) -> Graph:
@@ -37,7 +47,7 @@ def pack(adjacency: np.ndarray) -> Graph:
     words = row_words(n_nodes)
     octets = np.zeros((*adjacency.shape[:-1], 8 * words), np.uint8)
     octets[..., : (n_nodes + 7) // 8] = np.packbits(adjacency != 0, axis=-1, bitorder="little")
-    return octets.view([("words", np.uint64, (words,))]).reshape(adjacency.shape[:-1])
+    return octets.view(_row_type(words)).reshape(adjacency.shape[:-1])
 
 
 def unpack(graph: Graph) -> np.ndarray:

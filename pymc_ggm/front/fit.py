@@ -128,11 +128,12 @@ def fit(
     schedule, normalize
         As in `saem`.
     target_error : float, optional
-        The largest Monte Carlo error to accept. The default, ``0.7 / sqrt(draws * chains)``, is
-        0.011 for the default draws.
+        The largest Monte Carlo error to accept. By default a run aims at
+        ``0.7 / sqrt(draws * chains)``, which is 0.011, and a slow one accepts up to twice that once
+        two runs would typically agree within 0.035 on every edge.
     max_effort : float, optional
         A cap on the work of all chains and SAEM together, in nominal CPU seconds. By default it
-        is about 2 minutes, or 9 while the error exceeds 0.025.
+        is 90, or 300 while the error exceeds 0.025.
     moves, tune : int, optional
         Fix the proposals for each draw, and the draws to discard first (as many as ``draws`` by
         default), so that the run does not size itself.

@@ -4,11 +4,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from pymc_ggm.samplers.batches import MOST_BATCHES
 
 _EDGES_AT_ONCE = 1024
+_SIGN_PATTERNS = 101
 # What averaging in single floats may take from a probability of 1.
 _ROUNDING = 1e-6
 # Batch means that stay this close are not worth a look at their autocorrelation.
@@ -54,6 +55,36 @@ def errors_of_means(means: np.ndarray) -> np.ndarray:
         part = varying[first : first + _EDGES_AT_ONCE]
         errors[part] = standard_error(means[:, :, part].astype(float))
     return errors
+
+
+def seed_gap(mcse: np.ndarray) -> float:
+    """Bound the largest difference between two runs' edge probabilities, 19 times in 20.
+
+    Each difference is taken as normal with variance ``2 mcse**2``, and their tails are summed.
+    """
+    errors, repeats = np.unique(mcse[mcse > 0].round(4), return_counts=True)
+    gaps = np.linspace(0, 1, 201)
+    spread = np.sqrt(2) * np.maximum(errors, 1e-4)
+    exceeded = 2 * ndtr(-gaps[:, None] / spread) @ repeats
+    return float(gaps[exceeded <= 0.05].min(initial=1.0))
+
+
+def typical_gap(means: np.ndarray, errors: np.ndarray) -> float:
+    """Give the median of the largest difference between two runs like this (chain, batch, edge).
+
+    Quarters of chains get random signs, so edges that change together count once. Each edge's scale
+    lies midway between the quarters' own and its ``errors``, which also see slower changes.
+    """
+    worst = np.argsort(-errors)[:_EDGES_AT_ONCE]
+    worst = worst[errors[worst] > 0]
+    parts = np.array_split(means[:, :, worst], min(4, means.shape[1]), axis=1)
+    quarters = np.concatenate([part.mean(axis=1, dtype=float) for part in parts])
+    centred = quarters - quarters.mean(axis=0)
+    spread = np.sqrt((centred**2).sum(axis=0)) + 1e-12
+    plain = spread / np.sqrt(len(centred) * max(len(centred) - 1, 1))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, len(centred)))
+    differences = signs @ (centred / spread * np.sqrt(plain * errors[worst]))
+    return float(np.sqrt(2) * np.median(np.abs(differences).max(axis=1, initial=0.0)))
 
 
 def batch_totals(

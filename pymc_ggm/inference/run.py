@@ -7,12 +7,21 @@ draws on any number of cores.
 import math
 from collections.abc import Sequence
 from itertools import repeat
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from pymc_ggm.inference.chain import Chain, save_chains
-from pymc_ggm.inference.goal import NOISE_MARGIN, TOLERABLE_ERROR, USUAL_EFFORT, Goal
-from pymc_ggm.inference.mixing import edge_errors, errors_of_means
+from pymc_ggm.inference.goal import (
+    ACCEPTED_ERROR,
+    ACCEPTED_GAP,
+    NOISE_MARGIN,
+    QUICK_EFFORT,
+    TOLERABLE_ERROR,
+    USUAL_EFFORT,
+    Goal,
+)
+from pymc_ggm.inference.mixing import edge_errors, errors_of_means, typical_gap
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.samplers.trace import Trace, joined, stacked_batches, stacked_edge_lists
 
@@ -20,19 +29,29 @@ from pymc_ggm.samplers.trace import Trace, joined, stacked_batches, stacked_edge
 _IDLE_ROUND_TRIPS = 16
 # Enough for the batches from which a pilot's errors come.
 _PILOT_DRAWS = 200
+# A chain's first pilot makes 20,000 moves, and 10 more for each pair.
+_MOVE_EFFORT = 6e-8
+_FIRST_PILOT_EFFORT, _FIRST_PILOT_EFFORT_A_PAIR = 20_000 * _MOVE_EFFORT, 10 * _MOVE_EFFORT
+_EFFORT_AN_ERROR = 1e-7
+# Four chains that each keep to a side of an edge have 0.25.
+_STUCK_ERROR = 0.1
 # The warm-up mostly ends by itself; this share of the budget bounds it.
 _WARM_UP_SHARE = 1 / 3
 _TUNING_SHARE = 0.1
 # Chains that will not mix in the time allowed are still finding better modes, so they tune longer.
 _SLOW_TUNING_SHARE = 0.3
+# Chains that disagree sooner than this may only be leaving their starts.
+_SHARE_BEFORE_HEATING = 0.01
 # Restored chains need only learn their proposals again: one tuning draw for so many old ones.
 _OLD_DRAWS_A_TUNING_DRAW = 20
-# A pilot's error is overstated while its chain still tunes, so the run starts at half its forecast.
-_FORECAST_SHARE = 0.5
+# A pilot's forecast is high while its chain still tunes, so the run starts well short of it.
+_FORECAST_SHARE = 0.25
 # Hotter ladders discard the draws so far, so several times their effort must be left.
 _EFFORTS_LEFT_TO_HEAT = 3
 # Thinning the draws for less new work than this share gains nothing.
 _LEAST_EXTENSION = 0.05
+# Each look at the errors is a chance to stop by luck, so looks are this share of the run apart.
+_SHORTEST_EXTENSION = 0.3
 # Short enough for a progress bar and for Ctrl-C, and long beside the copy of a chain.
 _TASK_EFFORT = 1.5
 _HASTY_DRAWS, _HASTY_EFFORT = 20, 0.01
@@ -40,6 +59,28 @@ _HASTY_DRAWS, _HASTY_EFFORT = 20, 0.01
 _MOST_LATENT_VALUES = 25_000_000
 # Among many noisy errors the top 1% of the large ones may exceed the goal, by a quarter at most.
 _RIVAL_SHARE, _RIVAL_QUANTILE, _MOST_EXCESS = 1 / 3, 0.99, 1.25
+
+
+class Progress(NamedTuple):
+    """What some draws cost, their largest error, and the effort that the goal would have needed.
+
+    ``slow_variance`` is the part of the squared error that more moves would remove.
+    """
+
+    effort: float
+    error: float
+    slow_variance: float
+    needed: float
+    round_trips: float
+    errors: np.ndarray
+
+
+@runtime_checkable
+class Focusing(Protocol):
+    """A sampler that keeps `Batches`, and can turn its moves to where the chains disagree."""
+
+    def focus(self, errors: np.ndarray) -> None:
+        """Take in the errors of all chains together, by pair. For tuning only."""
 
 
 # Tasks call through the instance, which may be a chain on several groups.
@@ -146,45 +187,62 @@ class Run:
         goal, n_chains = self.goal, self.goal.chains
         n_pairs = self.chains[0].n_pairs
         left = max(goal.cap() - self.spent, 0.0)
-        stage = min((2e4 + 30 * n_pairs) * 1e-7 * n_chains, left * _TUNING_SHARE / 2)
-        start = self.spent
+        stage = _FIRST_PILOT_EFFORT + _FIRST_PILOT_EFFORT_A_PAIR * n_pairs
+        stage, start = min(stage * n_chains, left * _TUNING_SHARE / 2), self.spent
         while True:
             before, self.effort_per_draw = self.spent, stage / n_chains / _PILOT_DRAWS
             self.pilot = self._discard(_PILOT_DRAWS, self._moves())
-            error = largest_error(self.pilot)
-            variance_at_one_second = error**2 * (self.spent - before)
-            wanted = variance_at_one_second / goal.spare_variance
-            left = goal.cap(math.sqrt(variance_at_one_second / USUAL_EFFORT)) - self.spent
-            planned = min(_FORECAST_SHARE * wanted, left)
+            progress = self._progress(self.pilot, self.spent - before)
+            for chain in self.chains:
+                if isinstance(chain.sampler, Focusing) and self.pilot[0].batches is not None:
+                    chain.sampler.focus(progress.errors)
+            variance_at_one_second = progress.error**2 * progress.effort
+            left = self._left(progress, math.sqrt(variance_at_one_second / USUAL_EFFORT))
+            planned = min(_FORECAST_SHARE * progress.needed, left)
             is_slow = variance_at_one_second > max(TOLERABLE_ERROR, goal.error) ** 2 * left
             enough = (_SLOW_TUNING_SHARE if is_slow else _TUNING_SHARE) * planned
             tuned = self.spent - start
             self._workers.report("Tuning", tuned / max(enough, 1e-9))
-            if tuned >= _TUNING_SHARE * planned / 3 and self._heats(self.pilot):
+            if tuned >= _SHARE_BEFORE_HEATING * planned and self._heats(progress):
                 start, stage = self.spent, stage / 4
             elif tuned >= enough:
                 break
             stage = min(2 * stage, max(stage / 2, 1.2 * enough - (self.spent - start)))
         # However well one pilot mixes, a draw is worth a sweep or two over a small graph's pairs.
-        least = min(500 + n_pairs, 2000) * 1e-7
+        least = min(500 + n_pairs, 2000) * _MOVE_EFFORT
         per_draw = 1 / (goal.draws * n_chains)
-        self.effort_per_draw = min(max(planned * per_draw, least), max(left * per_draw, 1e-7))
+        most = max(left * per_draw, _MOVE_EFFORT)
+        self.effort_per_draw = min(max(planned * per_draw, least), most)
 
-    def _heats(self, traces: list[Trace]) -> bool:
-        """Make the ladders hotter if these draws mix slowly for want of heat."""
-        goal, sampler = self.goal, self.chains[0].sampler
+    def _progress(self, traces: list[Trace], effort: float) -> Progress:
+        goal, batches = self.goal, stacked_batches(traces)
+        errors = _errors(traces, batches)
+        self._spent_before += _EFFORT_AN_ERROR * len(errors) * len(traces)
+        error = _largest(errors)
         n_draws = len(traces) * len(traces[0])
-        effort, left = self.effort_per_draw * n_draws, goal.cap() - self.spent
-        if left < _EFFORTS_LEFT_TO_HEAT * effort:
-            return False
-        slow_variance = largest_error(traces) ** 2
-        if not goal.averages_moves:
-            slow_variance -= NOISE_MARGIN**2 / (4 * n_draws)
-        if slow_variance * effort / goal.spare_variance < left / 2:
+        noise = 0.0 if goal.averages_moves else NOISE_MARGIN**2 / (4 * n_draws)
+        slow_variance = max(error**2 - noise, 0.0)
+        needed = effort * slow_variance / goal.spare_variance
+        if goal.target_error is None and batches is not None:
+            excess = max(typical_gap(batches, errors) / ACCEPTED_GAP, error / ACCEPTED_ERROR)
+            needed = min(needed, max(effort * (excess / goal.error) ** 2, QUICK_EFFORT))
+        round_trips = sum(np.sum(trace.stats.get("round_trips", 0)) for trace in traces)
+        return Progress(effort, error, slow_variance, needed, round_trips, errors)
+
+    def _left(self, progress: Progress, error: float) -> float:
+        """Give the effort still allowed to a run whose error at the usual effort would be this."""
+        # Chains that stay apart and have no heat to join them gain nothing from a longer run.
+        is_stuck = len(self.chains[0].sampler.betas) == 1 and progress.error > _STUCK_ERROR
+        return self.goal.cap(0.0 if is_stuck else error) - self.spent
+
+    def _heats(self, progress: Progress) -> bool:
+        """Make the ladders hotter if these draws mix slowly for want of heat."""
+        sampler, left = self.chains[0].sampler, self.goal.cap() - self.spent
+        if left < _EFFORTS_LEFT_TO_HEAT * progress.effort or progress.needed < left / 2:
             return False
         # Where the hottest rung mixes, every few round trips bring an independent graph.
-        round_trips = sum(np.sum(trace.stats.get("round_trips", 0)) for trace in traces)
-        if len(sampler.betas) > 1 and round_trips * 4 * slow_variance < _IDLE_ROUND_TRIPS:
+        trips_a_graph = progress.round_trips * 4 * progress.slow_variance
+        if len(sampler.betas) > 1 and trips_a_graph < _IDLE_ROUND_TRIPS:
             return False
         betas = sampler.hotter_betas(left)
         if betas is None:
@@ -217,14 +275,18 @@ class Run:
     def _run_on(self) -> None:
         """Lengthen the run until the goal is met, thinning it to keep the number of draws."""
         goal = self.goal
-        while (error := largest_error(self.traces)) > goal.error:
-            if self._heats(self.traces):
+        while True:
+            so_far = self.effort_per_draw * goal.draws * goal.chains
+            progress = self._progress(self.traces, so_far)
+            if progress.error <= goal.error or (goal.averages_moves and progress.needed <= so_far):
+                return
+            if self._heats(progress):
                 self.pilot, self.traces = self.traces, []
                 self._tune()
                 self._append(goal.draws)
                 continue
-            so_far = self.effort_per_draw * goal.draws * goal.chains
-            more = min(so_far, goal.cap(error) - self.spent)
+            wanted = np.clip(progress.needed - so_far, _SHORTEST_EXTENSION * so_far, so_far)
+            more = min(float(wanted), self._left(progress, progress.error))
             if more <= _LEAST_EXTENSION * so_far:
                 return
             n_kept = int(goal.draws * so_far / (so_far + more))
@@ -234,14 +296,20 @@ class Run:
             self._append(goal.draws - n_kept)
 
 
-def largest_error(traces: list[Trace]) -> float:
-    """Give the largest Monte Carlo error of an edge, allowing for the noise in many estimates."""
-    if (batches := stacked_batches(traces)) is None:
-        errors = edge_errors(stacked_edge_lists(traces)).mcse
-    else:
-        errors = errors_of_means(batches)
+def _errors(traces: list[Trace], batches: np.ndarray | None) -> np.ndarray:
+    if batches is None:
+        return edge_errors(stacked_edge_lists(traces)).mcse
+    return errors_of_means(batches)
+
+
+def _largest(errors: np.ndarray) -> float:
     largest = errors.max(initial=0.0)
     if largest == 0:
         return 0.0
     rivals = errors[errors > largest * _RIVAL_SHARE]
     return float(max(np.quantile(rivals, _RIVAL_QUANTILE, method="higher"), largest / _MOST_EXCESS))
+
+
+def largest_error(traces: list[Trace]) -> float:
+    """Give the largest Monte Carlo error of an edge, allowing for the noise in many estimates."""
+    return _largest(_errors(traces, stacked_batches(traces)))

@@ -40,7 +40,7 @@ def _of_model(result: Result, graphs: GraphDraws) -> Posterior | None:
     name = graphs.var_name
     try:
         record = read_record(result, name)
-        if getattr(record, "has_further_terms", False):
+        if record.has_further_terms:
             return None
         data_sets = [read_record(result, name, each) for each in observed_variables(result, name)]
         return Posterior(record.graph_prior(0, -1), [each.evidence(0, -1) for each in data_sets])

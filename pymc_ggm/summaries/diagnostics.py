@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from pymc_ggm.chordal.edge_lists import count_edges
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import EdgeErrors, visited_codes
+from pymc_ggm.inference.mixing import EdgeErrors, seed_gap, visited_codes
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw, is_fit
@@ -87,18 +86,6 @@ def diagnose(result: Result, *, var_name: str | None = None, warn: bool = True) 
     table = pd.concat([overall, _edge_rows(graphs, errors)]).rename_axis("quantity")
     table.attrs = {"converged": not problems, "problems": problems, "seed_gap": gap}
     return table
-
-
-def seed_gap(mcse: np.ndarray) -> float:
-    """Bound the largest difference between two runs' edge probabilities, 19 times in 20.
-
-    Each difference is taken as normal with variance ``2 mcse**2``, and their tails are summed.
-    """
-    errors, repeats = np.unique(mcse[mcse > 0].round(4), return_counts=True)
-    gaps = np.linspace(0, 1, 201)
-    spread = np.sqrt(2) * np.maximum(errors, 1e-4)
-    exceeded = 2 * ndtr(-gaps[:, None] / spread) @ repeats
-    return float(gaps[exceeded <= 0.05].min(initial=1.0))
 
 
 def _read_traces(result: Result, graphs: GraphDraws) -> Traces:

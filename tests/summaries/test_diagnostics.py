@@ -9,8 +9,7 @@ from enumerated import sample
 from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
-from pymc_ggm.inference.mixing import edge_errors
-from pymc_ggm.summaries.diagnostics import seed_gap
+from pymc_ggm.inference.mixing import edge_errors, seed_gap
 
 
 def switching(shape, rate, seed):

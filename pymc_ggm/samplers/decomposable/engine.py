@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ggm.chordal.bitset import Graph, list_edges, pack
+from pymc_ggm.chordal.bitset import Graph, list_edges, pack, unpack
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.compiled.random import new_stream
 from pymc_ggm.gaussian.score import Evidence
@@ -23,6 +23,11 @@ from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Plan, V
 
 METHODS = ("auto", "add_delete", "data_driven", "alternate")
 
+# Python's part of a call of the kernel.
+_CALL_EFFORT = 3e-5
+# Heat crosses most of the valleys that the compound moves jump, and flips cost least.
+_WHEN_TEMPERED = 1 + 2 * shares_of("flip")
+
 
 class Draws(NamedTuple):
     """Graphs as rows of bits, with their `DRAW_STATS`.
@@ -34,6 +39,9 @@ class Draws(NamedTuple):
     stats: np.ndarray
     means: np.ndarray
 
+    def edge_counts(self) -> np.ndarray:
+        return np.bitwise_count(self.graphs["words"]).sum(axis=(1, 2)) / 2
+
     def edge_lists(self) -> np.ndarray:
         """Give the codes ``i * p + j`` by draw, padded with -1."""
         most = list_edges(self.graphs, np.empty((len(self.graphs), 0), np.int32))
@@ -43,7 +51,10 @@ class Draws(NamedTuple):
 
 
 class Engine:
-    """One chain's targets, proposals and random stream, which can drive any ladder of graphs."""
+    """One chain's targets, proposals and random stream, which can drive any ladder of graphs.
+
+    A replica at beta pays ``price * (1 - beta)`` for each edge.
+    """
 
     def __init__(
         self, prior: GraphPrior, evidence: Sequence[Evidence], method: str, rng: np.random.Generator
@@ -100,7 +111,7 @@ class Engine:
         if self.method in ("data_driven", "alternate"):
             weights.append(data_driven_weights(evidence, self.n_nodes))
         self.weights = np.array(weights).reshape(len(weights), 2, self.n_nodes, self.n_nodes)
-        self.charge(1e-4 + 2e-8 * self.n_nodes**2)
+        self.charge(1.5e-4 + 1.5e-8 * self.n_nodes**2)
 
     def freeze(self, average: bool) -> bool:
         """Set the hot replicas' target, and say whether that changed it."""
@@ -150,6 +161,25 @@ class Engine:
             tally["n_edges"] = np.bitwise_count(graph["words"]).sum() // 2
             tally["lacking"] = np.bitwise_count(required & ~graph["words"]).sum() // 2
 
+    def arguments(self, ladder: Ladder, kind: int | None = None) -> tuple:
+        """Give the arguments of `run_ladder` that come before the plan."""
+        own = paper = None
+        if self.method == "auto":
+            pairs, shares = self.pairs, self.shares
+            ends = np.cumsum(shares * _WHEN_TEMPERED if len(ladder.betas) > 1 else shares)
+            own = Proposals(
+                ends / ends[-1],
+                pairs.tables,
+                pairs.weights,
+                self.jumps,
+                pairs.accepted,
+                self.record,
+            )
+        else:
+            weights = self.weights if kind is None else self.weights[kind : kind + 1]
+            paper = PaperProposals(weights, self._turn)
+        return ladder, self.live, self.frozen, self.space, own, paper
+
     def run(
         self,
         ladder: Ladder,
@@ -164,17 +194,8 @@ class Engine:
         visits = Visits(
             np.zeros(math.comb(n_counted, 2), np.int32), np.zeros(n_counted, graphs.dtype)
         )
-        own = paper = None
-        if self.method == "auto":
-            pairs, shares = self.pairs, np.cumsum(self.shares)
-            own = Proposals(
-                shares, pairs.tables, pairs.weights, self.jumps, pairs.accepted, self.record
-            )
-        else:
-            weights = self.weights if kind is None else self.weights[kind : kind + 1]
-            paper = PaperProposals(weights, self._turn)
-        targets = self.live, self.frozen
-        run_ladder(ladder, *targets, self.space, own, paper, plan, graphs, stats, visits)
+        run_ladder(*self.arguments(ladder, kind), plan, graphs, stats, visits)
+        self.charge(_CALL_EFFORT)
         self.n_moves += n_draws * plan.rounds * plan.moves * (plan.stop - plan.first)
         means = np.divide(visits.totals, n_draws * plan.rounds, dtype=np.float32)
         return Draws(graphs, stats, means)
@@ -192,16 +213,16 @@ class Engine:
         while True:
             before = self.effort
             self.walk(ladder, n_moves)
-            each = (self.effort - before) / n_moves
+            each = (self.effort - before - _CALL_EFFORT) / n_moves
             if self.effort >= end - max(RUN_LENGTH * each, effort / 10):
                 return each
             n_moves = min(8 * n_moves, int((end - self.effort) / each))
 
-    def adapt_proposals(self) -> None:
+    def adapt_proposals(self, graph: Graph) -> None:
         if self.record["tries"].any():
-            self.pairs.learn(self.record["tries"][ON_PAIR])
+            self.pairs.learn(self.record["tries"][ON_PAIR], unpack(graph))
             self.record = np.zeros_like(self.record)
-            self.charge(3e-4 + 1e-8 * self.n_nodes**2)
+            self.charge(1.2e-3 + 1e-5 * self.n_nodes + 1.5e-8 * self.n_nodes**2)
 
     def random_start(self) -> Ladder:
         """Give one rung with an allowed sparse graph, made by flips that ignore the score."""

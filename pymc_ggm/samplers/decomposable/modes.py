@@ -17,13 +17,16 @@ _DRAWS = 128
 # Log weights are rough: modes that are closer than this may be of like weight.
 ALIKE = 8.0
 # A jump is kept between modes this close, since tau, r or the data may yet move.
-_WITHIN_REACH = 40.0
+WITHIN_REACH = 40.0
 # Chances that differ by this much mark two modes; a jump redraws all that differ at all.
 _SHARP, _SLIGHT = 0.6, 0.03
 # A jump may propose any graph, since its chances come from a short run.
 _LEAST_CHANCE = 0.005
 # Candidates come best first, so a few that fail end a pass. A pass that gains leads to another.
 _MOST_FAILURES, _MOST_TRIES, _MOST_PASSES = 3, 40, 4
+# A large graph that has not settled gains a little from many sets. Once a search has cost this many
+# screenings and short runs, only such gains as these keep it going.
+_MOST_SCREENS, _MOST_RUNS, _WORTH_OVERTIME = 1, 12, 100.0
 
 
 class Mode(NamedTuple):
@@ -71,24 +74,27 @@ class CliqueSearch:
         self._screen_effort = 1e-3 + 1e-4 * engine.n_nodes + 3e-7 * engine.n_nodes**2
         self.rivals: list[Rival] = []
         engine.charge(2 * self._screen_effort)
+        self._end = engine.effort + _MOST_SCREENS * self._screen_effort + _MOST_RUNS * effort
 
     def climb(self, mode: Mode, favours_cliques: bool) -> Mode:
         """Give the heaviest mode found. Between two of like weight, take the favoured kind."""
         for _ in range(_MOST_PASSES):
-            start, failures = mode, 0
+            start, failures, n_tried = mode, 0, 1
             for members in self._candidates(mode.graph)[:_MOST_TRIES]:
                 if (planted := self._planted(mode.graph, members)) is None:
                     continue
+                n_tried += 1
                 rival = Rival(members, mode, explore(self._engine, planted, self._effort))
                 if _is_distinct(rival):
                     self.rivals.append(rival)
                     if rival.log_odds > (-ALIKE if favours_cliques else ALIKE):
                         mode = rival.within
-                        if rival.log_odds > ALIKE:
+                        if rival.log_odds > (ALIKE if self._has_time() else _WORTH_OVERTIME):
                             continue
                 if (failures := failures + 1) == _MOST_FAILURES:
                     break
-            if mode.log_weight < start.log_weight + _WITHIN_REACH:
+            gain = mode.log_weight - start.log_weight
+            if gain < (WITHIN_REACH if self._has_time() else _WORTH_OVERTIME * n_tried):
                 break
         return mode
 
@@ -100,10 +106,18 @@ class CliqueSearch:
         def value(graph: Graph) -> float:
             return self._engine.score(graph) + price * unpack(graph).sum() / 2
 
+        failures = 0
         for members in self._candidates(graph, free_edges=True)[:_MOST_TRIES]:
             if (planted := self._planted(graph, members)) is not None:
-                graph = max(graph, planted, key=value)
+                gain = value(planted) - value(graph)
+                graph = planted if gain > 0 else graph
+                failures += gain < (0 if self._has_time() else _WORTH_OVERTIME)
+                if failures == _MOST_FAILURES:
+                    break
         return graph
+
+    def _has_time(self) -> bool:
+        return self._engine.effort < self._end
 
     def _candidates(self, graph: Graph, free_edges: bool = False) -> list[np.ndarray]:
         self._engine.charge(self._screen_effort)
@@ -130,7 +144,7 @@ def jumps_between(rivals: Sequence[Rival], required: np.ndarray) -> np.ndarray:
     """Give a row of `JUMP_PAIR` for each pair of modes that may both matter."""
     rows = []
     for rival in rivals:
-        if abs(rival.log_odds) < _WITHIN_REACH:
+        if abs(rival.log_odds) < WITHIN_REACH:
             here, there = squareform(rival.without.chances), squareform(rival.within.chances)
             is_member = np.isin(np.arange(len(here)), rival.members).astype(int)
             least_gap = np.array([np.inf, _SHARP, _SLIGHT])[is_member[:, None] + is_member]

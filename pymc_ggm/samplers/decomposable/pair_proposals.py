@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial.distance import squareform
 
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.moves.table import ON_PAIR
@@ -14,8 +16,10 @@ from pymc_ggm.samplers.decomposable.sweep import ANY_PAIR
 _LIKELY_PARTNERS, _LIKELY_RATE = 6, 0.25
 # Enough for a node's useful pairs, and few enough to stay in the processor's cache.
 _SLOTS_A_NODE, _FEWEST_SLOTS = 48, 2048
-_UNIFORM_SHARE = 0.25
-_POWER = 0.5
+# The rest is spread over all pairs, since any may be the way to another mode.
+_ACCEPTED_SHARE, _NEAR_SHARE = 0.72, 0.15
+# Steeper than the variance, so that the few slowest nodes outweigh the many others.
+_FOCUS_POWER = 3
 
 
 def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
@@ -34,9 +38,10 @@ def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
 class PairProposals:
     """The pairs to propose, one table a move, and the record from which they are learnt.
 
-    Some slots stand for any pair, so the chain can always reach every graph. The others go by the
-    square root of a pair's acceptance rate, which keeps rare moves in play. Correlated pairs start
-    ahead. ``weights`` is each pair's chance to be drawn.
+    Most slots go by the square root of a pair's acceptance rate, which keeps rare moves in play;
+    correlated pairs start ahead. Some go to pairs within two steps in the graph, since few others
+    can be flipped. Both kinds lean toward the nodes whose edges mix slowest. The rest stand for any
+    pair, so the chain can always reach every graph. ``weights`` is each pair's chance to be drawn.
     """
 
     def __init__(self, n_nodes: int, evidence: Sequence[Evidence]) -> None:
@@ -45,8 +50,8 @@ class PairProposals:
         self._size = max(_SLOTS_A_NODE * n_nodes, _FEWEST_SLOTS)
         self._exposure: np.ndarray = np.ones((ON_PAIR.sum(), len(first)), np.float32)
         self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) * _LIKELY_RATE
-        self.weights: np.ndarray = np.zeros_like(self._exposure)
-        self.learn(np.zeros(len(self._exposure)))
+        self._near, self._slowness = np.zeros(0, int), np.ones(n_nodes)
+        self._fill()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PairProposals":
         # The other arrays are replaced, never changed.
@@ -54,18 +59,41 @@ class PairProposals:
         twin.accepted = self.accepted.copy()
         return twin
 
-    def learn(self, n_tries: np.ndarray) -> None:
-        """Take in each move's tries since the last call. Older ones fade by half."""
+    def learn(self, n_tries: np.ndarray, adjacency: np.ndarray) -> None:
+        """Take in the graph, and each move's tries since the last call. Older ones fade by half."""
         exposure = self._exposure + self.weights * n_tries.astype(np.float32)[:, None]
-        self.tables = np.full((len(exposure), self._size), ANY_PAIR, np.int32)
-        self.weights = np.empty_like(exposure)
+        self._exposure, self.accepted = exposure / 2, self.accepted / 2
+        links = csr_array(adjacency, dtype=np.int32)
+        first, second = (links @ links + links).nonzero()
+        first, second = first[first < second].astype(int), second[first < second]
+        self._near = first * (2 * len(adjacency) - first - 3) // 2 + second - 1
+        self._fill()
+
+    def focus(self, errors: np.ndarray) -> None:
+        """Take in the pairs' Monte Carlo errors."""
+        by_node = squareform(errors).max(axis=0) ** _FOCUS_POWER
+        if by_node.any():
+            self._slowness = (self._slowness + by_node / by_node.mean()) / 2
+            self._fill()
+
+    def _fill(self) -> None:
+        self.tables = np.full((len(self.accepted), self._size), ANY_PAIR, np.int32)
+        self.weights = np.empty_like(self._exposure)
         for row, (table, weights) in enumerate(zip(self.tables, self.weights, strict=True)):
             useful = np.flatnonzero(self.accepted[row] > 0)
-            worth = (self.accepted[row, useful] / exposure[row, useful]) ** _POWER
-            ends = np.cumsum(worth, dtype=float)
-            ends = np.round(ends / ends[-1:] * self._size * (1 - _UNIFORM_SHARE)).astype(int)
-            slots = np.diff(ends, prepend=0)
-            table[: slots.sum()] = np.repeat(self._codes[useful], slots)
+            rates = self.accepted[row, useful] / self._exposure[row, useful]
+            pairs = np.append(useful, self._near)
+            worth = np.append(
+                _ACCEPTED_SHARE * self._spread(useful, np.sqrt(rates)),
+                _NEAR_SHARE * self._spread(self._near, np.ones(len(self._near))),
+            )
+            slots = np.diff(np.round(np.cumsum(worth) * self._size).astype(int), prepend=0)
+            table[: slots.sum()] = np.repeat(self._codes[pairs], slots)
             weights[:] = (1 - slots.sum() / self._size) / len(weights)
-            weights[useful] += slots / self._size
-        self._exposure, self.accepted = exposure / 2, self.accepted / 2
+            np.add.at(weights, pairs, (slots / self._size).astype(np.float32))
+
+    def _spread(self, pairs: np.ndarray, worth: np.ndarray) -> np.ndarray:
+        """Share one out: half by worth, and half by worth and the slowness of a pair's nodes."""
+        codes = self._codes[pairs]
+        urgent = worth * (self._slowness[codes >> 16] + self._slowness[codes & 0xFFFF])
+        return (worth / worth.sum(dtype=float) + urgent / urgent.sum()) / 2

@@ -25,7 +25,7 @@ from pymc_ggm.samplers.trace import Arrays, Trace, joined, widened
 
 # Graphs are held as rows of bits for at most this many bytes before they become edge lists.
 _BUFFER_BYTES = 2**23
-_USUAL_MOVE_EFFORT = 1e-7
+_USUAL_MOVE_EFFORT = 6e-8
 # A batch costs Python this much, and as much again for every so many pairs.
 _BATCH_EFFORT, _PAIRS_A_BATCH_EFFORT = 6e-5, 20_000
 # In a run of fewer autocorrelation times every chain looks slow, and rungs only thin it out.
@@ -114,6 +114,10 @@ class DecomposableSampler(TemperedChain):
     def _measure_move(self) -> None:
         self.move_effort = self.engine.walk_for(self.ladder, 1e-5 * self.engine.n_nodes)
 
+    def focus(self, errors: np.ndarray) -> None:
+        if self.engine.method == "auto":
+            self.engine.pairs.focus(errors)
+
     def hotter_betas(self, effort_left: float) -> np.ndarray | None:
         is_short = effort_left < _LEAST_TIMES_TO_HEAT * short_time(self.engine.n_nodes)
         if self.engine.method != "auto" or is_short:
@@ -124,7 +128,7 @@ class DecomposableSampler(TemperedChain):
         n_nodes = self.engine.n_nodes
         # A large graph's statistics are sums of many terms, so few draws pin them down.
         n_draws = int(np.clip(1000 // n_nodes, 2, 200))
-        sweeps = (6000 + 10 * math.comb(n_nodes, 2)) * 1e-7
+        sweeps = (6000 + 10 * math.comb(n_nodes, 2)) * _USUAL_MOVE_EFFORT
         return n_draws, max(
             sweeps, self.autocorrelation_time * self.n_rungs if self.n_rungs > 1 else 0.0
         )
@@ -163,6 +167,7 @@ class DecomposableSampler(TemperedChain):
             "replica_chain": np.repeat(np.arange(len(ladders)), sizes),
             "replica_beta": np.concatenate([ladder.betas for ladder in ladders]),
             "replica_edges": np.concatenate(edges),
+            "edge_price": np.array([sampler.engine.price for sampler in samplers]),
         }
         jumps = [sampler.engine.jumps for sampler in samplers]
         if any(map(len, jumps)):
@@ -175,6 +180,7 @@ class DecomposableSampler(TemperedChain):
     def restore(self, state: Arrays, chain: int) -> None:
         self.refreeze()
         own = state["replica_chain"] == chain
+        self.engine.price = float(state["edge_price"][chain]) if "edge_price" in state else 0.0
         graphs = pack(to_adjacency(state["replica_edges"][own], self.engine.n_nodes))
         self.ladder = self.engine.ladder(graphs, state["replica_beta"][own])
         if "jumps" in state:

@@ -1,5 +1,6 @@
 """What tuning hands to a move. None of it depends on the graph."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,3 +28,10 @@ def pair_index(n_nodes: int, i: int, j: int) -> int:
     """Give a pair's place in the upper triangle, read by rows."""
     i, j = min(i, j), max(i, j)
     return i * (2 * n_nodes - i - 3) // 2 + j - 1
+
+
+@inlined
+def log_pair_ratio(suggestion: Suggestion, n_nodes: int, a: int, b: int) -> float:
+    """Give the Hastings term of a move whose reverse needs the pair a, b."""
+    forward = suggestion.weights[pair_index(n_nodes, suggestion.i, suggestion.j)]
+    return math.log(suggestion.weights[pair_index(n_nodes, a, b)] / forward)

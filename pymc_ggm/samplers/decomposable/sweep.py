@@ -60,7 +60,7 @@ def sweep(
     replica: Replica, target: Target, space: Workspace, proposals: Proposals, n_moves: int
 ) -> int:
     """Make moves and count the successes. With a power of two of them, the whole is reversible."""
-    n_nodes, total = len(replica.graph), 0
+    n_nodes, n_words, total = len(replica.graph), replica.graph.itemsize // 8, 0
     for done in range(0, n_moves, RUN_LENGTH):
         kind, position = 0, uniform(space.stream)
         while kind < len(PAIR_ROW) - 1 and position > proposals.cumulative_shares[kind]:
@@ -81,7 +81,7 @@ def sweep(
                 successes += 1
                 if row >= 0:
                     proposals.accepted[row, pair_index(n_nodes, i, j)] += 1
-        space.effort[0] += n_tries * (30 + n_nodes // 16)
+        space.effort[0] += n_tries * (28 + min(n_nodes // 5, 20) + 3 * n_words + n_nodes // 12)
         record = proposals.record[kind]
         record.tries += n_tries
         record.successes += successes

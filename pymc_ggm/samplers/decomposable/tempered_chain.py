@@ -133,7 +133,7 @@ class TemperedChain:
     def adapt(self) -> None:
         """Learn from the moves since the last call. For tuning only."""
         self.refreeze(average=self.n_rungs > 1)
-        self.engine.adapt_proposals()
+        self.engine.adapt_proposals(self.ladder.graphs[0])
         self.ladder = respace(self.engine, self.ladder)
 
     def default_moves(self) -> int:

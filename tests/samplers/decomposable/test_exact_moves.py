@@ -120,18 +120,20 @@ def test_rerouting_weighs_its_pairs_and_its_screening():
     sampler = chain(prior, evidence, start=mask(5, ring(5)[:4]))
     pairs = sampler.engine.pairs
     pairs.accepted[PAIR_ROW[[*MOVES].index("reroute")]] = np.arange(10) ** 4
-    pairs.learn(np.zeros(len(pairs.accepted)))
+    pairs.learn(np.zeros(len(pairs.accepted)), sampler.graph)
     law = Law(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
     sampler.engine.shares = shares_of("reroute")
     law.check(unpack(sampler.run(6000, 1500).graphs))
 
 
 def test_the_diagonal_move_weighs_its_choice_of_edge():
-    # A four-cycle with three leaves on one corner: its diagonals are picked at unequal rates.
+    # A four-cycle whose diagonals are picked at unequal rates.
     required = mask(7, [*ring(4), (0, 4), (0, 5), (0, 6)])
     sampler = chain(GraphPrior(Constraints.none(7), 0.5), [], start=required | mask(7, [(0, 2)]))
+    sampler.engine.pairs.accepted[:, 1] = 100
+    sampler.engine.pairs.focus(np.arange(21.0))
     sampler.engine.shares = shares_of("diagonal")
-    share = unpack(sampler.run(20_000, 100).graphs)[:, 0, 2].mean()
+    share = unpack(sampler.run(20_000, 400).graphs)[:, 0, 2].mean()
     assert abs(share - 0.5) < 4 * 0.5 / np.sqrt(20_000)
 
 

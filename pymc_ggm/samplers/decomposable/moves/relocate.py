@@ -1,6 +1,6 @@
 """Lift a vertex off the complete set that it hangs on, and hang it on another, anywhere.
 
-The new set grows from a random vertex by random common neighbours, to the old one's size or one
+The new set grows from a suggested vertex by random common neighbours, to the old one's size or one
 off. The reverse move would have to grow the old set, in an order that is drawn here.
 """
 
@@ -12,7 +12,7 @@ from pymc_ggm.chordal.legal import is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica, heated
-from pymc_ggm.samplers.decomposable.suggestion import Suggestion
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion, log_pair_ratio
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
@@ -45,12 +45,12 @@ def _grow(
 
 
 @inlined
-def relocate(replica: Replica, target: Target, space: Workspace, _: Suggestion) -> bool:
-    """Try the move on a random vertex, and say whether it was accepted."""
+def relocate(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
+    """Try to hang one of the pair on a set that holds the other; say whether that was accepted."""
     graph, n_edges = replica.graph, replica.tally.n_edges
-    v, root = below(space.stream, len(graph)), below(space.stream, len(graph))
+    v, root = (pair.i, pair.j) if below(space.stream, 2) else (pair.j, pair.i)
     held, step = neighbours(graph, v), below(space.stream, 3) - 1
-    if root == v or not held or neighbours(target.required, v) or not is_complete(graph, held):
+    if not held or neighbours(target.required, v) or not is_complete(graph, held):
         return False
     new = _grow(graph, target, space, v, root, neighbours(graph, root), len(held) + step)
     if len(new.members) != len(held) + step or not new.members ^ held:
@@ -59,7 +59,8 @@ def relocate(replica: Replica, target: Target, space: Workspace, _: Suggestion) 
     old = _grow(graph, target, space, v, old_root, held, len(held))
     weights = target.count_weight
     score = new.gain - old.gain + weights[n_edges + step] - weights[n_edges]
-    if not accepts(space.stream, heated(replica, score, step) + math.log(new.odds / old.odds)):
+    hastings = math.log(new.odds / old.odds) + log_pair_ratio(pair, len(graph), v, old_root)
+    if not accepts(space.stream, heated(replica, score, step) + hastings):
         return False
     for vertex in new.members ^ held:
         toggle(graph, v, vertex)

@@ -5,8 +5,6 @@ gives way to the edge ij. It is sought on one shortest path, which has the same 
 reverse move.
 """
 
-import math
-
 from pymc_ggm.chordal.bitset import (
     Graph,
     VertexSet,
@@ -20,7 +18,7 @@ from pymc_ggm.chordal.legal import around, can_add, touching
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable.replica import Replica, heated
-from pymc_ggm.samplers.decomposable.suggestion import Suggestion, pair_index
+from pymc_ggm.samplers.decomposable.suggestion import Suggestion, log_pair_ratio
 from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
 
 
@@ -43,7 +41,7 @@ def _distance(graph: Graph, i: int, j: int, within: VertexSet, space: Workspace)
 def reroute(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
     """Make the move, for a pair drawn in proportion to its weight; say whether it was accepted."""
     graph, n_edges = replica.graph, replica.tally.n_edges
-    i, j, weights = pair.i, pair.j, pair.weights
+    i, j = pair.i, pair.j
     if j in neighbours(graph, i) or j in neighbours(target.required, i):
         return False
     common = neighbours(graph, i) & neighbours(graph, j)
@@ -64,8 +62,7 @@ def reroute(replica: Replica, target: Target, space: Workspace, pair: Suggestion
         return False
     removed = edge_gain(target, space, a, b, common)
     backward = min(heated(replica, removed + price, 1), 0.0)
-    pair_ratio = weights[pair_index(len(graph), a, b)] / weights[pair_index(len(graph), i, j)]
-    hastings = backward - forward + math.log(pair_ratio)
+    hastings = backward - forward + log_pair_ratio(pair, len(graph), a, b)
     if not accepts(space.stream, replica.beta * (added - removed) + hastings):
         return False
     toggle(graph, a, b)

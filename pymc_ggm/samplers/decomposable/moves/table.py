@@ -33,11 +33,11 @@ class Move(NamedTuple):
 MOVES = {
     "flip": Move(flip, 0.42, on_pair=True),
     "transfer": Move(transfer, 0.12, on_pair=True),
-    "exchange": Move(exchange, 0.015, on_pair=True),
-    "reroute": Move(reroute, 0.055, on_pair=True),
-    "double flip": Move(double_flip, 0.15, on_pair=True),
-    "diagonal": Move(turn_diagonal, 0.18, on_pair=False),
-    "relocate": Move(relocate, 0.055, on_pair=False),
+    "exchange": Move(exchange, 0.025, on_pair=True),
+    "reroute": Move(reroute, 0.1, on_pair=True),
+    "double flip": Move(double_flip, 0.18, on_pair=True),
+    "diagonal": Move(turn_diagonal, 0.1, on_pair=True),
+    "relocate": Move(relocate, 0.05, on_pair=True),
     "jump": Move(jump, 0.005, on_pair=False),
 }
 
