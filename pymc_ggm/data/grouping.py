@@ -62,7 +62,7 @@ def prepare_groups(data: Any, group: Any, **options: Any) -> Tables:
     tables = {}
     for code, label in enumerate(labels):
         own = codes == code
-        roles = {
+        roles: dict[str, Any] = {
             "covariates": covariates[own] if covariates.shape[1] else None,
             "subject": subject[own] if subject.shape[1] else None,
         }

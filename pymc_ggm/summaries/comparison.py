@@ -151,7 +151,7 @@ def _read_groups(
             "groups. Give it alone, or give two results that have no groups."
         )
     if groups is not None or group_labels(first):
-        labels = group_labels(first) if groups is None else groups
+        labels: Any = group_labels(first) if groups is None else groups
         if np.ndim(labels) != 1 or len(labels) < 2 or len(set(map(str, labels))) < len(labels):
             raise ValueError(f"groups must list two or more different groups, got {shown(groups)}.")
         results = [read_member(first, label, "groups") for label in labels]

@@ -238,6 +238,7 @@ def test_two_saved_fits_are_compared(tmp_path, capsys):
     assert cli.main(compare[:2]) == 1 and "a fit of groups" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_options_describe_the_rows(tmp_path, capsys):
     rows = np.random.default_rng(0).normal(size=(200, 3))
     rows[1:, 1] += rows[:-1, 0]

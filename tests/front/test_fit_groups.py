@@ -163,6 +163,7 @@ def test_ctrl_c_keeps_the_draws(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
+@pytest.mark.slow
 def test_groups_take_covariates_subjects_and_lags():
     data = survey(n_rows=200).assign(person=np.arange(400) // 50, dose=np.arange(400) % 7)
     data[["a", "d"]] += data[["dose"]].to_numpy()

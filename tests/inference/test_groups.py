@@ -61,7 +61,10 @@ def assert_law(result, frames, graphs, law, tolerance):
     )
 
 
-@pytest.mark.parametrize(("n_groups", "n_nodes", "by_pair"), [(2, 4, False), (3, 3, True)])
+@pytest.mark.parametrize(
+    ("n_groups", "n_nodes", "by_pair"),
+    [(2, 4, False), pytest.param(3, 3, True, marks=pytest.mark.slow)],
+)
 def test_decomposable_groups_have_the_exact_law(n_groups, n_nodes, by_pair):
     frames = tables(n_groups, n_nodes)
     r = np.add.outer(*[np.linspace(0.05, 0.35, n_nodes)] * 2) if by_pair else 0.3

@@ -152,7 +152,7 @@ def test_every_summary_is_finite_at_the_extremes(n_rows, graph, dense):
         ggm.edge_probabilities(result),
         ggm.edge_summary(result).drop(columns="verdict"),
         ggm.top_graphs(result).drop(columns="edges"),
-        ggm.diagnose(result),
+        ggm.diagnose(result, warn=False),
         ggm.mean_precision(result),
         ggm.sample_precision(result).to_dataarray(),
         ggm.predict(result, data, 0),
