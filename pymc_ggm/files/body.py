@@ -106,17 +106,23 @@ def read_body(
     }
     frame = pd.DataFrame(table, columns=names, index=index, copy=False)
     frame = labels.with_kept_columns(frame, columns, [layout.names[column] for column in chosen])
-    if request.keep_empty_rows and index is None and not kept:
-        return _with_empty_rows(frame, lines[used], rows)
+    if request.keep_empty_rows and index is None:
+        return _with_empty_rows(frame, lines[used], rows, list(columns))
     return frame
 
 
-def _with_empty_rows(frame: pd.DataFrame, lines: np.ndarray, rows: Iterable[Row]) -> pd.DataFrame:
-    """Put back the rows of empty cells that lie between `lines`."""
+def _with_empty_rows(
+    frame: pd.DataFrame, lines: np.ndarray, rows: Iterable[Row], kept: list[str]
+) -> pd.DataFrame:
+    """Put back the rows of empty cells that lie between `lines`, with the labels before them."""
     span = np.arange(lines[0], lines[-1] + 1)
     if isinstance(rows, DelimitedText):
         span = np.union1d(lines, span[np.isin(span, list(rows.empty_lines))])
-    return frame.set_axis(lines).reindex(span).reset_index(drop=True)
+    frame = frame.set_axis(lines)
+    whole = frame.reindex(span)
+    for name in kept:
+        whole[name] = frame[name].reindex(span, method="ffill")
+    return whole.reset_index(drop=True)
 
 
 def _data_rows(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
