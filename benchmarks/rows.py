@@ -40,6 +40,7 @@ REAL = {
 
 # A short run finds the pace, and is not counted. A fifth of the long one is burn-in.
 _BDGRAPH = """
+loadNamespace("BDgraph")
 a <- commandArgs(TRUE); x <- as.matrix(read.table(a[1])); n <- as.numeric(a[3:6])
 given <- list(x, method = a[2], g.prior = n[1], nu = n[2], cores = 1, verbose = FALSE)
 run <- function(iter) do.call(BDgraph::bdgraph, c(given, iter = iter, burnin = iter %/% 5))

@@ -17,6 +17,8 @@ from pymc_ggm.rows.ranks import Ranks, first_latent, sort_columns
 from pymc_ggm.rows.tails import FIRST_DEGREES, draw_degrees, draw_weights
 from pymc_ggm.rows.windows import Windows
 
+_BLOCK = 2048
+
 
 class LayeredRows:
     """A Gibbs sampler over the layers that a design has. Arrays are (node, row), in time order."""
@@ -73,8 +75,10 @@ class LayeredRows:
         return 1e-9 * float(nanoseconds)
 
     def scatter(self) -> Scatter:
-        weighted = self._innovations * np.sqrt(self.weights)
-        matrix, n_rows = weighted @ weighted.T, int(np.count_nonzero(self._is_innovation))
+        matrix, n_rows = np.zeros((len(self.values),) * 2), int(np.sum(self._is_innovation))
+        for block in self._blocks():
+            weighted = self._innovations[:, block] * np.sqrt(self.weights[block])
+            matrix += weighted @ weighted.T
         if self.ranks is None:
             # The paper's prior on the mean is worth a row. The copula has no mean.
             return Scatter(matrix, n_rows + 1)
@@ -98,12 +102,17 @@ class LayeredRows:
         self.means.update(self._deviations, windows, rng)
         self._settle()
         if self.nu is not None:
-            distances = np.einsum("jt,jt->t", precision @ self._innovations, self._innovations)
-            distances = distances[self._is_innovation]
+            blocks = (self._innovations[:, block] for block in self._blocks())
+            by_block = [np.einsum("jt,jt->t", precision @ block, block) for block in blocks]
+            distances = np.concatenate(by_block)[self._is_innovation]
             self.nu = draw_degrees(self.nu, distances, len(precision), rng)
             self.weights[self._is_innovation] = draw_weights(
                 self.nu, distances, len(precision), rng
             )
+
+    def _blocks(self) -> list[slice]:
+        """Split the rows into parts whose products stay in the processor's cache."""
+        return [slice(row, row + _BLOCK) for row in range(0, len(self.weights), _BLOCK)]
 
     def _settle(self) -> None:
         """Work the inner layers out from the cells."""

@@ -46,6 +46,7 @@ def _categories(
         mean, spread, edges = means[:, cells], spreads[:, cells], margin.edges / units.scale[node]
         chances = np.diff([ndtr((edge - mean) / spread).mean(axis=0) for edge in edges], axis=0)
         best, labels = values[chances.argmax(axis=0)], units.levels.get(node)
+        best = best if (values % 1).any() else best.astype(int)
         category[cells] = best if labels is None else [labels[int(code)] for code in best]
         chance[cells] = chances.max(axis=0)
         summary.loc[cells, "mean"] = expected = values @ chances
