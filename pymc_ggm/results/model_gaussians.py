@@ -11,7 +11,7 @@ from pymc_ggm.results.gaussians import CollapsedLaws, GaussianPosterior, RowMean
 from pymc_ggm.results.graph_draws import GraphDraws, read_graphs
 from pymc_ggm.results.groups import Result, group
 from pymc_ggm.results.layout import is_fit
-from pymc_ggm.results.model_record import ModelRecord, read_record
+from pymc_ggm.results.model_record import ModelRecord, is_explicit, read_record
 from pymc_ggm.results.units import Units
 
 
@@ -38,6 +38,9 @@ def like_observed(tables: xr.DataArray, result: Result) -> xr.DataArray:
     """Give replicates of a model's table the dims that its data have, so ArviZ can match them."""
     data = group(result, "observed_data").get(tables.name)
     if is_fit(result) or data is None or data.shape != tables.shape[2:]:
+        return tables
+    # Version 0.1 left a GraphicalNormal's data with PyMC's own dims, and replicates with ours.
+    if data.dims[0] == f"{data.name}_dim_0" and not is_explicit(result, str(data.name)):
         return tables
     labels = {dim: data.indexes[dim] for dim in data.dims if dim in data.indexes}
     return tables.rename(dict(zip(tables.dims[2:], data.dims, strict=True))).assign_coords(labels)

@@ -43,6 +43,11 @@ def observed_variables(result: Result, var_name: str) -> list[str]:
     return list(by_covariance.values())
 
 
+def is_explicit(result: Result, table: str) -> bool:
+    """Say whether a table lies on a matrix that is a variable of the model."""
+    return "matrix" in _records(result).get(table, {})
+
+
 def read_record(result: Result, var_name: str, observed: str | None = None) -> "ModelRecord":
     """Read a graph's prior and its data set, which ``observed`` names if there are several."""
     return ModelRecord(result, var_name, observed)
