@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_ggm as ggm
-from benchmarks.measure import Row, timed_fit
+from benchmarks.measure import Row
+from benchmarks.models import edges_of, timed_fit
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 
 
@@ -44,11 +45,8 @@ def timed_sample(model: pm.Model, seed: int, **options: int) -> Row:
         **options,
     )
     logging.getLogger("pymc").removeHandler(log)
-    table = ggm.diagnose(result, warn=False)
-    return {
+    return edges_of(result) | {
         "seconds": clock[-1] - clock[0],
-        "probabilities": ggm.edge_probabilities(result).to_numpy(),
-        "error": table["mcse"].drop(["n_edges", "log_posterior"]).max(),
         "warned": any("pymc_ggm.diagnose" in record.getMessage() for record in log.buffer),
     }
 

@@ -58,6 +58,25 @@ def test_r_alone_is_estimated_beside_a_matrix_phi():
     assert np.isnan(found.tau)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
+@pytest.mark.parametrize("graphs", ["decomposable", "all"])
+def test_the_explicit_models_have_the_estimates_of_a_table(graphs):
+    with pm.Model():
+        tau, r = pm.Data("tau", 0.1), pm.Data("r", 0.5)
+        if graphs == "all":
+            pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 5, r, tau), observed=MARKS)
+        else:
+            cov = ggm.HyperInverseWishart("cov", ggm.DecomposableGraph("graph", 5, r), tau=tau)
+            pm.MvNormal("y", 0, cov, observed=MARKS)
+        found = ggm.saem(random_seed=1, progressbar=False)
+    expected = MAXIMUM_LIKELIHOOD["marks"]["paper_prior"]
+    if graphs == "all":
+        on_table = ggm.saem(MARKS, graphs="all", random_seed=1, progressbar=False)
+        expected = on_table.tau, on_table.r
+    np.testing.assert_allclose((found.tau, found.r), expected, rtol=0.08)
+
+
 def plain_model(tau=1.0, extra=lambda graph, tau, r: None):
     with pm.Model() as model:
         tau, r = pm.Data("tau", tau), pm.Data("r", 0.5)

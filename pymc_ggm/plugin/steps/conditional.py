@@ -18,6 +18,8 @@ from pymc_ggm.plugin.tensors.graph_variable import constraints_of, prior_at
 from pymc_ggm.plugin.tensors.matrix_variables import GraphCovarianceRV
 from pymc_ggm.samplers.decomposable.correction import Correction
 
+_MEMORY_BYTES = 2**21
+
 
 class GraphTarget(NamedTuple):
     """What the kernels sample. The explicit covariances' evidence comes first."""
@@ -50,7 +52,10 @@ class Conditional:
         outputs = model.replace_rvs_by_values([r])
         outputs += [value for likelihood in likelihoods for value in likelihood[1:]]
         self._read = PointFunction(model, outputs, compile_kwargs)
-        self._others = None if others is None else PointFunction(model, [others], compile_kwargs)
+        self._further = None
+        if others is not None:
+            terms = PointFunction(model, [others], compile_kwargs)
+            self._further = _FurtherTerms(terms, self.name, self.constraints.start())
         self.has_further_terms = others is not None
         self.is_constant = not self._read.inputs and all(x.is_constant for x in self.covariances)
         self._last: tuple[list[Any], GraphTarget] | None = None
@@ -72,17 +77,31 @@ class Conditional:
 
     def correction(self, point: Point) -> Correction | None:
         """Give the rest of the log density as a function of the graph, if there is any."""
-        if self._others is None:
-            return None
-        function, inputs = self._others.function, self._others.arguments(point)
-        place = list(self._others.inputs).index(self.name)
+        return None if self._further is None else self._further.given(point)
 
-        def score(adjacency: np.ndarray) -> float:
-            inputs[place] = adjacency
-            value = float(function(*inputs)[0])
-            return -math.inf if math.isnan(value) else value
 
-        return score
+class _FurtherTerms:
+    """The terms that the kernels cannot score, as a function of the graph that remembers."""
+
+    def __init__(self, terms: PointFunction, name: str, start: np.ndarray) -> None:
+        self._terms, self._name, self._start = terms, name, start
+        self._place = list(terms.inputs).index(name)
+        self._at_start: list[np.ndarray] | None = None
+        self._values: dict[bytes, float] = {}
+
+    def given(self, point: Point) -> Correction:
+        point = point | {self._name: self._start}
+        at_start = self._terms(point)
+        if at_start is not self._at_start or len(self._values) * self._start.size > _MEMORY_BYTES:
+            self._at_start, self._values, self._inputs = at_start, {}, self._terms.arguments(point)
+        return self._score
+
+    def _score(self, graph: np.ndarray) -> float:
+        if (value := self._values.get(key := graph.tobytes())) is None:
+            self._inputs[self._place] = graph
+            value = float(self._terms.function(*self._inputs)[0])
+            value = self._values[key] = -math.inf if math.isnan(value) else value
+        return value
 
 
 def check_r(r: Any, n_nodes: int) -> None:

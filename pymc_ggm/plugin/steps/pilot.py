@@ -15,10 +15,15 @@ from pymc_ggm.rows.complete import CompleteRows
 N_STARTS = 2
 USUAL_DRAWS = 1000
 # The Monte Carlo error of the slowest edge that a chain of the usual length aims for.
-_WANTED_ERROR = 0.028
-_PILOT_DRAWS, _PILOT_ERROR = 400, 0.04
+_WANTED_ERROR = 0.03
+_PILOT_DRAWS, _PILOT_ERROR = 200, 0.06
+# A short run misses rare changes of mode, so its forecast is too low. What the pilot cost is a
+# steadier measure of how hard the problem is, and a chain works for some multiple of that too.
+_CAUTION, _WORK_A_PILOT = 2.0, 2.5
 # In nominal seconds. A chain of the usual length may work as long as one of `fit` does.
-_PILOT_EFFORT, _MOST_EFFORT_A_DRAW = 30.0, 0.03
+_WARM_UP_EFFORT, _PILOT_EFFORT, _MOST_EFFORT_A_DRAW = 10.0, 20.0, 0.03
+# Once one start has found temperatures, the others only need to find a mode.
+_FOLLOWERS_SHARE = 0.15
 _VARIANCE_OF_A_DRAW = 0.25
 
 
@@ -33,20 +38,41 @@ class Plan(NamedTuple):
     variance: float
 
 
+class _WarmChain(Chain):
+    """A chain whose sampler has been warmed up already."""
+
+    def warm_up(self, budget: float) -> None:
+        pass
+
+
+def _warm_up(samplers: list[Any]) -> None:
+    """Give every start the hottest ladder that any finds, since a needed one is easily missed."""
+    budget = _WARM_UP_EFFORT
+    for sampler in samplers:
+        sampler.warm_up(budget)
+        if len(sampler.betas) > 1:
+            budget = _FOLLOWERS_SHARE * _WARM_UP_EFFORT
+    samplers.sort(key=lambda sampler: min(sampler.betas))
+    for sampler in samplers[1:]:
+        sampler.set_betas(samplers[0].betas)
+
+
 def run_pilot(
     prior: Any, samplers: list[Any], scatter: Scatter, overhead: float, rng: np.random.Generator
 ) -> Plan:
     """Run independent starts until they agree. A draw costs ``overhead`` besides its moves."""
-    chains = [Chain(prior, CompleteRows(scatter), each, rng) for each in samplers]
-    goal = Goal(_PILOT_DRAWS, len(chains), _PILOT_ERROR, _PILOT_EFFORT)
+    _warm_up(samplers)
+    chains: list[Chain] = [_WarmChain(prior, CompleteRows(scatter), each, rng) for each in samplers]
+    goal = Goal(_PILOT_DRAWS, len(chains), _PILOT_ERROR, _PILOT_EFFORT, averages_moves=True)
     with open_workers(1, None, progressbar=False) as workers:
         run = Run(chains, goal, workers)
         run.sample()
     at_one_second = largest_error(run.traces) ** 2 * run.effort_per_draw * goal.draws * goal.chains
-    needed = at_one_second / (_WANTED_ERROR**2 * USUAL_DRAWS - _VARIANCE_OF_A_DRAW)
+    needed = _CAUTION * at_one_second / (_WANTED_ERROR**2 * USUAL_DRAWS - _VARIANCE_OF_A_DRAW)
     # This much gives the least error for the time, overhead included.
     thrifty = math.sqrt(at_one_second * overhead / _VARIANCE_OF_A_DRAW)
-    effort = min(max(needed, thrifty, overhead / 8), _MOST_EFFORT_A_DRAW)
+    steady = _WORK_A_PILOT * sum(chain.effort for chain in run.chains) / USUAL_DRAWS
+    effort = min(max(needed, thrifty, steady, overhead / 8), _MOST_EFFORT_A_DRAW)
     chain = run.chains[0]
     moves = max(chain.moves_for(effort), int(chain.sampler.moves_a_turn(0.0)))
     return Plan(chain.sampler, moves, _VARIANCE_OF_A_DRAW + at_one_second / effort)

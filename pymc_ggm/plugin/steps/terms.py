@@ -93,6 +93,7 @@ class PointFunction:
         self.function = model.compile_fn(
             outputs, inputs=inputs, point_fn=False, **(compile_kwargs or {}) | {"trust_input": True}
         )
+        self._is_noisy = any(each.update is not None for each in self.function.maker.inputs)
         self._last: tuple[list[np.ndarray], list[Any], list[np.ndarray]] | None = None
 
     def arguments(self, point: Point) -> list[np.ndarray]:
@@ -103,7 +104,7 @@ class PointFunction:
         arguments = self.arguments(point)
         # pm.set_data puts a new array in the place of the old one.
         data = [cell.storage[0] for cell in self.function.input_storage[len(arguments) :]]
-        if self._last is not None:
+        if self._last is not None and not self._is_noisy:
             old_arguments, old_data, values = self._last
             if all(map(is_, data, old_data)) and all(map(np.array_equal, arguments, old_arguments)):
                 return values

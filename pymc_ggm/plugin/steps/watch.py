@@ -9,7 +9,7 @@ from pymc_ggm.inference.mixing import standard_error
 from pymc_ggm.plugin.steps.pilot import USUAL_DRAWS
 
 # With this Monte Carlo error in each, two chains still come within about 0.1 on every edge.
-_LARGEST_ERROR = 0.055
+_LARGEST_ERROR = 0.06
 _IDLE_DRAWS = 250
 _BATCHES, _BATCH_DRAWS = 40, 25
 
