@@ -20,6 +20,7 @@ from pymc_ggm.inference.saem.options import SaemOptions
 from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.plugin.compat import start_chain
+from pymc_ggm.plugin.steps.base import BlockStep
 from pymc_ggm.plugin.steps.saem_terms import Graph, graphs_in, split_terms
 from pymc_ggm.plugin.steps.terms import (
     Point,
@@ -125,6 +126,10 @@ class ModelSimulation:
         model.check_start_vals(self._point)
         steps = instantiate_steppers(model, *assign_step_methods(model), initial_point=self._point)
         self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
+        for method in flatten_steps(self._step):
+            # A pilot would size the draws for values that SAEM is about to leave.
+            if isinstance(method, BlockStep):
+                method.runs_pilot = False
         start_chain(self._step, rng, _WARM_UP_DRAWS, 0)
         self._warm_up = _WARM_UP_DRAWS
         self._n_graphs = len(graphs)

@@ -54,7 +54,7 @@ def test_the_pilot_reaches_its_error_and_too_few_moves_are_reported(caplog, monk
     assert run(1000, graph_metropolis={"moves": 30})[1] == 2
     # Where the pilot finds that the work allowed is too little, the first draw says so.
     monkeypatch.setattr(pilot, "_MOST_EFFORT_A_DRAW", 1e-6)
-    assert run(1)[1] == 2
+    assert run(2)[1] == 2
 
 
 @pytest.mark.parametrize("explicit", [False, True])

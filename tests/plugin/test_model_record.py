@@ -1,3 +1,5 @@
+from functools import reduce
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -39,6 +41,7 @@ def forward_result(model, drop=()):
             True,
         ),
         (lambda b: DESIGN @ pt.sort(b), False),
+        (lambda b: reduce(lambda x, _: x - pt.tanh(x) / 9, range(20), DESIGN @ b), False),
     ],
 )
 def test_the_mean_is_recovered_and_stored_by_draw_only_without_a_formula(mean, is_formula):

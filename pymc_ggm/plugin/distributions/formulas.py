@@ -20,6 +20,8 @@ from pymc_ggm.plugin.tensors.parameters import present_value
 
 _AS_THEY_ARE = {MakeVector: "vector", Shape: "shape", Reshape: "reshape", Alloc: "broadcast"}
 _INDEXINGS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+# A formula spells out shared parts again, so that of a recurrence could grow without bound.
+_MOST_TERMS = 300
 
 
 class Formulas:
@@ -35,8 +37,12 @@ class Formulas:
 
     def of(self, value: TensorVariable | None) -> Formula:
         """Give a value's formula, or None if it has a random part that none can express."""
-        n_opaque = len(self.opaque)
-        formula = self._formula(value)
+        n_opaque, parts, self._n_terms = len(self.opaque), dict(self.parts), 0
+        try:
+            formula = self._formula(value)
+        except RecursionError:
+            self.opaque, self.parts = self.opaque[:n_opaque], parts
+            formula = self._as_a_whole(value)
         return formula if len(self.opaque) == n_opaque else None
 
     def constant(self, values: Any) -> Formula:
@@ -49,20 +55,24 @@ class Formulas:
     def _formula(self, value: Any) -> Formula:
         if not isinstance(value, Variable):
             return None if value is None else float(value)
+        self._n_terms += 1
+        if self._n_terms > _MOST_TERMS:
+            raise RecursionError
         model = self._model
-        varies = is_random(model, value)
         if model.named_vars.get(value.name) is value:
             is_kept = value.name in self._constants or value in model.observed_RVs
             # PyMC 5 gives an observed scalar an axis, so scalars go into the record itself.
-            if varies or (is_kept and value.ndim):
+            if (is_kept and value.ndim) or is_random(model, value):
                 return value.name
-        if (formula := self._operation(value)) is not None:
-            return formula
-        if varies:
+        formula = self._operation(value)
+        return self._as_a_whole(value) if formula is None else formula
+
+    def _as_a_whole(self, value: TensorVariable) -> Formula:
+        if is_random(self._model, value):
             self.opaque.append(value)
             return None
         if value.owner is not None:
-            [value] = model.replace_rvs_by_values([value])
+            [value] = self._model.replace_rvs_by_values([value])
         return self.constant(present_value(value))
 
     def _operation(self, value: Variable) -> Formula:

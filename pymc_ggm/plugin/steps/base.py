@@ -56,6 +56,7 @@ class BlockStep(Step):
     # Whether the target is the same in every draw, and whether the block has an explicit matrix.
     _is_constant: bool
     _has_matrix: bool
+    runs_pilot = True
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         model = pm.modelcontext(kwargs.get("model"))
@@ -129,7 +130,7 @@ class BlockStep(Step):
 
     @property
     def _wants_pilot(self) -> bool:
-        return self.moves is None
+        return self.runs_pilot and self.moves is None
 
     @staticmethod
     def _leader(model: pm.Model, variable: TensorVariable) -> TensorVariable | None:

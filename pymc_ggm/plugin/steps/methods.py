@@ -87,7 +87,7 @@ class GraphStep(BlockStep):
     def _wants_pilot(self) -> bool:
         # A pilot would not see the further terms, and the paper's moves are left as they are.
         is_plain = self.method == "auto" and not self._conditional.has_further_terms
-        return is_plain and self.moves is None
+        return is_plain and super()._wants_pilot
 
     def _target_at(self, point: Point) -> GraphTarget:
         return self._conditional.target(point, self.rng)

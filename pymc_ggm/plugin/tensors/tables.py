@@ -53,9 +53,9 @@ class Table(NamedTuple):
 
 
 def tables_on(model: pm.Model, matrix: TensorVariable) -> tuple[list[Table], list[str]]:
-    """Give the tables on a covariance or a precision, and the names of all else that uses it."""
+    """Give the tables on a matrix, the observed ones first, and name all else that uses it."""
     tables, others = {}, []
-    for user in users(model, matrix):
+    for user in sorted(users(model, matrix), key=lambda user: user not in model.observed_RVs):
         table = _as_table(model, Cells.of(user), matrix) if user in model.basic_RVs else None
         if table is None:
             others.append(user.name)
@@ -118,5 +118,5 @@ def _squares_cholesky(value: TensorVariable) -> bool:
         return False
     left, right = value.owner.inputs
     is_factor = type(core_op(left)).__name__ == "Cholesky" and core_op(left).lower
-    is_transpose = isinstance(core_op(right), DimShuffle) and core_op(right).is_matrix_transpose
+    is_transpose = tuple(getattr(core_op(right), "new_order", ())) == (1, 0)
     return is_factor and is_transpose and operand(right) is left
