@@ -113,6 +113,16 @@ def test_a_covariance_is_still_sampled_once_its_graph_is_fixed():
     np.testing.assert_allclose(ggm.mean_precision(result), precisions.mean(axis=(0, 1)), atol=1e-12)
 
 
+def test_an_observed_precision_leaves_its_scales_to_another_step():
+    with pm.Model() as model:
+        ggm.SparsePrecision("K", 3, observed=np.eye(3) + PATH / 3)
+    assert "nstep_out" in sample(model, 3, tune=0, **UNCOMPILED).sample_stats
+    with pm.Model() as model:
+        ggm.SparsePrecision("K", 3)
+    with pytest.raises(ValueError, match=r"'K_scales' is sampled together with 'K'.*scale="):
+        sample(pm.do(model, {"K_scales": np.ones(3)}), **UNCOMPILED)
+
+
 def test_data_that_are_both_regressor_and_observed():
     with pm.Model() as model:
         series, graph = pm.Data("series", ROWS), ggm.DecomposableGraph("graph", 3)
@@ -140,6 +150,7 @@ def test_columns_in_another_order_are_refused_in_a_nested_model_too():
 
 
 def test_a_model_holds_only_what_its_author_wrote():
+    assert "record" not in hierarchical(explicit=True).str_repr()
     assert set(ModelGraph(hierarchical()).vars_to_plot()) == {"b", "r", "graph", "tau", "y"}
 
 

@@ -1,4 +1,5 @@
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -79,6 +80,46 @@ def test_a_variable_that_was_not_kept_is_named():
         ggm.GraphicalNormal("y", graph, pm.Gamma("tau", 2, 1), observed=ROWS)
     with pytest.raises(ValueError, match=r"depends on 'tau'.*var_names"):
         read_record(forward_result(model, drop="tau"), "graph").evidence(0, 0)
+
+
+def test_a_result_that_the_release_sampled_is_still_summarised():
+    """Its model has a random r, group means, twice a random tau, and a missing cell."""
+    result = ggm.load(Path(__file__).with_name("sampled_by_0.1.nc"))
+    as_released = [[2.79709982, -1.0647174, 0], [-1.0647174, 4.65119341, -2.5001146]]
+    np.testing.assert_allclose(ggm.mean_precision(result)[:2], as_released, rtol=1e-7)
+    # An edge in all 20 draws has the odds 39, and r ~ Beta(1, 4) gives the prior odds 1 / 4.
+    assert ggm.edge_summary(result).bayes_factor[0] == pytest.approx(39 * 4, rel=0.05)
+    assert ggm.posterior_predictive(result).dims == ("chain", "draw", "row", "node")
+
+
+def test_replicates_have_the_dims_of_their_data():
+    with pm.Model(coords={"site": list("uvwxyz"), "kind": list("abc")}) as model:
+        graph = ggm.DecomposableGraph("graph", 3)
+        ggm.GraphicalNormal("own", graph, 1.0, observed=ROWS, dims=("site", "kind"))
+        ggm.GraphicalNormal("plain", graph, 1.0, observed=ROWS)
+        ggm.GraphicalNormal("short", graph, 1.0, observed=ROWS[:4])
+        pm.MvNormal("y", 0, ggm.HyperInverseWishart("cov", graph, tau=1.0), observed=ROWS)
+    result = forward_result(model)
+    assert result.observed_data["plain"].dims == ("row", "node")
+    for name, data in group(result, "observed_data").items():
+        replicate = ggm.posterior_predictive(result, observed=name)[0, 0]
+        assert (replicate - data).shape == data.shape
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_zarr_trace_has_its_records():
+    zarr = pytest.importorskip("zarr")
+    if int(zarr.__version__[0]) != (3 if int(pm.__version__[0]) > 5 else 2):
+        pytest.skip("PyMC's Zarr trace needs another version of zarr.")
+    from pymc.backends.zarr import ZarrTrace
+
+    with pm.Model() as model:
+        pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)
+    result = sample(model, 20, tune=2, trace=ZarrTrace(), compile_kwargs={"mode": "FAST_COMPILE"})
+    np.testing.assert_allclose(
+        ggm.mean_precision(result), result.posterior["K"].mean(["chain", "draw"])
+    )
 
 
 # ArviZ divides by the zero variance of the diagonal, and 0.23 plots through a deprecated call.
