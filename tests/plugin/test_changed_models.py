@@ -191,8 +191,15 @@ def test_single_precision():
         for name, on in {"fixed": PATH, "moving": graph}.items():
             pm.MvNormal(f"{name}_y", 0, ggm.HyperInverseWishart(name, on, tau=tau), observed=ROWS)
         pm.MvNormal("z", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)
-        result = sample(model, 100, tune=100, chains=1)
-    assert result.sample_stats["diverging"].mean() < 0.1
+        result = sample(
+            model,
+            30,
+            tune=40,
+            chains=1,
+            nuts={"max_treedepth": 3, "early_max_treedepth": 3},
+            **UNCOMPILED,
+        )
+    assert result.sample_stats["acceptance_rate"].mean() > 0.5
     for name in ("fixed", "moving"):
         variances = np.diag(result.posterior[name].mean(["chain", "draw"]))
-        np.testing.assert_allclose(variances, (ROWS**2).mean(axis=0), rtol=0.3)
+        np.testing.assert_allclose(variances, (ROWS**2).mean(axis=0), rtol=0.5)

@@ -1,5 +1,6 @@
 """PyMC step methods for a `DecomposableGraph`. Importing them registers the default one."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -31,7 +32,7 @@ class TablesSampler(DecomposableSampler):
 
     def __init__(self, prior: GraphPrior, evidence: Sequence[Evidence], **options: Any) -> None:
         TemperedChain.__init__(self, prior, evidence, **options)
-        self.move_effort = 1e-7
+        self.move_effort = math.nan  # Until the warm-up has measured it.
 
     def hotter_betas(self, effort_left: float) -> np.ndarray | None:
         return None if self.tempering is False else super().hotter_betas(effort_left)
