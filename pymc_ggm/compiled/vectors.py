@@ -26,8 +26,9 @@ add_symbol("pymc_ggm_dgemm", get_cython_function_address("scipy.linalg.cython_bl
 
 
 def padded(size: int) -> int:
-    """Give a row length that leaves no values over."""
-    return -(-size // LANES) * LANES
+    """Give a row length that leaves no values over, and does not map all rows to one cache set."""
+    width = -(-size // LANES) * LANES
+    return width + LANES * (width % 256 == 0)
 
 
 def padded_rows(n_rows: int, size: int) -> np.ndarray:

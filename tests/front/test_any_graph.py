@@ -110,8 +110,9 @@ def test_collinear_columns_are_refused():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
-def test_three_rows_leave_every_edge_undecided():
-    table = ggm.edge_summary(ggm.fit(rows_of(np.eye(6), 3), tau=0.3, r=0.3, **QUICK))
+@pytest.mark.parametrize(("n_nodes", "r"), [(6, 0.3), (15, 0.9)])
+def test_three_rows_leave_every_edge_undecided(n_nodes, r):
+    table = ggm.edge_summary(ggm.fit(rows_of(np.eye(n_nodes), 3), tau=0.3, r=r, **QUICK))
     assert (table["verdict"] == "undecided").all()
 
 

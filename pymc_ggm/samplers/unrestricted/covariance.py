@@ -10,6 +10,9 @@ import numpy as np
 
 from pymc_ggm.compiled.vectors import add_product, combine, padded_rows, set_multiple, vectorised
 
+# Reading more rows than this side by side defeats the prefetching of memory.
+_STREAMS = 8
+
 
 class Covariance(NamedTuple):
     """The matrix ``base + signed[:n].T @ pending[:n]``, for ``n = n_pending[0]``. Rows are padded.
@@ -41,7 +44,9 @@ def new_covariance(matrix: np.ndarray) -> Covariance:
 @vectorised
 def read_row(covariance: Covariance, node: int, out: np.ndarray) -> None:
     factors = covariance.signed[: covariance.n_pending[0], node]
-    combine(out, 1.0, covariance.base[node], factors, covariance.pending)
+    combine(out, 1.0, covariance.base[node], factors[:_STREAMS], covariance.pending)
+    for at in range(_STREAMS, len(factors), _STREAMS):
+        combine(out, 1.0, out, factors[at : at + _STREAMS], covariance.pending[at:])
 
 
 @vectorised

@@ -10,7 +10,7 @@ from pymc_ggm.samplers.unrestricted.target import SHAPE
 
 # Below this variance inflation, or with fewer parts, single edges lead to a relation.
 _LEAST_INFLATION, _FEWEST_PARTS = 3.0, 3
-_MOST_PARTS, _SPARE_ROWS, _RIDGE = 64, 20, 1e-10
+_MOST_PARTS, _SPARE_ROWS, _RIDGE = 64, 20, 1e-6
 # A relation is still worth a start if it would repay edges this many times cheaper.
 _DOUBT = 3.0
 
@@ -29,7 +29,8 @@ class Relation(NamedTuple):
 def find_relations(correlation: np.ndarray, n_rows: float, prior: GraphPrior) -> list[Relation]:
     """Give each variable's best relation, the most probable first, and none twice."""
     n_nodes = len(correlation)
-    if n_nodes <= _FEWEST_PARTS:
+    most_parts = min(_MOST_PARTS, n_nodes - 1, int(n_rows / 2))
+    if most_parts < _FEWEST_PARTS:
         return []
     correlation = (correlation + _RIDGE * np.eye(n_nodes)) / (1 + _RIDGE)
     if n_rows >= n_nodes + _SPARE_ROWS:
@@ -38,7 +39,7 @@ def find_relations(correlation: np.ndarray, n_rows: float, prior: GraphPrior) ->
         lists = all_predictors(precision, np.flatnonzero(inflation > _LEAST_INFLATION))
     else:
         lists = best_predictors(correlation, n_rows)
-    lists = lists[:, : _MOST_PARTS + 1]
+    lists = lists[:, : most_parts + 1]
     factors = np.linalg.cholesky(blocks(correlation, np.roll(lists, -1, axis=1)))
     unexplained = np.maximum(1 - np.cumsum(factors[:, -1, :-1] ** 2, axis=1), _RIDGE)
     n_parts, r = np.arange(1, lists.shape[1]), float(np.mean(np.asarray(prior.r)))
@@ -48,7 +49,7 @@ def find_relations(correlation: np.ndarray, n_rows: float, prior: GraphPrior) ->
     tightness = np.maximum(-np.log(unexplained * n_parts), 0)
     spare_rows = np.maximum(n_rows - n_parts * (SHAPE + n_parts - 2), 0)
     gains = n_rows / 2 * (-np.log(unexplained) - tightness - by_star) + spare_rows / 2 * tightness
-    prices = n_parts * (n_parts + 1) / 2 * (np.log(n_rows) / 2 + np.log((1 - r) / r) + 1)
+    prices = n_parts * (n_parts + 1) / 2 * (np.log(n_rows) / 2 + max(np.log((1 - r) / r), 0) + 1)
     sizes = (gains - prices / _DOUBT).argmax(axis=1) + 1
 
     found, taken = [], np.zeros(n_nodes, bool)

@@ -189,7 +189,7 @@ class UnrestrictedSampler:
         return 1e-9 * (covariance + sweeping + 800 * members + 3.4 * cubes)
 
     def moves_a_turn(self, effort: float) -> float:
-        return max(effort / self.move_effort / 4, len(self._order))
+        return max(effort / self.move_effort / 8, len(self._order))
 
     def warm_up(self, budget: float = math.inf) -> None:
         for _ in range(4):
