@@ -130,7 +130,7 @@ def edge_summary(
             "partial_correlation": partial.mean,
             "lower": partial.lower,
             "upper": partial.upper,
-            "fills_cycle": _fillings(result, graphs, observed),
+            "fills_cycle": find_fillings(result, graphs).marked,
         }
     )
     table = table.take(np.lexsort((-np.abs(partial.mean), -probability))).reset_index(drop=True)
@@ -167,11 +167,6 @@ def partial_correlations(
         )
     posterior = read_gaussians(result, graphs.var_name, observed)
     return sparse_interval(draw_partials(posterior, draws, rng), prob)
-
-
-def _fillings(result: Result, graphs: GraphDraws, observed: str | None) -> np.ndarray | bool:
-    candidates = data_sets(result, graphs.var_name)
-    return bool(candidates) and find_fillings(result, graphs, observed or candidates[0]).marked
 
 
 @by_group

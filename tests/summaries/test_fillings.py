@@ -4,7 +4,7 @@ import pytest
 
 import pymc_ggm as ggm
 from pymc_ggm.results.graph_draws import GraphDraws
-from pymc_ggm.summaries.fillings import _survey, filled_cycles
+from pymc_ggm.summaries.fillings import _held_edges, filled_cycles
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
 SHORT = {"max_effort": 0.5, "draws": 150, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -20,13 +20,14 @@ def rows_of(graph, weight, n_rows):
 def test_held_edges_are_those_whose_loss_opens_a_cycle(seed):
     adjacency = np.asarray(ggm.simulate(9, 3, n_edges=16, random_seed=seed).graph)
     codes = np.flatnonzero(np.triu(adjacency))[None, None]
-    _, held, _ = _survey(GraphDraws(tuple(range(9)), codes, "graph", np.zeros(1), np.zeros(1)))
+    draws = GraphDraws(tuple(range(9)), codes, "graph", np.zeros(1), np.zeros(1))
+    held = _held_edges(draws, np.zeros((9, 9), bool))
     graph = nx.from_numpy_array(adjacency)
     expected = [
         graph.has_edge(i, j) and not nx.is_chordal(nx.restricted_view(graph, [], [(i, j)]))
         for i, j in zip(*np.triu_indices(9, 1), strict=True)
     ]
-    assert any(expected) and held.tolist() == expected
+    assert any(expected) and held.pairs.tolist() == np.flatnonzero(expected).tolist()
 
 
 @pytest.mark.parametrize(
