@@ -109,7 +109,7 @@ def test_collinear_columns_are_refused():
         ggm.fit(copied.mask(np.random.default_rng(1).random(copied.shape) < 0.05), **QUICK)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
+@pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning")
 @pytest.mark.parametrize(("n_nodes", "r"), [(6, 0.3), (15, 0.9)])
 def test_three_rows_leave_every_edge_undecided(n_nodes, r):
     table = ggm.edge_summary(ggm.fit(rows_of(np.eye(n_nodes), 3), tau=0.3, r=r, **QUICK))
