@@ -185,8 +185,9 @@ def row_peers(bench: Bench, peer_seconds: float = 300) -> list[Row]:
         if (data := _real(bench, name)) is None:
             found.append({"data": name, "method": f"skipped: no {REAL[name][0]}"})
             continue
-        effort = peer_seconds / 50 * 0.75
+        effort = peer_seconds / 50 * 0.85
         options = {"family": REAL[name][2], "graphs": "all", "chains": 2, "draws": 200}
+        options |= {"target_error": 0.001}
         ours = bench.submit(_fits, data, (1, 2, 3), **options, max_effort=effort).result()
         given = (median(ours, "density"), median(ours, "nu"))
         jobs = [bench.submit(_bdgraph, data, method, *given, seed, peer_seconds) for seed in (1, 2)]

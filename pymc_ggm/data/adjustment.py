@@ -29,7 +29,7 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
         used = deviations[design.order]
         is_complete = ~np.isnan(used).any(axis=0)
         used[:, is_complete] -= basis @ (basis.T @ used[:, is_complete])
-        for node in np.flatnonzero(~is_complete):
+        for node in np.flatnonzero(~is_complete).tolist():
             used[:, node] -= basis @ slopes(basis, used[:, node])
         deviations[design.order] = used
     innovations = deviations.copy()

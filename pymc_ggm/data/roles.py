@@ -243,7 +243,7 @@ def _with_terms(design: Design, covariates: pd.DataFrame) -> Design:
     kept = tuple(term for term, new in zip(terms, is_new, strict=True) if new)
     design = replace(design, covariates=values[:, is_new], terms=kept, categories=categories)
     idle = [term.name for term in terms if term not in kept]
-    if idle := idle + [name for name, levels in categories.items() if len(levels) < 2]:
+    if idle := idle + [str(name) for name, levels in categories.items() if len(levels) < 2]:
         means = "the subjects' means" if design.subjects else "the mean"
         warn_about_data(
             f"The covariates {listed(idle)} add nothing to {means} and the covariates before "

@@ -120,11 +120,12 @@ def _draw_arrow(
 ) -> None:
     along, bend = ends[1] - ends[0], _BEND * lag
     aside = bend * np.array([along[1], -along[0]])
-    shrink = {
+    curve: dict[str, Any] = {"connectionstyle": f"arc3,rad={bend}"}
+    shrink: dict[str, Any] = {
         "shrinkA": _to_border(halves[0], along / 2 + aside),
         "shrinkB": _to_border(halves[1], along / 2 - aside),
     }
-    ax.add_patch(FancyArrowPatch(*ends, connectionstyle=f"arc3,rad={bend}", **shrink, **style))
+    ax.add_patch(FancyArrowPatch(ends[0], ends[1], **curve, **shrink, **style))
     _mark_lag(ax, lag, ends.mean(axis=0) + aside / 2, ax.transData)
 
 
@@ -135,12 +136,12 @@ def _draw_loop(
     angle = np.arctan2(*(position - 0.5)[::-1])
     outward = np.array([np.cos(angle), np.sin(angle)])
     at_node = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
-    at_node += ScaledTranslation(*position, ax.transData)
+    at_node += ScaledTranslation(position[0], position[1], ax.transData)
     radius = reach * (1 + lag) / 4
     turns = np.radians([*np.linspace(-155, 120, 30), 165])
     circle = radius * np.column_stack([np.cos(turns) + 0.8, np.sin(turns)])
     points = Affine2D().translate(_to_border(half, outward), 0).rotate(angle).transform(circle)
-    thin = style | {"linewidth": 0.6 * style["linewidth"], "mutation_scale": 9}
+    thin: dict[str, Any] = style | {"linewidth": 0.6 * style["linewidth"], "mutation_scale": 9}
     ax.add_patch(FancyArrowPatch(path=Path(points), transform=at_node, **thin))
     _mark_lag(ax, lag, points[16], at_node)
 

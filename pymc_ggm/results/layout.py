@@ -37,7 +37,7 @@ PAIR = ("node", "node_bis")
 _PRECISION_DIMS = {DIAGONAL: "node", ON_EDGES: "slot"}
 _PARAMETER_DIMS = {"intercept": ("node",), "effect": ("covariate", "node"), "nu": ()}
 # What grows with the table is kept at some draws only, in these groups.
-_LATENT_DIMS = {
+_LATENT_DIMS: dict[str, dict[str, tuple[str, ...]]] = {
     "imputed": {"value": ("cell",)},
     "latent": {
         "weight": ("row",),

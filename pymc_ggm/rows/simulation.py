@@ -95,7 +95,7 @@ def _columns(recipe: Recipe, n_rows: int, rng: np.random.Generator) -> tuple[Any
     if isinstance(subject, Integral):
         if count("subject", subject) > n_rows:
             raise ValueError(f"subject={subject} asks for more subjects than the n={n_rows} rows.")
-        subject = np.arange(n_rows) * subject // n_rows
+        subject = np.arange(n_rows) * int(subject) // n_rows
     return covariates, subject
 
 
