@@ -111,7 +111,10 @@ def _own_table(name: str, given: Any, frame: pd.DataFrame) -> pd.DataFrame:
                 f"{name} and data label their rows differently. Give them one index, or pass "
                 f"{name} as an array to match them by position."
             )
-    return own.set_axis(frame.index).set_axis(checked_names(own.columns, name), axis=1)
+    # A bare number would pass for the label of a node.
+    stem, labels = name.removesuffix("s"), checked_names(own.columns, name)
+    texts = [label if isinstance(label, str) else f"{stem}_{label}" for label in labels]
+    return own.set_axis(frame.index).set_axis(texts, axis=1)
 
 
 def coded_terms(

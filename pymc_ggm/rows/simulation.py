@@ -90,8 +90,6 @@ def _columns(recipe: Recipe, n_rows: int, rng: np.random.Generator) -> tuple[Any
     covariates, subject = recipe.covariates, recipe.subject
     if isinstance(covariates, Integral):
         covariates = rng.standard_normal((n_rows, count("covariates", covariates, minimum=0)))
-    if isinstance(covariates, np.ndarray) and covariates.ndim == 2:
-        covariates = pd.DataFrame(covariates).add_prefix("covariate_")
     if isinstance(subject, Integral):
         if count("subject", subject) > n_rows:
             raise ValueError(f"subject={subject} asks for more subjects than the n={n_rows} rows.")

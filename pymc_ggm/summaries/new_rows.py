@@ -52,13 +52,14 @@ def read_new_rows(
         if beside.mu is None:
             _warn_if_not_centred(posterior, frame.to_numpy())
         return NewRows(frame, None, new_means(posterior, len(frame), beside.mu))
-    data = _as_table(data, [*names, *draws.design.covariate_names])
-    roles = _roles(draws.design, to_pandas(data), beside)
+    fitted = draws.design
+    data = _as_table(data, [*names, *fitted.covariate_names, *fitted.absorbed, fitted.subject_name])
+    roles = _roles(fitted, to_pandas(data), names, beside)
     nodes = roles.nodes.to_numpy() if isinstance(data, np.ndarray) else roles.nodes
     if not roles.nodes.shape[1]:
         nodes = roles.nodes.reindex(columns=list(names))
     frame = aligned_rows(nodes, names, left_out, levels=levels)
-    design = _new_design(draws.design, roles, frame.isna().all(axis=1).to_numpy(), beside.mu)
+    design = _new_design(fitted, roles, frame.isna().all(axis=1).to_numpy(), beside.mu)
     if beside.mu is not None:
         return NewRows(frame, design, new_means(posterior, len(frame), beside.mu))
     return NewRows(frame, design, RowMeans(lambda chain, draw: draws.means(design, (chain, draw))))
@@ -90,9 +91,10 @@ def _refuse_idle(fitted: Design | None, beside: Beside) -> None:
         raise ValueError("subject was given, but the result was fitted without subjects.")
 
 
-def _roles(fitted: Design, frame: pd.DataFrame, beside: Beside) -> Roles:
+def _roles(fitted: Design, frame: pd.DataFrame, nodes: Names, beside: Beside) -> Roles:
     """Find the fit's covariates and subject among the columns, unless they were given apart."""
-    covariates, subject, labels = beside.covariates, beside.subject, [*frame, *frame.index.names]
+    covariates, subject = beside.covariates, beside.subject
+    labels = {*frame, *frame.index.names} - set(nodes)
     if covariates is None:
         covariates = [
             name for name in (*fitted.covariate_names, *fitted.absorbed) if name in labels

@@ -220,6 +220,7 @@ def test_empty_rows_at_the_end_are_forecast():
     assert found.loc[(2, "a"), "sd"] > found.loc[(1, "a"), "sd"]
 
 
+@pytest.mark.slow
 def test_short_series_are_not_biased_by_their_centring():
     lagged = np.diag([0.7, 0.0, 0.4])
     data, _, precision = ggm.simulate(
@@ -255,6 +256,14 @@ def test_new_rows_need_what_their_means_depend_on():
         ggm.predict(fitted("lags"), new[NODES], "a", subject=new["id"])
     with pytest.raises(ValueError, match="no lagged effects"):
         ggm.temporal_summary(fitted("subject"))
+
+
+def test_unlabelled_covariates_are_not_mistaken_for_nodes():
+    rows, covariates = np.hsplit(np.random.default_rng(0).normal(size=(30, 6)), [4])
+    result = ggm.fit(rows, covariates=covariates, graphs="all", **QUICK, random_seed=0)
+    assert len(ggm.predict(result, rows, 1, covariates=covariates, draws=2)) == 30
+    with pytest.raises(ValueError, match="depend on 'covariate_0', 'covariate_1'"):
+        ggm.predict(result, rows, 1)
 
 
 @pytest.mark.parametrize("kind", ["all", "ranked"])
