@@ -71,7 +71,8 @@ def test_the_graph_and_its_strength_are_found(kind, graphs):
     edges = ggm.edge_summary(fitted(kind, graphs)).set_index(["node", "node_bis"])
     assert edges.loc[[("a", "b"), ("b", "c")], "probability"].min() > 0.9
     found = edges.loc[[("a", "b"), ("b", "c"), ("a", "c")], "partial_correlation"]
-    np.testing.assert_allclose(found, [0.5, 0.5, 0], atol=0.15)
+    # About three posterior deviations, which are 0.08 for coarse columns of 20 subjects.
+    np.testing.assert_allclose(found, [0.5, 0.5, 0], atol=0.25 if kind == "ranked" else 0.15)
 
 
 @pytest.mark.parametrize("kind", KINDS)
