@@ -16,7 +16,12 @@ def stretches(
 
     With ``forecasts``, empty rows stay, and go on from the rows before them.
     """
-    times = _times(index, subject)
+    # A row without a subject stands alone in time. Without times, it interrupts the one before it.
+    rows = np.arange(len(subject))
+    alone = np.where(subject < 0, -1 - rows, subject)
+    times = _times(index, alone)
+    before = np.maximum.accumulate(np.where(subject < 0, 0, rows))
+    subject = subject[before] if times is None else alone
     order = np.argsort(subject, kind="stable") if times is None else np.lexsort((times, subject))
     follows = np.diff(subject[order]) == 0
     if times is not None and follows.any():
@@ -24,9 +29,8 @@ def stretches(
         follows &= steps <= _LONGEST_STEP * _usual_step(steps[follows])
     follows &= ~is_empty[order[:-1]] | (forecasts & is_empty[order[1:]])
     follows = np.append(False, follows)
-    positions = np.arange(len(order))
     depth = np.empty_like(order)
-    depth[order] = positions - np.maximum.accumulate(np.where(follows, 0, positions))
+    depth[order] = rows - np.maximum.accumulate(np.where(follows, 0, rows))
     if forecasts:
         return order, depth
     depth[is_empty] = -1

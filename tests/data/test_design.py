@@ -73,6 +73,9 @@ def test_a_jump_in_the_index_is_a_gap(index, firsts):
 
 def test_no_lag_crosses_an_empty_row_a_dropped_one_or_a_subject():
     assert first_rows(NODES.drop(4).reindex(range(24)), subject=BESIDE["id"]) == [0, 5, 8, 16]
+    blank = DATA[[*"abc", "id"]].drop([4, 7]).reindex(range(24))
+    assert first_rows(blank, subject="id") == [0, 5, 8, 16]
+    assert first_rows(blank.set_axis(np.tile(DAYS[:8], 3)), subject="id") == [0, 5, 8, 16]
     assert first_rows(NODES, subject=BESIDE["site"]) == [0, 1, 2]
     with pytest.warns(ggm.DataWarning, match="dropped"):
         assert first_rows(NODES.mask(NODES.iloc[4, 0] == NODES), missing="drop") == [0, 4]
