@@ -24,13 +24,20 @@ class Families(NamedTuple):
 def perfect_order(adjacency: np.ndarray) -> Families:
     """Order the vertices by maximum cardinality search (Tarjan and Yannakakis 1984)."""
     n_nodes = len(adjacency)
-    order = np.empty(n_nodes, np.int64)
-    start = np.zeros(n_nodes + 1, np.int64)
-    parents = np.empty(np.count_nonzero(adjacency), np.int64)
-    placed_neighbours = np.zeros(n_nodes, np.int32)
-    chordal = True
+    # Loops and one kind of array, since each NumPy function takes long to compile.
+    order, start = np.empty(n_nodes, np.int64), np.empty(n_nodes + 1, np.int64)
+    placed_neighbours, n_ends = np.empty(n_nodes, np.int64), 0
+    for i in range(n_nodes):
+        placed_neighbours[i] = 0
+        for j in range(n_nodes):
+            n_ends += adjacency[i, j] != 0
+    parents = np.empty(n_ends, np.int64)
+    chordal, start[0] = True, 0
     for t in range(n_nodes):
-        vertex = np.argmax(placed_neighbours)
+        vertex, most = 0, -1
+        for other in range(n_nodes):
+            if placed_neighbours[other] > most:
+                vertex, most = other, placed_neighbours[other]
         order[t] = vertex
         links = adjacency[vertex]
         end = start[t]

@@ -31,7 +31,7 @@ PAPER_START = (0.001, 0.5)
 # The effort is shared out as if each start made this many iterations.
 _USUAL_ITERATIONS = 120
 # Older values may come from a mode that the path has left.
-_WEIGHINGS_KEPT = 4
+_WEIGHINGS_KEPT = 3
 
 
 class Estimate(NamedTuple):
@@ -66,7 +66,7 @@ def _weigh(path: Path, normalize: bool) -> None:
 
 def _usual_effort(n_nodes: int) -> float:
     """Give the nominal CPU seconds that SAEM may take unless told otherwise."""
-    return 35 * max(1.0, n_nodes / 100) ** 0.5
+    return 25 * max(1.0, n_nodes / 100) ** 0.2
 
 
 def estimate(
@@ -106,7 +106,7 @@ def estimate(
 
     def advance(average: bool) -> float:
         workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))
-        if average and isinstance(_chain(paths[0]).sampler, Weighing) and end_apart(paths):
+        if isinstance(_chain(paths[0]).sampler, Weighing) and end_apart(paths):
             workers.advance(_weigh, paths, repeat(bool(options.normalize) and prior.estimates[1]))
         return spent() / budget
 

@@ -29,8 +29,9 @@ _DRIFT_WIDTHS, _PAPER_DRIFT_WIDTHS, _LEAST_DRIFT = 1.5, 4.0, 0.1
 _CLOSE = 0.6
 # In tolerances: starts that end further apart are at different maxima.
 _SAME_MAXIMUM = 3.0
-# Log evidences are rough, so a smaller difference does not rank two maxima.
-_CLEARLY_LOWER = 5.0
+# Log evidences are rough, so a smaller difference does not rank two maxima. A small graph has
+# few uncertain edges to err on, so its limit is lower by the pair.
+_CLEARLY_LOWER, _CLEARLY_LOWER_A_PAIR = 5.0, 0.05
 # Below this value or so, r is judged by its relative change.
 _SMALL_R, _SMALL_R_TOLERANCE = 0.1, 0.2
 # r is at the boundary when it stands for less than this many edges, present or absent.
@@ -73,12 +74,21 @@ def contenders(paths: list[Path]) -> list[Path]:
     heights = np.array([np.mean(path.log_evidences) for path in paths])
     ends = _in_tolerances(_steps(paths)[:, -1, :2])
     is_near = np.abs(ends - ends[heights.argmax()]).max(axis=1) <= 1
-    is_kept = is_near | (heights > heights.max() - _CLEARLY_LOWER)
+    margin = min(_CLEARLY_LOWER, _CLEARLY_LOWER_A_PAIR * paths[0].maximize.n_pairs)
+    is_kept = is_near | (heights > heights.max() - margin)
     return [path for path, kept in zip(paths, is_kept, strict=True) if kept]
 
 
+def _judged(paths: list[Path]) -> np.ndarray:
+    """Give the steps that must settle. A maximum that one start alone found may be luck."""
+    kept = contenders(paths)
+    return _steps(kept if len(kept) > 1 else paths)
+
+
 def end_apart(paths: list[Path]) -> bool:
-    return len(paths) > 1 and _spread(_steps(paths)) > 1
+    """Say whether the starts have had time to meet, and have not."""
+    steps = _steps(paths)
+    return len(paths) > 1 and steps.shape[1] >= _FEWEST_ITERATIONS and _spread(steps) > 1
 
 
 def _in_tolerances(estimates: np.ndarray) -> np.ndarray:
@@ -138,13 +148,13 @@ def _iterate(paths: list[Path], advance: Callable[[bool], float], workers: Worke
     for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
         spent = advance(False)
         workers.report("Estimating tau and r", min(done / (2 * fewest), 0.6))
-        drifting = done < 2 * BLOCK or _drifts(_steps(paths), max(BLOCK, done // 4))
+        drifting = done < 2 * BLOCK or _drifts(_judged(paths), max(BLOCK, done // 4))
         if (done >= fewest and not drifting) or spent > _FREE_SHARE:
             break
     for done in range(BLOCK, _MOST_ITERATIONS + 1, BLOCK):
         spent = advance(True)
         workers.report("Estimating tau and r", 0.6 + 0.4 * min(done / fewest, 1))
-        is_close = _spread(_steps(contenders(paths))) < _CLOSE
+        is_close = _spread(_judged(paths)) < _CLOSE
         if (done >= min(fewest, _ENOUGH_AVERAGED) and is_close) or spent > 1:
             break
     return not drifting
@@ -158,10 +168,10 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
     distances = np.abs(ends[:, None] - ends).max(axis=-1)
     pooled = steps[distances[distances.sum(axis=1).argmin()] < _SAME_MAXIMUM].mean(axis=0)
     tau, r = (float(value) for value in pooled[-1, :2])
-    settled = stopped_drifting and _spread(steps) <= 1
+    settled = stopped_drifting and _spread(_judged(paths)) <= 1
     at_boundary = maximize.estimates[1] and min(r, 1 - r) * maximize.n_pairs < _BOUNDARY_EDGES
     if not settled:
-        warnings.warn(_unsettled(steps), ConvergenceWarning, stacklevel=4)
+        warnings.warn(_unsettled(_judged(paths)), ConvergenceWarning, stacklevel=4)
     if at_boundary:
         graph = "complete" if r > 0.5 else "empty"
         warnings.warn(

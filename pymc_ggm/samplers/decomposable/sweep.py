@@ -81,7 +81,7 @@ def sweep(
                 successes += 1
                 if row >= 0:
                     proposals.accepted[row, pair_index(n_nodes, i, j)] += 1
-        space.effort[0] += n_tries * (28 + min(n_nodes // 5, 20) + 3 * n_words + n_nodes // 12)
+        space.effort[0] += n_tries * (32 + min(n_nodes // 5, 20) + 4 * n_words + n_nodes // 12)
         record = proposals.record[kind]
         record.tries += n_tries
         record.successes += successes
