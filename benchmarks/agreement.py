@@ -10,7 +10,7 @@ from benchmarks.peers import bdgraph
 from benchmarks.problems import PROBLEMS, USUAL, read
 
 PEERS = ("bdgraph", "bdgraph.mpl")
-PAPER_STEPS, PAPER_EFFORT = ("add_delete", "data_driven"), 20.0
+PAPER_STEPS, PAPER_EFFORT = ("add_delete", "data_driven"), 6.0
 
 
 def _row(problem: str, sampler: str, runs: list[Row]) -> Row:

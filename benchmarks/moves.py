@@ -13,11 +13,12 @@ from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST
 
-DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name != "flip"}
+# These problems have no hidden clique, so nothing to jump to.
+DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name not in ("flip", "jump")}
 DROPPED["all but flips"] = [name for name in MOVES if name != "flip"]
 TEMPERS = {"genes": False, "30 stocks": True, "bfi": True}
-N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 48, 500, 6000, 10
-N_CLIMBS, CLIMB_STAGES, CLIMB_EFFORT = 16, 10, 1.5
+N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 24, 500, 6000, 10
+N_CLIMBS, CLIMB_STAGES, CLIMB_EFFORT = 8, 10, 1.0
 
 
 def _without(sampler: TemperedChain, moves: list[str]) -> TemperedChain:

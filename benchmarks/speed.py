@@ -76,18 +76,18 @@ def _compared(name: str, ours: list[Row], old: list[Row]) -> Row:
 
 
 def real_data(bench: Bench, longest: bool = False) -> list[Row]:
-    """``longest`` also runs the release on 100 stocks, which takes it 6 minutes a seed."""
+    """``longest`` gives the release two seeds, and also 100 stocks, at 6 minutes a seed."""
     pending = {}
     for name, problem in PROBLEMS.items():
         rows, options = problem.rows(bench.data), {"tau": problem.tau, "r": problem.r}
         pending[name] = (
             _submit(bench, ROOT, rows, 3 if name in USUAL else 2, **options),
-            _submit(bench, _released(bench), rows, 2 * (name in USUAL or longest), **options),
+            _submit(bench, _released(bench), rows, 2 if longest else int(name in USUAL), **options),
         )
     table = []
     for name, versions in pending.items():
         ours, old = ([job.result() for job in jobs] for jobs in versions)
-        gaps = {"gap": gap(ours), "release, gap": gap(old) if old else ""}
+        gaps = {"gap": gap(ours), "release, gap": gap(old) if len(old) > 1 else ""}
         table.append(_compared(name, ours, old) | gaps)
     return table
 
@@ -101,12 +101,12 @@ def band_data(n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def large_graphs(bench: Bench, longest: bool = False, n_nodes: int = 1000) -> list[Row]:
-    """``longest`` also runs the release on the band, which takes it 35 minutes."""
+    """``longest`` also runs the release, which takes 6 minutes, and 35 on the band."""
     problems = {"chordal": sparse_data("chordal", n_nodes, 500), "band": band_data(n_nodes, 500)}
     pending = {
         name: (
             _submit(bench, ROOT, rows, 1),
-            _submit(bench, _released(bench), rows, int(name != "band" or longest)),
+            _submit(bench, _released(bench), rows, int(longest)),
         )
         for name, (rows, _) in problems.items()
     }

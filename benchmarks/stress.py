@@ -88,7 +88,8 @@ def against_exact(seed: int) -> Row:
     with warnings.catch_warnings(action="ignore"):
         exact = ggm.exact_posterior(rows, tau=tau, r=r).edge_probabilities
     error = np.nanmax(np.abs(np.asarray(ggm.edge_probabilities(result)) - np.asarray(exact)))
-    return {"kind": kind, "error": error, "warned": warned}
+    unsettled = not result["saem"].attrs["settled"]
+    return {"kind": kind, "error": error, "warned": warned, "unsettled": unsettled}
 
 
 def _many(job: Callable[..., Row], cases: list[tuple]) -> list[Row]:
@@ -107,6 +108,7 @@ def awkward_tables(bench: Bench, n_tables: int = N_TABLES) -> list[Row]:
             "kind": kind,
             "tables": len(runs),
             "warned": sum(run["warned"] for run in runs),
+            "of them, of tau and r": sum(run["unsettled"] for run in runs),
             f"off by {TOLERANCE} in silence": sum(
                 run["error"] > TOLERANCE and not run["warned"] for run in runs
             ),
