@@ -226,7 +226,7 @@ class Run:
         if goal.target_error is None and batches is not None:
             excess = max(typical_gap(batches, errors) / ACCEPTED_GAP, error / ACCEPTED_ERROR)
             needed = min(needed, max(effort * (excess / goal.error) ** 2, QUICK_EFFORT))
-        round_trips = sum(np.sum(trace.stats.get("round_trips", 0)) for trace in traces)
+        round_trips = sum(int(np.sum(trace.stats.get("round_trips", 0))) for trace in traces)
         return Progress(effort, error, slow_variance, needed, round_trips, errors)
 
     def _left(self, progress: Progress, error: float) -> float:
