@@ -57,15 +57,15 @@ def samples(rows: np.ndarray, graphs: str, tau: float, r: float, seeds: range) -
     return [timed_sample(model, seed) for seed in seeds]
 
 
-def fit_as_well(rows: np.ndarray, graphs: str, tau: float, r: float, runs: list[Row]) -> list[Row]:
+def fit_as_well(rows: np.ndarray, graphs: str, tau: float, r: float, runs: list[Row]) -> Row:
     """Ask `fit` for the error that the runs of `pm.sample` reached."""
     error = float(np.median([run["error"] for run in runs]))
     options = {"graphs": graphs, "tau": tau, "r": r, "target_error": max(error, 0.01)}
-    return [timed_fit(rows, **options, random_seed=seed) for seed in (1, 2)]
+    return timed_fit(rows, **options, random_seed=1)
 
 
 def term_costs(rows: np.ndarray, r: float, weight: float, draws: int) -> Row:
-    """Time draws with a penalty on hubs, and plain draws of the same number of moves."""
+    """Time draws with a penalty on hubs, and plain draws that are allowed as many moves."""
     costs = {}
     for label, has_term in {"plain": False, "with a term": True}.items():
         with pm.Model() as model:

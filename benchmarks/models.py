@@ -45,11 +45,11 @@ def hyperpriors(bench: Bench) -> list[Row]:
     return [{"quantity": name, "value": value} for name, value in figures.items()]
 
 
-def calibration(bench: Bench, n_runs: int = 150) -> list[Row]:
+def calibration(bench: Bench, n_runs: int = 100) -> list[Row]:
     return bench.submit(_call, "calibration", "run", n_runs).result()
 
 
-def plain_sampling(bench: Bench, n_seeds: int = 10, reference_effort: float = 30.0) -> list[Row]:
+def plain_sampling(bench: Bench, n_seeds: int = 2, reference_effort: float = 25.0) -> list[Row]:
     """Hold `pm.sample`, with all its defaults, against a long `fit` and against `fit`'s cost."""
     table = []
     for name, graphs in [
@@ -70,10 +70,10 @@ def plain_sampling(bench: Bench, n_seeds: int = 10, reference_effort: float = 30
             random_seed=0,
         )
         runs = bench.submit(_call, "explicit", "samples", *given, range(1, n_seeds + 1)).result()
-        fits = bench.submit(_call, "explicit", "fit_as_well", *given, runs).result()
+        peer = bench.submit(_call, "explicit", "fit_as_well", *given, runs).result()
         truth = reference.result()["probabilities"]
         gaps = [np.abs(run["probabilities"] - truth).max() for run in runs if not run["warned"]]
-        ours, peer = (median(each, "seconds") * median(each, "error") ** 2 for each in (runs, fits))
+        seconds, error = median(runs, "seconds"), median(runs, "error")
         table.append(
             {
                 "data": name,
@@ -81,9 +81,11 @@ def plain_sampling(bench: Bench, n_seeds: int = 10, reference_effort: float = 30
                 "runs": n_seeds,
                 "warned": n_seeds - len(gaps),
                 "largest gap of the others": max(gaps, default=np.nan),
-                "CPU s": median(runs, "seconds"),
-                "largest Monte Carlo error": median(runs, "error"),
-                "CPU time over fit's, for one error": ours / peer,
+                "CPU s": seconds,
+                "largest Monte Carlo error": error,
+                "fit's CPU s, asked for that error": peer["seconds"],
+                "fit's error": peer["error"],
+                "ratio of CPU s": seconds / peer["seconds"],
             }
         )
     return table

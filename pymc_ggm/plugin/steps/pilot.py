@@ -17,8 +17,8 @@ USUAL_DRAWS = 1000
 # The Monte Carlo error of the slowest edge that a chain of the usual length aims for.
 _WANTED_ERROR = 0.03
 _PILOT_DRAWS, _PILOT_ERROR = 200, 0.06
-# A short run misses rare changes of mode, so its forecast is too low. What the pilot cost is a
-# steadier measure of how hard the problem is, and a chain works for some multiple of that too.
+# A short run misses rare changes of mode, so its forecast is too low. Where it needed tempering,
+# its cost is a steadier measure of the problem, and a chain works for a multiple of that too.
 _CAUTION, _WORK_A_PILOT = 2.0, 2.5
 # In nominal seconds. A chain of the usual length may work as long as one of `fit` does.
 _WARM_UP_EFFORT, _PILOT_EFFORT, _MOST_EFFORT_A_DRAW = 10.0, 20.0, 0.03
@@ -71,8 +71,8 @@ def run_pilot(
     needed = _CAUTION * at_one_second / (_WANTED_ERROR**2 * USUAL_DRAWS - _VARIANCE_OF_A_DRAW)
     # This much gives the least error for the time, overhead included.
     thrifty = math.sqrt(at_one_second * overhead / _VARIANCE_OF_A_DRAW)
-    steady = _WORK_A_PILOT * sum(chain.effort for chain in run.chains) / USUAL_DRAWS
+    chain, spent = run.chains[0], sum(chain.effort for chain in run.chains)
+    steady = _WORK_A_PILOT * spent / USUAL_DRAWS if len(chain.sampler.betas) > 1 else 0.0
     effort = min(max(needed, thrifty, steady, overhead / 8), _MOST_EFFORT_A_DRAW)
-    chain = run.chains[0]
     moves = max(chain.moves_for(effort), int(chain.sampler.moves_a_turn(0.0)))
     return Plan(chain.sampler, moves, _VARIANCE_OF_A_DRAW + at_one_second / effort)
