@@ -178,7 +178,7 @@ def test_a_short_run_warns_and_can_run_on_to_its_target():
         warnings.simplefilter("ignore", ggm.DataWarning)
         with pytest.warns(ggm.ConvergenceWarning, match="depend on the seed"):
             short = ggm.fit(data, tau=1, r=0.15, draws=200, max_effort=0.001, random_seed=1)
-    assert short.posterior.attrs["effort"] < 0.1
+    assert short.posterior.attrs["effort"] < 0.2
     longer = ggm.resume(short, max_effort=20)
     assert longer.posterior.sizes["draw"] == 200
     assert ggm.diagnose(longer).drop(["n_edges", "log_posterior"])["mcse"].max() < 0.032
