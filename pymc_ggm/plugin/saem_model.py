@@ -144,7 +144,7 @@ class ModelSimulation:
         totals = np.zeros(2)
         for term in self._terms:
             totals += term.statistics(*islice(values, 1 + len(term.inputs)))
-        return sum(counts) / max(len(counts), 1), *totals
+        return sum(counts) / max(len(counts), 1), totals[0], totals[1]
 
 
 def _shared_prior(graphs: list[Graph]) -> Graph:

@@ -68,7 +68,8 @@ def prior_probabilities(result: Result, graphs: GraphDraws, rng: np.random.Gener
         return _unknown(graphs, "it is not a DecomposableGraph, or its constant_data was dropped")
     record = read_record(result, graphs.var_name)
     prior, r = record.graph_prior(0, 0), record.r_prior_draws
-    if record.r_is_random and np.ndim(prior.r) and graphs.n_nodes > MAX_ENUMERATED_NODES:
+    is_matrix = isinstance(prior.r, np.ndarray)
+    if record.r_is_random and is_matrix and graphs.n_nodes > MAX_ENUMERATED_NODES:
         return _unknown(graphs, f"its r is a random matrix on over {MAX_ENUMERATED_NODES} nodes")
     if record.r_is_random and r is None:
         return _unknown(graphs, "its r is random, and has a prior that cannot be drawn from")
@@ -97,7 +98,7 @@ def _under_random_weight(
     log_odds = np.log(by_pair) - np.log1p(-by_pair)
     log_empty = np.log1p(-by_pair).sum(axis=1) * (is_free.sum() if r.ndim == 1 else 1)
     sampler, nothing = prior.without_data(rng), Scatter(np.zeros((n_nodes, n_nodes)), 0)
-    drawn = []
+    drawn: list[np.ndarray] = []
     while len(drawn) < _FEWEST_SWEEPS or sampler.effort < _PRIOR_EFFORT:
         sampler.advance(n_nodes)
         drawn.append(sampler.precision(rng)[pairs] != 0)

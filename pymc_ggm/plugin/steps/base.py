@@ -43,6 +43,8 @@ class BlockStep(Step):
     """
 
     kinds: ClassVar[tuple[type, ...]]
+    # The step for a variable of these kinds whose leader is not sampled.
+    _step_for_stray: ClassVar[type]
     default_blocked = False
     stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
         "graph_acceptance_rate": (np.float64, []),
@@ -134,10 +136,6 @@ class BlockStep(Step):
 
     @staticmethod
     def _leader(model: pm.Model, variable: TensorVariable) -> TensorVariable | None:
-        raise NotImplementedError
-
-    @staticmethod
-    def _step_for_stray(vars: list[TensorVariable], **kwargs: Any) -> Any:
         raise NotImplementedError
 
     def _target_at(self, point: Point) -> Any:

@@ -95,7 +95,7 @@ class GraphStep(BlockStep):
 
     def _new_sampler(self, target: GraphTarget, start: np.ndarray | None = None) -> TablesSampler:
         options = {"method": self.method, "moves": self.moves, "tempering": self.tempering}
-        return TablesSampler(*target, rng=self.rng, start=start, **options)
+        return TablesSampler(target.prior, target.evidence, rng=self.rng, start=start, **options)
 
     def _start(self, point: Point, target: GraphTarget) -> TablesSampler:
         """Start where the user asked, or else at a random graph that the model allows."""

@@ -99,4 +99,4 @@ def _of_covariance(tau: Any, graph: Any, covariance: Any, delta: Any) -> tuple[f
 
 def _of_slab(tau: Any, scales: np.ndarray, precision: np.ndarray) -> tuple[float, float]:
     edges = np.triu(precision, 1) / np.sqrt(np.outer(scales, scales)) / SHAPE
-    return np.count_nonzero(edges), (edges**2).sum()
+    return float(np.count_nonzero(edges)), (edges**2).sum()

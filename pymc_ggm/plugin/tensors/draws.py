@@ -19,7 +19,7 @@ class PluginVariable(RandomVariable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Unpickling imports only the module of the class, and a model also needs logp and a step.
         import_module("pymc_ggm.plugin.distributions")
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 def apply_variable(
