@@ -17,6 +17,9 @@ from pytensor.tensor.type_other import MakeSlice, NoneTypeT, SliceConstant
 
 Constants = dict[str, np.ndarray]
 
+# Where its own steps report whether they tune, as in 5.28.0, PyMC asks that of the first step.
+TUNE_STAT: dict[str, Any] = {"tune": (bool, [])} if "tune" in pymc.NUTS.stats_dtypes_shapes else {}
+
 
 class Op(pytensor.graph.op.Op):
     """An Op that defines its gradient in ``pullback`` and its shapes in ``output_shapes``."""
@@ -39,6 +42,10 @@ class Step(BlockedStep):
 
     def start_chain(self, draws: int | None = None) -> None:
         raise NotImplementedError
+
+    def report(self, stats: dict[str, Any]) -> list[dict[str, Any]]:
+        """Give a draw's statistics as PyMC takes them."""
+        return [stats | dict.fromkeys(TUNE_STAT, self.tune)]
 
     def set_rng(self, rng: np.random.Generator) -> None:
         self.rng = get_random_generator(rng, copy=False)

@@ -11,7 +11,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor import TensorVariable
 
 from pymc_ggm.data import arguments
-from pymc_ggm.plugin.compat import Step
+from pymc_ggm.plugin.compat import TUNE_STAT, Step
 from pymc_ggm.plugin.steps.pilot import Plan
 from pymc_ggm.plugin.steps.terms import Point
 from pymc_ggm.plugin.steps.watch import Watch
@@ -53,6 +53,7 @@ class BlockStep(Step):
         "round_trips": (np.int64, []),
         "temperatures": (np.int64, []),
         "warning": (SamplerWarning, None),
+        **TUNE_STAT,
     }
     _state_class = BlockState
     # Whether the target is the same in every draw, and whether the block has an explicit matrix.
@@ -103,7 +104,7 @@ class BlockStep(Step):
         n_tuned = self._n_tuned
         self._n_tuned += self.tune
         if self.tune and self._has_matrix and not self._is_constant and n_tuned < _WAITING_DRAWS:
-            return point, [dict(self._stats)]
+            return point, self.report(self._stats)
         target = self._target_at(point)
         is_new, self._target = target is not self._target, target
         if self.sampler is None:
@@ -116,14 +117,14 @@ class BlockStep(Step):
                 plan = self._pilot(point, target, _OVERHEAD[self._is_constant])
                 self.sampler, self._planned_moves, self._watch.forecast = plan
         elif self.tune and self._is_constant and not is_new and n_tuned % _IDLE_STRIDE:
-            return point, [dict(self._stats)]
+            return point, self.report(self._stats)
         elif self.tune and not self._is_constant and n_tuned % _DRAWS_BETWEEN_ADAPTING == 0:
             self.sampler.adapt()
 
         values, edges, stats = self._draw(point, target)
         self._stats |= stats
         warning = None if self.tune else self._watch.see(edges, self._stats["round_trips"])
-        return point | values, [self._stats | {"warning": warning}]
+        return point | values, self.report(self._stats | {"warning": warning})
 
     def _is_time_for_pilot(self, n_tuned: int) -> bool:
         if self.tune:

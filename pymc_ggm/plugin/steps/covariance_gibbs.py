@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from pymc.util import get_random_generator
 
-from pymc_ggm.plugin.compat import Step
+from pymc_ggm.plugin.compat import TUNE_STAT, Step
 from pymc_ggm.plugin.steps.conditional import check_evidence, graph_under
 from pymc_ggm.plugin.steps.explicit import ExplicitCovariance
 from pymc_ggm.plugin.steps.terms import Point, PointFunction
@@ -19,7 +19,10 @@ class CovarianceGibbs(Step):
 
     name = "covariance_gibbs"
     # PyMC's traces expect each step to report something.
-    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {"n_edges": (np.int64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
+        "n_edges": (np.int64, []),
+        **TUNE_STAT,
+    }
 
     def __init__(
         self,
@@ -43,7 +46,7 @@ class CovarianceGibbs(Step):
             self.step(initial_point)
 
     def start_chain(self, draws: int | None = None) -> None:
-        self._is_checked = False
+        self.tune, self._is_checked = True, False
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         name, evidence = self._matrix.name, self._matrix.evidence(point, self.rng)
@@ -52,4 +55,4 @@ class CovarianceGibbs(Step):
             check_evidence(evidence, name, len(chordal_graph(f"The graph of {name!r}", graph)))
             self._is_checked = True
         covariance = self._matrix.draw(graph, evidence, self.rng)
-        return point | {name: covariance}, [{"n_edges": np.count_nonzero(graph) // 2}]
+        return point | {name: covariance}, self.report({"n_edges": np.count_nonzero(graph) // 2})
