@@ -170,7 +170,9 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
     tau, r = (float(value) for value in pooled[-1, :2])
     settled = stopped_drifting and _spread(_judged(paths)) <= 1
     at_boundary = maximize.estimates[1] and min(r, 1 - r) * maximize.n_pairs < _BOUNDARY_EDGES
-    if not settled:
+    # Toward a boundary the estimates creep without end, and its own warning says what matters.
+    creeps = at_boundary and _spread(steps) < _SAME_MAXIMUM
+    if not (settled or creeps):
         warnings.warn(_unsettled(_judged(paths)), ConvergenceWarning, stacklevel=4)
     if at_boundary:
         graph = "complete" if r > 0.5 else "empty"
