@@ -1,0 +1,30 @@
+"""Files that were saved in format 2 must open, whole, in every later release."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pymc_ggm as ggm
+from pymc_ggm.results.format import FORMAT_KEY
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning"
+)
+# Each file's probability of the edge between mechanics and algebra, when it was saved.
+SAVED = {"rows": 0.9997571, "copula": 1.0, "groups": 0.9791227}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_file_is_summarised_and_resumed(name):
+    result = ggm.load(Path(__file__).with_name(f"format_2_{name}.nc"))
+    assert result["posterior"].attrs[FORMAT_KEY] == 2
+    chosen = {"group": "odd"} if name == "groups" else {}
+    table = ggm.edge_summary(result, **chosen).set_index(["node", "node_bis"])
+    assert table.loc[("mechanics", "algebra"), "probability"] == pytest.approx(
+        SAVED[name], abs=1e-6
+    )
+    assert table.loc[("algebra", "analysis"), "partial_correlation"] > 0.2
+    assert np.isfinite(ggm.posterior_predictive(result, **chosen)).all()
+    longer = ggm.resume(result, draws=10, progressbar=False)
+    assert longer["posterior"].sizes["draw"] == result["posterior"].sizes["draw"] + 10
