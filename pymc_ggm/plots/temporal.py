@@ -136,7 +136,8 @@ def _draw_loop(
     angle = np.arctan2(*(position - 0.5)[::-1])
     outward = np.array([np.cos(angle), np.sin(angle)])
     at_node = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
-    at_node += ScaledTranslation(position[0], position[1], ax.transData)
+    data_to_screen: Any = ax.transData
+    at_node += ScaledTranslation(position[0], position[1], data_to_screen)
     radius = reach * (1 + lag) / 4
     turns = np.radians([*np.linspace(-155, 120, 30), 165])
     circle = radius * np.column_stack([np.cos(turns) + 0.8, np.sin(turns)])

@@ -1,6 +1,5 @@
 """Checks against the posterior itself, for what no comparison of chains can show."""
 
-
 import numpy as np
 from scipy.spatial.distance import squareform
 

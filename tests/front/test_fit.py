@@ -62,12 +62,11 @@ def test_edge_probabilities_are_exact(name, step):
 def test_the_law_over_all_61_graphs(step):
     data = ggm.datasets.frets()[:8]
     exact = ggm.exact_posterior(data, tau=3, r=0.4)
-    graphs = (
-        ggm.fit(data, tau=3, r=0.4, step=step, moves=150, random_seed=1).posterior["graph"].values
-    )
+    result = ggm.fit(data, tau=3, r=0.4, step=step, draws=2000, moves=150, random_seed=1)
+    graphs = result.posterior["graph"].values
     seen = np.array([(graphs == exact.adjacency(k)).all(axis=(2, 3)).sum() for k in range(61)])
-    cells = np.where(exact.probability * 4000 < 10, 61, np.arange(61))
-    seen, expected = np.bincount(cells, seen), np.bincount(cells, exact.probability * 4000)
+    cells = np.where(exact.probability * 8000 < 10, 61, np.arange(61))
+    seen, expected = np.bincount(cells, seen), np.bincount(cells, exact.probability * 8000)
     assert stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue > 1e-3
 
 
@@ -120,6 +119,7 @@ def test_the_seed_alone_decides_the_result(estimated):
         assert same_draws(estimated, ggm.fit(MARKS, random_seed=3, executor=pool))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )

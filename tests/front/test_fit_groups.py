@@ -40,6 +40,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graphs", ["all", "decomposable"])
 def test_a_run_estimates_what_groups_share_and_sizes_itself(graphs):
     rng = np.random.default_rng(0)

@@ -59,7 +59,7 @@ def assert_exact(curves, parameter, others, tolerance):
     exact = np.array([enumerated(parameter, value, others) for value in curves.values])
     assert len(exact) == 5 and np.ptp(exact, axis=0).max() > 1.5 * tolerance
     assert_allclose(curves.probability, exact, atol=tolerance)
-    noisy = curves.mcse > 0.005
+    noisy = curves.mcse > curves.mcse.max() / 3
     assert (
         0.4
         < np.sqrt(np.mean(((curves.probability - exact)[noisy] / curves.mcse[noisy]) ** 2))

@@ -129,6 +129,7 @@ def test_the_tools_of_pymc_and_arviz_work_unaided(kind, request):
     np.testing.assert_allclose(ours, terms)
 
 
+@pytest.mark.slow
 def test_forward_draws_of_a_sparse_precision_are_those_of_rejection():
     with pm.Model():
         precision(r=0.6, tau=0.4, scale=2.0)

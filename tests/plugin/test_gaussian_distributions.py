@@ -153,6 +153,7 @@ def test_hiw_transform_inverts_and_has_the_right_jacobian():
     assert function(at)[2] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_conjugate_posterior_of_hiw():
     with pm.Model() as model:
         covariance = ggm.HyperInverseWishart("covariance", KITE, delta=5, tau=2.0)

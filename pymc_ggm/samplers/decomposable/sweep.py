@@ -71,7 +71,7 @@ def sweep(
         for _ in range(n_tries):
             i = j = 0
             if row >= 0:
-                code = np.int64(table[np.uint64(below(space.stream, len(table)))])
+                code = int(np.int64(table[np.uint64(below(space.stream, len(table)))]))
                 i, j = code >> 16, code & 0xFFFF
                 if code == ANY_PAIR:
                     i, j = below(space.stream, n_nodes), below(space.stream, n_nodes - 1)

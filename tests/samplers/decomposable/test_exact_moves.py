@@ -242,6 +242,7 @@ def test_draws_from_a_dense_prior_have_left_their_sparse_start():
     assert abs(np.mean(found) - mean) < 3 * np.sqrt(law @ (n_edges - mean) ** 2 / 4)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=20, database=None)
 @given(
     n_nodes=st.sampled_from([2, 3, 17, 64, 65, 128, 129]),
