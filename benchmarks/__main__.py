@@ -84,8 +84,6 @@ def main() -> None:
         table = BENCHMARKS[name](bench)
         (arguments.out / f"{name}.md").write_text(report.markdown(table))
         print(f"{name}\n{report.markdown(table)}", flush=True)
-        if name == "gaps":
-            report.plot_gaps(table, arguments.out / "gaps.png")
 
     names = arguments.names or list(BENCHMARKS)
     # Start-up is timed by the wall clock, so it runs alone. The rest share the pool of jobs.

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import SEEDS, Bench, Row, f1, gap, median, timed, timed_fit
+from benchmarks.measure import (
+    SEEDS,
+    Bench,
+    Row,
+    f1,
+    gap,
+    in_fresh_process,
+    median,
+    timed,
+    timed_fit,
+)
 from benchmarks.peers import bdgraph
 from benchmarks.problems import PROBLEMS, read, sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
@@ -109,4 +119,4 @@ def _large_grid(side: int, n_rows: int) -> list[Row]:
 
 
 def large_grid(bench: Bench) -> list[Row]:
-    return bench.submit(_large_grid, 32, 500).result()
+    return bench.submit(in_fresh_process, _large_grid, 32, 500).result()

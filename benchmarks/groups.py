@@ -1,10 +1,8 @@
 """What a fit of groups finds and gains, and the speed of `centrality` against the last release."""
 
-import io
 import json
 import subprocess
 import sys
-import tarfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,11 +10,10 @@ from typing import Any
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row, f1
+from benchmarks.measure import ROOT, Bench, Row, f1
 from benchmarks.problems import PROBLEMS, sparse_data
 
 KINDS = ("decomposable", "all")
-RELEASE = "87886df"
 SHORT = {"chains": 2, "draws": 250, "max_effort": 1.0, "cores": 1, "progressbar": False}
 # The partial correlation of one edge of a path in two groups; the other edges have 0.3.
 PLANTED = ((0.0, 0.2), (0.1, 0.3), (0.3, 0.5))
@@ -123,17 +120,10 @@ def _run(source: Path, script: str, *arguments: Path) -> str:
 
 def centrality_speed(bench: Bench, n_nodes: int = 1000) -> list[Row]:
     """All five measures on 200 draws of one fit, made by the release so that both can read it."""
-    here, scratch = Path(ggm.__file__).parents[1], bench.scratch.resolve()
-    archive = subprocess.run(["git", "archive", RELEASE, "pymc_ggm"], cwd=here, capture_output=True)
-    if archive.returncode:
-        print(f"centrality_speed is skipped: this checkout lacks {RELEASE}.", file=sys.stderr)
-        return []
-    released = scratch / RELEASE
-    if not released.exists():
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(released, filter="data")
+    released, scratch = bench.released(), bench.scratch.resolve()
     rows, result = scratch / "centrality.npy", scratch / "centrality.nc"
     np.save(rows, sparse_data("chordal", n_nodes, n_nodes // 2)[0])
-    _run(released, _FIT, rows, result)
-    then, now = (json.loads(_run(source, _CENTRALITY, result)) for source in (released, here))
+    bench.submit(_run, released, _FIT, rows, result).result()
+    jobs = [bench.submit(_run, source, _CENTRALITY, result) for source in (released, ROOT)]
+    then, now = (json.loads(job.result()) for job in jobs)
     return [{"variables": n_nodes, "release, CPU s": then, "now": now, "times quicker": then / now}]

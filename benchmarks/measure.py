@@ -1,7 +1,10 @@
-"""Running one job in a process of its own, and what is measured of a fit."""
+"""Running jobs on one core each, and what is measured of a fit."""
 
+import io
 import multiprocessing
 import resource
+import subprocess
+import tarfile
 import time
 import warnings
 from collections.abc import Callable
@@ -16,20 +19,35 @@ import pymc_ggm as ggm
 from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
 
 SEEDS = (1, 2, 3)
+ROOT, RELEASE = Path(__file__).parents[1], "87886df"
 Row = dict[str, Any]
 
 
 class Bench:
-    """A data folder and a pool of single-threaded jobs, each in a fresh process."""
+    """A data folder and a pool of single-threaded jobs."""
 
     def __init__(self, data: Path, scratch: Path, jobs: int) -> None:
         self.data, self.scratch = data, scratch
-        self._pool = ProcessPoolExecutor(
-            jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-        )
+        self._pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
 
     def submit(self, job: Callable[..., Any], *args: Any, **kwargs: Any) -> Future:
         return self._pool.submit(job, *args, **kwargs)
+
+    def released(self) -> Path:
+        """Give a folder that holds the first release's package."""
+        folder = self.scratch.resolve() / RELEASE
+        if not folder.exists():
+            command = ["git", "archive", RELEASE, "pymc_ggm"]
+            archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder, filter="data")
+        return folder
+
+
+def in_fresh_process(job: Callable[..., Any], *args: Any) -> Any:
+    """Run a job whose peak memory counts, which a process keeps from its earlier jobs."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job, *args).result()
 
 
 def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row]:

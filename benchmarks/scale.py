@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from benchmarks.measure import Bench, Row, f1, timed_fit
+from benchmarks.measure import Bench, Row, f1, in_fresh_process, timed_fit
 from benchmarks.problems import sparse_data
 
 SIZES = [(100, 500), (100, 10_000), (100, 100_000), (10, 500)]
@@ -31,7 +31,7 @@ def _fit(n_nodes: int, n_rows: int) -> Row:
 
 
 def sizes(bench: Bench) -> list[Row]:
-    return [job.result() for job in [bench.submit(_fit, *size) for size in SIZES]]
+    return [job.result() for job in [bench.submit(in_fresh_process, _fit, *size) for size in SIZES]]
 
 
 def _wall_seconds(code: str, repeats: int, **variables: str) -> float:

@@ -1,11 +1,9 @@
 """The default fit beside the first release, and nominal effort beside the clock."""
 
-import io
 import os
 import pickle
 import subprocess
 import sys
-import tarfile
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -13,11 +11,9 @@ from typing import Any
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import SEEDS, Bench, Row, f1, gap, median, timed
+from benchmarks.measure import ROOT, SEEDS, Bench, Row, f1, gap, median, timed
 from benchmarks.problems import PROBLEMS, USUAL, sparse_data
 
-RELEASE = "87886df"
-ROOT = Path(__file__).parents[1]
 # The variables, the arguments, and a cap that the run would exceed.
 EFFORT_CASES = [
     (10, {}, 2.0),
@@ -34,16 +30,6 @@ EFFORT_CASES = [
         for rows in [{"family": "student_t"}, {"family": "copula"}, {"lags": 1}]
     ],
 ]
-
-
-def _released(bench: Bench) -> Path:
-    folder = bench.scratch.resolve() / RELEASE
-    if not folder.exists():
-        command = ["git", "archive", RELEASE, "pymc_ggm"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-    return folder
 
 
 def _fit_with(package: Path, rows: Any, options: dict[str, Any]) -> Row:
@@ -82,7 +68,7 @@ def real_data(bench: Bench, longest: bool = False) -> list[Row]:
         rows, options = problem.rows(bench.data), {"tau": problem.tau, "r": problem.r}
         pending[name] = (
             _submit(bench, ROOT, rows, 3 if name in USUAL else 2, **options),
-            _submit(bench, _released(bench), rows, 2 if longest else int(name in USUAL), **options),
+            _submit(bench, bench.released(), rows, 2 if longest else int(name in USUAL), **options),
         )
     table = []
     for name, versions in pending.items():
@@ -106,7 +92,7 @@ def large_graphs(bench: Bench, longest: bool = False, n_nodes: int = 1000) -> li
     pending = {
         name: (
             _submit(bench, ROOT, rows, 1),
-            _submit(bench, _released(bench), rows, int(longest)),
+            _submit(bench, bench.released(), rows, int(longest)),
         )
         for name, (rows, _) in problems.items()
     }
