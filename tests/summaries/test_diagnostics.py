@@ -99,7 +99,9 @@ def test_a_step_that_cannot_move_a_graph_has_not_converged():
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", n_nodes=3, r=0.3)
         ggm.GraphicalNormal("y", graph=graph, tau=1.0, observed=chain_of_three(500))
-        step = pm.Metropolis(scaling=0.01, tune_interval=10**6)
+        # PyMC 5's Metropolis hands int64 to compiled code that expects the graph's int8.
+        in_python = {"mode": "FAST_COMPILE"}
+        step = pm.Metropolis(scaling=0.01, tune_interval=10**6, compile_kwargs=in_python)
     result = sample(model, 30, tune=0, step=step)
     assert not result["posterior"]["graph"].any()
     with pytest.warns(ggm.ConvergenceWarning, match="above that of the draws"):
