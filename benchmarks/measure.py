@@ -78,7 +78,7 @@ def timed_fit(rows: Any, **options: Any) -> Row:
         "probabilities": np.nan_to_num(ggm.edge_probabilities(result).to_numpy()),
         "error": table["mcse"].drop(["n_edges", "log_posterior"]).max(),
         "edge_count_ess": table.loc["n_edges", "ess"],
-        "rungs": int(result.sample_stats["temperatures"].max()),
+        "rungs": int(np.max(result.sample_stats.data_vars.get("temperatures", 1))),
         "effort": result.posterior.attrs["effort"],
     }
 

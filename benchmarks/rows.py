@@ -178,7 +178,7 @@ def _bdgraph(data: Any, method: str, r: float, nu: float, seed: int, seconds: fl
     return {"seconds": numbers[0], "probabilities": np.maximum(links, links.T)}
 
 
-def row_peers(bench: Bench, peer_seconds: float = 300) -> list[Row]:
+def row_peers(bench: Bench, peer_seconds: float = 100) -> list[Row]:
     """Our gap in a fiftieth of BDgraph's time. It is given our density of edges, and our nu."""
     found: list[Row] = []
     for name, method in {"wenchuan": "gcgm", "30 stocks": "tgm"}.items():

@@ -108,7 +108,7 @@ def awkward_tables(bench: Bench, n_tables: int = N_TABLES) -> list[Row]:
             "kind": kind,
             "tables": len(runs),
             "warned": sum(run["warned"] for run in runs),
-            "of them, of tau and r": sum(run["unsettled"] for run in runs),
+            "tau or r not settled": sum(run["unsettled"] for run in runs),
             f"off by {TOLERANCE} in silence": sum(
                 run["error"] > TOLERANCE and not run["warned"] for run in runs
             ),
