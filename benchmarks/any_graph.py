@@ -56,7 +56,9 @@ def _quickest(rows: Any, r: float) -> Row:
     """Raise the effort until the seeds agree, at this effort and at the next."""
     found: list[Row] = []
     for effort in EFFORTS:
-        options = {"graphs": "all", "tau": 0.15, "r": r, "max_effort": effort, "draws": 100}
+        options = {"graphs": "all", "tau": 0.15, "r": r, "draws": 100}
+        # A target that is out of reach, so that the run uses all of its effort.
+        options |= {"max_effort": effort, "target_error": 1e-4}
         runs = [timed_fit(rows, random_seed=seed, **options) for seed in SEEDS]
         found.append({"gap": gap(runs), "CPU s": median(runs, "seconds")})
         if len(found) > 1 and max(row["gap"] for row in found[-2:]) <= WANTED_GAP:

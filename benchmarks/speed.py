@@ -73,7 +73,7 @@ def real_data(bench: Bench, longest: bool = False) -> list[Row]:
     table = []
     for name, versions in pending.items():
         ours, old = ([job.result() for job in jobs] for jobs in versions)
-        gaps = {"gap": gap(ours), "release, gap": gap(old) if len(old) > 1 else ""}
+        gaps = {"gap": gap(ours)} | ({"release, gap": gap(old)} if len(old) > 1 else {})
         table.append(_compared(name, ours, old) | gaps)
     return table
 
