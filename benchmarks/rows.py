@@ -76,7 +76,8 @@ def path_rows(case: str, seed: int) -> np.ndarray:
 
 def _fits(data: Any, seeds: tuple[int, ...], **options: Any) -> list[Row]:
     """Time fits on one core, once their code is loaded."""
-    brief = options | {"draws": 4, "moves": 4, "max_effort": None, "tau": 0.5, "r": 0.1}
+    brief = options | {"draws": 4, "moves": 4, "tau": 0.5, "r": 0.1}
+    brief |= {"max_effort": None, "target_error": None}
     _fit(data.iloc[:100, :5], 0, **brief)
     return [_fit(data, seed, **options) for seed in seeds]
 
@@ -178,7 +179,7 @@ def _bdgraph(data: Any, method: str, r: float, nu: float, seed: int, seconds: fl
     return {"seconds": numbers[0], "probabilities": np.maximum(links, links.T)}
 
 
-def row_peers(bench: Bench, peer_seconds: float = 100) -> list[Row]:
+def row_peers(bench: Bench, peer_seconds: float = 300) -> list[Row]:
     """Our gap in a fiftieth of BDgraph's time. It is given our density of edges, and our nu."""
     found: list[Row] = []
     for name, method in {"wenchuan": "gcgm", "30 stocks": "tgm"}.items():
