@@ -17,7 +17,7 @@ def exact_draws(size, p, r, tau, scale, rng):
     unitless = upper + upper.mT + diagonal[..., None] * np.eye(p)
     values = np.linalg.eigvalsh(unitless).clip(0)
     kept = rng.random(size) < (values.prod(axis=1) / diagonal.prod(axis=1)) ** (SHAPE / 2 - 1)
-    scales = 1 / (2 * SHAPE * scale**2) / rng.gamma(0.5, size=(kept.sum(), p))
+    scales = 1 / (SHAPE * scale**2) / rng.gamma(2, size=(kept.sum(), p))
     return unitless[kept] * np.sqrt(scales[:, :, None] * scales[:, None]), scales, r[kept]
 
 

@@ -28,7 +28,7 @@ from pymc_ggm.plugin.tensors.expressions import is_a
 from pymc_ggm.plugin.tensors.graph_variable import constraints_of, rules_of
 from pymc_ggm.plugin.tensors.matrix_variables import NodeScalesRV, SparsePrecisionRV
 from pymc_ggm.samplers.unrestricted.starts import sparse_start
-from pymc_ggm.samplers.unrestricted.target import SHAPE
+from pymc_ggm.samplers.unrestricted.target import SCALE_SHAPE, SHAPE, scale_rates
 
 
 class SparsePrecision(Continuous):
@@ -99,7 +99,7 @@ class SparsePrecision(Continuous):
             signature=f"({'p,p' if r.ndim else ''}),(p,p),(),(p)->(p,p)",
         )
         _refuse_tilt(op, r, tau)
-        law = {"alpha": 0.5, "beta": 1 / (2 * SHAPE * _checked_scale(scale, names) ** 2)}
+        law = {"alpha": SCALE_SHAPE, "beta": scale_rates(_checked_scale(scale, names) ** 2)}
         if _scales is None:
             size = kwargs.get("size") or tuple(kwargs.get("shape") or ())[:-2]
             scales = _NodeScales.dist(**law, shape=(*np.atleast_1d(size).astype(int), len(names)))

@@ -20,7 +20,7 @@ from pymc_ggm.plugin.tensors.expressions import is_a, origin, users
 from pymc_ggm.plugin.tensors.graph_variable import constraints_of, prior_at
 from pymc_ggm.plugin.tensors.matrix_variables import NodeScalesRV, SparsePrecisionRV
 from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
-from pymc_ggm.samplers.unrestricted.target import SHAPE
+from pymc_ggm.samplers.unrestricted.target import scale_rates
 
 _SWEEPS_BEFORE_PILOT = 2
 
@@ -88,7 +88,7 @@ class PrecisionGibbs(BlockStep):
 
     def _build_target(self, scatter: Scatter, r: Any, tau: Any, rates: Any) -> PrecisionTarget:
         constraints = self._constraints
-        variances = np.full(constraints.n_nodes, 1 / (2 * SHAPE * rates), float)
+        variances = np.full(constraints.n_nodes, scale_rates(rates), float)
         prior = UnrestrictedPrior(float(tau), prior_at(constraints, r).r, constraints, variances)
         return PrecisionTarget(prior, scatter, r)
 

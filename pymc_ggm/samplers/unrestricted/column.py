@@ -10,7 +10,7 @@ from pymc_ggm.samplers.unrestricted.covariance import replace_term
 from pymc_ggm.samplers.unrestricted.moves import flip_each, replace_one
 from pymc_ggm.samplers.unrestricted.regression import add, begin
 from pymc_ggm.samplers.unrestricted.state import State, Workspace
-from pymc_ggm.samplers.unrestricted.target import SHAPE, Target
+from pymc_ggm.samplers.unrestricted.target import SCALE_SHAPE, SHAPE, Target
 
 
 @vectorised
@@ -51,7 +51,7 @@ def _draw_entries(
     state.log_determinant[0] += math.log(residual / old_residual)
     replace_term(state.covariance, fit.column, old_residual, change, 1 / residual)
     scale_rate = target.scale_rates[j] + (diagonal + in_slab) / 2
-    state.roots[j] = math.sqrt(rng.standard_gamma((1 + SHAPE + size) / 2) / scale_rate)
+    state.roots[j] = math.sqrt(rng.standard_gamma(SCALE_SHAPE + (SHAPE + size) / 2) / scale_rate)
 
 
 @vectorised

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.predictors import all_predictors, best_predictors, blocks
-from pymc_ggm.samplers.unrestricted.target import SHAPE
+from pymc_ggm.samplers.unrestricted.target import SCALE_SHAPE, SHAPE
 
 # Below this variance inflation, or with fewer parts, single edges lead to a relation.
 _LEAST_INFLATION, _FEWEST_PARTS = 3.0, 3
@@ -47,7 +47,7 @@ def find_relations(correlation: np.ndarray, n_rows: float, prior: GraphPrior) ->
     by_star = np.cumsum(correlation[lists[:, :1], lists[:, 1:]] ** 2, axis=1)
     # Once each part is pinned down too, its scale grows, and the prior charges its edges for that.
     tightness = np.maximum(-np.log(unexplained * n_parts), 0)
-    spare_rows = np.maximum(n_rows - n_parts * (SHAPE + n_parts - 2), 0)
+    spare_rows = np.maximum(n_rows - n_parts * (SHAPE + 2 * SCALE_SHAPE + n_parts - 3), 0)
     gains = n_rows / 2 * (-np.log(unexplained) - tightness - by_star) + spare_rows / 2 * tightness
     prices = n_parts * (n_parts + 1) / 2 * (np.log(n_rows) / 2 + max(np.log((1 - r) / r), 0) + 1)
     sizes = (gains - prices / _DOUBT).argmax(axis=1) + 1

@@ -17,7 +17,7 @@ from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Trace, joined, w
 from pymc_ggm.samplers.unrestricted.covariance import new_covariance
 from pymc_ggm.samplers.unrestricted.scan import DRAW_STATS, Record, scan
 from pymc_ggm.samplers.unrestricted.state import State, Workspace, new_workspace
-from pymc_ggm.samplers.unrestricted.target import SHAPE, Target, prior_odds
+from pymc_ggm.samplers.unrestricted.target import SHAPE, Target, prior_odds, scale_rates
 
 # A column's visits in a sweep follow its variance inflation up to this. Cliques do the rest.
 _MOST_VISITS = 8
@@ -109,7 +109,7 @@ class UnrestrictedSampler:
         if prior is not self._prior:
             if prior.tau is None:
                 raise ValueError("tau has not been estimated yet.")
-            odds, rates = prior_odds(prior.graph_prior()), 1 / (2 * SHAPE * prior.variances)
+            odds, rates = prior_odds(prior.graph_prior()), scale_rates(prior.variances)
             self._prior, self._prior_terms = prior, (odds, SHAPE * prior.tau, rates)
         matrix = np.ascontiguousarray(scatter.matrix, float)
         self._target = Target(matrix, float(scatter.n), *self._prior_terms)

@@ -10,7 +10,7 @@ from pymc_ggm.compiled.vectors import FAST
 from pymc_ggm.samplers.unrestricted.clique import update_clique
 from pymc_ggm.samplers.unrestricted.column import update_column
 from pymc_ggm.samplers.unrestricted.state import State, Workspace
-from pymc_ggm.samplers.unrestricted.target import REQUIRED_ODDS, SHAPE, Target
+from pymc_ggm.samplers.unrestricted.target import REQUIRED_ODDS, SCALE_SHAPE, SHAPE, Target
 
 # Rounding errors grow with the square of a variance inflation, and reach 1% at about this one.
 _SINGULAR = 2e6
@@ -45,7 +45,8 @@ def _write_draw(state: State, target: Target, record: Record, draw: int, used: i
         entries = precision[i]
         record.diagonals[draw, i] = entries[i]
         lp -= entries[i] * (target.scatter[i, i] + roots[i] ** 2) / 2
-        lp += (SHAPE + 3) * math.log(roots[i]) - target.scale_rates[i] * roots[i] ** 2
+        lp += (SHAPE + 2 * SCALE_SHAPE + 2) * math.log(roots[i])
+        lp -= target.scale_rates[i] * roots[i] ** 2
         for j in range(i + 1, n_nodes):
             if entries[j] != 0:
                 record.codes[used + n_edges] = i * n_nodes + j

@@ -3,10 +3,10 @@
 With ``K_ij = sqrt(c_i c_j) L_ij``, the prior weighs a positive definite L by
 ``det(L)**(SHAPE / 2 - 1) * exp(-trace(L) / 2)``, and each of its edges by ``r / (1 - r)`` times a
 normal density with the standard deviation ``SHAPE * tau``. The scale ``c_j`` is inverse gamma with
-the shape 1/2 and the scale ``1 / (2 * SHAPE * variance_j)``.
+the shape 2 and the mean ``1 / (SHAPE * variance_j)``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from pymc_ggm.compiled.vectors import padded
 
 # The diagonal of L lies near this, so tau is on the scale of a partial correlation.
 SHAPE = 10.0
+# With a heavier tail on the scales, few rows leave a precision too large to predict new ones well.
+# At this shape an inverse gamma's scale is also its mean.
+SCALE_SHAPE = 2.0
 
 # Exponents are cut here, where the other choice has no chance that a float could hold beside 1.
 # The odds of a required edge outweigh even that, and still do not overflow.
@@ -29,6 +32,11 @@ class Target(NamedTuple):
     odds: np.ndarray
     slab: float
     scale_rates: np.ndarray
+
+
+def scale_rates(variances: Any) -> Any:
+    """Give the inverse gamma's scale for each node. The map is its own inverse."""
+    return 1 / (SHAPE * variances)
 
 
 def prior_odds(prior: GraphPrior) -> np.ndarray:

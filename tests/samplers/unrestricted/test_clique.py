@@ -70,7 +70,7 @@ def log_evidence(scatter, tau, parents, rng):
             precisions += np.einsum("k,ki,kj->kij", np.exp(log_residual), vectors, vectors)
             logs += (len(own) + (10 + scatter.n) / 2) * log_residual
         scales = np.exp(points[:, -3:])
-        logs += stats.invgamma(0.5, scale=1 / 20).logpdf(scales).sum(axis=1)
+        logs += stats.invgamma(2, scale=1 / 10).logpdf(scales).sum(axis=1)
         logs -= (4 * np.log(scales) + precisions.diagonal(axis1=1, axis2=2) / scales / 2).sum(
             axis=1
         )
