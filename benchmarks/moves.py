@@ -13,8 +13,9 @@ from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST
 
-# These problems have no hidden clique, so nothing to jump to.
-DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name not in ("flip", "jump")}
+# These problems have no hidden clique to jump to, and only a run of several chains learns splices.
+KEPT = ("flip", "jump", "splice")
+DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name not in KEPT}
 DROPPED["all but flips"] = [name for name in MOVES if name != "flip"]
 TEMPERS = {"genes": False, "30 stocks": True, "bfi": True}
 N_BATCHES, BATCH_DRAWS, BATCH_MOVES, WORST_EDGES = 24, 500, 6000, 10

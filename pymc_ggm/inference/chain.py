@@ -21,9 +21,9 @@ _FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS = 20, 60
 # Dear rows do not move at every draw: they wait one for each multiple of this effort, up to a few.
 _EFFORT_A_DRAW, _FEW_DRAWS = 1e-3, 4
 # They wait longer if a warm-up's budget, a third of the run's, would not pay for this many draws.
-_DRAWS_A_WARM_UP = 600
+_DRAWS_A_WARM_UP = 1000
 # What Python and cold caches add to a turn, and to a draw that is made on its own.
-_TURN_EFFORT, _DRAW_EFFORT = 5e-4, 2e-4
+_TURN_EFFORT, _DRAW_EFFORT = 5e-4, 2.5e-4
 
 
 class Chain:
@@ -64,13 +64,18 @@ class Chain:
     def warm_up(self, budget: float) -> None:
         """Start afresh, and tune from the beginning."""
         if not self.rows.is_fixed:
-            turn = (1 + _GRAPH_SHARE) * (self.rows.effort + _TURN_EFFORT)
-            wait = int(_DRAWS_A_WARM_UP * turn / max(budget, 10 * turn))
-            self._draws_a_turn = max(self._draws_a_turn, wait)
             # The rows' unknowns start at rough values, such as the means of their columns.
-            for _ in range(int(np.clip(budget / turn / 2, _FEWEST_FIRST_TURNS, _MOST_FIRST_TURNS))):
+            start, n_turns = self.effort, 0
+            while n_turns < _FEWEST_FIRST_TURNS or (
+                n_turns < _MOST_FIRST_TURNS and self.effort - start < budget / 2
+            ):
                 self.update_rows()
                 self.sampler.sample(1, self._moves_a_turn())
+                n_turns += 1
+            turn = (self.effort - start) / n_turns
+            spare = max(budget / _DRAWS_A_WARM_UP - _DRAW_EFFORT, _DRAW_EFFORT / 4)
+            self._draws_a_turn = max(self._draws_a_turn, int(turn / spare))
+            budget = max(budget - (self.effort - start), budget / 2)
         self.sampler.warm_up(budget)
         self.effort_per_move = self.sampler.move_effort
 

@@ -10,7 +10,7 @@ from pymc_ggm.data.arguments import count, positive
 QUICK_EFFORT, USUAL_EFFORT, LONGEST_EFFORT = 2.0, 90.0, 300.0
 # With no target from the user, a run past the quick effort also ends once two runs would typically
 # differ by no more than the first of these, in target errors, and no error exceeds the second.
-ACCEPTED_GAP, ACCEPTED_ERROR = 3.2, 2.0
+ACCEPTED_GAP, ACCEPTED_ERROR = 2.8, 2.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.
 TOLERABLE_ERROR = 0.025
 # The largest of many estimated errors is about this far above that of independent draws.

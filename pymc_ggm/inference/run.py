@@ -7,23 +7,20 @@ draws on any number of cores.
 import math
 from collections.abc import Sequence
 from itertools import repeat
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
 from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.goal import (
-    ACCEPTED_ERROR,
-    ACCEPTED_GAP,
-    NOISE_MARGIN,
     QUICK_EFFORT,
     TOLERABLE_ERROR,
     USUAL_EFFORT,
     Goal,
 )
-from pymc_ggm.inference.mixing import edge_errors, errors_of_means, typical_gap
+from pymc_ggm.inference.progress import Progress, measure_progress
 from pymc_ggm.inference.workers import Workers
-from pymc_ggm.samplers.trace import Trace, joined, stacked_batches, stacked_edge_lists
+from pymc_ggm.samplers.trace import Trace, joined, stacked_edge_lists
 
 # With more round trips than this for each independent graph, the hottest rung is too cold.
 _IDLE_ROUND_TRIPS = 16
@@ -45,9 +42,12 @@ _SHARE_BEFORE_HEATING = 0.01
 # Restored chains need only learn their proposals again: one tuning draw for so many old ones.
 _OLD_DRAWS_A_TUNING_DRAW = 20
 # A pilot's forecast is high while its chain still tunes, so the run starts well short of it.
-_FORECAST_SHARE = 0.25
-# Hotter ladders discard the draws so far, so several times their effort must be left.
-_EFFORTS_LEFT_TO_HEAT = 3
+# After learning the pilots have been longer, and it is less high.
+_FORECAST_SHARE, _LEARNT_FORECAST_SHARE = 0.25, 0.5
+# A study of the draws takes this share of the work that a run to the usual error would need.
+_STUDY_SHARE, _USUAL_ERROR, _MOST_DRAWS_STUDIED = 0.03, 0.02, 1000
+# Tuning again discards the draws so far, so several times their effort must be left.
+_EFFORTS_LEFT_TO_RETUNE = 3
 # Thinning the draws for less new work than this share gains nothing.
 _LEAST_EXTENSION = 0.05
 # Each look at the errors is a chance to stop by luck, so looks are this share of the run apart.
@@ -57,30 +57,17 @@ _TASK_EFFORT = 1.5
 _HASTY_DRAWS, _HASTY_EFFORT = 20, 0.01
 # 100 MB of single floats.
 _MOST_LATENT_VALUES = 25_000_000
-# Among many noisy errors the top 1% of the large ones may exceed the goal, by a quarter at most.
-_RIVAL_SHARE, _RIVAL_QUANTILE, _MOST_EXCESS = 1 / 3, 0.99, 1.25
-
-
-class Progress(NamedTuple):
-    """What some draws cost, their largest error, and the effort that the goal would have needed.
-
-    ``slow_variance`` is the part of the squared error that more moves would remove.
-    """
-
-    effort: float
-    error: float
-    slow_variance: float
-    needed: float
-    round_trips: float
-    errors: np.ndarray
 
 
 @runtime_checkable
 class Focusing(Protocol):
     """A sampler that keeps `Batches`, and can turn its moves to where the chains disagree."""
 
-    def focus(self, errors: np.ndarray) -> None:
-        """Take in the errors of all chains together, by pair. For tuning only."""
+    def study(self, edge_lists: np.ndarray, errors: np.ndarray, effort: float) -> list[np.ndarray]:
+        """Look for ways between the modes in all chains' draws, given their errors by pair."""
+
+    def focus(self, errors: np.ndarray, findings: list[np.ndarray]) -> None:
+        """Take in those errors, and what all chains have found. For tuning only."""
 
 
 # Tasks call through the instance, which may be a chain on several groups.
@@ -90,6 +77,10 @@ def _warm_up(chain: Chain, budget: float) -> None:
 
 def _sample(chain: Chain, n_draws: int, moves: int, keep_latent: int) -> Trace:
     return chain.sample(n_draws, moves, keep_latent)
+
+
+def _study(chain: Chain, edge_lists: np.ndarray, errors: np.ndarray, effort: float) -> list:
+    return cast(Focusing, chain.sampler).study(edge_lists, errors, effort)
 
 
 def _tuning_stage(chain: Chain, n_draws: int, moves: int, adapt: bool) -> Trace:
@@ -117,6 +108,7 @@ class Run:
         self.traces: list[Trace] = []
         self.pilot: list[Trace] = []
         self.effort_per_draw = 0.0
+        self._has_shortcuts = False
         self._spent_before = spent - sum(chain.effort for chain in chains)
         if forerunners:
             state = save_chains(forerunners)
@@ -137,9 +129,10 @@ class Run:
             raise KeyboardInterrupt
         budget = max(goal.cap() - self.spent, 0.0) / goal.chains
         self._workers.advance(_warm_up, self.chains, repeat(budget * _WARM_UP_SHARE))
-        # Each chain's warm-up is short, so all take the middle one of their ladders.
+        # Each chain's warm-up is short, so they vote: a majority for heat, and half on how much.
         ladders = sorted((chain.sampler.betas for chain in self.chains), key=min)
-        self._set_betas(ladders[len(ladders) // 2])
+        is_tempered = len(ladders[len(ladders) // 2]) > 1
+        self._set_betas(ladders[(len(ladders) - is_tempered) // 2])
         if goal.moves is None:
             self._tune()
         self._tune_for((goal.draws if goal.moves else 0) if goal.tune is None else goal.tune)
@@ -193,14 +186,15 @@ class Run:
             before, self.effort_per_draw = self.spent, stage / n_chains / _PILOT_DRAWS
             self.pilot = self._discard(_PILOT_DRAWS, self._moves())
             progress = self._progress(self.pilot, self.spent - before)
-            for chain in self.chains:
-                if isinstance(chain.sampler, Focusing) and self.pilot[0].batches is not None:
-                    chain.sampler.focus(progress.errors)
+            has_learnt = self._learn(self.pilot, progress)
             variance_at_one_second = progress.error**2 * progress.effort
             left = self._left(progress, math.sqrt(variance_at_one_second / USUAL_EFFORT))
-            planned = min(_FORECAST_SHARE * progress.needed, left)
+            share = _LEARNT_FORECAST_SHARE if has_learnt else _FORECAST_SHARE
+            planned = min(share * progress.needed, left)
             is_slow = variance_at_one_second > max(TOLERABLE_ERROR, goal.error) ** 2 * left
             enough = (_SLOW_TUNING_SHARE if is_slow else _TUNING_SHARE) * planned
+            if has_learnt:
+                enough = max(enough, _SLOW_TUNING_SHARE * min(progress.needed, left))
             tuned = self.spent - start
             self._workers.report("Tuning", tuned / max(enough, 1e-9))
             if tuned >= _SHARE_BEFORE_HEATING * planned and self._heats(progress):
@@ -214,20 +208,32 @@ class Run:
         most = max(left * per_draw, _MOVE_EFFORT)
         self.effort_per_draw = min(max(planned * per_draw, least), most)
 
+    def _learn(self, traces: list[Trace], progress: Progress) -> bool:
+        """Turn the samplers to where these draws disagree. Say whether they studied them too."""
+        if not isinstance(self.chains[0].sampler, Focusing) or traces[0].batches is None:
+            return False
+        findings = []
+        # A rough goal is that of a pilot, whose sampler will go on to make a usual run.
+        needed = progress.needed * max(self.goal.error / _USUAL_ERROR, 1.0) ** 2
+        if needed > QUICK_EFFORT:
+            left = self.goal.cap(progress.error) - self.spent
+            effort = min(_STUDY_SHARE * min(needed, left), progress.effort)
+            lists = np.concatenate(stacked_edge_lists(traces))
+            lists = lists[:: math.ceil(len(lists) / _MOST_DRAWS_STUDIED)]
+            given = map(repeat, (lists, progress.errors, effort / len(self.chains)))
+            by_chain = self._workers.advance(_study, self.chains, *given)
+            findings = [each for own in by_chain for each in own]
+        for chain in self.chains:
+            cast(Focusing, chain.sampler).focus(progress.errors, findings)
+        self._has_shortcuts |= any(map(len, findings))
+        return bool(findings)
+
     def _progress(self, traces: list[Trace], effort: float) -> Progress:
-        goal, batches = self.goal, stacked_batches(traces)
-        errors = _errors(traces, batches)
-        self._spent_before += _EFFORT_AN_ERROR * len(errors) * len(traces)
-        error = _largest(errors)
-        n_draws = len(traces) * len(traces[0])
-        noise = 0.0 if goal.averages_moves else NOISE_MARGIN**2 / (4 * n_draws)
-        slow_variance = max(error**2 - noise, 0.0)
-        needed = effort * slow_variance / goal.spare_variance
-        if goal.target_error is None and batches is not None:
-            excess = max(typical_gap(batches, errors) / ACCEPTED_GAP, error / ACCEPTED_ERROR)
-            needed = min(needed, max(effort * (excess / goal.error) ** 2, QUICK_EFFORT))
-        round_trips = sum(int(np.sum(trace.stats.get("round_trips", 0))) for trace in traces)
-        return Progress(effort, error, slow_variance, needed, round_trips, errors)
+        # Splices join the modes that are known, and so hide how slowly heat finds new ones.
+        seeks_modes = self._has_shortcuts and len(self.chains[0].sampler.betas) > 1
+        progress = measure_progress(traces, effort, self.goal, seeks_modes)
+        self._spent_before += _EFFORT_AN_ERROR * len(progress.errors) * len(traces)
+        return progress
 
     def _left(self, progress: Progress, error: float) -> float:
         """Give the effort still allowed to a run whose error at the usual effort would be this."""
@@ -238,7 +244,7 @@ class Run:
     def _heats(self, progress: Progress) -> bool:
         """Make the ladders hotter if these draws mix slowly for want of heat."""
         sampler, left = self.chains[0].sampler, self.goal.cap() - self.spent
-        if left < _EFFORTS_LEFT_TO_HEAT * progress.effort or progress.needed < left / 2:
+        if left < _EFFORTS_LEFT_TO_RETUNE * progress.effort or progress.needed < left / 2:
             return False
         # Where the hottest rung mixes, every few round trips bring an independent graph.
         trips_a_graph = progress.round_trips * 4 * progress.slow_variance
@@ -278,15 +284,23 @@ class Run:
         while True:
             so_far = self.effort_per_draw * goal.draws * goal.chains
             progress = self._progress(self.traces, so_far)
-            if progress.error <= goal.error or (goal.averages_moves and progress.needed <= so_far):
+            if progress.needed <= so_far if goal.averages_moves else progress.error <= goal.error:
                 return
-            if self._heats(progress):
+            left = self._left(progress, progress.error)
+            is_slow = min(progress.needed / 2, left) > _EFFORTS_LEFT_TO_RETUNE * so_far
+            has_learnt = is_slow and self._learn(self.traces, progress)
+            is_hotter = self._heats(progress)
+            if has_learnt or is_hotter:
+                # Draws that the samplers were tuned on do not count.
                 self.pilot, self.traces = self.traces, []
-                self._tune()
+                if is_hotter:
+                    self._tune()
+                else:
+                    self.effort_per_draw *= 2
                 self._append(goal.draws)
                 continue
             wanted = np.clip(progress.needed - so_far, _SHORTEST_EXTENSION * so_far, so_far)
-            more = min(float(wanted), self._left(progress, progress.error))
+            more = min(float(wanted), left)
             if more <= _LEAST_EXTENSION * so_far:
                 return
             n_kept = int(goal.draws * so_far / (so_far + more))
@@ -294,22 +308,3 @@ class Run:
             self.traces = [trace.select(spaced) for trace in self.traces]
             self.effort_per_draw *= 1 + more / so_far
             self._append(goal.draws - n_kept)
-
-
-def _errors(traces: list[Trace], batches: np.ndarray | None) -> np.ndarray:
-    if batches is None:
-        return edge_errors(stacked_edge_lists(traces)).mcse
-    return errors_of_means(batches)
-
-
-def _largest(errors: np.ndarray) -> float:
-    largest = errors.max(initial=0.0)
-    if largest == 0:
-        return 0.0
-    rivals = errors[errors > largest * _RIVAL_SHARE]
-    return float(max(np.quantile(rivals, _RIVAL_QUANTILE, method="higher"), largest / _MOST_EXCESS))
-
-
-def largest_error(traces: list[Trace]) -> float:
-    """Give the largest Monte Carlo error of an edge, allowing for the noise in many estimates."""
-    return _largest(_errors(traces, stacked_batches(traces)))

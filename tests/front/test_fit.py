@@ -5,6 +5,7 @@ import sys
 import warnings
 from concurrent.futures import Future, ProcessPoolExecutor
 
+import networkx as nx
 import numpy as np
 import psutil
 import pytest
@@ -170,6 +171,21 @@ def test_a_saved_result_goes_on(estimated, tmp_path):
     np.testing.assert_array_equal(longer.posterior["graph"][:, :1000], estimated.posterior["graph"])
     used = {name: float(longer.constant_data[name]) for name in ("tau", "r")}
     np.testing.assert_allclose(upper(longer), upper(ggm.exact_posterior(MARKS, **used)), atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning", "ignore::pymc_ggm.DataWarning")
+def test_splices_depend_on_the_seed_alone_and_outlast_a_reload(tmp_path):
+    grid = nx.to_numpy_array(nx.grid_2d_graph(5, 5))
+    data = ggm.Covariance(np.linalg.inv(np.eye(25) - 0.24 * grid), 20_000)
+    options = {"tau": 1.0, "r": 0.1, "draws": 100, "max_effort": 1.5, "random_seed": 1}
+    result, twin = (ggm.fit(data, cores=cores, **options) for cores in (1, 2))
+    assert result["posterior"]["graph"].equals(twin["posterior"]["graph"])
+    ggm.save(result, tmp_path / "grid.nc")
+    longer = ggm.resume(ggm.load(tmp_path / "grid.nc"), draws=20)
+    before, after = (each["sampler"] for each in (result, longer))
+    assert len(before["splices"]) > 10
+    assert before["splices"].equals(after["splices"])
+    assert after["splice_records"][:, 0].sum() > before["splice_records"][:, 0].sum()
 
 
 def test_a_short_run_warns_and_can_run_on_to_its_target():

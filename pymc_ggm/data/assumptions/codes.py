@@ -66,6 +66,9 @@ def _codes(column: np.ndarray, ends: tuple[float, float]) -> list[float]:
 
 def _count_at_end(values: np.ndarray, counts: np.ndarray) -> int:
     """How many of the last of these distinct values, which rise or fall, are codes."""
+    steps = np.abs(np.diff(values))
+    if len(values) < 3 or steps[-_MOST_CODES:].max() < 2 * steps.min():
+        return 0
     for n_codes in range(min(_MOST_CODES, len(values) - 2), 0, -1):
         body, codes, n_cells = values[:-n_codes], values[-n_codes:], counts[-n_codes:].sum()
         # The far end is left out, as it may hold codes too.

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.goal import Goal
-from pymc_ggm.inference.run import Run, largest_error
+from pymc_ggm.inference.progress import largest_error
+from pymc_ggm.inference.run import Run
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.rows.complete import CompleteRows
 

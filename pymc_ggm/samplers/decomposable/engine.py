@@ -16,9 +16,16 @@ from pymc_ggm.samplers.decomposable.moves.data_driven import data_driven_weights
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, ON_PAIR, shares_of
 from pymc_ggm.samplers.decomposable.pair_proposals import PairProposals
 from pymc_ggm.samplers.decomposable.replica import TALLY
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
-from pymc_ggm.samplers.decomposable.sweep import MOVE_RECORD, RUN_LENGTH, PaperProposals, Proposals
-from pymc_ggm.samplers.decomposable.target import Workspace, log_density, new_target, new_workspace
+from pymc_ggm.samplers.decomposable.splice_pool import SplicePool
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD
+from pymc_ggm.samplers.decomposable.sweep import RUN_LENGTH, PaperProposals, Proposals
+from pymc_ggm.samplers.decomposable.target import (
+    Workspace,
+    log_density,
+    new_target,
+    new_workspace,
+    tilt,
+)
 from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Plan, Visits, run_ladder
 
 METHODS = ("auto", "add_delete", "data_driven", "alternate")
@@ -26,7 +33,10 @@ METHODS = ("auto", "add_delete", "data_driven", "alternate")
 # Python's part of a call of the kernel.
 _CALL_EFFORT = 3e-5
 # Heat crosses most of the valleys that the compound moves jump, and flips cost least.
-_WHEN_TEMPERED = 1 + 2 * shares_of("flip")
+_WHEN_TEMPERED = np.where([name in ("flip", "splice") for name in MOVES], 3, 1)
+_SPLICE = [*MOVES].index("splice")
+_TRIAL_EFFORT_A_SPLICE = 1e-4
+_NO_SPLICES = SplicePool()
 
 
 class Draws(NamedTuple):
@@ -64,6 +74,7 @@ class Engine:
         self.pairs = PairProposals(self.n_nodes, evidence)
         self.shares = shares_of()
         self.jumps = np.zeros((0, 0), JUMP_PAIR)
+        self.pool = SplicePool()
         self.record = np.zeros(len(MOVES), MOVE_RECORD)
         self.n_moves, self.price = 0, 0.0
         self._stream, self._effort = new_stream(rng), np.zeros(1, np.int64)
@@ -80,7 +91,7 @@ class Engine:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Engine":
         # Targets and weights are large and never change, so copies share them.
         twin = copy.copy(self)
-        for name in ("pairs", "record", "_stream", "_effort", "_turn"):
+        for name in ("pairs", "pool", "record", "_stream", "_effort", "_turn"):
             setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
         return twin
 
@@ -112,6 +123,18 @@ class Engine:
             weights.append(data_driven_weights(evidence, self.n_nodes))
         self.weights = np.array(weights).reshape(len(weights), 2, self.n_nodes, self.n_nodes)
         self.charge(1.5e-4 + 1.5e-8 * self.n_nodes**2)
+
+    def new_generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._stream[0].item())
+
+    def tilted(self, bonus: np.ndarray) -> "Engine":
+        """Give a stand-in whose edges earn a bonus, by pair. It teaches us nothing."""
+        self._serial += 1
+        twin = copy.copy(self)
+        twin._space, twin.live = self.space, tilt(self.live, bonus, self._serial)
+        twin.pairs, twin.record = copy.deepcopy(self.pairs), self.record.copy()
+        twin.pool, twin.price = _NO_SPLICES, 0.0
+        return twin
 
     def freeze(self, average: bool) -> bool:
         """Set the hot replicas' target, and say whether that changed it."""
@@ -161,17 +184,24 @@ class Engine:
             tally["n_edges"] = np.bitwise_count(graph["words"]).sum() // 2
             tally["lacking"] = np.bitwise_count(required & ~graph["words"]).sum() // 2
 
+    def _cumulative_shares(self, is_tempered: bool) -> np.ndarray:
+        shares = np.array([self.shares * _WHEN_TEMPERED if is_tempered else self.shares] * 2)
+        # Hot replicas cross between modes without splices, and seldom match one.
+        shares[:, _SPLICE] *= self.pool.pace, 0.0
+        ends = shares.cumsum(axis=1)
+        return ends / np.maximum(ends[:, -1:], 1e-300)
+
     def arguments(self, ladder: Ladder, kind: int | None = None) -> tuple:
         """Give the arguments of `run_ladder` that come before the plan."""
         own = paper = None
         if self.method == "auto":
-            pairs, shares = self.pairs, self.shares
-            ends = np.cumsum(shares * _WHEN_TEMPERED if len(ladder.betas) > 1 else shares)
+            pairs = self.pairs
             own = Proposals(
-                ends / ends[-1],
+                self._cumulative_shares(is_tempered=len(ladder.betas) > 1),
                 pairs.tables,
                 pairs.weights,
                 self.jumps,
+                self.pool.splices,
                 pairs.accepted,
                 self.record,
             )
@@ -223,6 +253,15 @@ class Engine:
             self.pairs.learn(self.record["tries"][ON_PAIR], unpack(graph))
             self.record = np.zeros_like(self.record)
             self.charge(1.2e-3 + 1e-5 * self.n_nodes + 1.5e-8 * self.n_nodes**2)
+
+    def add_splices(self, found: Sequence[np.ndarray], graph: Graph) -> None:
+        """Take in new splices, and learn by a short walk from a graph what they cost."""
+        if n_new := sum(map(len, found)):
+            self.pool.add(found)
+            self.walk_for(self.ladder(graph[None], [1.0]), n_new * _TRIAL_EFFORT_A_SPLICE)
+        if n_known := len(self.pool.splices.rows):
+            self.pool.add([])
+            self.charge(5e-4 + 6e-6 * n_known)
 
     def random_start(self) -> Ladder:
         """Give one rung with an allowed sparse graph, made by flips that ignore the score."""

@@ -17,7 +17,9 @@ from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.decomposable.engine import Draws
 from pymc_ggm.samplers.decomposable.mean_trace import mean_trace
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, explore
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
+from pymc_ggm.samplers.decomposable.splice_pool import SplicePool
+from pymc_ggm.samplers.decomposable.splice_search import find_splices
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time
 from pymc_ggm.samplers.protocol import Statistics
@@ -100,7 +102,10 @@ class DecomposableSampler(TemperedChain):
         return Trace(draws.edge_lists(), stats, batches=batches)
 
     def moves_a_turn(self, effort: float) -> float:
-        return max(effort / _USUAL_MOVE_EFFORT, 2 * math.comb(self.engine.n_nodes, 2))
+        return max(
+            effort / max(_USUAL_MOVE_EFFORT, self.move_effort),
+            2 * math.comb(self.engine.n_nodes, 2),
+        )
 
     def precision(self, rng: np.random.Generator) -> np.ndarray:
         evidence = self._evidence
@@ -114,9 +119,15 @@ class DecomposableSampler(TemperedChain):
     def _measure_move(self) -> None:
         self.move_effort = self.engine.walk_for(self.ladder, 1e-5 * self.engine.n_nodes)
 
-    def focus(self, errors: np.ndarray) -> None:
+    def study(self, edge_lists: np.ndarray, errors: np.ndarray, effort: float) -> list[np.ndarray]:
+        if self.engine.method != "auto":
+            return []
+        return [find_splices(self.engine, edge_lists, errors, effort)]
+
+    def focus(self, errors: np.ndarray, findings: list[np.ndarray]) -> None:
         if self.engine.method == "auto":
             self.engine.pairs.focus(errors)
+            self.engine.add_splices(findings, self.ladder.graphs[0])
 
     def hotter_betas(self, effort_left: float) -> np.ndarray | None:
         is_short = effort_left < _LEAST_TIMES_TO_HEAT * short_time(self.engine.n_nodes)
@@ -175,6 +186,12 @@ class DecomposableSampler(TemperedChain):
             for wide, own in zip(padded, jumps, strict=True):
                 wide[: len(own), : own.shape[1]] = own
             state["jumps"] = structured_to_unstructured(padded)
+        splices = [sampler.engine.pool.splices for sampler in samplers]
+        if any(len(own.rows) for own in splices):
+            state["splice_chain"] = np.repeat(range(len(splices)), [len(x.rows) for x in splices])
+            state["splices"] = np.concatenate([own.rows for own in splices])
+            records = np.concatenate([own.record for own in splices])
+            state["splice_records"] = structured_to_unstructured(records)
         return state
 
     def restore(self, state: Arrays, chain: int) -> None:
@@ -186,4 +203,8 @@ class DecomposableSampler(TemperedChain):
         if "jumps" in state:
             jumps = unstructured_to_structured(state["jumps"][chain], JUMP_PAIR)
             self.engine.jumps = jumps[jumps["j"].any(axis=1)]
+        if "splices" in state:
+            own = state["splice_chain"] == chain
+            record = unstructured_to_structured(state["splice_records"][own], MOVE_RECORD)
+            self.engine.pool = SplicePool(state["splices"][own], record)
         self._measure_move()

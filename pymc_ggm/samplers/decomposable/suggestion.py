@@ -9,6 +9,20 @@ from pymc_ggm.compiled.jit import inlined
 
 # A pair on which two modes differ, and the chance of its edge in each. A pair of zeros is padding.
 JUMP_PAIR = np.dtype([("i", np.int64), ("j", np.int64), ("here", float), ("there", float)])
+MOVE_RECORD = np.dtype([("tries", np.int64), ("successes", np.int64), ("effort", np.int64)])
+MOST_SPLICED = 63
+NO_ROWS = np.zeros((0, MOST_SPLICED + 1), np.int32)
+
+
+class Splices(NamedTuple):
+    """Each row lists pairs as ``i << 16 | j``, negated for a gap, and ends with zeros.
+
+    A try takes the row that a random one of the ``slots`` names, and adds to its `MOVE_RECORD`.
+    """
+
+    rows: np.ndarray
+    slots: np.ndarray
+    record: np.ndarray
 
 
 class Suggestion(NamedTuple):
@@ -21,6 +35,7 @@ class Suggestion(NamedTuple):
     j: int
     weights: np.ndarray
     jumps: np.ndarray
+    splices: Splices
 
 
 @inlined

@@ -9,19 +9,18 @@ from pymc_ggm.compiled.random import below, uniform
 from pymc_ggm.samplers.decomposable.moves.add_delete import add_or_delete
 from pymc_ggm.samplers.decomposable.moves.table import PAIR_ROW, attempt_move
 from pymc_ggm.samplers.decomposable.replica import Replica
-from pymc_ggm.samplers.decomposable.suggestion import Suggestion, pair_index
+from pymc_ggm.samplers.decomposable.suggestion import Splices, Suggestion, pair_index
 from pymc_ggm.samplers.decomposable.target import Target, Workspace
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
 # In a table of pairs ``i << 16 | j``, this slot stands for one that is drawn uniformly.
 ANY_PAIR = 0
-
-MOVE_RECORD = np.dtype([("tries", np.int64), ("successes", np.int64), ("effort", np.int64)])
+_LEAST_COOL_BETA = 0.7
 
 
 class Proposals(NamedTuple):
-    """The default mix of moves.
+    """The default mix of moves, with one row of shares for cool replicas and one for hot ones.
 
     A move on a pair picks it from its own row of ``tables``, with the chances ``weights``.
     ``accepted`` counts successes by row and pair, and ``record`` is each move's `MOVE_RECORD`.
@@ -31,6 +30,7 @@ class Proposals(NamedTuple):
     tables: np.ndarray
     weights: np.ndarray
     jumps: np.ndarray
+    splices: Splices
     accepted: np.ndarray
     record: np.ndarray
 
@@ -61,9 +61,10 @@ def sweep(
 ) -> int:
     """Make moves and count the successes. With a power of two of them, the whole is reversible."""
     n_nodes, n_words, total = len(replica.graph), replica.graph.itemsize // 8, 0
+    ends = proposals.cumulative_shares[int(replica.beta < _LEAST_COOL_BETA)]
     for done in range(0, n_moves, RUN_LENGTH):
         kind, position = 0, uniform(space.stream)
-        while kind < len(PAIR_ROW) - 1 and position > proposals.cumulative_shares[kind]:
+        while kind < len(PAIR_ROW) - 1 and position > ends[kind]:
             kind += 1
         row, n_tries = PAIR_ROW[kind], min(RUN_LENGTH, n_moves - done)
         table, weights = proposals.tables[row], proposals.weights[row]
@@ -76,7 +77,7 @@ def sweep(
                 if code == ANY_PAIR:
                     i, j = below(space.stream, n_nodes), below(space.stream, n_nodes - 1)
                     j += j >= i
-            suggestion = Suggestion(i, j, weights, proposals.jumps)
+            suggestion = Suggestion(i, j, weights, proposals.jumps, proposals.splices)
             if attempt_move(kind, replica, target, space, suggestion):
                 successes += 1
                 if row >= 0:

@@ -57,8 +57,17 @@ def new_target(prior: GraphPrior, evidence: Sequence[Evidence], serial: int) -> 
         prior.log_weight_by_count(np.arange(prior.n_pairs + 1)),
         pack(constraints.required),
         float(sum(empty_score(data) for data in evidence)),
-        (serial % (2**31 - 1) + 1) << 32,
+        _salt(serial),
     )
+
+
+def tilt(target: Target, bonus: np.ndarray, serial: int) -> Target:
+    """Add a bonus to each edge. Only its upper triangle is read."""
+    return target._replace(pair_gain=target.pair_gain + bonus, salt=_salt(serial))
+
+
+def _salt(serial: int) -> int:
+    return (serial % (2**31 - 1) + 1) << 32
 
 
 def new_workspace(n_nodes: int, stream: np.ndarray, effort: np.ndarray) -> Workspace:
@@ -102,6 +111,20 @@ def edge_gain(target: Target, space: Workspace, i: int, j: int, common: VertexSe
     return entry.gain
 
 
+@routine
+def attachment_gain(
+    target: Target, space: Workspace, graph: Graph, vertex: int, placed: VertexSet
+) -> float:
+    """Sum the gains of a vertex's edges to some others; -inf unless those ends are complete."""
+    joined, total = nothing(graph), 0.0
+    for parent in neighbours(graph, vertex) & placed:
+        if joined - neighbours(graph, parent):
+            return -np.inf
+        total += edge_gain(target, space, vertex, parent, joined)
+        joined |= only(graph, parent)
+    return total
+
+
 @kernel
 def log_density(target: Target, space: Workspace, graph: Graph) -> float:
     """Score a graph by adding its edges in an order that keeps it chordal; if none does, -inf."""
@@ -109,13 +132,10 @@ def log_density(target: Target, space: Workspace, graph: Graph) -> float:
     space.effort[0] += len(graph) * (20 + len(graph) // 4)
     placed, total, n_edges = nothing(graph), target.empty_score, 0
     for vertex in space.order:
-        joined = nothing(graph)
-        for parent in neighbours(graph, vertex) & placed:
-            if joined - neighbours(graph, parent):
-                return -np.inf
-            total += edge_gain(target, space, vertex, parent, joined)
-            joined |= only(graph, parent)
-            n_edges += 1
+        total += attachment_gain(target, space, graph, vertex, placed)
+        if total == -np.inf:
+            return total
+        n_edges += len(neighbours(graph, vertex) & placed)
         placed |= only(graph, vertex)
     return total + target.count_weight[n_edges]
 

@@ -50,6 +50,9 @@ _REJECTION = 0.5
 _GREATEST_BARRIER = 12.0
 # With many rungs to pay for, a hottest one that is this many times too slow will do.
 _SLOWEST_TOLERATED = 1.5
+# Pilots that are this many times too slow at the last trial have not left their modes. A ladder
+# with a small sum of rejection rates can afford to go further.
+_STUCK, _SMALL_BARRIER = 2.2, 4.0
 # A higher price of an edge would make heat drop those that the data need.
 _HIGHEST_PRICE = 2.0
 # Quick changes overstate the price that keeps the edges level; too high a one favours sparse modes.
@@ -197,6 +200,8 @@ def choose_ladder(
     helps = hottest < 1 and (mixes or hottest <= DEFAULT_HOTTEST)
     if tempering and not (helps and hottest <= DEFAULT_HOTTEST):
         hottest, barrier = DEFAULT_HOTTEST, max(barrier, 1.0)
+    elif hottest == DEFAULT_HOTTEST and time > _STUCK * good and barrier < _SMALL_BARRIER:
+        hottest, barrier = _HOTTEST, barrier * math.log(_HOTTEST, DEFAULT_HOTTEST)
     betas = np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
     ladder = _anneal(engine, pilots[0], betas, min(2 * batch, budget * _BURN_IN_SHARE))
     if _is_far_below(ladder.tallies["score"][0], mode):

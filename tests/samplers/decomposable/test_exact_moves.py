@@ -13,6 +13,7 @@ from scipy.special import softmax
 from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import log_counts
+from pymc_ggm.chordal.edge_lists import to_edge_lists
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
 from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.gaussian.hiw import mean_precision
@@ -21,7 +22,9 @@ from pymc_ggm.samplers.decomposable.engine import METHODS
 from pymc_ggm.samplers.decomposable.mean_trace import mean_trace
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, PAIR_ROW, shares_of
 from pymc_ggm.samplers.decomposable.prior_chain import prior_draws, prior_edge_probabilities
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
+from pymc_ggm.samplers.decomposable.splice_pool import SplicePool
+from pymc_ggm.samplers.decomposable.splice_search import find_splices
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOST_SPLICED
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 
 
@@ -34,6 +37,14 @@ def mask(n_nodes, pairs):
 
 def ring(n_nodes):
     return [(i, (i + 1) % n_nodes) for i in range(n_nodes)]
+
+
+def random_splices(n_nodes, count, seed=0):
+    rng, (i, j) = np.random.default_rng(seed), np.triu_indices(n_nodes, 1)
+    rows = np.zeros((count, MOST_SPLICED + 1), np.int32)
+    for row, size in zip(rows, rng.integers(2, 5, count), strict=True):
+        row[:size] = rng.choice(i << 16 | j, size, replace=False) * rng.choice([-1, 1], size)
+    return rows
 
 
 def weak_evidence(n_nodes, seed=0, n=8, phi=1.0):
@@ -103,6 +114,7 @@ def test_each_default_move_keeps_the_posterior(six, move):
         [[(i, j, 0.2 + 0.1 * i, 0.9) for i, j in [(0, 1), (0, 2), (1, 2), (2, 3)]] + [(0,) * 4]],
         JUMP_PAIR,
     )
+    sampler.engine.pool = SplicePool(random_splices(6, 40))
     # Only flips change the number of edges, so a few go with each move.
     sampler.engine.shares = 0.85 * shares_of(move) + 0.15 * shares_of("flip")
     draws = unpack(sampler.run(10_000, 1500).graphs)
@@ -183,13 +195,82 @@ def test_tempering_bridges_graphs_that_no_move_joins():
         chain(prior, evidence, method="add_delete")
 
 
-def test_a_multimodal_posterior():
+@pytest.fixture(scope="module")
+def six_cycle():
     # Plenty of data from a six-cycle: each way to give it chords is a mode of its own.
     n = 10**7
     precision = np.eye(6) - 0.45 * mask(6, ring(6))
     evidence = [Evidence(n * np.linalg.inv(precision), n, 1.0, 1.0)]
     prior = GraphPrior(Constraints.none(6), 0.05)
-    law = Law(prior, evidence)
+    return prior, evidence, Law(prior, evidence)
+
+
+def test_splices_from_stuck_chains_join_the_modes_that_flips_cannot(six_cycle):
+    prior, evidence, law = six_cycle
+    modes = law.graphs[law.probability > 0.05]
+    sampler = chain(prior, evidence, start=modes[0])
+    engine, errors = sampler.engine, np.full(15, 0.25)
+    engine.shares = shares_of("flip", "splice")
+    assert len(set(codes(unpack(sampler.run(100, 100).graphs)))) < 4
+    # The draws give the modes the wrong weights, which the splices must not inherit.
+    draws = to_edge_lists(modes.repeat(np.arange(1, 15), axis=0))
+    engine.add_splices([find_splices(engine, draws, errors, 1.0) for _ in range(4)], pack(modes[0]))
+    law.check(unpack(sampler.run(1500, 6000).graphs))
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_splices_keep_the_law_of_a_tempered_chain_under_each_prior(name):
+    prior, evidence = PRIORS[name], [weak_evidence(5)]
+    sampler = chain(prior, evidence, tempering=True)
+    engine = sampler.engine
+    engine.price = 0.7
+    sampler.set_betas(np.array([1.0, 0.75, 0.5, 0.3]))
+    draws = sampler.run(200, 1000).edge_lists()
+    engine.add_splices([find_splices(engine, draws, np.ones(10), 1.0)], sampler.ladder.graphs[0])
+    engine.pool.pace = 1.0
+    Law(prior, evidence).check(unpack(sampler.run(3000, 3000).graphs))
+    assert engine.pool.splices.record["successes"].sum() > 1000
+
+
+def test_a_warm_replica_splices_by_its_own_law():
+    prior, evidence = GraphPrior(Constraints.none(5), 0.5), [weak_evidence(5, n=20)]
+    engine = chain(prior, evidence).engine
+    engine.pool, engine.price = SplicePool(random_splices(5, 60)), 2.0
+    engine.pool.pace, engine.shares = 1.0, 0.95 * shares_of("splice") + 0.05 * shares_of("flip")
+    law = Law(prior, evidence, lambda g: -0.25 * (log_density(g, prior, evidence) + g.sum()))
+    ladder = engine.ladder(pack(mask(5, [])[None]), [0.75])
+    law.check(unpack(engine.walk(ladder, 1500, 5000).graphs))
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(8, 14), st.integers(0, 1000))
+def test_a_splice_scores_all_that_it_changes_and_keeps_the_graph_chordal(n_nodes, seed):
+    prior, evidence = GraphPrior(Constraints.none(n_nodes), 0.5), [weak_evidence(n_nodes, seed)]
+    sampler = chain(prior, evidence)
+    sampler.run(1, 2000)
+    sampler.engine.pool = SplicePool(random_splices(n_nodes, 1000, seed))
+    sampler.engine.shares = shares_of("splice")
+    draws = sampler.run(10, 2000)
+    assert len(set(draws.stats["log_posterior"])) > 5
+    for graph, score in zip(unpack(draws.graphs), draws.stats["log_posterior"], strict=True):
+        assert nx.is_chordal(nx.from_numpy_array(graph))
+        assert score == pytest.approx(log_density(graph, prior, evidence))
+
+
+def test_a_pool_holds_a_splice_once_and_forgets_one_that_always_fails():
+    rows = random_splices(10, 3)
+    reverse = np.zeros_like(rows[:1])
+    reverse[0, : np.count_nonzero(rows[0])] = -rows[0, rows[0] != 0][::-1]
+    pool = SplicePool()
+    pool.add([rows, reverse])
+    assert np.array_equal(pool.splices.rows, rows)
+    pool.splices.record[:] = [(10**6, 0, 10**8), (10**6, 1, 10**8), (10, 0, 10**3)]
+    pool.add([])
+    assert np.array_equal(pool.splices.rows, rows[1:])
+
+
+def test_a_multimodal_posterior(six_cycle):
+    prior, evidence, law = six_cycle
     assert (law.probability > 0.05).sum() == 14
     single_edges = chain(prior, evidence, method="add_delete").run(100, 100)
     assert len(set(codes(unpack(single_edges.graphs))[50:])) < 4

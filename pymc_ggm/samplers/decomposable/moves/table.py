@@ -13,6 +13,7 @@ from pymc_ggm.samplers.decomposable.moves.flip import flip
 from pymc_ggm.samplers.decomposable.moves.jump import jump
 from pymc_ggm.samplers.decomposable.moves.relocate import relocate
 from pymc_ggm.samplers.decomposable.moves.reroute import reroute
+from pymc_ggm.samplers.decomposable.moves.splice import splice
 from pymc_ggm.samplers.decomposable.moves.transfer import transfer
 from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
@@ -39,6 +40,7 @@ MOVES = {
     "diagonal": Move(turn_diagonal, 0.1, on_pair=True),
     "relocate": Move(relocate, 0.05, on_pair=True),
     "jump": Move(jump, 0.005, on_pair=False),
+    "splice": Move(splice, 0.5, on_pair=False),
 }
 
 ON_PAIR = np.array([move.on_pair for move in MOVES.values()])
