@@ -6,10 +6,9 @@ import numpy as np
 
 import pymc_ggm as ggm
 from benchmarks.measure import SEEDS, Bench, Row, gap, median, timed, timed_fit
-from benchmarks.peers import bdgraph
+from benchmarks.peers import PEERS, bdgraph
 from benchmarks.problems import PROBLEMS, USUAL, read
 
-PEERS = ("bdgraph", "bdgraph.mpl")
 PAPER_STEPS, PAPER_EFFORT = ("add_delete", "data_driven"), 6.0
 
 

@@ -18,7 +18,7 @@ from benchmarks.measure import (
     timed,
     timed_fit,
 )
-from benchmarks.peers import bdgraph
+from benchmarks.peers import PEERS, bdgraph
 from benchmarks.problems import PROBLEMS, read, sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.gaussian.scatter import Scatter
@@ -26,7 +26,7 @@ from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
 
 WANTED_GAP = 0.05
 EFFORTS = (0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
-PEER_MULTIPLES = {"bdgraph.mpl": (50,), "bdgraph": (20, 50)}
+PEER_MULTIPLES = (20, 50)
 
 
 def defaults(bench: Bench) -> list[Row]:
@@ -56,7 +56,7 @@ def _quickest(rows: Any, r: float) -> Row:
     """Raise the effort until the seeds agree, at this effort and at the next."""
     found: list[Row] = []
     for effort in EFFORTS:
-        options = {"graphs": "all", "tau": 0.15, "r": r, "draws": 100}
+        options = {"graphs": "all", "tau": 0.15, "r": r, "chains": 2, "draws": 100}
         # A target that is out of reach, so that the run uses all of its effort.
         options |= {"max_effort": effort, "target_error": 1e-4}
         runs = [timed_fit(rows, random_seed=seed, **options) for seed in SEEDS]
@@ -74,8 +74,8 @@ def time_to_agree(bench: Bench) -> list[Row]:
         for name, problem in problems.items()
     }
     for name, problem in problems.items():
-        for method, multiples in PEER_MULTIPLES.items():
-            for multiple in multiples:
+        for method in PEERS:
+            for multiple in PEER_MULTIPLES:
                 rows, seconds = problem.rows(bench.data), multiple * ours[name].result()["CPU s"]
                 jobs = [bench.submit(bdgraph, rows, method, problem.r, s, seconds) for s in SEEDS]
                 pending.append((name, method, jobs))

@@ -1,4 +1,4 @@
-"""Plain `pm.sample` on the explicit models beside `fit`, and the cost of a user's own term."""
+"""Plain `pm.sample` on the explicit models."""
 
 import logging
 import time
@@ -8,8 +8,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_ggm as ggm
-from benchmarks.measure import Row
-from benchmarks.models import edges_of, timed_fit
+from benchmarks.measure import Row, edges_of
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 
 
@@ -55,30 +54,3 @@ def samples(rows: np.ndarray, graphs: str, tau: float, r: float, seeds: range) -
     model = explicit_model(rows, graphs, tau, r)
     timed_sample(model, 0, draws=20, tune=1, chains=1)
     return [timed_sample(model, seed) for seed in seeds]
-
-
-def fit_as_well(rows: np.ndarray, graphs: str, tau: float, r: float, runs: list[Row]) -> Row:
-    """Ask `fit` for the error that the runs of `pm.sample` reached."""
-    error = float(np.median([run["error"] for run in runs]))
-    options = {"graphs": graphs, "tau": tau, "r": r, "target_error": max(error, 0.01)}
-    return timed_fit(rows, **options, random_seed=1)
-
-
-def term_costs(rows: np.ndarray, r: float, weight: float, draws: int) -> Row:
-    """Time draws with a penalty on hubs, and plain draws that are allowed as many moves."""
-    costs = {}
-    for label, has_term in {"plain": False, "with a term": True}.items():
-        with pm.Model() as model:
-            graph = ggm.DecomposableGraph("graph", rows.shape[1], r)
-            ggm.GraphicalNormal("y", graph, 1.0, observed=rows)
-            if has_term:
-                pm.Potential("few_hubs", -weight * (graph.sum(axis=0) ** 2).sum())
-            step = ggm.GraphMetropolis(moves=15 * rows.shape[1] ** 2 + 500, tempering=False, rng=1)
-        point = model.initial_point()
-        for count in range(100 + draws):
-            if count == 100:
-                step.stop_tuning()
-                start = time.process_time()
-            point = step.step(point)[0]
-        costs[f"ms a draw, {label}"] = (time.process_time() - start) / draws * 1e3
-    return costs

@@ -2,8 +2,11 @@
 
 import io
 import multiprocessing
+import os
+import pickle
 import resource
 import subprocess
+import sys
 import tarfile
 import time
 import warnings
@@ -71,16 +74,31 @@ def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row
 
 def timed_fit(rows: Any, **options: Any) -> Row:
     result, cost = timed(ggm.fit, rows, **options)
+    return cost | edges_of(result) | {"effort": result.posterior.attrs["effort"]}
+
+
+def edges_of(result: Any) -> Row:
     start = time.process_time()
     table = ggm.diagnose(result, warn=False)
-    return cost | {
+    return {
         "diagnose_seconds": time.process_time() - start,
         "probabilities": np.nan_to_num(ggm.edge_probabilities(result).to_numpy()),
-        "error": table["mcse"].drop(["n_edges", "log_posterior"]).max(),
+        "error": table["mcse"].filter(like=" -- ").max(),
         "edge_count_ess": table.loc["n_edges", "ess"],
         "rungs": int(np.max(result.sample_stats.data_vars.get("temperatures", 1))),
-        "effort": result.posterior.attrs["effort"],
     }
+
+
+def run_with(package: Path, script: str, *given: Any) -> Row:
+    """Run one of the scripts beside this file on the package in a folder, such as the release's."""
+    done = subprocess.run(
+        [sys.executable, str(ROOT / "benchmarks" / script)],
+        input=pickle.dumps(given),
+        env=os.environ | {"PYTHONPATH": str(package)},
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return pickle.loads(done.stdout)
 
 
 def gap(runs: list[Row]) -> float:

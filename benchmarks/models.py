@@ -1,12 +1,13 @@
 """The benchmarks of PyMC models, as tables."""
 
 from importlib import import_module
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row, median, timed
+from benchmarks.measure import ROOT, SEEDS, Bench, Row, median, run_with, timed_fit
 from benchmarks.problems import PROBLEMS, standardized
 
 SLAB = 0.25
@@ -15,17 +16,6 @@ SLAB = 0.25
 def _call(module: str, function: str, *args: Any) -> Any:
     # PyMC loads only in the job that needs it, or it would count toward every job's memory.
     return getattr(import_module(f"benchmarks.{module}"), function)(*args)
-
-
-def edges_of(result: Any) -> Row:
-    errors = ggm.diagnose(result, warn=False)["mcse"].filter(like=" -- ")
-    return {"probabilities": ggm.edge_probabilities(result).to_numpy(), "error": errors.max()}
-
-
-def timed_fit(rows: np.ndarray, **options: Any) -> Row:
-    ggm.fit(rows[:, :3], graphs=options["graphs"], tau=0.5, r=0.5, progressbar=False)
-    result, cost = timed(ggm.fit, rows, **options)
-    return cost | edges_of(result)
 
 
 def hyperpriors(bench: Bench) -> list[Row]:
@@ -49,56 +39,56 @@ def calibration(bench: Bench, n_runs: int = 100) -> list[Row]:
     return bench.submit(_call, "calibration", "run", n_runs).result()
 
 
-def plain_sampling(bench: Bench, n_seeds: int = 2, reference_effort: float = 25.0) -> list[Row]:
+def _beside_fit(bench: Bench, name: str, graphs: str, n_seeds: int) -> Row:
+    problem = PROBLEMS[name]
+    rows, tau = standardized(problem.rows(bench.data)), SLAB if graphs == "all" else problem.tau
+    options = {"graphs": graphs, "tau": tau, "r": problem.r}
+    reference = bench.submit(timed_fit, rows, **options, target_error=0.008, random_seed=0)
+    halves = [
+        bench.submit(_call, "explicit", "samples", rows, *options.values(), range(k, n_seeds, 2))
+        for k in range(2)
+    ]
+    runs = [run for half in halves for run in half.result()]
+    seconds, error = median(runs, "seconds"), median(runs, "error")
+    jobs = [
+        bench.submit(timed_fit, rows, **options, target_error=error, random_seed=seed)
+        for seed in SEEDS
+    ]
+    fits, truth = [job.result() for job in jobs], reference.result()["probabilities"]
+    gaps = [np.abs(run["probabilities"] - truth).max() for run in runs if not run["warned"]]
+    return {
+        "data": name,
+        "graphs": graphs,
+        "warned": f"{n_seeds - len(gaps)} of {n_seeds}",
+        "largest gap of the others": max(gaps, default=np.nan),
+        "CPU s": seconds,
+        "Monte Carlo error": error,
+        "fit's CPU s, asked for that error": median(fits, "seconds"),
+        "fit's error": median(fits, "error"),
+        "ratio of CPU s": seconds / median(fits, "seconds"),
+    }
+
+
+def plain_sampling(bench: Bench, n_seeds: int = 10) -> list[Row]:
     """Hold `pm.sample`, with all its defaults, against a long `fit` and against `fit`'s cost."""
-    table = []
-    for name, graphs in [
-        ("30 stocks", "decomposable"),
-        ("bfi", "decomposable"),
-        ("30 stocks", "all"),
-    ]:
-        problem = PROBLEMS[name]
-        rows, tau = standardized(problem.rows(bench.data)), SLAB if graphs == "all" else problem.tau
-        given = (rows, graphs, tau, problem.r)
-        reference = bench.submit(
-            timed_fit,
-            rows,
-            graphs=graphs,
-            tau=tau,
-            r=problem.r,
-            max_effort=reference_effort,
-            random_seed=0,
-        )
-        runs = bench.submit(_call, "explicit", "samples", *given, range(1, n_seeds + 1)).result()
-        peer = bench.submit(_call, "explicit", "fit_as_well", *given, runs).result()
-        truth = reference.result()["probabilities"]
-        gaps = [np.abs(run["probabilities"] - truth).max() for run in runs if not run["warned"]]
-        seconds, error = median(runs, "seconds"), median(runs, "error")
-        table.append(
-            {
-                "data": name,
-                "graphs": graphs,
-                "runs": n_seeds,
-                "warned": n_seeds - len(gaps),
-                "largest gap of the others": max(gaps, default=np.nan),
-                "CPU s": seconds,
-                "largest Monte Carlo error": error,
-                "fit's CPU s, asked for that error": peer["seconds"],
-                "fit's error": peer["error"],
-                "ratio of CPU s": seconds / peer["seconds"],
-            }
-        )
-    return table
+    cases = product(("30 stocks", "bfi"), ("decomposable", "all"))
+    return [_beside_fit(bench, name, graphs, n_seeds) for name, graphs in cases]
 
 
-def own_terms(bench: Bench, draws: int = 1000) -> list[Row]:
+def own_terms(bench: Bench, draws: int = 2000) -> list[Row]:
     stocks = PROBLEMS["30 stocks"]
     cases = {
         "marks": (ggm.datasets.marks(), 0.5, 0.2),
         "30 stocks": (stocks.rows(bench.data), stocks.r, 0.02),
     }
-    return [
-        {"data": name}
-        | bench.submit(_call, "explicit", "term_costs", standardized(rows), *given, draws).result()
-        for name, (rows, *given) in cases.items()
-    ]
+    table = []
+    for name, (rows, *given) in cases.items():
+        jobs = [
+            bench.submit(run_with, package, "one_term.py", standardized(rows), *given, draws)
+            for package in (ROOT, bench.released())
+        ]
+        ours, old = (job.result()["ms"] for job in jobs)
+        table.append(
+            {"data": name, "ms a draw": ours, "release, ms a draw": old, "speed-up": old / ours}
+        )
+    return table

@@ -96,4 +96,4 @@ def ring_data(n_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 def standardized(rows: np.ndarray | pd.DataFrame) -> np.ndarray:
     rows = np.asarray(rows, float)
-    return (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
+    return (rows - np.nanmean(rows, axis=0)) / np.nanstd(rows, axis=0, ddof=1)

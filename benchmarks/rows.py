@@ -1,12 +1,9 @@
 """Rows that are not independent and Gaussian: false edges, agreement, cost and a known network."""
 
-import subprocess
-import tempfile
 import time
 import tracemalloc
 import warnings
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +12,8 @@ from scipy.signal import lfilter
 
 import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, gap, median
-from benchmarks.problems import EXPORTS, read, standardized
+from benchmarks.peers import bdgraph
+from benchmarks.problems import EXPORTS, read
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows.kinds import row_model
 
@@ -37,18 +35,6 @@ REAL = {
     "100 stocks": ("stocks.csv.gz", 100, "student_t"),
     "30 stocks": ("stocks.csv.gz", 30, "student_t"),
 }
-
-# A short run finds the pace, and is not counted. A fifth of the long one is burn-in.
-_BDGRAPH = """
-loadNamespace("BDgraph")
-a <- commandArgs(TRUE); x <- as.matrix(read.table(a[1])); n <- as.numeric(a[3:6])
-given <- list(x, method = a[2], g.prior = n[1], nu = n[2], cores = 1, verbose = FALSE)
-run <- function(iter) do.call(BDgraph::bdgraph, c(given, iter = iter, burnin = iter %/% 5))
-set.seed(n[3]); iter <- 5
-while ((spent <- sum(system.time(run(iter))[1:2])) < n[4] / 30) iter <- 2 * iter
-time <- system.time(fit <- run(max(10, round(iter * n[4] / spent))))
-write(c(sum(time[1:2]), fit$p_links), a[1], ncolumns = 1)
-"""
 
 
 def path_rows(case: str, seed: int) -> np.ndarray:
@@ -166,33 +152,31 @@ def row_agreement(bench: Bench, decomposable_effort: float = 15) -> list[Row]:
     return found
 
 
-def _bdgraph(data: Any, method: str, r: float, nu: float, seed: int, seconds: float) -> Row:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "exchange.txt")
-        rows = data if method == "gcgm" else standardized(data)
-        pd.DataFrame(rows).to_csv(path, sep=" ", header=False, index=False, na_rep="NA")
-        script = _BDGRAPH.strip().replace("\n", ";")
-        arguments = map(str, (path, method, r, nu, seed, seconds))
-        subprocess.run(["Rscript", "-e", script, *arguments], check=True, capture_output=True)
-        numbers = np.loadtxt(path)
-    links = numbers[1:].reshape(data.shape[1], -1)
-    return {"seconds": numbers[0], "probabilities": np.maximum(links, links.T)}
-
-
 def row_peers(bench: Bench, peer_seconds: float = 300) -> list[Row]:
     """Our gap in a fiftieth of BDgraph's time. It is given our density of edges, and our nu."""
     found: list[Row] = []
+    pending = []
     for name, method in {"wenchuan": "gcgm", "30 stocks": "tgm"}.items():
         if (data := _real(bench, name)) is None:
             found.append({"data": name, "method": f"skipped: no {REAL[name][0]}"})
             continue
-        effort = peer_seconds / 50 * 0.85
+        effort = peer_seconds / 50 * 0.6
         options = {"family": REAL[name][2], "graphs": "all", "chains": 2, "draws": 200}
         options |= {"target_error": 0.001}
         ours = bench.submit(_fits, data, (1, 2, 3), **options, max_effort=effort).result()
-        given = (median(ours, "density"), median(ours, "nu"))
-        jobs = [bench.submit(_bdgraph, data, method, *given, seed, peer_seconds) for seed in (1, 2)]
-        found.append({"data": name, "method": f"fit, max_effort={effort:.2g}", **_summary(ours)})
+        given: Row = {"method": method}
+        if method == "tgm":
+            # It has no sampler that makes several changes at once.
+            given |= {"nu": median(ours, "nu"), "jump": 1}
+        jobs = [
+            bench.submit(
+                bdgraph, data, "bdgraph", median(ours, "density"), seed, peer_seconds, **given
+            )
+            for seed in (1, 2)
+        ]
+        pending.append((name, f"fit, max_effort={effort:.2g}", ours, method, jobs))
+    for name, fit, ours, method, jobs in pending:
+        found.append({"data": name, "method": fit, **_summary(ours)})
         found.append({"data": name, "method": method, **_summary([job.result() for job in jobs])})
     return found
 
@@ -269,8 +253,10 @@ def row_sachs(bench: Bench, effort: float = 15, peer_seconds: float = 30) -> lis
     }
     runs = {name: job.result()[0] for name, job in jobs.items()}
     peers = {
-        "BDgraph, gcgm": bench.submit(_bdgraph, data, "gcgm", 0.5, 1, 1, peer_seconds),
-        "BDgraph, ggm on logs": bench.submit(_bdgraph, logs, "ggm", 0.5, 1, 1, peer_seconds / 6),
+        "BDgraph, gcgm": bench.submit(
+            bdgraph, data, "bdgraph", 0.5, 1, peer_seconds, method="gcgm"
+        ),
+        "BDgraph, ggm on logs": bench.submit(bdgraph, logs, "bdgraph", 0.5, 1, peer_seconds / 6),
         "graphical lasso path on logs": bench.submit(_lasso_path, logs),
     }
     runs |= {name: job.result() for name, job in peers.items()}

@@ -1,9 +1,5 @@
 """The default fit beside the first release, and nominal effort beside the clock."""
 
-import os
-import pickle
-import subprocess
-import sys
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -11,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import ROOT, SEEDS, Bench, Row, f1, gap, median, timed
+from benchmarks.measure import ROOT, SEEDS, Bench, Row, f1, gap, median, run_with, timed
 from benchmarks.problems import PROBLEMS, USUAL, sparse_data
 
 # The variables, the arguments, and a cap that the run would exceed.
@@ -26,26 +22,19 @@ EFFORT_CASES = [
     (1000, {"graphs": "all"}, 40.0),
     *[
         (n_nodes, {"graphs": graphs} | rows, effort)
-        for n_nodes, graphs, effort in [(10, "decomposable", 2.0), (100, "all", 6.0)]
+        for n_nodes, graphs, effort in [
+            (10, "decomposable", 5.0),
+            (100, "decomposable", 10.0),
+            (100, "all", 10.0),
+        ]
         for rows in [{"family": "student_t"}, {"family": "copula"}, {"lags": 1}]
     ],
 ]
 
 
-def _fit_with(package: Path, rows: Any, options: dict[str, Any]) -> Row:
-    done = subprocess.run(
-        [sys.executable, str(ROOT / "benchmarks" / "one_fit.py")],
-        input=pickle.dumps((rows, options)),
-        env=os.environ | {"PYTHONPATH": str(package)},
-        stdout=subprocess.PIPE,
-        check=True,
-    )
-    return pickle.loads(done.stdout)
-
-
 def _submit(bench: Bench, package: Path, rows: Any, n_seeds: int, **options: Any) -> list[Future]:
     return [
-        bench.submit(_fit_with, package, rows, options | {"random_seed": seed})
+        bench.submit(run_with, package, "one_fit.py", rows, options | {"random_seed": seed})
         for seed in SEEDS[:n_seeds]
     ]
 
@@ -62,18 +51,18 @@ def _compared(name: str, ours: list[Row], old: list[Row]) -> Row:
 
 
 def real_data(bench: Bench, longest: bool = False) -> list[Row]:
-    """``longest`` gives the release two seeds, and also 100 stocks, at 6 minutes a seed."""
+    """``longest`` also runs the release on 100 stocks, at 6 minutes a seed."""
     pending = {}
     for name, problem in PROBLEMS.items():
         rows, options = problem.rows(bench.data), {"tau": problem.tau, "r": problem.r}
         pending[name] = (
             _submit(bench, ROOT, rows, 3 if name in USUAL else 2, **options),
-            _submit(bench, bench.released(), rows, 2 if longest else int(name in USUAL), **options),
+            _submit(bench, bench.released(), rows, 3 if name in USUAL else 2 * longest, **options),
         )
     table = []
     for name, versions in pending.items():
         ours, old = ([job.result() for job in jobs] for jobs in versions)
-        gaps = {"gap": gap(ours)} | ({"release, gap": gap(old)} if len(old) > 1 else {})
+        gaps = {"gap": gap(ours), "release, gap": gap(old) if old else ""}
         table.append(_compared(name, ours, old) | gaps)
     return table
 
