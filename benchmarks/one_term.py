@@ -17,7 +17,7 @@ if __name__ == "__main__":
         graph = ggm.DecomposableGraph("graph", rows.shape[1], r)
         ggm.GraphicalNormal("y", graph, 1.0, observed=rows)
         pm.Potential("few_hubs", -weight * (graph.sum(axis=0) ** 2).sum())
-        step = ggm.GraphMetropolis(tempering=False, rng=1)
+        step = ggm.GraphMetropolis(rng=1)
     point = model.initial_point()
     for _ in range(100):
         point = step.step(point)[0]

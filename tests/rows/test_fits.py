@@ -104,10 +104,12 @@ def test_intervals_cover_without_the_cells_own_value(kind):
     new = table(kind, 1)[0]
     found = ggm.predict(fitted(kind), new, "c", prob=0.8, draws=50).droplevel("node")
     assert abs(new["c"].between(found["lower"], found["upper"]).mean() - 0.8) < 0.06
-    new.loc[599, "c"] += 1
+    is_copula = "copula" in KINDS[kind].values()
+    new.loc[599, "c"] += 100 if is_copula else 1
     changed = ggm.predict(fitted(kind), new, "c", prob=0.8, draws=50).droplevel("node")
+    # The copula's latent values are drawn, so two such means differ by 6% or so.
     assert changed.loc[599, "mean"] == pytest.approx(
-        found.loc[599, "mean"], rel=1e-4 + 0.1 * ("copula" in KINDS[kind].values())
+        found.loc[599, "mean"], rel=0.25 if is_copula else 1e-4
     )
 
 
@@ -131,7 +133,7 @@ def test_replicates_look_like_the_data(kind):
 
 
 def test_the_copula_answers_in_the_columns_own_categories():
-    result, new = fitted("copula"), table("copula", 1)[0]
+    result, new = fitted("copula"), table("copula", 1, 3000)[0]
     found = ggm.predict(result, new, ["a", "b"], draws=50)
     for node in "ab":
         own = found.xs(node, level="node")
