@@ -97,24 +97,27 @@ def test_hot_replicas_keep_the_law():
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "similarity"),
     [
-        {"graphs": "all", "tau": 0.4},
-        pytest.param({"graphs": "all", "tau": 0.4, "family": "copula"}, marks=pytest.mark.slow),
-        pytest.param({"tau": 1.0, "family": "student_t"}, marks=pytest.mark.slow),
+        ({"graphs": "all", "tau": 0.4}, 0.7),
+        # Ranks say less about each graph, so it takes a closer tie to move them as far.
+        pytest.param(
+            {"graphs": "all", "tau": 0.4, "family": "copula"}, 0.8, marks=pytest.mark.slow
+        ),
+        pytest.param({"tau": 1.0, "family": "student_t"}, 0.7, marks=pytest.mark.slow),
     ],
     ids=["all graphs", "copula", "student_t"],
 )
-def test_other_models_are_their_separate_posteriors_reweighted(model):
+def test_other_models_are_their_separate_posteriors_reweighted(model, similarity):
     frames, edges = tables(2, 3), np.array(list(product((0, 1), repeat=3)))
     options = {"r": 0.3, "moves": 30, "tune": 100, "draws": 2000, **model, **RUN}
     weights = []
     for frame in frames:
         drawn = upper(ggm.fit(frame, **options).posterior["graph"].values) @ [4, 2, 1]
         weights.append(np.bincount(drawn.ravel(), minlength=8) / drawn.size)
-    graphs, law = enumerate_jointly(edges, weights, 0.3, 0.7)
+    graphs, law = enumerate_jointly(edges, weights, 0.3, similarity)
     assert np.abs(np.tensordot(law, graphs, 1) - np.array(weights) @ edges).max() > 0.1
-    result = ggm.fit(together(frames), group="part", similarity=0.7, **options)
+    result = ggm.fit(together(frames), group="part", similarity=similarity, **options)
     assert_law(result, frames, graphs, law, 0.05)
 
 

@@ -120,6 +120,7 @@ def test_a_zarr_trace_has_its_records():
     np.testing.assert_allclose(
         ggm.mean_precision(result), result.posterior["K"].mean(["chain", "draw"])
     )
+    assert "log_posterior" in ggm.diagnose(result).index
 
 
 # ArviZ divides by the zero variance of the diagonal, and 0.23 plots through a deprecated call.
