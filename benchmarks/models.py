@@ -75,20 +75,21 @@ def plain_sampling(bench: Bench, n_seeds: int = 10) -> list[Row]:
     return [_beside_fit(bench, name, graphs, n_seeds) for name, graphs in cases]
 
 
-def own_terms(bench: Bench, draws: int = 2000) -> list[Row]:
+def own_terms(bench: Bench, draws: int = 3000) -> list[Row]:
+    """Time a draw with a penalty on hubs, and one without, which is all compiled moves."""
     stocks = PROBLEMS["30 stocks"]
     cases = {
-        "marks": (ggm.datasets.marks(), 0.5, 0.2),
-        "30 stocks": (stocks.rows(bench.data), stocks.r, 0.02),
+        "marks": (standardized(ggm.datasets.marks()), 0.5, 0.2),
+        "30 stocks": (standardized(stocks.rows(bench.data)), stocks.r, 0.02),
     }
     table = []
-    for name, (rows, *given) in cases.items():
-        jobs = [
-            bench.submit(run_with, package, "one_term.py", standardized(rows), *given, draws)
-            for package in (ROOT, bench.released())
-        ]
-        ours, old = (job.result()["ms"] for job in jobs)
-        table.append(
-            {"data": name, "ms a draw": ours, "release, ms a draw": old, "speed-up": old / ours}
-        )
+    for name, (rows, r, penalty) in cases.items():
+        for term, weight in {"a penalty on hubs": penalty, "none": 0}.items():
+            jobs = [
+                bench.submit(run_with, package, "one_term.py", rows, r, weight, draws)
+                for package in (ROOT, bench.released())
+            ]
+            ours, old = (job.result()["ms"] for job in jobs)
+            times = {"ms a draw": ours, "release, ms a draw": old, "speed-up": old / ours}
+            table.append({"data": name, "term": term} | times)
     return table

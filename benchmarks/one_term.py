@@ -16,7 +16,8 @@ if __name__ == "__main__":
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", rows.shape[1], r)
         ggm.GraphicalNormal("y", graph, 1.0, observed=rows)
-        pm.Potential("few_hubs", -weight * (graph.sum(axis=0) ** 2).sum())
+        if weight:
+            pm.Potential("few_hubs", -weight * (graph.sum(axis=0) ** 2).sum())
         step = ggm.GraphMetropolis(rng=1)
     point = model.initial_point()
     for _ in range(100):

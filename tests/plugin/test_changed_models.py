@@ -155,6 +155,7 @@ def test_a_model_holds_only_what_its_author_wrote():
 
 
 @pytest.mark.slow
+@pytest.mark.every_version
 def test_a_pickled_model_samples_in_a_process_that_never_imported_the_package():
     with pm.Model() as model:
         ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 1.0, observed=ROWS)
@@ -183,6 +184,7 @@ def test_tools_that_cannot_move_a_graph_say_so():
 
 
 @pytest.mark.slow
+@pytest.mark.every_version
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_single_precision():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:

@@ -107,6 +107,7 @@ def test_replicates_have_the_dims_of_their_data():
 
 
 @pytest.mark.slow
+@pytest.mark.every_version
 @pytest.mark.filterwarnings("ignore")
 def test_a_zarr_trace_has_its_records():
     zarr = pytest.importorskip("zarr")
