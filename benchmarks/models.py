@@ -76,20 +76,20 @@ def plain_sampling(bench: Bench, n_seeds: int = 10) -> list[Row]:
 
 
 def own_terms(bench: Bench, draws: int = 3000) -> list[Row]:
-    """Time a draw with a penalty on hubs, and one without, which is all compiled moves."""
+    """Time a draw with a penalty on hubs. Without tempering, little of it is compiled moves."""
     stocks = PROBLEMS["30 stocks"]
     cases = {
         "marks": (standardized(ggm.datasets.marks()), 0.5, 0.2),
         "30 stocks": (standardized(stocks.rows(bench.data)), stocks.r, 0.02),
     }
+    steps = {"default": {}, "moves=1000, tempering=False": {"moves": 1000, "tempering": False}}
     table = []
-    for name, (rows, r, penalty) in cases.items():
-        for term, weight in {"a penalty on hubs": penalty, "none": 0}.items():
-            jobs = [
-                bench.submit(run_with, package, "one_term.py", rows, r, weight, draws)
-                for package in (ROOT, bench.released())
-            ]
-            ours, old = (job.result()["ms"] for job in jobs)
-            times = {"ms a draw": ours, "release, ms a draw": old, "speed-up": old / ours}
-            table.append({"data": name, "term": term} | times)
+    for name, step in product(cases, steps):
+        jobs = [
+            bench.submit(run_with, package, "one_term.py", *cases[name], draws, steps[step])
+            for package in (ROOT, bench.released())
+        ]
+        ours, old = (job.result()["ms"] for job in jobs)
+        times = {"ms a draw": ours, "release, ms a draw": old, "speed-up": old / ours}
+        table.append({"data": name, "step": step} | times)
     return table

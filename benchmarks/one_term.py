@@ -1,6 +1,6 @@
 """Time draws with a penalty on hubs, under whichever version of the package is first on the path.
 
-Reads ``(rows, r, weight, draws)`` as a pickle from its input, and writes a pickle of its timings.
+Reads ``(rows, r, weight, draws, options)`` as a pickle, and writes a pickle of its timings.
 """
 
 import pickle
@@ -12,13 +12,12 @@ import pymc as pm
 import pymc_ggm as ggm
 
 if __name__ == "__main__":
-    rows, r, weight, draws = pickle.load(sys.stdin.buffer)
+    rows, r, weight, draws, options = pickle.load(sys.stdin.buffer)
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", rows.shape[1], r)
         ggm.GraphicalNormal("y", graph, 1.0, observed=rows)
-        if weight:
-            pm.Potential("few_hubs", -weight * (graph.sum(axis=0) ** 2).sum())
-        step = ggm.GraphMetropolis(rng=1)
+        pm.Potential("few_hubs", -weight * (graph.sum(axis=0) ** 2).sum())
+        step = ggm.GraphMetropolis(rng=1, **options)
     point = model.initial_point()
     for _ in range(100):
         point = step.step(point)[0]
