@@ -114,8 +114,11 @@ def set_multiple(out: np.ndarray, factor: float, row: np.ndarray) -> None:
 
 
 @intrinsic
-def add_product(typing: Any, total: Any, left: Any, right: Any, depth: Any) -> Any:
-    """Do ``total += left[:depth, :len(total)].T @ right[:depth]`` by BLAS, on C-ordered floats."""
+def add_product(typing: Any, total: Any, left: Any, right: Any, first: Any, width: Any) -> Any:
+    """Do ``total[:, :width] += left[:, first:][:, :len(total)].T @ right[:, :width]`` by BLAS.
+
+    All three hold C-ordered floats, in rows of one length.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def by_reference(value: Any) -> Any:
@@ -127,16 +130,16 @@ def add_product(typing: Any, total: Any, left: Any, right: Any, depth: Any) -> A
         c, a, b = (
             context.make_array(signature.args[k])(context, builder, args[k]) for k in range(3)
         )
-        n_rows, width = map(integer, cgutils.unpack_tuple(builder, c.shape))
-        stride = integer(cgutils.unpack_tuple(builder, a.shape)[1])
+        n_rows, stride = map(integer, cgutils.unpack_tuple(builder, c.shape))
+        depth = integer(builder.extract_value(a.shape, 0))
         one = by_reference(context.get_constant(types.float64, 1.0))
         plain, turned = (by_reference(cgutils.int8_t(ord(flag))) for flag in "NT")
         # BLAS reads by columns, so it is given the transposed product.
-        arguments = [plain, turned, width, n_rows, integer(args[3]), one]
-        arguments += [b.data, width, a.data, stride, one, c.data, width]
+        arguments = [plain, turned, integer(args[4]), n_rows, depth, one]
+        arguments += [b.data, stride, builder.gep(a.data, [args[3]]), stride, one, c.data, stride]
         kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [each.type for each in arguments])
         builder.call(
             cgutils.get_or_insert_function(builder.module, kind, "pymc_ggm_dgemm"), arguments
         )
 
-    return types.none(total, left, right, types.int64), emit
+    return types.none(total, left, right, types.int64, types.int64), emit

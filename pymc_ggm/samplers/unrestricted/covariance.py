@@ -12,12 +12,15 @@ from pymc_ggm.compiled.vectors import add_product, combine, padded_rows, set_mul
 
 # Reading more rows than this side by side defeats the prefetching of memory.
 _STREAMS = 8
+# Up to this size, completing rows from their columns costs more than the halved product saves.
+_LARGEST_WHOLE, _STRIP = 256, 128
 
 
 class Covariance(NamedTuple):
     """The matrix ``base + signed[:n].T @ pending[:n]``, for ``n = n_pending[0]``. Rows are padded.
 
-    ``diagonal`` is always up to date.
+    ``diagonal`` is always up to date. Of a large ``base`` only the lower half is, in strips of rows
+    that each reach as far right as their last row's diagonal.
     """
 
     base: np.ndarray
@@ -42,9 +45,22 @@ def new_covariance(matrix: np.ndarray) -> Covariance:
 
 
 @vectorised
+def _strip_height(n_nodes: int) -> int:
+    return _STRIP if n_nodes > _LARGEST_WHOLE else _LARGEST_WHOLE
+
+
+def kept_share(n_nodes: int) -> float:
+    """Give about the share of the matrix that its strips cover."""
+    return 1.0 if n_nodes <= _LARGEST_WHOLE else (1 + _STRIP / n_nodes) / 2
+
+
+@vectorised
 def read_row(covariance: Covariance, node: int, out: np.ndarray) -> None:
+    base, height = covariance.base, _strip_height(len(covariance.base))
+    for k in range((node // height + 1) * height, len(base)):
+        base[node, k] = base[k, node]
     factors = covariance.signed[: covariance.n_pending[0], node]
-    combine(out, 1.0, covariance.base[node], factors[:_STREAMS], covariance.pending)
+    combine(out, 1.0, base[node], factors[:_STREAMS], covariance.pending)
     for at in range(_STREAMS, len(factors), _STREAMS):
         combine(out, 1.0, out, factors[at : at + _STREAMS], covariance.pending[at:])
 
@@ -62,4 +78,8 @@ def replace_term(
         diagonal[k] += new_weight * new[k] ** 2 - old_weight * old[k] ** 2
     covariance.n_pending[0] = (at + 2) % len(covariance.pending)
     if covariance.n_pending[0] == 0:
-        add_product(covariance.base, covariance.signed, covariance.pending, at + 2)
+        base, height = covariance.base, _strip_height(len(covariance.base))
+        for first in range(0, len(base), height):
+            width = min(first + height, base.shape[1])
+            strip = base[first : first + height]
+            add_product(strip, covariance.signed, covariance.pending, first, width)

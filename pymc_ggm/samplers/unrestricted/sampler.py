@@ -14,7 +14,7 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.protocol import Statistics
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Trace, joined, widened
-from pymc_ggm.samplers.unrestricted.covariance import new_covariance
+from pymc_ggm.samplers.unrestricted.covariance import kept_share, new_covariance
 from pymc_ggm.samplers.unrestricted.scan import DRAW_STATS, Record, scan
 from pymc_ggm.samplers.unrestricted.state import State, Workspace, new_workspace
 from pymc_ggm.samplers.unrestricted.target import SHAPE, Target, prior_odds, scale_rates
@@ -184,7 +184,7 @@ class UnrestrictedSampler:
     def _effort_of(self, columns: int, changes: int, rows: int, members: int, cubes: int) -> float:
         """Price the counts in `Regression.work`, by a fit to timings at 5 to 1,024 variables."""
         width = padded(self.n_nodes)
-        covariance = 0.137 * (columns + members) * width**2
+        covariance = (0.041 + 0.096 * kept_share(self.n_nodes)) * (columns + members) * width**2
         sweeping = columns * (500 + 3.5 * width) + changes * 1.8 * width + rows * (8 + 0.16 * width)
         return 1e-9 * (covariance + sweeping + 800 * members + 3.4 * cubes)
 

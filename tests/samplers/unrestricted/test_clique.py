@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numba import njit
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.compiled.vectors import exp
+from pymc_ggm.compiled.vectors import exp, padded_rows
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.samplers.unrestricted.covariance import read_row
 from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
 
 
@@ -98,8 +99,18 @@ def test_near_copies_get_the_probabilities_of_their_four_graphs():
     assert errors.max() < 0.003
 
 
+@njit
+def read_rows(covariance, out):
+    for node in range(len(out)):
+        read_row(covariance, node, out[node])
+
+
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(2, 40), st.integers(3, 200), st.floats(0.01, 3), st.floats(0.02, 0.9))
+# Kept whole; in strips, the last of one row; and in full strips.
+@example(256, 100, 3.0, 0.01)
+@example(257, 100, 3.0, 0.01)
+@example(384, 100, 3.0, 0.01)
 def test_the_kept_covariance_stays_the_inverse(n_nodes, n_rows, noise, r):
     rng = np.random.default_rng(n_nodes * n_rows)
     scatter = near_copies(rng, n_nodes, n_rows, noise * rng.uniform(0.2, 3, n_nodes))
@@ -107,9 +118,9 @@ def test_the_kept_covariance_stays_the_inverse(n_nodes, n_rows, noise, r):
     sampler = prior.sampler(scatter, rng, n_rows)
     sampler.advance(25 * n_nodes + 1)
     state, precision = sampler._state, sampler.precision()
-    pending = state.covariance.n_pending[0]
-    kept = state.covariance.signed[:pending, :n_nodes].T @ state.covariance.pending[:pending]
-    kept = (state.covariance.base + kept)[:, :n_nodes]
+    kept = padded_rows(n_nodes, n_nodes)
+    read_rows(state.covariance, kept)
+    kept = kept[:, :n_nodes]
     assert np.linalg.eigvalsh(precision)[0] > 0
     np.testing.assert_array_equal(precision, precision.T)
     factor = np.linalg.cholesky(precision)
