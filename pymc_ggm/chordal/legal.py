@@ -84,20 +84,29 @@ def can_add(graph: Graph, i: int, j: int, common: VertexSet, effort: np.ndarray)
 
 
 @kernel
-def legal_deletions(graph: Graph, found: Graph) -> None:
-    """Put into row i of ``found`` every j above i for which the edge ij can be deleted."""
+def legal_deletions(graph: Graph, found: Graph) -> int:
+    """Put into row i of ``found`` every j above i for which the edge ij can be deleted.
+
+    Give a measure of the work, in vertices looked at.
+    """
+    work = 0
     for i in range(len(graph)):
         partners = nothing(graph)
         for j in neighbours(graph, i):
-            if j > i and is_complete(graph, neighbours(graph, i) & neighbours(graph, j)):
-                partners |= only(graph, j)
+            if j > i:
+                common = neighbours(graph, i) & neighbours(graph, j)
+                # A set that is not complete mostly shows it early.
+                work += 2 + len(common) // 2
+                if is_complete(graph, common):
+                    partners |= only(graph, j)
         set_neighbours(found, i, partners)
+    return work
 
 
 @kernel
-def legal_additions(graph: Graph, found: Graph) -> None:
-    """Put into row i of ``found`` every j above i for which the edge ij can be added."""
-    above = nothing(graph)
+def legal_additions(graph: Graph, found: Graph) -> int:
+    """Do as `legal_deletions` does, for the edges that can be added."""
+    above, work = nothing(graph), 0
     for i in range(len(graph)):
         above |= only(graph, i)
     everything, unassigned = above, above
@@ -112,6 +121,10 @@ def legal_additions(graph: Graph, found: Graph) -> None:
         # Inside a component, only vertices two steps apart can be joined.
         adjacent = neighbours(graph, i)
         for j in (touching(graph, adjacent) & above) - adjacent:
-            if j not in component(graph, i, around(graph, adjacent & neighbours(graph, j))):
+            common = adjacent & neighbours(graph, j)
+            reached = component(graph, i, around(graph, common))
+            work += 2 + len(common) + len(reached)
+            if j not in reached:
                 partners |= only(graph, j)
         set_neighbours(found, i, partners)
+    return work

@@ -51,7 +51,7 @@ def paper_sweep(
     for _ in range(n_moves):
         proposals.turn[0] = (proposals.turn[0] + 1) % len(proposals.weights)
         successes += add_or_delete(replica, target, space, proposals.weights[proposals.turn[0]])
-    space.effort[0] += n_moves * n_nodes * (30 + n_nodes)
+    space.effort[0] += n_moves * n_nodes * (36 + n_nodes // 4)
     return successes
 
 

@@ -409,3 +409,16 @@ def test_the_marginal_likelihood_is_a_product_of_student_densities():
     path = mask(3, [(0, 1), (1, 2)])
     found = log_marginal_likelihood(path, Evidence(rows.T @ rows, 6, delta, phi))
     assert found == pytest.approx(sequential([0, 1]) + sequential([1, 2]) - sequential([1]))
+
+
+@pytest.mark.parametrize("method", ["add_delete", "data_driven"])
+def test_the_papers_moves_cost_more_effort_where_more_pairs_must_be_searched(method):
+    def effort(graph):
+        sampler = chain(GraphPrior(Constraints.none(30), 0.5), [weak_evidence(30)], method=method)
+        sampler.graph = nx.to_numpy_array(graph, dtype=np.int8)
+        before = sampler.engine.effort
+        sampler.run(1, 20)
+        return sampler.engine.effort - before
+
+    hubs = nx.full_join(nx.complete_graph(5), nx.empty_graph(range(5, 30)))
+    assert effort(hubs) > 2.5 * effort(nx.empty_graph(30))

@@ -24,12 +24,11 @@ def equal_weights(n_nodes: int) -> np.ndarray:
 
 
 @routine
-def _total_weight(graph: Graph, direction: int, weights: np.ndarray, legal: Graph) -> float:
-    """List the legal moves of one direction in ``legal``, and sum their weights."""
-    if direction == ADD:
-        legal_additions(graph, legal)
-    else:
-        legal_deletions(graph, legal)
+def _total_weight(graph: Graph, direction: int, weights: np.ndarray, space: Workspace) -> float:
+    """List the legal moves of one direction in ``space.legal``, and sum their weights."""
+    legal = space.legal
+    work = legal_additions(graph, legal) if direction == ADD else legal_deletions(graph, legal)
+    space.effort[0] += 2 * work
     total = 0.0
     for i in range(len(graph)):
         for j in neighbours(legal, i):
@@ -55,13 +54,13 @@ def add_or_delete(replica: Replica, target: Target, space: Workspace, weights: n
     graph = replica.graph
     direction = below(space.stream, 2)
     reverse = 1 - direction
-    forward_total = _total_weight(graph, direction, weights, space.legal)
+    forward_total = _total_weight(graph, direction, weights, space)
     if forward_total == 0:
         return False
     i, j = _pair_at(space.legal, weights[direction], uniform(space.stream) * forward_total)
     change = weigh_flip(replica, target, space, i, j, neighbours(graph, i) & neighbours(graph, j))
     toggle(graph, i, j)
-    backward_total = _total_weight(graph, reverse, weights, space.legal)
+    backward_total = _total_weight(graph, reverse, weights, space)
     toggle(graph, i, j)
     hastings = weights[reverse, i, j] / backward_total * forward_total / weights[direction, i, j]
     if not accepts(space.stream, change.log_ratio + math.log(hastings)):
