@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
-MARKS ?= not slow
+MARKS ?= quick
 JOBS ?= auto
 BIN := $(VENV)/bin
 STAMP := $(VENV)/installed-$(EXTRAS)

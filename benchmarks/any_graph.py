@@ -22,7 +22,7 @@ from benchmarks.peers import PEERS, bdgraph
 from benchmarks.problems import PROBLEMS, read, sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 
 WANTED_GAP = 0.05
 EFFORTS = (0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)

@@ -10,8 +10,8 @@ from scipy.signal import butter, filtfilt, lfilter
 
 import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row
-from pymc_ggm.data.assumptions.finding import VIOLATED
-from pymc_ggm.data.assumptions.review import review
+from pymc_ggm.data.checks.finding import VIOLATED
+from pymc_ggm.data.checks.review import review
 from pymc_ggm.data.table import prepare
 
 # Each fault, what the warning must name, and the arguments that cure it.

@@ -14,7 +14,7 @@ from scipy import stats
 import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, f1, gap, timed
 from benchmarks.problems import gaussian_rows, read
-from pymc_ggm.data.scores import normal_scores
+from pymc_ggm.data.design import normal_scores
 
 N_ROWS, GRID, ROOM, N_TABLES = 1000, (5, 6), 6, 3
 GRID_EFFORT, REAL_EFFORT = 3.0, 60.0

@@ -11,7 +11,7 @@ import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, f1, timed_fit
 from benchmarks.peers import bdgraph, graphical_lasso
 from benchmarks.problems import g_wishart_data, gaussian_rows, ring_data, sparse_data
-from pymc_ggm.summaries.fillings import filled_cycles
+from pymc_ggm.summaries.cycles import filled_cycles
 
 # BDgraph's default is 5000 iterations. Its prior gets the true density, which `fit` must estimate.
 ITERATIONS = {"bdgraph": 1500, "bdgraph.mpl": 5000}

@@ -13,10 +13,9 @@ import pandas as pd
 
 import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, gap, median
-from pymc_ggm.data.assumptions.subjects import alike_subjects
+from pymc_ggm.data.checks.subjects import alike_subjects
 from pymc_ggm.data.table import prepare
-from pymc_ggm.rows.kinds import row_model
-from pymc_ggm.rows.layered import LayeredRows
+from pymc_ggm.rows.kinds import LayeredRows, row_model
 
 N_NODES = 8
 PATH = np.eye(N_NODES, k=1) + np.eye(N_NODES, k=-1)

@@ -7,8 +7,7 @@ import numpy as np
 from benchmarks.measure import Bench, Row
 from benchmarks.peers import trilearn
 from benchmarks.problems import sparse_data, standardized
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.results.container import import_arviz
 from pymc_ggm.samplers.decomposable.moves.table import shares_of

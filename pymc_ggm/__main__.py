@@ -2,7 +2,7 @@
 
 import sys
 
-from pymc_ggm.front.cli import main
+from pymc_ggm.api.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, multigammaln, softmax
 
 from pymc_ggm import DataWarning
-from pymc_ggm.chordal.edge_lists import to_edge_lists
+from pymc_ggm.chordal.ordering import to_edge_lists
 from pymc_ggm.data.table import prepare
 from pymc_ggm.results.layout import Fit, build_result
 from pymc_ggm.samplers.kinds import choose_prior

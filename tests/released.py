@@ -5,7 +5,7 @@ import inspect
 import json
 
 import pymc_ggm as ggm
-from pymc_ggm.front import cli
+from pymc_ggm.api import cli
 
 
 def _parameters(function):

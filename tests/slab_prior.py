@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_ggm.samplers.unrestricted.target import SHAPE
+from pymc_ggm.samplers.spike_slab.target import SHAPE
 
 
 def exact_draws(size, p, r, tau, scale, rng):

@@ -15,7 +15,7 @@ UPWARD = [
         "posterior",
         "summaries",
         "plots",
-        "front",
+        "api",
         "__main__",
     ),
 ]

@@ -126,7 +126,7 @@ def _interpolate(values: np.ndarray, prime: int, powers: np.ndarray, height: int
     return grid.transpose(0, 2, 1).reshape(-1, order) * pow(order, -1, prime) % prime
 
 
-@compiled(fastmath={"contract", "arcp"}, error_model="numpy")
+@compiled(fastmath={"contract", "arcp"})
 def _reduce(value: float, prime: float) -> float:
     return value - prime * np.rint(value * (1 / prime))
 
@@ -140,7 +140,7 @@ def _dot(left: np.ndarray, a: int, i: int, right: np.ndarray, b: int, j: int, si
     return total
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _expand(
     clique_weights: np.ndarray,
     inverse_weights: np.ndarray,

@@ -13,9 +13,9 @@ from pymc_ggm.compiled.jit import ROUTINE_OPTIONS
 
 # Sums may be reordered, but infinities and NaN keep their meaning.
 FAST = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}}
-vectorised = njit(forceinline=True, **ROUTINE_OPTIONS, **FAST)
+vectorised = njit(forceinline=True, **ROUTINE_OPTIONS | FAST)
 # For what is called from several places, and long enough that one copy serves.
-shared = njit(**ROUTINE_OPTIONS, **FAST)
+shared = njit(**ROUTINE_OPTIONS | FAST)
 
 # The values that are handled at a time, and the bytes in a line of the cache.
 LANES, _LINE = 16, 64

@@ -1,12 +1,103 @@
 """The description of a table's rows: their family, covariates, subjects and order in time."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pymc_ggm.data.levels import Levels
+from pymc_ggm.data.messages import listed, shown
+
+Levels = tuple[Hashable, ...]
+
+# Words whose order goes without saying, in lower case.
+ANSWERS = {"false": 0, "no": 0, "true": 1, "yes": 1}
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+
+
+def plain_label(label: object) -> Hashable:
+    """Give a label in a type that a saved result can hold. An integer past 64 bits becomes text."""
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    fits = isinstance(label, str | float) or (isinstance(label, int) and abs(label) < 2**63)
+    return label if fits else str(label)
+
+
+def refuse_unstorable(labels: Iterable[Hashable], name: str) -> None:
+    """Raise an error for text that a netCDF file cannot hold."""
+    if found := [each for each in labels if isinstance(each, str) and _UNSTORABLE.search(each)]:
+        raise ValueError(
+            f"{name} has labels with a NUL character or a broken encoding, which a saved result "
+            f"could not hold: {listed(found)}. Rename them."
+        )
+
+
+def answer(value: object) -> int | None:
+    """1 for yes or true, 0 for no or false, in any case; None for all else."""
+    if not isinstance(value, str | bool | np.bool_):
+        return None
+    return ANSWERS.get(str(value).strip().lower())
+
+
+def distinct_values(column: pd.Series) -> list[Hashable]:
+    """The categories that occur in a categorical or text column; none for any other."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().cat.categories.tolist()
+    seen = column.dropna()
+    if column.dtype.kind not in "bOU" or not all(
+        isinstance(value, str | bool | np.bool_) for value in seen
+    ):
+        return []
+    return sorted(seen.unique().tolist(), key=str)
+
+
+def is_ordered(column: pd.Series) -> bool:
+    """Whether the column declares the order of its categories."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+
+
+def answer_levels(column: pd.Series) -> Levels | None:
+    """The column's own spellings of no and yes, if it holds nothing else."""
+    values = distinct_values(column)
+    if not values or any(answer(value) is None for value in values):
+        return None
+    if all(isinstance(value, bool | np.bool_) for value in values):
+        return (False, True)
+    spelt = {answer(value): value for value in values}
+    return (spelt.get(0, "no"), spelt.get(1, "yes"))
+
+
+def find_levels(column: pd.Series) -> Levels | None:
+    """The column's categories in order, if they have one. Two categories always do."""
+    if is_ordered(column):
+        return tuple(column.cat.categories.tolist())
+    if answers := answer_levels(column):
+        return answers
+    values = distinct_values(column)
+    # A number beside a word is a variable with a stray cell, not a pair of categories.
+    is_stray = sum(map(spells_a_number, values)) == 1
+    return tuple(values) if len(values) == 2 and not is_stray else None
+
+
+def codes(column: pd.Series, levels: Sequence[Hashable], place: str) -> np.ndarray:
+    """Each cell's position among `levels`, or NaN. `place` names the column in an error."""
+    positions, values = pd.factorize(column)
+    known = {level: code for code, level in enumerate(levels)}
+    answers = {answer(level): code for level, code in known.items() if answer(level) is not None}
+    found = [known.get(value, answers.get(answer(value))) for value in values]
+    if None in found:
+        raise ValueError(
+            f"{place} has {shown(values[found.index(None)])}, which is not among its categories "
+            f"{listed(levels)}."
+        )
+    return np.array([*found, np.nan], dtype=float)[positions]
+
+
+def spells_a_number(value: object) -> bool:
+    """Whether `value` is a number stored as text."""
+    return isinstance(value, str) and pd.notna(pd.to_numeric(value, errors="coerce"))
+
 
 FAMILIES = ("gaussian", "student_t", "copula")
 
@@ -149,3 +240,65 @@ class Design:
     def within(self, values: np.ndarray) -> np.ndarray:
         """Take their subject's average from (n, k) values."""
         return values - self.by_subject(values)[self.subject]
+
+
+_ROBUST_STEPS, _ROBUST_DEGREES = 15, 4.0
+
+
+class Rough(NamedTuple):
+    """A fit by least squares, in which each column has only its own lags.
+
+    ``deviations`` are the rows less their means, and ``innovations`` less their lags too. Both
+    are NaN where unknown.
+    """
+
+    deviations: np.ndarray
+    innovations: np.ndarray
+
+
+def rough_fit(rows: np.ndarray, design: Design) -> Rough:
+    """Take subjects' means, covariates and each column's own past out of (n, p) rows."""
+    deviations = design.within(rows)
+    deviations[design.depth < 0] = np.nan
+    if design.terms:
+        basis = np.linalg.qr(design.within(design.covariates)[design.order])[0]
+        used = deviations[design.order]
+        is_complete = ~np.isnan(used).any(axis=0)
+        used[:, is_complete] -= basis @ (basis.T @ used[:, is_complete])
+        for node in np.flatnonzero(~is_complete).tolist():
+            used[:, node] -= basis @ slopes(basis, used[:, node])
+        deviations[design.order] = used
+    innovations = deviations.copy()
+    if design.lags:
+        earlier = design.earlier()
+        innovations[~design.is_innovation] = np.nan
+        for node, column in enumerate(innovations.T):
+            past = np.nan_to_num(deviations[earlier, node])
+            column -= past @ slopes(past, column)
+    return Rough(deviations, innovations)
+
+
+def slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Regress the known cells of a column."""
+    seen = ~np.isnan(column)
+    return np.linalg.lstsq(predictors[seen], column[seen], rcond=None)[0]
+
+
+def damped(innovations: np.ndarray) -> np.ndarray:
+    """Shrink outlying rows as a Student-t fit would, so that none of them sets a column's scale."""
+    n_seen = np.count_nonzero(~np.isnan(innovations), axis=1)
+    weights = (n_seen > 0).astype(float)
+    for _ in range(_ROBUST_STEPS):
+        center = weights @ np.nan_to_num(innovations) / weights.sum()
+        squares = np.nan_to_num(innovations - center) ** 2
+        distances = squares @ (weights.sum() / (weights @ squares))
+        weights = (n_seen > 0) * (_ROBUST_DEGREES + n_seen) / (_ROBUST_DEGREES + distances)
+    return (innovations - center) * np.sqrt(weights / weights[n_seen > 0].mean())[:, None]
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """Per column, the normal quantile of rank / (observed + 1). Ties share a rank; NaN stays."""
+    from scipy.special import ndtri
+
+    ranks = pd.DataFrame(values, copy=False).rank()
+    return np.array(ndtri((ranks / (ranks.count() + 1)).to_numpy()), order="C")

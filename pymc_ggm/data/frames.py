@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure, worded
-from pymc_ggm.data.levels import (
+from pymc_ggm.data.design import (
     Levels,
     answer_levels,
     codes,
@@ -23,7 +22,15 @@ from pymc_ggm.data.levels import (
     refuse_unstorable,
     spells_a_number,
 )
-from pymc_ggm.data.messages import columns_named, joined, listed, shown, warn_about_data
+from pymc_ggm.data.messages import (
+    Cure,
+    columns_named,
+    joined,
+    listed,
+    shown,
+    warn_about_data,
+    worded,
+)
 from pymc_ggm.data.times import holds_dates
 
 MAX_NODES = 2000

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.covariance import Covariance
-from pymc_ggm.data.cure import PROGRAM, Cure, argument, worded
+from pymc_ggm.data.design import Levels
 from pymc_ggm.data.frames import coded_values, to_pandas
-from pymc_ggm.data.levels import Levels
-from pymc_ggm.data.messages import listed, shown, warn_at_call
+from pymc_ggm.data.messages import PROGRAM, Cure, argument, listed, shown, warn_at_call, worded
 from pymc_ggm.data.roles import (
     Roles,
     TableOptions,
@@ -22,9 +21,8 @@ from pymc_ggm.data.roles import (
     split_roles,
 )
 from pymc_ggm.data.screening import rows_without
-from pymc_ggm.data.stretches import find_clock
 from pymc_ggm.data.table import Table, needs_rows, prepare, tabulate
-from pymc_ggm.data.times import read_times
+from pymc_ggm.data.times import find_clock, read_times
 
 Tables = dict[Hashable, Table]
 

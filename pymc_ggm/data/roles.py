@@ -8,11 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.arguments import choice, count
-from pymc_ggm.data.cure import Cure, argument
-from pymc_ggm.data.design import FAMILIES, Term
+from pymc_ggm.data.design import FAMILIES, Levels, Term, find_levels, plain_label, refuse_unstorable
 from pymc_ggm.data.frames import checked_names, refuse_infinity, to_pandas
-from pymc_ggm.data.levels import Levels, find_levels, plain_label, refuse_unstorable
-from pymc_ggm.data.messages import columns_named, counted, joined, listed, shown, warn_about_data
+from pymc_ggm.data.messages import (
+    Cure,
+    argument,
+    columns_named,
+    counted,
+    joined,
+    listed,
+    shown,
+    warn_about_data,
+)
 from pymc_ggm.memory import require_memory
 
 MISSING = ("impute", "impute_nodes", "drop", "raise")

@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.covariance import MIN_ROWS
-from pymc_ggm.data.cure import Cure, argument, worded
-from pymc_ggm.data.design import Clock, Design
+from pymc_ggm.data.covariance import MIN_ROWS, refuse_matrix
+from pymc_ggm.data.design import Clock, Design, plain_label
 from pymc_ggm.data.frames import Coded, Names
-from pymc_ggm.data.levels import plain_label
-from pymc_ggm.data.matrices import refuse_matrix
-from pymc_ggm.data.messages import columns_named, counted, listed, warn_about_data
+from pymc_ggm.data.messages import (
+    Cure,
+    argument,
+    columns_named,
+    counted,
+    listed,
+    warn_about_data,
+    worded,
+)
 from pymc_ggm.data.roles import Roles, TableOptions, coded_terms, label_codes, occurring
-from pymc_ggm.data.stretches import stretch_lengths, timed
+from pymc_ggm.data.times import stretch_lengths, timed
 
 # Every sweep factors a square matrix with a row for each lag of each variable.
 MOST_LAGGED_COLUMNS = 4000

@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ggm.data import dependence, quality
-from pymc_ggm.data.adjustment import damped, rough_fit
+from pymc_ggm.data import quality
 from pymc_ggm.data.covariance import Covariance
-from pymc_ggm.data.cure import argument, worded
-from pymc_ggm.data.design import NUGGET, Clock, Design
+from pymc_ggm.data.design import (
+    NUGGET,
+    Clock,
+    Design,
+    Levels,
+    damped,
+    normal_scores,
+    plain_label,
+    rough_fit,
+)
 from pymc_ggm.data.frames import Coded, Names, coded_values
-from pymc_ggm.data.levels import Levels, plain_label
-from pymc_ggm.data.messages import columns_named
+from pymc_ggm.data.messages import argument, columns_named, worded
 from pymc_ggm.data.roles import Roles, TableOptions, split_roles
-from pymc_ggm.data.scores import normal_scores
 from pymc_ggm.data.screening import usable_rows
 
 # Beyond these, sums of squares leave the range of a float.
@@ -165,7 +170,7 @@ def _from_covariance(covariance: Covariance, options: TableOptions) -> Table:
         rows = np.arange(n)
         design = Design(rows, rows, np.zeros(n, int), np.zeros((n, 0)), factors=options.factors)
     correlation = _correlation(matrix)
-    quality.warn_of_relations(dependence.relations(correlation, n), names)
+    quality.warn_of_relations(quality.relations(correlation, n), names)
     return Table(
         names=names,
         n=n,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from pymc_ggm.data.cure import Cure, worded
+from pymc_ggm.data.messages import Cure, worded
 
 _MOST_STEPS = 3
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.levels import answer
-from pymc_ggm.data.messages import joined, listed, shown, warn_about_data
+from pymc_ggm.data.design import answer
+from pymc_ggm.data.messages import Cure, joined, listed, shown, warn_about_data
 from pymc_ggm.files.advice import Doubt, Option
 from pymc_ggm.files.cells import Cell, Spelling, tidy_name
 

@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import shown, warn_about_data
+from pymc_ggm.data.messages import Cure, shown, warn_about_data
 from pymc_ggm.files.advice import Doubt, Option
 
 # Floats come from workbooks, where no convention for writing numbers stands in the way.

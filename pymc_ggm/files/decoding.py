@@ -2,8 +2,7 @@
 
 import codecs
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import shown, warn_about_data
+from pymc_ggm.data.messages import Cure, shown, warn_about_data
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {

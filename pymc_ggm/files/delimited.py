@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import chain, dropwhile, islice
 from statistics import median_low
 
-from pymc_ggm.data.cure import Cure
+from pymc_ggm.data.messages import Cure
 from pymc_ggm.files.advice import Doubt, Option
 from pymc_ggm.files.cells import Row, is_metadata, is_number
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure, worded
-from pymc_ggm.data.messages import listed, shown, warn_about_data
+from pymc_ggm.data.messages import Cure, listed, shown, warn_about_data, worded
 from pymc_ggm.data.times import holds_dates
 from pymc_ggm.files.advice import Doubt, Option
 from pymc_ggm.files.answers import is_answer, is_level, numbered

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from itertools import dropwhile, pairwise, takewhile
 from typing import NamedTuple
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import listed, warn_about_data
+from pymc_ggm.data.messages import Cure, listed, warn_about_data
 from pymc_ggm.files.advice import Doubt, Option
 from pymc_ggm.files.answers import is_answer, numbered
 from pymc_ggm.files.cells import Cell, Row, Spelling, is_metadata, is_number, tidy_name

@@ -1,6 +1,6 @@
 """Refuse, before it is unpacked, a file that is too large to be a table."""
 
-from pymc_ggm.data.cure import worded
+from pymc_ggm.data.messages import worded
 from pymc_ggm.memory import require_memory
 
 MOST_BYTES = 2_000_000_000

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import columns_named, counted, warn_about_data
+from pymc_ggm.data.messages import Cure, columns_named, counted, warn_about_data
 from pymc_ggm.files.cells import Cell, Row
 from pymc_ggm.files.request import Request
 

@@ -10,8 +10,7 @@ from typing import IO, Any
 import pandas as pd
 
 from pymc_ggm.data.arguments import choice, count
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import shown
+from pymc_ggm.data.messages import Cure, shown
 from pymc_ggm.files import qualtrics, stored
 from pymc_ggm.files.advice import Doubt, Option, with_tried_advice
 from pymc_ggm.files.body import read_body

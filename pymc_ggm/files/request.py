@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
-from pymc_ggm.data.cure import Cure, argument, worded
 from pymc_ggm.data.frames import checked_names
-from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.data.messages import Cure, argument, listed, shown, worded
 from pymc_ggm.files.advice import as_list, by_column
 from pymc_ggm.files.cells import Spelling
 

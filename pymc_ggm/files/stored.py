@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.levels import is_ordered
-from pymc_ggm.data.messages import columns_named, warn_about_data
+from pymc_ggm.data.design import is_ordered
+from pymc_ggm.data.messages import Cure, columns_named, warn_about_data
 from pymc_ggm.files import limits, r_objects
 from pymc_ggm.files.workbook import choose_table
 

@@ -6,8 +6,7 @@ from itertools import permutations
 
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure, worded
-from pymc_ggm.data.messages import MOST_LISTED, columns_named, listed, shown
+from pymc_ggm.data.messages import MOST_LISTED, Cure, columns_named, listed, shown, worded
 from pymc_ggm.data.times import holds_dates
 from pymc_ggm.files.advice import Doubt, Option
 from pymc_ggm.files.answers import MOST_LEVELS, levels_option

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure, argument
-from pymc_ggm.data.messages import shown, warn_about_data
+from pymc_ggm.data.messages import Cure, argument, shown, warn_about_data
 from pymc_ggm.files.cells import Cell, is_number
 from pymc_ggm.files.labels import kept_column, with_kept_columns
 from pymc_ggm.files.request import Request

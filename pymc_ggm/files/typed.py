@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_ggm.data.design import is_ordered
 from pymc_ggm.data.frames import label_text, refuse_infinity
-from pymc_ggm.data.levels import is_ordered
 from pymc_ggm.data.messages import shown
 from pymc_ggm.files import answers, labels, qualtrics
 from pymc_ggm.files.answers import Meanings

@@ -13,8 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
 from typing import Any
 
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.files import limits, opendocument
 from pymc_ggm.files.advice import Doubt, Option
 from pymc_ggm.files.cells import Cell, Row, as_cell, is_number

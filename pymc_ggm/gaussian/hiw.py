@@ -6,9 +6,11 @@ and rate half the residual variance under ``A``; given it, the slopes are normal
 ``A``. ``df`` is delta for the prior, and delta + n for the posterior.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas, solve_triangular
 
 from pymc_ggm.chordal.ordering import Families, perfect_order
 from pymc_ggm.compiled.jit import compiled
@@ -66,7 +68,7 @@ def back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
             vector[column] -= factor[row, column] * vector[row]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def draw_regressions(
     families: Families, df: float, location: np.ndarray, rng: np.random.Generator
 ) -> Regressions:
@@ -103,7 +105,7 @@ def precision_of(regressions: Regressions) -> np.ndarray:
     return precision
 
 
-@compiled(error_model="numpy")
+@compiled()
 def covariance_of(regressions: Regressions) -> np.ndarray:
     """Assemble the covariance matrix vertex by vertex, without an inverse."""
     _, order, start, parents = regressions.families
@@ -147,7 +149,7 @@ def inverse_row(factor: np.ndarray, row: int, vector: np.ndarray) -> None:
     back_substitute(factor, row + 1, vector)
 
 
-@compiled(error_model="numpy")
+@compiled()
 def add_mean_precision(
     families: Families, df: float, location: np.ndarray, weight: float, total: np.ndarray
 ) -> None:
@@ -172,7 +174,7 @@ def mean_precision(adjacency: np.ndarray, df: float, location: np.ndarray) -> np
     return total
 
 
-@compiled(error_model="numpy")
+@compiled()
 def mean_precision_trace(adjacency: np.ndarray, df: float, location: np.ndarray) -> float:
     """Give the trace of the mean precision without forming the matrix."""
     families = chordal_families(adjacency)
@@ -186,3 +188,201 @@ def mean_precision_trace(adjacency: np.ndarray, df: float, location: np.ndarray)
             for a in range(row + 1):
                 trace += scale * vector[a] ** 2
     return trace
+
+
+@compiled()
+def regressions_of(families: Families, covariance: np.ndarray) -> Regressions:
+    """Regress every vertex on its parents. Only the entries on the graph are read."""
+    slopes, precisions = np.empty(len(families.parents)), np.empty(len(families.order))
+    members, factor, vector = family_workspace(families)
+    for t in range(len(precisions)):
+        q = factor_family(families, t, covariance, members, factor)
+        precisions[t] = 1 / factor[q, q]
+        for k in range(q):
+            vector[k] = factor[q, k]
+        back_substitute(factor, q, vector)
+        for k in range(q):
+            slopes[families.start[t] + k] = vector[k]
+    return Regressions(families, slopes, precisions)
+
+
+@compiled()
+def log_kernel(
+    families: Families, covariance: np.ndarray, delta: float, location: np.ndarray
+) -> float:
+    """Give all of the log density but its term ``-trace(precision @ location) / 2``."""
+    members, factor, _ = family_workspace(families)
+    total = 0.0
+    for t in range(len(families.order)):
+        q = factor_family(families, t, location, members, factor)
+        total += (q + delta) / 2 * math.log(factor[q, q] / 2) - math.lgamma((q + delta) / 2)
+        for k in range(q):
+            total += math.log(factor[k, k] / (2 * math.pi)) / 2
+        factor_family(families, t, covariance, members, factor)
+        total -= (delta / 2 + q + 1) * math.log(factor[q, q])
+        for k in range(q):
+            total -= math.log(factor[k, k])
+    return total
+
+
+@compiled()
+def digamma(x: float) -> float:
+    """Give the derivative of log gamma at a positive x. SciPy's cannot be cached with a kernel."""
+    total = 0.0
+    while 0 < x < 12:
+        total -= 1 / x
+        x += 1
+    u = 1 / (x * x)
+    series = u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u * (1 / 240 - u / 132))))
+    return total + math.log(x) - 0.5 / x - series
+
+
+@compiled()
+def _add_normalizer_gradient(
+    workspace: tuple[np.ndarray, np.ndarray, np.ndarray],
+    size: int,
+    df: float,
+    location: np.ndarray,
+    sign: float,
+    by_location: np.ndarray,
+) -> float:
+    """Add one set's `log_normalizer` slope in the location, and give its slope in ``df``."""
+    members, factor, vector = workspace
+    factor_block(location, members, size, factor)
+    shape = (size + df - 1) / 2
+    by_df = 0.0
+    for row in range(size):
+        by_df += (math.log(factor[row, row] / 2) - digamma(shape - row / 2)) / 2
+        inverse_row(factor, row, vector)
+        scale = sign * shape / factor[row, row]
+        for a in range(row + 1):
+            for b in range(row + 1):
+                by_location[members[a], members[b]] += scale * (vector[a] * vector[b])
+    return sign * by_df
+
+
+@compiled()
+def normalizer_gradient(
+    adjacency: np.ndarray, df: float, location: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Give the slopes of the hyper-inverse-Wishart's log constant in its location and in df."""
+    by_location, by_df = np.zeros(location.shape), 0.0
+    families = perfect_order(adjacency)
+    chordal, order, start, parents = families
+    workspace = family_workspace(families)
+    members = workspace[0]
+    for t in range(len(order) if chordal else 0):
+        q = start[t + 1] - start[t]
+        for k in range(q):
+            members[k] = parents[start[t] + k]
+        members[q] = order[t]
+        opens_clique = t > 0 and q <= start[t] - start[t - 1]
+        closes_clique = t + 1 == len(order) or start[t + 2] - start[t + 1] <= q
+        for counts, size, sign in ((opens_clique, q, -1.0), (closes_clique, q + 1, 1.0)):
+            if counts:
+                by_df += _add_normalizer_gradient(workspace, size, df, location, sign, by_location)
+    return by_location, by_df
+
+
+@compiled()
+def score_gradient(
+    adjacency: np.ndarray,
+    location: np.ndarray,
+    posterior_location: np.ndarray,
+    delta: float,
+    n: float,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Give the slopes of `graph_score` in its two symmetric matrices and in delta."""
+    by_prior, before = normalizer_gradient(adjacency, delta, location)
+    by_posterior, after = normalizer_gradient(adjacency, delta + n, posterior_location)
+    return by_prior, -by_posterior, before - after
+
+
+@compiled()
+def color_noise(regressions: Regressions, noise: np.ndarray) -> np.ndarray:
+    """Turn (n, p) standard normal noise into centred rows of the Gaussian."""
+    _, order, start, parents = regressions.families
+    rows = np.empty_like(noise)
+    for row in range(len(rows)):
+        for t, vertex in enumerate(order):
+            value = noise[row, vertex] / np.sqrt(regressions.precisions[t])
+            for a in range(start[t], start[t + 1]):
+                value += regressions.slopes[a] * rows[row, parents[a]]
+            rows[row, vertex] = value
+    return rows
+
+
+@compiled()
+def collapsed_log_density(
+    families: Families, df: float, location: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Score each centred row alone, with a hyper-inverse-Wishart covariance integrated out.
+
+    Given its parents, each vertex is then Student's t.
+    """
+    total = np.zeros(len(rows))
+    members, factor, residuals = family_workspace(families)
+    for t in range(len(families.order)):
+        q = factor_family(families, t, location, members, factor)
+        shape = (df + q + 1) / 2
+        log_constant = math.lgamma(shape) - math.lgamma(shape - 0.5)
+        for row in range(len(rows)):
+            leverage = 1.0
+            for k in range(q + 1):
+                residuals[k] = rows[row, members[k]]
+                for earlier in range(k):
+                    residuals[k] -= factor[k, earlier] * residuals[earlier]
+                if k < q:
+                    leverage += residuals[k] ** 2 / factor[k, k]
+            spread = factor[q, q] * leverage
+            total[row] += log_constant - math.log(math.pi * spread) / 2
+            total[row] -= shape * math.log1p(residuals[q] ** 2 / spread)
+    return total
+
+
+@compiled()
+def squared_distances(regressions: Regressions, rows: np.ndarray) -> np.ndarray:
+    """Give ``x' K x`` for each centred row."""
+    _, order, start, parents = regressions.families
+    totals = np.zeros(len(rows))
+    for row in range(len(rows)):
+        for t, vertex in enumerate(order):
+            residual = rows[row, vertex]
+            for a in range(start[t], start[t + 1]):
+                residual -= regressions.slopes[a] * rows[row, parents[a]]
+            totals[row] += regressions.precisions[t] * residual**2
+    return totals
+
+
+_MOST_SWEEPS, _FEWEST_SWEEPS, _COLUMNS = 100, 20, 20_000
+
+
+def draw_g_wishart(
+    adjacency: np.ndarray, delta: float, tau: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a precision with the density ``det(K)**(delta / 2 - 1) * exp(-tau * trace(K) / 2)``.
+
+    It has no exact direct sampler, so this is the end of a Gibbs chain over its columns.
+    """
+    n_nodes = len(adjacency)
+    neighbours = [np.flatnonzero(row) for row in adjacency]
+    precision = np.diag(delta + adjacency.sum(axis=1, dtype=float))
+    for _ in range(np.clip(_COLUMNS // n_nodes, _FEWEST_SWEEPS, _MOST_SWEEPS)):
+        covariance = np.asfortranarray(np.linalg.inv(precision))
+        for node, near in enumerate(neighbours):
+            old = covariance[:, node] / np.sqrt(covariance[node, node])
+            # Columns of the covariance of the other nodes, given this one.
+            given = covariance[:, near] - np.outer(old, old[near])
+            noise = rng.standard_normal(len(near))
+            entries = noise
+            if len(near):
+                entries = solve_triangular(np.linalg.cholesky(given[near]).T, noise)
+            # A floor that a float can bear: a small delta puts real weight on singular matrices.
+            rest = max(rng.chisquare(delta), 1e-6)
+            precision[node, near] = precision[near, node] = entries
+            precision[node, node] = rest + noise @ noise
+            new = given @ entries
+            new[node] = -1.0
+            both = np.column_stack([old, new / np.sqrt(rest)])
+            covariance = blas.dgemm(1.0, both * [-1, 1], both.T, 1.0, covariance, overwrite_c=True)
+    return precision / tau

@@ -11,11 +11,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from pymc_ggm.chordal.ordering import Families
 from pymc_ggm.gaussian import hiw
-from pymc_ggm.gaussian.rows import (
-    collapsed_log_density,
-    color_noise,
-    squared_distances,
-)
+from pymc_ggm.gaussian.hiw import collapsed_log_density, color_noise, squared_distances
 
 
 class Entries(NamedTuple):

@@ -39,7 +39,9 @@ def simulated_log_constant(
     return taus, cycles(np.log(taus)) + forest
 
 
-@compiled(fastmath=True, error_model="numpy")
+@compiled(
+    fastmath=True,
+)
 def _sweep(
     matrix: np.ndarray, r: np.ndarray, slab: float, sweeps: int, rng: np.random.Generator
 ) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, logsumexp
 
+from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.counts import MAX_LOG_ODDS
 from pymc_ggm.chordal.enumeration import (
     MAX_ENUMERATED_NODES,
@@ -17,9 +18,8 @@ from pymc_ggm.chordal.enumeration import (
     adjacency_from_edges,
     enumerate_graphs,
 )
-from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.data.arguments import choice
-from pymc_ggm.data.assumptions.review import review, warn_of_violations
+from pymc_ggm.data.checks.review import review, warn_of_violations
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.gaussian.score import Evidence, set_score
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from pymc_ggm.samplers.batches import MOST_BATCHES
+from pymc_ggm.samplers.trace import MOST_BATCHES
 
 _EDGES_AT_ONCE = 1024
 _SIGN_PATTERNS = 101

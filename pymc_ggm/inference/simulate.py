@@ -14,8 +14,13 @@ from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.chordal.recurrence import most_edges
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.frames import MAX_NODES
-from pymc_ggm.gaussian.g_wishart import draw_g_wishart
-from pymc_ggm.gaussian.hiw import Regressions, covariance_of, draw_regressions, precision_of
+from pymc_ggm.gaussian.hiw import (
+    Regressions,
+    covariance_of,
+    draw_g_wishart,
+    draw_regressions,
+    precision_of,
+)
 from pymc_ggm.rows.simulation import GaussianRows
 
 

@@ -9,26 +9,24 @@ import pandas as pd
 from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
-from pymc_ggm.plots.lines import (
+from pymc_ggm.plots.nodes import (
     NEARLY_CERTAIN,
     Ink,
+    Layout,
     affinity,
     draw_lines,
-    explain_lines,
-    sample_line,
-)
-from pymc_ggm.plots.nodes import (
-    Layout,
     draw_nodes,
+    explain_lines,
     explain_nodes,
     figure_side,
     fit_nodes,
     given_positions,
+    sample_line,
 )
 from pymc_ggm.plots.placement import fit_into, place_nodes
 from pymc_ggm.results.container import Result, read_dataset
-from pymc_ggm.summaries.communities import read_communities
 from pymc_ggm.summaries.comparison import OneOrTwo, compare_networks
+from pymc_ggm.summaries.networks import read_communities
 from pymc_ggm.summaries.partials import in_pair_order
 
 _DRAWS_A_CHAIN = 250

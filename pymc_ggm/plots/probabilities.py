@@ -10,11 +10,10 @@ from matplotlib.collections import LineCollection
 from scipy.special import expit, logit
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.arguments import Seed, make_rng
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.plots import canvas
-from pymc_ggm.posterior.base import Rerun
-from pymc_ggm.posterior.curves import Curves
+from pymc_ggm.posterior.base import Curves, Rerun
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.results.container import Result
 from pymc_ggm.summaries.edges import edge_probabilities

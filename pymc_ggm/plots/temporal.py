@@ -11,9 +11,18 @@ from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.arrows import Arrow, Arrows
-from pymc_ggm.plots.lines import NEARLY_CERTAIN, Ink, sample_line
 from pymc_ggm.plots.network import network_title
-from pymc_ggm.plots.nodes import Layout, Nodes, draw_nodes, figure_side, fit_nodes, given_positions
+from pymc_ggm.plots.nodes import (
+    NEARLY_CERTAIN,
+    Ink,
+    Layout,
+    Nodes,
+    draw_nodes,
+    figure_side,
+    fit_nodes,
+    given_positions,
+    sample_line,
+)
 from pymc_ggm.plots.placement import fit_into, place_nodes
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.results.container import Result

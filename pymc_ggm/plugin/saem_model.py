@@ -15,9 +15,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ggm.data.arguments import positive, probability
 from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.inference.saem.approximation import BLOCK, Maximizer, Path
-from pymc_ggm.inference.saem.options import SaemOptions
-from pymc_ggm.inference.saem.schedule import SaemResult, conclude, follow_schedule
+from pymc_ggm.inference.approximation import (
+    BLOCK,
+    Maximizer,
+    Path,
+    SaemResult,
+    conclude,
+    follow_schedule,
+)
+from pymc_ggm.inference.saem import SaemOptions
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.plugin.compat import start_chain
 from pymc_ggm.plugin.steps.base import BlockStep

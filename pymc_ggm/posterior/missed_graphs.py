@@ -6,7 +6,7 @@ from scipy.spatial.distance import squareform
 from pymc_ggm.chordal.bitset import pack
 from pymc_ggm.data.messages import listed
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.graph_draws import GraphDraws
+from pymc_ggm.posterior.draws import GraphDraws
 from pymc_ggm.samplers.decomposable.engine import Engine
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, Mode, Rival, explore
 from pymc_ggm.samplers.decomposable.warm_up import short_time

@@ -1,35 +1,68 @@
 """The posterior of one network of a result of `fit`."""
 
 import pickle
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import eigh
 from scipy.special import logit
 
-from pymc_ggm.chordal.edge_lists import to_adjacency
-from pymc_ggm.data.assumptions.overlap import unobserved_pairs
-from pymc_ggm.data.assumptions.sample import Sample
-from pymc_ggm.data.cure import PROGRAM, Cure, argument, worded
-from pymc_ggm.data.messages import joined, warn_at_call
-from pymc_ggm.data.table import Table
-from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.chordal.ordering import to_adjacency
+from pymc_ggm.data.checks.review import unobserved_pairs
+from pymc_ggm.data.checks.sample import Sample
+from pymc_ggm.data.design import Design
+from pymc_ggm.data.messages import (
+    PROGRAM,
+    Cure,
+    argument,
+    columns_named,
+    joined,
+    warn_about_data,
+    warn_at_call,
+    worded,
+)
+from pymc_ggm.data.table import Table, prepare
+from pymc_ggm.exceptions import ConvergenceWarning, DataWarning
 from pymc_ggm.gaussian.laws import Law
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.goal import Goal
 from pymc_ggm.inference.mixing import seed_gap
-from pymc_ggm.inference.related import prior_edge_probabilities
+from pymc_ggm.inference.pilot import prior_edge_probabilities
 from pymc_ggm.inference.run import Run
-from pymc_ggm.posterior.base import ConditionalOdds, GraphLaw, Posterior, Rerun
-from pymc_ggm.posterior.curves import Curves, values_around, values_inwards
-from pymc_ggm.posterior.description import Description, describe_fit
-from pymc_ggm.posterior.gaussians import CollapsedLaws, Gaussians, kept_laws
-from pymc_ggm.posterior.graph_draws import SEED_GAP_LIMIT, GraphDraws, sample_labels
+from pymc_ggm.posterior.base import (
+    ConditionalOdds,
+    Curves,
+    Description,
+    GraphLaw,
+    Posterior,
+    Rerun,
+    describe_fit,
+    values_around,
+    values_inwards,
+)
+from pymc_ggm.posterior.draws import (
+    SEED_GAP_LIMIT,
+    CollapsedLaws,
+    Gaussians,
+    GraphDraws,
+    kept_laws,
+    sample_labels,
+)
 from pymc_ggm.results import layout
 from pymc_ggm.results.container import Result, read_dataset
-from pymc_ggm.results.members import group_labels, read_member, read_relation
-from pymc_ggm.results.networks import Networks, build_networks
+from pymc_ggm.results.groups import (
+    Networks,
+    build_networks,
+    group_labels,
+    read_member,
+    read_relation,
+)
+from pymc_ggm.rows.draws import shrunk_correlations
 from pymc_ggm.rows.kinds import row_law, row_model, row_variables
 from pymc_ggm.rows.law import LayerDraws, RowLaw
 from pymc_ggm.rows.protocol import Arrays, RowModel
@@ -290,3 +323,89 @@ def _prior_probabilities(pickled: bytes) -> np.ndarray:
     if relation is None:
         return prior.edge_probabilities(rng)
     return prior_edge_probabilities(prior, relation, rng)
+
+
+_FEWEST_SUBJECTS, _FEWEST_DRAWS = 4, 20
+# Means that vary by less than this share of their errors' variance were made equal by centring.
+_CENTRED = 0.1
+# Under a prior, a subject's rows are taken to leave at most this share of its variance.
+_MOST_VARIANCE_LEFT = 0.95
+
+
+def table_of_means(posterior: Posterior) -> Table:
+    """Give one row a subject: a normal likelihood of its mean, from the draws of that mean."""
+    table, draws = posterior.table, _draws(posterior)
+    assert table.rows is not None and table.design is not None
+    design, n_subjects = table.design, draws.shape[1]
+    is_seen = design.by_subject(1.0 * ~np.isnan(table.rows)) > 0
+    prior = None
+    if design.family == "copula":
+        # These means were drawn under a normal population, which must not count twice.
+        draws = draws - draws.mean(axis=1, keepdims=True)
+        prior = shrunk_correlations(np.cov(draws.reshape(-1, table.n_nodes).T), n_subjects)
+    estimates = np.full(is_seen.shape, np.nan)
+    precisions, errors = np.zeros((*is_seen.shape, table.n_nodes)), estimates.copy()
+    for subject, seen in enumerate(is_seen):
+        own, block = draws[:, subject, seen], np.ix_(seen, seen)
+        mean, covariance = own.mean(axis=0), np.atleast_2d(np.cov(own.T))
+        covariance = shrunk_correlations(covariance, len(own))
+        if prior is not None:
+            mean, covariance = _without_prior(mean, covariance, prior[block])
+        estimates[subject, seen], errors[subject, seen] = mean, covariance.diagonal()
+        precisions[subject][block] = np.linalg.inv(covariance)
+    _check_spread(np.nanvar(estimates, axis=0, ddof=1) / np.nanmedian(errors, axis=0), table)
+    # A mean that no row bears on has no precision, so its value does not matter.
+    drawn = draws.mean(axis=0)
+    drawn = np.where(is_seen, drawn, drawn.mean(axis=0, where=is_seen))
+    estimates = np.where(is_seen, estimates, drawn)
+    # The columns are scaled by the draws' means, since an estimate of little precision can be wild.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        means = prepare(pd.DataFrame(drawn, columns=list(table.names)))
+    rows = np.arange(n_subjects)
+    return replace(
+        means,
+        raw=estimates,
+        rows=(estimates - means.mean) / means.scale,
+        design=Design(rows, rows, np.zeros_like(rows), np.zeros((n_subjects, 0))),
+        error_precisions=precisions * np.outer(means.scale, means.scale),
+        persons=design.subjects,
+    )
+
+
+def _draws(posterior: Posterior) -> np.ndarray:
+    """Give the means by (sample, subject, node)."""
+    if "subject_mean" not in posterior.layer_draws:
+        raise ValueError(
+            f"result has no subjects' means. Fit several rows a subject with {Cure(subject=...)}."
+        )
+    draws = np.concatenate(posterior.layer_draws["subject_mean"])
+    if draws.shape[1] < _FEWEST_SUBJECTS or len(draws) < _FEWEST_DRAWS:
+        raise ValueError(
+            f"A network between subjects needs {_FEWEST_SUBJECTS} of them and {_FEWEST_DRAWS} "
+            f"draws of their means, and result has {draws.shape[1]} and {len(draws)}."
+        )
+    return draws
+
+
+def _without_prior(
+    mean: np.ndarray, covariance: np.ndarray, prior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Divide a normal posterior by a normal prior about 0."""
+    left, axes = eigh(covariance, prior)
+    left, back = np.minimum(left, _MOST_VARIANCE_LEFT), prior @ axes
+    return back @ (mean @ axes / (1 - left)), back * (left / (1 - left)) @ back.T
+
+
+def _check_spread(ratios: np.ndarray, table: Table) -> None:
+    """``ratios`` are the variances of the estimated means over those of their errors."""
+    names = np.array(table.names, object)
+    if (is_centred := ratios < _CENTRED).any():
+        raise ValueError(
+            f"All subjects have the same mean in {columns_named(names[is_centred])}, as after "
+            "centring each subject. A network between them needs a fit of the values as measured."
+        )
+    if (is_noise := ratios < 1.5).any():
+        warn_about_data(
+            f"The subjects' means in {columns_named(names[is_noise])} differ by little more than "
+            "their errors, so the rows say little of those edges between subjects."
+        )

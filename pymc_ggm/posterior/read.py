@@ -1,22 +1,46 @@
 """From whatever a user passes as a result, to the posterior of each of its networks."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.cure import Cure
 from pymc_ggm.data.grouping import in_group
-from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.inference.exact import ExactPosterior
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.graph_draws import choose_graph
-from pymc_ggm.posterior.of_enumeration import EnumeratedPosterior
+from pymc_ggm.posterior.draws import choose_graph
 from pymc_ggm.posterior.of_fit import FitPosterior, Groups
 from pymc_ggm.posterior.of_model import ModelPosterior
 from pymc_ggm.results.container import Result
+from pymc_ggm.results.groups import group_labels, group_number
 from pymc_ggm.results.layout import is_fit
-from pymc_ggm.results.members import group_labels, group_number
+
+
+class EnumeratedPosterior(Posterior):
+    is_decomposable, n_samples = True, math.inf
+
+    def __init__(self, exact: ExactPosterior) -> None:
+        self.result = exact
+
+    @property
+    def graphs(self) -> NoReturn:
+        raise ValueError("This needs draws, which exact_posterior has not. Use fit.")
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        return self.result.names
+
+    def pair_probabilities(self) -> tuple[np.ndarray, np.ndarray]:
+        probability = self.result.edge_probabilities.to_numpy()[np.triu_indices(len(self.names), 1)]
+        return probability, np.zeros_like(probability)
+
+    def top_graphs(self, n: int) -> tuple[list[np.ndarray], np.ndarray]:
+        best = np.argsort(-self.result.probability, kind="stable")[:n]
+        codes = [np.flatnonzero(np.triu(self.result.adjacency(index))) for index in best]
+        return codes, self.result.probability[best]
 
 
 def read_posterior(

@@ -12,18 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logit, softmax
 
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.data.messages import joined, warn_at_call
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.curves import Curves, values_around
-from pymc_ggm.posterior.gaussians import Gaussians
-from pymc_ggm.posterior.graph_draws import GraphDraws, pair_position
+from pymc_ggm.posterior.base import Curves, Posterior, values_around
+from pymc_ggm.posterior.draws import Gaussians, GraphDraws, pair_position
 from pymc_ggm.results.container import Result
 from pymc_ggm.results.model_record import observed_variables, read_record
 from pymc_ggm.rows.protocol import RowModel
-from pymc_ggm.samplers.decomposable.prior_odds import edge_prior
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+from pymc_ggm.samplers.decomposable.prior import edge_prior
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 
 _MOST_REWEIGHTED = 2000
 # Weights are trusted while they leave this share of the draws effective.

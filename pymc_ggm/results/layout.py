@@ -9,30 +9,104 @@ import numpy as np
 import xarray as xr
 
 from pymc_ggm import __version__
-from pymc_ggm.chordal.edge_lists import count_edges, to_adjacency, to_edge_lists
+from pymc_ggm.chordal.ordering import count_edges, to_adjacency, to_edge_lists
+from pymc_ggm.data.design import Clock, Design, Levels, Term, plain_label
 from pymc_ggm.data.table import Table
-from pymc_ggm.results.container import Result, from_datasets, read_dataset
-from pymc_ggm.results.design_layout import (
-    design_group,
-    levels_text,
-    read_design,
-    read_levels,
+from pymc_ggm.results.container import (
+    FORMAT_KEY,
+    FORMAT_VERSION,
+    GROUPS_KEY,
+    Result,
+    check_format,
+    from_datasets,
+    read_dataset,
+    storable,
 )
-from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, GROUPS_KEY, check_format, storable
 from pymc_ggm.rows.kinds import layers_of, row_variables
 from pymc_ggm.rows.law import LayerDraws
-from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.kinds import KINDS
 from pymc_ggm.samplers.protocol import Prior
 from pymc_ggm.samplers.trace import (
     DIAGONAL,
     ON_EDGES,
     Arrays,
+    Batches,
     Trace,
     stacked_batches,
     stacked_edge_lists,
     widened,
 )
+
+
+def design_group(design: Design | None) -> xr.Dataset:
+    """Give the group ``design``, which is empty for plain rows."""
+    if design is None:
+        return xr.Dataset()
+    dataset = xr.Dataset(
+        {
+            "order": ("step", design.order),
+            "depth": ("row", design.depth),
+            "subject_position": ("row", design.subject),
+        }
+    )
+    if design.terms:
+        dataset["covariates"] = (("row", "covariate"), design.covariates)
+        dataset["covariate"] = np.array([term.name for term in design.terms], str)
+    labels = {
+        "terms": design.terms,
+        "categories": list(design.categories.items()),
+        "absorbed": design.absorbed,
+        "subject_name": design.subject_name,
+        "subjects": design.subjects,
+        "clock": design.clock,
+    }
+    if design.lags:
+        dataset.attrs = {
+            "lagged_pairs": design.n_lagged_pairs,
+            "broken_pairs": design.n_broken_pairs,
+        }
+    return dataset.assign_attrs(
+        family=design.family,
+        lags=design.lags,
+        varying=int(design.varying),
+        factors=design.factors,
+        labels=json.dumps(labels),
+    )
+
+
+def read_design(dataset: xr.Dataset) -> Design | None:
+    """Give back what `design_group` wrote."""
+    if not dataset:
+        return None
+    labels, depth = json.loads(dataset.attrs["labels"]), dataset["depth"].values
+    clock = labels.get("clock")
+    return Design(
+        order=dataset["order"].values,
+        depth=depth,
+        subject=dataset["subject_position"].values,
+        covariates=dataset["covariates"].values if labels["terms"] else np.zeros((len(depth), 0)),
+        family=dataset.attrs["family"],
+        lags=int(dataset.attrs["lags"]),
+        terms=tuple(Term(*term) for term in labels["terms"]),
+        categories={name: tuple(levels) for name, levels in labels["categories"]},
+        absorbed=tuple(labels["absorbed"]),
+        subject_name=labels["subject_name"],
+        subjects=tuple(labels["subjects"]),
+        clock=None if clock is None else Clock(tuple(clock[0]), *clock[1:]),
+        varying=bool(dataset.attrs.get("varying", 0)),
+        factors=int(dataset.attrs.get("factors", 0)),
+    )
+
+
+def levels_text(levels: dict[int, Levels]) -> str:
+    """Write the nodes' categories as JSON."""
+    return json.dumps({node: list(map(plain_label, own)) for node, own in levels.items()})
+
+
+def read_levels(text: str) -> dict[int, Levels]:
+    """Give back what `levels_text` wrote."""
+    return {int(node): tuple(own) for node, own in json.loads(text).items()}
+
 
 SAMPLE = ("chain", "draw")
 PAIR = ("node", "node_bis")

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.messages import listed
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.plugin.record_format import (

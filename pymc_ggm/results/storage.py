@@ -10,10 +10,17 @@ import numpy as np
 import xarray as xr
 
 from pymc_ggm.atomic import write_whole
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.results.container import Result, dataset_names, from_datasets, read_dataset
+from pymc_ggm.data.messages import Cure
+from pymc_ggm.results.container import (
+    FORMAT_KEY,
+    FORMAT_VERSION,
+    Result,
+    check_format,
+    dataset_names,
+    from_datasets,
+    read_dataset,
+)
 from pymc_ggm.results.encoding import decoded, encoded
-from pymc_ggm.results.format import FORMAT_KEY, FORMAT_VERSION, check_format
 
 _SAMPLED_VALUES = 4096
 

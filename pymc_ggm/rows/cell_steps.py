@@ -13,14 +13,14 @@ import numpy as np
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.compiled.random import uniform
 from pymc_ggm.rows.draws import powered_normal, truncated_normal
-from pymc_ggm.rows.ranks import Ranks
+from pymc_ggm.rows.units import Ranks
 from pymc_ggm.rows.windows import Windows, column_law, follow_change
 
 # The cuts mix faster than the graph, so only this share of the columns is stretched in a sweep.
 STRETCH_SHARE = 0.3
 
 
-@compiled(error_model="numpy")
+@compiled()
 def redraw_missing(
     values: np.ndarray,
     deviations: np.ndarray,
@@ -42,14 +42,14 @@ def redraw_missing(
                 deviations[node, row] += change
 
 
-@compiled(error_model="numpy", _nrt=False)
+@compiled(_nrt=False)
 def _free_change(slope: np.ndarray, band: np.ndarray, row: int, rng: np.random.Generator) -> float:
     change = (slope[row] + math.sqrt(band[0, row]) * rng.standard_normal()) / band[0, row]
     follow_change(slope, band, row, change)
     return change
 
 
-@compiled(error_model="numpy")
+@compiled()
 def redraw_ranked(
     values: np.ndarray,
     deviations: np.ndarray,
@@ -78,13 +78,13 @@ def redraw_ranked(
             deviations[node, row] += column[row] - before[row]
 
 
-@compiled(error_model="numpy", forceinline=True)
+@compiled(forceinline=True)
 def _scale_loss(squares: float, change: float, n_cells: int, variance: float) -> float:
     """Give the log likelihood that a change in a column's centred sum of squares loses."""
     return (change / variance - n_cells * math.log1p(change / squares)) / 2
 
 
-@compiled(error_model="numpy", fastmath={"contract"}, _nrt=False)
+@compiled(fastmath={"contract"}, _nrt=False)
 def _redraw_levels(
     column: np.ndarray,
     order: np.ndarray,
@@ -169,7 +169,7 @@ def _segment_ranges(column: np.ndarray, segment: np.ndarray, n_segments: int) ->
     return ranges
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _stretch(
     column: np.ndarray,
     segment: np.ndarray,
@@ -215,7 +215,7 @@ def _stretch(
             column[row] = knots[own] + places[row] * (knots[own + 1] - knots[own])
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _redraw_widths(
     knots: np.ndarray,
     gradient: np.ndarray,
@@ -254,7 +254,7 @@ def _redraw_widths(
                 gradient[a] -= step * (on_upper[a] - back * on_all[a])
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _centred_squares(knots: np.ndarray, moments: np.ndarray) -> float:
     n_cells, total, squares = 0.0, 0.0, 0.0
     for own in range(len(moments)):

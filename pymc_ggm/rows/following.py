@@ -42,7 +42,7 @@ class Completed(NamedTuple):
     log_density: np.ndarray
 
 
-@compiled(error_model="numpy")
+@compiled()
 def follow(
     law: DeviationLaw,
     lower: np.ndarray,
@@ -116,7 +116,7 @@ def follow(
     return done
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _invert_diagonal(factor: np.ndarray, size: int, scratch: np.ndarray, out: np.ndarray) -> None:
     """Write the diagonal of the inverse of the first block of a factored matrix."""
     out[:size] = 0.0
@@ -168,7 +168,7 @@ def _sort_cells(
     return is_new
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _log_mass(low: float, high: float) -> float:
     if low + high < 0:
         low, high = -high, -low

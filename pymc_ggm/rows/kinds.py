@@ -1,26 +1,185 @@
 """The kinds of layer, and the model, the variables and the law that a table's layers make."""
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.adjusted import AdjustedRows
-from pymc_ggm.rows.cells import MissingCells, RankedCells
-from pymc_ggm.rows.complete import CompleteRows
+from pymc_ggm.rows.cells import IncompleteRows, MissingCells, RankedCells
 from pymc_ggm.rows.factors import Factors
-from pymc_ggm.rows.incomplete import IncompleteRows
 from pymc_ggm.rows.lags import Lags
 from pymc_ggm.rows.law import LayerDraws, RowLaw
-from pymc_ggm.rows.layer import CellLayer, Layer, Variable
-from pymc_ggm.rows.layered import LayeredRows
-from pymc_ggm.rows.means import Means
-from pymc_ggm.rows.measured import MeasuredRows
-from pymc_ggm.rows.protocol import RowModel
-from pymc_ggm.rows.scatter_layer import ScatterLayer, WrappedRows
+from pymc_ggm.rows.layer import CellLayer, Layer, ScatterLayer, Variable, WorkingRows, WrappedRows
+from pymc_ggm.rows.means import Means, MeasuredRows
+from pymc_ggm.rows.protocol import Arrays, RowModel
 from pymc_ggm.rows.tails import Tails
 from pymc_ggm.rows.units import Units
 from pymc_ggm.rows.varying_lags import VaryingLags
 from pymc_ggm.rows.varying_precisions import VaryingPrecisions
+from pymc_ggm.rows.windows import Windows
+
+
+class CompleteRows:
+    """Rows with no unknowns: their scatter says all."""
+
+    is_fixed, has_parameters, effort = True, False, 0.0
+
+    def __init__(self, scatter: Scatter) -> None:
+        self._scatter = scatter
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "CompleteRows":
+        return self
+
+    def scatter(self) -> Scatter:
+        return self._scatter
+
+    def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
+        pass
+
+    def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
+        return {}
+
+    def latent(self) -> Arrays:
+        return {}
+
+    def watched(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def state(self) -> Arrays:
+        return {}
+
+    def restore(self, state: Arrays) -> None:
+        pass
+
+
+class AdjustedRows:
+    """The graph sees residuals, and fewer rows. Effects are drawn only for the result."""
+
+    is_fixed, has_parameters, effort = True, True, 0.0
+
+    def __init__(self, table: Table) -> None:
+        self._scatter = Scatter(table.scatter, table.n_free)
+        self._drawn = self._fitted = Means(table, WorkingRows(table))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "AdjustedRows":
+        # The fit is never changed, and a draw is replaced whole.
+        return copy.copy(self)
+
+    def scatter(self) -> Scatter:
+        return self._scatter
+
+    def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
+        pass
+
+    def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
+        fitted, self._drawn = self._fitted, copy.copy(self._fitted)
+        n_means = len(fitted.levels)
+        noise = rng.standard_normal((len(precision), n_means + len(fitted.slopes)))
+        errors = solve_triangular(np.linalg.cholesky(precision).T, noise, check_finite=False).T
+        self._drawn.levels = fitted.levels + errors[:n_means] / np.sqrt(fitted.counts)[:, None]
+        self._drawn.slopes = fitted.slopes + errors[n_means:]
+        return self._drawn.parameters()
+
+    def latent(self) -> Arrays:
+        """Give the subjects' means that were drawn with the last `parameters`."""
+        return self._drawn.latent()
+
+    def watched(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def state(self) -> Arrays:
+        return {}
+
+    def restore(self, state: Arrays) -> None:
+        pass
+
+
+# A stand-in ties the graph to its last state, so it is drawn in every turn. Between two sweeps
+# over dear rows there are then up to this many turns, each of which costs about this much more.
+_MOST_TURNS_A_SWEEP, _TURN_EFFORT = 4, 1e-3
+
+
+class LayeredRows:
+    """A Gibbs sampler over layers, in their order from the cells inwards.
+
+    What the last one leaves, times each row's weight, is Gaussian with the graph's precision.
+    """
+
+    is_fixed, has_parameters = False, True
+
+    def __init__(self, table: Table, kinds: Sequence[type[CellLayer]]) -> None:
+        self.rows, self.layers = WorkingRows(table), list[CellLayer]()
+        for kind in kinds:
+            self.layers.append(kind(table, self.rows))
+            self.layers[-1].settle()
+        n_nodes, n_rows = self.rows.values.shape
+        own = 60e3 + n_nodes * n_rows * (1.5 + 0.03 * n_nodes) + 0.06 * n_nodes**3
+        self.sweep_effort = sweep = float(1e-9 * own + sum(layer.effort for layer in self.layers))
+        turn, self.sweep_share = sum(layer.stand_in_effort for layer in self.layers), 1.0
+        if turn:
+            self.sweep_share = min(max((turn + _TURN_EFFORT) / sweep, 1 / _MOST_TURNS_A_SWEEP), 1)
+        self.effort = self.sweep_share * sweep + turn
+
+    def scatter(self) -> Scatter:
+        rows = self.rows
+        if (matrix := rows.stand_in) is None:
+            matrix = np.zeros((len(rows.values),) * 2)
+            for block in rows.blocks():
+                weighted = rows.innovations[:, block] * np.sqrt(rows.weights[block])
+                matrix += weighted @ weighted.T
+        # The paper's prior on the mean is worth a row.
+        scatter = Scatter(matrix, int(np.sum(rows.is_innovation)) + 1)
+        for layer in self.layers:
+            scatter = layer.scatter(scatter)
+        return scatter
+
+    def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
+        self.rows.precision = np.ascontiguousarray(precision)
+        if self.sweep_share == 1 or rng.random() < self.sweep_share:
+            self.sweep(precision, rng)
+        for layer in self.layers:
+            layer.draw_stand_in(rng)
+
+    def sweep(self, precision: np.ndarray, rng: np.random.Generator) -> None:
+        """Move the layers' unknowns, but not the stand-in."""
+        rows = self.rows
+        rows.precision = np.ascontiguousarray(precision)
+        rows.precisions = rows.precision[None]
+        rows.windows = Windows.without_lags(rows)
+        for layer in reversed(self.layers):
+            layer.prepare(rng)
+        for layer in self.layers:
+            layer.update(rng)
+            layer.settle()
+
+    def subject_scatters(self, precision: np.ndarray, rng: np.random.Generator) -> Scatter | None:
+        """Sweep, and give `CellLayer.subject_scatters`. None if there is no stand-in."""
+        if self.rows.stand_in is None:
+            return None
+        self.sweep(precision, rng)
+        return self.layers[-1].subject_scatters()
+
+    def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
+        return {name: each for layer in self.layers for name, each in layer.parameters().items()}
+
+    def latent(self) -> Arrays:
+        return {name: each for layer in self.layers for name, each in layer.latent().items()}
+
+    def watched(self) -> np.ndarray:
+        return np.concatenate([layer.watched() for layer in self.layers])
+
+    def state(self) -> Arrays:
+        states = (layer.state().items() for layer in self.layers)
+        return {name: each.copy() for own in states for name, each in own if each.size}
+
+    def restore(self, state: Arrays) -> None:
+        for layer in self.layers:
+            layer.restore(state)
+            layer.settle()
+
 
 # In their order from the table's cells to the graph.
 LAYERS: list[type[Layer]] = [

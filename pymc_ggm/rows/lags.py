@@ -11,14 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.data.adjustment import rough_fit
+from pymc_ggm.data.design import rough_fit
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.draws import draw_normal
+from pymc_ggm.rows.draws import Spread, draw_normal, shrunk_correlations
 from pymc_ggm.rows.law import LayerDraws, RowLaw
 from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
 from pymc_ggm.rows.protocol import Arrays
-from pymc_ggm.rows.spread import Spread, shrunk_correlations
 from pymc_ggm.rows.windows import Windows, window_products
 
 # The slabs' standard deviations, with every variable in units of its innovations.
@@ -206,7 +205,7 @@ def _share_kept(persistence: np.ndarray, length: int) -> np.ndarray:
     return 1 - (1 + 2 * persistence[:, None] ** apart @ (1 - apart / length)) / length
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _redraw(
     effects: np.ndarray,
     chances: np.ndarray,
@@ -232,7 +231,7 @@ def _redraw(
         _explain(unexplained[target], own, gram, -1.0)
 
 
-@compiled(error_model="numpy")
+@compiled()
 def draw_sources(
     effects: np.ndarray,
     chances: np.ndarray,
@@ -273,7 +272,7 @@ def _explain(unexplained: np.ndarray, effects: np.ndarray, gram: np.ndarray, sig
                 unexplained[a] += sign * effects[source] * gram[source, a]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _choose_sources(
     swept: np.ndarray,
     chances: np.ndarray,
@@ -291,7 +290,7 @@ def _choose_sources(
             _sweep(swept, source)
 
 
-@compiled(error_model="numpy", fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _sweep(matrix: np.ndarray, position: int) -> None:
     """Apply the sweep operator, or undo it."""
     line, pivot = matrix[position].copy(), matrix[position, position]

@@ -8,12 +8,10 @@ from scipy.linalg import eigh, solve_triangular
 from pymc_ggm.data.design import Design
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.draws import draw_normal
+from pymc_ggm.rows.draws import Spread, draw_normal, draw_normals, shrunk_correlations
 from pymc_ggm.rows.law import Draw, LayerDraws, RowLaw
 from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
 from pymc_ggm.rows.protocol import Arrays
-from pymc_ggm.rows.spread import Spread, shrunk_correlations
-from pymc_ggm.rows.stacks import draw_normals
 from pymc_ggm.rows.windows import Windows, window_products, window_totals
 
 _POPULATION_WORTH = 2.0
@@ -214,3 +212,38 @@ def _draw_normals(
     precisions = counts[:, None] * shares + 1 - shares
     noise = rng.standard_normal(linear.shape) * np.sqrt(precisions)
     return (linear @ axes + noise) / precisions @ axes.T
+
+
+class MeasuredRows(CellLayer):
+    """The true values. The graph is theirs, and so is the law of new rows."""
+
+    @staticmethod
+    def applies(table: Table) -> bool:
+        return table.error_precisions is not None
+
+    @staticmethod
+    def variables(table: Table) -> dict[str, Variable]:
+        return {}
+
+    @staticmethod
+    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
+        return law
+
+    def __init__(self, table: Table, rows: WorkingRows) -> None:
+        assert table.error_precisions is not None and table.design is not None
+        self._rows, self._precisions = rows, table.error_precisions[table.design.order]
+        self.pulls = np.einsum("tij,jt->ti", self._precisions, rows.values)
+        self.effort = 1e-9 * (30e3 + self._precisions.size * (12 + 0.2 * table.n_nodes))
+
+    def update(self, rng: np.random.Generator) -> None:
+        rows = self._rows
+        means = rows.values - rows.deviations
+        linear = self.pulls + means.T @ rows.precision
+        rows.values[:] = draw_normals(self._precisions + rows.precision, linear, rng).T
+        rows.deviations = rows.values - means
+
+    def state(self) -> Arrays:
+        return {"true_values": self._rows.values}
+
+    def restore(self, state: Arrays) -> None:
+        self._rows.values[:] = state["true_values"]

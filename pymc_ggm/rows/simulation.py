@@ -13,9 +13,8 @@ from pymc_ggm.data.arguments import choice, count, positive
 from pymc_ggm.data.design import FAMILIES
 from pymc_ggm.data.messages import listed, shown
 from pymc_ggm.data.roles import coded_terms, split_roles
+from pymc_ggm.rows.draws import USUAL_SPREAD, draw_wisharts
 from pymc_ggm.rows.lags import largest_roots
-from pymc_ggm.rows.spread import USUAL_SPREAD
-from pymc_ggm.rows.stacks import draw_wisharts
 
 USUAL_NU, USUAL_CATEGORIES, _USUAL_PERSISTENCE = 4.0, 5, 0.5
 _LONGEST_BURN_IN = 10_000

@@ -62,7 +62,7 @@ class Tails(CellLayer):
         self.nu, self._rows.weights[:] = float(state["nu"]), state["weights"]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _log_posterior(log_nu: float, distances: np.ndarray, n_nodes: int) -> float:
     nu = math.exp(log_nu)
     if nu < LEAST_DEGREES:

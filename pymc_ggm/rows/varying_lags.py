@@ -11,12 +11,18 @@ import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.table import Table
+from pymc_ggm.rows.draws import (
+    SPREAD_WIDTH,
+    USUAL_SPREAD,
+    add_inverse,
+    invert_root,
+    log_spread_prior,
+    solve,
+)
 from pymc_ggm.rows.lags import Lags, covariances_about_means, draw_sources
 from pymc_ggm.rows.law import LayerDraws, RowLaw
 from pymc_ggm.rows.layer import Variable, WorkingRows
 from pymc_ggm.rows.protocol import Arrays
-from pymc_ggm.rows.spread import SPREAD_WIDTH, USUAL_SPREAD, log_spread_prior
-from pymc_ggm.rows.stacks import add_inverse, invert_root, solve
 from pymc_ggm.rows.windows import window_products
 
 # The squared width of a kind's log spreads is inverse gamma, with this shape and scale.
@@ -141,7 +147,7 @@ def _predict(effects: np.ndarray, deviations: np.ndarray, bounds: np.ndarray) ->
     return found
 
 
-@compiled(error_model="numpy", fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def redraw_by_target(
     unknowns: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -200,7 +206,7 @@ def redraw_by_target(
                     unexplained[s, target, b] -= change * grams[s, a, b]
 
 
-@compiled(error_model="numpy", fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _population_likelihood(
     weights: np.ndarray,
     grams: np.ndarray,
@@ -230,7 +236,7 @@ def _population_likelihood(
     return curvature, linear
 
 
-@compiled(error_model="numpy", fastmath={"contract"}, _nrt=False)
+@compiled(fastmath={"contract"}, _nrt=False)
 def _log_posterior(log_spread: float, terms: np.ndarray, centre: float, width: float) -> float:
     """``terms`` holds each subject's curvature, and its slope at the population's effect."""
     variance, product = math.exp(2 * log_spread), 1.0
@@ -244,7 +250,7 @@ def _log_posterior(log_spread: float, terms: np.ndarray, centre: float, width: f
     return (total - math.log(product)) / 2
 
 
-@compiled(error_model="numpy", _nrt=False)
+@compiled(_nrt=False)
 def _draw_spread(
     spread: float, terms: np.ndarray, centre: float, width: float, rng: np.random.Generator
 ) -> float:

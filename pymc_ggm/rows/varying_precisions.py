@@ -20,12 +20,17 @@ from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.draws import slice_step
+from pymc_ggm.rows.draws import (
+    USUAL_SPREAD,
+    draw_wisharts,
+    inverses,
+    log_determinants,
+    log_spread_prior,
+    slice_step,
+)
 from pymc_ggm.rows.law import Draw, LayerDraws, RowLaw
 from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
 from pymc_ggm.rows.protocol import Arrays
-from pymc_ggm.rows.spread import USUAL_SPREAD, log_spread_prior
-from pymc_ggm.rows.stacks import draw_wisharts, inverses, log_determinants
 from pymc_ggm.rows.windows import Windows, window_products
 
 # A subject who never varies on an item is given noise with this share of the usual variance.
@@ -176,7 +181,7 @@ def _outer(vectors: np.ndarray) -> np.ndarray:
     return vectors[:, :, None] * vectors[:, None]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def redraw_units(
     log_units: np.ndarray,
     spreads: np.ndarray,
@@ -205,13 +210,13 @@ def redraw_units(
             units[subject, node] = math.exp(own[subject])
 
 
-@compiled(error_model="numpy", _nrt=False)
+@compiled(_nrt=False)
 def _gain(terms: np.ndarray, old: float, new: float) -> float:
     before, after = math.exp(old), math.exp(new)
     return terms[0] * (new - old) - (after - before) * (terms[1] + terms[2] * (after + before))
 
 
-@compiled(error_model="numpy", _nrt=False)
+@compiled(_nrt=False)
 def _trade_in_pairs(
     values: np.ndarray, spread: float, terms: np.ndarray, rng: np.random.Generator
 ) -> None:
@@ -228,7 +233,7 @@ def _trade_in_pairs(
             values[one], values[two] = a + step, b - step
 
 
-@compiled(error_model="numpy", _nrt=False)
+@compiled(_nrt=False)
 def _redraw_unit_spread(
     values: np.ndarray, spread: float, terms: np.ndarray, rng: np.random.Generator
 ) -> float:

@@ -4,7 +4,7 @@ from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.table import Table
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
 from pymc_ggm.samplers.protocol import Prior, PriorOptions
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 
 KINDS: dict[str, type[Prior]] = {"decomposable": DecomposablePrior, "all": UnrestrictedPrior}
 

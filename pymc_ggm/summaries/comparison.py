@@ -11,28 +11,31 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
-from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.arguments import Seed, choice, make_rng
 from pymc_ggm.data.arguments import probability as check_probability
-from pymc_ggm.data.cure import Cure, worded
-from pymc_ggm.data.messages import listed, shown, warn_at_call
-from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.messages import Cure, listed, shown, warn_at_call, worded
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.gaussians import Gaussians
-from pymc_ggm.posterior.graph_draws import GraphDraws, pair_position
+from pymc_ggm.posterior.draws import Gaussians, GraphDraws, pair_position
 from pymc_ggm.posterior.read import read_groups, read_posterior
 from pymc_ggm.results.container import Result
-from pymc_ggm.results.members import group_labels
-from pymc_ggm.summaries.communities import read_communities
+from pymc_ggm.results.groups import group_labels
 from pymc_ggm.summaries.differences import (
     any_difference_bayes_factor,
+    are_unequal,
+    at_equal_rows,
     conditioning_pairs,
     difference_bayes_factors,
     difference_table,
     judged,
 )
 from pymc_ggm.summaries.edges import pair_labels
-from pymc_ggm.summaries.equal_rows import are_unequal, at_equal_rows
-from pymc_ggm.summaries.networks import MEASURES, by_node, centralities, chosen_measures
+from pymc_ggm.summaries.networks import (
+    MEASURES,
+    by_node,
+    centralities,
+    chosen_measures,
+    read_communities,
+)
 from pymc_ggm.summaries.pair_likelihood import Likelihoods, PairEvidence, pair_evidence
 from pymc_ggm.summaries.pairing import Influences, Pairing
 from pymc_ggm.summaries.partials import draw_partials, interval

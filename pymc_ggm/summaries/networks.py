@@ -1,7 +1,7 @@
 """The posterior as a network: centrality, and networkx."""
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,13 @@ from scipy import sparse
 
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.ordering import is_chordal
-from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, node_position
 from pymc_ggm.data.arguments import probability as check_probability
-from pymc_ggm.data.messages import warn_at_call
-from pymc_ggm.data.options import Seed, choices, make_rng
+from pymc_ggm.data.messages import listed, shown, warn_at_call
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.graph_draws import GraphDraws
+from pymc_ggm.posterior.draws import GraphDraws
 from pymc_ggm.posterior.read import read_posterior, tabulate
 from pymc_ggm.results.container import Result
-from pymc_ggm.summaries.communities import read_communities
 from pymc_ggm.summaries.edges import chosen_gaussians, partial_correlations
 from pymc_ggm.summaries.partials import (
     draw_partials,
@@ -26,6 +24,51 @@ from pymc_ggm.summaries.partials import (
 )
 from pymc_ggm.summaries.paths import path_centralities, weighted_centralities
 from pymc_ggm.summaries.temporal import LaggedEffects
+
+
+class Communities(NamedTuple):
+    """Node ``v`` is in the community ``labels[codes[v]]``."""
+
+    codes: np.ndarray
+    labels: list[Hashable]
+
+
+def read_communities(communities: Any, names: tuple[Hashable, ...]) -> Communities:
+    """Read labels by name or in the nodes' order, or lists of members with or without labels."""
+    if isinstance(communities, str) or not isinstance(communities, Iterable):
+        raise TypeError(
+            "communities must give each variable a label, or list each community's variables, "
+            f"got {shown(communities)}."
+        )
+    if isinstance(communities, Mapping | pd.Series):
+        items = list(communities.items())
+    else:
+        items = list(enumerate(communities, 1))
+        if not all(_is_list(value) for _, value in items):
+            if len(items) != len(names):
+                raise ValueError(f"communities has {len(items)} labels for {len(names)} variables.")
+            items = [(name, label) for name, (_, label) in zip(names, items, strict=True)]
+    if all(_is_list(value) for _, value in items):
+        items = [(name, label) for label, members in items for name in members]
+
+    found: dict[int, Hashable] = {}
+    for name, label in items:
+        node = node_position("communities", name, names)
+        if _is_list(label):
+            raise ValueError(f"communities gives {shown(name)} more than one label.")
+        if not pd.isna(label) and found.setdefault(node, label) != label:
+            raise ValueError(
+                f"communities puts {shown(name)} in both {shown(found[node])} and {shown(label)}."
+            )
+    if left := [name for node, name in enumerate(names) if node not in found]:
+        raise ValueError(f"communities leaves out {listed(left)}. Every variable needs one.")
+    labels = list(dict.fromkeys(found.values()))
+    return Communities(np.array([labels.index(found[node]) for node in range(len(names))]), labels)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -10,15 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ggm.data.arguments import node_position
-from pymc_ggm.data.design import Design
+from pymc_ggm.data.design import Design, Levels, codes, plain_label
 from pymc_ggm.data.frames import as_frame, to_pandas
-from pymc_ggm.data.levels import Levels, codes, plain_label
 from pymc_ggm.data.messages import columns_named, listed, shown, warn_about_data
 from pymc_ggm.data.roles import Roles, label_codes, split_roles, term_values
-from pymc_ggm.data.stretches import timed
+from pymc_ggm.data.times import timed
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.gaussians import Gaussians
-from pymc_ggm.posterior.graph_draws import GraphDraws
+from pymc_ggm.posterior.draws import Gaussians, GraphDraws
 from pymc_ggm.results.layout import SAMPLE
 from pymc_ggm.rows.law import Draw
 from pymc_ggm.rows.units import Units

@@ -142,7 +142,7 @@ def _subgraph(
     return own_start, own
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _within_block(
     start: np.ndarray, neighbours: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ggm.data.arguments import count, probability
-from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.arguments import Seed, count, make_rng, probability
 from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.gaussians import Gaussians
+from pymc_ggm.posterior.draws import Gaussians
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.layout import SAMPLE
 from pymc_ggm.rows.law import Draw
-from pymc_ggm.summaries.completion import CellBounds
-from pymc_ggm.summaries.mixtures import resampled, summarise
+from pymc_ggm.summaries.completion import CellBounds, log_score_slopes, resampled, summarise
 from pymc_ggm.summaries.new_rows import (
     RowArguments,
     RowMeans,
@@ -27,7 +25,6 @@ from pymc_ggm.summaries.new_rows import (
     rows_to_simulate,
     without_group_column,
 )
-from pymc_ggm.summaries.score_slopes import log_score_slopes
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.
 _SAMPLES = 1000

@@ -9,15 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.assumptions.finding import OK, VIOLATED
-from pymc_ggm.data.cure import PROGRAM, Cure, worded
-from pymc_ggm.data.messages import counted, joined, shown
+from pymc_ggm.data.checks.finding import OK, VIOLATED
+from pymc_ggm.data.messages import PROGRAM, Cure, counted, joined, shown, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.description import Description
+from pymc_ggm.posterior.base import Description, Posterior
 from pymc_ggm.posterior.read import read_groups, read_posterior
 from pymc_ggm.results.container import Result
-from pymc_ggm.results.members import group_labels
+from pymc_ggm.results.groups import group_labels
 from pymc_ggm.summaries.check import check
 from pymc_ggm.summaries.comparison import compare_networks
 from pymc_ggm.summaries.diagnostics import diagnose, remedy

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.options import Seed, make_rng
+from pymc_ggm.data.arguments import Seed, make_rng
 from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.posterior.base import Posterior, Rerun
-from pymc_ggm.posterior.curves import Curves
+from pymc_ggm.posterior.base import Curves, Posterior, Rerun
 from pymc_ggm.posterior.read import tabulate
 from pymc_ggm.results.container import Result
 from pymc_ggm.summaries.edges import edge_summary

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.arguments import probability
-from pymc_ggm.data.cure import Cure, argument
-from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.data.messages import Cure, argument, listed, shown
 from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.read import tabulate
 from pymc_ggm.results.container import Result

@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.adjustment import rough_fit
 from pymc_ggm.data.arguments import probability
-from pymc_ggm.data.cure import Cure
-from pymc_ggm.data.messages import listed, warn_about_data, warn_at_call
+from pymc_ggm.data.design import rough_fit
+from pymc_ggm.data.messages import Cure, listed, warn_about_data, warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.mixing import EdgeErrors, errors_of_means, seed_gap
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.graph_draws import SEED_GAP_LIMIT
+from pymc_ggm.posterior.draws import SEED_GAP_LIMIT
 from pymc_ggm.posterior.read import tabulate
 from pymc_ggm.results.container import Result
 from pymc_ggm.results.layout import read_batches

@@ -9,10 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.rows.kinds import layers_of
+from pymc_ggm.rows.kinds import LayeredRows, layers_of
 from pymc_ggm.rows.lags import Lags
 from pymc_ggm.rows.layer import CellLayer
-from pymc_ggm.rows.layered import LayeredRows
 from pymc_ggm.summaries.differences import difference_bayes_factors, difference_table, judged
 from pymc_ggm.summaries.pair_likelihood import Likelihoods
 from pymc_ggm.summaries.pairing import Influences, Pairing

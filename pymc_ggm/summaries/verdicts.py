@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import logit, ndtri
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.assumptions.finding import EDGE_Z
-from pymc_ggm.data.cure import argument
+from pymc_ggm.data.checks.finding import EDGE_Z
+from pymc_ggm.data.messages import argument
 from pymc_ggm.summaries.pair_likelihood import Likelihoods
 
 VERDICTS = pd.Index(["undecided", "present", "absent"])

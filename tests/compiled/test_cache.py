@@ -6,10 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import pymc_ggm
-from pymc_ggm.compiled.fragments import working_compiler
+from pymc_ggm.compiled.jit import working_compiler
 
 CALLER = """
 from pymc_ggm.compiled.jit import compiled
@@ -27,6 +28,14 @@ from pymc_ggm.compiled.jit import inlined
 def inner(x):
     return x + {}
 """
+# With reassociation the large terms cancel first, and x survives.
+CANCELLING = """
+from pymc_ggm.compiled.jit import compiled
+
+@compiled()
+def inner(x):
+    return (x + 1e17) - 1e17
+"""
 REPORT = "from pymc_ggm.caller import outer; print(outer({}), len(outer.stats.cache_hits))"
 
 
@@ -35,7 +44,6 @@ def package(tmp_path):
     root = tmp_path / "pymc_ggm"
     source = Path(pymc_ggm.__file__).parent / "compiled"
     shutil.copytree(source, root / "compiled", ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy(source.parent / "atomic.py", root)
     files = {"__init__": "", "caller": CALLER, "middle": MIDDLE, "callee": CALLEE.format(1)}
     for name, text in files.items():
         (root / f"{name}.py").write_text(text)
@@ -64,15 +72,16 @@ def test_a_change_two_imports_away_is_noticed(package):
     assert answer(start(package, 1)) == ["2", "1"]
     (package / "callee.py").write_text(CALLEE.format(100))
     assert answer(start(package, 1)) == ["101", "0"]
-    assert len(list(package.rglob("*.nbc"))) == 1
 
 
-def test_two_processes_keep_their_signatures_apart_and_a_damaged_file_is_replaced(package):
-    assert list(map(answer, [start(package, 1), start(package, 1.5)])) == [["2", "0"], ["2.5", "0"]]
-    assert list(map(answer, [start(package, 1), start(package, 1.5)])) == [["2", "1"], ["2.5", "1"]]
-    for path in package.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert answer(start(package, 1)) == ["2", "0"]
+def test_a_callee_inherits_no_arithmetic_from_the_caller_that_compiles_it_first(package):
+    (package / "callee.py").write_text(CANCELLING)
+    (package / "caller.py").write_text(CALLER.replace("compiled()", "compiled(fastmath=True)"))
+    assert answer(start(package, 0.5)) == ["0.0", "0"]
+
+
+def test_other_code_keeps_the_cache_that_numba_gives_it():
+    assert "pymc_ggm" not in numba.config.CACHE_LOCATOR_CLASSES
 
 
 def test_with_nowhere_to_write_it_runs_and_says_so(package):
@@ -85,26 +94,10 @@ def test_with_nowhere_to_write_it_runs_and_says_so(package):
     assert "cannot keep its compiled kernels" in errors and "NUMBA_CACHE_DIR" in errors
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        "numba.njit(lambda: 0)(); del caching.FunctionCache",
-        "caching.FunctionCache.__init__ = lambda self, function: None",
-        "caching.FunctionCache.save_overload = lambda self, one, more, argument: None",
-    ],
-)
-def test_with_a_numba_whose_cache_has_changed_it_runs_and_says_so(package, change):
-    first = f"import numba; from numba.core import caching; {change}; "
-    output, errors = start(package, 1, first).communicate()
-    assert output.split() == ["2", "0"]
-    assert "does not know the cache of numba" in errors
-    assert not list(package.rglob("*.nb[ci]"))
-
-
 def test_with_a_numba_whose_libraries_have_changed_the_usual_compiler_is_used(package):
     assert working_compiler().__name__ == "FragmentCompiler"
     first = (
         "import numba; from numba.core import codegen; codegen.JITCodeLibrary = object; "
-        "from pymc_ggm.compiled import fragments; print(fragments.working_compiler().__name__); "
+        "from pymc_ggm.compiled import jit; print(jit.working_compiler().__name__); "
     )
     assert answer(start(package, 1, first)) == ["Compiler", "2", "0"]

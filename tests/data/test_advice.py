@@ -11,11 +11,10 @@ from scipy.stats import multivariate_normal
 
 import pymc_ggm as ggm
 from benchmarks.checks import OTHER_FAULTS, log_depths, other_faulty_rows, path_rows
-from pymc_ggm.data.assumptions.overlap import unobserved_pairs
-from pymc_ggm.data.assumptions.piles import _implied
-from pymc_ggm.data.assumptions.review import review, warn_of_faults
-from pymc_ggm.data.cure import shell_terms
+from pymc_ggm.data.checks.margins import _implied
+from pymc_ggm.data.checks.review import review, unobserved_pairs, warn_of_faults
 from pymc_ggm.data.grouping import prepare_groups
+from pymc_ggm.data.messages import shell_terms
 from pymc_ggm.data.table import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:data has .* missing cell")

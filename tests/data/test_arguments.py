@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.cure import shell_terms
+from pymc_ggm.data.messages import shell_terms
 
 NAMES = ("a", "b", "c")
 PATH = np.array([[0, 0, 1], [0, 0, 0], [1, 0, 0]])

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import pymc_ggm as ggm
 from benchmarks.checks import FAULTS, clean_rows, cures, faulty_rows, path_rows
-from pymc_ggm.data.assumptions.review import review
+from pymc_ggm.data.checks.review import review
 from pymc_ggm.data.table import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:data has .* missing cell")

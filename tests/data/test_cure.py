@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_ggm.data.cure import Cure, argument, shell_terms, worded
+from pymc_ggm.data.messages import Cure, argument, shell_terms, worded
 
 
 @pytest.mark.parametrize(

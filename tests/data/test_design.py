@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_ggm as ggm
 from pymc_ggm.data.grouping import prepare_groups
-from pymc_ggm.data.stretches import timed
 from pymc_ggm.data.table import prepare
+from pymc_ggm.data.times import timed
 
 RNG = np.random.default_rng(0)
 NODES = pd.DataFrame(RNG.normal(size=(24, 3)), columns=list("abc"))

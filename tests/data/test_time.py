@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import pymc_ggm as ggm
-from pymc_ggm.data.assumptions.review import review
-from pymc_ggm.data.cure import Cure, shell_terms
+from pymc_ggm.data.checks.review import review
 from pymc_ggm.data.grouping import prepare_groups
-from pymc_ggm.data.stretches import timed
+from pymc_ggm.data.messages import Cure, shell_terms
 from pymc_ggm.data.table import prepare
+from pymc_ggm.data.times import timed
 
 NODES, LAGGED = ["a", "b"], {"lags": 1, "subject": "id"}
 

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 from sample_files import read, workbook
 
 import pymc_ggm as ggm
-from pymc_ggm.data.cure import shell_terms
+from pymc_ggm.data.messages import shell_terms
 
 NAN = np.nan
 KINDS = ["csv", "xlsx", "parquet"]

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_ggm.gaussian import hiw
+from pymc_ggm.gaussian.hiw import collapsed_log_density, color_noise
 from pymc_ggm.gaussian.laws import ChordalGaussian
-from pymc_ggm.gaussian.rows import collapsed_log_density, color_noise
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.rows.following import DeviationLaw, follow
 

@@ -16,7 +16,7 @@ from pymc_ggm.gaussian.slab_constant import (
 )
 from pymc_ggm.gaussian.slab_simulation import simulated_log_constant
 from pymc_ggm.gaussian.slab_table import random_weights
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 
 
 def plain_monte_carlo(r, tau, size=150_000):

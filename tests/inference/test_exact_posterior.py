@@ -7,8 +7,7 @@ from reference import MAXIMUM_LIKELIHOOD, POSTERIORS, TOTAL_COUNTS
 from scipy.special import logsumexp
 
 import pymc_ggm as ggm
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 
 

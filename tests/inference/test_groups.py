@@ -16,10 +16,10 @@ from scipy.special import softmax
 from scipy.stats import betabinom, binom
 
 import pymc_ggm as ggm
-from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
+from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
 from pymc_ggm.inference.chain import Chain, watched
 from pymc_ggm.inference.mixing import edge_errors
-from pymc_ggm.inference.related import prior_edge_probabilities
+from pymc_ggm.inference.pilot import prior_edge_probabilities
 from pymc_ggm.samplers.decomposable.moves.table import shares_of
 from pymc_ggm.samplers.related import MOST_SIMILARITY, RelatedGroups, estimate_similarity
 from pymc_ggm.samplers.trace import Trace, stacked_edge_lists

@@ -6,12 +6,11 @@ import pytest
 from reference import MAXIMUM_LIKELIHOOD
 
 import pymc_ggm as ggm
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.inference.saem.approximation import Path
-from pymc_ggm.samplers.decomposable.backward_selection import backward_selection
+from pymc_ggm.inference.approximation import Path
+from pymc_ggm.samplers.decomposable.engine import backward_selection
 
 MARKS = ggm.datasets.marks()
 

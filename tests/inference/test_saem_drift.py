@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pymc_ggm.inference.saem.approximation import BLOCK
-from pymc_ggm.inference.saem.schedule import TAU_TOLERANCE, follow_schedule
+from pymc_ggm.inference.approximation import BLOCK, TAU_TOLERANCE, follow_schedule
 
 
 def has_settled(log_taus):

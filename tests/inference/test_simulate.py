@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.gaussian.g_wishart import draw_g_wishart
+from pymc_ggm.gaussian.hiw import draw_g_wishart
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

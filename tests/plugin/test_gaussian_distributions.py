@@ -16,7 +16,7 @@ from enumerated import (
 from scipy import special, stats
 
 import pymc_ggm as ggm
-from pymc_ggm.gaussian.gradient import digamma
+from pymc_ggm.gaussian.hiw import digamma
 from pymc_ggm.plugin.distributions.hyper_inverse_wishart import RegressionTransform
 
 ROWS = correlated_rows(9, 4, seed=1)

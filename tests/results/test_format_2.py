@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_ggm as ggm
-from pymc_ggm.results.format import FORMAT_KEY
+from pymc_ggm.results.container import FORMAT_KEY
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning"

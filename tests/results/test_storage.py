@@ -18,8 +18,7 @@ import xarray as xr
 from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
-from pymc_ggm.results.container import dataset_names, from_datasets, read_dataset
-from pymc_ggm.results.format import FORMAT_KEY
+from pymc_ggm.results.container import FORMAT_KEY, dataset_names, from_datasets, read_dataset
 from pymc_ggm.results.layout import build_result, read_fit
 
 MARKS = ggm.datasets.marks()

@@ -3,9 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.draws import powered_normal, truncated_normal
+from pymc_ggm.rows.draws import Spread, powered_normal, truncated_normal
 from pymc_ggm.rows.following import DeviationLaw, follow
-from pymc_ggm.rows.spread import Spread
 
 COVARIANCE = np.array([[1, 0.6, 0.3], [0.6, 2, -0.5], [0.3, -0.5, 1]])
 

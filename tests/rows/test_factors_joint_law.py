@@ -11,14 +11,12 @@ from slab_prior import exact_draws
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.data.table import prepare
-from pymc_ggm.gaussian.factors import Factored, ScalePrior
 from pymc_ggm.gaussian.hiw import draw_precision
-from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.scatter import Factored, ScalePrior, Scatter
 from pymc_ggm.rows import factors
-from pymc_ggm.rows.factor_births import redraw_weak_factor
-from pymc_ggm.rows.factors import Factors
+from pymc_ggm.rows.factors import Factors, redraw_weak_factor
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 
 P, K, DF, TURNS = 4, 2, 6, 3
 PRIOR = ScalePrior(1.5, 0.6)

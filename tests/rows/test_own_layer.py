@@ -10,8 +10,7 @@ from scipy import stats
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows import kinds
-from pymc_ggm.rows.layer import Variable
-from pymc_ggm.rows.scatter_layer import ScatterLayer
+from pymc_ggm.rows.layer import ScatterLayer, Variable
 
 # So firm a prior that the layer's effect on predictions is known.
 SHAPE, USUAL = 1e4, 4.0

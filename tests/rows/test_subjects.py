@@ -10,11 +10,11 @@ import pytest
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.data.assumptions.review import review
-from pymc_ggm.data.assumptions.subjects import alike_subjects
+from pymc_ggm.data.checks.review import review
+from pymc_ggm.data.checks.subjects import alike_subjects
 from pymc_ggm.data.table import prepare
+from pymc_ggm.posterior.of_fit import table_of_means
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.posterior.subject_means import table_of_means
 from pymc_ggm.rows.kinds import row_model
 
 pytestmark = [

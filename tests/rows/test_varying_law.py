@@ -13,13 +13,13 @@ from scipy import stats
 import pymc_ggm as ggm
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import prepare
-from pymc_ggm.rows import stacks, varying_lags, varying_precisions
+from pymc_ggm.rows import draws, varying_lags, varying_precisions
 from pymc_ggm.rows.cells import RankedCells
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.rows.lags import CROSS_SLAB, OWN_SLAB
 from pymc_ggm.rows.means import Means
-from pymc_ggm.rows.ranks import sort_columns
 from pymc_ggm.rows.tails import Tails
+from pymc_ggm.rows.units import sort_columns
 from pymc_ggm.rows.varying_lags import VaryingLags
 from pymc_ggm.rows.varying_precisions import VaryingPrecisions
 
@@ -230,10 +230,10 @@ def test_a_missing_term_is_noticed(case, fault, n_replicates, monkeypatch):
 def test_stacks_agree_with_numpy():
     rng = np.random.default_rng(0)
     matrices = np.array([wishart(8, np.eye(5), rng) for _ in range(3)])
-    np.testing.assert_allclose(stacks.inverses(matrices), np.linalg.inv(matrices))
-    np.testing.assert_allclose(stacks.log_determinants(matrices), np.linalg.slogdet(matrices)[1])
+    np.testing.assert_allclose(draws.inverses(matrices), np.linalg.inv(matrices))
+    np.testing.assert_allclose(draws.log_determinants(matrices), np.linalg.slogdet(matrices)[1])
     many, size = np.tile(matrices[0], (20_000, 1, 1)), 20_000**0.5
-    drawn = stacks.draw_wisharts(many, np.full(len(many), 6.5), rng)
+    drawn = draws.draw_wisharts(many, np.full(len(many), 6.5), rng)
     law = stats.wishart(6.5, np.linalg.inv(matrices[0]))
     assert np.abs((drawn.mean(axis=0) - law.mean()) / np.sqrt(law.var())).max() < 4 / size
     np.testing.assert_allclose(drawn.var(axis=0), law.var(), rtol=0.08)

@@ -8,15 +8,14 @@ import pytest
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.chordal.edge_lists import count_edges, to_adjacency
+from pymc_ggm.chordal.ordering import count_edges, to_adjacency
 from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.inference.chain import Chain
+from pymc_ggm.inference.chain import Chain, Network
 from pymc_ggm.inference.goal import Goal
-from pymc_ggm.inference.network import Network
 from pymc_ggm.inference.run import Run
 from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.rows.complete import CompleteRows
+from pymc_ggm.rows.kinds import CompleteRows
 from pymc_ggm.samplers.kinds import KINDS, choose_prior
 from pymc_ggm.samplers.protocol import GraphSampler, PriorOptions, with_estimates
 from pymc_ggm.samplers.trace import stacked_batches

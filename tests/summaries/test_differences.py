@@ -12,8 +12,7 @@ from scipy.stats import norm
 import pymc_ggm as ggm
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.summaries.differences import difference_bayes_factors
-from pymc_ggm.summaries.local_partials import local_partials
-from pymc_ggm.summaries.pair_likelihood import Likelihoods, pair_evidence
+from pymc_ggm.summaries.pair_likelihood import Likelihoods, local_partials, pair_evidence
 
 PATH = adjacency(6, *((k, k + 1) for k in range(5)))
 EVERY = np.array(np.triu_indices(6, 1)), np.ones(15, bool)

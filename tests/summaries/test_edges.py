@@ -21,10 +21,9 @@ from scipy.special import betaln, softmax
 from scipy.stats import beta
 
 import pymc_ggm as ggm
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
-from pymc_ggm.chordal.prior import GraphPrior
-from pymc_ggm.posterior import prior_odds
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
+from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
+from pymc_ggm.posterior import of_model
 from pymc_ggm.summaries.partials import sparse_interval
 
 MARKS = ggm.datasets.marks()
@@ -126,10 +125,10 @@ def test_a_random_r_is_integrated_out_of_the_prior_odds(normalized, as_matrix):
     draws, constraints = beta(2, 3).ppf((np.arange(500) + 0.5) / 500), Constraints.none(5)
     if as_matrix:
         matrices = draws[:, None, None] * np.ones((5, 5))
-        found = prior_odds._under_random_matrix(constraints, matrices, normalized)
+        found = of_model._under_random_matrix(constraints, matrices, normalized)
     else:
-        mixed = prior_odds.MixedPrior.from_draws(constraints, draws, normalized)
-        found = prior_odds.edge_prior(mixed, np.random.default_rng(0))
+        mixed = of_model.MixedPrior.from_draws(constraints, draws, normalized)
+        found = of_model.edge_prior(mixed, np.random.default_rng(0))
     np.testing.assert_allclose(found, weights @ n_edges / 10, atol=2e-4)
 
 
@@ -139,7 +138,7 @@ def test_sampled_prior_odds_match_enumeration():
     forbidden[:5, :5] = False
     required = adjacency(9, (0, 1), (1, 2)).astype(bool)
     prior = GraphPrior(Constraints(required, forbidden, 9), 0.4)
-    found = prior_odds.edge_prior(prior, np.random.default_rng(0))
+    found = of_model.edge_prior(prior, np.random.default_rng(0))
     expected = np.zeros((9, 9))
     expected[:5, :5] = Exact.of(MARKS, r=0.4, required=[(0, 1), (1, 2)]).prior_probabilities()
     np.testing.assert_allclose(found, upper(expected), atol=0.025)

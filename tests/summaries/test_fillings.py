@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import pymc_ggm as ggm
-from pymc_ggm.posterior.graph_draws import GraphDraws
-from pymc_ggm.summaries.fillings import _held_edges, filled_cycles
+from pymc_ggm.posterior.draws import GraphDraws
+from pymc_ggm.summaries.cycles import _held_edges, filled_cycles
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
 SHORT = {"max_effort": 0.5, "draws": 150, "chains": 2, "random_seed": 1, "progressbar": False}

@@ -11,8 +11,7 @@ from known_results import Exact
 from scipy.special import softmax
 
 import pymc_ggm as ggm
-from pymc_ggm.results.container import dataset_names
-from pymc_ggm.results.format import FORMAT_KEY
+from pymc_ggm.results.container import FORMAT_KEY, dataset_names
 from pymc_ggm.results.layout import read_fit
 
 DATA = ggm.datasets.marks().iloc[:30, :4].astype(float).mask(np.eye(30, 4, k=2, dtype=bool))

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 import pymc_ggm as ggm
 from pymc_ggm.summaries import predict as predict_module
-from pymc_ggm.summaries.mixtures import mixture_quantile
+from pymc_ggm.summaries.completion import mixture_quantile
 
 MARKS = ggm.datasets.marks().astype(float)
 # Few rows, so that a plug-in prediction would fail.

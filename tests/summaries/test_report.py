@@ -53,7 +53,7 @@ def test_the_methods_say_what_was_run(result, tmp_path):
 def test_a_seed_that_was_drawn_repeats_the_fit():
     options = {"tau": 1.0, "r": 0.4, "moves": 50, "draws": 100, "cores": 1}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pymc_ggm.front.fit.reviewed", lambda result, check: result)
+        patch.setattr("pymc_ggm.api.fit.reviewed", lambda result, check: result)
         first = ggm.fit(MARKS, **options)
         seed = int(re.search(r"the seed (\d+)", ggm.summary(first).methods)[1])
         again = ggm.fit(MARKS, random_seed=seed, **options)
@@ -133,7 +133,7 @@ def test_power_forecasts_what_new_tables_give():
     for seed in range(40):
         data = ggm.simulate(PATH, 100, random_seed=seed).data
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("pymc_ggm.front.fit.reviewed", lambda result, check: result)
+            patch.setattr("pymc_ggm.api.fit.reviewed", lambda result, check: result)
             edges = ggm.edge_summary(
                 ggm.fit(data, graphs="all", random_seed=seed, **SHORT), draws=9
             )

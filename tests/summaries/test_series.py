@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from pymc_ggm.results.container import import_arviz
-from pymc_ggm.summaries.series import bulk_ess, rank_r_hat
+from pymc_ggm.summaries.diagnostics import bulk_ess, rank_r_hat
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)

@@ -9,8 +9,8 @@ from scipy import sparse, stats
 
 import pymc_ggm as ggm
 from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.summaries.completion import log_score_slopes
 from pymc_ggm.summaries.networks import centralities
-from pymc_ggm.summaries.score_slopes import log_score_slopes
 
 SHORT = {"max_effort": 1.0, "draws": 200, "chains": 2, "cores": 1, "random_seed": 1}
 

@@ -17,7 +17,7 @@ from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import as_frame
-from pymc_ggm.gaussian.rows import color_noise
+from pymc_ggm.gaussian.hiw import color_noise
 from pymc_ggm.plugin.distributions.formulas import name_opaque_parts
 from pymc_ggm.plugin.tensors import parameters
 from pymc_ggm.plugin.tensors.draws import (

@@ -1,4 +1,4 @@
-"""The prior of ``graphs="all"``, as a PyMC distribution. `unrestricted.target` states it."""
+"""The prior of ``graphs="all"``, as a PyMC distribution. `spike_slab.target` states it."""
 
 import math
 from typing import Any
@@ -32,8 +32,8 @@ from pymc_ggm.plugin.tensors.graph_variable import constraints_of, rules_of
 from pymc_ggm.plugin.tensors.matrix_variables import NodeScalesRV, SparsePrecisionRV
 from pymc_ggm.plugin.tensors.ops import without_gradient
 from pymc_ggm.plugin.tensors.slab_ops import log_slab_constant
-from pymc_ggm.samplers.unrestricted.starts import sparse_start
-from pymc_ggm.samplers.unrestricted.target import SCALE_SHAPE, SHAPE, scale_rates
+from pymc_ggm.samplers.spike_slab.prior import sparse_start
+from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE, scale_rates
 
 
 class SparsePrecision(Continuous):

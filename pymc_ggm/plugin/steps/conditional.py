@@ -8,14 +8,14 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.plugin.steps.explicit import ExplicitCovariance
 from pymc_ggm.plugin.steps.terms import Point, PointFunction, evidence_of, split_density
 from pymc_ggm.plugin.steps.uses import Block, uses_of
 from pymc_ggm.plugin.tensors.graph_variable import constraints_of, prior_at
-from pymc_ggm.samplers.decomposable.correction import Correction
+from pymc_ggm.samplers.decomposable.tempered_chain import Correction
 
 _MEMORY_BYTES = 2**21
 

@@ -9,8 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.plugin.steps.conditional import check_evidence, check_r, check_scatter
@@ -29,7 +28,7 @@ from pymc_ggm.plugin.tensors.scatter_density import ScatterDensity
 from pymc_ggm.plugin.tensors.tables import MatrixTable, TableVariables, gaussian_parameters
 from pymc_ggm.samplers.general.sampler import Matrices, state_at
 from pymc_ggm.samplers.general.target import State, Target
-from pymc_ggm.samplers.unrestricted.target import SHAPE
+from pymc_ggm.samplers.spike_slab.target import SHAPE
 
 # In nominal seconds: the kernels' own part of a call, and that for each entry of a matrix.
 _CALL_EFFORT, _ENTRY_EFFORT = 1e-6, 2e-9

@@ -19,8 +19,8 @@ from pymc_ggm.plugin.tensors.expressions import is_a
 from pymc_ggm.plugin.tensors.graph_variable import constraints_of, prior_at
 from pymc_ggm.plugin.tensors.matrix_variables import NodeScalesRV, SparsePrecisionRV
 from pymc_ggm.samplers.protocol import DrawStats
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
-from pymc_ggm.samplers.unrestricted.target import scale_rates
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.target import scale_rates
 
 _SWEEPS_BEFORE_PILOT = 2
 

@@ -16,8 +16,8 @@ from pymc_ggm.plugin.tensors.graph_variable import DecomposableGraphRV, constrai
 from pymc_ggm.plugin.tensors.matrix_variables import SparsePrecisionRV
 from pymc_ggm.samplers.decomposable.prior import paper_m_step
 from pymc_ggm.samplers.protocol import MStep
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
-from pymc_ggm.samplers.unrestricted.target import SHAPE
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.target import SHAPE
 
 
 class Graph(NamedTuple):

@@ -12,9 +12,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.gradient import normalizer_gradient
-from pymc_ggm.gaussian.hiw import covariance_of, precision_of
-from pymc_ggm.gaussian.hiw_density import log_kernel, regressions_of
+from pymc_ggm.gaussian.hiw import (
+    covariance_of,
+    log_kernel,
+    normalizer_gradient,
+    precision_of,
+    regressions_of,
+)
 from pymc_ggm.plugin.tensors.ops import KernelOp, is_adjacency, location_of
 
 # How far a correlation may be from the one that the graph implies, for rounding.
@@ -22,7 +26,7 @@ MARKOV_TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 _TOLERANCE = MARKOV_TOLERANCE["float64"]
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _density(
     graph: np.ndarray, covariance: np.ndarray, delta: np.ndarray, phi: np.ndarray
 ) -> np.ndarray:
@@ -44,7 +48,7 @@ def _density(
     return np.array(total if np.isfinite(total) else -np.inf)
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _gradient(
     graph: np.ndarray, covariance: np.ndarray, delta: np.ndarray, phi: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -12,15 +12,13 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import softmax
 
-from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.count_table import MAX_TABLED_NODES
-from pymc_ggm.chordal.counts import log_counts
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
+from pymc_ggm.chordal.counts import MAX_TABLED_NODES, log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
-from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.plugin.tensors.draws import PluginVariable, draw_each
 from pymc_ggm.plugin.tensors.parameters import Names, chordal_graph, is_fixed, present_value
-from pymc_ggm.samplers.decomposable.prior_chain import prior_draws
+from pymc_ggm.samplers.decomposable.prior import prior_draws
 
 # Up to here, a sum over all graphs is quick enough for every draw or gradient.
 MAX_LISTED_NODES = 6

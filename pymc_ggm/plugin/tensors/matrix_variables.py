@@ -13,7 +13,7 @@ from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.hiw import covariance_of
 from pymc_ggm.plugin.tensors.draws import PluginVariable, draw_each, draw_prior_regressions
 from pymc_ggm.plugin.tensors.graph_variable import prior_to_draw_from
-from pymc_ggm.samplers.unrestricted.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 
 # Nominal seconds for a chain on the prior to forget its start; a small one needs far fewer.
 _BURN_IN_EFFORT = 5.0

@@ -17,7 +17,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.gradient import score_gradient
+from pymc_ggm.gaussian.hiw import score_gradient
 from pymc_ggm.gaussian.score import graph_score
 from pymc_ggm.plugin.compat import Op
 

@@ -12,7 +12,7 @@ from pymc_ggm.gaussian.score import factor_block
 from pymc_ggm.plugin.tensors.ops import KernelOp
 
 
-@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _density(covariance: np.ndarray, scatter: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
     size = len(covariance)
     if covariance.shape != scatter.shape:

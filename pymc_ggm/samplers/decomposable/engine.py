@@ -8,19 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_ggm.chordal.bitset import Graph, list_edges, pack, unpack
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.compiled.random import new_stream
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.samplers.decomposable.moves.add_delete import equal_weights
-from pymc_ggm.samplers.decomposable.moves.data_driven import data_driven_weights
+from pymc_ggm.samplers.decomposable.moves.add_delete import data_driven_weights, equal_weights
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, ON_PAIR, shares_of
-from pymc_ggm.samplers.decomposable.pair_proposals import PairProposals
-from pymc_ggm.samplers.decomposable.replica import TALLY
-from pymc_ggm.samplers.decomposable.splice_pool import SplicePool
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD
-from pymc_ggm.samplers.decomposable.sweep import RUN_LENGTH, PaperProposals, Proposals
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD, SplicePool
+from pymc_ggm.samplers.decomposable.sweep import (
+    RUN_LENGTH,
+    PairProposals,
+    PaperProposals,
+    Proposals,
+)
 from pymc_ggm.samplers.decomposable.target import (
+    TALLY,
     Workspace,
+    deletion_gains,
     log_density,
     new_target,
     new_workspace,
@@ -279,3 +282,21 @@ class Engine:
         self.shares = shares
         ladder.betas[0] = 1.0
         return ladder
+
+
+def backward_selection(
+    prior: GraphPrior, evidence: Evidence, rng: np.random.Generator
+) -> np.ndarray:
+    """From the complete graph, delete the edge that raises the posterior most, while one does."""
+    if not prior.constraints.allows(complete := 1 - np.eye(prior.n_nodes, dtype=np.int8)):
+        return prior.constraints.start()
+    engine = Engine(prior, [evidence], "add_delete", rng)
+    graph, gains = pack(complete), np.empty(complete.shape)
+    for n_edges in range(prior.n_pairs, 0, -1):
+        deletion_gains(engine.live, engine.space, graph, gains)
+        i, j = divmod(int(gains.argmax()), prior.n_nodes)
+        if gains[i, j] <= np.diff(engine.live.count_weight[n_edges - 1 : n_edges + 1])[0]:
+            break
+        complete[i, j] = complete[j, i] = 0
+        graph = pack(complete)
+    return unpack(graph)

@@ -8,24 +8,21 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from pymc_ggm.chordal.bitset import pack, unpack
-from pymc_ggm.chordal.edge_lists import to_adjacency, to_edge_lists
-from pymc_ggm.chordal.prior import GraphPrior
-from pymc_ggm.gaussian.factors import Factored
+from pymc_ggm.chordal.constraints import GraphPrior
+from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
 from pymc_ggm.gaussian.hiw import draw_precision
-from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.scatter import Factored, Scatter
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.samplers.batches import Batches
 from pymc_ggm.samplers.decomposable.engine import Draws
-from pymc_ggm.samplers.decomposable.mean_trace import mean_trace
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, explore
-from pymc_ggm.samplers.decomposable.splice_pool import SplicePool
 from pymc_ggm.samplers.decomposable.splice_search import find_splices
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD, SplicePool
+from pymc_ggm.samplers.decomposable.target import mean_trace
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time
 from pymc_ggm.samplers.protocol import Statistics
-from pymc_ggm.samplers.trace import Arrays, Trace, joined, widened
-from pymc_ggm.samplers.unrestricted.factor_turn import move_on_graph
+from pymc_ggm.samplers.spike_slab.factored import move_on_graph
+from pymc_ggm.samplers.trace import Arrays, Batches, Trace, joined, widened
 
 # Graphs are held as rows of bits for at most this many bytes before they become edge lists.
 _BUFFER_BYTES = 2**23

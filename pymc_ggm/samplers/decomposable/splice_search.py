@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from pymc_ggm.chordal.bitset import pack, unpack
-from pymc_ggm.chordal.edge_lists import to_adjacency
+from pymc_ggm.chordal.ordering import to_adjacency
 from pymc_ggm.samplers.decomposable.engine import Engine
 from pymc_ggm.samplers.decomposable.suggestion import MOST_SPLICED, NO_ROWS
 

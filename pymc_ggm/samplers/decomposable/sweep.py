@@ -1,16 +1,20 @@
 """Which moves a replica makes, and on which pairs."""
 
-from typing import NamedTuple
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial.distance import squareform
 
 from pymc_ggm.compiled.jit import routine
 from pymc_ggm.compiled.random import below, uniform
+from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.moves.add_delete import add_or_delete
-from pymc_ggm.samplers.decomposable.moves.table import PAIR_ROW, attempt_move
-from pymc_ggm.samplers.decomposable.replica import Replica
+from pymc_ggm.samplers.decomposable.moves.table import ON_PAIR, PAIR_ROW, attempt_move
 from pymc_ggm.samplers.decomposable.suggestion import Splices, Suggestion, pair_index
-from pymc_ggm.samplers.decomposable.target import Target, Workspace
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
@@ -89,3 +93,90 @@ def sweep(
         record.effort += space.effort[0] - before
         total += successes
     return total
+
+
+# Each node's most correlated partners start as if this share of their proposals were accepted.
+_LIKELY_PARTNERS, _LIKELY_RATE = 6, 0.25
+# Enough for a node's useful pairs, and few enough to stay in the processor's cache.
+_SLOTS_A_NODE, _FEWEST_SLOTS = 48, 2048
+# The rest is spread over all pairs, since any may be the way to another mode.
+_ACCEPTED_SHARE, _NEAR_SHARE = 0.72, 0.15
+# Steeper than the variance, so that the few slowest nodes outweigh the many others.
+_FOCUS_POWER = 3
+
+
+def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
+    """Mark, in the upper triangle, each node's most correlated partners."""
+    likely = np.zeros((n_nodes, n_nodes), bool)
+    for data in evidence:
+        location = data.posterior_location
+        strength = location**2 / np.diag(location)
+        # Each node is its own strongest partner.
+        kept = min(_LIKELY_PARTNERS + 1, n_nodes)
+        best = np.argpartition(-strength, kept - 1, axis=1)[:, :kept]
+        np.put_along_axis(likely, best, True, axis=1)
+    return (likely | likely.T)[np.triu_indices(n_nodes, 1)]
+
+
+class PairProposals:
+    """The pairs to propose, one table a move, and the record from which they are learnt.
+
+    Most slots go by the square root of a pair's acceptance rate, which keeps rare moves in play;
+    correlated pairs start ahead. Some go to pairs within two steps in the graph, since few others
+    can be flipped. Both kinds lean toward the nodes whose edges mix slowest. The rest stand for any
+    pair, so the chain can always reach every graph. ``weights`` is each pair's chance to be drawn.
+    """
+
+    def __init__(self, n_nodes: int, evidence: Sequence[Evidence]) -> None:
+        first, second = np.triu_indices(n_nodes, 1)
+        self._codes = (first << 16 | second).astype(np.int32)
+        self._size = max(_SLOTS_A_NODE * n_nodes, _FEWEST_SLOTS)
+        self._exposure: np.ndarray = np.ones((ON_PAIR.sum(), len(first)), np.float32)
+        self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) * _LIKELY_RATE
+        self._near, self._slowness = np.zeros(0, int), np.ones(n_nodes)
+        self._fill()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PairProposals":
+        # The other arrays are replaced, never changed.
+        twin = copy.copy(self)
+        twin.accepted = self.accepted.copy()
+        return twin
+
+    def learn(self, n_tries: np.ndarray, adjacency: np.ndarray) -> None:
+        """Take in the graph, and each move's tries since the last call. Older ones fade by half."""
+        exposure = self._exposure + self.weights * n_tries.astype(np.float32)[:, None]
+        self._exposure, self.accepted = exposure / 2, self.accepted / 2
+        links = csr_array(adjacency, dtype=np.int32)
+        first, second = (links @ links + links).nonzero()
+        first, second = first[first < second].astype(int), second[first < second]
+        self._near = first * (2 * len(adjacency) - first - 3) // 2 + second - 1
+        self._fill()
+
+    def focus(self, errors: np.ndarray) -> None:
+        """Take in the pairs' Monte Carlo errors."""
+        by_node = squareform(errors).max(axis=0) ** _FOCUS_POWER
+        if by_node.any():
+            self._slowness = (self._slowness + by_node / by_node.mean()) / 2
+            self._fill()
+
+    def _fill(self) -> None:
+        self.tables = np.full((len(self.accepted), self._size), ANY_PAIR, np.int32)
+        self.weights = np.empty_like(self._exposure)
+        for row, (table, weights) in enumerate(zip(self.tables, self.weights, strict=True)):
+            useful = np.flatnonzero(self.accepted[row] > 0)
+            rates = self.accepted[row, useful] / self._exposure[row, useful]
+            pairs = np.append(useful, self._near)
+            worth = np.append(
+                _ACCEPTED_SHARE * self._spread(useful, np.sqrt(rates)),
+                _NEAR_SHARE * self._spread(self._near, np.ones(len(self._near))),
+            )
+            slots = np.diff(np.round(np.cumsum(worth) * self._size).astype(int), prepend=0)
+            table[: slots.sum()] = np.repeat(self._codes[pairs], slots)
+            weights[:] = (1 - slots.sum() / self._size) / len(weights)
+            np.add.at(weights, pairs, (slots / self._size).astype(np.float32))
+
+    def _spread(self, pairs: np.ndarray, worth: np.ndarray) -> np.ndarray:
+        """Share one out: half by worth, and half by worth and the slowness of a pair's nodes."""
+        codes = self._codes[pairs]
+        urgent = worth * (self._slowness[codes >> 16] + self._slowness[codes & 0xFFFF])
+        return (worth / worth.sum(dtype=float) + urgent / urgent.sum()) / 2

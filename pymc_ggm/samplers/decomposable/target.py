@@ -1,19 +1,34 @@
 """The posterior as the moves see it: the cached gain of one edge given its common neighbours."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pymc_ggm.chordal.bitset import Graph, VertexSet, fingerprint, neighbours, nothing, only, pack
+from pymc_ggm.chordal.bitset import (
+    Graph,
+    VertexSet,
+    fingerprint,
+    neighbours,
+    nothing,
+    only,
+    pack,
+    search_order,
+    toggle,
+)
 from pymc_ggm.chordal.legal import legal_deletions
-from pymc_ggm.chordal.search import search_order
 from pymc_ggm.compiled.jit import inlined, kernel, routine
-from pymc_ggm.gaussian.gain import GainTerms, empty_score, gain_terms, likelihood_gain
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import (
+    Evidence,
+    GainTerms,
+    empty_score,
+    factor_block,
+    gain_terms,
+    likelihood_gain,
+)
 
 if TYPE_CHECKING:  # A real import would tie the compiled kernels to the source of the prior.
-    from pymc_ggm.chordal.prior import GraphPrior
+    from pymc_ggm.chordal.constraints import GraphPrior
 
 _CACHE_ENTRY = np.dtype([("key", np.int64), ("gain", np.float64)])
 
@@ -151,3 +166,89 @@ def deletion_gains(target: Target, space: Workspace, graph: Graph, gains: np.nda
         for j in neighbours(space.legal, i) - neighbours(target.required, i):
             common = neighbours(graph, i) & neighbours(graph, j)
             gains[i, j] = -edge_gain(target, space, i, j, common)
+
+
+# Running totals that travel with a graph. `lacking` counts the required edges that it is without.
+TALLY = np.dtype(
+    [("score", np.float64), ("n_edges", np.int64), ("lacking", np.int64), ("heading", np.int64)]
+)
+
+
+class Replica(NamedTuple):
+    """A graph whose log density is ``beta * score - price * n_edges - penalty * lacking``.
+
+    The penalty is infinite except in the hot replicas that bridge gaps between allowed graphs.
+    """
+
+    graph: Graph
+    tally: Any
+    beta: float
+    price: float
+    penalty: float
+
+
+class Flip(NamedTuple):
+    """What adding or deleting one edge would do."""
+
+    log_ratio: float
+    score: float
+    n_edges: int
+    lacking: int
+
+
+@inlined
+def heated(replica: Replica, score: float, n_edges: int) -> float:
+    """Give the change in a replica's log density, from those in its score and its edge count."""
+    return replica.beta * score - replica.price * n_edges
+
+
+@inlined
+def weigh_flip(
+    replica: Replica, target: Target, space: Workspace, i: int, j: int, common: VertexSet
+) -> Flip:
+    step = -1 if j in neighbours(replica.graph, i) else 1
+    weights, n_edges = target.count_weight, replica.tally.n_edges
+    score = step * edge_gain(target, space, i, j, common)
+    score += weights[np.uint64(n_edges + step)] - weights[np.uint64(n_edges)]
+    if j in neighbours(target.required, i):
+        return Flip(heated(replica, score, step) + replica.penalty * step, score, step, -step)
+    return Flip(heated(replica, score, step), score, step, 0)
+
+
+@inlined
+def make_flip(replica: Replica, i: int, j: int, change: Flip) -> None:
+    toggle(replica.graph, i, j)
+    replica.tally.score += change.score
+    replica.tally.n_edges += change.n_edges
+    replica.tally.lacking += change.lacking
+
+
+@kernel
+def mean_trace(graphs: Graph, df: float, location: np.ndarray, space: Workspace) -> float:
+    """Average the trace of the hyper-inverse-Wishart's mean precision over graphs."""
+    members, factor, total = space.members, space.factor, 0.0
+    for index in range(len(graphs)):
+        graph = graphs[index]
+        search_order(graph, space.order)
+        placed = nothing(graph)
+        for vertex in space.order:
+            last = 0
+            for parent in neighbours(graph, vertex) & placed:
+                members[last] = parent
+                last += 1
+            members[last] = vertex
+            placed |= only(graph, vertex)
+            factor_block(location, members, last + 1, factor)
+            # Each row of the factor's inverse is a member's regression on those before it. The
+            # last is the vertex's mean slopes, and the others sum to their covariance.
+            for row in range(last + 1):
+                length = 1.0
+                for column in range(row - 1, -1, -1):
+                    slope = -factor[row, column]
+                    for between in range(column + 1, row):
+                        slope -= factor[between, row] * factor[between, column]
+                    factor[column, row] = slope
+                    length += slope * slope
+                total += length * (df + last if row == last else 1.0) / factor[row, row]
+            space.effort[0] += 40 + last * last * (10 + last // 3)
+    return total / len(graphs)

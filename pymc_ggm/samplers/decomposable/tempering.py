@@ -13,10 +13,9 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, copy_graph, neighbours, set_neighbours
 from pymc_ggm.compiled.jit import inlined, kernel
 from pymc_ggm.compiled.random import accepts
-from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import pair_index
 from pymc_ggm.samplers.decomposable.sweep import PaperProposals, Proposals, paper_sweep, sweep
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, log_density
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, log_density
 
 _NEW, _LEAVING_COLD, _RETURNING = range(3)
 

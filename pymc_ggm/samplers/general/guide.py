@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.ordering import perfect_order
-from pymc_ggm.chordal.prior import GraphPrior
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.hiw import covariance_of, draw_regressions, precision_of
 from pymc_ggm.gaussian.score import Evidence
@@ -44,7 +44,7 @@ def _density_near(
     return log_density(state, target)
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _fit_wishart(state: State, target: Target, origin: State, m: int, rates: np.ndarray) -> float:
     """Match the slopes at the origin, and the curvature in the scale. Give the degrees."""
     n_nodes = len(rates)
@@ -68,7 +68,7 @@ def _fit_wishart(state: State, target: Target, origin: State, m: int, rates: np.
     return 2 * power + 2
 
 
-@compiled(error_model="numpy")
+@compiled()
 def _misfit(
     state: State,
     target: Target,

@@ -6,23 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.samplers.general.column import (
-    Column,
-    column_of,
-    directions_of,
-    place,
-    place_all,
-    shifted,
-)
 from pymc_ggm.samplers.general.target import (
+    Column,
     State,
     Target,
+    column_of,
+    directions_of,
     edge_weight,
     fragment,
     known_terms,
     log_density,
+    place,
+    place_all,
+    shifted,
 )
-from pymc_ggm.samplers.unrestricted.target import SCALE_SHAPE, SHAPE
+from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE
 
 # The lines along which a column is slice sampled: one entry, the log of the residual, and the log
 # of the node's units, which scale its whole row and column.
@@ -275,7 +273,7 @@ def redraw_scale(
     return present
 
 
-@compiled(error_model="numpy")
+@compiled()
 def update_columns(
     state: State, target: Target, tuning: Tuning, nodes: np.ndarray, rng: np.random.Generator
 ) -> float:

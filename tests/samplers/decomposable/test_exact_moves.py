@@ -11,20 +11,18 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_ggm.chordal.bitset import pack, unpack
-from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.counts import log_counts
-from pymc_ggm.chordal.edge_lists import to_edge_lists
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
-from pymc_ggm.chordal.prior import GraphPrior
+from pymc_ggm.chordal.ordering import to_edge_lists
 from pymc_ggm.gaussian.hiw import mean_precision
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.samplers.decomposable.engine import METHODS
-from pymc_ggm.samplers.decomposable.mean_trace import mean_trace
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, PAIR_ROW, shares_of
-from pymc_ggm.samplers.decomposable.prior_chain import prior_draws, prior_edge_probabilities
-from pymc_ggm.samplers.decomposable.splice_pool import SplicePool
+from pymc_ggm.samplers.decomposable.prior import prior_draws, prior_edge_probabilities
 from pymc_ggm.samplers.decomposable.splice_search import find_splices
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOST_SPLICED
+from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOST_SPLICED, SplicePool
+from pymc_ggm.samplers.decomposable.target import mean_trace
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 
 

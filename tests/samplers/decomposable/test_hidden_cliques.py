@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 import pymc_ggm as ggm
 from benchmarks import stress
-from pymc_ggm.chordal.planting import with_clique
+from pymc_ggm.chordal.legal import with_clique
 from pymc_ggm.gaussian.predictors import best_predictors
 
 pytestmark = pytest.mark.filterwarnings(

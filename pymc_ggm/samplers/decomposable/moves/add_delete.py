@@ -5,6 +5,7 @@ The choice follows a matrix of weights for each direction. They are equal in Alg
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from pymc_ggm.chordal.bitset import Graph, neighbours, toggle
 from pymc_ggm.chordal.legal import legal_additions, legal_deletions
 from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.random import accepts, below, uniform
-from pymc_ggm.samplers.decomposable.replica import Replica, make_flip, weigh_flip
-from pymc_ggm.samplers.decomposable.target import Target, Workspace
+from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, make_flip, weigh_flip
 
 DELETE, ADD = 0, 1
 
@@ -67,3 +68,24 @@ def add_or_delete(replica: Replica, target: Target, space: Workspace, weights: n
         return False
     make_flip(replica, i, j, change)
     return True
+
+
+# Donnet and Marin's Algorithm 3: add edges where the empirical precision is large.
+# It is the move of `add_delete`, with weights ``|K_ij|`` for additions and their inverses for
+# deletions.
+
+# No weight strays further than this factor from the mean, so every legal move stays possible.
+_WEIGHT_RANGE = 1e3
+
+
+def data_driven_weights(evidence: Sequence[Evidence], n_nodes: int) -> np.ndarray:
+    """Give Algorithm 3's weights, by direction and pair.
+
+    K inverts the scatter plus the prior's location, which exists also where n <= p.
+    """
+    strength = np.zeros((n_nodes, n_nodes))
+    for data in evidence:
+        strength += data.n * np.abs(np.linalg.inv(data.posterior_location))
+    mean = strength[np.triu_indices(n_nodes, 1)].mean()
+    strength = np.clip(strength / (mean or 1.0), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
+    return np.stack([1 / strength, strength])

@@ -7,9 +7,8 @@ from pymc_ggm.chordal.bitset import first, neighbours, nothing, only, toggle
 from pymc_ggm.chordal.legal import can_add
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts
-from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion, log_pair_ratio
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, edge_gain
 
 
 @inlined

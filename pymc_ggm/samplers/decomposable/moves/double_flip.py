@@ -9,9 +9,8 @@ from pymc_ggm.chordal.bitset import member_at, neighbours, only, toggle
 from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, edge_gain, heated
 
 
 @inlined

@@ -9,9 +9,8 @@ from pymc_ggm.samplers.decomposable.moves.transfer import (
     private_neighbours,
     touches_required,
 )
-from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace
 
 
 @inlined

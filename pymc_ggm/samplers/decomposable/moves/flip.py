@@ -4,9 +4,8 @@ from pymc_ggm.chordal.bitset import neighbours
 from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts
-from pymc_ggm.samplers.decomposable.replica import Replica, make_flip, weigh_flip
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, make_flip, weigh_flip
 
 
 @inlined

@@ -11,9 +11,8 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, copy_graph, neighbours, toggle
 from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.random import accepts, below, uniform
-from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, log_density
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, heated, log_density
 
 # A jump scores the whole graph, so past this size it is tried ever less often.
 _SMALL_GRAPH = 12

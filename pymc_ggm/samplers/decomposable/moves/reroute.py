@@ -17,9 +17,8 @@ from pymc_ggm.chordal.bitset import (
 from pymc_ggm.chordal.legal import around, can_add, touching
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion, log_pair_ratio
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, edge_gain, heated
 
 
 @inlined

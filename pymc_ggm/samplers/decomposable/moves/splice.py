@@ -8,13 +8,26 @@ import math
 
 import numpy as np
 
-from pymc_ggm.chordal.bitset import Graph, VertexSet, neighbours, nothing, only, toggle
-from pymc_ggm.chordal.search import most_attached
+from pymc_ggm.chordal.bitset import (
+    Graph,
+    VertexSet,
+    most_attached,
+    neighbours,
+    nothing,
+    only,
+    toggle,
+)
 from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica, heated
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, attachment_gain, log_density
+from pymc_ggm.samplers.decomposable.target import (
+    Replica,
+    Target,
+    Workspace,
+    attachment_gain,
+    heated,
+    log_density,
+)
 
 
 @inlined

@@ -15,9 +15,8 @@ from pymc_ggm.samplers.decomposable.moves.relocate import relocate
 from pymc_ggm.samplers.decomposable.moves.reroute import reroute
 from pymc_ggm.samplers.decomposable.moves.splice import splice
 from pymc_ggm.samplers.decomposable.moves.transfer import transfer
-from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace
 
 
 class Move(NamedTuple):

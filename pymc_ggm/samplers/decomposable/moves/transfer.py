@@ -6,14 +6,21 @@ Moving one end of a single edge is the simplest case. The common neighbours and 
 change, so the move is as likely as its reverse.
 """
 
-from pymc_ggm.chordal.bitset import Graph, VertexSet, first, member_at, neighbours, only, toggle
+from pymc_ggm.chordal.bitset import (
+    Graph,
+    VertexSet,
+    first,
+    member_at,
+    most_attached,
+    neighbours,
+    only,
+    toggle,
+)
 from pymc_ggm.chordal.legal import around, component, joined_within, touching
-from pymc_ggm.chordal.search import most_attached
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.replica import Replica
 from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Target, Workspace, edge_gain
+from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, edge_gain
 
 
 @inlined

@@ -1,0 +1,110 @@
+"""`fit` as a scikit-learn covariance estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import pinvh
+
+from pymc_ggm.api.fit import fit
+from pymc_ggm.data.covariance import MIN_ROWS, Covariance
+from pymc_ggm.summaries.edges import edge_probabilities
+from pymc_ggm.summaries.precision import mean_precision
+
+try:
+    from joblib import effective_n_jobs
+    from sklearn.covariance import EmpiricalCovariance
+    from sklearn.utils.validation import validate_data
+except ImportError as error:
+    _CAUSE = error
+
+    # The name must still import, or `from pymc_ggm import *` would need scikit-learn.
+    class EmpiricalCovariance:  # type: ignore[no-redef]
+        def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+            raise ImportError(
+                "GraphicalCovariance needs scikit-learn 1.6 or later: pip install "
+                "'pymc-ggm[sklearn]'."
+            ) from _CAUSE
+
+
+class GraphicalCovariance(EmpiricalCovariance):
+    """A covariance with a sparse inverse, averaged over graphs, in place of ``GraphicalLassoCV``.
+
+    Parameters
+    ----------
+    graphs : {"all", "decomposable"}
+        As in `fit`. The default is any graph, as the graphical lasso allows.
+    tau, r, draws, chains, max_effort
+        As in `fit`.
+    assume_centered : bool
+        Whether the mean is known to be 0.
+    n_jobs : int, optional
+        The threads to use: one by default, and all cores with -1.
+    random_state : int, Generator, RandomState or None
+        Reproduces the estimate.
+
+    Attributes
+    ----------
+    precision_ : ndarray of shape (p, p)
+        The posterior mean. An improbable edge's entry is near 0, and seldom exactly 0.
+    covariance_ : ndarray of shape (p, p)
+        The inverse of ``precision_``.
+    location_ : ndarray of shape (p,)
+        The columns' means.
+    edge_probabilities_ : ndarray of shape (p, p)
+        Each edge's posterior probability.
+    result_ : InferenceData or DataTree
+        What `fit` returned, for all other summaries and plots.
+
+    Examples
+    --------
+    >>> model = ggm.GraphicalCovariance(random_state=1).fit(ggm.datasets.marks())
+    >>> model.edge_probabilities_.shape
+    (5, 5)
+    """
+
+    store_precision = True
+
+    def __init__(
+        self,
+        *,
+        graphs: str = "all",
+        tau: float | None = None,
+        r: Any = None,
+        assume_centered: bool = False,
+        draws: int = 1000,
+        chains: int = 4,
+        max_effort: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.graphs, self.tau, self.r, self.assume_centered = graphs, tau, r, assume_centered
+        self.draws, self.chains, self.max_effort = draws, chains, max_effort
+        self.n_jobs, self.random_state = n_jobs, random_state
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Sample the posterior given the rows of ``X``. ``y`` is ignored."""
+        rows = validate_data(
+            self, X, dtype=np.float64, ensure_min_samples=MIN_ROWS, ensure_min_features=2
+        )
+        data: Any = pd.DataFrame(rows, columns=getattr(self, "feature_names_in_", None))
+        if self.assume_centered:
+            data = Covariance(data.T @ data / (len(rows) - 1), len(rows))
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = seed.randint(2**31 - 1)
+        passed = ("graphs", "tau", "r", "draws", "chains", "max_effort")
+        self.result_ = fit(
+            data,
+            cores=effective_n_jobs(self.n_jobs),
+            random_seed=seed,
+            progressbar=False,
+            **{name: getattr(self, name) for name in passed},
+        )
+        self.location_ = np.zeros(rows.shape[1]) if self.assume_centered else rows.mean(axis=0)
+        self.precision_ = mean_precision(self.result_).to_numpy(copy=True)
+        # Scaled first, since columns in very different units would look singular.
+        units = np.outer(*[np.sqrt(self.precision_.diagonal())] * 2)
+        self.covariance_ = pinvh(self.precision_ / units) / units
+        self.edge_probabilities_ = edge_probabilities(self.result_).to_numpy(copy=True)
+        return self

@@ -1,0 +1,148 @@
+"""How many rows a network needs: fits to tables that are drawn from a known truth."""
+
+import warnings
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.api.fit import fit
+from pymc_ggm.api.simulate import is_result, read_truth
+from pymc_ggm.data.arguments import Seed, count, make_rng, positive
+from pymc_ggm.data.covariance import MIN_ROWS, Covariance
+from pymc_ggm.data.messages import warn_at_call
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.simulate import rows_of_precision
+from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.summaries.diagnostics import diagnose
+from pymc_ggm.summaries.edges import edge_summary
+from pymc_ggm.summaries.partials import in_pair_order
+
+_FEWEST_TABLES, _MOST_TABLES, _AIMED_ERROR = 10, 100, 0.015
+# Rates are averages over many pairs and tables, so each fit may be rougher than a reported one.
+_ROUGH_FIT = {"chains": 2, "draws": 200, "target_error": 0.03, "progressbar": False}
+_MOST_UNSETTLED = 0.25
+
+
+def power(
+    truth: Any,
+    n: int | Iterable[int],
+    *,
+    graphs: str | None = None,
+    tau: float | None = None,
+    r: Any = None,
+    evidence: float = 10.0,
+    smallest: float | None = None,
+    tables: int | None = None,
+    max_effort: float = 5.0,
+    cores: int | None = None,
+    random_seed: Seed = 0,
+    var_name: str | None = None,
+    group: Hashable = None,
+) -> pd.DataFrame:
+    """Forecast what a fit finds with each number of complete, independent Gaussian rows.
+
+    Parameters
+    ----------
+    truth : result, array, data frame or networkx graph
+        A pilot's result, of which the edges above 0.5 and their mean sizes are taken as true; or
+        partial correlations, which are 0 where there is no edge.
+    n : int or list of int
+        The numbers of rows.
+    graphs : {"decomposable", "all"}, optional
+        As in `fit`. By default the pilot's kind, and otherwise "all".
+    tau, r, max_effort, cores
+        As in `fit`, for each table.
+    evidence, smallest
+        As in `edge_summary`.
+    tables : int, optional
+        The tables to draw for each ``n``. By default 10 to 100, until ``error`` is below 0.015.
+    random_seed : int, Generator or None
+        It is fixed, so each call gives one table.
+    var_name, group : optional
+        The network to take, if the pilot has several.
+
+    Returns
+    -------
+    DataFrame
+        One row for each ``n``, with averages over the tables:
+
+        - ``sensitivity``: the share of true edges with the verdict "present", and its Monte Carlo
+          ``error``.
+        - ``false_discovery_rate``: the share of those verdicts that are false.
+        - ``specificity``: the share of pairs without an edge that have the verdict "absent".
+        - ``undecided``: the share of all pairs without a verdict.
+        - ``sensitivity_above_half``, ``false_discovery_rate_above_half``: the first two for the
+          edges with a probability above 0.5, which `plot_graph` draws.
+        - ``correlation``: between the true and the estimated partial correlations.
+        - ``tables``: how many were drawn.
+
+    Examples
+    --------
+    >>> ggm.power(ggm.fit(pilot, graphs="all"), n=[200, 500, 1000])
+    """
+    sizes = [count("n", each, minimum=MIN_ROWS) for each in (n if isinstance(n, Iterable) else [n])]
+    if not sizes:
+        raise ValueError("n is empty. Give the numbers of rows to try.")
+    most = _MOST_TABLES if tables is None else count("tables", tables, minimum=2)
+    if (known := read_truth("truth", truth, group, var_name)) is None:
+        raise ValueError("truth must be a result, or a matrix of partial correlations not all 0.")
+    if graphs is None:
+        is_decomposable = (
+            is_result(truth) and read_posterior(truth, group, var_name).is_decomposable
+        )
+        graphs = "decomposable" if is_decomposable else "all"
+    partials = -known.precision[np.triu_indices(len(known.precision), 1)]
+    if not partials.any():
+        raise ValueError("truth has no edge, so there is nothing to find.")
+    options = {"graphs": graphs, "tau": tau, "r": r, "cores": cores, **_ROUGH_FIT}
+    options["max_effort"] = positive("max_effort", max_effort)
+
+    def scored_fit(n_rows: int, rng: np.random.Generator) -> dict[str, float]:
+        rows = pd.DataFrame(rows_of_precision(known.precision, rng)(n_rows), columns=known.names)
+        # The rows are Gaussian by design, and what a single table draws is no news to the user.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            posterior = read_posterior(
+                fit(Covariance(rows.cov(), n_rows), random_seed=rng, **options)
+            )
+        edges = edge_summary(posterior, evidence=evidence, smallest=smallest, draws=50)
+        is_settled = diagnose(posterior, warn=False).attrs["converged"]
+        return _scores(in_pair_order(edges, posterior.index("node")), partials) | {
+            "settled": is_settled
+        }
+
+    found = {}
+    for n_rows, rng in zip(sizes, make_rng(random_seed).spawn(len(sizes)), strict=True):
+        scores: list[dict[str, Any]] = []
+        error = np.inf
+        while len(scores) < most and (
+            tables or len(scores) < _FEWEST_TABLES or error > _AIMED_ERROR
+        ):
+            scores.append(scored_fit(n_rows, rng.spawn(1)[0]))
+            error = pd.DataFrame(scores)["sensitivity"].sem()
+        found[n_rows] = {**pd.DataFrame(scores).mean(), "error": error, "tables": len(scores)}
+    table = pd.DataFrame.from_dict(found, orient="index").rename_axis("n")
+    if (unsettled := 1 - table.pop("settled").min()) > _MOST_UNSETTLED:
+        warn_at_call(
+            f"Up to {unsettled:.0%} of the fits did not converge, so the forecast may be off. "
+            "Allow a larger max_effort.",
+            ConvergenceWarning,
+        )
+    table.attrs["graphs"] = graphs
+    return table
+
+
+def _scores(edges: pd.DataFrame, partials: np.ndarray) -> dict[str, float]:
+    is_true, verdict, scores = partials != 0, edges["verdict"].to_numpy(), {}
+    selections = {"": verdict == "present", "_above_half": edges["probability"].to_numpy() > 0.5}
+    for suffix, is_found in selections.items():
+        scores[f"sensitivity{suffix}"] = is_found[is_true].mean()
+        scores[f"false_discovery_rate{suffix}"] = is_found[~is_true].sum() / max(is_found.sum(), 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scores["specificity"] = (verdict[~is_true] == "absent").sum() / (~is_true).sum()
+        centred = [
+            each - each.mean() for each in (partials, edges["partial_correlation"].to_numpy())
+        ]
+        scores["correlation"] = centred[0] @ centred[1] / np.prod(np.linalg.norm(centred, axis=1))
+    return scores | {"undecided": (verdict == "undecided").mean()}

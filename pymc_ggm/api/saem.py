@@ -1,0 +1,154 @@
+"""Empirical Bayes estimates of tau and r, from a table or from the user's own model."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+from pymc_ggm.api.model import given_odds, passed_to, prepare_networks
+from pymc_ggm.data.arguments import Seed, make_rng
+from pymc_ggm.data.checks.review import warn_of_faults
+from pymc_ggm.data.messages import warn_at_call
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.approximation import SaemResult
+from pymc_ggm.inference.pilot import pilot_similarity
+from pymc_ggm.inference.saem import Estimation, SaemOptions
+from pymc_ggm.inference.workers import open_workers
+from pymc_ggm.samplers.protocol import with_estimates
+
+# A model states the rest itself.
+_FOR_MODELS = (
+    *("model", "tau", "r", "schedule", "normalize", "tau_start", "r_start"),
+    *("cores", "random_seed", "progressbar"),
+)
+
+
+def saem(
+    data: Any = None,
+    *,
+    model: Any = None,
+    graphs: str = "decomposable",
+    family: str = "gaussian",
+    covariates: Any = None,
+    categorical: Any = None,
+    lags: int = 0,
+    subject: Any = None,
+    time: Any = None,
+    varying: bool = False,
+    factors: int = 0,
+    group: Any = None,
+    similarity: float | None = None,
+    tau: Any = None,
+    r: Any = None,
+    delta: float = 1.0,
+    standardize: bool = True,
+    schedule: str = "auto",
+    step: str = "auto",
+    trace: str | None = None,
+    normalize: bool | None = None,
+    tau_start: float | None = None,
+    r_start: float | None = None,
+    starts: int | None = None,
+    max_effort: float | None = None,
+    required: Any = None,
+    forbidden: Any = None,
+    max_clique: int | None = None,
+    missing: str = "impute",
+    transform: str | None = None,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> SaemResult:
+    """Estimate tau and r by maximum marginal likelihood (Donnet and Marin's Algorithm 1).
+
+    Parameters
+    ----------
+    data : array, data frame or Covariance, optional
+        Rows by variables. Without it, ``model`` or the model in context is used.
+    model : pymc.Model, optional
+        A model whose tau and r are ``pm.Data``. Its other variables are sampled along the way,
+        and it is left at the estimates.
+    tau, r : float, optional
+        A number holds the parameter fixed. With a model, a ``pm.Data`` or its name says which
+        one to estimate.
+    group, similarity : optional
+        As in `fit`. The groups share tau and r, which do not depend on their similarity. That is
+        estimated after them, unless a number holds it fixed.
+    schedule : {"auto", "paper"}
+        ``"auto"`` scales the work with the graph, runs until the path stops drifting, and checks
+        itself from several starts. ``"paper"`` makes 300 iterations of 10 moves from one start.
+    step : {"auto", "add_delete", "data_driven", "alternate"}
+        The moves. Under the paper's schedule, ``"auto"`` means ``"alternate"``.
+    trace : {"mean", "draw"}, optional
+        Whether the precision's trace is its closed-form mean, or that of a draw as in the paper.
+        The default follows the schedule.
+    normalize : bool, optional
+        Whether the prior on graphs is divided by its sum, which depends on r. The default is the
+        paper's M-step, which ignores the sum; a model's default is its graph's own setting.
+    tau_start, r_start : float, optional
+        Where every start begins. By default they are spread out.
+    starts : int, optional
+        The number of starts, 4 by default.
+    max_effort : float, optional
+        A cap on the work, in nominal CPU seconds.
+    graphs, delta, standardize, required, forbidden, max_clique, missing, transform
+        As in `fit`. A model states these itself.
+    family, covariates, categorical, lags, subject, time, varying, factors
+        Likewise.
+    cores, executor, random_seed, progressbar
+        As in `fit`.
+
+    Returns
+    -------
+    SaemResult
+        With ``tau``, ``r``, ``settled``, ``r_at_boundary``, the groups' ``similarity`` and the
+        ``trajectory``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the estimates have not settled.
+    UserWarning
+        If an estimate lies at the boundary of its range.
+
+    Examples
+    --------
+    >>> round(ggm.saem(ggm.datasets.fowl_bones(), random_seed=1).r, 1)
+    0.8
+    """
+    arguments = dict(locals())
+    passed = passed_to(saem, arguments)
+    options = SaemOptions(schedule, trace, normalize, tau_start, r_start, starts, max_effort)
+    rng = make_rng(random_seed)
+    if data is not None and model is not None:
+        raise ValueError("Pass data or model, not both: a model holds its own data.")
+    if data is None or ("pymc" in sys.modules and isinstance(data, sys.modules["pymc"].Model)):
+        for name, value in passed.items():
+            if name not in _FOR_MODELS and (name, value) not in [("trace", "mean"), ("starts", 1)]:
+                raise ValueError(f"{name} applies to saem on data, not on a model. Leave it out.")
+        from pymc_ggm.plugin.saem_model import estimate_on_model
+
+        with open_workers(1, None, progressbar) as workers:
+            return estimate_on_model(model if data is None else data, tau, r, options, rng, workers)
+
+    by_label, priors = prepare_networks(arguments)
+    tables, odds = list(by_label.values()), given_odds(similarity, by_label)
+    if not any(priors[0].estimates):
+        raise ValueError(
+            f"tau={tau!r} and r are both fixed, which leaves saem nothing to estimate."
+        )
+    # The advice ends in a call of fit, which has no say in the starts.
+    own = ("trace", "tau_start", "r_start", "starts")
+    warn_of_faults(by_label, {name: value for name, value in passed.items() if name not in own})
+    priors[0].load_kernels()
+    with open_workers(cores, executor, progressbar) as workers:
+        estimation = Estimation(tables, priors, options, rng)
+        estimation.run(workers)
+        found = estimation.result()
+        if odds is None and not workers.interrupted:
+            priors = [with_estimates(each, found.tau, found.r) for each in priors]
+            try:
+                similarity, _ = pilot_similarity(tables, priors, options.max_effort, rng, workers)
+            except KeyboardInterrupt:
+                warn_at_call("The estimate of the similarity was interrupted.", ConvergenceWarning)
+    return replace(found, similarity=similarity)

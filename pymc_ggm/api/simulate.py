@@ -1,0 +1,197 @@
+"""Data from a known graph."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_ggm.data.arguments import adjacency_matrix, count, positive, symmetric
+from pymc_ggm.data.messages import warn_at_call
+from pymc_ggm.inference.simulate import Simulation, draw_gaussian, random_graph, rows_of_precision
+from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.rows.simulation import Recipe, simulate_rows
+from pymc_ggm.summaries.edges import edge_probabilities
+from pymc_ggm.summaries.precision import mean_precision
+
+
+class Truth(NamedTuple):
+    """A precision with a unit diagonal, and its nodes' names if it has any."""
+
+    precision: np.ndarray
+    names: Sequence[Hashable] | None
+
+
+def is_result(given: Any) -> bool:
+    return type(given).__name__ in ("DataTree", "InferenceData")
+
+
+def node_names(graph: Any) -> Sequence[Hashable] | None:
+    """Give the labels of a networkx graph or of a labelled matrix."""
+    if hasattr(graph, "nodes"):
+        nodes = list(graph.nodes)
+        return sorted(nodes) if all(isinstance(node, int | np.integer) for node in nodes) else nodes
+    if hasattr(graph, "coords"):
+        graph = graph.to_pandas()
+    return list(graph.columns) if isinstance(graph, pd.DataFrame) else None
+
+
+def read_truth(
+    name: str, given: Any, group: Hashable = None, var_name: str | None = None
+) -> Truth | None:
+    """Read a result or partial correlations; None for a bare graph, whose edges have no weights."""
+    if is_result(given) or group is not None:
+        return _of_result(given, group, var_name)
+    names = node_names(given)
+    if hasattr(given, "nodes"):
+        return _of_networkx(name, given, list(names or ()))
+    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
+        given = given.loc[given.columns]
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        return None
+    if values.ndim != 2 or len(values) != values.shape[1] or np.isin(values, (0, 1)).all():
+        return None
+    return _of_partials(name, values, names)
+
+
+def _of_networkx(name: str, graph: Any, names: list[Hashable]) -> Truth | None:
+    sizes = [size for *_, size in graph.edges(data="partial_correlation")]
+    if not sizes or None in sizes:
+        return None
+    import networkx as nx
+
+    return _of_partials(name, nx.to_numpy_array(graph, names, weight="partial_correlation"), names)
+
+
+def _of_partials(name: str, partials: np.ndarray, names: Sequence[Hashable] | None) -> Truth:
+    is_pair = ~np.eye(len(partials), dtype=bool)
+    diagonal = np.nan_to_num(np.abs(partials.diagonal())).round(8)
+    if not (np.isin(diagonal, (0, 1)).all() and (np.abs(partials[is_pair]) < 1).all()):
+        raise ValueError(
+            f"{name} must hold only 0 and 1, or else partial correlations: between -1 and 1, with "
+            "0 or 1 on the diagonal."
+        )
+    precision = np.where(is_pair, -symmetric(name, np.where(is_pair, partials, 0.0), names), 1.0)
+    if (least := np.linalg.eigvalsh(precision)[0]) <= 1e-10:
+        raise ValueError(
+            f"No Gaussian has the partial correlations in {name}: their precision is not positive "
+            f"definite. It is once they are multiplied by less than {1 / (1 - least):.3g}."
+        )
+    return Truth(precision + 0.0, names)
+
+
+def _of_result(result: Any, group: Hashable, var_name: str | None) -> Truth:
+    """Take the median graph, with the posterior mean of the precision on its edges."""
+    posterior = read_posterior(result, group, var_name)
+    precision = mean_precision(posterior).to_numpy()
+    precision = precision / np.sqrt(np.outer(*[precision.diagonal()] * 2))
+    is_kept = (edge_probabilities(posterior).to_numpy() > 0.5) | np.eye(len(precision), dtype=bool)
+    kept = np.where(is_kept, precision, 0.0)
+    if np.linalg.eigvalsh(kept)[0] <= 1e-10:
+        # What was dropped goes to the diagonal, which can only raise the eigenvalues.
+        kept += np.diag(np.abs(precision - kept).sum(axis=1))
+    return Truth(kept / np.sqrt(np.outer(*[kept.diagonal()] * 2)), list(posterior.names))
+
+
+def simulate(
+    graph: Any,
+    n: int = 100,
+    *,
+    tau: float = 1.0,
+    delta: float = 1.0,
+    n_edges: int | None = None,
+    max_clique: int | None = None,
+    family: str = "gaussian",
+    nu: float | None = None,
+    categories: Any = None,
+    covariates: Any = None,
+    lags: Any = 0,
+    subject: Any = None,
+    varying: bool | float = False,
+    random_seed: int | np.random.Generator | None = None,
+) -> Simulation:
+    """Draw rows from a known network, or from a covariance that is drawn on a known graph.
+
+    Parameters
+    ----------
+    graph : int, array_like, data frame, networkx graph or result
+        Any graph, whose labels name the columns; or the number of nodes of a random decomposable
+        one. If it is not decomposable, the precision has the same density (the G-Wishart), and is
+        drawn by a Gibbs chain. A truth as in `power`, which is a result or partial correlations,
+        keeps its weights instead.
+    n : int
+        The number of rows. Without covariates and subjects, their mean is zero.
+    tau, delta : float
+        The prior on the covariance. At ``delta=1`` variances and correlations range widely;
+        a larger delta gives more even variances and weaker edges.
+    n_edges, max_clique : int, optional
+        For a random graph: its number of edges (by default one for each node, at most half of
+        those possible), and a limit on the size of its cliques. It is grown edge by edge, and is
+        not a draw from the graph prior.
+    family : {"gaussian", "student_t", "copula"}
+        As in `fit`.
+    nu : float, optional
+        The degrees of freedom of Student-t rows, 4 by default.
+    categories : int or list, optional
+        Under the copula, the number of categories in all columns or in each, 5 by default. None
+        in a list makes a continuous, skewed column.
+    covariates : int or table, optional
+        So many standard normal columns ``covariate_0``, ..., or your own. Each has random effects
+        as large as the nodes' own noise.
+    lags : int or array, optional
+        Effects by (source, target) or (lag, source, target). With a number, each node follows
+        only itself, with effects that sum to 0.5.
+    subject : int or one label a row, optional
+        So many subjects of equal length in a column ``subject``, or your own. Each has a random
+        mean and a series of its own.
+    varying : bool or float
+        Gives each subject lagged effects, partial correlations and log scales of its own, which
+        spread about the population's with this standard deviation; True is 0.1. Lagged effects
+        count in units of the innovations. ``parameters`` then has ``subject_precision`` and
+        ``subject_lagged``.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Simulation
+        The named tuple ``(data, graph, precision)``.
+
+    Examples
+    --------
+    >>> data, graph, precision = simulate(30, n=200, n_edges=40, random_seed=1)
+    >>> data.shape, int(graph.sum()) // 2
+    ((200, 30), 40)
+    """
+    n, tau, delta = count("n", n), positive("tau", tau), positive("delta", delta)
+    recipe = Recipe(family, covariates, lags, subject, nu, categories, varying)
+    rng = np.random.default_rng(random_seed)
+    if not isinstance(graph, Integral) and (n_edges is not None or max_clique is not None):
+        raise ValueError("n_edges and max_clique shape a random graph, but graph was given.")
+    truth = read_truth("graph", graph)
+    names = node_names(graph) if truth is None else truth.names
+    if truth is not None:
+        adjacency = ((truth.precision != 0) & ~np.eye(len(truth.precision), dtype=bool)).astype(
+            np.int8
+        )
+    elif isinstance(graph, Integral):
+        adjacency = random_graph(count("graph", graph, minimum=2), n_edges, max_clique, rng)
+    else:
+        adjacency = adjacency_matrix("graph", graph, names)
+    if truth is not None and tau == delta == 1:
+        precision, gaussian = truth.precision, rows_of_precision(truth.precision, rng)
+        covariance = np.linalg.inv(precision)
+    else:
+        if truth is not None:
+            warn_at_call(
+                "tau and delta draw new weights, so those of graph are not used.", UserWarning
+            )
+        precision, covariance, gaussian = draw_gaussian(adjacency, delta, tau, rng)
+    empty = pd.DataFrame(np.nan, range(n), range(len(adjacency)) if names is None else names)
+    spread = np.sqrt(covariance.diagonal())
+    data, parameters = simulate_rows(recipe, gaussian, precision, spread, empty, rng)
+    simulation = Simulation(data, adjacency, precision)
+    simulation.parameters = parameters
+    return simulation

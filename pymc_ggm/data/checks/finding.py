@@ -1,0 +1,125 @@
+"""What a test of one assumption finds, and how large a fault must be to matter."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pymc_ggm.data.messages import Cure, columns_named, counted, listed, warn_about_data, worded
+
+OK, VIOLATED, NOT_ASSUMED, NOT_TESTED = "ok", "violated", "not assumed", "not tested"
+
+# Each test's chance of firing on clean rows, before the size of the fault is asked for.
+ALARM_RATE = 0.001
+# A partial correlation of this many standard errors makes an edge probable.
+EDGE_Z = 3.0
+# A fault matters if it is expected to add this many false edges.
+FALSE_EDGES = 0.25
+
+
+class Finding(NamedTuple):
+    """One row of `check`.
+
+    A violation has `text`, which says what was seen, and `arguments` that cure it. `words` is the
+    advice in full, where that is more than to pass them. `edit` is a change to the data frame that
+    the cure needs, as the Python that follows its name.
+    """
+
+    verdict: str
+    statistic: float = math.nan
+    text: str = ""
+    words: str = ""
+    arguments: Cure = Cure()
+    edit: str = ""
+
+    @property
+    def cure(self) -> str:
+        """The advice, in its reader's terms."""
+        passed = Cure(**{name: each for name, each in self.arguments.items() if name != "exclude"})
+        steps = [f"pass {passed}"] if passed else []
+        if names := self.arguments.get("exclude"):
+            steps.append(worded(f"drop {columns_named(names)}", f"pass {Cure(exclude=names)}"))
+        return self.words or " and ".join(steps)
+
+
+def upper_quantile(chance: float) -> float:
+    """The value that a standard normal exceeds with this chance."""
+    return -float(ndtri(chance))
+
+
+def inflation_limit(n_columns: int) -> float:
+    """The factor on the variance of correlations that would add false edges among the columns."""
+    n_pairs = n_columns * (n_columns - 1) / 2
+    z = upper_quantile(ndtr(-EDGE_Z) + FALSE_EDGES / n_pairs / 2)
+    return min(max((EDGE_Z / z) ** 2, 1.3), 2.0)
+
+
+def adds_false_edges(shifts: np.ndarray) -> bool:
+    """Whether it matters that pairs without an edge are moved by so many standard errors."""
+    return bool(ndtr(shifts[shifts > 1] - EDGE_Z).sum() > FALSE_EDGES)
+
+
+def some_columns(names: Sequence[Hashable]) -> str:
+    """Name a few columns, or count them."""
+    if len(names) <= 3:
+        return columns_named(names)
+    return f"{counted(len(names), 'column')} ({listed(names[:2])}, ...)"
+
+
+_LISTS = ("covariates", "categorical", "exclude")
+
+
+def warn_of_violations(
+    found: Mapping[str, Finding], closing: str = "", passed: Mapping[str, Any] | None = None
+) -> None:
+    """Give one `DataWarning` for all, in which findings that share a cure share a sentence.
+
+    `passed` holds the arguments that the user gave, which the closing call repeats.
+    """
+    violations = [each for each in found.values() if each.verdict == VIOLATED]
+    by_cure: dict[str, list[str]] = {}
+    for finding in violations:
+        by_cure.setdefault(finding.cure, []).append(finding.text)
+    if by_cure:
+        sentences = [f"{'. '.join(texts)}; {cure}." for cure, texts in by_cure.items()]
+        opening = "data breaks the model's assumptions, so edges may be false."
+        parts = [opening, *sentences, closing, _call(violations, passed or {})]
+        warn_about_data(" ".join(filter(None, parts)))
+
+
+def _call(violations: list[Finding], passed: Mapping[str, Any]) -> str:
+    """Join the cures that need no choice of the user's. Where two disagree, the first holds."""
+    cure, edits = Cure(), "".join(each.edit for each in violations)
+    for finding in violations:
+        cure |= {name: value for name, value in finding.arguments.items() if value is not ...}
+    if not cure and not edits:
+        return ""
+    own = {name: value for name, value in passed.items() if _can_be_typed(value)}
+    own |= {name: [own[name]] for name in _LISTS if isinstance(own.get(name), str)}
+    whole = dict(cure | own)
+    if whole.get("family") == "copula":
+        # Ranks are all that the copula reads, so it refuses these.
+        whole.pop("transform", None)
+        whole.pop("standardize", None)
+    flags = Cure(**{name: whole[name] for name in cure if name in whole})
+    if edits.startswith(".pivot"):
+        whole.pop("subject", None)
+    data = f"data{_as_edits(whole.pop('na_values', None), whole.pop('exclude', None))}{edits}"
+    call = f"ggm.fit({data}{', ' * bool(whole)}{Cure(**whole)})"
+    others = [name for name in passed if name not in own]
+    also = f", to which add your {' and '.join(others)}" if others else ""
+    return worded(f"In one call{also}: {call}", f"In all, add: {flags}" if flags else "")
+
+
+def _can_be_typed(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) <= 20 and all(map(_can_be_typed, value))
+    return type(value) in (str, int, float, bool)
+
+
+def _as_edits(na_values: Any, exclude: list | None) -> str:
+    """Do to a data frame what these arguments of `read_table` do to a file."""
+    replaced = "" if na_values is None else f".replace({na_values!r}, float('nan'))"
+    return replaced + (f".drop(columns={exclude!r})" if exclude else "")

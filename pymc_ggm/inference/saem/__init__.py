@@ -1,1 +1,0 @@
-"""Empirical Bayes estimates by stochastic approximation EM."""

@@ -1,0 +1,143 @@
+"""A result of ``fit(group=...)``: one ordinary result a group, under numbered names."""
+
+import json
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_ggm.data.messages import Cure, listed, shown
+from pymc_ggm.results.container import (
+    GROUPS_KEY,
+    Result,
+    check_format,
+    dataset_names,
+    from_datasets,
+    read_dataset,
+)
+from pymc_ggm.results.layout import SAMPLE, Fit, build_result, read_fit
+from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
+
+
+def group_labels(result: Result) -> list[Hashable]:
+    """Give the labels of a result's groups; none if it is not a fit of groups."""
+    try:
+        return json.loads(read_dataset(result, "constant_data").attrs.get(GROUPS_KEY, "[]"))
+    except TypeError:
+        return []
+
+
+def group_number(result: Result, label: Hashable, argument: str = "group") -> int:
+    """Find a group by its label, or by the label's text."""
+    labels = group_labels(result)
+    if not labels:
+        raise ValueError(
+            f"{Cure(**{argument: label})} was given, but result is not from fit "
+            f"with {Cure(group=...)}."
+        )
+    texts = list(map(str, labels))
+    if not pd.api.types.is_scalar(label) or (label not in labels and str(label) not in texts):
+        raise ValueError(
+            f"{argument} names {shown(label)}, but the result's groups are {listed(labels)}."
+        )
+    return labels.index(label) if label in labels else texts.index(str(label))
+
+
+def read_member(result: Result, label: Hashable) -> Result:
+    """Give one group's ordinary result. Its constants say how it is tied to the others."""
+    check_format(result)
+    suffix = f"_{group_number(result, label)}"
+    datasets = {
+        name.removesuffix(suffix): read_dataset(result, name)
+        for name in dataset_names(result)
+        if name.endswith(suffix) or name == "saem"
+    }
+    if not {"posterior", "constant_data"} <= set(datasets):
+        raise ValueError(f"result has lost 'posterior{suffix}' or 'constant_data{suffix}'.")
+    # Whatever was cut from the posterior that gives the overview is cut from each group too.
+    overview = read_dataset(result, "posterior")
+    for name in ("posterior", "sample_stats"):
+        if name in datasets:
+            datasets[name] = _at_labels(datasets[name], overview)
+    tie = {
+        "similarity": float(read_dataset(result, "constant_data")["similarity"]),
+        "n_groups": len(group_labels(result)),
+    }
+    datasets["constant_data"] = datasets["constant_data"].assign_attrs(tie)
+    return from_datasets(datasets)
+
+
+def _at_labels(draws: xr.Dataset, overview: xr.Dataset) -> xr.Dataset:
+    for dim in set(SAMPLE) & set(overview.coords) & set(draws.dims):
+        if not (is_kept := np.isin(draws[dim], overview[dim])).all():
+            draws = draws.isel({dim: is_kept})
+    return draws
+
+
+def read_relation(member: Result) -> RelatedGroups | None:
+    """Give how a result of `read_member` is tied to other groups; None for any other result."""
+    attrs = read_dataset(member, "constant_data").attrs
+    if "n_groups" not in attrs:
+        return None
+    return RelatedGroups(float(attrs["similarity"]), int(attrs["n_groups"]))
+
+
+_SHARED_CONSTANTS = ("tau", "r", "delta", "node", "node_bis")
+_GRAPHS = ["graph", "edge_list", "node_bis"]
+
+
+class Networks(NamedTuple):
+    """A fit's networks by their labels, and the prior on their edges. A table's label is None."""
+
+    fits: dict[Hashable, Fit]
+    odds: EdgeOdds
+
+
+def build_networks(networks: Networks) -> Result:
+    """Lay a whole fit out. That of groups has a posterior and constants that give an overview."""
+    members = {label: build_result(fit) for label, fit in networks.fits.items()}
+    if None in members:
+        return members[None]
+    results = list(members.values())
+    is_text = any(isinstance(label, str | bool) for label in members)
+    labels = list(map(str, members)) if is_text else list(members)
+    first = read_dataset(results[0], "constant_data")
+
+    def stacked(parts: list[Any]) -> Any:
+        joined = xr.concat(
+            parts, "group", data_vars="all", coords="minimal", compat="override", join="outer"
+        )
+        return joined.assign_coords(group=labels).transpose(..., "group")
+
+    constants = first[[name for name in _SHARED_CONSTANTS if name in first.variables]]
+    n_rows = stacked([read_dataset(each, "constant_data")[["n"]] for each in results])["n"]
+    constants = constants.assign(networks.odds.constants() | {"n": n_rows})
+    constants.attrs = first.attrs | {GROUPS_KEY: json.dumps(list(members))}
+    posterior = stacked(
+        [read_dataset(each, "posterior").drop_vars(_GRAPHS, errors="ignore") for each in results]
+    )
+    datasets = {"posterior": posterior, "constant_data": constants}
+    for number, result in enumerate(results):
+        for name in dataset_names(result):
+            datasets[name if name == "saem" else f"{name}_{number}"] = read_dataset(result, name)
+    return from_datasets(datasets)
+
+
+def read_networks(result: Result) -> Networks:
+    """Give back what `build_networks` made this result from, and refuse a part of one."""
+    constants = read_dataset(result, "constant_data")
+    if "n_groups" in constants.attrs:
+        raise ValueError(
+            f"result is one of {constants.attrs['n_groups']} groups that were fitted together, and "
+            "its edges depend on the others'. Resume the whole result, and choose the group after."
+        )
+    if not (labels := group_labels(result)):
+        return Networks({None: read_fit(result)}, FIXED_ODDS)
+    fits = {label: read_fit(read_member(result, label)) for label in labels}
+    # In format 2, only the overview has the effort of all groups together.
+    effort = {"effort": float(read_dataset(result, "posterior").attrs["effort"])}
+    fits = {label: replace(fit, settings=fit.settings | effort) for label, fit in fits.items()}
+    return Networks(fits, RelatedGroups(float(constants["similarity"]), len(labels)))

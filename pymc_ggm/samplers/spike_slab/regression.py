@@ -1,0 +1,195 @@
+"""One column's choice of neighbours, as a regression whose slopes are integrated out.
+
+For the column j, let A invert the precision without j, and ``M = D A + diag(slab precisions)`` with
+``D = S_jj + 1 / c_j``. A set z of neighbours has the weight ``exp(S_zj' inv(M_zz) S_zj / 2)`` over
+``sqrt(det M_zz)``, times a factor for each member. The sweep operator (Goodnight 1979) on the rows
+of z keeps what any one more or one fewer would change.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.compiled.vectors import (
+    add_multiple,
+    combine,
+    padded_rows,
+    set_multiple,
+    shared,
+    vectorised,
+)
+from pymc_ggm.samplers.spike_slab.covariance import BlockedInverse, read_row
+from pymc_ggm.samplers.spike_slab.target import Target
+
+
+class Regression(NamedTuple):
+    """The memory for one column at a time. Rows are padded.
+
+    Attributes
+    ----------
+    members, size
+        The neighbours, in no order. The rows of ``swept`` and ``inverse`` follow them.
+    swept, inverse
+        The members' rows of M after sweeping, and of A.
+    variance, score
+        For an outsider, what the members leave of its entry in M's diagonal and in S. For a
+        member, minus its slope's variance, and minus its slope's mean.
+    deviation
+        For a member, a draw of its slope's distance from that mean. It is swept like the score, so
+        it stays such a draw while members come and go.
+    weight
+        Each node's factor as a member.
+    column
+        The covariance's row j.
+    numbers
+        D, and one over the covariance's entry jj.
+    work
+        Counts of effort: changes, the rows that they swept, and cliques' sizes and their cubes.
+    """
+
+    members: np.ndarray
+    size: np.ndarray
+    swept: np.ndarray
+    inverse: np.ndarray
+    variance: np.ndarray
+    score: np.ndarray
+    deviation: np.ndarray
+    weight: np.ndarray
+    column: np.ndarray
+    numbers: np.ndarray
+    row: np.ndarray
+    factors: np.ndarray
+    work: np.ndarray
+
+
+def new_regression(n_nodes: int) -> Regression:
+    variance, score, deviation, weight, column, row, factors = padded_rows(7, n_nodes)
+    return Regression(
+        members=np.zeros(n_nodes, np.int64),
+        size=np.zeros(1, np.int64),
+        swept=padded_rows(n_nodes, n_nodes),
+        inverse=padded_rows(n_nodes, n_nodes),
+        variance=variance,
+        score=score,
+        deviation=deviation,
+        weight=weight,
+        column=column,
+        numbers=np.zeros(2),
+        row=row,
+        factors=factors,
+        work=np.zeros(4, np.int64),
+    )
+
+
+@vectorised
+def begin(
+    fit: Regression, covariance: BlockedInverse, target: Target, roots: np.ndarray, j: int
+) -> None:
+    """Set up the column j with no neighbours. ``roots`` holds each ``1 / sqrt(c)``."""
+    read_row(covariance, j, fit.column)
+    rate, residual = target.scatter[j, j] + roots[j] ** 2, 1 / fit.column[j]
+    fit.numbers[0], fit.numbers[1], fit.size[0] = rate, residual, 0
+    own, odds, column = roots[j] / target.slab, target.odds[j], fit.column
+    for k in range(len(column)):
+        root = own * roots[k]
+        fit.weight[k], fit.deviation[k] = odds[k] * root, 0.0
+        fit.variance[k] = rate * (covariance.diagonal[k] - residual * column[k] ** 2) + root * root
+    fit.variance[j] = 1.0
+    scatter = target.scatter[j]
+    for k in range(len(scatter)):
+        fit.score[k] = scatter[k]
+    fit.score[j] = 0.0
+
+
+@vectorised
+def _sweep(fit: Regression, node: int, pivot: float, sign: float) -> None:
+    """Sweep the members' rows and the vectors on a node, whose own row is in ``fit.row``."""
+    row, inverse_pivot = fit.row, 1 / pivot
+    for slot in range(fit.size[0]):
+        swept = fit.swept[slot]
+        factor = swept[node] * inverse_pivot
+        add_multiple(swept, -factor, row)
+        swept[node] = sign * factor
+    slope, deviation = fit.score[node] * inverse_pivot, fit.deviation[node] * inverse_pivot
+    add_multiple(fit.score, -slope, row)
+    add_multiple(fit.deviation, -deviation, row)
+    for k in range(len(row)):
+        fit.variance[k] -= row[k] * row[k] * inverse_pivot
+    fit.variance[node], fit.score[node] = -inverse_pivot, sign * slope
+    fit.deviation[node] = deviation
+    fit.work[0] += 1
+    fit.work[1] += fit.size[0]
+
+
+@vectorised
+def _slot(fit: Regression, node: int) -> int:
+    """Give a member's slot, or the size. Near a singular precision a variance's sign can lie."""
+    slot = 0
+    while slot < fit.size[0] and fit.members[slot] != node:
+        slot += 1
+    return slot
+
+
+@shared
+def add(fit: Regression, covariance: BlockedInverse, node: int, normal: float) -> None:
+    """Make a node a neighbour. A standard normal number gives its slope's deviation."""
+    size, rate, residual, row = fit.size[0], fit.numbers[0], fit.numbers[1], fit.row
+    if _slot(fit, node) < size:
+        return
+    inverse = fit.inverse[size]
+    read_row(covariance, node, inverse)
+    add_multiple(inverse, -residual * fit.column[node], fit.column)
+    for slot in range(size):
+        fit.factors[slot] = -rate * inverse[fit.members[slot]]
+    combine(row, rate, inverse, fit.factors[:size], fit.swept)
+    for slot in range(size):
+        row[fit.members[slot]] = fit.swept[slot, node]
+    pivot, own = fit.variance[node], fit.swept[size]
+    fit.deviation[node] = math.sqrt(abs(pivot)) * normal
+    _sweep(fit, node, pivot, 1.0)
+    set_multiple(own, 1 / pivot, row)
+    own[node] = -1 / pivot
+    fit.members[size], fit.size[0] = node, size + 1
+
+
+@shared
+def remove(fit: Regression, node: int) -> None:
+    """Make a neighbour an outsider. The last member takes its slot."""
+    slot, last = _slot(fit, node), fit.size[0] - 1
+    if slot > last:
+        return
+    set_multiple(fit.row, 1.0, fit.swept[slot])
+    set_multiple(fit.swept[slot], 1.0, fit.swept[last])
+    set_multiple(fit.inverse[slot], 1.0, fit.inverse[last])
+    fit.members[slot], fit.size[0] = fit.members[last], last
+    _sweep(fit, node, fit.variance[node], -1.0)
+
+
+@vectorised
+def add_neighbours(
+    fit: Regression,
+    covariance: BlockedInverse,
+    entries: np.ndarray,
+    j: int,
+    carry: float,
+    rng: np.random.Generator,
+) -> None:
+    """Add the nodes at which the column j has ``entries``, and draw their slopes anew.
+
+    The new slopes have the correlation ``carry`` with the entries. Below 0 this is over-relaxation
+    (Adler 1981), which crosses a narrow ridge in far fewer steps than a random walk.
+    """
+    fresh = math.sqrt(1 - carry**2)
+    for node in range(len(entries)):
+        if entries[node] != 0 and node != j:
+            add(fit, covariance, node, fresh * rng.standard_normal())
+    for node in fit.members[: fit.size[0]]:
+        fit.deviation[node] += carry * (entries[node] + fit.score[node])
+
+
+@vectorised
+def read_slopes(fit: Regression, slopes: np.ndarray) -> None:
+    """Write the column's new entries at its neighbours, slot by slot."""
+    for slot in range(fit.size[0]):
+        slopes[slot] = fit.deviation[fit.members[slot]] - fit.score[fit.members[slot]]

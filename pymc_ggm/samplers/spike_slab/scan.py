@@ -1,0 +1,203 @@
+"""Going through the columns in turn."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.compiled.jit import KERNEL_OPTIONS, compiled, routine
+from pymc_ggm.compiled.vectors import FAST, padded
+from pymc_ggm.samplers.spike_slab.clique import update_clique
+from pymc_ggm.samplers.spike_slab.column import State, Workspace, update_column
+from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, SCALE_SHAPE, SHAPE, Target
+from pymc_ggm.samplers.spike_slab.window import WIDTH, Window, update_in_window
+
+_EDGES_AT_ONCE = 2**18
+
+# ``in_slab`` sums the squares of L's edges, in units of tau.
+DRAW_STATS = np.dtype(
+    [("lp", np.float64), ("flips", np.int64), ("n_edges", np.int64), ("in_slab", np.float64)]
+)
+
+
+class Record(NamedTuple):
+    """Room for draws. Their edges lie end to end in ``codes`` and ``values``.
+
+    ``totals[j]`` sums the conditional edge probabilities of the column j over its ``visits[j]``.
+    A visit through a window is counted for each of its nodes instead, in ``glimpses[j]``.
+    """
+
+    stats: np.ndarray
+    diagonals: np.ndarray
+    codes: np.ndarray
+    values: np.ndarray
+    totals: np.ndarray
+    visits: np.ndarray
+    glimpses: np.ndarray
+
+    def probabilities(self, precision: np.ndarray) -> np.ndarray:
+        """Average each pair's, from both columns. A pair that had no turn stands for itself."""
+        totals, looks = self.totals[:, : len(precision)], self.visits[:, None]
+        if len(self.glimpses):
+            looks = looks + self.glimpses
+        upper = _upper_triangle(len(precision))
+        totals, looks = (totals + totals.T)[upper], (looks + looks.T)[upper]
+        if not looks.all():
+            totals = np.where(looks, totals, precision[upper] != 0)
+        return (totals / np.maximum(looks, 1)).astype(np.float32)
+
+
+@lru_cache(maxsize=4)
+def _upper_triangle(n_nodes: int) -> np.ndarray:
+    return ~np.tri(n_nodes, dtype=bool)
+
+
+def new_record(n_nodes: int, n_draws: int, has_windows: bool) -> Record:
+    n_pairs = math.comb(n_nodes, 2)
+    room = n_pairs + min((n_draws - 1) * n_pairs, _EDGES_AT_ONCE)
+    return Record(
+        np.empty(n_draws, DRAW_STATS),
+        np.empty((n_draws, n_nodes)),
+        np.empty(room, np.int32),
+        np.empty(room),
+        np.zeros((n_nodes, padded(n_nodes))),
+        np.zeros(n_nodes, np.int32),
+        np.zeros((n_nodes * has_windows, n_nodes), np.int32),
+    )
+
+
+@routine
+def write_draw(state: State, target: Target, record: Record, draw: int, used: int) -> int:
+    """Write a draw, with its edges after the first ``used`` places, and give their number."""
+    precision, roots, n_nodes = state.precision, state.roots, len(state.precision)
+    lp = ((SHAPE + target.n) / 2 - 1) * state.log_determinant[0]
+    n_edges, in_slab = 0, 0.0
+    for i in range(n_nodes):
+        entries = precision[i]
+        record.diagonals[draw, i] = entries[i]
+        lp -= entries[i] * (target.scatter[i, i] + roots[i] ** 2) / 2
+        lp += (SHAPE + 2 * SCALE_SHAPE + 2) * math.log(roots[i])
+        lp -= target.scale_rates[i] * roots[i] ** 2
+        for j in range(i + 1, n_nodes):
+            if entries[j] != 0:
+                record.codes[used + n_edges] = i * n_nodes + j
+                record.values[used + n_edges] = entries[j]
+                n_edges += 1
+                odds = 1.0 if target.odds[i, j] == REQUIRED_ODDS else target.odds[i, j]
+                lp += math.log(odds * roots[i] * roots[j]) - entries[j] * target.scatter[i, j]
+                in_slab += (entries[j] * roots[i] * roots[j]) ** 2
+    lp -= in_slab / (2 * target.slab**2) + n_edges * math.log(math.sqrt(2 * math.pi) * target.slab)
+    stats = record.stats[draw]
+    stats.lp, stats.n_edges, stats.in_slab = lp, n_edges, in_slab / SHAPE**2
+    return n_edges
+
+
+# A column's visits in a sweep follow its variance inflation up to this. Cliques do the rest.
+_MOST_VISITS = 8
+# The visits of a column whose slowest edge has a typical error.
+_TYPICAL_VISITS = 1.4
+# Further over-relaxation would hardly mix the squares of the entries.
+_LEAST_CARRY = -0.9
+# A window saves more time than it loses in flips once a degree's square exceeds this many a node,
+# and if it leaves most of the nodes out.
+_CROWDED, _FEWEST_NODES = 5, 3 * WIDTH
+# The chances leave a little room, so that a window is seldom full before every node has had its.
+_FILLED = 0.95 * WIDTH
+
+
+class Tour(NamedTuple):
+    """By column: its over-relaxation, whether it is seen through windows, and their ``chances``.
+
+    A node's chance to be in a window of the column j is in ``chances[j]``, which has no rows if no
+    column is crowded.
+    """
+
+    order: np.ndarray
+    carries: np.ndarray
+    is_crowded: np.ndarray
+    chances: np.ndarray
+
+    def needs(self, errors: np.ndarray) -> np.ndarray:
+        """Turn the pairs' Monte Carlo errors on this tour into their shares of the variance."""
+        chances = self.chances if len(self.chances) else 1.0
+        looks = np.bincount(self.order)[:, None] * np.where(self.is_crowded[:, None], chances, 1.0)
+        # An edge waits for its neighbours too, so its variance falls as the root of its tries.
+        variances = errors**2 * np.sqrt(looks + looks.T)
+        return variances / max(variances.sum(), 1e-300)
+
+
+def plan_tour(inflation: np.ndarray, degrees: np.ndarray, needs: np.ndarray | None = None) -> Tour:
+    """Visit a column the more often, and over-relax it the more, the more others confine it.
+
+    Pairs with large ``needs`` get more visits too, and a place in more of the windows.
+    """
+    n_nodes = len(inflation)
+    visits = np.clip(inflation, 1, _MOST_VISITS)
+    visits /= visits.min()
+    if needs is not None and needs.any():
+        slowest = np.sqrt(needs.max(axis=1))
+        visits = np.clip(_TYPICAL_VISITS * slowest / slowest.mean(), visits, _MOST_VISITS)
+    visits = visits.round().astype(int)
+    nodes = np.repeat(np.arange(n_nodes), visits)
+    times = (np.arange(len(nodes)) + 0.5 - (visits.cumsum() - visits)[nodes]) / visits[nodes]
+    carries = np.clip(1 / inflation - 1, _LEAST_CARRY, 0.0)
+    is_crowded = (degrees**2 >= _CROWDED * n_nodes) & (n_nodes >= _FEWEST_NODES)
+    chances = _chances(n_nodes, needs) if is_crowded.any() else np.zeros((0, n_nodes))
+    return Tour(nodes[np.argsort(times, kind="stable")], carries, is_crowded, chances)
+
+
+def _chances(n_nodes: int, needs: np.ndarray | None) -> np.ndarray:
+    # A pair that has never changed shows no need, so each counts for at least a typical one.
+    chances = np.ones((n_nodes, n_nodes))
+    if needs is not None and needs.any():
+        chances = np.maximum(needs, max(np.median(needs), needs.mean() / 4))
+    for _ in range(5):
+        chances = np.minimum(chances * _FILLED / chances.sum(axis=1, keepdims=True), 1.0)
+    return chances
+
+
+# Rounding errors grow with the square of a variance inflation, and reach 1% at about this one.
+_SINGULAR = 2e6
+
+
+@compiled(**KERNEL_OPTIONS, **FAST)
+def scan(
+    state: State,
+    target: Target,
+    space: Workspace,
+    window: Window | None,
+    record: Record,
+    tour: Tour,
+    moves: int,
+    rng: np.random.Generator,
+) -> int:
+    """Make a draw after every ``moves`` columns of the tour, and give the number made.
+
+    It stops early when the room for edges could run out, and gives -1 at a singular precision.
+    Without a window, the code for one is not compiled.
+    """
+    n_nodes, used = len(state.precision), 0
+    for draw in range(len(record.stats)):
+        flips = 0
+        for _ in range(moves):
+            j = tour.order[state.turn[0] % len(tour.order)]
+            state.turn[0] += 1
+            carry = tour.carries[j]
+            if window is not None and tour.is_crowded[j]:
+                chances = tour.chances[j]
+                flips += update_in_window(state, target, space, window, j, chances, carry, rng)
+                for a in range(WIDTH):
+                    record.totals[j, window.nodes[a]] += window.probabilities[a]
+                    record.glimpses[j, window.nodes[a]] += 1
+            else:
+                flips += update_column(state, target, space, j, carry, record.totals[j], rng)
+                record.visits[j] += 1
+            if not 0 < state.precision[j, j] * state.covariance.diagonal[j] < _SINGULAR:
+                return -1
+            update_clique(state, target, space, j, rng)
+        record.stats[draw].flips = flips
+        used += write_draw(state, target, record, draw, used)
+        if used + n_nodes * (n_nodes - 1) // 2 > len(record.codes):
+            return draw + 1
+    return len(record.stats)
