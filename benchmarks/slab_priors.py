@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 
 from benchmarks.measure import Bench, Row
 from pymc_ggm.gaussian.slab_constant import log_constant
-from pymc_ggm.gaussian.slab_simulation import simulated_log_constant
+from tools.slab_simulation import simulated_log_constant
 
 # The draws of the hyperparameters at each number of nodes.
 DRAWS = {10: 200, 20: 100, 50: 50, 100: 16}

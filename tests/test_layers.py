@@ -1,8 +1,12 @@
 import ast
 from pathlib import Path
 
+import networkx as nx
+import pytest
+
 import pymc_ggm
 
+pytestmark = pytest.mark.quick
 ROOT = Path(pymc_ggm.__file__).parent
 # From the bottom up. Folders in one string stand side by side, and may not import each other.
 UPWARD = [
@@ -19,7 +23,6 @@ UPWARD = [
         "__main__",
     ),
 ]
-WITHIN_PLUGIN = ["record_format", "compat", "tensors", "steps", "distributions saem_model"]
 
 
 def imports():
@@ -46,7 +49,6 @@ def not_downward(layers, prefix):
 
 def test_imports_point_down():
     assert not not_downward(UPWARD, ("pymc_ggm",))
-    assert not not_downward(WITHIN_PLUGIN, ("pymc_ggm", "plugin"))
 
 
 def test_summaries_and_plots_import_no_kind_of_sampler():
@@ -58,5 +60,18 @@ def test_only_the_plugin_imports_pymc():
     assert {own[1] for own, other in imports() if other[0] in ("pymc", "pytensor")} == {"plugin"}
 
 
+def test_no_imports_run_in_a_circle():
+    graph = nx.DiGraph()
+    for own, other in imports():
+        is_module = ROOT.parent.joinpath(*other).with_suffix(".py").exists()
+        graph.add_edge(own, other if is_module else other[:-1])
+    assert len(graph) > 100 and not next(nx.simple_cycles(graph), None)
+
+
 def test_no_function_uses_the_cache_that_goes_stale():
-    assert not [path for path in ROOT.rglob("*.py") if "(cache=True" in path.read_text("utf-8")]
+    assert not [
+        (path.name, node.lineno)
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.keyword) and node.arg == "cache"
+    ]

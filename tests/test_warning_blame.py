@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from warning_blame import raise_our_warnings
 
 import pymc_ggm as ggm
 
@@ -36,11 +37,11 @@ def library(tmp_path):
 
 
 @pytest.fixture
-def reported(monkeypatch):
-    """Catch what would reach pytest's summary, and leave the judging of warnings in place."""
-    found = []
-    monkeypatch.setattr(warnings, "_showwarnmsg_impl", found.append)
-    return found
+def reported():
+    """Catch what would reach pytest's summary, and judge warnings as the strict lane of CI does."""
+    with warnings.catch_warnings(record=True) as found:
+        raise_our_warnings(is_strict=True)
+        yield found
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,17 @@ def test_what_python_says_of_a_library_is_only_reported(library, reported):
     assert [each.category for each in reported] == [SyntaxWarning, DeprecationWarning, UserWarning]
 
 
-def test_our_bad_values_fail_deep_inside_numpy():
+def test_in_a_users_run_only_the_packages_own_warnings_fail(library):
+    complain = library("lower", LOWER)["complain"]
+    with warnings.catch_warnings(record=True) as found:
+        raise_our_warnings(is_strict=False)
+        complain(DeprecationWarning, 2)
+        with pytest.raises(ggm.DataWarning):
+            complain(ggm.DataWarning, 2)
+    assert [each.category for each in found] == [DeprecationWarning]
+
+
+def test_our_bad_values_fail_deep_inside_numpy(reported):
     with pytest.raises(RuntimeWarning):
         np.mean([])
 

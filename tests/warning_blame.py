@@ -1,4 +1,8 @@
-"""Fail a test for a warning that our code causes, and only report those among other libraries."""
+"""Fail a test for a warning that our code causes, and only report those among other libraries.
+
+A library may come to warn of a call of ours that is sound today. That fails a test only under
+``pytest --strict-warnings``, which one lane of CI passes, so it never fails a user's run.
+"""
 
 import inspect
 import warnings
@@ -7,17 +11,19 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Not the root itself, since the virtual environments lie there too.
-OUR_FOLDERS = [ROOT / name for name in ("pymc_ggm", "tests", "benchmarks", "docs")]
+OUR_FOLDERS = [ROOT / name for name in ("pymc_ggm", "tests", "benchmarks", "docs", "tools")]
 # These concern the way that code is written. All others concern the values that it is given.
 ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, SyntaxWarning)
 
 
-def raise_our_warnings():
+def raise_our_warnings(is_strict):
     """Last until the enclosing `catch_warnings` ends, as pytest's does after each test."""
     report = warnings.showwarning
 
     def show(message, category, filename, lineno, file=None, line=None):
-        if is_our_doing(category, filename, lineno, _stack(inspect.currentframe().f_back)):
+        stack = _stack(inspect.currentframe().f_back)
+        is_judged = is_strict or category.__module__.startswith("pymc_ggm")
+        if is_judged and is_our_doing(category, filename, lineno, stack):
             raise message
         report(message, category, filename, lineno, file, line)
 

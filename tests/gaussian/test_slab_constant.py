@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from scipy.spatial.distance import squareform
 
 from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.gaussian import slab_constant, slab_table
+from pymc_ggm.gaussian import slab_constant
 from pymc_ggm.gaussian.slab_constant import (
     SHAPE,
     edge_probabilities,
@@ -14,9 +14,10 @@ from pymc_ggm.gaussian.slab_constant import (
     log_forest_constant,
     mean_edge_probabilities,
 )
-from pymc_ggm.gaussian.slab_simulation import simulated_log_constant
-from pymc_ggm.gaussian.slab_table import random_weights
 from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from tools import slab_table
+from tools.slab_simulation import simulated_log_constant
+from tools.slab_table import random_weights
 
 
 def plain_monte_carlo(r, tau, size=150_000):

@@ -1,4 +1,4 @@
-"""The fit behind `slab_constant`. ``python -m pymc_ggm.gaussian.slab_table`` makes it anew."""
+"""The fit behind `slab_constant`. ``python -m tools.slab_table`` makes it anew."""
 
 import time
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy.spatial.distance import squareform
 from scipy.special import expit
 
 from pymc_ggm.gaussian.slab_constant import TABLE_PATH, Walks, log_forest_constant
-from pymc_ggm.gaussian.slab_simulation import simulated_log_constant
+from tools.slab_simulation import simulated_log_constant
 
 # The range of each case's number of nodes. Its position is its seed.
 _SIZES = ([(3, 15)] * 5 + [(10, 30)] * 7 + [(25, 56)] * 7 + [(56, 105)]) * 30 + [(45, 105)] * 50
