@@ -1,6 +1,7 @@
 """Files made in memory, for the tests of `read_table`."""
 
 import io
+import zipfile
 
 import openpyxl
 
@@ -20,6 +21,21 @@ def workbook(**sheets):
         for row in rows:
             sheet.append(row)
     book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def strict(content):
+    """The same workbook in the namespaces of Strict Open XML."""
+    usual, own = b"http://schemas.openxmlformats.org/", b"http://purl.oclc.org/ooxml/"
+    with (
+        zipfile.ZipFile(io.BytesIO(content)) as old,
+        zipfile.ZipFile(buffer := io.BytesIO(), "w") as new,
+    ):
+        for name in old.namelist():
+            xml = old.read(name)
+            for part in (b"spreadsheetml/", b"officeDocument/"):
+                xml = xml.replace(usual + part + b"2006/", own + part)
+            new.writestr(name, xml)
     return buffer.getvalue()
 
 

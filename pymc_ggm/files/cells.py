@@ -1,39 +1,20 @@
-"""What one cell of a file means: a number, a missing value, or text."""
+"""What one cell of a file means: a number, a missing value, an answer in words, or text."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pymc_ggm.data.messages import Cure, shown, warn_about_data
-from pymc_ggm.files.advice import Doubt, Option
+from pymc_ggm.data.design import answer
 
 # Floats come from workbooks, where no convention for writing numbers stands in the way.
 Cell = str | float
-
-
-class Row(NamedTuple):
-    """The cells of one line of a file, or of one row of a sheet, counted from 1."""
-
-    line: int
-    cells: list[Cell]
-
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "none"}
     | {"missing", "\\n", "?", ".", "-", "--", "–", "—"}
 )
-
-# Marks of significance after a number.
-STARS = re.compile(r"(?<=\d)\s*([*†‡⁎∗ᵃᵇᶜ]+|n\.?s\.?)$")  # noqa: RUF001
-
-_METADATA = re.compile(r"[#!^](?!\d)")
-
-# Digits, signs and exponents, which read the same under either decimal mark.
-_PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark}]*") for mark in ".,"}
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
-_DOUBTFUL = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"  # noqa: RUF001
@@ -42,26 +23,49 @@ _NUMBER = {
     )
     for mark, grouping in {".": ",", ",": "."}.items()
 }
+_NUMBERED = re.compile(
+    r"\(?(?P<number>[+-]?[0-9]{1,3})(?: [-–—] | ?[=:.)] ?| (?=\()|-(?=[A-Z][a-z]))"
+    r"(?P<meaning>\(?[^\W\d_].*)"
+)
+# A date, or what a spreadsheet made of a number such as 1.2.
+_DATE = re.compile(
+    r"(jan|feb|m[aä]r|mrz|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])\b.*|.*\d{4}.*", re.IGNORECASE
+)
+
+
+class Row(NamedTuple):
+    """The cells of one line of a file, or of one row of a sheet, counted from 1."""
+
+    line: int
+    cells: list[Cell]
+
+    def at(self, columns: Iterable[int]) -> list[Cell]:
+        """The cells in these columns, which are empty past the end of a short row."""
+        return [self.cells[column] if column < len(self.cells) else "" for column in columns]
+
+    @property
+    def n_numbers(self) -> int:
+        return sum(map(is_number, self.cells))
+
+    @property
+    def is_metadata(self) -> bool:
+        """Whether the line is a comment or a key, if it stands above the table."""
+        start = str(self.cells[0])
+        return bool(re.match(r'"?[#!^](?!\d)', start)) and start.lower() not in MISSING
 
 
 class Spelling:
     """The words of a column: those for missing, usual or the user's, and the user's levels.
 
-    `has_own_levels` says that the levels were given for this very column, and so must fit it.
+    Levels that `must_fit` were given for this very column.
     """
 
-    def __init__(
-        self,
-        na_values: Iterable[object],
-        levels: Iterable[object] = (),
-        has_own_levels: bool = False,
-    ) -> None:
-        self.own = {_tidy(str(value)) for value in na_values}
-        self.levels, self.has_own_levels = list(map(str, levels)), has_own_levels
+    def __init__(self, gaps: Iterable = (), levels: Iterable = (), must_fit: bool = False) -> None:
+        self.own = {_tidy(str(value)) for value in gaps}
+        self.levels, self.must_fit = list(map(str, levels)), must_fit
         self._positions = {_key(level): position for position, level in enumerate(self.levels)}
         self.words = (MISSING - self._positions.keys()) | self.own
-        numbers = (parse_number(word, ".") for word in self.own)
-        self.codes = [number for number in numbers if number is not None]
+        self.codes = [code for word in self.own if (code := parse_number(word)) is not None]
 
     def level(self, cell: Cell) -> int | None:
         """The cell's position among the levels, in any case."""
@@ -72,17 +76,22 @@ class Spelling:
         word = _tidy(str(meaning))
         return code in self.codes or (word in self.own and not is_number(word))
 
-    def is_missing(self, cell: Cell) -> bool:
-        """Whether the cell is empty, or says that there is no value."""
-        return isinstance(cell, str) and _tidy(cell) in self.words
-
-    def is_missing_among_words(self, cell: Cell) -> bool:
-        """The same, but that among words 'none' is a category, as of a treatment."""
-        return self.is_missing(cell) and (_tidy(str(cell)) != "none" or "none" in self.own)
+    def is_missing(self, cell: Cell, among_words: bool = False) -> bool:
+        """Whether the cell has no value. Among words 'none' is a category, as of a treatment."""
+        word = _tidy(str(cell))
+        return word in (self.own if among_words and word == "none" else self.words)
 
     def is_text(self, cell: Cell) -> bool:
         """Whether the cell is neither a number nor missing."""
-        return not (self.is_missing(cell) or is_number(cell))
+        return not (is_number(cell) or self.is_missing(cell))
+
+    def is_level(self, cell: Cell) -> bool:
+        """Whether the cell is yes, no, or one of the user's levels."""
+        return answer(cell) is not None or self.level(cell) is not None
+
+    def is_answer(self, cell: Cell) -> bool:
+        """Whether the cell is a word that can stand for a number."""
+        return self.is_level(cell) or numbered(cell) is not None
 
 
 def as_cell(value: object) -> Cell:
@@ -92,20 +101,12 @@ def as_cell(value: object) -> Cell:
     return "" if value is None else str(value).strip()
 
 
-def is_metadata(start: Cell) -> bool:
-    """Whether a line that starts so is a comment or a key, if it stands above the table."""
-    return bool(_METADATA.match(str(start))) and str(start).lower() not in MISSING
-
-
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    if not isinstance(cell, str) or _SIMPLE.fullmatch(cell):
-        return True
-    text = _tidy(cell)
-    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+    return parse_number(cell) is not None or parse_number(cell, ",") is not None
 
 
-def parse_number(cell: Cell, decimal: str) -> float | None:
+def parse_number(cell: Cell, decimal: str = ".") -> float | None:
     """The cell's value, or None if it is not a number under this decimal mark."""
     if not isinstance(cell, str):
         return cell
@@ -118,54 +119,12 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
     return float(digits) / (100 if text.endswith("%") else 1)
 
 
-def parse_plain(cells: list[Cell], decimal: str) -> list[float] | None:
-    """The values of a row that holds only plain numbers and gaps, quickly; otherwise None."""
-    try:
-        if not _PLAIN[decimal].fullmatch("".join(cells)):  # type: ignore[arg-type]
-            return None
-        if decimal == ",":
-            cells = [str(cell).replace(",", ".") for cell in cells]
-        return [float(cell) if cell else math.nan for cell in cells]
-    except (TypeError, ValueError):
+def numbered(cell: Cell) -> tuple[int, str] | None:
+    """The number and the meaning of an answer such as '1 - Never'."""
+    found = _NUMBERED.fullmatch(tidy_name(cell)) if isinstance(cell, str) else None
+    if found is None or _DATE.fullmatch(meaning := found["meaning"]):
         return None
-
-
-def find_decimal_mark(rows: Iterable[Row], delimiter: str | None) -> str:
-    """The mark that the first telling number uses. Numbers such as 1,234 do not tell."""
-    doubtful: dict[int, tuple[int, str]] = {}
-    whole: set[int] = set()
-    for line, cells in rows:
-        for column, cell in enumerate(cells):
-            if not isinstance(cell, str) or not cell:
-                continue
-            if "." not in cell and "," not in cell:
-                if cell[-1].isdigit():
-                    whole.add(column)
-                continue
-            if _DOUBTFUL.fullmatch(cell):
-                doubtful.setdefault(column, (line, cell))
-                continue
-            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
-            if len(marks) == 1:
-                return marks[0]
-            if marks:
-                doubtful.setdefault(column, (line, cell))
-    for column, (line, cell) in doubtful.items():
-        # Points are decimal beside commas, and elsewhere if nothing hints at a continental file.
-        if "," in cell or delimiter == ";" or (delimiter != "," and column in whole):
-            raise Doubt(
-                f"line {line} has {shown(cell)}, and nothing in the file tells whether that mark "
-                "is decimal or separates thousands.",
-                *(Option("Pass {}.", Cure(decimal=mark)) for mark in ".,"),
-            )
-    if doubtful and delimiter != "," and whole:
-        line, cell = next(iter(doubtful.values()))
-        warn_about_data(
-            f"The point in {shown(cell)}, on line {line}, was taken for a decimal mark. Pass "
-            f"{Cure(decimal='.')} to confirm that, or {Cure(decimal=',')} if it separates "
-            "thousands."
-        )
-    return "."
+    return int(found["number"]), meaning[1:].removesuffix(")") if meaning[0] == "(" else meaning
 
 
 def tidy_name(cell: Cell) -> str:
@@ -174,7 +133,7 @@ def tidy_name(cell: Cell) -> str:
 
 
 def _key(cell: Cell) -> Cell:
-    number = parse_number(cell, ".")
+    number = parse_number(cell)
     return tidy_name(_tidy(str(cell))) if number is None else number
 
 

@@ -1,95 +1,96 @@
-"""Find the table in a file: its header, its first row of data, and its column of row names."""
+"""Find the table among a file's rows: its header, its rows of data, and its column of row names."""
 
+import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable
-from itertools import dropwhile, pairwise, takewhile
+from itertools import chain, dropwhile, islice, pairwise, takewhile
 from typing import NamedTuple
 
-from pymc_ggm.data.messages import Cure, listed, warn_about_data
-from pymc_ggm.files.advice import Doubt, Option
-from pymc_ggm.files.answers import is_answer, numbered
-from pymc_ggm.files.cells import Cell, Row, Spelling, is_metadata, is_number, tidy_name
-from pymc_ggm.files.labels import heads_row_names
+import pandas as pd
 
-# How much of the file's top is looked at: rows, or of a very wide file a few, and their cells.
-_SURVEYED_ROWS, _SURVEYED_WIDE_ROWS, _SURVEYED_COLUMNS = 200, 8, 50
-_WIDE = 5000
+from pymc_ggm.data.messages import Cure, counted, listed, shown, warn_about_data
+from pymc_ggm.files.cells import Cell, Row, Spelling, is_number, numbered, tidy_name
+from pymc_ggm.files.request import Request, Source
+from pymc_ggm.files.text import SURVEYED_ROWS, DelimitedText, find_decimal_mark, require_room
 
-# What pandas and R call a column that had no name when they first read it.
-_NO_NAME = {"Unnamed: 0", "...1", "row.names", "rownames"}
+# The heading of a column that names variables, and of one that names rows of any kind.
+HEADS_VARIABLES = re.compile(
+    r"(?i)#?(gene|probe|probeset|transcript|protein|peptide|metabolite|feature|otu|asv|taxon|taxa"
+    r"|variable|symbol|ensembl|entrez|id_ref)s?([ _.]?(gene|id|name|symbol))*"
+)
+HEADS_ROWS = re.compile(
+    rf"{HEADS_VARIABLES.pattern}|(.*[ _.])?id|(sample|subject|name|case)s?(id)?"
+)
 
 
 class Layout(NamedTuple):
-    """Where a table lies.
-
-    `names` has an entry for each field of a row: empty where the header has none.
-    """
+    """Where a table lies. `names` has an entry for each field, empty where the header has none."""
 
     names: list[str]
     first_line: int
     width: int
-    label_column: int | None
+    label_column: int | None = None
 
 
 def survey(rows: Iterable[Row], header: int | None) -> list[Row]:
     """The rows down to the header, and enough below it to show what the columns hold."""
     top: list[Row] = []
-    n_rows = n_wide = 0
+    room = SURVEYED_ROWS
     for row in rows:
         # Of the metadata above a table, only the last line can be its header.
-        if len(top) == 1 and top[0].line != header and _is_marked(top[0]) and _is_marked(row):
-            top, n_rows, n_wide = [], 0, 0
+        if len(top) == 1 and top[0].line != header and top[0].is_metadata and row.is_metadata:
+            top, room = [], SURVEYED_ROWS
         top.append(row)
-        if row.line > (header or 0):
-            n_rows, n_wide = n_rows + 1, n_wide + (len(row.cells) > _WIDE)
-        if n_rows == _SURVEYED_ROWS or n_wide == _SURVEYED_WIDE_ROWS:
+        # A few rows must do for a very wide file.
+        if row.line > (header or 0) and (room := room - (25 if len(row.cells) > 5000 else 1)) <= 0:
             break
     if not top:
         raise ValueError("the file is empty.")
     return top
 
 
-def _is_marked(row: Row) -> bool:
-    return is_metadata(row.cells[0])
-
-
 def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layout:
     """Lay out the top rows. `header` is the line of the names, 0 for none, or None to find it."""
     whole = {row.line: row for row in top}
-    rows = _answers_as_numbers(_thinned(top), spelling)
-    numeric = _numeric_columns([row for row in rows if row.line > (header or 0)], spelling)
-    full = [row for row in rows if _share_of_numbers(row, numeric) > 0.5] or [
-        row for row in rows if _share_of_numbers(row, numeric) > 0
-    ]
-    full = [row for row in full if row.line > (header or 0)]
+    # The first columns stand for the table, with a sample of the rest.
+    step = max(len(row.cells) for row in top) // 50 + 1
+    rows = [Row(line, cells[:50] + cells[50::step]) for line, cells in top]
+    rows = _answers_as_numbers(rows, spelling)
+    below = [row for row in rows if row.line > (header or 0)]
+    # A column is numeric unless it is mostly text in the lower half of the rows with numbers.
+    with_numbers, balance = [row for row in below if row.n_numbers], Counter[int]()
+    for row in with_numbers[len(with_numbers) // 2 :][-40:]:
+        balance.update({i: is_number(c) - spelling.is_text(c) for i, c in enumerate(row.cells)})
+    numeric = list(+balance)
+    counts = [(row, sum(map(is_number, row.at(numeric)))) for row in below]
+    full = [row for row, n in counts if 2 * n > len(numeric)] or [row for row, n in counts if n]
     if not full:
         return _layout_of_words(top, header)
     width = Counter(len(whole[row.line].cells) for row in full).most_common(1)[0][0]
     above = [row for row in rows if row.line < full[0].line]
     wordy = [row for row in above if _is_wordy(row, numeric, spelling)]
 
+    heading = next((row for row in rows if row.line == header), None)
     if header is None:
         heading = _find_heading(wordy, numeric) or _numbered_heading(full, numeric, spelling)
-        if heading is None:
+    if heading is None:
+        if header:
+            raise ValueError(f"{Cure(header=header)} is a blank line, not the line of the names.")
+        if header is None:
             warn_about_data(
                 f"The file seems to have no header, so its columns are named V1 to V{width}. Pass "
                 f"{Cure(header=0)} to confirm that, or {Cure(header=full[0].line)} if line "
                 f"{full[0].line} holds the names."
             )
-    else:
-        heading = next((row for row in rows if row.line == header), None)
-        if heading is None and header > 0:
-            raise ValueError(f"{Cure(header=header)} is a blank line, not the line of the names.")
-
-    if heading is None:
         names = [f"V{number}" for number in range(1, width + 1)]
-        data = [row for row in above if len(whole[row.line].cells) == width and _has_numbers(row)]
-        return Layout(names, (data or full)[0].line, width, None)
+        data = [row for row in above if len(whole[row.line].cells) == width and row.n_numbers]
+        return Layout(names, (data or full)[0].line, width)
 
     def is_heading(row: Row) -> bool:
         # pandas puts the name of the row labels on a line of its own.
         is_corner = len(row.cells) == width > 1 and not any(whole[row.line].cells[1:])
-        return not _has_numbers(row) and (row in wordy or (is_corner and len(wordy) > 1))
+        return not row.n_numbers and (row in wordy or (is_corner and len(wordy) > 1))
 
     units = list(takewhile(is_heading, (row for row in above if row.line > heading.line)))
     rivals = [row for row in wordy if row.line < heading.line][-2:]
@@ -97,14 +98,11 @@ def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layou
     stack = [whole[row.line] for row in [*rivals, heading, *units]]
     if joined := _joined_heading(stack, heading.line):
         name_row, skipped = joined, []
+        lines = f"lines {stack[0].line} to {stack[-1].line}"
+        warn_about_data(f"The names were joined from {lines}: {listed(joined.cells)}.")
+    for line, cells in skipped:
         warn_about_data(
-            f"The names were joined from lines {stack[0].line} to {stack[-1].line}: "
-            f"{listed(joined.cells)}."
-        )
-    for row in skipped:
-        warn_about_data(
-            f"Skipped line {row.line} ({listed(row.cells)}). The names are from line "
-            f"{heading.line}."
+            f"Skipped line {line} ({listed(cells)}). Line {heading.line} has the names."
         )
     data = [whole[row.line] for row in full]
     return with_names(name_row, [heading, *units][-1].line + 1, width, data)
@@ -134,23 +132,10 @@ def _joined_heading(stack: list[Row], line: int) -> Row | None:
     return Row(line, [corner, *names]) if len(set(names)) == len(names) else None
 
 
-def _thinned(rows: list[Row]) -> list[Row]:
-    """The first columns, and a sample of the rest."""
-    step = max(len(row.cells) for row in rows) // _SURVEYED_COLUMNS + 1
-    return [
-        Row(line, cells[:_SURVEYED_COLUMNS] + cells[_SURVEYED_COLUMNS::step])
-        for line, cells in rows
-    ]
-
-
 def _answers_as_numbers(rows: list[Row], spelling: Spelling) -> list[Row]:
     """Answers are data in the columns that have them low down. Elsewhere 'No' is a name."""
-    columns = {
-        column
-        for row in rows[len(rows) // 2 :][-40:]
-        for column, cell in enumerate(row.cells)
-        if is_answer(cell, spelling)
-    }
+    low = rows[len(rows) // 2 :][-40:]
+    columns = {i for row in low for i, cell in enumerate(row.cells) if spelling.is_answer(cell)}
     labels = [row.cells[0] for row in rows if numbered(row.cells[0])]
     if not columns or (columns == {0} and 0 < len(labels) == len(set(labels))):
         return rows
@@ -161,66 +146,47 @@ def _answers_as_numbers(rows: list[Row], spelling: Spelling) -> list[Row]:
     questions = {cell for cell in first.cells if times[cell] == 1 and numbered(cell)}
 
     def as_number(column: int, cell: Cell) -> Cell:
-        is_data = column in columns and cell not in questions and is_answer(cell, spelling)
+        is_data = column in columns and cell not in questions and spelling.is_answer(cell)
         return 0.0 if is_data else cell
 
     return [Row(line, list(map(as_number, range(len(cells)), cells))) for line, cells in rows]
 
 
-def _has_numbers(row: Row) -> bool:
-    return any(map(is_number, row.cells))
-
-
-def _numeric_columns(rows: list[Row], spelling: Spelling) -> list[int]:
-    """The columns that, in the lower half of the rows with numbers, are not mostly text."""
-    with_numbers = [row for row in rows if _has_numbers(row)]
-    balance: Counter[int] = Counter()
-    for row in with_numbers[len(with_numbers) // 2 :][-40:]:
-        for column, cell in enumerate(row.cells):
-            balance[column] += is_number(cell) - spelling.is_text(cell)
-    return [column for column, lead in balance.items() if lead > 0]
-
-
-def cells_at(row: Row, columns: list[int]) -> list[Cell]:
-    """The cells in these columns, which are empty past the end of a short row."""
-    return [row.cells[column] if column < len(row.cells) else "" for column in columns]
-
-
-def _share_of_numbers(row: Row, numeric: list[int]) -> float:
-    return sum(map(is_number, cells_at(row, numeric))) / max(len(numeric), 1)
-
-
 def _is_wordy(row: Row, numeric: list[int], spelling: Spelling) -> bool:
     """Whether the row could be a header: words across the table, not a title or sparse data."""
     cells = [cell for cell in row.cells if cell != ""]
-    words, numbers = sum(map(spelling.is_text, cells)), sum(map(is_number, cells))
     spans = len(cells) >= max(len(numeric) / 2, min(len(numeric), 2))
-    has_words = any(map(spelling.is_text, cells_at(row, numeric)))
-    return spans and has_words and words >= numbers
+    has_words = any(map(spelling.is_text, row.at(numeric)))
+    return spans and has_words and sum(map(spelling.is_text, cells)) >= row.n_numbers
 
 
 def _find_heading(wordy: list[Row], numeric: list[int]) -> Row | None:
-    def names_every_column(row: Row) -> bool:
-        return len(set(row.cells) - {""}) >= len(numeric) - (len(row.cells) == max(numeric))
-
-    candidates = [row for row in wordy if names_every_column(row)] or wordy
-    candidates = [row for row in candidates if not _has_numbers(row)] or candidates
-    candidates = [row for row in candidates if not _is_marked(row)] or candidates[-1:]
+    # Best is a line that names every column, has no numbers, and is no comment.
+    n, last = len(numeric), max(numeric)
+    candidates = [r for r in wordy if len({*r.cells} - {""}) >= n - (len(r.cells) == last)] or wordy
+    candidates = [row for row in candidates if not row.n_numbers] or candidates
+    candidates = [row for row in candidates if not row.is_metadata] or candidates[-1:]
     if len(candidates) > 1 and _joined_heading(wordy[-3:], 0) is None:
         first, second = candidates[-2:]
-        raise Doubt(
+        raise ValueError(
             f"the names could be on line {first.line} ({listed(first.cells)}) or on line "
-            f"{second.line} ({listed(second.cells)}).",
-            *(Option("Pass {}.", Cure(header=row.line)) for row in (first, second)),
+            f"{second.line} ({listed(second.cells)}). "
+            f"Pass {Cure(header=first.line)} or {Cure(header=second.line)}."
         )
     return candidates[0] if candidates else None
 
 
 def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -> Row | None:
-    """The first row of numbers, if they name the columns."""
+    """The first row of numbers, if they count the columns or stand beside a corner such as 'id'."""
     row, *below = full
-    cells = [cell for cell in cells_at(row, numeric) if cell != ""]
-    if not (_counts_up(cells) or _has_corner(row, below, spelling)):
+    cells = [cell for cell in row.at(numeric) if cell != ""]
+    labels = [each.cells[0] for each in below]
+    if HEADS_ROWS.fullmatch(str(row.cells[0])):
+        has_corner = row.cells[0] not in labels
+    else:
+        is_blank = row.cells[0] == "" or all(len(r.cells) == len(row.cells) + 1 for r in below)
+        has_corner = is_blank and (all(map(spelling.is_text, labels)) or _counts_up(labels))
+    if not (_counts_up(cells) or (below and has_corner)):
         return None
     warn_about_data(
         f"Line {row.line} ({listed(cells)}) was taken for the header. Pass "
@@ -231,20 +197,9 @@ def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -
 
 def _counts_up(cells: list[Cell]) -> bool:
     """Whether the cells count the columns, as years do, or pandas for a frame without names."""
-    numbers = [int(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
-    if len(numbers) < max(len(cells), 2) or (len(numbers) == 2 and numbers[0] != 0):
-        return False
-    return all(later == earlier + 1 for earlier, later in pairwise(numbers))
-
-
-def _has_corner(row: Row, below: list[Row], spelling: Spelling) -> bool:
-    """Whether the rows below have names, and this one has none, or a word such as 'id'."""
-    labels = [each.cells[0] for each in below]
-    if heads_row_names(row.cells[0]):
-        return bool(labels) and row.cells[0] not in labels
-    is_short = all(len(each.cells) == len(row.cells) + 1 for each in below)
-    are_names = all(map(spelling.is_text, labels)) or _counts_up(labels)
-    return bool(labels) and (row.cells[0] == "" or is_short) and are_names
+    numbers = [int(cell) for cell in cells if str(cell).isdecimal()]
+    is_enough = len(numbers) == len(cells) > (1 if numbers[:1] == [0] else 2)
+    return is_enough and all(later == earlier + 1 for earlier, later in pairwise(numbers))
 
 
 def with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> Layout:
@@ -254,16 +209,82 @@ def with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> La
     if names[0] == "#" and len(names) > width:
         del names[0]
     names[0] = names[0].removeprefix("# ")
-
-    def is_used(column: int) -> bool:
-        return any(cells_at(row, [column]) != [""] for row in data)
-
-    first = next(filter(is_used, range(width)), 0)
-    last = next(filter(is_used, reversed(range(width))), 0)
+    used = [i for i in range(width) if any(row.at([i])[0] for row in data)] or [0]
+    first, last = used[0], used[-1]
     # R's write.table gives the row names no field in the header.
     if len(names) == last and names[-1] != "":
         names.insert(0, "")
     names += [""] * (width - len(names))
-    if names[first] in _NO_NAME:
+    # That is what pandas and R call a column that had no name when they first read it.
+    if names[first] in ("Unnamed: 0", "...1", "row.names", "rownames"):
         names[first] = ""
     return Layout(names, first_line, width, first if names[first] == "" else None)
+
+
+def read_body(rows: Iterable[Row], layout: Layout, request: Request, decimal: str | None) -> Source:
+    """The columns that may be wanted, below the header."""
+    lines = _lines_of_data(rows, layout, request.any_spelling())
+    named = [i for i, name in enumerate(layout.names) if name or i == layout.label_column]
+    wanted = [i for i in named if layout.names[i] and request.wants([layout.names[i]])]
+    # The first column may name the rows, and Qualtrics marks its previews under Status.
+    used = sorted({named[0], *wanted, *(i for i in named if layout.names[i] == "Status")})
+    require_room(8 * len(lines) * len(used))
+    kept = set(lines)
+    body = (row for row in rows if row.line in kept)
+    top = list(islice(body, SURVEYED_ROWS))
+    telling = (row for row in body if re.search("[.,]", "".join(map(str, row.cells))))
+    narrowed = (Row(row.line, row.at(wanted)) for row in chain(top, telling))
+    decimal = decimal or find_decimal_mark(narrowed, getattr(rows, "delimiter", None))
+    if isinstance(rows, DelimitedText):
+        texts = {i for i in used if layout.names[i] in request.labels}
+        if request.transpose or not layout.names[used[0]] or not is_number(top[0].cells[used[0]]):
+            texts.add(used[0])
+        gaps = list(filter(request.any_spelling().is_missing, ["", "NA", "NaN", "nan"]))
+        types, na_values = dict.fromkeys(texts, object), dict.fromkeys(set(used) - texts, gaps)
+        frame = rows.parse(lines, used, decimal=decimal, dtype=types, na_values=na_values)
+        empty = rows.gaps
+    else:
+        frame = pd.DataFrame([r.at(used) for r in rows if r.line in kept], dtype=object)
+        empty = set(range(lines[-1])) - {row.line for row in rows}
+    frame = frame.set_axis(lines).set_axis([bisect_left(named, column) for column in used], axis=1)
+    return Source([layout.names[column] for column in named], frame, decimal, empty)
+
+
+def _lines_of_data(rows: Iterable[Row], layout: Layout, spelling: Spelling) -> list[int]:
+    """Check that each cell lies under a name, which pandas would not, and drop the notes."""
+    unnamed = [i for i, name in enumerate(layout.names) if not name and i != layout.label_column]
+    needed = max(set(range(len(layout.names))) - set(unnamed), default=0) + 1
+    lines: list[int] = []
+    notes: list[Row] = []
+    for row in dropwhile(lambda row: row.line < layout.first_line, rows):
+        first = row.cells[0]
+        is_prose = len(row.cells) != layout.width or not any(row.cells[1:])
+        is_prose = is_prose and spelling.is_text(first) and not spelling.is_level(first)
+        if is_prose and row.n_numbers < 2:
+            notes.append(row)
+            continue
+        # Prose in the middle may part two tables, so only comments are skipped there.
+        for line, cells in [*(note for note in notes if str(note.cells[0])[0] != "#"), row]:
+            if len(cells) < needed or any(cells[len(layout.names) :]):
+                raise ValueError(
+                    f"line {line} has {counted(len(cells), 'field')} ({listed(cells)}), but the "
+                    f"table has {needed}. Look for a lost or stray separator, or an unquoted comma "
+                    "in a number."
+                )
+            if stray := [column for column in unnamed if column < len(cells) and cells[column]]:
+                raise ValueError(
+                    f"line {line} has {shown(cells[stray[0]])} in field {stray[0] + 1}, which has "
+                    "no name in the header. Name that column, or look for a stray separator."
+                )
+            lines.append(line)
+        notes.clear()
+    if not lines:
+        raise ValueError("the file has no rows of numbers.")
+    if notes := [note for note in notes if note.cells[0] != "```"]:
+        warn_about_data(
+            f"Skipped {counted(len(notes), 'line')} of text below the table, from line "
+            f"{notes[0].line} ({shown(notes[0].cells[0])})."
+            + f" If the table starts there, pass {Cure(header=notes[0].line)}."
+            * (len(notes) > 5)
+        )
+    return lines

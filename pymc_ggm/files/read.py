@@ -1,33 +1,29 @@
 """Read a table of numbers from a file, as people and spreadsheets save it."""
 
 import os
-import warnings
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import compress, islice
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from pymc_ggm.data.arguments import choice, count
-from pymc_ggm.data.messages import Cure, shown
-from pymc_ggm.files import qualtrics, stored
-from pymc_ggm.files.advice import Doubt, Option, with_tried_advice
-from pymc_ggm.files.body import read_body
-from pymc_ggm.files.cells import Row
-from pymc_ggm.files.decoding import as_utf8
-from pymc_ggm.files.delimited import DelimitedText, last_heading
-from pymc_ggm.files.layout import find_layout, survey, with_names
-from pymc_ggm.files.matrix import may_be_matrix, read_matrix
-from pymc_ggm.files.packing import read_bytes, unpack
-from pymc_ggm.files.request import Request
-from pymc_ggm.files.transposed import before_transposing, transposed
-from pymc_ggm.files.typed import read_stored
-from pymc_ggm.files.workbook import is_workbook, read_sheet
+from pymc_ggm.data.messages import Cure, argument, columns_named, counted, shown, warn_about_data
+from pymc_ggm.files import formats, text
+from pymc_ggm.files.cells import Row, is_number
+from pymc_ggm.files.columns import insert_labels, interpret, without_gaps
+from pymc_ggm.files.layout import find_layout, read_body, survey, with_names
+from pymc_ggm.files.matrix import read_matrix
+from pymc_ggm.files.request import Request, Source, as_list, by_column, cells_of, checked_levels
 
-# A larger file is not read again only to try the advice of an error.
-_MOST_TRIED_BYTES, _MOST_TRIED_WORKBOOK_BYTES = 10_000_000, 1_000_000
-_MOST_TITLE_LINES = 4
+# What Qualtrics records of how a survey was taken: always, and on request.
+_BOOKKEEPING = re.compile(
+    r"(Start|End|Recorded)Date|Status|IPAddress|Progress|Finished|Duration..in.seconds.|ResponseId"
+    r"|ExternalReference|Recipient(LastName|FirstName|Email)|Location(Latitude|Longitude)"
+    r"|DistributionChannel|UserLanguage"
+)
+_OPTIONAL = re.compile(r"Q_[A-Z][A-Za-z]\w*|.*_((First|Last).Click|Page.Submit|Click.Count)")
 
 
 def read_table(
@@ -107,137 +103,150 @@ def read_table(
     """
     choice("decimal", decimal, [None, ".", ","])
     header = None if header is None else count("header", header, minimum=0)
-    transpose = choice("transpose", transpose, [False, True])
-    keep_empty_rows = choice("keep_empty_rows", keep_empty_rows, [False, True])
     if not (hasattr(path, "read") or isinstance(path, str | os.PathLike)):
         raise TypeError(f"path must be a file's name or an open file, got {shown(path)}.")
-    options = {
-        "columns": columns,
-        "exclude": exclude,
-        "header": header,
-        "sheet": sheet,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "encoding": encoding,
-        "na_values": na_values,
-        "labels": labels,
-        "transpose": transpose,
-        "keep_empty_rows": keep_empty_rows,
-        "levels": levels,
-    }
-    # As lists they can be read more than once, which a generator cannot.
-    request = Request.of(options)
-    options |= {name: own for name, own in vars(request).items() if name in options}
-    source = Path(path).expanduser() if isinstance(path, str | os.PathLike) else path
-    content = b""
-    try:
-        held = read_bytes(source)
-        if isinstance(held, str):
-            held, options["encoding"] = held.encode(), "utf-8"
-        content = held = unpack(held)
-        return _read(content, options)
-    except ValueError as error:
-        message = _with_advice(error, content, options)
-        name = path if isinstance(source, Path) else getattr(path, "name", "path")
-        raise ValueError(f"{name}: {message}") from None
-
-
-def _read(content: bytes, options: Mapping[str, Any]) -> pd.DataFrame:
-    request, transpose = Request.of(options), options["transpose"]
-    header, sheet, encoding = options["header"], options["sheet"], options["encoding"]
-    if kind := stored.kind_of(content):
-        _refuse_options(kind, options, "header", "delimiter", "decimal")
-        if kind != "R":
-            _refuse_options(kind, options, "sheet")
-        return read_stored(stored.load(content, kind, encoding, sheet), request, transpose)
-    if is_workbook(content):
-        rows: Iterable[Row] = read_sheet(
-            content, sheet, lambda top: transpose or request.may_want(top)
-        )
-    else:
-        _refuse_options("text", options, "sheet")
-        rows = DelimitedText(as_utf8(content, encoding), options["delimiter"], header)
-    return (_read_transposed if transpose else _read_rows)(
-        rows, header, options["decimal"], request
+    request = Request(
+        None if columns is None else list(map(str, as_list(columns))),
+        list(map(str, as_list(exclude))),
+        list(map(str, as_list(labels))),
+        by_column(na_values),
+        checked_levels(levels),
+        choice("keep_empty_rows", keep_empty_rows, [False, True]),
+        choice("transpose", transpose, [False, True]),
     )
-
-
-def _with_advice(error: ValueError, content: bytes, options: Mapping[str, Any]) -> str:
-    if len(content) > (_MOST_TRIED_WORKBOOK_BYTES if is_workbook(content) else _MOST_TRIED_BYTES):
-        return with_tried_advice(error, lambda _: None, options)
-
-    def trial(changes: Mapping[str, Any]) -> ValueError | None:
-        return _fault(content, {**options, **changes})
-
-    # Text above the table can mislead every guess, and then the fault lies in the wrong place.
-    is_text = not (is_workbook(content) or stored.kind_of(content))
-    line = last_heading(content) if is_text and options["header"] is None else None
-    if line and line > _MOST_TITLE_LINES and trial({"header": line}) is None:
-        start = Option(f"If the table starts on line {line}, pass {{}}.", Cure(header=line))
-        error = Doubt(error.cause if isinstance(error, Doubt) else str(error), start)
-    return with_tried_advice(error, trial, options)
-
-
-def _fault(content: bytes, options: Mapping[str, Any]) -> ValueError | None:
-    """The error that a reading with these options ends in, if any."""
+    name = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "path")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            _read(content, options)
+        content = _content(path)
+        if isinstance(content, str):
+            content, encoding = content.encode(), "utf-8"
+        kind = formats.kind_of(content := text.unpack(content)) or "text"
+        if sheet is not None and kind not in ("a workbook", "R"):
+            raise ValueError(f"{Cure(sheet=sheet)} was given, but the file is not a workbook.")
+        if kind == "a workbook":
+            return _read_rows(formats.read_sheet(content, sheet, request), header, decimal, request)
+        if kind == "text":
+            rows = text.DelimitedText(text.as_utf8(content, encoding), delimiter, header)
+            return _read_rows(rows, header, decimal, request)
+        for option, value in {"header": header, "delimiter": delimiter, "decimal": decimal}.items():
+            if value is not None:
+                raise ValueError(f"{Cure(**{option: value})} was given, but the file is {kind}.")
+        return _read_stored(formats.load(content, kind, encoding, sheet), request)
     except ValueError as error:
-        return error
-    return None
+        raise ValueError(f"{name}: {error}") from None
 
 
-def _refuse_options(kind: str, options: Mapping[str, Any], *unfit: str) -> None:
-    for name in unfit:
-        if options[name] is not None:
-            needs = "a workbook" if name == "sheet" else "text or a workbook"
-            raise ValueError(
-                f"{Cure(**{name: options[name]})} was given, but the file is {kind}, not {needs}."
-            )
+def _content(path: Any) -> Any:
+    if isinstance(path, str | os.PathLike):
+        text.require_room((file := Path(path).expanduser()).stat().st_size)
+        return file.read_bytes()
+    chunks, size = [], 0
+    while chunk := path.read(1 << 24):
+        chunks.append(chunk)
+        text.require_room(size := size + len(chunk))
+    return chunk.join(chunks)
+
+
+def _read_stored(source: Source, request: Request) -> pd.DataFrame:
+    if request.transpose:
+        frame = interpret(source._replace(meanings={}), _before_transposing(request, source.header))
+        kept = {name: frame.loc[name] for name in request.labels if name in frame.index}
+        return _transposed(frame.drop(list(kept)) if kept else frame, kept, source, request)
+    if source.header[:2] == ["StartDate", "EndDate"]:
+        request = _without_records(source.header, request)
+        source = _responses(source, request)
+        source = source._replace(frame=source.frame.reset_index(drop=True))
+    return interpret(source, request)
 
 
 def _read_rows(
     rows: Iterable[Row], header: int | None, decimal: str | None, request: Request
 ) -> pd.DataFrame:
-    top = survey(rows, header)
-    if header is None and (n_heading := qualtrics.heading_rows(top)):
-        data = top[n_heading:]
-        if not data:
-            raise ValueError("the file is a Qualtrics export without responses.")
-        layout = with_names(top[0], data[0].line, len(top[0].cells), data)
-        aside = qualtrics.set_aside(layout.names, request)
-        if "Status" in layout.names:
-            at = layout.names.index("Status")
-            data = [row for row in rows if row.line >= layout.first_line]
-            statuses = [row.cells[at] if at < len(row.cells) else "" for row in data]
-            if not all(kept := qualtrics.are_responses(statuses, request)):
-                rows = list(compress(data, kept))
-                top = survey(rows, None)
-        return read_body(rows, top, layout, request, decimal, aside)
-
-    # A matrix may have a line of intervals under each row, and statistics and notes around it.
-    most_rows = 2 * max(len(row.cells) for row in top) + 20
-    if may_be_matrix(top) and len(few := list(islice(rows, most_rows))) < most_rows:
-        matrix = read_matrix(few, header, decimal, request)
-        if matrix is not None:
-            return matrix
-    layout = find_layout(top, header, request.any_spelling())
-    return read_body(rows, top, layout, request, decimal)
-
-
-def _read_transposed(
-    rows: Iterable[Row], header: int | None, decimal: str | None, request: Request
-) -> pd.DataFrame:
     kept = {}
-    if request.labels:
+    if request.transpose and request.labels:
         kept = {str(row.cells[0]): row for row in rows if row.cells[0] in request.labels}
         rows = [row for row in rows if row.cells[0] not in kept]
-    top = survey(rows, header)
-    layout = find_layout(top, header, request.any_spelling())
-    frame = read_body(rows, top, layout, before_transposing(request, layout.names), decimal)
-    for name, row in kept.items():
-        if len(row.cells) != layout.width:
-            raise ValueError(f"line {row.line}, of {shown(name)}, does not span the table.")
-    cells = {name: dict(zip(layout.names, row.cells, strict=False)) for name, row in kept.items()}
-    return transposed(frame, layout.names, request, cells, decimal or ".")
+    top, spelling = survey(rows, header), request.any_spelling()
+    if request.transpose:
+        layout = find_layout(top, header, spelling)
+        if short := [name for name, row in kept.items() if len(row.cells) != layout.width]:
+            raise ValueError(f"the line of {shown(short[0])} does not span the table.")
+        by_name = {n: dict(zip(layout.names, row.cells, strict=False)) for n, row in kept.items()}
+        source = read_body(rows, layout, own := _before_transposing(request, layout.names), decimal)
+        return _transposed(interpret(source, own), by_name, source, request)
+    if header is None and (n_heading := _qualtrics_heading(top)):
+        layout = with_names(top[0], top[n_heading - 1].line + 1, len(top[0].cells), top[n_heading:])
+        request = _without_records(layout.names, request)
+        return interpret(_responses(read_body(rows, layout, request, decimal), request), request)
+    if (matrix := read_matrix(rows, top, header, decimal, request)) is not None:
+        return matrix
+    return interpret(read_body(rows, find_layout(top, header, spelling), request, decimal), request)
+
+
+def _qualtrics_heading(top: list[Row]) -> int:
+    """The rows of codes, questions and import ids that head an export of Qualtrics, or 0."""
+    for position, row in enumerate(top[1:3], start=1):
+        if all(str(cell).startswith('{"ImportId"') for cell in row.cells if cell != ""):
+            return position + 1
+    starts = [row.cells[:2] for row in top[:2]]
+    return 2 if starts == [["StartDate", "EndDate"], ["Start Date", "End Date"]] else 0
+
+
+def _without_records(names: list[str], request: Request) -> Request:
+    # Those come first that could be a question after all, so that the note shows them.
+    own = [*filter(_OPTIONAL.fullmatch, names), *filter(_BOOKKEEPING.fullmatch, names)]
+    if aside := [name for name in own if not request.mentions(name)]:
+        warn_about_data(
+            f"The file is a Qualtrics export. Its own records were set aside: "
+            f"{columns_named(aside)}. Name any that you want in {Cure(columns=...)}."
+        )
+    return request._replace(aside=aside)
+
+
+def _responses(source: Source, request: Request) -> Source:
+    """Drop the previews and tests of a Qualtrics survey, unless the user reads their status."""
+    if "Status" not in source.header or "Status" in [*(request.columns or []), *request.labels]:
+        return source
+    statuses = map(str, cells_of(source.frame[source.header.index("Status")]))
+    kept = [not re.fullmatch(r"(?i)1|2|9|17|.*\b(preview|test)\b.*", each) for each in statuses]
+    if not any(kept):
+        raise ValueError("the file is a Qualtrics export of previews and tests alone.")
+    if not all(kept):
+        warn_about_data(
+            f"Set aside {counted(kept.count(False), 'row')} whose Status marks a preview or a test "
+            f"of the Qualtrics survey. To keep them, name 'Status' in {Cure(columns=...)}."
+        )
+    return source._replace(frame=source.frame[kept])
+
+
+def _before_transposing(request: Request, header: list[str]) -> Request:
+    """The part of the request that concerns the file's own columns."""
+    if any(name not in request.labels for name in request.levels):
+        cause = f"needs a column for each variable, and so cannot go with {Cure(transpose=True)}"
+        raise ValueError(f"{argument('levels')} {cause}.")
+    words = [each for own in request.na_values.values() for each in own if not is_number(str(each))]
+    exclude = [name for name in request.exclude if name in header]
+    return Request(None, exclude, [], {None: words}, {}, transpose=True)
+
+
+def _transposed(frame: pd.DataFrame, kept: dict, source: Source, request: Request) -> pd.DataFrame:
+    """Turn the table last, so that errors name true lines. `kept` holds the rows of labels."""
+    names = list(map(str, frame.index))
+    if isinstance(frame.index, pd.RangeIndex):
+        names = [f"V{number + 1}" for number in frame.index]
+        warn_about_data(
+            f"The first column ({shown(frame.columns[0])}) was taken for an observation, so the "
+            f"variables are named V1 to V{len(names)}. If it holds their names, head it 'id'."
+        )
+    if "" in names:
+        raise ValueError(f"variable {names.index('') + 1} has no name in the first column.")
+    request = request._replace(exclude=[n for n in request.exclude if n not in source.header])
+    every = [*names, *kept]
+    order = [every[position] for position in request.choose(every)]
+    turned = frame.set_axis(names).loc[[name for name in order if name not in kept]].T
+    for position, name in enumerate(order):
+        if name in kept:
+            column = pd.Series(kept[name], dtype=object)[frame.columns]
+            insert_labels(turned, position, name, column, source, request)
+        elif (spelling := request.spelling(name)).codes:
+            turned[name] = without_gaps(turned[name], spelling, {}, ".")
+    return turned

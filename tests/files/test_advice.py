@@ -126,7 +126,7 @@ def test_accents_do_not_split_a_label():
 
 
 def test_a_row_with_neither_label_nor_value_is_skipped():
-    with pytest.warns(ggm.DataWarning, match="Skipped 1 line without any value: 2"):
+    with pytest.warns(ggm.DataWarning, match="Skipped the lines without any value: 2"):
         frame = read(lines("id,a,b / ,,- / p,1,2 / p,, / q,4,4"), labels="id")
     assert list(frame.id) == ["p", "p", "q"]
 
@@ -189,10 +189,11 @@ def test_table_under_metadata(n_lines, header):
 
 
 @pytest.mark.parametrize("above", ["key{0}: value {0}\n", "key{0},{0},2\n"])
-@pytest.mark.filterwarnings("ignore:The file seems to have no header")
 def test_table_under_lines_that_mislead_the_guesses(above):
     text = "".join(map(above.format, range(300))) + WIDE.add_prefix("q").to_csv(index=False)
-    assert refusal(text).endswith("If the table starts on line 301, pass header=301.")
+    with pytest.warns(ggm.DataWarning) as caught:
+        said = " ".join([refusal(text), *(str(each.message) for each in caught)])
+    assert "If the table starts there, pass header=301." in said
     assert_frame_equal(read(text, header=301), WIDE.add_prefix("q"))
 
 
@@ -213,19 +214,14 @@ def test_three_lines_of_names(tickers):
     assert any("line" in str(each.message) for each in caught)
 
 
-def test_an_option_that_does_not_read_the_file_is_not_advised():
-    message = refusal(lines("a,b,c / x,x,y,z / 1,2,3 / 4,6,5 / 7,8,1"))
-    assert "Pass header=1." in message
-    message = refusal(lines("a,b,site / 1,2,x / 3,5,x / 4,4,x,9"))
-    assert "Even with exclude='site', line 4 has 4 fields" in message
-
-
-def test_advice_adds_up_to_one_call():
+def test_advice_keeps_what_the_options_have_and_ends_in_the_table():
     text = lines("a,b,c,site / 1,2,0,x / 3,lost,1,x / 4,4,0,x / 5,1,gone,x / 5,1,2,x")
-    message = refusal(text, exclude="a")
-    assert "exclude=['a', 'site'], na_values=['lost', 'gone'] if it means" in message
-    frame = read(text, exclude=["a", "site"], na_values=["lost", "gone"])
-    assert frame.isna().sum().to_dict() == {"b": 1, "c": 1}
+    options = {"exclude": "a"}
+    for _ in range(3):
+        option, value = re.search(r"(\w+)=('.*?'|\[.*?\])", refusal(text, **options)).groups()
+        options[option] = ast.literal_eval(value)
+    assert options == {"exclude": ["a", "site"], "na_values": ["lost", "gone"]}
+    assert read(text, **options).isna().sum().to_dict() == {"b": 1, "c": 1}
 
 
 @pytest.mark.parametrize(

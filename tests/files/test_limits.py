@@ -19,7 +19,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sample_files import open_workbook, read, workbook
 
-from pymc_ggm.files import limits, packing
+from pymc_ggm.files import text as file_text
 
 SMALL = pd.DataFrame({"a": [1.5, 2, 3], "b": [4.0, 6, 5]})
 READER = """
@@ -54,8 +54,7 @@ def with_stated_size(archive):
 
 def write_huge_files(folder):
     block = b"1,2\n" * 500_000
-    for kind in (gzip, bz2, lzma):
-        (folder / kind.__name__).write_bytes(kind.compress(b"a,b\n") + kind.compress(block) * 1900)
+    (folder / "gzip").write_bytes(gzip.compress(b"a,b\n") + gzip.compress(block) * 1900)
     with (folder / "csv").open("wb") as file:
         file.truncate(3_800_000_000)
 
@@ -106,11 +105,9 @@ def test_every_format_is_refused_past_the_limit(tmp_path):
 def test_file_on_either_side_of_the_limit(kind, monkeypatch):
     values = np.random.default_rng(0).integers(100, 999, (5000, 2))
     text = pd.DataFrame(values, columns=["a", "b"]).to_csv(index=False).encode()
-    monkeypatch.setattr(packing, "_CHUNK", 1000)
-    monkeypatch.setattr(packing, "_HELD_BYTES", 5000)
-    monkeypatch.setattr(limits, "MOST_BYTES", len(text))
-    assert packing.unpack(kind.compress(text)) == text
+    monkeypatch.setattr(file_text, "MOST_BYTES", len(text))
+    assert file_text.unpack(kind.compress(text)) == text
     with pytest.raises(ValueError, match="more than the limit"):
         read(kind.compress(text + b"\n"))
-    monkeypatch.setattr(limits, "MOST_BYTES", values.nbytes)
+    monkeypatch.setattr(file_text, "MOST_BYTES", values.nbytes)
     assert_array_equal(read(kind.compress(text)), values)

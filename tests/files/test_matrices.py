@@ -168,7 +168,7 @@ def test_diagonal_that_may_hold_reliabilities_is_pointed_out():
     assert list(frame) == ["5-HT", "IL-6", "Pain"]
 
 
-@pytest.mark.filterwarnings("ignore:Line 1")
+@pytest.mark.filterwarnings("ignore:Line 1", "ignore:Skipped 1 line of text")
 def test_matrix_that_lacks_a_column_is_told_to_have_it():
     with pytest.raises(ValueError, match="each variable one row and one column"):
         read(lines(",2,3 / 1. a,.5**,.3 / 2. b,,.4* / 3. c,,"))

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
-from sample_files import read, workbook
+from sample_files import read, strict, workbook
 
 import pymc_ggm as ggm
 
@@ -70,6 +70,7 @@ SAME_AS_CLEAN = {
     "xlsx": workbook(data=ROWS),
     "xlsx numbers as text": workbook(data=[[str(cell) for cell in row] for row in ROWS]),
     "xlsx offset and title": workbook(data=[["Marks"], [], *([None, *row] for row in ROWS)]),
+    "xlsx, strict": strict(workbook(data=ROWS)),
     "xlsx after a notes sheet": workbook(notes=[["Read me"], ["year", 1979]], data=ROWS),
 }
 
@@ -82,7 +83,7 @@ def test_variant_reads_as_the_clean_file(variant):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (f"{HEAD}\n-,-,-,-,-\n{BODY}", "Skipped 1 line without any value: 2"),
+        (f"{HEAD}\n-,-,-,-,-\n{BODY}", "Skipped the lines without any value: 2"),
         (f"{HEAD}\n%,%,%,%,%\n{BODY}", r"Skipped line 2 \('%'"),
         ("closed,closed,open,open,open\n" + CLEAN, r"Skipped line 1 \('closed'"),
         (CLEAN + "Source: Mardia, Kent and Bibby\n", "text below the table, from line 90"),
@@ -229,6 +230,26 @@ def test_choice_of_sheet():
     assert_frame_equal(read(content, sheet=0), MARKS[:10])
 
 
+def test_row_names_need_not_be_in_the_first_column_of_a_sheet():
+    rows = [["tree", "a", "b"], ["oak", 1, 2], ["elm", 3, 5], ["ash", 4, 4]]
+    with pytest.warns(ggm.DataWarning, match="taken for row labels"):
+        frame = read(workbook(data=[[None, *row] for row in rows]))
+    assert frame.T.to_dict("list") == {"oak": [1, 2], "elm": [3, 5], "ash": [4, 4]}
+
+
+def test_row_that_spans_lines_keeps_its_place():
+    frame = read('note,a,b\n"one\n\ntwo",1,2\nx,3,5\nx,4,4\n', labels="note")
+    assert frame.to_dict("list") == {
+        "note": ["one\n\ntwo", "x", "x"],
+        "a": [1, 3, 4],
+        "b": [2, 5, 4],
+    }
+
+
+def test_small_numbers_keep_their_digits():
+    assert read("a,b\n0.000000000000000000123,2\n3,4\n5,7\n").a[0] == 1.23e-19
+
+
 def test_workbook_keeps_fractions_and_gaps():
     frame = read(workbook(data=[["a", "b"], [1.234, 2], [987, None], [0.1, "#N/A"], [3, 4]]))
     np.testing.assert_array_equal(frame, [[1.234, 2], [987, np.nan], [0.1, np.nan], [3, 4]])
@@ -259,6 +280,8 @@ REFUSED = {
     "cut xlsx": (workbook(data=ROWS)[:500], {}, "not a readable xlsx"),
     "xls": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "not a readable xls"),
     "xlsx date": (workbook(data=[*ROWS, [datetime.date(2024, 1, 2), 1, 2, 3, 4]]), {}, "2024"),
+    "xlsx error": (workbook(data=[*ROWS, [1, 2, "#DIV/0!", 3, 4]]), {}, "90.*'algebra'.*DIV"),
+    "strict error": (strict(workbook(data=[*ROWS, ["#REF!", 1, 2, 3, 4]])), {}, "line 90.*REF"),
     "xlsx formula": (workbook(data=[*ROWS, ["=1+1", 1, 2, 3, 4]]), {}, "line 90.*formula"),
     "unknown column": (CLEAN, {"exclude": ["algbra"]}, "exclude='algbra' is not among"),
     "unknown sheet": (workbook(data=ROWS), {"sheet": "x"}, "sheet='x' is not among"),
