@@ -5,6 +5,7 @@ for the groups of rows that ``fit(group=...)`` compares.
 """
 
 import json
+import re
 import warnings
 from importlib.metadata import version
 from types import ModuleType
@@ -18,6 +19,11 @@ from pymc_ggm import __version__
 # What `pm.sample` returns: InferenceData beside ArviZ 0.x, a DataTree beside ArviZ 1.x.
 Result = Any
 
+# Each format adds to the one before. Readers fall back where a part is absent.
+FORMAT_KEY, FORMAT_VERSION = "pymc_ggm_format", 3
+# In a fit of several groups, their labels as JSON.
+GROUPS_KEY = "pymc_ggm_groups"
+
 
 def import_arviz() -> ModuleType:
     """Import ArviZ, which is slow, without the daily notice that 0.x gives of its successor."""
@@ -30,51 +36,41 @@ def import_arviz() -> ModuleType:
 
 def from_datasets(datasets: dict[str, xr.Dataset]) -> Result:
     """Gather datasets in the container that the installed PyMC returns."""
-    if not version("arviz").startswith("0."):
-        return xr.DataTree.from_dict(datasets)
-    return import_arviz().InferenceData(**datasets)
+    is_old = version("arviz").startswith("0.")
+    return import_arviz().InferenceData(**datasets) if is_old else xr.DataTree.from_dict(datasets)
 
 
 def dataset_names(result: Result) -> list[str]:
     """Name a result's datasets, and refuse what is not a result."""
     if isinstance(result, xr.DataTree):
         return list(result.children)
-    if type(result).__name__ == "InferenceData":
+    if (kind := type(result).__name__) == "InferenceData":
         return list(result.groups())
-    raise TypeError(
-        f"result must be what fit, pm.sample or load returns, not {type(result).__name__}."
-    )
+    raise TypeError(f"result must be what fit, pm.sample or load returns, not {kind}.")
 
 
 def read_dataset(result: Result, name: str) -> xr.Dataset:
     """Give one of a result's datasets, or an empty one if it has none of that name."""
-    if name not in dataset_names(result):
-        return xr.Dataset()
-    found = result[name]
+    found = result[name] if name in dataset_names(result) else xr.Dataset()
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
-# Each format adds to the one before. Format 3 also keeps a model's records with its draws, and
-# notes of the types of labels. Readers fall back where these are absent, so no file is migrated.
-FORMAT_VERSION = 3
-FORMAT_KEY = "pymc_ggm_format"
-# In a fit of several groups, their labels as JSON.
-GROUPS_KEY = "pymc_ggm_groups"
-
-
-def storable(attrs: dict[Any, Any]) -> dict[str, Any]:
-    """Put attributes in types that netCDF has: flags as 0 or 1, the unusual as text."""
-    stored: dict[str, Any] = {}
-    for key, value in attrs.items():
-        if isinstance(value, bool | np.bool_):
-            stored[key] = int(value)
-        elif isinstance(value, str | float | np.number | np.ndarray) or (
-            isinstance(value, int) and abs(value) < 2**63
-        ):
-            stored[key] = value
-        elif value is not None:
-            stored[key] = json.dumps(value)
-    return stored
+def plain(value: Any) -> Any:
+    """Give an attribute in a type that netCDF has: flags as 0 or 1, the unusual as JSON or text."""
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, str):
+        return value if re.search("[\0\ud800-\udfff]", value) is None else ascii(value)
+    is_number = isinstance(value, int | float | np.number)
+    is_vector = isinstance(value, np.ndarray) and value.ndim == 1 and value.size > 1
+    if (is_number or is_vector) and np.asarray(value).dtype.kind in "iuf":
+        return value
+    if isinstance(value, list | tuple) and all(type(each) is str for each in value):
+        return list(map(plain, value))
+    try:
+        return json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
+    except TypeError:
+        return str(value)
 
 
 def check_format(result: Result) -> None:

@@ -10,16 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ggm.data.messages import Cure, listed, shown
-from pymc_ggm.results.container import (
-    GROUPS_KEY,
-    Result,
-    check_format,
-    dataset_names,
-    from_datasets,
-    read_dataset,
-)
-from pymc_ggm.results.layout import SAMPLE, Fit, build_result, read_fit
+from pymc_ggm.results import container
+from pymc_ggm.results.container import GROUPS_KEY, Result, dataset_names, read_dataset
+from pymc_ggm.results.layout import PAIR, SAMPLE, Fit, build_result, read_fit
 from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
+
+
+class Networks(NamedTuple):
+    """A fit's networks by their labels, and the prior on their edges. A table's label is None."""
+
+    fits: dict[Hashable, Fit]
+    odds: EdgeOdds
 
 
 def group_labels(result: Result) -> list[Hashable]:
@@ -34,10 +35,8 @@ def group_number(result: Result, label: Hashable, argument: str = "group") -> in
     """Find a group by its label, or by the label's text."""
     labels = group_labels(result)
     if not labels:
-        raise ValueError(
-            f"{Cure(**{argument: label})} was given, but result is not from fit "
-            f"with {Cure(group=...)}."
-        )
+        given = Cure(**{argument: label})
+        raise ValueError(f"{given} was given, but result is not from fit with {Cure(group=...)}.")
     texts = list(map(str, labels))
     if not pd.api.types.is_scalar(label) or (label not in labels and str(label) not in texts):
         raise ValueError(
@@ -48,7 +47,7 @@ def group_number(result: Result, label: Hashable, argument: str = "group") -> in
 
 def read_member(result: Result, label: Hashable) -> Result:
     """Give one group's ordinary result. Its constants say how it is tied to the others."""
-    check_format(result)
+    container.check_format(result)
     suffix = f"_{group_number(result, label)}"
     datasets = {
         name.removesuffix(suffix): read_dataset(result, name)
@@ -58,23 +57,14 @@ def read_member(result: Result, label: Hashable) -> Result:
     if not {"posterior", "constant_data"} <= set(datasets):
         raise ValueError(f"result has lost 'posterior{suffix}' or 'constant_data{suffix}'.")
     # Whatever was cut from the posterior that gives the overview is cut from each group too.
-    overview = read_dataset(result, "posterior")
-    for name in ("posterior", "sample_stats"):
-        if name in datasets:
-            datasets[name] = _at_labels(datasets[name], overview)
-    tie = {
-        "similarity": float(read_dataset(result, "constant_data")["similarity"]),
-        "n_groups": len(group_labels(result)),
-    }
+    overview, constants = read_dataset(result, "posterior"), read_dataset(result, "constant_data")
+    for name in datasets.keys() & {"posterior", "sample_stats"}:
+        for dim in set(SAMPLE) & set(overview.coords) & set(datasets[name].dims):
+            if not (is_kept := np.isin(datasets[name][dim], overview[dim])).all():
+                datasets[name] = datasets[name].isel({dim: is_kept})
+    tie = {"similarity": float(constants["similarity"]), "n_groups": len(group_labels(result))}
     datasets["constant_data"] = datasets["constant_data"].assign_attrs(tie)
-    return from_datasets(datasets)
-
-
-def _at_labels(draws: xr.Dataset, overview: xr.Dataset) -> xr.Dataset:
-    for dim in set(SAMPLE) & set(overview.coords) & set(draws.dims):
-        if not (is_kept := np.isin(draws[dim], overview[dim])).all():
-            draws = draws.isel({dim: is_kept})
-    return draws
+    return container.from_datasets(datasets)
 
 
 def read_relation(member: Result) -> RelatedGroups | None:
@@ -83,17 +73,6 @@ def read_relation(member: Result) -> RelatedGroups | None:
     if "n_groups" not in attrs:
         return None
     return RelatedGroups(float(attrs["similarity"]), int(attrs["n_groups"]))
-
-
-_SHARED_CONSTANTS = ("tau", "r", "delta", "node", "node_bis")
-_GRAPHS = ["graph", "edge_list", "node_bis"]
-
-
-class Networks(NamedTuple):
-    """A fit's networks by their labels, and the prior on their edges. A table's label is None."""
-
-    fits: dict[Hashable, Fit]
-    odds: EdgeOdds
 
 
 def build_networks(networks: Networks) -> Result:
@@ -112,18 +91,18 @@ def build_networks(networks: Networks) -> Result:
         )
         return joined.assign_coords(group=labels).transpose(..., "group")
 
-    constants = first[[name for name in _SHARED_CONSTANTS if name in first.variables]]
+    constants = first[[name for name in ("tau", "r", "delta", *PAIR) if name in first.variables]]
     n_rows = stacked([read_dataset(each, "constant_data")[["n"]] for each in results])["n"]
     constants = constants.assign(networks.odds.constants() | {"n": n_rows})
     constants.attrs = first.attrs | {GROUPS_KEY: json.dumps(list(members))}
-    posterior = stacked(
-        [read_dataset(each, "posterior").drop_vars(_GRAPHS, errors="ignore") for each in results]
-    )
+    draws = [read_dataset(each, "posterior") for each in results]
+    graphs = ["graph", "edge_list", "node_bis"]
+    posterior = stacked([each.drop_vars(graphs, errors="ignore") for each in draws])
     datasets = {"posterior": posterior, "constant_data": constants}
     for number, result in enumerate(results):
         for name in dataset_names(result):
             datasets[name if name == "saem" else f"{name}_{number}"] = read_dataset(result, name)
-    return from_datasets(datasets)
+    return container.from_datasets(datasets)
 
 
 def read_networks(result: Result) -> Networks:

@@ -1,4 +1,4 @@
-"""The layout of a fit's result: how it is written, and how it is read back."""
+"""The layout of one network's result: how it is written, and how it is read back."""
 
 import json
 from collections import defaultdict
@@ -10,108 +10,20 @@ import xarray as xr
 
 from pymc_ggm import __version__
 from pymc_ggm.chordal.ordering import count_edges, to_adjacency, to_edge_lists
-from pymc_ggm.data.design import Clock, Design, Levels, Term, plain_label
+from pymc_ggm.data.design import Clock, Design, Term, plain_label
+from pymc_ggm.data.messages import listed
 from pymc_ggm.data.table import Table
-from pymc_ggm.results.container import (
-    FORMAT_KEY,
-    FORMAT_VERSION,
-    GROUPS_KEY,
-    Result,
-    check_format,
-    from_datasets,
-    read_dataset,
-    storable,
-)
+from pymc_ggm.results import container
+from pymc_ggm.results.container import FORMAT_KEY, GROUPS_KEY, Result, plain, read_dataset
 from pymc_ggm.rows.kinds import layers_of, row_variables
 from pymc_ggm.rows.law import LayerDraws
+from pymc_ggm.samplers import trace as sampled
 from pymc_ggm.samplers.kinds import KINDS
 from pymc_ggm.samplers.protocol import Prior
-from pymc_ggm.samplers.trace import (
-    DIAGONAL,
-    ON_EDGES,
-    Arrays,
-    Batches,
-    Trace,
-    stacked_batches,
-    stacked_edge_lists,
-    widened,
-)
+from pymc_ggm.samplers.trace import Arrays, Batches, Trace
 
-
-def design_group(design: Design | None) -> xr.Dataset:
-    """Give the group ``design``, which is empty for plain rows."""
-    if design is None:
-        return xr.Dataset()
-    dataset = xr.Dataset(
-        {
-            "order": ("step", design.order),
-            "depth": ("row", design.depth),
-            "subject_position": ("row", design.subject),
-        }
-    )
-    if design.terms:
-        dataset["covariates"] = (("row", "covariate"), design.covariates)
-        dataset["covariate"] = np.array([term.name for term in design.terms], str)
-    labels = {
-        "terms": design.terms,
-        "categories": list(design.categories.items()),
-        "absorbed": design.absorbed,
-        "subject_name": design.subject_name,
-        "subjects": design.subjects,
-        "clock": design.clock,
-    }
-    if design.lags:
-        dataset.attrs = {
-            "lagged_pairs": design.n_lagged_pairs,
-            "broken_pairs": design.n_broken_pairs,
-        }
-    return dataset.assign_attrs(
-        family=design.family,
-        lags=design.lags,
-        varying=int(design.varying),
-        factors=design.factors,
-        labels=json.dumps(labels),
-    )
-
-
-def read_design(dataset: xr.Dataset) -> Design | None:
-    """Give back what `design_group` wrote."""
-    if not dataset:
-        return None
-    labels, depth = json.loads(dataset.attrs["labels"]), dataset["depth"].values
-    clock = labels.get("clock")
-    return Design(
-        order=dataset["order"].values,
-        depth=depth,
-        subject=dataset["subject_position"].values,
-        covariates=dataset["covariates"].values if labels["terms"] else np.zeros((len(depth), 0)),
-        family=dataset.attrs["family"],
-        lags=int(dataset.attrs["lags"]),
-        terms=tuple(Term(*term) for term in labels["terms"]),
-        categories={name: tuple(levels) for name, levels in labels["categories"]},
-        absorbed=tuple(labels["absorbed"]),
-        subject_name=labels["subject_name"],
-        subjects=tuple(labels["subjects"]),
-        clock=None if clock is None else Clock(tuple(clock[0]), *clock[1:]),
-        varying=bool(dataset.attrs.get("varying", 0)),
-        factors=int(dataset.attrs.get("factors", 0)),
-    )
-
-
-def levels_text(levels: dict[int, Levels]) -> str:
-    """Write the nodes' categories as JSON."""
-    return json.dumps({node: list(map(plain_label, own)) for node, own in levels.items()})
-
-
-def read_levels(text: str) -> dict[int, Levels]:
-    """Give back what `levels_text` wrote."""
-    return {int(node): tuple(own) for node, own in json.loads(text).items()}
-
-
-SAMPLE = ("chain", "draw")
-PAIR = ("node", "node_bis")
-_PRECISION_DIMS = {DIAGONAL: "node", ON_EDGES: "slot"}
-# Each of these fields of a `Trace` is kept as a group of the same name.
+SAMPLE, PAIR = ("chain", "draw"), ("node", "node_bis")
+# Each of these fields of a `Trace` is kept as a dataset of the same name.
 _BATCH_DIMS = {"batches": "pair", "row_batches": "watched"}
 
 
@@ -129,45 +41,53 @@ class Fit:
 
 
 def build_result(fit: Fit) -> Result:
-    """Lay a fit out in groups that netCDF can hold, with all that the summaries need."""
-    table, traces = fit.table, fit.traces
-    nodes = np.array(table.names)
+    """Lay a fit out in datasets that netCDF can hold, with all that the summaries need."""
+    table, traces, nodes = fit.table, fit.traces, np.array(fit.table.names)
     samples = {"chain": np.arange(len(traces)), "draw": np.arange(len(traces[0]))}
     settings = json.dumps(fit.settings, default=lambda value: value.tolist())
+    version = {FORMAT_KEY: container.FORMAT_VERSION}
 
-    posterior = _graph_draws(stacked_edge_lists(traces), nodes, fit.dense).assign_coords(samples)
-    of_rows = _layer_draws(table, traces)
-    posterior = posterior.assign(of_rows.pop("posterior", {}))
-    posterior.attrs = {
-        **storable(json.loads(settings)),
-        "inference_library": "pymc_ggm",
-        "inference_library_version": __version__,
-        FORMAT_KEY: FORMAT_VERSION,
-    }
-    constants = _constants(table, fit.prior).assign_coords(node=nodes, node_bis=nodes)
-    constants.attrs |= {"settings": settings, FORMAT_KEY: FORMAT_VERSION}
-    stats = {
-        key: (SAMPLE, np.stack([each.stats[key] for each in traces])) for key in traces[0].stats
-    }
-    groups = {
-        "posterior": posterior,
-        "sample_stats": xr.Dataset(stats, samples),
-        "constant_data": constants,
-        "precision": _precision_draws(traces, samples | {"node": nodes}),
-        **of_rows,
-        **{name: _batches(traces, samples["chain"], name) for name in _BATCH_DIMS},
-        "design": design_group(table.design),
-        "sampler": _sampler_state(fit.sampler_state or {}),
-    }
+    datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset)
+    datasets["posterior"] = _graph_draws(traces, nodes, fit.dense).assign_coords(samples)
+    datasets["posterior"].attrs = _plain(json.loads(settings)) | version
+    datasets["posterior"].attrs["inference_library"] = "pymc_ggm"
+    datasets["posterior"].attrs["inference_library_version"] = __version__
+    stats = {key: (SAMPLE, np.stack([own.stats[key] for own in traces])) for key in traces[0].stats}
+    datasets["sample_stats"] = xr.Dataset(stats, samples)
+    datasets["constant_data"] = _constants(table, fit.prior).assign_attrs(
+        version, settings=settings
+    )
+    if traces[0].precision:
+        # The slots follow each draw's edges in rising order of their codes.
+        datasets["precision"] = xr.Dataset(coords=samples | {"node": nodes})
+        for name, dim in [(sampled.DIAGONAL, "node"), (sampled.ON_EDGES, "slot")]:
+            values = sampled.widened([trace.precision[name] for trace in traces], 0)
+            datasets["precision"][name] = ((*SAMPLE, dim), np.stack(values))
+    _add_layer_draws(datasets, table, traces)
+    for name, dim in _BATCH_DIMS.items():
+        if (means := sampled.stacked_batches(traces, name)) is not None:
+            moves = [getattr(trace, name).weights.sum() for trace in traces]
+            parts = {"probability": (("chain", "batch", dim), means), "moves": ("chain", moves)}
+            datasets[name] = xr.Dataset(parts, {"chain": samples["chain"]})
+            datasets[name].attrs["n_draws"] = len(traces[0])
+    if table.design is not None:
+        datasets["design"] = _design_dataset(table.design)
+    for key, array in (fit.sampler_state or {}).items():
+        datasets["sampler"][key] = ([f"{key}_dim_{axis}" for axis in range(np.ndim(array))], array)
     if table.raw is not None:
         rows = {"row": np.arange(table.n), "node": nodes}
-        groups["observed_data"] = xr.Dataset({"y": (("row", "node"), table.raw)}, rows)
+        datasets["observed_data"] = xr.Dataset({"y": (("row", "node"), table.raw)}, rows)
     if fit.saem is not None:
-        groups["saem"] = fit.saem.drop_attrs(deep=False).assign_attrs(storable(fit.saem.attrs))
-    return from_datasets({name: dataset for name, dataset in groups.items() if dataset})
+        datasets["saem"] = fit.saem.drop_attrs(deep=False).assign_attrs(_plain(fit.saem.attrs))
+    return container.from_datasets(dict(datasets))
 
 
-def _graph_draws(edge_lists: np.ndarray, nodes: np.ndarray, dense: bool) -> xr.Dataset:
+def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: plain(value) for key, value in attrs.items() if value is not None}
+
+
+def _graph_draws(traces: list[Trace], nodes: np.ndarray, dense: bool) -> xr.Dataset:
+    edge_lists = sampled.stacked_edge_lists(traces)
     n_edges = {"n_edges": (SAMPLE, count_edges(edge_lists))}
     if dense:
         graphs = ((*SAMPLE, *PAIR), to_adjacency(edge_lists, len(nodes)))
@@ -178,24 +98,13 @@ def _graph_draws(edge_lists: np.ndarray, nodes: np.ndarray, dense: bool) -> xr.D
     return xr.Dataset({"edge_list": lists, **n_edges})
 
 
-def _precision_draws(traces: list[Trace], coords: Arrays) -> xr.Dataset:
-    """The slots follow each draw's edges in rising order of their codes."""
-    variables = {
-        name: ((*SAMPLE, dim), np.stack(widened([trace.precision[name] for trace in traces], 0)))
-        for name, dim in _PRECISION_DIMS.items()
-        if traces[0].precision
-    }
-    return xr.Dataset(variables, coords)
-
-
-def _layer_draws(table: Table, traces: list[Trace]) -> dict[str, xr.Dataset]:
+def _add_layer_draws(datasets: dict[str, xr.Dataset], table: Table, traces: list[Trace]) -> None:
     """Put each variable of the rows in the dataset that its layer declares."""
     kept = sorted(traces[0].latent)
     labels = {"node": np.array(table.names), "row": np.arange(table.n)}
     labels |= {"chain": np.arange(len(traces)), "kept_draw": np.array(kept, int)}
     for layer in layers_of(table):
         labels |= layer.labels(table)
-    datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset)
     for name, variable in row_variables(table).items():
         if name in traces[0].parameters:
             values, draw = np.stack([trace.parameters[name] for trace in traces]), "draw"
@@ -207,61 +116,67 @@ def _layer_draws(table: Table, traces: list[Trace]) -> dict[str, xr.Dataset]:
         dims = ("chain", draw, *variable.dims)
         coords = {dim: labels[dim] for dim in dims if dim in labels}
         datasets[variable.dataset][name] = xr.DataArray(values, coords, dims)
-    return datasets
-
-
-def _batches(traces: list[Trace], chains: np.ndarray, name: str) -> xr.Dataset:
-    if (means := stacked_batches(traces, name)) is None:
-        return xr.Dataset()
-    moves = [getattr(trace, name).weights.sum() for trace in traces]
-    dims = ("chain", "batch", _BATCH_DIMS[name])
-    variables = {"probability": (dims, means), "moves": ("chain", moves)}
-    return xr.Dataset(variables, {"chain": chains}, {"n_draws": len(traces[0])})
-
-
-def _sampler_state(state: Arrays) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            key: ([f"{key}_dim_{axis}" for axis in range(np.ndim(array))], array)
-            for key, array in state.items()
-        }
-    )
 
 
 def _constants(table: Table, prior: Prior) -> xr.Dataset:
-    variables = {name: (PAIR[: np.ndim(each)], each) for name, each in prior.constants().items()}
-    variables |= {
-        "n": ((), table.n),
-        "n_missing": ((), table.n_missing),
-        "scatter": (PAIR, table.scatter),
-        "center": (("node",), table.mean),
-        "scale": (("node",), table.scale),
-    }
-    if table.rows is not None:
-        variables["rows"] = (("row", "node"), table.rows)
-    if table.error_precisions is not None:
-        variables["error_precisions"] = (("row", *PAIR), table.error_precisions)
+    arrays = prior.constants() | {"n": table.n, "n_missing": table.n_missing}
+    arrays |= {"scatter": table.scatter, "center": table.mean, "scale": table.scale}
+    variables: dict[str, Any] = {key: (PAIR[: np.ndim(each)], each) for key, each in arrays.items()}
+    for name, values in {"rows": table.rows, "error_precisions": table.error_precisions}.items():
+        if values is not None:
+            variables[name] = (("row", *PAIR)[: values.ndim], values)
     attrs = {
         "persons": json.dumps(table.persons),
         "standardized": int(table.standardized),
         "transform": table.transform or "none",
-        "levels": levels_text(table.levels),
+        "levels": json.dumps({k: list(map(plain_label, own)) for k, own in table.levels.items()}),
         "has_design": int(table.design is not None),
         "family": "gaussian" if table.design is None else table.design.family,
-        "layers": _layer_names(table),
+        "row_variables": json.dumps(list(row_variables(table))),
         "graphs": prior.graphs,
         "prior": prior.name,
     }
-    return xr.Dataset(variables, attrs=attrs)
+    return xr.Dataset(variables, dict.fromkeys(PAIR, np.array(table.names)), attrs)
 
 
-def _layer_names(table: Table) -> str:
-    return ", ".join(layer.__name__ for layer in layers_of(table))
+def _design_dataset(design: Design) -> xr.Dataset:
+    dataset = xr.Dataset({"order": ("step", design.order), "depth": ("row", design.depth)})
+    dataset["subject_position"] = ("row", design.subject)
+    if design.terms:
+        dataset["covariates"] = (("row", "covariate"), design.covariates)
+        dataset["covariate"] = np.array([term.name for term in design.terms], str)
+    names = ("terms", "absorbed", "subject_name", "subjects", "clock")
+    labels = {name: getattr(design, name) for name in names}
+    attrs = {name: getattr(design, name) for name in ("family", "lags", "varying", "factors")}
+    attrs["labels"] = labels | {"categories": list(design.categories.items())}
+    if design.lags:
+        attrs |= {"lagged_pairs": design.n_lagged_pairs, "broken_pairs": design.n_broken_pairs}
+    return dataset.assign_attrs(_plain(attrs))
+
+
+def _read_design(dataset: xr.Dataset) -> Design:
+    labels, depth = json.loads(dataset.attrs["labels"]), dataset["depth"].values
+    return Design(
+        order=dataset["order"].values,
+        depth=depth,
+        subject=dataset["subject_position"].values,
+        covariates=dataset["covariates"].values if labels["terms"] else np.zeros((len(depth), 0)),
+        family=dataset.attrs["family"],
+        lags=int(dataset.attrs["lags"]),
+        terms=tuple(Term(*term) for term in labels["terms"]),
+        categories={name: tuple(levels) for name, levels in labels["categories"]},
+        absorbed=tuple(labels["absorbed"]),
+        subject_name=labels["subject_name"],
+        subjects=tuple(labels["subjects"]),
+        clock=Clock(tuple(clock[0]), *clock[1:]) if (clock := labels.get("clock")) else None,
+        varying=bool(dataset.attrs.get("varying", 0)),
+        factors=int(dataset.attrs.get("factors", 0)),
+    )
 
 
 def is_fit(result: Result) -> bool:
     """Say whether the result comes from `fit`, rather than from a PyMC model."""
-    check_format(result)
+    container.check_format(result)
     attrs = read_dataset(result, "constant_data").attrs
     if GROUPS_KEY in attrs:
         raise ValueError(f"result has the groups {attrs[GROUPS_KEY]}. Choose one with group=.")
@@ -270,10 +185,8 @@ def is_fit(result: Result) -> bool:
 
 def _fit_constants(result: Result) -> xr.Dataset:
     if not is_fit(result):
-        raise ValueError(
-            "result must come from fit and keep its constant_data group; this one has no record "
-            "of a fit's data and prior."
-        )
+        lack = "this one has no record of a fit's data and prior"
+        raise ValueError(f"result must come from fit and keep its constant_data group; {lack}.")
     return read_dataset(result, "constant_data")
 
 
@@ -283,32 +196,31 @@ def read_names(result: Result) -> tuple:
 
 
 def read_prepared(result: Result) -> Table:
-    """Give the prepared data of a fit."""
-    constants, observed = _fit_constants(result), read_dataset(result, "observed_data")
-    transform, design = constants.attrs["transform"], read_design(read_dataset(result, "design"))
-    if design is None and constants.attrs.get("has_design"):
+    """Give the prepared data of a fit. They lack ``raw`` if ``observed_data`` was removed."""
+    constants, design = _fit_constants(result), read_dataset(result, "design")
+    arrays, attrs = _arrays(constants), constants.attrs
+    if not design and attrs.get("has_design"):
         raise ValueError("result has lost its group 'design', which describes its rows.")
-    persons = json.loads(constants.attrs.get("persons", "null"))
     table = Table(
         names=read_names(result),
-        n=constants["n"].values.item(),
-        scatter=constants["scatter"].values,
-        mean=constants["center"].values,
-        scale=constants["scale"].values,
-        rows=constants["rows"].values if "rows" in constants else None,
-        raw=observed["y"].values if "y" in observed else None,
-        n_missing=int(constants["n_missing"]),
-        standardized=bool(constants.attrs["standardized"]),
-        transform=None if transform == "none" else transform,
-        levels=read_levels(constants.attrs.get("levels", "{}")),
-        design=design,
-        error_precisions=_arrays(constants).get("error_precisions"),
-        persons=None if persons is None else tuple(persons),
+        n=arrays["n"].item(),
+        scatter=arrays["scatter"],
+        mean=arrays["center"],
+        scale=arrays["scale"],
+        rows=arrays.get("rows"),
+        raw=_arrays(read_dataset(result, "observed_data")).get("y"),
+        n_missing=int(arrays["n_missing"]),
+        standardized=bool(attrs["standardized"]),
+        transform=None if attrs["transform"] == "none" else attrs["transform"],
+        levels={int(k): tuple(own) for k, own in json.loads(attrs.get("levels", "{}")).items()},
+        design=_read_design(design) if design else None,
+        error_precisions=arrays.get("error_precisions"),
+        persons=tuple(json.loads(attrs.get("persons", "null")) or ()) or None,
     )
-    if constants.attrs.get("layers", known := _layer_names(table)) != known:
+    if unknown := set(json.loads(attrs.get("row_variables", "[]"))) - set(row_variables(table)):
         raise ValueError(
-            f"The result's rows have the layers [{constants.attrs['layers']}], but those known "
-            f"here are [{known}]. Import the code that adds the others."
+            f"The result's rows have the variables {listed(sorted(unknown))}, which no layer here "
+            "declares. Import the code that adds their layer."
         )
     return table
 
@@ -323,32 +235,36 @@ def read_prior(result: Result) -> Prior:
 
 def read_edge_lists(result: Result) -> np.ndarray:
     """Give a fit's draws as (chain, draw, slot) lists of edges, however they are stored."""
-    posterior = read_dataset(result, "posterior")
-    name = "edge_list" if "edge_list" in posterior else "graph"
-    draws = by_chain_and_draw(posterior[name]).values
-    return draws if name == "edge_list" else to_edge_lists(draws)
+    if "edge_list" in (posterior := read_dataset(result, "posterior")):
+        return by_chain_and_draw(posterior["edge_list"]).values
+    return to_edge_lists(by_chain_and_draw(posterior["graph"]).values)
 
 
 def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     """Put chain and draw first, restoring either if a selection such as ``chain=0`` took it."""
-    for dim in SAMPLE:
-        if dim not in variable.dims:
-            variable = variable.expand_dims(dim)
-    return variable.transpose(*SAMPLE, ...)
+    lost = [dim for dim in SAMPLE if dim not in variable.dims]
+    return (variable.expand_dims(lost) if lost else variable).transpose(*SAMPLE, ...)
 
 
-def _at_draws(result: Result, name: str) -> xr.Dataset:
-    """Give a group at the chains and draws that the posterior still has."""
-    found, posterior = read_dataset(result, name), read_dataset(result, "posterior")
+def _at_draws(found: xr.Dataset, result: Result) -> xr.Dataset:
+    """Give a dataset at the chains and draws that the result's posterior still has."""
+    posterior = read_dataset(result, "posterior")
     labels = {dim: np.atleast_1d(posterior[dim].values) for dim in SAMPLE if dim in found.dims}
-    # A selection copies, which is dear for a large group that is wanted whole.
+    # A selection copies, which is costly for a large dataset that is wanted whole.
     return found.sel({dim: at for dim, at in labels.items() if not np.array_equal(at, found[dim])})
+
+
+def _draws(dataset: xr.Dataset) -> Arrays:
+    return {str(name): by_chain_and_draw(values).values for name, values in dataset.items()}
+
+
+def _arrays(dataset: xr.Dataset) -> Arrays:
+    return {str(name): variable.values for name, variable in dataset.items()}
 
 
 def read_precision(result: Result) -> Arrays:
     """Give a fit's precisions as `Trace` holds them, by chain and draw; empty if it kept none."""
-    draws = _at_draws(result, "precision")
-    return {str(name): by_chain_and_draw(values).values for name, values in draws.items()}
+    return _draws(_at_draws(read_dataset(result, "precision"), result))
 
 
 def read_layer_draws(result: Result, table: Table) -> LayerDraws:
@@ -356,7 +272,7 @@ def read_layer_draws(result: Result, table: Table) -> LayerDraws:
     labels = np.atleast_1d(read_dataset(result, "posterior")["draw"].values)
     parameters, latent, kept = {}, {}, np.zeros(0, int)
     for name, variable in row_variables(table).items():
-        if (draws := _at_draws(result, variable.dataset).get(name)) is None:
+        if (draws := _at_draws(read_dataset(result, variable.dataset), result).get(name)) is None:
             continue
         if "kept_draw" not in draws.dims:
             parameters[name] = by_chain_and_draw(draws).values
@@ -369,56 +285,28 @@ def read_layer_draws(result: Result, table: Table) -> LayerDraws:
 
 def read_batches(result: Result, name: str = "batches") -> xr.Dataset | None:
     """Give a fit's averaged probabilities, unless some of their draws were cut away."""
-    draws = read_dataset(result, "posterior")["draw"].values
-    if not np.array_equal(draws, np.arange(read_dataset(result, name).attrs.get("n_draws", 0))):
+    draws, batches = read_dataset(result, "posterior")["draw"], read_dataset(result, name)
+    if not np.array_equal(draws, np.arange(batches.attrs.get("n_draws", 0))):
         return None
-    batches = _at_draws(result, name)
-    return batches if "chain" in batches.dims else batches.expand_dims("chain")
+    return _at_draws(batches, result) if "chain" in batches.dims else batches.expand_dims("chain")
 
 
 def read_fit(result: Result) -> Fit:
     """Give back what `build_result` made this result from."""
-    saem, table = read_dataset(result, "saem"), read_prepared(result)
-    return Fit(
-        table=table,
-        prior=read_prior(result),
-        traces=_read_traces(result, read_layer_draws(result, table)),
-        dense="graph" in read_dataset(result, "posterior"),
-        saem=saem if saem else None,
-        sampler_state=_arrays(read_dataset(result, "sampler")) or None,
-        settings=json.loads(_fit_constants(result).attrs["settings"]),
-    )
-
-
-def _read_traces(result: Result, of_rows: LayerDraws) -> list[Trace]:
-    stats = {
-        str(name): by_chain_and_draw(values).values
-        for name, values in read_dataset(result, "sample_stats").items()
-    }
-    precision = read_precision(result)
-    batches = {name: read_batches(result, name) for name in _BATCH_DIMS}
-    return [
-        Trace(
-            edge_lists,
-            {name: each[chain] for name, each in stats.items()},
-            {name: each[chain] for name, each in precision.items()},
-            {name: each[chain] for name, each in of_rows.parameters.items()},
-            {
-                draw: {name: each[chain, index] for name, each in of_rows.latent.items()}
-                for index, draw in enumerate(of_rows.kept.tolist())
-            },
-            **{name: _chain_batches(each, chain) for name, each in batches.items()},
-        )
-        for chain, edge_lists in enumerate(read_edge_lists(result))
-    ]
-
-
-def _chain_batches(batches: xr.Dataset | None, chain: int) -> Batches | None:
-    if batches is None:
-        return None
-    means = batches["probability"].values[chain]
-    return Batches(means, np.full(len(means), batches["moves"].values[chain] / len(means)))
-
-
-def _arrays(dataset: xr.Dataset) -> Arrays:
-    return {str(key): variable.values for key, variable in dataset.items()}
+    table, traces = read_prepared(result), []
+    of_rows, stats = read_layer_draws(result, table), _draws(read_dataset(result, "sample_stats"))
+    parts = (stats, read_precision(result), of_rows.parameters, of_rows.latent)
+    found = {name: each for name in _BATCH_DIMS if (each := read_batches(result, name))}
+    for chain, edge_lists in enumerate(read_edge_lists(result)):
+        *own_draws, latent = ({name: each[chain] for name, each in part.items()} for part in parts)
+        kept = enumerate(of_rows.kept.tolist())
+        by_draw = {draw: {name: each[at] for name, each in latent.items()} for at, draw in kept}
+        batches = {}
+        for name, own in found.items():
+            means, moves = own["probability"].values[chain], own["moves"].values[chain]
+            batches[name] = Batches(means, np.full(len(means), moves / len(means)))
+        traces.append(Trace(edge_lists, *own_draws, latent=by_draw, **batches))
+    dense, saem = "graph" in read_dataset(result, "posterior"), read_dataset(result, "saem") or None
+    state = _arrays(read_dataset(result, "sampler")) or None
+    settings = json.loads(_fit_constants(result).attrs["settings"])
+    return Fit(table, read_prior(result), traces, dense, saem, state, settings)

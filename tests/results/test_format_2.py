@@ -15,21 +15,34 @@ pytestmark = pytest.mark.filterwarnings(
 SAVED = {"rows": 0.9997571, "copula": 1.0, "groups": 0.9791227}
 
 
+def opened(name):
+    return ggm.load(Path(__file__).with_name(f"format_2_{name}.nc"))
+
+
+def chosen(name):
+    return {"group": "odd"} if name == "groups" else {}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", SAVED)
+def test_a_file_gives_the_probability_that_it_gave(name):
+    result = opened(name)
+    assert result["posterior"].attrs[FORMAT_KEY] == 2
+    found = ggm.edge_probabilities(result, **chosen(name)).loc["mechanics", "algebra"]
+    assert found == pytest.approx(SAVED[name], abs=1e-6)
+
+
 @pytest.mark.parametrize("name", SAVED)
 def test_a_file_is_summarised_and_resumed(name):
-    result = ggm.load(Path(__file__).with_name(f"format_2_{name}.nc"))
-    assert result["posterior"].attrs[FORMAT_KEY] == 2
-    chosen = {"group": "odd"} if name == "groups" else {}
-    table = ggm.edge_summary(result, **chosen).set_index(["node", "node_bis"])
-    assert table.loc[("mechanics", "algebra"), "probability"] == pytest.approx(
-        SAVED[name], abs=1e-6
-    )
+    result = opened(name)
+    table = ggm.edge_summary(result, **chosen(name)).set_index(["node", "node_bis"])
     assert table.loc[("algebra", "analysis"), "partial_correlation"] > 0.2
-    assert np.isfinite(ggm.posterior_predictive(result, **chosen)).all()
+    assert np.isfinite(ggm.posterior_predictive(result, **chosen(name))).all()
     longer = ggm.resume(result, draws=10, progressbar=False)
     assert longer["posterior"].sizes["draw"] == result["posterior"].sizes["draw"] + 10
 
 
+@pytest.mark.quick
 def test_a_sample_of_a_model_is_summarised():
     """Its records lie in constant_data. It has a SparsePrecision with r = 0.3."""
     result = ggm.load(Path(__file__).with_name("format_2_model.nc"))

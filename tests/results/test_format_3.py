@@ -35,6 +35,7 @@ def sums(result, name):
     return tuple(float(np.sum(each.values)) for each in summaries)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", SAVED)
 def test_a_file_gives_the_summaries_that_it_gave(name):
     result = opened(name)

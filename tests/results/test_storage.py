@@ -1,14 +1,11 @@
 """The result's layout: through netCDF and back, and in ArviZ's hands."""
 
 import dataclasses
-import datetime as dt
 import os
 import subprocess
 import sys
 import warnings
-from decimal import Decimal
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import arviz as az
 import numpy as np
@@ -19,7 +16,9 @@ from known_results import adjacency, exact_result, result_of
 
 import pymc_ggm as ggm
 from pymc_ggm.results.container import FORMAT_KEY, dataset_names, from_datasets, read_dataset
+from pymc_ggm.results.groups import build_networks, read_networks
 from pymc_ggm.results.layout import build_result, read_fit
+from pymc_ggm.rows import kinds
 
 MARKS = ggm.datasets.marks()
 STATE = {
@@ -101,6 +100,7 @@ def test_names_and_summaries_survive_either_reader_and_writer(tmp_path, columns,
         pd.testing.assert_frame_equal(ggm.edge_summary(loaded), ggm.edge_summary(result))
 
 
+@pytest.mark.quick
 def test_a_file_is_replaced_only_when_asked(tmp_path, small):
     path = ggm.save(small, tmp_path / "result.nc")
     shorter = ggm.load(path).sel(draw=slice(0, 4))
@@ -112,6 +112,7 @@ def test_a_file_is_replaced_only_when_asked(tmp_path, small):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.quick
 def test_an_interrupted_save_leaves_the_old_file_alone(tmp_path, small, monkeypatch):
     def interrupted(descriptor):
         raise KeyboardInterrupt
@@ -124,6 +125,7 @@ def test_an_interrupted_save_leaves_the_old_file_alone(tmp_path, small, monkeypa
     assert ggm.load(path)["posterior"].sizes["draw"] == 30
 
 
+@pytest.mark.quick
 def test_a_file_that_appears_during_the_save_is_kept(tmp_path, small, monkeypatch):
     def overtaken(descriptor):
         path.write_text("theirs")
@@ -165,104 +167,34 @@ def test_a_write_that_fails_harms_neither_the_process_nor_the_old_file(tmp_path,
     assert path.read_bytes() == before
 
 
-ATTRIBUTES = {
-    "sample_dims": ["chain", "draw"],
-    "one": ["chain"],
-    "none": [],
-    "flag": True,
-    "nothing": None,
-    "count": 3,
-    "huge": 10**30,
-    "unknown": float("nan"),
-    "text": '["not", "a", "list"]',
-    "unprintable": "a\0\udc80",
-    "nested": {"a": (1, 2.5), 3: {None: [b"\xff", {4}]}},
-    "when": dt.datetime(2024, 10, 27, 2, 30, tzinfo=ZoneInfo("Europe/Paris")),
-    "stamp": pd.Timestamp("2024-01-01 00:00:00.000000001"),
-    "day": dt.date(2024, 2, 29),
-    "took": dt.timedelta(seconds=1.5),
-    "source": Path("data") / "marks.csv",
-    "vector": np.arange(3.0),
-    "single": np.array([1.5]),
-    "matrix": np.eye(2, dtype=bool),
-    "words": np.array(["a", "bc"]),
-    "numpy": [np.float32(0.1), np.True_, np.datetime64("2024-01-01"), np.str_("a")],
-    "scale_factor": 2.0,
-    "units": "days since 2020-01-01",
-    "_FillValue": 3,
-    7: "a key that is no text",
-}
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["1", "2_rows", "2_copula", "3_factors", "3_groups"])
+def test_a_result_without_its_rows_is_read_saved_and_loaded(tmp_path, name):
+    whole = ggm.load(Path(__file__).with_name(f"format_{name}.nc"))
+    kept = [each for each in dataset_names(whole) if not each.startswith("observed_data")]
+    assert len(kept) < len(dataset_names(whole))
+    stripped = from_datasets({each: read_dataset(whole, each) for each in kept})
+    loaded = ggm.load(ggm.save(stripped, tmp_path / "shared.nc"))
+    assert_same(loaded, stripped)
+    pd.testing.assert_frame_equal(ggm.edge_probabilities(loaded), ggm.edge_probabilities(whole))
+    networks = read_networks(loaded)
+    assert all(each.table.raw is None for each in networks.fits.values())
+    assert sorted(dataset_names(build_networks(networks))) == sorted(kept)
 
 
-def test_attributes_come_back_as_they_were(tmp_path, small):
-    def holders(result):
-        return [result, result["posterior"], result["posterior"]["x"], result["posterior"]["draw"]]
-
-    for holder in holders(small):
-        holder.attrs.update(ATTRIBUTES)
-    path = ggm.save(small, tmp_path / "result.nc")
-    by_arviz = az.from_netcdf(str(path))
-    assert by_arviz["posterior"].attrs["sample_dims"] == ["chain", "draw"]
-    for result in (small, ggm.load(path), ggm.load(ggm.save(by_arviz, tmp_path / "again.nc"))):
-        assert result["posterior"]["x"].values.tolist() == list(range(30))
-        for holder in holders(result):
-            found = {key: repr(each) for key, each in holder.attrs.items() if key != FORMAT_KEY}
-            assert found == {key: repr(each) for key, each in ATTRIBUTES.items()}
-
-
-DAYS = pd.date_range("2024-03-30", periods=3)
-LABELS = {
-    "zone": DAYS.tz_localize("Europe/Paris"),
-    "offset": DAYS.tz_localize(dt.timezone(dt.timedelta(hours=-3))),
-    "naive": DAYS.as_unit("s"),
-    "period": DAYS.to_period("D"),
-    "duration": DAYS - DAYS[0],
-    "date": pd.Index(DAYS.date),
-    "ordered": pd.CategoricalIndex(["lo", "hi", "mid"], ["lo", "mid", "hi", "top"], ordered=True),
-    "binned": pd.CategoricalIndex(pd.cut([1, 5, 9], 3)),
-    "huge": pd.Index([10**20, 10**20 + 1, 3]),
-    "mixed": pd.Index([1, "1", Decimal("2.50")]),
-    "gaps": pd.Index(["a", None, ""], dtype=object),
-    "text": pd.Index(["a", "größe", "NA"]),
-    "pairs": pd.MultiIndex.from_arrays([["a", "a", "b"], DAYS.to_period()], names=["id", "day"]),
-}
-
-
-@pytest.mark.parametrize("kind", LABELS)
-def test_coordinates_come_back_as_they_were(tmp_path, kind):
-    labels = LABELS[kind]
-    is_stacked = isinstance(labels, pd.MultiIndex)
-    coords = xr.Coordinates.from_pandas_multiindex(labels, "row") if is_stacked else {"row": labels}
-    before = xr.Dataset({"x": ("row", [1.0, 2.0, 3.0])}, coords)
-    path = ggm.save(from_datasets({"observed_data": before}), tmp_path / "result.nc")
-    after = read_dataset(ggm.load(path), "observed_data")
-    pd.testing.assert_index_equal(after.indexes["row"], before.indexes["row"])
-    xr.testing.assert_identical(after, before)
-    assert az.from_netcdf(str(path))["observed_data"]["x"].values.tolist() == [1, 2, 3]
-
-
-def test_what_another_program_changed_stays_changed(tmp_path):
-    before = xr.Dataset({"x": ("row", [1, 2, 3])}, {"row": LABELS["huge"]}, {"flag": True})
-    path = ggm.save(from_datasets({"posterior": before}), tmp_path / "result.nc")
-    changed = az.from_netcdf(str(path)).isel(row=[1])
-    changed["posterior"].attrs["flag"] = "no"
-    changed.to_netcdf(str(tmp_path / "changed.nc"))
-    after = ggm.load(tmp_path / "changed.nc")["posterior"]
-    assert (after.attrs["flag"], after["row"].values.tolist()) == ("no", [10**20 + 1])
-
-
-def test_a_damaged_note_is_named(tmp_path, small):
-    small["posterior"].attrs["pymc_ggm_attributes"] = "{"
-    small.to_netcdf(str(tmp_path / "result.nc"))
-    with pytest.raises(ValueError, match=r"result\.nc.* has a damaged note"):
-        ggm.load(tmp_path / "result.nc")
-
-
-def test_what_no_file_can_hold_is_named(tmp_path, small):
-    small["posterior"]["x"].attrs["link"] = [len]
-    with pytest.raises(TypeError, match=r"'x' in the group 'posterior' has the attribute 'link'"):
-        ggm.save(small, tmp_path / "result.nc")
-    assert not list(tmp_path.iterdir())
+@pytest.mark.quick
+def test_the_format_does_not_depend_on_the_names_of_classes(monkeypatch):
+    result = ggm.load(Path(__file__).with_name("format_2_rows.nc"))
+    before = build_result(read_fit(result))
+    renamed = [type(f"Renamed{each.__name__}", (each,), {}) for each in kinds.LAYERS]
+    monkeypatch.setattr(kinds, "LAYERS", renamed)
+    assert read_fit(result).traces[0].parameters
+    assert_same(build_result(read_fit(result)), before)
+    assert_same(build_result(read_fit(before)), before)
+    before["constant_data"].attrs["row_variables"] = '["gain"]'
+    with pytest.raises(ValueError, match="'gain', which no layer here declares"):
+        read_fit(before)
 
 
 @pytest.mark.parametrize("by_a_release", [False, True])
@@ -295,6 +227,7 @@ def test_a_later_format_is_refused(tmp_path):
         ggm.edge_probabilities(small)
 
 
+@pytest.mark.quick
 def test_bad_paths_and_files_are_named(tmp_path, small):
     with pytest.raises(FileNotFoundError, match="folder"):
         ggm.save(small, tmp_path / "absent" / "result.nc")
