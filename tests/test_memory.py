@@ -6,6 +6,7 @@ import pytest
 
 from pymc_ggm.memory import available_memory
 
+pytestmark = pytest.mark.quick
 V1, V2 = "memory.limit_in_bytes", "memory.max"
 
 

@@ -1,1 +1,1 @@
-"""The one-call job and the command line."""
+"""The calls that sample or simulate, and the command line."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ggm.api.fit import fit
+import pymc_ggm as ggm
 from pymc_ggm.data.arguments import Seed
 from pymc_ggm.data.grouping import in_group
 from pymc_ggm.exceptions import DataWarning
@@ -72,23 +72,9 @@ def between(
     graphs = graphs or ("decomposable" if posterior.is_decomposable else "all")
     # The checks of rows would advise arguments that only the fit of the rows can take.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return fit(
-            tables,
-            graphs=graphs,
-            tau=tau,
-            r=r,
-            draws=draws,
-            chains=chains,
-            target_error=target_error,
-            max_effort=max_effort,
-            cores=cores,
-            random_seed=random_seed,
-            progressbar=progressbar,
-        )
-
-
-# The argument of `plot_multilevel` hides the function's name.
-_fit_between = between
+        run: dict[str, Any] = {"draws": draws, "chains": chains, "cores": cores}
+        run |= {"target_error": target_error, "max_effort": max_effort, "progressbar": progressbar}
+        return ggm.fit(tables, graphs=graphs, tau=tau, r=r, random_seed=random_seed, **run)
 
 
 def plot_multilevel(
@@ -128,7 +114,7 @@ def plot_multilevel(
     if has_lags(within):
         panels = {"Temporal": (plot_temporal, within), "Contemporaneous": (plot_graph, within)}
     if between is None and ("subject_mean" in within.layer_draws or not has_lags(within)):
-        between = _fit_between(result, group=group, progressbar=False)
+        between = ggm.between(result, group=group, progressbar=False)
     if between is not None:
         own = read_posterior(between, group if group_labels(between) else None)
         panels["Between subjects"] = (plot_graph, own)

@@ -7,7 +7,6 @@ import argparse
 import io
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,10 +18,16 @@ from pymc_ggm.data.messages import PROGRAM, shell_terms
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
+# The usual kinds of option: a whole number, any number, a switch, and a list of columns.
+_N: dict[str, Any] = {"type": int, "metavar": "N"}
+_X, _FLAG = {"type": float, "metavar": "X"}, {"action": "store_true"}
+_NAMES = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(MISUSED, f"{PROGRAM}: error: {_one_line(message)} (see {self.prog} --help)\n")
+        _report("error", f"{message} (see {self.prog} --help)")
+        self.exit(MISUSED)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,13 +40,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             from pymc_ggm.api.commands import run
 
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: _report("warning", str(message))
             return 0 if run(options) else INTERRUPTED
     except KeyboardInterrupt:
         _report("error", "interrupted.")
         return INTERRUPTED
     except Exception as error:
-        if options["traceback"]:
+        if options.get("traceback"):
             raise
         _report("error", _explain(error))
         return FAILED
@@ -56,9 +61,6 @@ def _termination_as_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         raise KeyboardInterrupt
 
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
     before = signal.signal(signal.SIGTERM, interrupt)
     try:
         yield
@@ -74,19 +76,12 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error} (--traceback shows where)"
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _report("warning", str(message))
-
-
 def _report(kind: str, message: str) -> None:
-    print(f"{PROGRAM}: {kind}: {_one_line(message)}", file=sys.stderr)
-
-
-def _one_line(message: str) -> str:
-    return " ".join(line.strip() for line in message.splitlines())
+    print(f"{PROGRAM}: {kind}:", *map(str.strip, message.splitlines()), file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
+    """An option reaches each function of the library that has a parameter of its name."""
     parser = _Parser(prog=PROGRAM, description="Learn which variables depend directly on which.")
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -97,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
             name,
             help=summary,
             description=f"{summary.capitalize()}, print the edge table, and write the results.",
-            usage=f"{PROGRAM} {name} FILE [--out DIR] [options]",
+            usage=f"{PROGRAM} {name} FILE{' [OTHER]' * (name == 'compare')} [--out DIR] [options]",
             prog=f"{PROGRAM} {name}",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
@@ -111,15 +106,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_row_options(fit.add_argument_group("what the rows are").add_argument)
     _add_model_options(fit.add_argument_group("data and model").add_argument)
     add = fit.add_argument_group("sampling").add_argument
-    add(
-        "--seed",
-        "--random-seed",
-        dest="random_seed",
-        type=int,
-        metavar="N",
-        help="makes the result repeatable",
-    )
-    add("--chains", type=int, metavar="N", help="number of chains (default: 4)")
+    add("--seed", "--random-seed", dest="random_seed", help="makes the result repeatable", **_N)
+    add("--chains", help="number of chains (default: 4)", **_N)
     add("--step", choices=["auto", "add_delete", "data_driven", "alternate"], help="the moves")
     add("--schedule", choices=["auto", "paper"], help="of the estimation of tau and r")
     _add_effort_options(add)
@@ -128,112 +116,78 @@ def _parser() -> argparse.ArgumentParser:
     _add_effort_options(resume.add_argument_group("sampling").add_argument)
 
     compare = add_command("compare", "compare two saved fits, or one fit's groups", "a result.nc")
-    compare.usage = f"{PROGRAM} compare FILE [OTHER] [--out DIR] [options]"
-    compare.add_argument(
-        "other", metavar="OTHER", type=Path, nargs="?", default=None, help="the second result.nc"
-    )
-    compare.add_argument("--groups", nargs="+", metavar="LABEL", help="these only, in this order")
+    add = compare.add_argument
+    add("other", metavar="OTHER", type=Path, nargs="?", default=None, help="the second result.nc")
+    add("--groups", nargs="+", metavar="LABEL", help="these only, in this order")
     return parser
 
 
 def _add_output_options(add: Any, samples: bool) -> None:
-    off = {"action": "store_true", "default": False}
-    add(
-        "--out",
-        "-o",
-        type=Path,
-        metavar="DIR",
-        default=None,
-        help="folder for the tables and plots, and a fit's result.nc",
-    )
-    add("--overwrite", help="replace the results that are in DIR", **off)
+    folder = {"type": Path, "metavar": "DIR", "default": None}
+    members = {"nargs": "+", "action": "append", "metavar": ("NAME", "VARIABLE")}
+    add("--out", "-o", help="folder for the tables and plots, and a fit's result.nc", **folder)
+    add("--overwrite", help="replace the results that are in DIR", **_FLAG)
     add("--plots", choices=["png", "pdf", "svg", "none"], default="png", help="(default: png)")
-    add("--evidence", type=float, metavar="X", help="Bayes factor for a verdict (default: 10)")
-    add(
-        "--community",
-        nargs="+",
-        action="append",
-        metavar=("NAME", "VARIABLE"),
-        help="a community and its variables, for colours and bridge centralities; repeat it",
-    )
-    add("--weighted", action="store_true", help="weight closeness and betweenness, as qgraph does")
+    add("--evidence", help="Bayes factor for a verdict (default: 10)", **_X)
+    add("--community", help="for colours and bridge centralities; may be repeated", **members)
+    add("--weighted", help="weight closeness and betweenness, as qgraph does", **_FLAG)
     if samples:
-        add("--smallest", type=float, metavar="X", help="call a pair absent that is surely below X")
-        add("--predictability", action="store_true", help="draw R squared as rings in the graph")
+        add("--smallest", help="call a pair absent that is surely below X", **_X)
+        add("--predictability", help="draw R squared as rings in the graph", **_FLAG)
         add("--view", choices=["network", "evidence"], help="the graph, or its pairs by verdict")
-        add("--sensitivity", help="also show the effect of tau and r, by further runs", **off)
-    add("--top", type=int, metavar="N", default=50, help="pairs to print (default: 50)")
-    add("--quiet", "-q", help="show no progress bars", **off)
-    add("--traceback", help="show where a failure arose", **off)
+        add("--sensitivity", help="also show the effect of tau and r, by further runs", **_FLAG)
+    add("--top", default=50, help="pairs to print (default: 50)", **_N)
+    add("--quiet", "-q", help="show no progress bars", **_FLAG)
+    add("--traceback", help="show where a failure arose", **_FLAG)
 
 
 def _add_file_options(add: Any) -> None:
-    several = {"nargs": "+", "action": "extend"}
-    add("--columns", metavar="NAME", help="read only these columns", **several)
-    add("--exclude", metavar="NAME", help="leave these columns out", **several)
+    values = _NAMES | {"metavar": "VALUE"}
+    add("--columns", help="read only these columns", **_NAMES)
+    add("--exclude", help="leave these columns out", **_NAMES)
     add("--header", type=int, metavar="LINE", help="the line of the names; 0 if there is none")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, or an object of .RData")
     add("--delimiter", metavar="CHAR", help=r"between fields; \t is a tab")
     add("--decimal", metavar="CHAR", choices=[".", ","], help="the decimal mark, point or comma")
     add("--encoding", metavar="NAME", help="such as cp1250")
-    add("--na-values", metavar="VALUE", help="codes for missing: -999, or COLUMN=9", **several)
-    add(
-        "--levels", metavar="WORD", help="answers in words, lowest first; or COLUMN=WORD", **several
-    )
-    add("--transpose", action="store_true", help="the file has a row for each variable")
-    add(
-        "--sample-size",
-        type=int,
-        metavar="N",
-        help="FILE is a covariance or correlation matrix of N rows",
-    )
+    add("--na-values", help="codes for missing: -999, or COLUMN=9", **values)
+    add("--levels", help="answers in words, lowest first; or COLUMN=WORD", **values)
+    add("--transpose", help="the file has a row for each variable", **_FLAG)
+    add("--sample-size", help="FILE is a covariance or correlation matrix of N rows", **_N)
 
 
 def _add_row_options(add: Any) -> None:
-    add(
-        "--family",
-        choices=["gaussian", "student_t", "copula"],
-        help="student_t for heavy tails; copula for ratings, counts and skew",
-    )
-    columns = {"nargs": "+", "action": "extend", "metavar": "NAME"}
-    add("--covariates", help="columns to adjust for", **columns)
-    add("--categorical", help="the covariates whose numbers are labels", **columns)
-    add("--lags", type=int, metavar="N", help="the earlier rows on which a row depends")
+    uses = "student_t for heavy tails; copula for ratings, counts and skew"
+    add("--family", choices=["gaussian", "student_t", "copula"], help=uses)
+    add("--covariates", help="columns to adjust for", **_NAMES)
+    add("--categorical", help="the covariates whose numbers are labels", **_NAMES)
+    add("--lags", help="the earlier rows on which a row depends", **_N)
     add("--subject", metavar="NAME", help="the column that says whose each row is")
-    add("--time", help="when each row was measured: a timestamp, or day and beep", **columns)
-    add("--varying", action="store_true", help="give each subject networks of its own")
-    add("--factors", type=int, metavar="N", help="the most hidden common causes to allow for")
+    add("--time", help="when each row was measured: a timestamp, or day and beep", **_NAMES)
+    add("--varying", help="give each subject networks of its own", **_FLAG)
+    add("--factors", help="the most hidden common causes to allow for", **_N)
     add("--group", metavar="NAME", help="fit and compare a network for each label in this column")
-    add("--similarity", type=float, metavar="X", help="of the groups' graphs (default: estimated)")
+    add("--similarity", help="of the groups' graphs (default: estimated)", **_X)
 
 
 def _add_model_options(add: Any) -> None:
     pairs = {"nargs": 2, "action": "append", "metavar": ("A", "B")}
     add("--graphs", choices=["decomposable", "all"], help="(default: decomposable)")
-    add(
-        "--missing",
-        choices=["impute", "impute_nodes", "drop", "raise"],
-        help="missing cells (default: impute)",
-    )
+    add("--missing", choices=["impute", "impute_nodes", "drop", "raise"], help="(default: impute)")
     add("--transform", choices=["normal_scores"], help="replace values by scores of their ranks")
-    add(
-        "--no-standardize",
-        dest="standardize",
-        action="store_false",
-        help="centre, but do not scale",
-    )
-    add("--tau", type=float, metavar="X", help="scale of the covariance prior (default: estimated)")
-    add("--r", type=float, metavar="X", help="prior weight of an edge (default: estimated)")
-    add("--delta", type=float, metavar="X", help="the prior's degrees of freedom (default: 1)")
+    add("--no-standardize", dest="standardize", action="store_false", help="only centre columns")
+    add("--tau", help="scale of the covariance prior (default: estimated)", **_X)
+    add("--r", help="prior weight of an edge (default: estimated)", **_X)
+    add("--delta", help="the prior's degrees of freedom (default: 1)", **_X)
     add("--prior", choices=["empirical_bayes", "jones", "carvalho_scott"], help="a named prior")
     add("--required", help="an edge that every graph has; may be repeated", **pairs)
     add("--forbidden", help="an edge that no graph has; may be repeated", **pairs)
-    add("--normalize", action="store_true", help="estimate r under the normalised prior")
-    add("--max-clique", type=int, metavar="N", help="the most variables in a clique")
+    add("--normalize", help="estimate r under the normalised prior", **_FLAG)
+    add("--max-clique", help="the most variables in a clique", **_N)
 
 
 def _add_effort_options(add: Any) -> None:
-    add("--draws", type=int, metavar="N", help="draws a chain")
-    add("--cores", type=int, metavar="N", help="chains that run at once (default: all cores)")
-    add("--target-error", type=float, metavar="X", help="Monte Carlo error at which to stop")
+    add("--draws", help="draws a chain", **_N)
+    add("--cores", help="chains that run at once (default: all cores)", **_N)
+    add("--target-error", help="Monte Carlo error at which to stop", **_X)
     add("--max-effort", type=float, metavar="SECONDS", help="cap on the work, in nominal CPU time")

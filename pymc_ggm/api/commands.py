@@ -1,287 +1,326 @@
-"""What the commands of `pymc-ggm` do."""
+"""What the commands of `pymc-ggm` do, and the folder of results that they write."""
 
-import inspect
+import io
 import os
+import re
 import sys
 import warnings
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import pymc_ggm as ggm
-from pymc_ggm.api import folder
-from pymc_ggm.api.job import checkpoints_to
+from pymc_ggm.api.fit import CHECKPOINT, FitOptions
+from pymc_ggm.api.model import meant_for
+from pymc_ggm.atomic import write_whole
 from pymc_ggm.data.arguments import count, probability
-from pymc_ggm.data.grouping import Tables, prepare_groups
-from pymc_ggm.data.messages import counted, warn_about_data
-from pymc_ggm.data.table import prepare
+from pymc_ggm.data.grouping import Tables
+from pymc_ggm.data.messages import counted, joined, warn_about_data
 from pymc_ggm.posterior.read import read_groups, read_posterior
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.groups import group_labels
-from pymc_ggm.summaries.comparison import NetworkComparison
 from pymc_ggm.summaries.networks import read_communities
-from pymc_ggm.summaries.report import Summary, printable
+from pymc_ggm.summaries.report import printable
 from pymc_ggm.summaries.verdicts import checked_evidence
 
-_OF_EDGES = [
-    *("node", "node_bis", "probability", "mcse", "bayes_factor", "bound", "verdict"),
-    *("partial_correlation", "lower", "upper", "rules_out"),
-]
-_COMPARED = {
-    "partial_correlation_first": "first",
-    "partial_correlation_second": "second",
-    **{name: name for name in ("difference", "lower", "upper", "bayes_factor", "verdict")},
-}
-
-
-def describe_fit(report: Summary, top: int) -> str:
-    """Give the summary, and the most probable pairs of each group."""
-    edges = report.edges.assign(
-        verdict=report.edges["verdict"].mask(report.edges["fragile"], lambda verdict: verdict + "?")
-    )
-    by_group = edges.groupby("group", sort=False) if "group" in edges else [(None, edges)]
-    lines = [report.text]
-    for label, own in by_group:
-        lines += [] if label is None else ["", f"Group {label}"]
-        lines += _head(own[_OF_EDGES], top, "less probable pairs")
-    return "\n".join(lines)
-
-
-def describe_temporal(effects: pd.DataFrame, top: int) -> str:
-    """Give the lagged effects that are more probable than not."""
-    found = effects[effects["probability"] > 0.5]
-    title = f"\n{counted(len(found), 'lagged effect')} with probability above 0.5"
-    return "\n".join([title, *_head(found, top, "more")])
-
-
-def describe_comparison(comparison: NetworkComparison, top: int) -> str:
-    """Count the verdicts, and give the pairs with the most evidence of a difference."""
-    edges = comparison.edges
-    counts = edges["verdict"].value_counts()
-    tally = ", ".join(f"{counts.get(each, 0)} {each}" for each in ("differs", "same", "undecided"))
-    ends = [name for name in ("group_first", "group_second", "node", "node_bis") if name in edges]
-    table = edges.sort_values("bayes_factor", ascending=False, kind="stable")
-    table = table[[*ends, *_COMPARED]].rename(columns=_COMPARED)
-    title = f"\nThe networks: {comparison.verdict}. Differences in partial correlation: {tally}"
-    return "\n".join([title, *_head(table, top, "more")])
-
-
-def _head(table: pd.DataFrame, top: int, rest: str) -> list[str]:
-    if not top or table.empty:
-        return []
-    text = printable(table.head(top)).to_string(index=False, float_format="{:.3f}".format)
-    return ["", text, *[f"... and {len(table) - top} {rest}"] * (len(table) > top)]
-
-
-Options = dict[str, Any]
-
-_ABOUT_OUTPUT = (
-    *("evidence", "smallest", "communities", "weighted", "groups", "predictability", "view"),
-    *("cores", "progressbar"),
+# The files that a comparison and a fit may write. Each group has plots of its own.
+_OF_COMPARISON = re.compile(
+    r"comparison(_centrality|_overall|_any_difference|_temporal)?\.csv|comparison\.(png|pdf|svg)"
 )
+_OF_FIT = re.compile(
+    rf"result\.nc|(summary|methods)\.txt|saem\.(png|pdf|svg)|{_OF_COMPARISON.pattern}"
+    r"|(edges|checks|centrality|predictability|sensitivity|temporal|subjects|between|factors)\.csv"
+    r"|(graph|edges|edge_probabilities|chain_agreement|centrality|top_graphs|temporal|multilevel"
+    r"|sensitivity)(\.group\d+-\w*)?\.(png|pdf|svg)"
+)
+# Summaries and plots get only these options: --draws, for one, means another thing to them.
+_ABOUT_OUTPUT = {"evidence", "smallest", "communities", "weighted", "groups", "predictability"}
+_ABOUT_OUTPUT |= {"view", "cores", "progressbar"}
 
 
-def run(options: Options) -> bool:
+def run(options: dict[str, Any]) -> bool:
     """Carry out a parsed command. Say whether sampling ran to its end, rather than to Ctrl-C."""
-    out, command = options["out"], options["command"]
     count("--top", options["top"], minimum=0)
     checked_evidence(options.get("evidence", 1))
     probability("--smallest", options.get("smallest", 0.5))
-    if options.get("sensitivity") and out is None:
+    if options.get("sensitivity") and options["out"] is None:
         raise ValueError("--sensitivity writes a table and a plot, so it needs --out.")
     for name in ("predictability", "view"):
-        if options.get(name) and (out is None or options["plots"] == "none"):
+        if options.get(name) and (options["out"] is None or options["plots"] == "none"):
             raise ValueError(f"--{name} writes a plot, so it needs --out and a format of --plots.")
-    if "community" in options:
-        options["communities"] = _communities(options["community"])
-    if out is not None:
-        sources = [options["file"], *filter(None, [options.get("other")])]
-        folder.check_folder(out, options["overwrite"], sources, command == "compare")
+    for name, *members in options.get("community", []):
+        if not members:
+            raise ValueError(f"--community takes a name and then its variables, got only {name!r}.")
+        options.setdefault("communities", {}).setdefault(name, []).extend(members)
+    options["progressbar"] = not options.get("quiet") and sys.stderr.isatty()
 
-    output, finished = folder.Folder(out, options["overwrite"]), True
-    if command == "compare":
-        results = [ggm.load(options[name]) for name in ("file", "other") if options[name]]
-        _compare(results, options, output)
+    sources, finished = [options[name] for name in ("file", "other") if options.get(name)], True
+    output = Output(options, sources)
+    if options["command"] == "compare":
+        _compare([ggm.load(source) for source in sources], output)
     else:
-        with checkpoints_to(None if out is None else output.save):
-            result = _sample(options)
+        result = copy_context().run(_sample, options, output)
         finished = not read_dataset(result, "posterior").attrs.get("interrupted")
-        _report(result, options | {"sensitivity": options["sensitivity"] and finished}, output)
-    output.raise_failures()
-    if out is not None:
-        _print(f"\nThe results are in {out}", output)
+        # The draws first: all else can be made again from them.
+        output.write_result(result)
+        design = read_dataset(result, "design_0" if group_labels(result) else "design").attrs
+        _report(result, design, output)
+        if options["out"] is not None:
+            _write_details(result, design, output, finished and "sensitivity" in options)
+    output.finish()
     return finished
 
 
-def _sample(options: Options) -> Result:
-    options["progressbar"] = not options["quiet"] and sys.stderr.isatty()
+def _sample(options: dict[str, Any], output: "Output") -> Result:
+    CHECKPOINT.set(output.save if options["out"] else None)
     if options["command"] == "resume":
-        old = ggm.load(options["file"])
-        names = read_dataset(old, "constant_data").get("node")
-        _check_communities(() if names is None else names.values.tolist(), options)
-        return ggm.resume(old, **_meant_for(ggm.resume, options))
-    data = _read(options)
-    _check_communities(next(iter(data.values())).names, options)
-    return ggm.fit(data, **_meant_for(ggm.fit, options))
-
-
-def _check_communities(names: Any, options: Options) -> None:
-    """Refuse now what would otherwise fail after the sampling."""
-    if "communities" in options and names:
+        sample, source = ggm.resume, ggm.load(options["file"])
+        names = read_dataset(source, "constant_data").indexes.get("node", ())
+    else:
+        sample, source = ggm.fit, _read(options)
+        names = next(iter(source.values())).names
+    if "communities" in options and len(names):
+        # A wrong name is refused now, and not after the sampling.
         read_communities(options["communities"], tuple(names))
+    return sample(source, **meant_for(sample, options))
 
 
-def _report(result: Result, options: Options, output: folder.Folder) -> None:
-    # The draws first: all else can be made again from them.
-    output.write_result(result)
-    report, labels = _summary(ggm.summary, result, options=options), group_labels(result)
-    _print(describe_fit(report, options["top"]), output)
+def _read(options: dict[str, Any]) -> Tables:
+    reading = meant_for(ggm.read_table, options) | {"keep_empty_rows": bool(options.get("lags"))}
+    roles = [options[name] for name in ("group", "subject") if name in options]
+    roles += options.get("covariates", []) + options.get("time", [])
+    for name in reading.keys() & {"na_values", "levels"}:
+        # Codes and levels go by their column, which is None for those that hold in all.
+        reading[name] = {}
+        for text in options[name]:
+            column, _, code = text.rpartition("=")
+            reading[name].setdefault(column or None, []).append(code if column else text)
+    # Warnings wait until the data are known to be usable, so that a failure is one line.
+    with warnings.catch_warnings(record=True) as held:
+        data: Any = ggm.read_table(options["file"], labels=list(dict.fromkeys(roles)), **reading)
+        if "sample_size" in options:
+            data = ggm.Covariance(data, count("--sample-size", options["sample_size"], minimum=3))
+        tables = FitOptions(data, **meant_for(FitOptions, options)).tables()
+    for warning in held:
+        warnings.warn(warning.message, stacklevel=1)
+    return tables
+
+
+def _report(result: Result, design: dict, output: "Output") -> None:
+    """Print and write the summary, each group's edges, the lagged effects and the comparison."""
+    report = output.call(ggm.summary, result)
+    output.print(report.text)
+    edges = report.edges.copy()
+    edges["verdict"] = edges["verdict"].mask(edges["fragile"], edges["verdict"] + "?")
+    shown = ["node", "node_bis", "probability", "mcse", "bayes_factor", "bound", "verdict"]
+    shown += ["partial_correlation", "lower", "upper", "rules_out"]
+    for label, own in edges.groupby("group", sort=False) if "group" in edges else [(None, edges)]:
+        title = "" if label is None else f"Group {label}"
+        output.print_head(title, own[shown], "less probable pairs")
     output.write_text(f"{report}\n", "summary.txt")
     output.write_text(f"{report.methods}\n", "methods.txt")
     output.write_table(report.edges, "edges")
-    networks = read_groups(result, labels) if labels else [read_posterior(result)]
-    design = read_dataset(networks[0].result, "design").attrs
     if design.get("lags"):
-        temporal = _summary(ggm.temporal_summary, result, options=options)
-        _print(describe_temporal(temporal, options["top"]), output)
-        output.write_table(temporal, "temporal")
-    if labels:
-        _compare([result], options, output)
-    if options["out"] is None:
-        return
+        effects = output.call(ggm.temporal_summary, result)
+        found = effects[effects["probability"] > 0.5]
+        title = f"{counted(len(found), 'lagged effect')} with probability above 0.5"
+        output.print_head(title, found)
+        output.write_table(effects, "temporal")
+    if group_labels(result):
+        _compare([result], output)
 
-    tables: dict[str, Any] = {
-        "checks": ggm.check,
-        "centrality": ggm.centrality,
-        "predictability": ggm.predictability,
-    }
-    own_tables: dict[str, tuple[str, Callable[..., Any]]] = {
-        "varying": ("subjects", ggm.subject_summary),
-        "factors": ("factors", ggm.factor_summary),
-    }
-    tables |= dict(table for argument, table in own_tables.items() if design.get(argument))
+
+def _write_details(result: Result, design: dict, output: "Output", sensitivity: bool) -> None:
+    """Write the tables that are not printed, and the plots."""
+    labels, between = group_labels(result), None
+    networks = read_groups(result, labels) if labels else [read_posterior(result)]
+    tables: dict[str, Any] = {"checks": ggm.check, "centrality": ggm.centrality}
+    tables["predictability"] = ggm.predictability
+    tables |= {"subjects": ggm.subject_summary} if design.get("varying") else {}
+    tables |= {"factors": ggm.factor_summary} if design.get("factors") else {}
     for name, function in tables.items():
-        output.write_table(_summary(function, result, options=options), name)
-    between = _between(result, options) if design.get("varying") else None
-    if between is not None:
-        output.write_table(_summary(ggm.edge_summary, between, options=options), "between")
-    if options["sensitivity"]:
-        # The networks keep these runs, so the plots need none of their own.
-        parts = [_summary(ggm.prior_sensitivity, each, options=options) for each in networks]
-        table = pd.concat(parts, keys=labels or [None], names=["group"]).reset_index(
-            "group", drop=not labels
-        )
-        output.write_table(table.reset_index(drop=True), "sensitivity")
-    for number, network in enumerate(networks):
-        # Where no graph was drawn twice, their order means nothing.
-        has_top = network.top_graphs(1)[1][0] * network.n_samples > 1.5
-        wanted = {
-            "top_graphs": has_top,
-            "temporal": design.get("lags"),
-            "multilevel": between is not None,
-            "sensitivity": options["sensitivity"],
-        }
-        for plot in [*folder.USUAL_PLOTS, *filter(wanted.get, wanted)]:
-            name = folder.name_in_group(plot, number, labels[number]) if labels else plot
-            own = (
-                [read_posterior(between, labels[number] if labels else None)]
-                if plot == "multilevel"
-                else []
-            )
-            _plot(plot, [network, *own], options, output, name)
-    if read_dataset(result, "saem"):
-        _plot("saem", [result], options, output, "saem")
-
-
-def _between(result: Result, options: Options) -> Result | None:
-    """Fit the network between subjects. Where there is none, the other results still stand."""
-    try:
-        return _summary(
-            partial(ggm.between, max_effort=options.get("max_effort")), result, options=options
-        )
-    except ValueError as error:
-        warn_about_data(f"between.csv is not written. {error}")
-        return None
-
-
-def _compare(results: list[Result], options: Options, output: folder.Folder) -> None:
-    comparison = _summary(ggm.compare_networks, *results, options=options)
-    _print(describe_comparison(comparison, options["top"]), output)
-    output.make_room_for_comparison()
-    for name, table in zip(folder.COMPARISON_TABLES, comparison, strict=True):
-        output.write_table(table, name)
-    output.write_table(comparison.any_difference, "comparison_any_difference")
-    if comparison.temporal is not None:
-        output.write_table(comparison.temporal, "comparison_temporal")
-    _plot("comparison", results, options, output, "comparison")
-
-
-def _summary(function: Callable[..., Any], *results: Result, options: Options) -> Any:
-    """Call a summary or a plot with the options that are about output, not about sampling."""
-    given = {name: options[name] for name in _ABOUT_OUTPUT if name in options}
-    return function(*results, **_meant_for(function, given))
-
-
-def _plot(
-    plot: str, results: list[Result], options: Options, output: folder.Folder, name: str
-) -> None:
-    draw = partial(_summary, getattr(ggm, f"plot_{plot}"), *results, options=options)
-    output.write_figure(draw, name, options["plots"])
-
-
-def _meant_for(function: Callable[..., Any], options: Options) -> Options:
-    """The options that are named after one of the function's parameters."""
-    parameters = inspect.signature(function).parameters
-    return {name: value for name, value in options.items() if name in parameters}
-
-
-def _communities(given: list[list[str]]) -> dict[str, list[str]]:
-    communities: dict[str, list[str]] = {}
-    for name, *members in given:
-        if not members:
-            raise ValueError(f"--community takes a name and then its variables, got only {name!r}.")
-        communities.setdefault(name, []).extend(members)
-    return communities
-
-
-def _by_column(given: list[str]) -> dict[str | None, list[str]]:
-    """Sort codes or levels by their column, which is None for those that hold in all."""
-    codes: dict[str | None, list[str]] = {}
-    for text in given:
-        column, _, code = text.rpartition("=")
-        codes.setdefault(column or None, []).append(code if column else text)
-    return codes
-
-
-def _read(options: Options) -> Tables:
-    reading = _meant_for(ggm.read_table, options)
-    roles = [options[name] for name in ("group", "subject") if name in options]
-    reading["labels"] = list(
-        dict.fromkeys(roles + options.get("covariates", []) + options.get("time", []))
-    )
-    reading |= {
-        name: _by_column(reading[name]) for name in ("na_values", "levels") if name in reading
-    }
-    reading["keep_empty_rows"] = bool(options.get("lags"))
-    # Warnings wait until the data are known to be usable, so that a failure is one line.
-    with warnings.catch_warnings(record=True) as held:
-        data: Any = ggm.read_table(options["file"], **reading)
-        if "sample_size" in options:
-            data = ggm.Covariance(data, count("--sample-size", options["sample_size"], minimum=3))
-        data = prepare_groups(data, options.get("group"), **_meant_for(prepare, options))
-    for warning in held:
-        warnings.warn(warning.message, stacklevel=1)
-    return data
-
-
-def _print(text: str, output: folder.Folder) -> None:
-    with output.attempt("standard output"):
+        output.write_table(output.call(function, result), name)
+    if design.get("varying"):
         try:
-            print(text, flush=True)
-        except OSError as error:
-            # The files are still wanted. A reader such as `head` has merely seen enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            if not isinstance(error, BrokenPipeError):
+            between = output.call(ggm.between, result, max_effort=output.options.get("max_effort"))
+        except ValueError as error:
+            warn_about_data(f"between.csv is not written. {error}")
+        else:
+            output.write_table(output.call(ggm.edge_summary, between), "between")
+    if sensitivity:
+        # The networks keep these runs, so the plots need none of their own.
+        parts = [output.call(ggm.prior_sensitivity, each) for each in networks]
+        table = pd.concat(parts, keys=labels or [None], names=["group"])
+        table = table.reset_index("group", drop=not labels).reset_index(drop=True)
+        output.write_table(table, "sensitivity")
+    for number, (label, network) in enumerate(zip(labels or [None], networks, strict=True), 1):
+        # The number keeps a group's plots apart, and its label is cut to what is safe in a path.
+        suffix = f".group{number}-" + re.sub(r"\W+", "_", str(label))[:30] if labels else ""
+        plots = ["graph", "edges", "edge_probabilities", "chain_agreement", "centrality"]
+        # Where no graph was drawn twice, their order means nothing.
+        plots += ["top_graphs"] * int(network.top_graphs(1)[1][0] * network.n_samples > 1.5)
+        plots += ["temporal"] * bool(design.get("lags")) + ["sensitivity"] * sensitivity
+        for plot in plots:
+            output.write_plot(plot, [network], suffix)
+        if between is not None:
+            output.write_plot("multilevel", [network, read_posterior(between, label)], suffix)
+    if read_dataset(result, "saem"):
+        output.write_plot("saem", [result])
+
+
+def _compare(results: list[Result], output: "Output") -> None:
+    """Count the verdicts, print the pairs with the most evidence of a difference, and write all."""
+    comparison = output.call(ggm.compare_networks, *results)
+    edges = comparison.edges.sort_values("bayes_factor", ascending=False, kind="stable")
+    edges = edges.rename(columns=lambda name: name.removeprefix("partial_correlation_"))
+    shown = ["group_first", "group_second", "node", "node_bis", "first", "second", "difference"]
+    counts = edges["verdict"].value_counts()
+    tally = ", ".join(f"{counts.get(each, 0)} {each}" for each in ("differs", "same", "undecided"))
+    title = f"The networks: {comparison.verdict}. Differences in partial correlation: {tally}"
+    output.print_head(title, edges.filter([*shown, "lower", "upper", "bayes_factor", "verdict"]))
+    with output.attempt("comparison.csv"):
+        output.clear(_OF_COMPARISON)
+    output.write_table(comparison.edges, "comparison")
+    for name in ("centrality", "overall", "any_difference", "temporal"):
+        if (table := getattr(comparison, name)) is not None:
+            output.write_table(table, f"comparison_{name}")
+    output.write_plot("comparison", results)
+
+
+class Output:
+    """Prints, and writes to the folder if there is one. Failures to write wait for `finish`."""
+
+    def __init__(self, options: dict[str, Any], sources: list[Path]) -> None:
+        """Refuse, before any long work, a folder that could not take the results."""
+        self.options, self._overwrite = options, "overwrite" in options
+        self._folder: Path | None = options["out"]
+        self._failures: dict[str, str] = {}
+        self._has_result = False
+        if (folder := self._folder) is None:
+            return
+        nearest = next(filter(os.path.lexists, [folder, *folder.absolute().parents]))
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"--out must be a folder, but {nearest} is a file.")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise PermissionError(f"--out cannot be written: no permission for {nearest}.")
+        present = self._present(_OF_COMPARISON if options["command"] == "compare" else _OF_FIT)
+        for path in present:
+            if path.is_dir():
+                raise IsADirectoryError(f"{path} is a folder. Choose another --out.")
+            if path.name != "result.nc" and path.resolve() in map(Path.resolve, sources):
+                raise FileExistsError(f"the results would replace {path}. Choose another --out.")
+        if present and not self._overwrite:
+            raise FileExistsError(
+                f"{folder} already holds {joined(path.name for path in present)}. "
+                "Choose another --out, or pass --overwrite."
+            )
+
+    def _present(self, pattern: re.Pattern[str]) -> list[Path]:
+        # Also in lower case, as some file systems take Edges.csv for edges.csv.
+        paths = {
+            path if pattern.fullmatch(path.name) else path.with_name(path.name.lower())
+            for path in (self._folder.glob("*") if self._folder else ())
+        }
+        return sorted(
+            path for path in paths if pattern.fullmatch(path.name) and os.path.lexists(path)
+        )
+
+    def clear(self, pattern: re.Pattern[str]) -> None:
+        """Remove an earlier run's tables and plots, if that was allowed."""
+        for path in self._present(pattern):
+            if self._overwrite and path.name != "result.nc":
+                path.unlink()
+
+    def call(self, function: Any, *results: Result, **more: Any) -> Any:
+        """Call a summary or a plot with the user's options for it."""
+        given = {name: self.options[name] for name in self.options.keys() & _ABOUT_OUTPUT}
+        return function(*results, **meant_for(function, given), **more)
+
+    def print(self, text: str) -> None:
+        with self.attempt("standard output"):
+            try:
+                print(text, flush=True)
+            except OSError as error:
+                # The files are still wanted. A reader such as `head` has merely seen enough.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                if not isinstance(error, BrokenPipeError):
+                    raise
+
+    def print_head(self, title: str, table: pd.DataFrame, rest: str = "more") -> None:
+        if title:
+            self.print(f"\n{title}")
+        if (top := self.options["top"]) and len(table):
+            text = printable(table.head(top)).to_string(index=False, float_format="{:.3f}".format)
+            self.print(f"\n{text}" + f"\n... and {len(table) - top} {rest}" * (len(table) > top))
+
+    def save(self, result: Result) -> None:
+        """Save the draws or a checkpoint, in the place of an earlier run's files."""
+        if (folder := self._folder) is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+            ggm.save(result, folder / "result.nc", overwrite=self._overwrite or self._has_result)
+            self._has_result = True
+            self.clear(_OF_FIT)
+
+    def write_result(self, result: Result) -> None:
+        with self.attempt("result.nc"):
+            try:
+                self.save(result)
+            except KeyboardInterrupt:
+                # The draws are saved before we stop, even if the first try has left its file.
+                self._has_result = True
+                self.save(result)
                 raise
+        # An earlier run's files stay as they are, rather than mixed with some of this one's.
+        if not self._has_result and self._present(_OF_FIT):
+            self._folder = None
+
+    def write_table(self, table: pd.DataFrame, name: str) -> None:
+        """Write a table so that a spreadsheet takes no name or label for a formula."""
+        table = table.reset_index(drop=table.index.names == [None])
+        for column in [column for column, kind in table.dtypes.items() if kind.kind == "O"]:
+            table[column] = table[column].map(_as_text)
+        self.write_text(table.to_csv(index=False, lineterminator="\n"), f"{name}.csv")
+
+    def write_text(self, text: str, name: str) -> None:
+        # Excel takes UTF-8 for a legacy code page unless it has a byte-order mark.
+        self._write(text.encode("ascii" if text.isascii() else "utf-8-sig"), name)
+
+    def write_plot(self, plot: str, results: list[Result], suffix: str = "") -> None:
+        if self._folder is None or (kind := self.options["plots"]) == "none":
+            return
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")
+        self.call(getattr(ggm, f"plot_{plot}"), *results)
+        plt.gcf().savefig(content := io.BytesIO(), format=kind, dpi=150)
+        plt.close()
+        self._write(content.getvalue(), f"{plot}{suffix}.{kind}")
+
+    def _write(self, content: bytes, name: str) -> None:
+        if self._folder is not None:
+            with self.attempt(name):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                write_whole(self._folder / name, content)
+
+    @contextmanager
+    def attempt(self, name: str) -> Iterator[None]:
+        """Note a failure to write this output, and go on."""
+        try:
+            yield
+        except OSError as error:
+            self._failures[name] = error.strerror or str(error)
+
+    def finish(self) -> None:
+        if self._failures:
+            reasons = "; ".join(dict.fromkeys(self._failures.values()))
+            raise OSError(f"could not write {joined(self._failures)}: {reasons}.")
+        if self._folder is not None:
+            self.print(f"\nThe results are in {self._folder}")
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"[-=+@\t\r]", cell) else cell

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import pinvh
 
-from pymc_ggm.api.fit import fit
+import pymc_ggm as ggm
+from pymc_ggm.api.model import meant_for
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance
-from pymc_ggm.summaries.edges import edge_probabilities
-from pymc_ggm.summaries.precision import mean_precision
 
 try:
     from joblib import effective_n_jobs
@@ -93,18 +92,12 @@ class GraphicalCovariance(EmpiricalCovariance):
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31 - 1)
-        passed = ("graphs", "tau", "r", "draws", "chains", "max_effort")
-        self.result_ = fit(
-            data,
-            cores=effective_n_jobs(self.n_jobs),
-            random_seed=seed,
-            progressbar=False,
-            **{name: getattr(self, name) for name in passed},
-        )
+        given = meant_for(ggm.fit, self.get_params()) | {"cores": effective_n_jobs(self.n_jobs)}
+        self.result_ = ggm.fit(data, random_seed=seed, progressbar=False, **given)
         self.location_ = np.zeros(rows.shape[1]) if self.assume_centered else rows.mean(axis=0)
-        self.precision_ = mean_precision(self.result_).to_numpy(copy=True)
+        self.precision_ = ggm.mean_precision(self.result_).to_numpy(copy=True)
         # Scaled first, since columns in very different units would look singular.
         units = np.outer(*[np.sqrt(self.precision_.diagonal())] * 2)
         self.covariance_ = pinvh(self.precision_ / units) / units
-        self.edge_probabilities_ = edge_probabilities(self.result_).to_numpy(copy=True)
+        self.edge_probabilities_ = ggm.edge_probabilities(self.result_).to_numpy(copy=True)
         return self

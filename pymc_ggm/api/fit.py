@@ -1,58 +1,61 @@
-"""The one-call job: from a table to the posterior over graphs."""
+"""From a table to the posterior over graphs, by work that may be cut short at any stage."""
 
-from typing import Any
+import copy
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 
-from pymc_ggm.api.job import Fitting, carry_out, provenance, reviewed
-from pymc_ggm.api.model import check_effort, given_odds, passed_to, prepare_networks, stores_dense
-from pymc_ggm.data.arguments import Seed, make_rng
+import numba
+import numpy as np
+
+from pymc_ggm.api.model import Options, check_effort, meant_for, stores_dense, taking
+from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
+from pymc_ggm.data.grouping import in_group
+from pymc_ggm.data.messages import PROGRAM, Cure, warn_at_call, worded
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.goal import Goal
-from pymc_ggm.inference.saem import SaemOptions
-from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.results.container import Result
+from pymc_ggm.inference.pilot import pilot_similarity, similarity_in
+from pymc_ggm.inference.run import Run
+from pymc_ggm.inference.saem import Estimation, SaemOptions
+from pymc_ggm.inference.workers import Workers, open_workers
+from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.results.groups import Networks, build_networks, group_labels
 from pymc_ggm.results.layout import Fit
+from pymc_ggm.samplers.protocol import with_estimates
+from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
 from pymc_ggm.summaries.check import warn_of_cycles
+from pymc_ggm.summaries.diagnostics import diagnose
+from pymc_ggm.summaries.temporal import LaggedEffects, has_lags, warn_if_not_stationary
+
+# While this is set, any run hands it the result so far, about once a minute.
+CHECKPOINT: ContextVar[Callable[[Result], None] | None] = ContextVar("checkpoint", default=None)
+# Checkpoints that are slow to make come further apart, so as to take only this share of the time.
+SECONDS_APART, _MOST_SHARE = 60.0, 0.04
+# SAEM's part of max_effort.
+_SAEM_SHARE = 0.3
 
 
-def fit(
-    data: Any,
-    *,
-    graphs: str = "decomposable",
-    family: str = "gaussian",
-    covariates: Any = None,
-    categorical: Any = None,
-    lags: int = 0,
-    subject: Any = None,
-    time: Any = None,
-    varying: bool = False,
-    factors: int = 0,
-    group: Any = None,
-    similarity: float | None = None,
-    tau: float | None = None,
-    r: Any = None,
-    delta: float = 1.0,
-    standardize: bool = True,
-    step: str = "auto",
-    draws: int = 1000,
-    chains: int = 4,
-    cores: int | None = None,
-    random_seed: Seed = None,
-    progressbar: bool = True,
-    prior: str = "empirical_bayes",
-    required: Any = None,
-    forbidden: Any = None,
-    max_clique: int | None = None,
-    missing: str = "impute",
-    transform: str | None = None,
-    schedule: str = "auto",
-    normalize: bool = False,
-    target_error: float | None = None,
-    max_effort: float | None = None,
-    moves: int | None = None,
-    tune: int | None = None,
-    dense: bool | None = None,
-    executor: Any = None,
-) -> Result:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitOptions(Options):
+    """A call of `fit`."""
+
+    prior: str = "empirical_bayes"
+    draws: int = 1000
+    chains: int = 4
+    target_error: float | None = None
+    moves: int | None = None
+    tune: int | None = None
+    dense: bool | None = None
+
+
+@taking(FitOptions)
+def fit(options: FitOptions) -> Result:
     """Estimate tau and r, then sample the posterior over graphs.
 
     The run sizes itself: it makes more moves between its draws until every edge probability has a
@@ -157,20 +160,173 @@ def fit(
     >>> ggm.edge_probabilities(result).shape
     (5, 5)
     """
-    arguments = dict(locals())
-    tables, priors = prepare_networks(arguments)
-    options = SaemOptions(schedule, normalize=normalize)
-    goal = Goal(draws, chains, target_error, max_effort, moves, tune, priors[0].averages_moves)
-    dense = stores_dense(priors[0].constraints.n_nodes, goal, dense, len(tables))
-    odds, rng = given_odds(similarity, tables), make_rng(random_seed)
-    settings = provenance(random_seed, rng, group)
-    fits = {
-        label: Fit(table, own, [], dense, settings=settings)
-        for (label, table), own in zip(tables.items(), priors, strict=True)
-    }
-    warn_of_faults(tables, passed_to(fit, arguments))
-    check_effort(list(tables.values()), priors[0], goal)
-    with open_workers(cores, executor, progressbar) as workers:
-        fitting = Fitting(fits, odds, options, goal, rng, workers)
-        result = carry_out(fitting.work, fitting.so_far, workers)
+    fitting = _Fitting(options)
+    with open_workers(options.cores, options.executor, options.progressbar) as workers:
+        result = carry_out(lambda: fitting.work(workers), fitting.so_far, workers)
     return reviewed(result, warn_of_cycles)
+
+
+class _Fitting:
+    """A fit under way. ``_odds`` is None while the groups' similarity is still to be estimated."""
+
+    def __init__(self, options: FitOptions) -> None:
+        """Check the call, and give every warning and refusal that needs no sampling."""
+        by_label, rng = options.tables(), make_rng(options.random_seed)
+        tables, priors = list(by_label.values()), options.priors(by_label)
+        goal = Goal(**meant_for(Goal, vars(options)), averages_moves=priors[0].averages_moves)
+        cap = goal.max_effort and _SAEM_SHARE * goal.max_effort
+        self._schedule = SaemOptions(options.schedule, normalize=options.normalize, max_effort=cap)
+        dense = stores_dense(tables[0].n_nodes, goal, options.dense, len(tables))
+        settings = {"versions": f"NumPy {np.__version__}, Numba {numba.__version__}"}
+        if not isinstance(seed := options.random_seed, np.random.Generator):
+            # Without a seed, the one that was drawn repeats the run.
+            settings["random_seed"] = str(getattr(rng.bit_generator.seed_seq, "entropy", seed))
+        if isinstance(name := getattr(options.group, "name", options.group), str):
+            settings["group_name"] = name
+        self._fits = {
+            label: Fit(table, prior, [], dense, settings=settings)
+            for label, table, prior in zip(by_label, tables, priors, strict=True)
+        }
+        self._tables, self._priors, self._goal = tables, priors, goal
+        self._odds, self._pilot_effort = options.odds(by_label), 0.0
+        warn_of_faults(by_label, options.stated())
+        check_effort(tables, priors[0], goal)
+        self._rng, *self._chain_rngs = rng.spawn(1 + goal.chains)
+        self._saem: Estimation | None = None
+        self._sampling: tuple[Networks, Run] | None = None
+
+    def work(self, workers: Workers) -> None:
+        """Estimate tau and r, then the similarity, and then sample."""
+        self._workers = workers
+        self._priors[0].load_kernels()
+        if any(self._priors[0].estimates):
+            self._saem = Estimation(self._tables, self._priors, self._schedule, self._rng)
+            self._saem.run(workers)
+            if workers.interrupted:
+                raise KeyboardInterrupt
+        if self._odds is None:
+            priors = [each.prior for each in self._estimated(FIXED_ODDS).fits.values()]
+            similarity, self._pilot_effort = pilot_similarity(
+                self._tables, priors, self._goal.max_effort, self._rng, workers
+            )
+            self._odds = RelatedGroups(similarity, len(priors))
+        networks = self._estimated(self._odds)
+        self._sampling = networks, self._start(networks)
+        self._sampling[1].sample()
+
+    def _estimated(self, odds: EdgeOdds, **settings: bool) -> Networks:
+        """Give the networks at SAEM's present estimates."""
+        fits = dict(self._fits)
+        if self._saem is not None:
+            found = self._saem.result()
+            for label, own in fits.items():
+                prior, kept = with_estimates(own.prior, found.tau, found.r), own.settings | settings
+                fits[label] = replace(own, prior=prior, saem=found.trajectory, settings=kept)
+        return Networks(fits, odds)
+
+    def _start(self, networks: Networks) -> Run:
+        """Start the chains. The first of them go on from where SAEM's best have stopped."""
+        priors = [each.prior for each in networks.fits.values()]
+        rngs = enumerate(copy.deepcopy(self._chain_rngs))
+        chains = [Chain.start(self._tables, priors, rng, k, networks.odds) for k, rng in rngs]
+        spent, best = (self._saem.effort, self._saem.best_chains()) if self._saem else (0.0, [])
+        run = Run(chains, self._goal, self._workers, self._pilot_effort + spent)
+        states = save_chains(best)
+        for number, chain in enumerate(chains[: len(best)]):
+            chain.restore(states, number)
+        return run
+
+    def so_far(self, interrupted: bool) -> Result | None:
+        if self._sampling is not None and (self._sampling[1].kept or self._sampling[1].pilot):
+            return result_of(*self._sampling, interrupted)
+        if self._saem is None or not self._saem.has_begun:
+            return None
+        # A few short draws from chains of their own make a result, which holds SAEM's estimates.
+        is_rough = self._odds is None or not self._saem.has_ended
+        networks = self._estimated(self._odds or FIXED_ODDS, rough_prior=is_rough)
+        run = self._start(networks)
+        run.effort_per_draw = 5e-4
+        drawn = [chain.sample(20, chain.moves_for(run.effort_per_draw)) for chain in run.chains]
+        run.pilot = [list(own) for own in zip(*drawn, strict=True)]
+        if self._odds is None:
+            similarity = similarity_in(run.pilot, run.chains[0].networks[0].prior)
+            networks = networks._replace(odds=RelatedGroups(similarity, len(self._fits)))
+        return result_of(networks, run, interrupted)
+
+
+def carry_out(
+    work: Callable[[], None], so_far: Callable[[bool], Result | None], workers: Workers
+) -> Result:
+    """Do the work, and give its result. Ctrl-C is raised only where there is nothing to keep.
+
+    ``so_far(interrupted)`` gives the result of the work that is done, and must not change the run.
+    """
+    write, due = CHECKPOINT.get(), time.monotonic() + SECONDS_APART
+
+    def checkpoint() -> None:
+        nonlocal due
+        if write is None or (start := time.monotonic()) < due:
+            return
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                if (result := so_far(True)) is None:
+                    return
+                write(result)
+        except (OSError, MemoryError, ValueError) as error:
+            warn_at_call(f"A checkpoint was not written, and the run goes on: {error}", UserWarning)
+        due = (now := time.monotonic()) + max(SECONDS_APART, (now - start) / _MOST_SHARE)
+
+    workers.before_tasks = checkpoint
+    try:
+        work()
+        return so_far(False)
+    except KeyboardInterrupt:
+        if (result := so_far(True)) is None:
+            raise
+    posterior = read_dataset(result, "posterior")
+    kept = f"the {posterior.sizes['draw']} draws of each chain so far"
+    goal = Cure(target_error=float(f"{posterior.attrs['target_error']:.2g}"))
+    warn_at_call(
+        "The run was interrupted; the result holds "
+        f"{'only tuning draws' if posterior.attrs['tuning'] else kept}. "
+        f"{worded('ggm.resume', f'`{PROGRAM} resume`')} continues it, and with {goal} finishes it.",
+        ConvergenceWarning,
+    )
+    return result
+
+
+def result_of(networks: Networks, run: Run, interrupted: bool) -> Result:
+    """Put a run's draws in the networks that it samples. The run is not changed."""
+    first = next(iter(networks.fits.values()))
+    settings = first.settings | {
+        "step": first.prior.step,
+        "moves": run.goal.moves,
+        "target_error": run.goal.error,
+        "planned_draws": run.goal.draws,
+        "effort": first.settings.get("effort", 0.0) + run.spent,
+        "effort_per_draw": run.effort_per_draw,
+        "interrupted": interrupted,
+        "resumed": first.settings.get("resumed", 0) + bool(first.traces),
+        "tuning": not run.kept,
+    }
+    parts = zip(networks.fits.items(), run.kept or run.pilot, save_chains(run.chains), strict=True)
+    fits = {
+        label: replace(own, traces=traces, sampler_state=state, settings=settings)
+        for (label, own), traces, state in parts
+    }
+    return build_networks(Networks(fits, networks.odds))
+
+
+def reviewed(result: Result, check_model: Callable[[Result], object]) -> Result:
+    """Warn of what is wrong with a result, which Ctrl-C meanwhile does not lose."""
+    try:
+        check_model(result)
+        diagnose(result)
+        for label in group_labels(result) or [None]:
+            if has_lags(posterior := read_posterior(result, label)):
+                with nullcontext() if label is None else in_group(label):
+                    warn_if_not_stationary(LaggedEffects(posterior))
+    except KeyboardInterrupt:
+        how = worded("ggm.check and ggm.diagnose make them", "Mind the column mcse")
+        warn_at_call(f"The checks of the result were interrupted. {how}.", ConvergenceWarning)
+    return result

@@ -1,15 +1,15 @@
-"""What `fit` and `saem` share: from their arguments to the networks that they work on."""
+"""The arguments that `fit` and `saem` share, and the time and memory that their model needs."""
 
+import inspect
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import fields
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
-from pymc_ggm.data.arguments import probability
+from pymc_ggm.data.arguments import Seed, probability
 from pymc_ggm.data.grouping import Tables, prepare_groups
 from pymc_ggm.data.messages import Cure, argument, counted, warn_at_call, worded
 from pymc_ggm.data.roles import TableOptions
@@ -22,72 +22,104 @@ from pymc_ggm.samplers.kinds import choose_prior
 from pymc_ggm.samplers.protocol import Prior, PriorOptions
 from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
 
-
-def passed_to(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Give those of a call's keyword arguments that are not at their defaults."""
-    return {
-        name: arguments[name]
-        for name, default in (function.__kwdefaults__ or {}).items()
-        if arguments[name] is not default
-        and not (np.isscalar(arguments[name]) and arguments[name] == default)
-    }
-
-
-def prepare_networks(arguments: Mapping[str, Any]) -> tuple[Tables, list[Prior]]:
-    """Give each network's table by its label, which is None without groups, and its prior."""
-
-    def among(names: Iterable[str]) -> dict[str, Any]:
-        return {name: arguments[name] for name in names if name in arguments}
-
-    if arguments["group"] is not None:
-        _refuse_for_groups(arguments)
-    elif arguments["similarity"] is not None:
-        raise ValueError(
-            f"{argument('similarity')} is that of groups, so it needs {Cure(group=...)}."
-        )
-    tables = prepare_groups(arguments["data"], arguments["group"], **among(TableOptions._fields))
-    wanted = PriorOptions(**among(field.name for field in fields(PriorOptions)))
-    return tables, [choose_prior(table, wanted) for table in tables.values()]
-
-
-def given_odds(similarity: float | None, tables: Tables) -> EdgeOdds | None:
-    """Give the prior that ties the networks' edges; None if it is left to estimate."""
-    if None in tables:
-        return FIXED_ODDS
-    if similarity is None:
-        return None
-    checked = 0.0 if similarity == 0 else probability("similarity", similarity)
-    return RelatedGroups(checked, len(tables))
-
-
-def _refuse_for_groups(arguments: Mapping[str, Any]) -> None:
-    for name, value, reason in [
-        ("prior", "carvalho_scott", "it has no r through which groups could share their edges"),
-        ("normalize", True, "the sum of their joint prior is unknown"),
-        ("schedule", "paper", "it is the paper's for one table"),
-    ]:
-        if arguments.get(name) == value:
-            raise ValueError(
-                f"{Cure(**{name: value})} cannot be used with {Cure(group=...)}: {reason}."
-            )
-
+P, A, R = ParamSpec("P"), TypeVar("A"), TypeVar("R")
 
 _MOST_DENSE_BYTES = 500_000_000
 # A model that needs more than this is refused, unless max_effort allows for it.
 _MOST_HOURS = 10
-# A run is near its cap up to this multiple of it, and this much effort more.
-_NEAR_FACTOR, _NEAR_EFFORT = 1.5, 1.0
 
-# What no budget cuts short. SAEM's chains also iterate, for half as much again as their turns.
-_SAEM_CHAINS, _PILOT_DRAWS, _FIRST_TURNS = 4, 200, 20
-# In nominal CPU seconds, for each network: a draw that it makes on its own.
-_DRAW_EFFORT = 2.7e-4
-# The shortest warm-up, by powers of the number of nodes. Most of it is the search for cliques.
-_WARM_UP_EFFORTS = {"decomposable": (8e-3, 8e-4, 2.4e-6), "all": (1e-3, 1e-4, 3e-7)}
-# A turn of the rows costs this multiple of their own effort, with the graph's moves that follow.
-_TURN_FACTOR = 2.2
-# For each product in the factorisation of the covariates, and in a draw of their effects.
-_FACTOR_EFFORT, _EFFECT_EFFORT = 2e-10, 3e-10
+
+def taking(options: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
+    """Give a function the signature of a dataclass, and hand it each call as an instance."""
+
+    def decorate(function: Callable[[A], R]) -> Callable[P, R]:
+        public: Any = wraps(function)(lambda *args, **named: function(options(*args, **named)))
+        returns = function.__annotations__["return"]
+        public.__signature__ = inspect.signature(options).replace(return_annotation=returns)
+        return public
+
+    return decorate
+
+
+def meant_for(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the arguments that are named after one of the function's parameters."""
+    parameters = inspect.signature(function).parameters
+    return {name: value for name, value in arguments.items() if name in parameters}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The arguments that `fit` and `saem` both take, as `fit` documents them.
+
+    A field reaches the table or the prior if `TableOptions` or `PriorOptions` has its name.
+    """
+
+    data: Any
+    _: KW_ONLY
+    graphs: str = "decomposable"
+    family: str = "gaussian"
+    covariates: Any = None
+    categorical: Any = None
+    lags: int = 0
+    subject: Any = None
+    time: Any = None
+    varying: bool = False
+    factors: int = 0
+    group: Any = None
+    similarity: float | None = None
+    tau: Any = None
+    r: Any = None
+    delta: float = 1.0
+    standardize: bool = True
+    step: str = "auto"
+    required: Any = None
+    forbidden: Any = None
+    max_clique: int | None = None
+    missing: str = "impute"
+    transform: str | None = None
+    schedule: str = "auto"
+    normalize: bool | None = False
+    max_effort: float | None = None
+    cores: int | None = None
+    executor: Any = None
+    random_seed: Seed = None
+    progressbar: bool = True
+
+    def stated(self) -> dict[str, Any]:
+        """Give the keyword arguments that are not at their defaults."""
+        return {
+            field.name: value
+            for field in fields(self)
+            if field.kw_only and (value := getattr(self, field.name)) is not field.default
+            if not (np.isscalar(value) and value == field.default)
+        }
+
+    def tables(self) -> Tables:
+        """Give each network's table by its label, which is None without groups."""
+        if self.group is None and self.similarity is not None:
+            needed = Cure(group=...)
+            raise ValueError(f"{argument('similarity')} is that of groups, so it needs {needed}.")
+        for name, value, reason in [
+            ("prior", "carvalho_scott", "it has no r through which groups could share their edges"),
+            ("normalize", True, "the sum of their joint prior is unknown"),
+            ("schedule", "paper", "it is the paper's for one table"),
+        ]:
+            if self.group is not None and vars(self).get(name) == value:
+                raise ValueError(
+                    f"{Cure(**{name: value})} cannot be used with {Cure(group=...)}: {reason}."
+                )
+        return prepare_groups(self.data, self.group, **meant_for(TableOptions, vars(self)))
+
+    def priors(self, tables: Tables) -> list[Prior]:
+        options = PriorOptions(**meant_for(PriorOptions, vars(self)))
+        return [choose_prior(table, options) for table in tables.values()]
+
+    def odds(self, tables: Tables) -> EdgeOdds | None:
+        """Give the prior that ties the networks' edges; None if it is left to estimate."""
+        if self.similarity is None:
+            return FIXED_ODDS if None in tables else None
+        checked = 0.0 if self.similarity == 0 else probability("similarity", self.similarity)
+        return RelatedGroups(checked, len(tables))
 
 
 def stores_dense(n_nodes: int, goal: Goal, dense: bool | None, n_networks: int) -> bool:
@@ -99,43 +131,35 @@ def stores_dense(n_nodes: int, goal: Goal, dense: bool | None, n_networks: int) 
     if dense:
         cure = worded(f"Pass {Cure(dense=False)}, or ask", "Ask")
         require_memory(n_graphs * n_nodes**2, what, f"{cure} for fewer draws.")
-    require_memory(
-        n_graphs * (24 * n_nodes + 100) + n_networks * goal.chains * 200 * n_nodes**2,
-        what,
-        "Ask for fewer draws or chains: the run makes more moves between draws as it needs them.",
-    )
+    sparse = n_graphs * (24 * n_nodes + 100) + n_networks * goal.chains * 200 * n_nodes**2
+    cure = "Ask for fewer draws or chains: the run makes more moves between draws as it needs them."
+    require_memory(sparse, what, cure)
     return dense
 
 
 def least_efforts(tables: Sequence[Table], prior: Prior, goal: Goal) -> dict[str, float]:
-    """Forecast the work that a fit does under any cap, by the advice that would lessen it."""
-    estimates = any(prior.estimates)
-    n_starts = goal.chains + _SAEM_CHAINS * estimates
-    n_turns = _FIRST_TURNS * (n_starts + _SAEM_CHAINS * estimates / 2)
-    n_draws = goal.chains * (goal.draws + _PILOT_DRAWS)
-    fewer_draws = f"fewer {argument('draws')}" + " or groups" * (len(tables) > 1)
-    warm_up = polyval(tables[0].n_nodes, _WARM_UP_EFFORTS.get(prior.graphs, (0.0,)))
-    efforts: dict[str, float] = defaultdict(float)
-    for table in tables:
-        rows, n_terms = row_model(table), len(table.design.terms) if table.design else 0
-        # A draw is made on its own if the rows change, and again if the other groups' graphs do.
-        n_calls = (rows.has_parameters or not rows.is_fixed) + 2 * (len(tables) > 1)
-        efforts[fewer_draws] += n_draws * n_calls * _DRAW_EFFORT
-        efforts[f"fewer {argument('chains')} or variables"] += n_starts * warm_up
-        efforts["fewer lags, covariates, variables or rows"] += n_turns * _TURN_FACTOR * rows.effort
-        efforts[f"fewer levels of covariates, or {Cure(subject=...)} for them"] += n_terms**2 * (
-            n_starts * table.n * _FACTOR_EFFORT + n_draws * table.n_nodes * _EFFECT_EFFORT
-        )
-    return efforts
+    """Forecast the nominal CPU seconds that no cap saves, by the advice that would lessen them.
+
+    Each start of a network, SAEM's four among them, costs 50 updates of its rows and 3e-6 p^2.
+    Each draw, 200 pilot draws among them, costs 3e-10 q^2 p for the effects of q covariates on p
+    nodes, and 3e-4 for each Gibbs step in Python: one if the rows have unknowns, two for a group.
+    """
+    n_starts, n_draws = goal.chains + 4 * any(prior.estimates), goal.chains * (goal.draws + 200)
+    p, rows = tables[0].n_nodes, [row_model(table) for table in tables]
+    n_steps = sum((each.has_parameters or not each.is_fixed) + 2 * (len(rows) > 1) for each in rows)
+    a_start = sum(50 * each.effort + 3e-6 * p**2 for each in rows)
+    a_draw = sum(3e-10 * len(each.design.terms) ** 2 * p for each in tables if each.design)
+    return {
+        f"fewer lags, variables, rows or {argument('chains')}": n_starts * a_start,
+        f"fewer levels of covariates, or {Cure(subject=...)} for them": n_draws * a_draw,
+        f"fewer {argument('draws')}" + " or groups" * (len(rows) > 1): n_draws * n_steps * 3e-4,
+    }
 
 
 def check_effort(tables: Sequence[Table], prior: Prior, goal: Goal) -> None:
     """Say so if a fit cannot stay near its cap, and refuse one that would all but never end."""
-    if goal.moves is not None:
-        return
-    efforts, cap = least_efforts(tables, prior, goal), goal.cap(math.inf)
-    least = sum(efforts.values())
-    if least <= _NEAR_FACTOR * cap + _NEAR_EFFORT:
+    efforts, cap = {} if goal.moves else least_efforts(tables, prior, goal), goal.cap(math.inf)
+    if (least := sum(efforts.values())) <= 1.5 * cap + 1:
         return
     enough = Cure(max_effort=int(float(f"{4 * least:.1g}")))
     cure = f"Use {max(efforts, key=efforts.__getitem__)}, or allow for it with {enough}."

@@ -7,22 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.api.fit import fit
-from pymc_ggm.api.simulate import is_result, read_truth
+import pymc_ggm as ggm
+from pymc_ggm.api.simulate import read_truth
 from pymc_ggm.data.arguments import Seed, count, make_rng, positive
-from pymc_ggm.data.covariance import MIN_ROWS, Covariance
+from pymc_ggm.data.covariance import MIN_ROWS
 from pymc_ggm.data.messages import warn_at_call
-from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.simulate import rows_of_precision
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.diagnostics import diagnose
-from pymc_ggm.summaries.edges import edge_summary
 from pymc_ggm.summaries.partials import in_pair_order
 
-_FEWEST_TABLES, _MOST_TABLES, _AIMED_ERROR = 10, 100, 0.015
-# Rates are averages over many pairs and tables, so each fit may be rougher than a reported one.
-_ROUGH_FIT = {"chains": 2, "draws": 200, "target_error": 0.03, "progressbar": False}
-_MOST_UNSETTLED = 0.25
+_FEWEST_TABLES, _MOST_TABLES, _AIMED_ERROR, _MOST_UNSETTLED = 10, 100, 0.015, 0.25
 
 
 def power(
@@ -88,46 +82,40 @@ def power(
     most = _MOST_TABLES if tables is None else count("tables", tables, minimum=2)
     if (known := read_truth("truth", truth, group, var_name)) is None:
         raise ValueError("truth must be a result, or a matrix of partial correlations not all 0.")
-    if graphs is None:
-        is_decomposable = (
-            is_result(truth) and read_posterior(truth, group, var_name).is_decomposable
-        )
-        graphs = "decomposable" if is_decomposable else "all"
-    partials = -known.precision[np.triu_indices(len(known.precision), 1)]
+    precision, graphs = known.to_numpy(), graphs or known.attrs.get("graphs", "all")
+    partials = -precision[np.triu_indices(len(precision), 1)]
     if not partials.any():
         raise ValueError("truth has no edge, so there is nothing to find.")
-    options = {"graphs": graphs, "tau": tau, "r": r, "cores": cores, **_ROUGH_FIT}
+    # Rates are averages over many pairs and tables, so each fit may be rougher than a reported one.
+    options: dict[str, Any] = {"chains": 2, "draws": 200, "target_error": 0.03, "cores": cores}
+    options |= {"graphs": graphs, "tau": tau, "r": r, "progressbar": False}
     options["max_effort"] = positive("max_effort", max_effort)
 
     def scored_fit(n_rows: int, rng: np.random.Generator) -> dict[str, float]:
-        rows = pd.DataFrame(rows_of_precision(known.precision, rng)(n_rows), columns=known.names)
+        rows = pd.DataFrame(rows_of_precision(precision, rng)(n_rows), columns=known.columns)
         # The rows are Gaussian by design, and what a single table draws is no news to the user.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            posterior = read_posterior(
-                fit(Covariance(rows.cov(), n_rows), random_seed=rng, **options)
-            )
-        edges = edge_summary(posterior, evidence=evidence, smallest=smallest, draws=50)
-        is_settled = diagnose(posterior, warn=False).attrs["converged"]
-        return _scores(in_pair_order(edges, posterior.index("node")), partials) | {
-            "settled": is_settled
-        }
+            result = ggm.fit(ggm.Covariance(rows.cov(), n_rows), random_seed=rng, **options)
+        posterior = read_posterior(result)
+        edges = ggm.edge_summary(posterior, evidence=evidence, smallest=smallest, draws=50)
+        scores = _scores(in_pair_order(edges, posterior.index("node")), partials)
+        return scores | {"settled": ggm.diagnose(posterior, warn=False).attrs["converged"]}
 
     found = {}
     for n_rows, rng in zip(sizes, make_rng(random_seed).spawn(len(sizes)), strict=True):
         scores: list[dict[str, Any]] = []
-        error = np.inf
-        while len(scores) < most and (
-            tables or len(scores) < _FEWEST_TABLES or error > _AIMED_ERROR
-        ):
+        while len(scores) < most:
             scores.append(scored_fit(n_rows, rng.spawn(1)[0]))
             error = pd.DataFrame(scores)["sensitivity"].sem()
+            if not tables and len(scores) >= _FEWEST_TABLES and error <= _AIMED_ERROR:
+                break
         found[n_rows] = {**pd.DataFrame(scores).mean(), "error": error, "tables": len(scores)}
     table = pd.DataFrame.from_dict(found, orient="index").rename_axis("n")
     if (unsettled := 1 - table.pop("settled").min()) > _MOST_UNSETTLED:
         warn_at_call(
             f"Up to {unsettled:.0%} of the fits did not converge, so the forecast may be off. "
             "Allow a larger max_effort.",
-            ConvergenceWarning,
+            ggm.ConvergenceWarning,
         )
     table.attrs["graphs"] = graphs
     return table
@@ -141,8 +129,6 @@ def _scores(edges: pd.DataFrame, partials: np.ndarray) -> dict[str, float]:
         scores[f"false_discovery_rate{suffix}"] = is_found[~is_true].sum() / max(is_found.sum(), 1)
     with np.errstate(invalid="ignore", divide="ignore"):
         scores["specificity"] = (verdict[~is_true] == "absent").sum() / (~is_true).sum()
-        centred = [
-            each - each.mean() for each in (partials, edges["partial_correlation"].to_numpy())
-        ]
-        scores["correlation"] = centred[0] @ centred[1] / np.prod(np.linalg.norm(centred, axis=1))
+        known, found = (each - each.mean() for each in (partials, edges["partial_correlation"]))
+        scores["correlation"] = known @ found / np.linalg.norm(known) / np.linalg.norm(found)
     return scores | {"undecided": (verdict == "undecided").mean()}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ggm.api.job import carry_out, result_of, reviewed
+from pymc_ggm.api.fit import carry_out, result_of, reviewed
 from pymc_ggm.api.model import stores_dense
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import warn_at_call
@@ -59,12 +59,8 @@ def resume(
     # Where a run that was cut short is to be finished, its tuning draws do not count.
     finishes = runs_on and settings.get("interrupted")
     n_kept = 0 if finishes and settings.get("tuning") else n_old
-    if draws is not None:
-        n_new = count("draws", draws)
-    elif finishes:
-        n_new = max(settings.get("planned_draws", 0) - n_kept, 0)
-    else:
-        n_new = 0 if runs_on else n_old
+    planned = max(settings.get("planned_draws", 0) - n_kept, 0) if finishes else 0
+    n_new = count("draws", draws) if draws is not None else planned if runs_on else n_old
     moves = None if runs_on else settings["moves"]
     averages = old.traces[0].batches is not None
     goal = Goal(n_kept + n_new, n_chains, target_error, max_effort, moves, None, averages)

@@ -1,11 +1,11 @@
 """Empirical Bayes estimates of tau and r, from a table or from the user's own model."""
 
 import sys
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from pymc_ggm.api.model import given_odds, passed_to, prepare_networks
-from pymc_ggm.data.arguments import Seed, make_rng
+from pymc_ggm.api.model import Options, meant_for, taking
+from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
@@ -16,49 +16,26 @@ from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.samplers.protocol import with_estimates
 
 # A model states the rest itself.
-_FOR_MODELS = (
-    *("model", "tau", "r", "schedule", "normalize", "tau_start", "r_start"),
-    *("cores", "random_seed", "progressbar"),
-)
+_FOR_MODELS = {"model", "tau", "r", "schedule", "normalize", "tau_start", "r_start"}
+_FOR_MODELS |= {"cores", "random_seed", "progressbar"}
 
 
-def saem(
-    data: Any = None,
-    *,
-    model: Any = None,
-    graphs: str = "decomposable",
-    family: str = "gaussian",
-    covariates: Any = None,
-    categorical: Any = None,
-    lags: int = 0,
-    subject: Any = None,
-    time: Any = None,
-    varying: bool = False,
-    factors: int = 0,
-    group: Any = None,
-    similarity: float | None = None,
-    tau: Any = None,
-    r: Any = None,
-    delta: float = 1.0,
-    standardize: bool = True,
-    schedule: str = "auto",
-    step: str = "auto",
-    trace: str | None = None,
-    normalize: bool | None = None,
-    tau_start: float | None = None,
-    r_start: float | None = None,
-    starts: int | None = None,
-    max_effort: float | None = None,
-    required: Any = None,
-    forbidden: Any = None,
-    max_clique: int | None = None,
-    missing: str = "impute",
-    transform: str | None = None,
-    cores: int | None = None,
-    executor: Any = None,
-    random_seed: Seed = None,
-    progressbar: bool = True,
-) -> SaemResult:
+@dataclass(frozen=True, eq=False)
+class SaemCall(Options):
+    """A call of `saem`."""
+
+    data: Any = None
+    _: KW_ONLY
+    model: Any = None
+    trace: str | None = None
+    normalize: bool | None = None
+    tau_start: float | None = None
+    r_start: float | None = None
+    starts: int | None = None
+
+
+@taking(SaemCall)
+def saem(call: SaemCall) -> SaemResult:
     """Estimate tau and r by maximum marginal likelihood (Donnet and Marin's Algorithm 1).
 
     Parameters
@@ -116,32 +93,28 @@ def saem(
     >>> round(ggm.saem(ggm.datasets.fowl_bones(), random_seed=1).r, 1)
     0.8
     """
-    arguments = dict(locals())
-    passed = passed_to(saem, arguments)
-    options = SaemOptions(schedule, trace, normalize, tau_start, r_start, starts, max_effort)
-    rng = make_rng(random_seed)
-    if data is not None and model is not None:
+    options, rng = SaemOptions(**meant_for(SaemOptions, vars(call))), make_rng(call.random_seed)
+    if call.data is not None and call.model is not None:
         raise ValueError("Pass data or model, not both: a model holds its own data.")
-    if data is None or ("pymc" in sys.modules and isinstance(data, sys.modules["pymc"].Model)):
-        for name, value in passed.items():
+    if call.data is None or isinstance(call.data, getattr(sys.modules.get("pymc"), "Model", ())):
+        for name, value in call.stated().items():
             if name not in _FOR_MODELS and (name, value) not in [("trace", "mean"), ("starts", 1)]:
                 raise ValueError(f"{name} applies to saem on data, not on a model. Leave it out.")
         from pymc_ggm.plugin.saem_model import estimate_on_model
 
-        with open_workers(1, None, progressbar) as workers:
-            return estimate_on_model(model if data is None else data, tau, r, options, rng, workers)
+        model = call.model if call.data is None else call.data
+        with open_workers(1, None, call.progressbar) as workers:
+            return estimate_on_model(model, call.tau, call.r, options, rng, workers)
 
-    by_label, priors = prepare_networks(arguments)
-    tables, odds = list(by_label.values()), given_odds(similarity, by_label)
+    by_label, similarity = call.tables(), call.similarity
+    tables, priors, odds = list(by_label.values()), call.priors(by_label), call.odds(by_label)
     if not any(priors[0].estimates):
-        raise ValueError(
-            f"tau={tau!r} and r are both fixed, which leaves saem nothing to estimate."
-        )
+        fixed = f"tau={call.tau!r} and r are both fixed"
+        raise ValueError(f"{fixed}, which leaves saem nothing to estimate.")
     # The advice ends in a call of fit, which has no say in the starts.
-    own = ("trace", "tau_start", "r_start", "starts")
-    warn_of_faults(by_label, {name: value for name, value in passed.items() if name not in own})
+    warn_of_faults(by_label, meant_for(Options, call.stated()))
     priors[0].load_kernels()
-    with open_workers(cores, executor, progressbar) as workers:
+    with open_workers(call.cores, call.executor, call.progressbar) as workers:
         estimation = Estimation(tables, priors, options, rng)
         estimation.run(workers)
         found = estimation.result()

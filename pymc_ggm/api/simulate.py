@@ -1,33 +1,22 @@
-"""Data from a known graph."""
+"""Rows from a known network, and the truth that a user gives for them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.arguments import adjacency_matrix, count, positive, symmetric
+import pymc_ggm as ggm
+from pymc_ggm.data.arguments import Seed, adjacency_matrix, count, make_rng, positive, symmetric
+from pymc_ggm.data.frames import Names
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.inference.simulate import Simulation, draw_gaussian, random_graph, rows_of_precision
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.simulation import Recipe, simulate_rows
-from pymc_ggm.summaries.edges import edge_probabilities
-from pymc_ggm.summaries.precision import mean_precision
 
 
-class Truth(NamedTuple):
-    """A precision with a unit diagonal, and its nodes' names if it has any."""
-
-    precision: np.ndarray
-    names: Sequence[Hashable] | None
-
-
-def is_result(given: Any) -> bool:
-    return type(given).__name__ in ("DataTree", "InferenceData")
-
-
-def node_names(graph: Any) -> Sequence[Hashable] | None:
+def _node_names(graph: Any) -> Names | None:
     """Give the labels of a networkx graph or of a labelled matrix."""
     if hasattr(graph, "nodes"):
         nodes = list(graph.nodes)
@@ -39,13 +28,18 @@ def node_names(graph: Any) -> Sequence[Hashable] | None:
 
 def read_truth(
     name: str, given: Any, group: Hashable = None, var_name: str | None = None
-) -> Truth | None:
-    """Read a result or partial correlations; None for a bare graph, whose edges have no weights."""
-    if is_result(given) or group is not None:
+) -> pd.DataFrame | None:
+    """Give the unit-diagonal precision of a result or partial correlations; None for a graph."""
+    if type(given).__name__ in ("DataTree", "InferenceData") or group is not None:
         return _of_result(given, group, var_name)
-    names = node_names(given)
+    names = _node_names(given)
     if hasattr(given, "nodes"):
-        return _of_networkx(name, given, list(names or ()))
+        import networkx as nx
+
+        key = "partial_correlation"
+        if not given.edges or any(size is None for *_, size in given.edges(data=key)):
+            return None
+        return _of_partials(name, nx.to_numpy_array(given, names, weight=key), names)
     if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
         given = given.loc[given.columns]
     try:
@@ -57,16 +51,7 @@ def read_truth(
     return _of_partials(name, values, names)
 
 
-def _of_networkx(name: str, graph: Any, names: list[Hashable]) -> Truth | None:
-    sizes = [size for *_, size in graph.edges(data="partial_correlation")]
-    if not sizes or None in sizes:
-        return None
-    import networkx as nx
-
-    return _of_partials(name, nx.to_numpy_array(graph, names, weight="partial_correlation"), names)
-
-
-def _of_partials(name: str, partials: np.ndarray, names: Sequence[Hashable] | None) -> Truth:
+def _of_partials(name: str, partials: np.ndarray, names: Names | None) -> pd.DataFrame:
     is_pair = ~np.eye(len(partials), dtype=bool)
     diagonal = np.nan_to_num(np.abs(partials.diagonal())).round(8)
     if not (np.isin(diagonal, (0, 1)).all() and (np.abs(partials[is_pair]) < 1).all()):
@@ -80,20 +65,22 @@ def _of_partials(name: str, partials: np.ndarray, names: Sequence[Hashable] | No
             f"No Gaussian has the partial correlations in {name}: their precision is not positive "
             f"definite. It is once they are multiplied by less than {1 / (1 - least):.3g}."
         )
-    return Truth(precision + 0.0, names)
+    return pd.DataFrame(precision + 0.0, names, names)
 
 
-def _of_result(result: Any, group: Hashable, var_name: str | None) -> Truth:
+def _of_result(result: Any, group: Hashable, var_name: str | None) -> pd.DataFrame:
     """Take the median graph, with the posterior mean of the precision on its edges."""
     posterior = read_posterior(result, group, var_name)
-    precision = mean_precision(posterior).to_numpy()
+    precision = ggm.mean_precision(posterior).to_numpy()
     precision = precision / np.sqrt(np.outer(*[precision.diagonal()] * 2))
-    is_kept = (edge_probabilities(posterior).to_numpy() > 0.5) | np.eye(len(precision), dtype=bool)
+    is_kept = ggm.edge_probabilities(posterior).to_numpy() + np.eye(len(precision)) > 0.5
     kept = np.where(is_kept, precision, 0.0)
     if np.linalg.eigvalsh(kept)[0] <= 1e-10:
         # What was dropped goes to the diagonal, which can only raise the eigenvalues.
         kept += np.diag(np.abs(precision - kept).sum(axis=1))
-    return Truth(kept / np.sqrt(np.outer(*[kept.diagonal()] * 2)), list(posterior.names))
+    truth = pd.DataFrame(kept / np.sqrt(np.outer(*[kept.diagonal()] * 2)), *[posterior.names] * 2)
+    truth.attrs["graphs"] = "decomposable" if posterior.is_decomposable else "all"
+    return truth
 
 
 def simulate(
@@ -111,7 +98,7 @@ def simulate(
     lags: Any = 0,
     subject: Any = None,
     varying: bool | float = False,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> Simulation:
     """Draw rows from a known network, or from a covariance that is drawn on a known graph.
 
@@ -167,27 +154,24 @@ def simulate(
     """
     n, tau, delta = count("n", n), positive("tau", tau), positive("delta", delta)
     recipe = Recipe(family, covariates, lags, subject, nu, categories, varying)
-    rng = np.random.default_rng(random_seed)
+    rng = make_rng(random_seed)
     if not isinstance(graph, Integral) and (n_edges is not None or max_clique is not None):
         raise ValueError("n_edges and max_clique shape a random graph, but graph was given.")
     truth = read_truth("graph", graph)
-    names = node_names(graph) if truth is None else truth.names
+    names = _node_names(graph) if truth is None else list(truth)
     if truth is not None:
-        adjacency = ((truth.precision != 0) & ~np.eye(len(truth.precision), dtype=bool)).astype(
-            np.int8
-        )
+        adjacency = (truth.to_numpy() != 0) - np.eye(len(truth), dtype=np.int8)
     elif isinstance(graph, Integral):
         adjacency = random_graph(count("graph", graph, minimum=2), n_edges, max_clique, rng)
     else:
         adjacency = adjacency_matrix("graph", graph, names)
     if truth is not None and tau == delta == 1:
-        precision, gaussian = truth.precision, rows_of_precision(truth.precision, rng)
-        covariance = np.linalg.inv(precision)
+        precision = truth.to_numpy(copy=True)
+        covariance, gaussian = np.linalg.inv(precision), rows_of_precision(precision, rng)
     else:
         if truth is not None:
-            warn_at_call(
-                "tau and delta draw new weights, so those of graph are not used.", UserWarning
-            )
+            unused = "tau and delta draw new weights, so those of graph are not used."
+            warn_at_call(unused, UserWarning)
         precision, covariance, gaussian = draw_gaussian(adjacency, delta, tau, rng)
     empty = pd.DataFrame(np.nan, range(n), range(len(adjacency)) if names is None else names)
     spread = np.sqrt(covariance.diagonal())

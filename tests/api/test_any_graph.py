@@ -27,6 +27,7 @@ def on_grid():
     return ggm.fit(rows_of(np.eye(20) + 0.24 * GRID, 1000), **QUICK)
 
 
+@pytest.mark.quick
 def test_a_grid_is_found_without_chords(on_grid):
     assert ((ggm.edge_probabilities(on_grid).to_numpy() > 0.5) == GRID).all()
     table = ggm.edge_summary(on_grid, evidence=3)
@@ -35,6 +36,7 @@ def test_a_grid_is_found_without_chords(on_grid):
     np.testing.assert_allclose(table["partial_correlation"][:31], -0.24, atol=0.08)
 
 
+@pytest.mark.quick
 def test_the_estimates_describe_the_truth(on_grid):
     constants = on_grid["constant_data"]
     assert float(constants["tau"]) == pytest.approx(0.28, abs=0.07)

@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 from reference import POSTERIORS
 
 import pymc_ggm as ggm
-from pymc_ggm.api import cli, folder
-from pymc_ggm.data.table import prepare
+from pymc_ggm.api import cli, commands
 from pymc_ggm.inference.run import Run
 from pymc_ggm.posterior import of_fit
 
@@ -96,9 +95,10 @@ def test_edges_can_be_required_and_forbidden():
     assert saved_probabilities()[[0, 3]].tolist() == [0, 1]
 
 
+@pytest.mark.quick
 def test_every_option_is_an_argument_of_the_library():
     own = {"help", "file", "out", "overwrite", "plots", "sensitivity", "top", "quiet", "traceback"}
-    takers = {"fit": [ggm.fit, ggm.read_table, prepare], "resume": [ggm.resume]}
+    takers = {"fit": [ggm.fit, ggm.read_table], "resume": [ggm.resume]}
     takers = {
         name: [*own, ggm.plot_graph, ggm.summary, ggm.centrality] for name, own in takers.items()
     }
@@ -120,6 +120,7 @@ def test_correlation_matrix(capsys):
     assert_allclose(saved_probabilities(), POSTERIORS["marks"]["edge_probabilities"], atol=0.04)
 
 
+@pytest.mark.quick
 def test_results_are_replaced_only_if_asked(tmp_path, capsys):
     out = tmp_path / "out"
     assert fit() == 0
@@ -153,6 +154,7 @@ def test_a_failed_write_leaves_only_whole_files(tmp_path, monkeypatch, capsys):
     assert contents(tmp_path / "out") == before
 
 
+@pytest.mark.quick
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     names = ["=1+1", "+a", "-b", "@c", "Größe"]
     MARKS.set_axis(names, axis=1).to_csv("marks.csv", index=False)
@@ -193,6 +195,7 @@ def test_failure_is_one_line(file, options, message, tmp_path, capsys):
     assert not printed.out and not (tmp_path / "out").exists()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "argv", [[], ["fit"], ["fit", "marks.csv", "--tau", "x"], ["fit", "a", "--z"]]
 )
@@ -248,9 +251,7 @@ def test_groups_are_fitted_compared_and_resumed(tmp_path, capsys):
 
 def test_top_graphs_are_left_out_where_none_was_drawn_twice(tmp_path, monkeypatch):
     drawn = []
-    monkeypatch.setattr(
-        folder.Folder, "write_figure", lambda _, draw, name, kind: drawn.append(name)
-    )
+    monkeypatch.setattr(commands.Output, "write_plot", lambda _, plot, *rest: drawn.append(plot))
     pd.DataFrame(np.random.default_rng(0).normal(size=(30, 15))).add_prefix("x").to_csv(
         "wide.csv", index=False
     )

@@ -1,3 +1,4 @@
+import inspect
 import multiprocessing
 import os
 import subprocess
@@ -14,9 +15,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_ggm as ggm
+from pymc_ggm.api.fit import FitOptions
+from pymc_ggm.data.roles import TableOptions
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.inference.goal import Goal
 from pymc_ggm.samplers.decomposable.engine import METHODS
+from pymc_ggm.samplers.protocol import PriorOptions
 
 MARKS = ggm.datasets.marks()
 FIXED = {"tau": 1.0, "r": 0.5, "random_seed": 1}
@@ -105,12 +109,43 @@ def estimated():
     return ggm.fit(MARKS, random_seed=3, cores=1)
 
 
+@pytest.mark.quick
 def test_the_result_holds_what_was_used(estimated):
     graph = estimated.posterior["graph"]
     assert graph.dims == ("chain", "draw", "node", "node_bis") and graph.dtype == np.int8
     assert graph.shape == (4, 1000, 5, 5) and list(graph["node"]) == list(MARKS)
     assert estimated["saem"]["tau"][-1] == estimated.constant_data["tau"]
     assert ggm.diagnose(estimated)["mcse"].iloc[2:].max() <= 1.25 * Goal(1000, 4).error
+    used = {name: float(estimated.constant_data[name]) for name in ("tau", "r")}
+    exact = ggm.exact_posterior(MARKS, **used)
+    np.testing.assert_allclose(upper(estimated), upper(exact), atol=0.03)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("draws", range(7, 13))
+def test_one_short_chain_gives_its_result(draws):
+    with pytest.warns(ggm.ConvergenceWarning, match="needs 20 draws to be judged"):
+        result = ggm.fit(MARKS, chains=1, draws=draws, moves=5, tune=5, **FIXED)
+    assert result.posterior.sizes["draw"] == draws
+    assert not ggm.diagnose(result, warn=False).attrs["converged"]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("function", [ggm.fit, ggm.saem])
+def test_every_argument_is_in_the_signature_and_is_documented(function):
+    section = inspect.getdoc(function).split("----------\n")[1].split("\n\n")[0]
+    heads = [line.split(" : ")[0] for line in section.splitlines() if not line.startswith(" ")]
+    assert set(", ".join(heads).split(", ")) == set(inspect.signature(function).parameters)
+    with pytest.raises(TypeError, match="unexpected keyword argument 'grpahs'"):
+        function(MARKS, grpahs="all")
+
+
+@pytest.mark.quick
+def test_every_option_of_a_table_or_a_prior_can_be_passed():
+    for options in (TableOptions, PriorOptions):
+        assert set(inspect.signature(options).parameters) <= set(vars(FitOptions(MARKS)))
+    stated = FitOptions(MARKS, graphs="all", delta=1, lags=0, r=np.ones((5, 5)), draws=5).stated()
+    assert list(stated) == ["graphs", "r", "draws"]
 
 
 def test_the_seed_alone_decides_the_result(estimated):
@@ -216,6 +251,7 @@ def test_a_request_past_memory_is_refused_before_any_work():
         ggm.fit(MARKS, draws=10**12, executor=Inline(fail))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

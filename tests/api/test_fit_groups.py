@@ -2,14 +2,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.colors import to_hex
 
 import pymc_ggm as ggm
+from pymc_ggm.api.model import meant_for
 from pymc_ggm.inference.run import Run
 from pymc_ggm.plots import canvas
+from pymc_ggm.results.container import dataset_names, from_datasets, read_dataset
 
 plt.switch_backend("agg")
 
@@ -105,9 +109,33 @@ def test_tables_are_stacked_by_group(name):
     ],
 )
 def test_the_rest_needs_a_group(name):
+    function = getattr(ggm, name)
     with pytest.raises(ValueError, match=r"is about one group.*group='north'"):
-        getattr(ggm, name)(fitted())
-    assert getattr(ggm, name)(fitted(), group="south") is not None
+        function(fitted())
+    seeded = meant_for(function, {"random_seed": 1})
+    found = contents(function(fitted(), group="south", **seeded))
+    # The second group's datasets, taken by their names in the file, are a result of their own.
+    for number, is_south in enumerate([False, True]):
+        own = [each for each in dataset_names(fitted()) if each.endswith(f"_{number}")]
+        alone = from_datasets({each[:-2]: read_dataset(fitted(), each) for each in own})
+        assert np.array_equal(found, contents(function(alone, **seeded))) == is_south
+
+
+def contents(found):
+    """Give the numbers in a summary, or the places of all that a plot draws."""
+    if isinstance(found, nx.Graph):
+        return nx.to_numpy_array(found, weight="probability")
+    if isinstance(found, xr.DataArray | xr.Dataset):
+        return np.ravel(found if isinstance(found, xr.DataArray) else found.to_dataarray())
+    if hasattr(found, "log_likelihood"):
+        return found["log_likelihood"]["y"].values
+    figure, parts = plt.gcf(), []
+    for ax in figure.axes:
+        parts += [each.get_xydata() for each in ax.lines] + [each.get_array() for each in ax.images]
+        for each in ax.collections:
+            parts += [each.get_offsets(), *(path.vertices for path in each.get_paths())]
+    plt.close(figure)
+    return np.nan_to_num(np.concatenate([np.ma.filled(each, 0).ravel() for each in parts]))
 
 
 def test_each_group_predicts_its_own_rows():
@@ -182,6 +210,7 @@ def test_groups_take_covariates_subjects_and_lags():
     assert edges.loc[("a", "d"), ["probability_first", "probability_second"]].max() < 0.5
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "message"),
     [

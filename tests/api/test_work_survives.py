@@ -4,13 +4,15 @@ import signal
 import subprocess
 import sys
 import time
+from contextvars import copy_context
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import pymc_ggm as ggm
-from pymc_ggm.api import cli, job
+from pymc_ggm.api import cli, fit
 
 MARKS = ggm.datasets.marks()
 HALVES = np.arange(len(MARKS)) % 2
@@ -23,6 +25,12 @@ def interrupt(*args, **kwargs):
     raise KeyboardInterrupt
 
 
+def with_checkpoints(write, work):
+    context = copy_context()
+    context.run(fit.CHECKPOINT.set, write)
+    return context.run(work)
+
+
 @pytest.mark.parametrize(
     "model",
     [{"family": "student_t"}, {"group": HALVES, "graphs": "all"}],
@@ -30,10 +38,9 @@ def interrupt(*args, **kwargs):
 )
 def test_checkpoints_change_no_draw_and_each_kind_can_be_finished(model, monkeypatch):
     plain, written = ggm.fit(MARKS, **model, **RUN), []
-    monkeypatch.setattr(job, "SECONDS_APART", 0.0)
-    monkeypatch.setattr(job, "_MOST_SHARE", np.inf)
-    with job.checkpoints_to(written.append):
-        result = ggm.fit(MARKS, **model, **RUN)
+    monkeypatch.setattr(fit, "SECONDS_APART", 0.0)
+    monkeypatch.setattr(fit, "_MOST_SHARE", np.inf)
+    result = with_checkpoints(written.append, lambda: ggm.fit(MARKS, **model, **RUN))
     for name in ("posterior", "constant_data", "sampler_0" if "group" in model else "sampler"):
         assert result[name].identical(plain[name])
 
@@ -47,34 +54,36 @@ def test_checkpoints_change_no_draw_and_each_kind_can_be_finished(model, monkeyp
         assert finished.sizes["draw"] == 50 and not finished.attrs["tuning"]
 
 
-def test_slow_checkpoints_come_further_apart(monkeypatch):
-    clock, written = [0.0], []
+@pytest.mark.quick
+@pytest.mark.parametrize(("seconds_a_write", "n_writes"), [(0.0, 60), (10.0, 14)])
+def test_slow_checkpoints_come_further_apart(seconds_a_write, n_writes, monkeypatch):
+    clock, written, workers = [0.0], [], SimpleNamespace()
 
     def write_slowly(result):
         written.append(clock[0])
         clock[0] += seconds_a_write
 
-    monkeypatch.setattr(job.time, "monotonic", lambda: clock[0])
-    for seconds_a_write, n_writes in [(0.0, 60), (10.0, 14)]:
-        clock[0], written[:] = 0.0, []
-        with job.checkpoints_to(write_slowly):
-            keeper = job.Checkpoints(lambda: "result")
+    def work_for_an_hour():
         while clock[0] < 3600:
             clock[0] += 1
-            keeper.write_if_due()
-        assert len(written) == n_writes and n_writes * seconds_a_write < 0.05 * 3600
+            workers.before_tasks()
+
+    monkeypatch.setattr(fit, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    with_checkpoints(write_slowly, lambda: fit.carry_out(work_for_an_hour, str, workers))
+    assert len(written) == n_writes and n_writes * seconds_a_write < 0.05 * 3600
 
 
 def test_a_failed_checkpoint_does_not_end_the_run(monkeypatch):
     def fail(result):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(job, "SECONDS_APART", 0.0)
-    with job.checkpoints_to(fail), pytest.warns(UserWarning, match="No space left"):
-        assert not ggm.fit(MARKS, **RUN).posterior.attrs["interrupted"]
+    monkeypatch.setattr(fit, "SECONDS_APART", 0.0)
+    with pytest.warns(UserWarning, match="No space left"):
+        result = with_checkpoints(fail, lambda: ggm.fit(MARKS, **RUN))
+    assert not result.posterior.attrs["interrupted"]
 
 
-@pytest.mark.parametrize("stage", ["fit.warn_of_cycles", "job.diagnose"])
+@pytest.mark.parametrize("stage", ["fit.warn_of_cycles", "fit.diagnose"])
 def test_ctrl_c_in_the_last_checks_returns_the_whole_result(stage, monkeypatch):
     whole = ggm.fit(MARKS, tau=1, r=0.5, **RUN)
     monkeypatch.setattr(f"pymc_ggm.api.{stage}", interrupt)
@@ -98,7 +107,7 @@ def test_ctrl_c_after_saem_keeps_its_estimates(stage, monkeypatch):
 def command(folder, prelude, *options):
     """Start the command in a process of its own, after some code that sets the scene."""
     MARKS.to_csv(folder / "marks.csv", index=False)
-    code = f"import sys; from pymc_ggm.api import checkpoints, cli; {prelude}; sys.exit(cli.main())"
+    code = f"import sys; from pymc_ggm.api import cli, fit; {prelude}; sys.exit(cli.main())"
     files = [folder / "marks.csv", "--out", folder / "out"]
     quick = ["--tau", "1", "--r", "0.5", "--cores", "1", "--chains", "2", "--plots", "none"]
     return subprocess.Popen(
@@ -114,7 +123,7 @@ def command(folder, prelude, *options):
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
 def test_a_killed_command_leaves_a_result_to_resume(name, tmp_path):
     saved, endless = tmp_path / "out/result.nc", ["--target-error=1e-7", "--max-effort=3000"]
-    with command(tmp_path, "checkpoints.SECONDS_APART = 0.01", *endless) as process:
+    with command(tmp_path, "fit.SECONDS_APART = 0.01", *endless) as process:
         try:
             while not saved.exists() and process.poll() is None:
                 time.sleep(0.05)
