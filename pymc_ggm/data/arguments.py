@@ -13,9 +13,7 @@ from pymc_ggm.data.messages import argument, listed, shown
 
 Option = TypeVar("Option")
 Names = Sequence[Hashable]
-
-# Wide enough for a matrix that was computed in single precision.
-SYMMETRY_TOLERANCE = 1e-6
+Seed = int | np.random.Generator | None
 
 
 def positive(name: str, value: Any) -> float:
@@ -38,9 +36,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number of at least `minimum`."""
     number = _number(name, value)
     if not number.is_integer() or number < minimum:
-        raise ValueError(
-            f"{_named(name)} must be a whole number of at least {minimum}, got {shown(value)}."
-        )
+        rule = f"be a whole number of at least {minimum}"
+        raise ValueError(f"{_named(name)} must {rule}, got {shown(value)}.")
     return int(value)
 
 
@@ -53,19 +50,35 @@ def choice(name: str, value: Any, options: Iterable[Option]) -> Option:
     raise ValueError(f"{_named(name)} must be one of {allowed}, got {shown(value)}.")
 
 
+def make_rng(random_seed: Seed) -> np.random.Generator:
+    """Give a generator for a seed, or the generator itself."""
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        expected = "a whole number of at least 0, a NumPy Generator or None"
+        raise ValueError(f"random_seed must be {expected}, got {shown(random_seed)}.") from None
+
+
+def choices(name: str, values: str | Iterable[str], options: Sequence[str]) -> list[str]:
+    """Give one or more of ``options``, each once."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    chosen = [choice(name, value, options) for value in (values if several else [values])]
+    if not chosen:
+        raise ValueError(f"{name} is empty. Choose from {', '.join(map(repr, options))}.")
+    return list(dict.fromkeys(chosen))
+
+
 def symmetric(name: str, matrix: Any, names: Names | None = None) -> np.ndarray:
     """A finite square matrix that is symmetric up to rounding, made exactly so."""
     values = _square(name, matrix, None if names is None else len(names))
     _require(name, "be finite", np.isfinite(values), values, names)
     spread = np.sqrt(np.abs(np.diag(values)))
     size = np.maximum(np.outer(spread, spread), np.abs(values))
-    lopsided = np.abs(values - values.T) > SYMMETRY_TOLERANCE * size
-    if lopsided.any():
+    # The tolerance is wide enough for a matrix that was computed in single precision.
+    if (lopsided := np.abs(values - values.T) > 1e-6 * size).any():
         i, j = np.argwhere(lopsided)[0]
-        raise ValueError(
-            f"{name} must be symmetric, but {_entry(values, i, j, names)} and "
-            f"{_entry(values, j, i, names)}."
-        )
+        entries = f"{_entry(values, i, j, names)} and {_entry(values, j, i, names)}"
+        raise ValueError(f"{name} must be symmetric, but {entries}.")
     return values / 2 + values.T / 2
 
 
@@ -75,10 +88,8 @@ def positive_definite(name: str, matrix: Any, n_nodes: int | None = None) -> np.
     try:
         np.linalg.cholesky(values)
     except np.linalg.LinAlgError:
-        raise ValueError(
-            f"{name} must be positive definite, but its smallest eigenvalue is "
-            f"{np.linalg.eigvalsh(values)[0]:.3g}."
-        ) from None
+        least = f"its smallest eigenvalue is {np.linalg.eigvalsh(values)[0]:.3g}"
+        raise ValueError(f"{name} must be positive definite, but {least}.") from None
     return values
 
 
@@ -132,10 +143,8 @@ def node_position(name: str, node: Any, names: Names) -> int:
         return int(node)
     if is_text and label_text(node) in names:
         return names.index(label_text(node))
-    raise ValueError(
-        f"{name} names {shown(node)}, which is not among the {len(names)} variables "
-        f"({listed(names)})."
-    )
+    among = f"the {len(names)} variables ({listed(names)})"
+    raise ValueError(f"{name} names {shown(node)}, which is not among {among}.")
 
 
 def _named(name: str) -> str:
@@ -155,9 +164,7 @@ def _square(name: str, matrix: Any, n_nodes: int | None) -> np.ndarray:
     try:
         values = np.array(matrix, dtype=float, order="C")
     except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a square matrix of numbers, got {shown(matrix)}."
-        ) from None
+        raise ValueError(f"{name} must be a matrix of numbers, got {shown(matrix)}.") from None
     if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
         raise ValueError(f"{name} must be a square matrix, got shape {values.shape}.")
     if n_nodes is not None and len(values) != n_nodes:
@@ -173,9 +180,7 @@ def _entry(values: np.ndarray, i: int, j: int, names: Names | None) -> str:
     return f"entry ({shown(row)}, {shown(column)}) is {values[i, j]:.8g}"
 
 
-def _require(
-    name: str, rule: str, holds: np.ndarray, values: np.ndarray, names: Names | None
-) -> None:
+def _require(name: str, rule: str, holds: Any, values: np.ndarray, names: Names | None) -> None:
     if not holds.all():
         i, j = np.argwhere(~holds)[0]
         raise ValueError(f"{name} must {rule}, but {_entry(values, i, j, names)}.")
@@ -214,15 +219,12 @@ def _from_networkx(name: str, graph: Any, names: Names | None) -> np.ndarray:
         raise ValueError(f"{name} must be undirected, got a {type(graph).__name__}.")
     nodes = list(graph.nodes)
     positions = list(range(len(nodes)))
-    if names is None or (list(names) == positions and not all(map(_is_integer, nodes))):
+    are_integers = all(isinstance(node, Integral) for node in nodes)
+    if names is None or (list(names) == positions and not are_integers):
         names = positions if set(nodes) == set(positions) else nodes
     for node in nodes:
         node_position(name, node, names)
     return _from_pairs(name, graph.edges(), names)
-
-
-def _is_integer(label: Any) -> bool:
-    return isinstance(label, Integral)
 
 
 def _is_mask(cells: np.ndarray, n_nodes: int) -> bool:
@@ -248,35 +250,10 @@ def _from_pairs(name: str, pairs: Iterable[Any], names: Names) -> np.ndarray:
     names = list(names)
     for pair in pairs:
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-            raise ValueError(
-                f"{name} must be a list of pairs or a mask of shape {mask.shape}, but holds "
-                f"{shown(pair)}."
-            )
+            expected = f"a list of pairs or a mask of shape {mask.shape}"
+            raise ValueError(f"{name} must be {expected}, but holds {shown(pair)}.")
         i, j = (node_position(name, node, names) for node in pair)
         if i == j:
             raise ValueError(f"{name} joins {shown(names[i])} to itself.")
         mask[i, j] = mask[j, i] = True
     return mask
-
-
-Seed = int | np.random.Generator | None
-
-
-def make_rng(random_seed: Seed) -> np.random.Generator:
-    """Give a generator for a seed, or the generator itself."""
-    try:
-        return np.random.default_rng(random_seed)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "random_seed must be a whole number of at least 0, a NumPy Generator or None, got "
-            f"{shown(random_seed)}."
-        ) from None
-
-
-def choices(name: str, values: str | Iterable[str], options: Sequence[str]) -> list[str]:
-    """Give one or more of ``options``, each once."""
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    chosen = [choice(name, value, options) for value in (values if several else [values])]
-    if not chosen:
-        raise ValueError(f"{name} is empty. Choose from {', '.join(map(repr, options))}.")
-    return list(dict.fromkeys(chosen))

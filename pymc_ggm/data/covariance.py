@@ -9,13 +9,19 @@ from pymc_ggm.data.arguments import count, symmetric
 from pymc_ggm.data.frames import checked_columns, checked_names, label_text, numbers, to_pandas
 from pymc_ggm.data.messages import columns_named, shown, warn_about_data, worded
 
-_MOST_DECIMALS = 6
+MIN_ROWS = 3
+
+
+def to_correlation(covariance: np.ndarray) -> np.ndarray:
+    """The correlations, which are 0 beside a variance of 0."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return covariance / scale / scale[:, None]
 
 
 def rounding_steps(values: np.ndarray) -> np.ndarray:
     """For each column 1, 0.1, 0.01, ..., the last decimal place in use; 0 if there is none."""
     steps = np.zeros(values.shape[1])
-    for decimals in range(_MOST_DECIMALS, -1, -1):
+    for decimals in range(6, -1, -1):
         scaled = values * 10.0**decimals
         # Wide enough for single precision, unless that would let any number pass.
         tolerance = np.clip(2e-7 * np.abs(scaled), 0, 0.01)
@@ -23,15 +29,12 @@ def rounding_steps(values: np.ndarray) -> np.ndarray:
     return steps
 
 
-_REPAIR_STEPS = 60
-
-
 def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     above = np.triu_indices(len(values), 1)
     return values[above], values.T[above]
 
 
-def is_mirrored(values: np.ndarray) -> bool:
+def _is_mirrored(values: np.ndarray) -> bool:
     """Whether a square is symmetric, or has one half of blanks or zeros."""
     upper, lower = _halves(values)
     is_triangle = any(not np.nan_to_num(half).any() for half in (upper, lower))
@@ -40,7 +43,7 @@ def is_mirrored(values: np.ndarray) -> bool:
 
 def refuse_matrix(raw: np.ndarray) -> None:
     """Raise an error if what is given as rows is a matrix of the variables."""
-    if raw.shape[0] != raw.shape[1] or len(raw) < 2 or not is_mirrored(raw):
+    if raw.shape[0] != raw.shape[1] or len(raw) < 2 or not _is_mirrored(raw):
         return
     diagonal = np.diag(raw)
     is_correlation = np.allclose(diagonal, 1) or np.isnan(diagonal).all()
@@ -59,7 +62,7 @@ def refuse_matrix(raw: np.ndarray) -> None:
         )
 
 
-def completed(values: np.ndarray) -> np.ndarray:
+def _completed(values: np.ndarray) -> np.ndarray:
     """The square with a blank half mirrored, and 1 on a blank diagonal among correlations."""
     values = values.copy()
     above = np.triu_indices(len(values), 1)
@@ -75,12 +78,7 @@ def completed(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def rounding_error(matrix: np.ndarray) -> float:
-    """The most by which rounding has moved an entry. An entry 0.5 counts as 0.50."""
-    return min(float(rounding_steps(matrix.reshape(-1, 1))[0]), 0.01) / 2
-
-
-def unrounded(matrix: np.ndarray, error: float) -> np.ndarray | None:
+def _unrounded(matrix: np.ndarray, error: float) -> np.ndarray | None:
     """A positive definite matrix with this diagonal, and no entry further off than `error`.
 
     It is found by projecting in turn on the two conditions. None if that fails.
@@ -95,19 +93,13 @@ def unrounded(matrix: np.ndarray, error: float) -> np.ndarray | None:
         return None
     # Well clear of singular if possible, since a singular matrix makes its edges certain.
     for floor in min(reach, slack.max()) * np.array([0.5, 0.1, 0.01]):
-        for _ in range(_REPAIR_STEPS):
+        for _ in range(60):
             lifted = (vectors * np.maximum(eigenvalues, floor)) @ vectors.T
             within = np.clip((lifted + lifted.T) / 2, correlation - slack, correlation + slack)
             eigenvalues, vectors = np.linalg.eigh(within)
             if eigenvalues[0] > floor / 2:
                 return within * scale
     return None
-
-
-MIN_ROWS = 3
-
-# An eigenvalue this small beside the largest is rounding error, even in single precision.
-_ZERO_EIGENVALUE = 1e-6
 
 
 class Covariance:
@@ -135,10 +127,6 @@ class Covariance:
     Covariance(n=50, names=('height', 'weight'))
     """
 
-    matrix: np.ndarray
-    n: int
-    names: tuple[Hashable, ...]
-
     def __init__(self, matrix: Any, n: int, names: Iterable[Hashable] | None = None) -> None:
         frame = to_pandas(matrix, "matrix")
         labels = checked_columns(frame, "matrix")
@@ -150,35 +138,33 @@ class Covariance:
             )
         if len(labels) < 2:
             raise ValueError(f"matrix must cover at least 2 variables, got shape {values.shape}.")
-        values = completed(_rows_as_columns(values, frame.index, labels))
+        values = _completed(_rows_as_columns(values, frame.index, labels))
         self.n = count("n", n, minimum=MIN_ROWS)
-        self.names = labels if names is None else _given_names(names, len(labels))
+        self.names = labels if names is None else checked_names(names, "names")
+        if isinstance(names, str) or len(self.names) != len(labels):
+            raise ValueError(f"names must list the {len(labels)} variables, got {shown(names)}.")
         self.matrix = symmetric("matrix", values, self.names)
-        self._check_variances()
+        if (flat := np.flatnonzero((variances := np.diag(self.matrix)) <= 0)).size:
+            raise ValueError(
+                f"matrix must have a positive diagonal, but has the variance {variances[flat[0]]:g}"
+                f" in {columns_named(self.names[i] for i in flat)}. Correlations have 1 there."
+            )
         self._check_eigenvalues()
 
     def __repr__(self) -> str:
         return f"Covariance(n={self.n}, names={shown(self.names)})"
 
-    def _check_variances(self) -> None:
-        variances = np.diag(self.matrix)
-        if (flat := np.flatnonzero(variances <= 0)).size:
-            raise ValueError(
-                f"matrix must have a positive diagonal, but has the variance {variances[flat[0]]:g}"
-                f" in {columns_named(self.names[i] for i in flat)}. Correlations have 1 there."
-            )
-
     def _check_eigenvalues(self) -> None:
-        scale = np.sqrt(np.diag(self.matrix))
-        eigenvalues = np.linalg.eigvalsh(self.matrix / scale / scale[:, None])
-        zero = _ZERO_EIGENVALUE * eigenvalues[-1]
+        eigenvalues = np.linalg.eigvalsh(to_correlation(self.matrix))
+        # An eigenvalue this small is rounding error, even in single precision.
+        zero = 1e-6 * eigenvalues[-1]
         if eigenvalues[0] < -zero:
             self._repair(eigenvalues[0])
             # Rounding has moved the zero eigenvalues as far up as down.
             zero = -3 * eigenvalues[0]
         rank = int((eigenvalues > zero).sum())
         if rank >= self.n:
-            described = "full rank" if rank == len(scale) else "rank"
+            described = "full rank" if rank == len(eigenvalues) else "rank"
             n = worded("n", "--sample-size")
             warn_about_data(
                 f"matrix has {described} {rank}, but {n}={self.n} centred rows give a rank of at "
@@ -187,8 +173,9 @@ class Covariance:
             )
 
     def _repair(self, least: float) -> None:
-        error = rounding_error(self.matrix)
-        if (repaired := unrounded(self.matrix, error)) is None:
+        # An entry 0.5 counts as 0.50.
+        error = min(float(rounding_steps(self.matrix.reshape(-1, 1))[0]), 0.01) / 2
+        if (repaired := _unrounded(self.matrix, error)) is None:
             raise ValueError(
                 "matrix must be positive semi-definite, but is indefinite: as a correlation matrix "
                 f"its smallest eigenvalue is {least:.3g}, more than rounding explains. The usual "
@@ -202,9 +189,7 @@ class Covariance:
         )
 
 
-def _rows_as_columns(
-    values: np.ndarray, row_labels: Iterable[Hashable], labels: Iterable[Hashable]
-) -> np.ndarray:
+def _rows_as_columns(values: np.ndarray, row_labels: Iterable, labels: Iterable) -> np.ndarray:
     """Put the rows in the order of the columns, unless their labels are mere positions."""
     rows, columns = list(map(label_text, row_labels)), list(map(label_text, labels))
     if set(rows) != set(columns):
@@ -214,10 +199,4 @@ def _rows_as_columns(
     # With the rows out of order, some variance would be outdone by the entries beside it.
     variances = np.abs(np.diag(values))
     is_in_order = not (values**2 > np.outer(variances, variances) * (1 + 1e-6)).any()
-    return values if are_positions and is_in_order and is_mirrored(values) else ordered
-
-
-def _given_names(names: Iterable[Hashable], n_nodes: int) -> tuple[Hashable, ...]:
-    if isinstance(names, str) or len(checked := checked_names(names, "names")) != n_nodes:
-        raise ValueError(f"names must list the {n_nodes} variables, got {shown(names)}.")
-    return checked
+    return values if are_positions and is_in_order and _is_mirrored(values) else ordered

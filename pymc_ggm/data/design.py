@@ -1,4 +1,4 @@
-"""The description of a table's rows: their family, covariates, subjects and order in time."""
+"""What is known of a table's rows: labels, family, covariates, subjects and order in time."""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -12,8 +12,11 @@ from pymc_ggm.data.messages import listed, shown
 
 Levels = tuple[Hashable, ...]
 
-# Words whose order goes without saying, in lower case.
-ANSWERS = {"false": 0, "no": 0, "true": 1, "yes": 1}
+FAMILIES = ("gaussian", "student_t", "copula")
+
+# Where one column's ranks determine another's, their latent correlation would run to 1. The
+# copula's scatter has this share of noise, which keeps every precision finite.
+NUGGET = 1e-4
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
@@ -37,19 +40,15 @@ def answer(value: object) -> int | None:
     """1 for yes or true, 0 for no or false, in any case; None for all else."""
     if not isinstance(value, str | bool | np.bool_):
         return None
-    return ANSWERS.get(str(value).strip().lower())
+    return {"false": 0, "no": 0, "true": 1, "yes": 1}.get(str(value).strip().lower())
 
 
 def distinct_values(column: pd.Series) -> list[Hashable]:
     """The categories that occur in a categorical or text column; none for any other."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().cat.categories.tolist()
-    seen = column.dropna()
-    if column.dtype.kind not in "bOU" or not all(
-        isinstance(value, str | bool | np.bool_) for value in seen
-    ):
-        return []
-    return sorted(seen.unique().tolist(), key=str)
+    is_words = pd.api.types.infer_dtype(column) in ("string", "boolean")
+    return sorted(column.dropna().unique().tolist(), key=str) if is_words else []
 
 
 def is_ordered(column: pd.Series) -> bool:
@@ -97,13 +96,6 @@ def codes(column: pd.Series, levels: Sequence[Hashable], place: str) -> np.ndarr
 def spells_a_number(value: object) -> bool:
     """Whether `value` is a number stored as text."""
     return isinstance(value, str) and pd.notna(pd.to_numeric(value, errors="coerce"))
-
-
-FAMILIES = ("gaussian", "student_t", "copula")
-
-# Where one column's ranks determine another's, their latent correlation would run to 1. The
-# copula's scatter has this share of noise, which keeps every precision finite.
-NUGGET = 1e-4
 
 
 class Term(NamedTuple):
@@ -176,6 +168,11 @@ class Design:
     varying: bool = False
     factors: int = 0
 
+    @classmethod
+    def plain(cls, n: int, factors: int = 0) -> "Design":
+        """That of `n` rows with one mean."""
+        return cls(np.arange(n), np.arange(n), np.zeros(n, int), np.zeros((n, 0)), factors=factors)
+
     @property
     def covariate_names(self) -> tuple[Hashable, ...]:
         """Those of the covariates that have a term."""
@@ -214,13 +211,8 @@ class Design:
 
     def at_rows(self, kept: np.ndarray) -> "Design":
         """Keep the rows of a mask, which must hold all that are modelled."""
-        return replace(
-            self,
-            order=(np.cumsum(kept) - 1)[self.order],
-            depth=self.depth[kept],
-            subject=self.subject[kept],
-            covariates=self.covariates[kept],
-        )
+        arrays = {name: getattr(self, name)[kept] for name in ("depth", "subject", "covariates")}
+        return replace(self, order=(np.cumsum(kept) - 1)[self.order], **arrays)
 
     def earlier(self) -> np.ndarray:
         """Give, by (row, lag - 1), the row that came so many steps before, or -1."""
@@ -240,9 +232,6 @@ class Design:
     def within(self, values: np.ndarray) -> np.ndarray:
         """Take their subject's average from (n, k) values."""
         return values - self.by_subject(values)[self.subject]
-
-
-_ROBUST_STEPS, _ROBUST_DEGREES = 15, 4.0
 
 
 class Rough(NamedTuple):
@@ -266,7 +255,7 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
         is_complete = ~np.isnan(used).any(axis=0)
         used[:, is_complete] -= basis @ (basis.T @ used[:, is_complete])
         for node in np.flatnonzero(~is_complete).tolist():
-            used[:, node] -= basis @ slopes(basis, used[:, node])
+            used[:, node] -= basis @ _slopes(basis, used[:, node])
         deviations[design.order] = used
     innovations = deviations.copy()
     if design.lags:
@@ -274,25 +263,25 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
         innovations[~design.is_innovation] = np.nan
         for node, column in enumerate(innovations.T):
             past = np.nan_to_num(deviations[earlier, node])
-            column -= past @ slopes(past, column)
+            column -= past @ _slopes(past, column)
     return Rough(deviations, innovations)
 
 
-def slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:
+def _slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:
     """Regress the known cells of a column."""
     seen = ~np.isnan(column)
     return np.linalg.lstsq(predictors[seen], column[seen], rcond=None)[0]
 
 
 def damped(innovations: np.ndarray) -> np.ndarray:
-    """Shrink outlying rows as a Student-t fit would, so that none of them sets a column's scale."""
+    """Shrink outlying rows as a Student-t fit would, so that none sets a column's scale."""
     n_seen = np.count_nonzero(~np.isnan(innovations), axis=1)
     weights = (n_seen > 0).astype(float)
-    for _ in range(_ROBUST_STEPS):
+    for _ in range(15):
         center = weights @ np.nan_to_num(innovations) / weights.sum()
         squares = np.nan_to_num(innovations - center) ** 2
         distances = squares @ (weights.sum() / (weights @ squares))
-        weights = (n_seen > 0) * (_ROBUST_DEGREES + n_seen) / (_ROBUST_DEGREES + distances)
+        weights = (n_seen > 0) * (4 + n_seen) / (4 + distances)
     return (innovations - center) * np.sqrt(weights / weights[n_seen > 0].mean())[:, None]
 
 

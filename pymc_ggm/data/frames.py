@@ -5,38 +5,18 @@ import os
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.design import (
-    Levels,
-    answer_levels,
-    codes,
-    distinct_values,
-    find_levels,
-    is_ordered,
-    plain_label,
-    refuse_unstorable,
-    spells_a_number,
-)
-from pymc_ggm.data.messages import (
-    Cure,
-    columns_named,
-    joined,
-    listed,
-    shown,
-    warn_about_data,
-    worded,
-)
+from pymc_ggm.data import design, messages
+from pymc_ggm.data.design import Levels, answer_levels, distinct_values, spells_a_number
+from pymc_ggm.data.messages import Cure, joined, listed, shown, warn_about_data, worded
 from pymc_ggm.data.times import holds_dates
 
 MAX_NODES = 2000
-
-_EXPECTED = "a table of rows by variables (an array or a data frame)"
-
 
 Names = tuple[Hashable, ...]
 
@@ -80,16 +60,16 @@ def coded_values(frame: pd.DataFrame, name: str = "data") -> Coded:
                 f"or times ({column.dropna().iloc[:1].to_string(index=False)}). Pass "
                 f"{Cure(time=names[position])}, which also puts the rows in their order."
             )
-        if found := find_levels(column):
+        if found := design.find_levels(column):
             levels[position] = found
-            if not is_ordered(column) and not answer_levels(column):
+            if not design.is_ordered(column) and not answer_levels(column):
                 warn_about_data(
                     f"{name} has two categories without an order in column "
                     f"{shown(names[position])}: {shown(found[0])} counts as 0 and "
                     f"{shown(found[1])} as 1, which sets the signs of its edges."
                 )
-        elif len(values := distinct_values(column)) > 2 and not any(map(spells_a_number, values)):
-            unordered.append(f"column {shown(names[position])} ({listed(values)})")
+        elif len(seen := distinct_values(column)) > 2 and not any(map(spells_a_number, seen)):
+            unordered.append(f"column {shown(names[position])} ({listed(seen)})")
     if unordered:
         stating = worded("pd.Categorical(column, categories, ordered=True)", "numbers in the file")
         pivot = (
@@ -120,7 +100,7 @@ def numbers(
     values, faults = np.full(frame.shape, np.nan), []
     for position, (label, (_, column)) in enumerate(zip(names, frame.items(), strict=True)):
         if known := (levels or {}).get(label) or answer_levels(column):
-            values[:, position] = codes(column, known, f"{name}, in column {shown(label)},")
+            values[:, position] = design.codes(column, known, f"{name}, in column {shown(label)},")
         elif fault := _why_not_numeric(column):
             faults.append(f"column {shown(label)} {fault}")
         else:
@@ -148,16 +128,11 @@ def checked_columns(frame: pd.DataFrame, name: str) -> Names:
 def checked_names(labels: Iterable[Any], name: str) -> Names:
     """Distinct labels that are all integers or all text, as a netCDF coordinate must be."""
     labels = list(labels)
-    names: Names
-    if all(isinstance(label, Integral) and type(plain_label(label)) is int for label in labels):
-        names = tuple(map(int, labels))
-    else:
-        names = tuple(map(label_text, labels))
-        refuse_unstorable(names, name)
+    are_integers = all(type(design.plain_label(label)) is int for label in labels)
+    names = tuple(map(int if are_integers else label_text, labels))
+    design.refuse_unstorable(names, name)
     if repeated := [label for label, times in Counter(names).items() if times > 1]:
-        raise ValueError(
-            f"{name} has duplicate names: {listed(repeated)}. Give each variable its own name."
-        )
+        raise ValueError(f"{name} has duplicate names: {listed(repeated)}. Give each its own name.")
     return names
 
 
@@ -173,9 +148,9 @@ def refuse_infinity(values: np.ndarray, names: Names, name: str) -> None:
     infinite = np.isinf(values)
     if infinite.any():
         row, column = np.argwhere(infinite)[0]
-        culprits = [names[position] for position in np.flatnonzero(infinite.any(axis=0))]
+        where = messages.columns_named(names[i] for i in np.flatnonzero(infinite.any(axis=0)))
         raise ValueError(
-            f"{name} has infinite values in {columns_named(culprits)} (first: "
+            f"{name} has infinite values in {where} (first: "
             f"{values[row, column]} at row position {row}). Use NaN for a missing cell."
         )
 
@@ -184,12 +159,11 @@ def to_pandas(data: Any, name: str = "data") -> pd.DataFrame:
     """Any supported container as a pandas frame, unchecked and not always a copy."""
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, str | os.PathLike):
-        raise TypeError(f"{name} must be {_EXPECTED}, got {shown(data)}. Use read_table on a file.")
     # By module name, so that a library the user does not have is never imported.
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
     if "polars" in libraries and hasattr(data, "collect_schema"):
-        return _from_polars(data.lazy().collect())
+        # Column by column, because its `to_pandas` needs pyarrow.
+        return pd.DataFrame({each.name: _from_polars(each) for each in data.lazy().collect()})
     if "xarray" in libraries and hasattr(data, "to_pandas"):
         return _from_xarray(data, name)
     if "pyarrow" in libraries and hasattr(data, "column_names"):
@@ -204,19 +178,15 @@ def to_pandas(data: Any, name: str = "data") -> pd.DataFrame:
         return _from_rows(data, name)
     if hasattr(data, "__array__"):
         return _from_array(np.asanyarray(data), name)
-    raise TypeError(f"{name} must be {_EXPECTED}, got {shown(data)}.")
+    advice = " Use read_table on a file." * isinstance(data, str | os.PathLike)
+    expected = "a table of rows by variables (an array or a data frame)"
+    raise TypeError(f"{name} must be {expected}, got {shown(data)}.{advice}")
 
 
-def _from_polars(frame: Any) -> pd.DataFrame:
-    # Column by column, because `to_pandas` needs pyarrow.
-    return pd.DataFrame({column.name: _from_polars_column(column) for column in frame})
-
-
-def _from_polars_column(column: Any) -> Any:
+def _from_polars(column: Any) -> Any:
     # A float would merge long IDs.
-    if column.dtype.is_integer() and (column.cast(float).abs() >= 2**53).any():
-        return pd.Series(column.to_list(), dtype=object)
-    if column.dtype.is_numeric():
+    is_long = column.dtype.is_integer() and (column.cast(float).abs() >= 2**53).any()
+    if column.dtype.is_numeric() and not is_long:
         return column.cast(float).to_numpy()
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
@@ -234,8 +204,7 @@ def _from_xarray(data: Any, name: str) -> pd.DataFrame:
             f"{name} is a Dataset, so its variables must all lie along one dimension; got "
             f"{joined(f'{each.name} {each.dims}' for each in variables) or 'no variable'}."
         )
-    _require_two_dimensions(data.shape, name)
-    return data.to_pandas()
+    return data.to_pandas() if data.ndim == 2 else _from_array(data.values, name)
 
 
 def _from_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
@@ -264,16 +233,10 @@ def _from_rows(rows: Any, name: str) -> pd.DataFrame:
 
 
 def _from_array(array: np.ndarray, name: str) -> pd.DataFrame:
-    if array.dtype.names is None or array.ndim != 1:
-        _require_two_dimensions(array.shape, name)
+    if array.ndim != (2 if array.dtype.names is None else 1):
+        expected = "two-dimensional, rows by at least 2 variables"
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}.")
     return pd.DataFrame(array, copy=False)
-
-
-def _require_two_dimensions(shape: tuple[int, ...], name: str) -> None:
-    if len(shape) != 2:
-        raise ValueError(
-            f"{name} must be two-dimensional, rows by at least 2 variables, got shape {shape}."
-        )
 
 
 def _why_not_numeric(column: pd.Series) -> str | None:
@@ -281,11 +244,9 @@ def _why_not_numeric(column: pd.Series) -> str | None:
         return "is categorical"
     if column.dtype.kind in "biuf":
         return None
-    strangers = [
-        value
-        for value in column.dropna()
-        if not isinstance(value, Real | Decimal | np.bool_) or isinstance(value, np.timedelta64)
-    ]
+    # NumPy counts its durations among the integers.
+    cells, numeric = column.dropna(), Real | Decimal | np.bool_
+    strangers = [c for c in cells if not isinstance(c, numeric) or isinstance(c, np.timedelta64)]
     if not strangers:
         return None
     # Among numbers stored as text, the cell to show is the one that made them so.

@@ -12,22 +12,14 @@ from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.design import Levels
 from pymc_ggm.data.frames import coded_values, to_pandas
 from pymc_ggm.data.messages import PROGRAM, Cure, argument, listed, shown, warn_at_call, worded
-from pymc_ggm.data.roles import (
-    Roles,
-    TableOptions,
-    label_codes,
-    named_columns,
-    occurring,
-    split_roles,
-)
-from pymc_ggm.data.screening import rows_without
-from pymc_ggm.data.table import Table, needs_rows, prepare, tabulate
+from pymc_ggm.data.roles import Roles, label_codes, named_columns, occurring, split_roles
+from pymc_ggm.data.table import Table, TableOptions, needs_rows, prepare, rows_without, tabulate
 from pymc_ggm.data.times import find_clock, read_times
 
 Tables = dict[Hashable, Table]
 
 # More labels than this are taken for a measurement, or for subjects.
-MOST_GROUPS = 50
+_MOST_GROUPS = 50
 
 
 def prepare_groups(data: Any, group: Any, **arguments: Any) -> Tables:
@@ -44,36 +36,36 @@ def prepare_groups(data: Any, group: Any, **arguments: Any) -> Tables:
         raise needs_rows("group", f"Fit each matrix on its own, and pass the results to {compare}.")
     options, frame = TableOptions(**arguments).checked(), to_pandas(data)
     column, in_data = named_columns("group", group, frame)
-    roles = split_roles(
-        frame, options.covariates, options.subject, options.categorical, options.time
-    )
+    named = (options.covariates, options.subject, options.categorical, options.time)
+    roles = split_roles(frame, *named)
     labels = _labels(column, set(in_data) & set(roles.covariates))
     nodes = coded_values(roles.nodes.drop(columns=in_data, errors="ignore"))
     codes = label_codes(column.iloc[:, 0], labels, "group")
     is_empty = np.isnan(nodes.values).all(axis=1)
     rows_without(column, is_empty, options.missing, frame.attrs)
-    if not (options.lags or options.varying) and _are_pairs(roles.subject, codes):
+    has_subjects = roles.subject.shape[1] > 0
+    person = pd.factorize(roles.subject.iloc[:, 0])[0] if has_subjects else np.zeros_like(codes)
+    rows = pd.DataFrame({"series": person, "group": codes})[person >= 0]
+    are_pairs = has_subjects and not rows[rows["group"] >= 0].duplicated().any()
+    if are_pairs and not (options.lags or options.varying):
         # A subject's own mean would use up its one row.
         options = options._replace(subject=None, time=None)
         roles = roles._replace(time=roles.time.iloc[:, :0])
     clock = None
     if roles.time.shape[1]:
         # A lag must be as long in one group as in another.
-        series = pd.factorize(roles.subject.iloc[:, 0])[0] if roles.subject.shape[1] else codes
+        series = person if has_subjects else codes
         clock = find_clock(read_times(roles.time), series, roles.time.columns)
     elif options.lags:
         # An empty row marks a gap in the series of the row before it.
         codes = pd.Series(codes).mask((codes < 0) & is_empty).ffill().fillna(-1).to_numpy(int)
-        _refuse_broken_series(codes, roles.subject, labels)
+        _refuse_broken_series(rows.assign(group=codes[person >= 0]), labels)
 
     tables = {}
     for code, label in enumerate(labels):
-        own = codes == code
-        own_roles = Roles(*(each[own] for each in roles))
+        own = nodes._replace(values=nodes.values[codes == code])
         with in_group(label):
-            tables[label] = tabulate(
-                nodes._replace(values=nodes.values[own]), own_roles, options, clock
-            )
+            tables[label] = tabulate(own, Roles(*(r[codes == code] for r in roles)), options, clock)
     return tables
 
 
@@ -84,9 +76,9 @@ def _labels(column: pd.DataFrame, as_covariates: set[Hashable]) -> Levels:
             "several, combine their labels in one."
         )
     labels = occurring(column.iloc[:, 0])
-    if not 2 <= len(labels) <= MOST_GROUPS:
+    if not 2 <= len(labels) <= _MOST_GROUPS:
         raise ValueError(
-            f"{argument('group')} must have 2 to {MOST_GROUPS} labels, but has {len(labels)}: "
+            f"{argument('group')} must have 2 to {_MOST_GROUPS} labels, but has {len(labels)}: "
             f"{listed(labels)}."
             + f" If they name subjects, pass the column as {Cure(subject=...)}."
             * (len(labels) > 2)
@@ -99,18 +91,8 @@ def _labels(column: pd.DataFrame, as_covariates: set[Hashable]) -> Levels:
     return labels
 
 
-def _are_pairs(subject: pd.DataFrame, codes: np.ndarray) -> bool:
-    """Whether there are subjects, and none has two rows in one group."""
-    if not subject.shape[1]:
-        return False
-    rows = pd.DataFrame({"subject": pd.factorize(subject.iloc[:, 0])[0], "group": codes})
-    return not rows[(rows >= 0).all(axis=1)].duplicated().any()
-
-
-def _refuse_broken_series(codes: np.ndarray, subject: pd.DataFrame, labels: tuple) -> None:
+def _refuse_broken_series(steps: pd.DataFrame, labels: Levels) -> None:
     """Rows that are neighbours only once another group's are gone must not pass for a lag apart."""
-    series = pd.factorize(subject.iloc[:, 0])[0] if subject.shape[1] else np.zeros(len(codes), int)
-    steps = pd.DataFrame({"series": series, "group": codes})[series >= 0]
     starts = steps[(steps.groupby("series")["group"].diff() != 0) & (steps["group"] >= 0)]
     if (again := starts["group"][starts.duplicated()]).size:
         raise ValueError(

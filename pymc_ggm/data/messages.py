@@ -4,7 +4,8 @@ import inspect
 import reprlib
 import shlex
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections import UserDict
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -14,8 +15,9 @@ import numpy as np
 from pymc_ggm.exceptions import DataWarning
 
 MOST_LISTED = 8
+PROGRAM = "pymc-ggm"
 _OWN_MODULES = ("pymc_ggm.", "contextlib")
-
+_IN_SHELL = ContextVar("in_shell", default=False)
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 
@@ -62,11 +64,6 @@ def warn_at_call(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-PROGRAM = "pymc-ggm"
-
-_IN_SHELL = ContextVar("in_shell", default=False)
-
-
 @contextmanager
 def shell_terms() -> Iterator[None]:
     """Write every message that is made meanwhile for a user of the command line."""
@@ -87,41 +84,31 @@ def argument(name: str) -> str:
     return worded(name, _flag(name))
 
 
-class Cure(Mapping[str, Any]):
+class Cure(UserDict[str, Any]):
     """Arguments to pass, which a message shows in its reader's terms.
 
     ``f"Pass {Cure(missing='drop')}."`` reads ``missing='drop'`` in Python and ``--missing=drop``
     on the command line. The value ``...`` is one that the user must choose.
     """
 
-    def __init__(self, **arguments: Any) -> None:
-        self._arguments = {name: _plain(value) for name, value in arguments.items()}
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.data[name] = _plain(value)
 
-    def __getitem__(self, name: str) -> Any:
-        return self._arguments[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._arguments)
-
-    def __len__(self) -> int:
-        return len(self._arguments)
-
-    def __or__(self, other: Mapping[str, Any]) -> "Cure":
+    def __or__(self, other: Any) -> "Cure":
         """Give both cures as one. Lists for one argument are joined; otherwise this one holds."""
-        merged = dict(self)
+        merged = Cure(self)
         for name, value in other.items():
             own = merged.setdefault(name, value)
             if isinstance(own, list) and isinstance(value, list):
                 merged[name] = own + [each for each in value if each not in own]
-        return Cure(**merged)
+        return merged
+
+    __ior__ = __or__
 
     def __str__(self) -> str:
         if _IN_SHELL.get():
             return " ".join(_as_flag(name, value) for name, value in self.items())
-        return ", ".join(_as_python(name, value) for name, value in self.items())
-
-    def __repr__(self) -> str:
-        return f"Cure(**{self._arguments!r})"
+        return ", ".join(f"{name}={'' if v is ... else _literal(v)}" for name, v in self.items())
 
 
 def _plain(value: Any) -> Any:
@@ -129,12 +116,7 @@ def _plain(value: Any) -> Any:
         return {_plain(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_plain(each) for each in value]
-    # NumPy is not imported, since the command line reads this file before it parses its options.
-    return value.item() if type(value).__module__ == "numpy" else value
-
-
-def _as_python(name: str, value: Any) -> str:
-    return f"{name}=" if value is ... else f"{name}={_literal(value)}"
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _literal(value: Any) -> str:
@@ -161,9 +143,7 @@ def _as_flag(name: str, value: Any) -> str:
 
 def _words(value: Any) -> list[str]:
     if isinstance(value, dict):
-        return [
-            word if key is None else f"{key}={word}" for key in value for word in _words(value[key])
-        ]
+        return [w if key is None else f"{key}={w}" for key in value for w in _words(value[key])]
     if isinstance(value, list | tuple):
         return [word for each in value for word in _words(each)]
     return ["..." if value is ... else str(value)]

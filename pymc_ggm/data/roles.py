@@ -2,28 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_ggm.data import design as designs
 from pymc_ggm.data.arguments import choice, count
-from pymc_ggm.data.design import FAMILIES, Levels, Term, find_levels, plain_label, refuse_unstorable
+from pymc_ggm.data.design import Design, Levels, Term, plain_label
 from pymc_ggm.data.frames import checked_names, refuse_infinity, to_pandas
-from pymc_ggm.data.messages import (
-    Cure,
-    argument,
-    columns_named,
-    counted,
-    joined,
-    listed,
-    shown,
-    warn_about_data,
-)
+from pymc_ggm.data.messages import Cure, argument, counted, joined, listed, shown, warn_about_data
 from pymc_ggm.memory import require_memory
 
-MISSING = ("impute", "impute_nodes", "drop", "raise")
-MOST_TERMS = 2000
+_MOST_TERMS = 2000
 
 
 class TableOptions(NamedTuple):
@@ -45,10 +37,10 @@ class TableOptions(NamedTuple):
         """Give them in their working form, or name the one that is wrong."""
         own = self._replace(
             standardize=choice("standardize", self.standardize, [True, False]),
-            missing=choice("missing", self.missing, MISSING),
+            missing=choice("missing", self.missing, ["impute", "impute_nodes", "drop", "raise"]),
             transform=choice("transform", self.transform, [None, "normal_scores"]),
             lags=0 if self.lags is None else count("lags", self.lags, minimum=0),
-            family=choice("family", self.family, FAMILIES),
+            family=choice("family", self.family, designs.FAMILIES),
             varying=choice("varying", self.varying, [False, True]),
             factors=count("factors", self.factors, minimum=0),
         )
@@ -117,22 +109,21 @@ def split_roles(
     return Roles(frame.drop(columns=taken) if taken else frame, covariates, subject, time)
 
 
-def named_columns(
-    name: str, given: Any, frame: pd.DataFrame
-) -> tuple[pd.DataFrame, list[Hashable]]:
+def named_columns(name: str, given: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, list]:
     """Give the columns that an argument stands for, and the labels of those in ``frame``."""
     if given is None:
         return frame.iloc[:, :0], []
     labels = [given] if np.isscalar(given) else given
     is_list = isinstance(labels, list | tuple | set | pd.Index) and all(map(np.isscalar, labels))
-    if not is_list or (len(labels) == len(frame) and not _are_names(list(labels), frame)):
+    are_names = is_list and len(set(labels)) == len(labels) and set(labels) < set(frame.columns)
+    if not is_list or (len(labels) == len(frame) and not are_names):
         own = _own_table(name, given, frame)
         shared = [label for label in own if isinstance(label, str) and label in frame.columns]
         return own, [label for label in shared if frame[label].equals(own[label])]
     labels = list(dict.fromkeys(labels))
     if absent := [label for label in labels if label not in [*frame.columns, *frame.index.names]]:
         raise ValueError(
-            f"{argument(name)} names the {columns_named(absent)}, which data does not have. Its "
+            f"{argument(name)} names the column {shown(absent[0])}, which data does not have. Its "
             f"columns are {listed(frame.columns)}."
         )
     in_data = [label for label in labels if label in frame.columns]
@@ -142,10 +133,6 @@ def named_columns(
         for label in labels
     }
     return pd.DataFrame(found, frame.index), in_data
-
-
-def _are_names(labels: list[Hashable], frame: pd.DataFrame) -> bool:
-    return len(set(labels)) == len(labels) and set(labels) < set(frame.columns)
 
 
 def _own_table(name: str, given: Any, frame: pd.DataFrame) -> pd.DataFrame:
@@ -172,9 +159,44 @@ def _own_table(name: str, given: Any, frame: pd.DataFrame) -> pd.DataFrame:
     return own.set_axis(frame.index).set_axis(texts, axis=1)
 
 
-def coded_terms(
-    covariates: pd.DataFrame,
-) -> tuple[tuple[Term, ...], dict[Hashable, Levels], np.ndarray]:
+def with_terms(design: Design, covariates: pd.DataFrame) -> Design:
+    """Code the covariates, and leave out the terms that add nothing to those before them."""
+    covariates = covariates.rename(columns=plain_label)
+    terms, categories, used = coded_terms(covariates.iloc[design.order])
+    values = np.zeros((len(covariates), len(terms)))
+    values[design.order] = used
+    is_new = _adds_something(design, values)
+    kept = tuple(term for term, new in zip(terms, is_new, strict=True) if new)
+    design = replace(design, covariates=values[:, is_new], terms=kept, categories=categories)
+    idle = [term.name for term in terms if term not in kept]
+    if idle := idle + [str(name) for name, levels in categories.items() if len(levels) < 2]:
+        means = "the subjects' means" if design.subjects else "the mean"
+        warn_about_data(
+            f"The covariates {listed(idle)} add nothing to {means} and the covariates before "
+            "them. The graph is adjusted for them all the same, but they get no effect."
+        )
+    return replace(design, absorbed=tuple(n for n in covariates if n not in design.covariate_names))
+
+
+def _adds_something(design: Design, values: np.ndarray) -> np.ndarray:
+    is_new = np.zeros(values.shape[1], bool)
+    if not len(is_new):
+        return is_new
+    values = values - values[design.order[0]]
+    sizes = np.linalg.norm(values[design.order], axis=0)
+    within = design.within(values)[design.order]
+    # A triangular root has the columns' lengths and angles, in no more rows than terms.
+    root = np.linalg.qr(within, mode="r").T.copy()
+    for position, term in enumerate(root):
+        basis = root[:position]
+        term -= (basis @ term) @ basis
+        norm = np.linalg.norm(term)
+        is_new[position] = norm > 1e-7 * sizes[position]
+        term *= 1 / norm if is_new[position] else 0
+    return is_new
+
+
+def coded_terms(covariates: pd.DataFrame) -> tuple[tuple[Term, ...], dict, np.ndarray]:
     """Give the covariates' terms, the levels of the categorical ones, and the terms' values."""
     categories: dict[Hashable, Levels] = {}
     terms = []
@@ -183,14 +205,14 @@ def coded_terms(
             terms.append(Term(name))
             continue
         categories[name] = levels = occurring(column)
-        if len(levels) > len(column) / 2 and not find_levels(column):
+        if len(levels) > len(column) / 2 and not designs.find_levels(column):
             raise ValueError(
                 f"The covariate {shown(name)} has {len(levels)} different labels "
                 f"({listed(levels)}) in {len(column)} rows. If they are numbers or dates, convert "
                 f"them; if they name subjects, pass the column as {Cure(subject=...)}."
             )
         terms += [Term(name, level) for level in levels[1:]]
-    if len(terms) > MOST_TERMS:
+    if len(terms) > _MOST_TERMS:
         widest = max(categories, key=lambda name: len(categories[name]), default=None)
         advice = (
             f" If the {len(categories[widest]):,} levels of {shown(widest)} name persons or other "
@@ -200,7 +222,7 @@ def coded_terms(
         )
         raise ValueError(
             f"The covariates have {len(terms):,} effects on each node, past the limit of "
-            f"{MOST_TERMS:,}.{advice}"
+            f"{_MOST_TERMS:,}.{advice}"
         )
     require_memory(
         6 * 8 * len(covariates) * len(terms),
@@ -210,9 +232,7 @@ def coded_terms(
     return tuple(terms), categories, term_values(covariates, tuple(terms), categories)
 
 
-def term_values(
-    covariates: pd.DataFrame, terms: tuple[Term, ...], categories: dict[Hashable, Levels]
-) -> np.ndarray:
+def term_values(covariates: pd.DataFrame, terms: tuple[Term, ...], categories: dict) -> np.ndarray:
     """Give the (row, term) values of covariates, and refuse a level that is not known."""
     codes = {}
     for name in categories.keys() & {term.covariate for term in terms}:
@@ -253,13 +273,8 @@ def occurring(column: pd.Series) -> Levels:
     else:
         seen.sort(key=lambda label: (isinstance(label, str), label))
     labels = tuple(dict.fromkeys(map(plain_label, seen)))
-    refuse_unstorable(labels, f"The column {shown(column.name)}")
-    _warn_of_doubtful_labels(labels, column.name)
-    return labels
-
-
-def _warn_of_doubtful_labels(labels: Levels, name: Hashable) -> None:
-    spellings = defaultdict(list)
+    designs.refuse_unstorable(labels, f"The column {shown(column.name)}")
+    spellings, name = defaultdict(list), column.name
     for label in labels:
         if isinstance(label, str):
             spellings[label.strip().casefold()].append(label)
@@ -273,3 +288,4 @@ def _warn_of_doubtful_labels(labels: Levels, name: Hashable) -> None:
             f"The column {shown(name)} has labels with more digits than a float holds, so "
             "different ones may have been merged. Read the column as text."
         )
+    return labels

@@ -1,31 +1,23 @@
-"""A table as the model takes it. It is read, split into roles, checked and scaled, in turn."""
+"""A table as the model takes it. It is split into roles, screened, described and scaled."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pymc_ggm.data import quality
-from pymc_ggm.data.covariance import Covariance
-from pymc_ggm.data.design import (
-    NUGGET,
-    Clock,
-    Design,
-    Levels,
-    damped,
-    normal_scores,
-    plain_label,
-    rough_fit,
-)
+from pymc_ggm.data import design as designs
+from pymc_ggm.data import messages, quality
+from pymc_ggm.data.covariance import MIN_ROWS, Covariance, refuse_matrix
+from pymc_ggm.data.design import Clock, Design, Levels, plain_label
 from pymc_ggm.data.frames import Coded, Names, coded_values
-from pymc_ggm.data.messages import argument, columns_named, worded
-from pymc_ggm.data.roles import Roles, TableOptions, split_roles
-from pymc_ggm.data.screening import usable_rows
+from pymc_ggm.data.messages import Cure, argument, columns_named, counted, warn_about_data, worded
+from pymc_ggm.data.roles import Roles, TableOptions, label_codes, occurring, split_roles, with_terms
+from pymc_ggm.data.times import timed
 
-# Beyond these, sums of squares leave the range of a float.
-_SMALLEST_SPREAD, _LARGEST_SPREAD = 1e-140, 1e140
-_LEAST_RESIDUAL_SHARE = 1e-20
+# Every sweep factors a square matrix with a row for each lag of each variable.
+_MOST_LAGGED_COLUMNS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,77 +105,7 @@ def prepare(
     if isinstance(data, Covariance):
         return _from_covariance(data, options)
     roles = split_roles(data, covariates, subject, categorical, time)
-    return tabulate(coded_values(roles.nodes), roles, options)
-
-
-def tabulate(
-    nodes: Coded, roles: Roles, options: TableOptions, clock: Clock | None = None
-) -> Table:
-    """Check and scale the rows of one network. Several networks share a `clock`.
-
-    A subject that `roles` has and `options` lacks only says whose each row is.
-    """
-    kept, design = usable_rows(nodes, roles, options, clock)
-    raw = nodes.values if kept.all() else nodes.values[kept]
-    is_copula = options.family == "copula"
-    table = _scaled(nodes._replace(values=raw), options, is_copula or bool(options.transform))
-    if is_copula:
-        table = replace(table, mean=np.zeros(table.n_nodes), scale=np.ones(table.n_nodes))
-    if options.subject is None and roles.subject.shape[1]:
-        table = replace(table, persons=tuple(map(plain_label, roles.subject.iloc[kept, 0])))
-    return table if design is None else _adjusted(table, design)
-
-
-def _adjusted(table: Table, design: Design) -> Table:
-    """Scale the columns by what the design leaves of them, which is what the prior is about."""
-    assert table.rows is not None
-    left = rough_fit(table.rows, design).innovations
-    shares = np.nansum(left**2, axis=0) / np.nansum(table.rows**2, axis=0)
-    if (spent := np.flatnonzero(shares < _LEAST_RESIDUAL_SHARE)).size:
-        raise ValueError(
-            f"Nothing is left of {columns_named(table.names[i] for i in spent)} once covariates, "
-            "subjects' means and lags are taken out. What they determine cannot be a node: drop it."
-        )
-    if design.family == "student_t":
-        left = damped(left)
-    seen = np.count_nonzero(~np.isnan(left), axis=0) / design.is_innovation.sum()
-    left = np.nan_to_num(left) / np.sqrt(seen)
-    scatter = left.T @ left
-    if design.family == "copula":
-        scatter[np.diag_indices_from(scatter)] *= 1 + NUGGET
-    spread = np.sqrt(scatter.diagonal() / (design.n_free - 1)) ** table.standardized
-    return replace(
-        table,
-        scatter=scatter / np.outer(spread, spread),
-        scale=table.scale * spread,
-        rows=table.rows / spread,
-        design=design,
-    )
-
-
-def _from_covariance(covariance: Covariance, options: TableOptions) -> Table:
-    if given := ["transform"] * bool(options.transform) + options._replace(factors=0).about_rows():
-        raise needs_rows(given[0])
-    matrix, n, names = covariance.matrix, covariance.n, covariance.names
-    standardize, design = options.standardize, None
-    if options.factors:
-        rows = np.arange(n)
-        design = Design(rows, rows, np.zeros(n, int), np.zeros((n, 0)), factors=options.factors)
-    correlation = _correlation(matrix)
-    quality.warn_of_relations(quality.relations(correlation, n), names)
-    return Table(
-        names=names,
-        n=n,
-        scatter=(n - 1) * (correlation if standardize else matrix),
-        mean=np.zeros(len(names)),
-        scale=np.sqrt(np.diag(matrix)) if standardize else np.ones(len(names)),
-        rows=None,
-        raw=None,
-        n_missing=0,
-        standardized=standardize,
-        transform=None,
-        design=design,
-    )
+    return tabulate(coded_values(roles.nodes), roles, options, None)
 
 
 def needs_rows(name: str, advice: str = "") -> ValueError:
@@ -192,43 +114,205 @@ def needs_rows(name: str, advice: str = "") -> ValueError:
     return ValueError(f"{argument(name)} needs rows of data, {got}. {advice}".strip())
 
 
-def _scaled(nodes: Coded, options: TableOptions, as_scores: bool) -> Table:
-    raw, names, standardize = nodes.values, nodes.names, options.standardize
-    values = normal_scores(raw) if as_scores else raw
-    has_gaps = bool(np.isnan(raw).any())
-    gaps = np.isnan(values) if has_gaps else np.zeros((0, len(names)), dtype=bool)
-    n_seen = len(raw) - gaps.sum(axis=0)
+def _from_covariance(covariance: Covariance, options: TableOptions) -> Table:
+    if given := ["transform"] * bool(options.transform) + options._replace(factors=0).about_rows():
+        raise needs_rows(given[0])
+    matrix, n, names = covariance.matrix, covariance.n, covariance.names
+    correlation, p = _correlation(matrix), len(names)
+    quality.warn_of_relations(quality.relations(correlation, n), names)
+    scatter = (n - 1) * (correlation if options.standardize else matrix)
+    scale = np.sqrt(np.diag(matrix)) if options.standardize else np.ones(p)
+    table = Table(names, n, scatter, np.zeros(p), scale, None, None, 0, options.standardize, None)
+    return replace(table, design=Design.plain(n, options.factors)) if options.factors else table
+
+
+def tabulate(nodes: Coded, roles: Roles, options: TableOptions, clock: Clock | None) -> Table:
+    """Check and scale the rows of one network. Several networks share a `clock`.
+
+    A subject that `roles` has and `options` lacks only says whose each row is.
+    """
+    refuse_matrix(raw := nodes.values)
+    _refuse_shape(len(raw), len(nodes.names), options.lags)
+    gaps = np.isnan(raw)
+    is_empty = gaps.all(axis=1)
+    kept = ~rows_without(pd.concat(roles[1:], axis=1), is_empty, options.missing, roles.nodes.attrs)
+    # In a series an empty row marks a gap in time, and has no cells to impute.
+    with_cells = kept & ~is_empty if options.lags and not is_empty.all() else kept.copy()
+    if gaps.any(axis=1)[with_cells].any():
+        kept[with_cells] = _rows_to_keep(gaps[with_cells], nodes.names, options.missing)
+    design = _describe(roles, options, is_empty | ~kept, clock) if options.about_rows() else None
+    table = _scaled(nodes._replace(values=raw if kept.all() else raw[kept]), options)
+    if options.subject is None and roles.subject.shape[1]:
+        table = replace(table, persons=tuple(map(plain_label, roles.subject.iloc[kept, 0])))
+    return table if design is None else _adjusted(table, design.at_rows(kept))
+
+
+def _refuse_shape(n: int, p: int, lags: int) -> None:
+    if p < 2 or n < MIN_ROWS:
+        found = f"data has {counted(n, 'row')} and {counted(p, 'column')} (shape {n, p})"
+        least = "2 variables" if p < 2 else f"{MIN_ROWS} rows"
+        raise ValueError(f"{found}, but a graph needs at least {least}.")
+    if lags * p > _MOST_LAGGED_COLUMNS:
+        raise ValueError(
+            f"{Cure(lags=lags)} on {p} variables gives each {lags * p:,} earlier values to depend "
+            f"on, past the limit of {_MOST_LAGGED_COLUMNS:,}. Pass a few lags, and take a season "
+            f"out with {Cure(covariates=...)}, such as the hour and the weekday as categories."
+        )
+
+
+def rows_without(
+    beside: pd.DataFrame, is_empty: np.ndarray, missing: str, attrs: Mapping[Hashable, Any]
+) -> np.ndarray:
+    """Give the rows to drop for want of a value that is not a node's, if the user allows it.
+
+    `attrs` are those of the data, where `read_table` notes the words that it took for gaps.
+    """
+    gaps = beside.isna().to_numpy(bool) & ~is_empty[:, None]
+    unknown = gaps.any(axis=1)
+    if unknown.any():
+        lacking = beside.loc[:, gaps.any(axis=0)]
+        what = "value" if all(kind.kind in "fMm" for kind in lacking.dtypes) else "label"
+        found = f"data has no {what} for {counted(unknown.sum(), 'row')} in "
+        found += columns_named(dict.fromkeys(lacking))
+        words = attrs.get("read_as_missing", {})
+        if words := {name: [words[name]] for name in lacking if name in words}:
+            found += (
+                f". The file's {messages.listed(word for (word,) in words.values())} was read as "
+                f"missing; if it is a name, pass {Cure(levels=words)}{worded(' to read_table', '')}"
+            )
+        if missing not in ("drop", "impute_nodes"):
+            raise ValueError(
+                f"{found}. Covariates, subjects, groups and times are not imputed: fill them in, "
+                f"or pass {Cure(missing='impute_nodes')} to drop just those rows."
+            )
+        warn_about_data(f"{found}. Those rows were dropped.")
+    return unknown
+
+
+def _rows_to_keep(gaps: np.ndarray, names: Names, missing: str) -> np.ndarray:
+    if (empty := np.flatnonzero(gaps.all(axis=0))).size:
+        raise ValueError(
+            f"data has only missing values (NaN) in {columns_named(names[i] for i in empty)}. "
+            "Drop what was never observed."
+        )
+    incomplete, drop = gaps.any(axis=1), Cure(missing="drop")
+    found = (
+        f"data has {counted(gaps.sum(), 'missing cell')} (NaN) in {incomplete.sum()} of its "
+        f"{len(gaps)} rows, in {columns_named(names[i] for i in np.flatnonzero(gaps.any(axis=0)))}"
+    )
+    if missing == "raise":
+        raise ValueError(
+            f"{found}. {Cure(missing='impute')} treats them as unknowns; {drop} drops their rows."
+        )
+    usable = ~incomplete if missing == "drop" else ~gaps.all(axis=1)
+    if usable.sum() < MIN_ROWS:
+        raise ValueError(
+            f"{found}. With {Cure(missing=missing)} that leaves "
+            f"{counted(usable.sum(), 'usable row')}, but at least {MIN_ROWS} rows are needed."
+        )
+    if missing == "drop":
+        warn_about_data(f"{found}. Those rows were dropped, which leaves {usable.sum()}.")
+        return usable
+    warn_about_data(
+        f"{found}. They are treated as unknowns, missing at random; {drop} would drop their rows."
+    )
+    return np.ones(len(gaps), bool)
+
+
+def _describe(
+    roles: Roles, options: TableOptions, is_empty: np.ndarray, clock: Clock | None
+) -> Design:
+    """Give the design of a table to be fitted, without the rows that are empty."""
+    subject = np.zeros(len(is_empty), int)
+    has_subjects = options.subject is not None and roles.subject.shape[1] > 0
+    if has_subjects:
+        labels = occurring(roles.subject.iloc[:, 0])
+        subject = label_codes(roles.subject.iloc[:, 0], labels, "subject")
+    design = timed(roles.nodes.index, subject, is_empty, options.lags, False, roles.time, clock)
+    stretch = np.cumsum(design.depth[design.order] == 0) - 1
+    is_short = np.bincount(stretch)[stretch] < design.lags
+    if is_short.any() and not is_short.all():
+        warn_about_data(
+            f"data has {counted(is_short.sum(), 'row')} in stretches of time shorter than "
+            f"{Cure(lags=design.lags)}, which the model leaves out."
+        )
+    design.depth[design.order[is_short]] = -1
+    model = {name: getattr(options, name) for name in ("family", "varying", "factors")}
+    design = replace(design, order=design.order[~is_short], **model)
+    if has_subjects:
+        kept = np.unique(subject[design.order])
+        design = replace(
+            design,
+            subject=np.where(design.depth < 0, 0, np.searchsorted(kept, subject)),
+            subject_name=plain_label(roles.subject.columns[0]),
+            subjects=tuple(labels[code] for code in kept),
+        )
+    _refuse_few(design, options)
+    design = with_terms(design, roles.covariates.infer_objects())
+    _refuse_few(design, options)
+    return design
+
+
+def _refuse_few(design: Design, options: TableOptions) -> None:
+    if design.varying and len(design.subjects) < 3:
+        raise ValueError(
+            f"{Cure(varying=True)} learns how subjects differ from at least 3 of "
+            f"them, got {len(design.subjects)}. Fit a network for each with {Cure(group=...)}."
+        )
+    if design.n_free < MIN_ROWS:
+        given = " and ".join(map(argument, options.about_rows()))
+        raise ValueError(
+            f"data has too few rows for {given}: of its {len(design.depth)} rows, "
+            f"{design.is_innovation.sum()} can be used, and {counted(design.n_means, 'mean')} and "
+            f"{counted(len(design.terms), 'effect')} of covariates leave fewer than {MIN_ROWS} for "
+            f"the graph.{_what_can_be_fitted(design)}"
+        )
+
+
+def _what_can_be_fitted(design: Design) -> str:
+    """Advise a user whose subjects or stretches of time are too short."""
+    longest = np.bincount(design.subject[design.depth >= 0]).max(initial=0)
+    if design.subjects and longest == 1:
+        return f" No subject has a second row, so leave {argument('subject')} out."
+    if design.subjects and longest == 2 and design.lags:
+        return (
+            " With two waves, a lagged effect cannot be told from a subject's own mean. Leave "
+            f"{argument('lags')} out for the network of the changes within subjects, and add the "
+            f"wave as {Cure(group=...)} to compare the two as pairs. For effects across the waves, "
+            f"give each subject one row, and pass the first wave's columns as "
+            f"{Cure(covariates=...)}."
+        )
+    if design.lags and design.n_broken_pairs > design.n_lagged_pairs:
+        return (
+            f" Gaps in time part {design.n_broken_pairs} pairs of successive rows. No lag crosses "
+            f"a change in any column of {argument('time')} but the last, so list the finest last."
+        )
+    return ""
+
+
+def _scaled(nodes: Coded, options: TableOptions) -> Table:
+    raw, names, is_copula = nodes.values, nodes.names, options.family == "copula"
+    values = designs.normal_scores(raw) if is_copula or options.transform else raw
+    gaps = np.isnan(values)
+    n_seen = len(raw) - (gaps.sum(axis=0) if gaps.any() else np.zeros(len(names), int))
     with np.errstate(all="ignore"):
-        mean = (np.nansum if has_gaps else np.sum)(values, axis=0) / n_seen
+        mean = (np.nansum if gaps.any() else np.sum)(values, axis=0) / n_seen
         rows = values - mean
-        if has_gaps:
-            rows[gaps] = 0
+        rows[gaps] = 0
         scatter = rows.T @ rows
         spread = np.sqrt(np.diag(scatter) / np.maximum(n_seen - 1, 1))
     _refuse_flat(values, names, mean, spread)
-    correlation = _correlation(scatter)
-    if standardize:
+    correlation, scale = _correlation(scatter), np.ones(len(names))
+    if options.standardize:
         rows /= spread
-        root = np.sqrt(n_seen - 1)
-        scatter = correlation * np.outer(root, root) if has_gaps else correlation * (len(raw) - 1)
-
-    if has_gaps:
-        rows[gaps] = np.nan
-    quality.warn_of_collinearity(raw, names, None if as_scores else correlation)
+        scatter, scale = correlation * np.sqrt(np.outer(n_seen - 1, n_seen - 1)), spread
+    rows[gaps] = np.nan
+    quality.warn_of_collinearity(raw, names, correlation if values is raw else None)
     quality.warn_of_row_numbers(raw, names)
-    return Table(
-        names=names,
-        n=len(raw),
-        scatter=scatter,
-        mean=mean,
-        scale=spread if standardize else np.ones(len(names)),
-        rows=rows,
-        raw=raw,
-        n_missing=int(gaps.sum()),
-        standardized=standardize,
-        transform=options.transform,
-        levels=nodes.levels,
-    )
+    if is_copula:
+        mean, scale = np.zeros(len(names)), np.ones(len(names))
+    about = (int(np.count_nonzero(gaps)), options.standardize, options.transform, nodes.levels)
+    return Table(names, len(raw), scatter, mean, scale, rows, raw, *about)
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:
@@ -241,21 +325,35 @@ def _correlation(covariance: np.ndarray) -> np.ndarray:
 def _refuse_flat(values: np.ndarray, names: Names, mean: np.ndarray, spread: np.ndarray) -> None:
     # The mean carries rounding error, so a constant column's spread is small rather than 0.
     suspects = np.flatnonzero(~(spread > 1e-9 * np.abs(mean)))
-    constant = [names[i] for i in suspects if _is_constant(values[:, i])]
-    if constant:
+    low, high = np.fmin.reduce(values[:, suspects]), np.fmax.reduce(values[:, suspects])
+    if (constant := suspects[high - low <= 4 * np.spacing(np.abs(high))]).size:
         raise ValueError(
-            f"data is constant in {columns_named(constant)}. A variable that never varies says "
-            "nothing about the graph: drop it."
+            f"data is constant in {columns_named(names[i] for i in constant)}. A variable that "
+            "never varies says nothing about the graph: drop it."
         )
-    if (
-        extreme := np.flatnonzero(~((spread > _SMALLEST_SPREAD) & (spread < _LARGEST_SPREAD)))
-    ).size:
-        raise ValueError(
-            f"data is too large or too small to square in "
-            f"{columns_named(names[i] for i in extreme)}. Rescale it."
-        )
+    # Beyond these, sums of squares leave the range of a float.
+    if extreme := [names[i] for i in np.flatnonzero(~((spread > 1e-140) & (spread < 1e140)))]:
+        where = columns_named(extreme)
+        raise ValueError(f"data is too large or too small to square in {where}. Rescale it.")
 
 
-def _is_constant(column: np.ndarray) -> bool:
-    low, high = float(np.nanmin(column)), float(np.nanmax(column))
-    return bool(high - low <= 4 * np.spacing(abs(high)))
+def _adjusted(table: Table, design: Design) -> Table:
+    """Scale the columns by what the design leaves of them, which is what the prior is about."""
+    assert table.rows is not None
+    left = designs.rough_fit(table.rows, design).innovations
+    shares = np.nansum(left**2, axis=0) / np.nansum(table.rows**2, axis=0)
+    if (spent := np.flatnonzero(shares < 1e-20)).size:
+        raise ValueError(
+            f"Nothing is left of {columns_named(table.names[i] for i in spent)} once covariates, "
+            "subjects' means and lags are taken out. What they determine cannot be a node: drop it."
+        )
+    if design.family == "student_t":
+        left = designs.damped(left)
+    seen = np.count_nonzero(~np.isnan(left), axis=0) / design.is_innovation.sum()
+    left = np.nan_to_num(left) / np.sqrt(seen)
+    scatter = left.T @ left
+    if design.family == "copula":
+        scatter[np.diag_indices_from(scatter)] *= 1 + designs.NUGGET
+    spread = np.sqrt(scatter.diagonal() / (design.n_free - 1)) ** table.standardized
+    scatter, scale = scatter / np.outer(spread, spread), table.scale * spread
+    return replace(table, scatter=scatter, scale=scale, rows=table.rows / spread, design=design)

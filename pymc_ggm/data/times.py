@@ -9,23 +9,21 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.design import Clock, Design, plain_label
-from pymc_ggm.data.messages import (
-    Cure,
-    argument,
-    counted,
-    joined,
-    listed,
-    shown,
-    warn_about_data,
-    worded,
-)
+from pymc_ggm.data.messages import Cure, argument, counted, listed, shown, warn_about_data, worded
 
-# A day of waking life ends in the small hours, rather than at midnight.
-_DAWN = pd.Timedelta(hours=4)
-_SECOND = pd.Timedelta(seconds=1)
+_DAY = 86_400
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})\b")
-_DATE_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m/%d")
+_DATE_FORMATS = (
+    *("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
+    *("%d%m%Y", "%m%d%Y", "%Y%m%d", "%m/%Y", "%Y/%m"),
+)
 _HOUR_FORMATS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
+# Dates that pass for numbers, such as 31012023, 01.2015 and 31.01, by the format that spells them.
+_DATES_AS_NUMBERS = {
+    "08.0f": r"(19|20)\d{6}|\d{4}(19|20)\d\d",
+    ".4f": r"([1-9]|1[0-2])\.(19|20)\d\d",
+    ".2f": r"([1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])",
+}
 
 
 class Times(NamedTuple):
@@ -58,12 +56,18 @@ def read_times(columns: pd.DataFrame) -> Times:
         block = np.unique(block * (codes.max(initial=0) + 1) + codes, return_inverse=True)[1]
     last, day = _ordered(last), np.zeros(len(block))
     if last.dtype.kind == "M":
-        local = last.dt.tz_localize(None) - _DAWN
-        day = (local - pd.Timestamp(0)).dt.days.to_numpy(float, na_value=np.nan)
-        last = last - pd.Timestamp(0, tz=last.dt.tz)
-    value = (last / _SECOND if last.dtype.kind == "m" else last).to_numpy(float, na_value=np.nan)
+        # A day of waking life ends at four in the morning, rather than at midnight.
+        day = np.floor(_seconds(last.dt.tz_localize(None)) / _DAY - 4 / 24)
+        value = _seconds(last.dt.tz_convert(None) if last.dt.tz else last)
+    else:
+        last = last.dt.total_seconds() if last.dtype.kind == "m" else last
+        value = last.to_numpy(float, na_value=np.nan)
     is_known = columns.notna().all(axis=1).to_numpy() & np.isfinite(value)
     return Times(block, np.where(is_known, value, np.nan), day)
+
+
+def _seconds(dates: pd.Series) -> np.ndarray:
+    return (dates.to_numpy("datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
 def holds_dates(column: pd.Series | pd.Index) -> bool:
@@ -87,30 +91,41 @@ def _ordered(column: pd.Series) -> pd.Series:
         column = column.astype(object).infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         return pd.Series(column.array.asi8).where(column.notna())
-    if column.dtype.kind in "iufMm":
+    if column.dtype.kind in "Mm" and not isinstance(column.dtype, pd.ArrowDtype):
         return column
-    if pd.api.types.infer_dtype(column) == "timedelta":
-        return pd.to_timedelta(column)
-    text = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
-    for read in (pd.to_numeric, _iso_dates):
-        with suppress(ValueError, TypeError):
-            return read(text)
-    readings = _local_dates(text)
-    if readings and all(readings[0].equals(each) for each in readings[1:]):
-        return readings[0]
-    example = shown(text.dropna().iloc[0])
-    if readings:
-        convert = worded("convert it with pd.to_datetime(column, format=...)", "rewrite it")
-        raise ValueError(
-            f"The dates in {shown(column.name)}, such as {example}, can be read with the day or "
-            f"the month first, which gives different times. To say which, {convert} so that it "
-            "reads like 2024-03-31."
-        )
+    is_numeric = column.dtype.kind in "iuf"
+    text = column if is_numeric else column.astype(object).map(str, na_action="ignore").str.strip()
+    with suppress(ValueError, TypeError):
+        text, is_numeric = pd.to_numeric(text), True
+    if is_numeric:
+        return _numbers_or_dates(text)
+    with suppress(ValueError, TypeError):
+        if text.dropna().str.fullmatch(r"\d{4}-?Q[1-4]").all():
+            return _ordered(pd.Series(pd.PeriodIndex(text, freq="Q")))
+        # pandas would take a time of day for a duration too, and so miss the nights.
+        is_duration = pd.api.types.infer_dtype(column) == "timedelta" or "day" in text.str.cat()
+        return pd.to_timedelta(text) if is_duration else _iso_dates(text)
+    if (dates := _local_dates(text)) is not None:
+        return dates
     also = worded(", or state their order with pd.Categorical(column, labels, ordered=True)", "")
     raise ValueError(
-        f"The labels in {shown(column.name)}, such as {example}, do not all read as times, so the "
-        f"order of the rows cannot be settled. Give numbers, or dates like 2024-03-31 14:05{also}."
+        f"The labels in {shown(column.name)}, such as {shown(text.dropna().iloc[0])}, do not all "
+        "read as times in one format, so the order of the rows cannot be settled. Give numbers, "
+        f"or dates like 2024-03-31 14:05{also}."
     )
+
+
+def _numbers_or_dates(numbers: pd.Series) -> pd.Series:
+    seen = numbers.dropna().unique()
+    for form, pattern in _DATES_AS_NUMBERS.items():
+        fits = (re.fullmatch(pattern, f"{n:{form}}") and float(f"{n:{form}}") == n for n in seen)
+        if len(seen) and all(fits):
+            text = numbers.astype(object).map(f"{{:{form}}}".format, na_action="ignore")
+            # Within one month, the days are in the order of their numbers.
+            if form == ".2f" and text.str[-2:].nunique() > 1:
+                raise _ambiguous(text, "as numbers or as dates without a year")
+            return numbers if (dates := _local_dates(text)) is None else dates
+    return numbers
 
 
 def _iso_dates(text: pd.Series) -> pd.Series:
@@ -122,24 +137,25 @@ def _iso_dates(text: pd.Series) -> pd.Series:
     return dates.dt.tz_convert(pd.Timestamp(text.dropna().iloc[0]).tz) if is_zoned else dates
 
 
-def _local_dates(text: pd.Series) -> list[pd.Series]:
-    """Give every reading that fits all cells, such as with the day first and the month first."""
-    text = text.str.replace(r"[-.]", "/", regex=True).str.replace(",", "")
+def _local_dates(text: pd.Series) -> pd.Series | None:
+    """Read all cells in the one format that fits them, if there is one."""
+    plain = text.str.replace(r"[-.]", "/", regex=True).str.replace(",", "")
     both = map(" ".join, product(_DATE_FORMATS, _HOUR_FORMATS))
     readings = []
     for form in (*_DATE_FORMATS, *_HOUR_FORMATS, *both):
         with suppress(ValueError):
-            readings.append(pd.to_datetime(text, format=form))
-    return readings
+            readings.append(pd.to_datetime(plain, format=form))
+    if not all(readings[0].equals(each) for each in readings[1:]):
+        raise _ambiguous(text, "with the year, the day or the month first")
+    return readings[0] if readings else None
 
 
-# A step this much longer than the usual one has skipped a row.
-_LONGEST_STEP = 1.5
-# Steps within this factor of each other count as alike.
-_ALIKE = 1.25
-# The usual step is the shortest that has this share of all, or this share of the commonest's count.
-_COMMON_SHARE, _NEARLY_COMMONEST = 0.2, 0.7
-_DAY = 86_400
+def _ambiguous(text: pd.Series, how: str) -> ValueError:
+    convert = worded("convert it with pd.to_datetime(column, format=...)", "rewrite it")
+    return ValueError(
+        f"The times in {shown(text.name)}, such as {shown(text.dropna().iloc[0])}, can be read "
+        f"{how}. To say which, {convert} so that it reads like 2024-03-31, or number the occasions."
+    )
 
 
 def timed(
@@ -174,9 +190,15 @@ def timed(
         series = _settled(times, series, is_empty & (not forecasts), time, is_named)
         clock = clock or find_clock(times, series, time.columns)
         order, follows = _neighbours(times, series)
-        is_near = np.diff(times.value[order]) <= _LONGEST_STEP * clock.step
+        # A step half as long again as the usual one has skipped a row.
+        is_near = np.diff(times.value[order]) <= 1.5 * clock.step
         if not forecasts and lags and 4 * (follows & is_near).sum() < follows.sum():
-            _warn_of_uneven_steps((follows & is_near).sum(), follows.sum(), time)
+            warn_about_data(
+                f"Only {(follows & is_near).sum()} of {follows.sum()} pairs of successive rows lie "
+                "about one usual step apart, and no lag joins the others. If the uneven steps in "
+                f"{listed(time.columns[-1:])} do not matter, number the occasions and pass that "
+                f"column as {Cure(time=...)}."
+            )
         follows &= is_near & ~(clock.skips_nights & (np.diff(times.day[order]) != 0))
     follows &= ~is_empty[order[:-1]] | (forecasts & is_empty[order[1:]])
     depth = np.empty_like(order)
@@ -185,12 +207,6 @@ def timed(
         order, depth[is_empty] = order[~is_empty[order]], -1
     clock = clock if is_named else None
     return Design(order, depth, subject, np.zeros((len(rows), 0)), lags=lags, clock=clock)
-
-
-def stretch_lengths(depth: np.ndarray) -> np.ndarray:
-    """Give the length of each row's stretch, from depths in order of time."""
-    stretch = np.cumsum(depth == 0) - 1
-    return np.bincount(stretch)[stretch]
 
 
 def find_clock(times: Times, series: np.ndarray, columns: pd.Index) -> Clock:
@@ -219,9 +235,10 @@ def _neighbours(times: Times, series: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _usual_step(steps: np.ndarray) -> float:
     """Find the first peak among the steps. Missed occasions make others, at its multiples."""
     steps = np.sort(steps)
-    low, high = np.searchsorted(steps, steps / _ALIKE), np.searchsorted(steps, steps * _ALIKE)
+    # Steps within a factor of 1.25 are alike. A peak has a fifth of all, or is nearly the highest.
+    low, high = np.searchsorted(steps, steps / 1.25), np.searchsorted(steps, steps * 1.25)
     counts = high - low
-    enough = min(max(_COMMON_SHARE * len(steps), 2), _NEARLY_COMMONEST * counts.max())
+    enough = min(max(0.2 * len(steps), 2), 0.7 * counts.max())
     peak = np.argmax(counts >= enough)
     while counts[higher := low[peak] + counts[low[peak] : high[peak]].argmax()] > counts[peak]:
         peak = higher
@@ -245,9 +262,7 @@ def _settled(
     used = keys[~is_idle]
     if len(twins := used[used.duplicated(keep=False)]):
         sets = list(twins.groupby(list(keys), sort=False).groups.values())
-        where = joined(
-            (f"{listed(time.iloc[rows[0]])} at positions {listed(rows)}" for rows in sets), "; "
-        )
+        where = "; ".join(f"{listed(time.iloc[r[0]])} at positions {listed(r)}" for r in sets[:3])
         remedy = f"Drop or correct them, or add a finer column to {Cure(time=...)}."
         if series.max() < 1:
             remedy += f" If several series share their times, pass {Cure(subject=...)}."
@@ -269,20 +284,13 @@ def _continued(times: Times, series: np.ndarray, is_empty: np.ndarray, step: flo
     return Times(last["block"].to_numpy(int), value, last["day"].to_numpy())
 
 
-def _warn_of_uneven_steps(n_near: int, n_pairs: int, time: pd.DataFrame) -> None:
-    warn_about_data(
-        f"Only {n_near} of {n_pairs} pairs of successive rows lie about one usual step apart, and "
-        f"no lag joins the others. If the uneven steps in {listed(time.columns[-1:])} do not "
-        f"matter, number the occasions and pass that column as {Cure(time=...)}."
-    )
-
-
 def _index_times(index: pd.Index, series: np.ndarray) -> pd.DataFrame | None:
     """Give the levels of the index that tell the time, or None if only the rows' order does."""
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     # A level that never changes within a series names its subject or its group.
     if len(levels) > 1 or not holds_dates(index):
-        levels = [each for each in levels if _changes_within(each, series)]
+        counts = [pd.Series(pd.factorize(each)[0]).groupby(series).nunique() for each in levels]
+        levels = [each for each, n in zip(levels, counts, strict=True) if (n > 1).any()]
     if not levels:
         return None
     *outer, last = levels
@@ -294,10 +302,6 @@ def _index_times(index: pd.Index, series: np.ndarray) -> pd.DataFrame | None:
             return None
         last = pd.Index(pd.Series(series).groupby([series, *outer], dropna=False).cumcount())
     return pd.MultiIndex.from_arrays([*outer, last]).to_frame(index=False, allow_duplicates=True)
-
-
-def _changes_within(level: pd.Index, series: np.ndarray) -> bool:
-    return bool((pd.Series(pd.factorize(level)[0]).groupby(series).nunique() > 1).any())
 
 
 def _counts_time(last: pd.Index, outer: list[pd.Index], series: np.ndarray) -> bool:

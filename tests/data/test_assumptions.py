@@ -6,8 +6,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sample_files import read
 from scipy.signal import lfilter
 
@@ -249,24 +247,26 @@ def test_measurements_are_no_ids():
     assert unique["id_columns"].cure == "drop column 'id'"
 
 
-@settings(derandomize=True, max_examples=150, deadline=None)
-@given(
-    seed=st.integers(0, 10_000),
-    shape=st.tuples(st.integers(3, 40), st.integers(2, 6)),
-    values=st.sampled_from([[0, 1], [1, 2, 3, 99], list(range(50)), [-9, 0.5, 1, 1e6]]),
-    gaps=st.sampled_from([0, 0.3, 0.7]),
-    is_sorted=st.booleans(),
-    roles=st.sets(st.sampled_from(["lags", "subject", "covariates"])),
-)
+@pytest.mark.parametrize("values", [[0, 1], [1, 2, 3, 99], list(range(50)), [-9, 0.5, 1, 1e6]])
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
-def test_any_table_gets_verdicts(seed, shape, values, gaps, is_sorted, roles):
-    rng = np.random.default_rng(seed)
-    data = np.where(rng.random(shape) < gaps, np.nan, rng.choice(values, shape))
-    given = {"lags": 1, "subject": np.arange(shape[0]) // 4, "covariates": rng.random(shape[0])}
-    try:
-        table = prepare(np.sort(data, 0) if is_sorted else data, **{k: given[k] for k in roles})
-    except ValueError:
-        return
-    for finding in review(table).values():
-        assert (finding.verdict == "violated") == bool(finding.text and finding.cure)
-        assert "nan" not in finding.text
+def test_any_table_gets_verdicts(values):
+    rng, verdicts = np.random.default_rng(0), []
+    for _ in range(40):
+        n, p = shape = rng.integers(3, 41), rng.integers(2, 7)
+        data = rng.choice(values, shape).astype(float)
+        data[rng.random(shape) < rng.choice([0, 0.3, 0.7])] = np.nan
+        roles = {"lags": 1, "subject": np.arange(n) // 4, "covariates": rng.random(n)}
+        roles = {name: role for name, role in roles.items() if rng.random() < 0.5}
+        try:
+            table = prepare(np.sort(data, 0) if rng.random() < 0.5 else data, **roles)
+        except ValueError as error:
+            assert re.search("rows|constant|only missing|Nothing is left|matrix", str(error))
+            continue
+        assert table.n_nodes == p
+        found = review(table).values()
+        for finding in found:
+            assert (finding.verdict == "violated") == bool(finding.text and finding.cure)
+            assert "nan" not in finding.text
+        verdicts.append({finding.verdict for finding in found})
+    # Only the smallest tables, and those with a constant column, may be refused.
+    assert len(verdicts) >= 20 and {"ok", "violated"} <= set().union(*verdicts)

@@ -62,6 +62,8 @@ ZONED = STAMPS.dt.tz_localize("Europe/Berlin")
         {"at": STAMPS.astype("datetime64[s]").astype("int64")},
         {"at": STAMPS - STAMPS.min()},
         {"at": STAMPS.astype(str)},
+        {"at": (STAMPS - STAMPS.min()).astype(str)},
+        {"at": STAMPS.astype("timestamp[s][pyarrow]")},
         {"at": STAMPS.dt.strftime("%m/%d/%y %H:%M")},
         {"at": STAMPS.dt.strftime("%d/%m/%Y %H:%M:%S")},
         {"at": stamps(DIARY, jitter=0).dt.to_period("h")},
@@ -111,6 +113,39 @@ def test_a_night_about_as_long_as_the_day_is_still_a_night(hours):
 def test_a_series_round_the_clock_has_no_nights(step):
     time = pd.date_range("2020", periods=len(BARE), freq=step)
     assert prepare(BARE[NODES], lags=1, time=time).design.n_broken_pairs == 0
+
+
+DAYS = pd.Series(pd.date_range("2023-01-01", periods=70))
+MONTHS = pd.Series(pd.date_range("2009-01-01", periods=70, freq="MS"))
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        DAYS.dt.strftime("%d.%m.%Y"),
+        DAYS.dt.strftime("%d%m%Y"),
+        DAYS.dt.strftime("%d%m%Y").astype(int),
+        DAYS.dt.strftime("%Y%m%d").astype(int),
+        (DAYS - pd.DateOffset(years=25)).dt.strftime("%y-%m-%d"),
+        DAYS.dt.date.astype("date32[pyarrow]"),
+        (DAYS - DAYS[0]).astype(str),
+        MONTHS.dt.strftime("%m.%Y"),
+        MONTHS.dt.strftime("%m.%Y").astype(float),
+        pd.Series(pd.period_range("2001Q1", periods=70, freq="Q").astype(str)),
+        pd.Series(np.arange("1500", "1570", dtype="datetime64[Y]").astype("datetime64[s]")),
+        pd.Series(np.arange(70) / 100 + 1),
+    ],
+)
+def test_one_format_is_found_for_the_whole_column(time):
+    order = np.random.default_rng(0).permutation(70)
+    design = prepare(BARE[NODES][:70].assign(at=time).iloc[order], time="at", lags=1).design
+    assert order[design.order].tolist() == list(range(70)) and design.n_broken_pairs == 0
+
+
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%d.%m"])
+def test_dates_that_fit_several_formats_are_refused(form):
+    with pytest.raises(ValueError, match=r"'at', such as .* can be read .*pd.to_datetime"):
+        prepare(BARE[NODES][:70].assign(at=DAYS.dt.strftime(form)), time="at", lags=1)
 
 
 def test_missed_beeps_may_be_empty_rows_with_or_without_a_time():

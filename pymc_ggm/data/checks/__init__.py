@@ -1,1 +1,1 @@
-"""Tests of what the model assumes of its rows: one file a test, and `review` to run them all."""
+"""Checks of what the model assumes of its rows. `review.CHECKS` lists them."""

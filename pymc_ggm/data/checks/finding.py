@@ -1,12 +1,13 @@
-"""What a test of one assumption finds, and how large a fault must be to matter."""
+"""What a check finds, how large a fault must be to matter, and the warning that reports it."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.messages import Cure, columns_named, counted, listed, warn_about_data, worded
 
 OK, VIOLATED, NOT_ASSUMED, NOT_TESTED = "ok", "violated", "not assumed", "not tested"
@@ -24,7 +25,8 @@ class Finding(NamedTuple):
 
     A violation has `text`, which says what was seen, and `arguments` that cure it. `words` is the
     advice in full, where that is more than to pass them. `edit` is a change to the data frame that
-    the cure needs, as the Python that follows its name.
+    the cure needs, as the Python that follows its name. `rest` is the sample with the fault set
+    aside, for the checks that follow.
     """
 
     verdict: str
@@ -33,6 +35,7 @@ class Finding(NamedTuple):
     words: str = ""
     arguments: Cure = Cure()
     edit: str = ""
+    rest: Sample | None = None
 
     @property
     def cure(self) -> str:
@@ -49,6 +52,11 @@ def upper_quantile(chance: float) -> float:
     return -float(ndtri(chance))
 
 
+def alarm_z(n_tests: float = 1) -> float:
+    """The z that clean rows exceed at the alarm rate, in any of so many tests."""
+    return upper_quantile(ALARM_RATE / n_tests)
+
+
 def inflation_limit(n_columns: int) -> float:
     """The factor on the variance of correlations that would add false edges among the columns."""
     n_pairs = n_columns * (n_columns - 1) / 2
@@ -61,14 +69,11 @@ def adds_false_edges(shifts: np.ndarray) -> bool:
     return bool(ndtr(shifts[shifts > 1] - EDGE_Z).sum() > FALSE_EDGES)
 
 
-def some_columns(names: Sequence[Hashable]) -> str:
+def some_columns(names: np.ndarray) -> str:
     """Name a few columns, or count them."""
     if len(names) <= 3:
         return columns_named(names)
     return f"{counted(len(names), 'column')} ({listed(names[:2])}, ...)"
-
-
-_LISTS = ("covariates", "categorical", "exclude")
 
 
 def warn_of_violations(
@@ -97,17 +102,21 @@ def _call(violations: list[Finding], passed: Mapping[str, Any]) -> str:
     if not cure and not edits:
         return ""
     own = {name: value for name, value in passed.items() if _can_be_typed(value)}
-    own |= {name: [own[name]] for name in _LISTS if isinstance(own.get(name), str)}
+    lists = ("covariates", "categorical", "exclude")
+    own |= {name: [own[name]] for name in lists if isinstance(own.get(name), str)}
     whole = dict(cure | own)
     if whole.get("family") == "copula":
         # Ranks are all that the copula reads, so it refuses these.
-        whole.pop("transform", None)
-        whole.pop("standardize", None)
+        whole = {name: whole[name] for name in whole if name not in ("transform", "standardize")}
     flags = Cure(**{name: whole[name] for name in cure if name in whole})
     if edits.startswith(".pivot"):
         whole.pop("subject", None)
-    data = f"data{_as_edits(whole.pop('na_values', None), whole.pop('exclude', None))}{edits}"
-    call = f"ggm.fit({data}{', ' * bool(whole)}{Cure(**whole)})"
+    # These two are arguments of `read_table`, so a data frame is edited instead.
+    if "exclude" in whole:
+        edits = f".drop(columns={whole.pop('exclude')!r}){edits}"
+    if "na_values" in whole:
+        edits = f".replace({whole.pop('na_values')!r}, float('nan')){edits}"
+    call = f"ggm.fit(data{edits}{', ' * bool(whole)}{Cure(**whole)})"
     others = [name for name in passed if name not in own]
     also = f", to which add your {' and '.join(others)}" if others else ""
     return worded(f"In one call{also}: {call}", f"In all, add: {flags}" if flags else "")
@@ -117,9 +126,3 @@ def _can_be_typed(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return len(value) <= 20 and all(map(_can_be_typed, value))
     return type(value) in (str, int, float, bool)
-
-
-def _as_edits(na_values: Any, exclude: list | None) -> str:
-    """Do to a data frame what these arguments of `read_table` do to a file."""
-    replaced = "" if na_values is None else f".replace({na_values!r}, float('nan'))"
-    return replaced + (f".drop(columns={exclude!r})" if exclude else "")

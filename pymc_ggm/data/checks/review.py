@@ -1,31 +1,28 @@
-"""Run every test on a table, in the order in which faults are best mended."""
+"""The list of checks, in the order in which faults are best mended, and how it is run."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ggm.data.checks import margins
-from pymc_ggm.data.checks.columns import identifiers, long_format, missing_codes, time_columns
-from pymc_ggm.data.checks.curves import covariate_shapes, curved_dependence
-from pymc_ggm.data.checks.finding import (
-    NOT_TESTED,
-    OK,
-    VIOLATED,
-    Finding,
-    upper_quantile,
-    warn_of_violations,
-)
-from pymc_ggm.data.checks.margins import piled_rows, shared_depth, tails
-from pymc_ggm.data.checks.order import copies, trend_and_dependence
+from pymc_ggm.data.checks import columns, finding, margins, subjects
+from pymc_ggm.data.checks.finding import NOT_TESTED, OK, VIOLATED, Finding, warn_of_violations
 from pymc_ggm.data.checks.sample import Sample
-from pymc_ggm.data.checks.subjects import alike_subjects
 from pymc_ggm.data.covariance import MIN_ROWS
 from pymc_ggm.data.design import Term
-from pymc_ggm.data.messages import Cure, joined, listed, shown, worded
+from pymc_ggm.data.messages import joined, listed, shown, worded
 from pymc_ggm.data.table import Table
+
+
+class Check(NamedTuple):
+    """An assumption's name, its test, and what the test's statistic measures."""
+
+    name: str
+    test: Callable[[Sample], Finding]
+    measure: str
 
 
 def unobserved_pairs(table: Table) -> np.ndarray:
@@ -41,10 +38,10 @@ def unobserved_pairs(table: Table) -> np.ndarray:
     return pairs
 
 
-def overlap(table: Table) -> Finding:
+def _overlap(sample: Sample) -> Finding:
     """Name what was never observed together."""
-    apart, names = np.argwhere(np.triu(_apart(table), 1)), table.names
-    levels = list(_unseen_levels(table))
+    apart, names = np.argwhere(np.triu(_apart(sample.table), 1)), sample.table.names
+    levels = list(_unseen_levels(sample.table))
     if not len(apart) and not levels:
         return Finding(OK, 0)
     found = [f"{shown(names[i])} and {shown(names[j])}" for i, j in apart]
@@ -57,8 +54,7 @@ def overlap(table: Table) -> Finding:
 
 def _apart(table: Table) -> np.ndarray:
     apart = np.zeros((table.n_nodes, table.n_nodes), bool)
-    if table.n_missing:
-        assert table.raw is not None
+    if table.n_missing and table.raw is not None:
         seen = ~np.isnan(table.raw)
         n_seen = seen.sum(axis=0)
         sparse = np.flatnonzero(n_seen + n_seen.min() < len(seen) + MIN_ROWS)
@@ -70,9 +66,8 @@ def _apart(table: Table) -> np.ndarray:
 def _unseen_levels(table: Table) -> Iterator[tuple[int, Term]]:
     """Give each column with a level at which it has no value. Two numbers are two levels."""
     design = table.design
-    if design is None or not table.n_missing or not design.terms:
+    if design is None or table.raw is None or not table.n_missing or not design.terms:
         return
-    assert table.raw is not None
     seen, values = ~np.isnan(table.raw[design.order]), design.covariates[design.order]
     for name in design.covariate_names:
         own = [place for place, term in enumerate(design.terms) if term.covariate == name]
@@ -87,28 +82,68 @@ def _unseen_levels(table: Table) -> Iterator[tuple[int, Term]]:
                 yield column, Term(name, level)
 
 
-__all__ = ["MEASURES", "review", "warn_of_faults", "warn_of_violations"]
+def _enough_rows(sample: Sample) -> Finding:
+    n, p = sample.table.n, sample.table.n_nodes
+    n_pairs = p * (p - 1) // 2
+    if n >= 20 or p < max(n, 10):
+        return Finding(OK, n_pairs / n)
+    z = finding.upper_quantile(0.35 / n_pairs)
+    text = (
+        f"With {n} rows, chance alone gives some of the {n_pairs} pairs a correlation of about "
+        f"{np.tanh(z / np.sqrt(max(n - 2, 1))):.1f}, which passes for an edge"
+    )
+    words = "no argument cures that. Take the edges as leads to test on new rows"
+    return Finding(VIOLATED, n_pairs / n, text, words)
 
-# Each assumption, and what its statistic is.
-MEASURES = {
-    "missing_codes": "cells that hold a code",
-    "id_columns": "columns of IDs",
-    "time_columns": "columns of times",
-    "copied_rows": "factor on the variance of a correlation",
-    "overlap": "pairs never observed together",
-    "enough_rows": "pairs of columns for each row",
-    "linear_covariates": "largest share of a column's variance",
-    "trend": "largest share of a column's variance",
-    "serial_dependence": "factor on the variance of a correlation",
-    "alike_subjects": "factor on the variance of an effect",
-    "shared_depth": "typical correlation of the log counts",
-    "distinct_values": "largest share of a column's variance that is not Gaussian",
-    "skew": "largest share of a column's variance that is not Gaussian",
-    "tails": "factor on the variance of a correlation",
-    "piled_rows": "surplus share of rows at one end of every rating",
-    "curved_dependence": "largest share of a column's variance",
-}
-_FEW_ROWS, _MANY_COLUMNS = 20, 10
+
+def _alike_subjects(sample: Sample) -> Finding:
+    return subjects.alike_subjects(sample.table, sample.inflation)
+
+
+_FACTOR, _SHARE = "factor on the variance of a correlation", "largest share of a column's variance"
+CHECKS = [
+    Check("overlap", _overlap, "pairs never observed together"),
+    Check("enough_rows", _enough_rows, "pairs of columns for each row"),
+    Check("missing_codes", columns.missing_codes, "cells that hold a code"),
+    Check("id_columns", columns.identifiers, "columns of IDs"),
+    Check("copied_rows", columns.copies, _FACTOR),
+    Check("time_columns", columns.time_columns, "columns of times"),
+    Check("linear_covariates", subjects.linear_covariates, _SHARE),
+    Check("trend", subjects.trend, _SHARE),
+    Check("serial_dependence", subjects.serial_dependence, _FACTOR),
+    Check("alike_subjects", _alike_subjects, "factor on the variance of an effect"),
+    Check("shared_depth", margins.shared_depth, "typical correlation of the log counts"),
+    Check("distinct_values", margins.distinct_values, f"{_SHARE} that is not Gaussian"),
+    Check("skew", margins.skew, f"{_SHARE} that is not Gaussian"),
+    Check("tails", margins.tails, _FACTOR),
+    Check("piled_rows", margins.piled_rows, "surplus share of rows at one end of every rating"),
+    Check("curved_dependence", margins.curved_dependence, _SHARE),
+]
+MEASURES = {check.name: check.measure for check in CHECKS}
+
+
+def review(table: Table) -> dict[str, Finding]:
+    """Run the checks. A fault that mimics the others is set aside, or ends the review."""
+    found = dict.fromkeys(MEASURES, Finding(NOT_TESTED))
+    if table.rows is None:
+        return found
+    sample = Sample.of(table)
+    for name, test, _ in CHECKS:
+        found[name] = (result := test(sample))._replace(rest=None)
+        if result.verdict == VIOLATED:
+            faults = {**sample.faults, name: result.arguments}
+            sample = replace(result.rest or sample, faults=faults)
+        if name == "serial_dependence" and result.statistic > 1:
+            sample = replace(sample, inflation=result.statistic)
+        # Until each subject has its own mean, the checks of rows would see only the subjects.
+        lacks_subject = "subject" in found["id_columns"].arguments
+        if len(sample.columns) < 2 or (lacks_subject and name == "time_columns"):
+            break
+    if "copied_rows" in sample.faults:
+        # The copies of an extreme value pass for a code, and those of an ID for a subject.
+        doubtful = ["missing_codes", *["id_columns"] * lacks_subject]
+        found |= dict.fromkeys(doubtful, Finding(NOT_TESTED))
+    return found
 
 
 def warn_of_faults(tables: Mapping[Hashable, Table], passed: Mapping[str, Any]) -> None:
@@ -127,62 +162,3 @@ def warn_of_faults(tables: Mapping[Hashable, Table], passed: Mapping[str, Any]) 
             found[name] = first._replace(text=where + first.text, arguments=cure)
     details = worded("ggm.check(result) has", "With --out, checks.csv has")
     warn_of_violations(found, f"{details} the details.", passed)
-
-
-def review(table: Table) -> dict[str, Finding]:
-    """Test each assumption. A fault that mimics the others is set aside, or ends the tests."""
-    found = dict.fromkeys(MEASURES, Finding(NOT_TESTED))
-    if table.rows is None:
-        return found
-    found["overlap"], found["enough_rows"] = overlap(table), _enough_rows(table)
-    found["missing_codes"], whole = missing_codes(Sample.of(table))
-    found["id_columns"], sample = identifiers(whole)
-    if len(sample.columns) < 2:
-        return found
-    # A subject or a lag would hide copies, and a pivot changes every column.
-    found["copied_rows"] = copies(sample)
-    subject, name = sample.subject, table.design and table.design.subject_name
-    if lacks_subject := "subject" in found["id_columns"].arguments:
-        name = found["id_columns"].arguments["subject"]
-        subject = np.unique(whole.raw[:, table.names.index(name)], return_inverse=True)[1]
-    if subject.any() and (pivot := long_format(sample, subject, name)):
-        return found | {"id_columns": pivot}
-    if found["copied_rows"].text:
-        # The copies of an extreme value pass for a code.
-        doubtful = ["missing_codes", *["id_columns"] * lacks_subject]
-        return found | dict.fromkeys(doubtful, Finding(NOT_TESTED))
-    found["time_columns"], sample = time_columns(sample, subject)
-    # Until each subject has its own mean, every other test would see only the subjects.
-    if lacks_subject or len(sample.columns) < 2:
-        return found
-
-    found["linear_covariates"], sample = covariate_shapes(sample)
-    # Lags that cross nights, or run backwards, leave a dependence that more lags would not cure.
-    if not (sample.lags and "time" in found["time_columns"].arguments):
-        found["trend"], found["serial_dependence"] = trend_and_dependence(sample)
-    inflation = max(1.0, found["serial_dependence"].statistic)
-    found["alike_subjects"] = alike_subjects(table, inflation)
-    shapes = margins.shapes(sample, inflation)
-    found["shared_depth"] = shared_depth(sample)
-    found["distinct_values"] = coarse = margins.distinct_values(sample, shapes)
-    found["skew"] = margins.skew(sample, shapes)
-    found["tails"] = tails(sample, shapes, inflation)
-    found["piled_rows"] = piled_rows(sample, shapes.is_coarse)
-    if not (found["trend"].text or found["piled_rows"].text):
-        found["curved_dependence"] = curved_dependence(sample, inflation)
-    if found["skew"].text and (coarse.text or found["shared_depth"].arguments):
-        found["skew"] = found["skew"]._replace(arguments=Cure(family="copula"))
-    return found
-
-
-def _enough_rows(table: Table) -> Finding:
-    n, n_pairs = table.n, table.n_nodes * (table.n_nodes - 1) // 2
-    if n >= _FEW_ROWS or table.n_nodes < max(n, _MANY_COLUMNS):
-        return Finding(OK, n_pairs / n)
-    z = upper_quantile(0.35 / n_pairs)
-    text = (
-        f"With {n} rows, chance alone gives some of the {n_pairs} pairs a correlation of about "
-        f"{np.tanh(z / np.sqrt(max(n - 2, 1))):.1f}, which passes for an edge"
-    )
-    words = "no argument cures that. Take the edges as leads to test on new rows"
-    return Finding(VIOLATED, n_pairs / n, text, words)

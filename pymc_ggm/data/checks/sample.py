@@ -1,17 +1,14 @@
-"""The rows that the tests read: in order of time, and few enough to cost little."""
+"""The rows that the checks read: in order of time, and few enough to cost little."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from pymc_ggm.data.covariance import to_correlation
 from pymc_ggm.data.design import Design, rough_fit
 from pymc_ggm.data.table import Table
-
-_MOST_ROWS, _MOST_CELLS, _RUN = 40_000, 1_000_000, 250
-# A subject who never varies still has this share of the usual variance.
-_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +26,10 @@ class Sample:
     subject, time, depth : ndarray of shape (rows,)
         Each row's subject, its place among that subject's rows, and the number of rows before it
         in its unbroken run.
+    faults : dict
+        The cures of the checks that have failed so far, by their name.
+    inflation : float
+        The factor by which serial dependence makes the rows worth fewer.
     """
 
     table: Table
@@ -40,31 +41,27 @@ class Sample:
     subject: np.ndarray
     time: np.ndarray
     depth: np.ndarray
+    faults: Mapping[str, Mapping] = field(default_factory=dict)
+    inflation: float = 1.0
 
     @classmethod
     def of(cls, table: Table) -> "Sample":
         """From a table that has rows."""
         assert table.rows is not None and table.raw is not None
-        design, n = table.design, table.n
-        if design is None:
-            order, subject, depth = np.arange(n), np.zeros(n, int), np.arange(n)
-        else:
-            order = design.order
-            subject, depth = design.subject[order], design.depth[order]
-        kept = _runs(len(order), min(_MOST_ROWS, _MOST_CELLS // table.n_nodes))
-        rows = order[kept]
-        if design is None:
-            everywhere, residuals = table.rows, table.rows[rows]
-        else:
+        design, everywhere = table.design or Design.plain(table.n), table.rows
+        subject, depth = design.subject[design.order], design.depth[design.order]
+        kept = _runs(len(subject), min(40_000, 1_000_000 // table.n_nodes))
+        rows = design.order[kept]
+        residuals = everywhere[rows]
+        if table.design:
             deviations, everywhere = rough_fit(table.rows, design)
             residuals = _without_cross_lags(everywhere[rows], deviations, design, rows)
-            if design.varying:
-                # The model gives each subject scales of its own, which must not pass for tails.
-                scales = np.sqrt(
-                    design.by_subject(everywhere**2) + _LEAST_SHARE * _mean_squares(everywhere)
-                )
-                scales = scales[design.subject]
-                everywhere, residuals = everywhere / scales, residuals / scales[rows]
+        if design.varying:
+            # The model gives each subject scales of its own, which must not pass for tails. One
+            # who never varies still has a hundredth of the usual variance.
+            variances = design.by_subject(everywhere**2) + _mean_squares(everywhere) / 100
+            scales = np.sqrt(variances)[design.subject]
+            everywhere, residuals = everywhere / scales, residuals / scales[rows]
         places = np.arange(len(kept))
         starts = np.maximum.accumulate(np.where(np.diff(kept, prepend=-2) > 1, places, 0))
         return cls(
@@ -73,29 +70,31 @@ class Sample:
             np.arange(table.n_nodes),
             table.raw[rows],
             residuals,
-            _mean_squares(everywhere if len(kept) < len(order) else residuals),
+            _mean_squares(everywhere if len(kept) < len(subject) else residuals),
             subject[kept],
             kept - np.searchsorted(subject, subject[kept]),
             np.minimum(depth[kept], places - starts),
         )
 
-    @property
-    def family(self) -> str:
-        return "gaussian" if self.table.design is None else self.table.design.family
-
-    @property
-    def lags(self) -> int:
-        return 0 if self.table.design is None else self.table.design.lags
-
-    @property
-    def has_subjects(self) -> bool:
-        return bool(self.table.design and self.table.design.subjects)
-
     @cached_property
-    def covariates(self) -> np.ndarray:
-        """The values of the covariates' terms, by (row, term)."""
-        design = self.table.design
-        return np.zeros((len(self.rows), 0)) if design is None else design.covariates[self.rows]
+    def design(self) -> Design:
+        """That of the whole table, even if its rows are plain."""
+        return self.table.design or Design.plain(self.table.n)
+
+    @property
+    def names(self) -> np.ndarray:
+        """Those of the columns, as objects."""
+        return np.array(self.table.names, dtype=object)[self.columns]
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        """Which columns start with whole numbers."""
+        return (np.nan_to_num(self.raw[:50]) % 1 == 0).all(axis=0)
+
+    @property
+    def is_coded(self) -> np.ndarray:
+        """Which columns hold the codes of the user's categories."""
+        return np.isin(self.columns, list(self.table.levels))
 
     @cached_property
     def n_seen(self) -> np.ndarray:
@@ -112,10 +111,6 @@ class Sample:
         """That of the residuals."""
         return correlation(self.standardized)
 
-    def names(self, which: np.ndarray) -> list[Hashable]:
-        """The names of the columns at these positions, or of this mask."""
-        return [self.table.names[column] for column in self.columns[which]]
-
     def only(self, kept: np.ndarray) -> "Sample":
         """Keep the columns of a mask."""
         if kept.all():
@@ -123,27 +118,26 @@ class Sample:
         arrays = ("columns", "raw", "residuals", "variances")
         return replace(self, **{name: getattr(self, name)[..., kept] for name in arrays})
 
-    def with_lags(self, lags: int, most_rows: int) -> "Sample":
+    def without(self, columns: list[int] | slice) -> "Sample":
+        """Drop the columns at these positions."""
+        return self.only(~np.isin(self.columns, self.columns[columns]))
+
+    def every(self, most: int) -> slice:
+        """Rows at even steps, and no more than `most`."""
+        return slice(None, None, len(self.rows) // most + 1)
+
+    def with_lags(self, lags: int) -> "Sample":
         """Give the first rows as a fit with these lags would leave them."""
-        table, design, n = self.table, self.table.design, min(len(self.rows), most_rows)
+        table, design, n = self.table, self.design, min(len(self.rows), 5000)
         assert table.rows is not None
         values = self.residuals
-        if design is not None and design.lags:
+        if design.lags:
             values = rough_fit(table.rows, replace(design, lags=0)).deviations
             values = values[self.rows[:, None], self.columns]
         subject = np.unique(self.subject[:n], return_inverse=True)[1]
         design = Design(np.arange(n), self.depth[:n], subject, np.zeros((n, 0)), lags=lags)
-        names = tuple(self.names(np.arange(len(self.columns))))
-        return self.of(
-            replace(table, names=names, n=n, rows=values[:n], raw=self.raw[:n], design=design)
-        )
-
-    def without(self, cells: np.ndarray, columns: list[int]) -> "Sample":
-        """Treat the cells of a mask as missing. They, and any left outside, lie in `columns`."""
-        raw, residuals = (np.where(cells, np.nan, each) for each in (self.raw, self.residuals))
-        variances = self.variances.copy()
-        variances[columns] = 0
-        return replace(self, raw=raw, residuals=residuals, variances=variances)
+        part = replace(table, n=n, rows=values[:n], raw=self.raw[:n], design=design)
+        return self.of(replace(part, names=tuple(self.names)))
 
 
 def standardized(values: np.ndarray) -> np.ndarray:
@@ -160,9 +154,7 @@ def standardized(values: np.ndarray) -> np.ndarray:
 
 def correlation(centred: np.ndarray) -> np.ndarray:
     """The correlations of centred columns; 0 beside a column of zeros."""
-    scatter = centred.T @ centred
-    scale = np.sqrt(np.maximum(scatter.diagonal(), 1e-150))
-    return scatter / np.outer(scale, scale)
+    return to_correlation(centred.T @ centred)
 
 
 def partial_correlations(correlations: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -174,11 +166,11 @@ def partial_correlations(correlations: np.ndarray, n: int) -> tuple[np.ndarray, 
     return identity - precision / np.sqrt(np.outer(diagonal, diagonal)), diagonal
 
 
-def _runs(n: int, most: int) -> np.ndarray:
-    n_runs = max(most // _RUN, 4)
-    if n <= n_runs * _RUN:
+def _runs(n: int, most: int, length: int = 250) -> np.ndarray:
+    n_runs = max(most // length, 4)
+    if n <= n_runs * length:
         return np.arange(n)
-    return (np.linspace(0, n - _RUN, n_runs).astype(int)[:, None] + np.arange(_RUN)).ravel()
+    return (np.linspace(0, n - length, n_runs).astype(int)[:, None] + np.arange(length)).ravel()
 
 
 def _mean_squares(values: np.ndarray) -> np.ndarray:
