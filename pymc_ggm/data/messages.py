@@ -94,7 +94,7 @@ class Cure(UserDict[str, Any]):
     def __setitem__(self, name: str, value: Any) -> None:
         self.data[name] = _plain(value)
 
-    def __or__(self, other: Any) -> "Cure":
+    def __or__(self, other: Any) -> "Cure":  # type: ignore[override]
         """Give both cures as one. Lists for one argument are joined; otherwise this one holds."""
         merged = Cure(self)
         for name, value in other.items():

@@ -16,17 +16,20 @@ _MOST_TERMS = 8
 Collinear = tuple[int, ...]
 
 
-def relations(correlation: np.ndarray, n: int, rows: np.ndarray | None = None) -> list[Collinear]:
+def relations(correlation: np.ndarray, n: int, noise: np.ndarray | None = None) -> list[Collinear]:
     """Sets of columns, each in increasing order, that satisfy one linear equation.
 
-    Given the complete `rows`, an equation need only hold up to their rounding. With few rows to
+    `noise` is the share of each column's variance that comes from rounding. With few rows to
     spare, chance alone leaves some columns nearly determined, so less is looked for.
     """
-    spare, noise = n - len(correlation), np.zeros(len(correlation))
-    if rows is not None and spare >= 15:
-        rows = rows[:: len(rows) // 500 + 1]
-        noise = rounding_steps(rows) ** 2 / 12 / np.maximum(rows.var(axis=0), 1e-300)
+    if (spare := n - len(correlation)) < 15 or noise is None:
+        noise = np.zeros(len(correlation))
     return _all_relations(correlation, n, noise) if spare >= 3 else _short_relations(correlation, n)
+
+
+def _rounding_noise(rows: np.ndarray) -> np.ndarray:
+    sample = rows[:: len(rows) // 500 + 1]
+    return rounding_steps(sample) ** 2 / 12 / np.maximum(sample.var(axis=0), 1e-300)
 
 
 def _relations_despite_gaps(rows: np.ndarray, correlation: np.ndarray) -> list[Collinear]:
@@ -40,14 +43,13 @@ def _relations_despite_gaps(rows: np.ndarray, correlation: np.ndarray) -> list[C
         # A handful of rows, of discrete values above all, can agree by chance.
         if len(own) >= 10 and (varying := np.ptp(own, axis=0) > 0).sum() > 1:
             own, kept = own[:, varying], columns[varying]
-            among = relations(np.corrcoef(own, rowvar=False), len(own), own)
+            among = relations(np.corrcoef(own, rowvar=False), len(own), _rounding_noise(own))
             found.update(tuple(sorted(kept[list(each)].tolist())) for each in among)
     return sorted(found)
 
 
 def _all_relations(correlation: np.ndarray, n: int, noise: np.ndarray) -> list[Collinear]:
     """Regress each column on the independent ones before it, by a growing Cholesky factor."""
-    # `noise` is the share of each column's variance that comes from rounding.
     most = 0.01 if noise.any() else _UNEXPLAINED
     with suppress(np.linalg.LinAlgError):
         if np.diag(np.linalg.cholesky(correlation)).min() ** 2 > most:
@@ -123,7 +125,7 @@ def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray 
     if np.isnan(raw).any():
         found = _relations_despite_gaps(raw, correlation)
     else:
-        found = relations(correlation, len(raw), raw)
+        found = relations(correlation, len(raw), _rounding_noise(raw))
     found = [own for own in found if not _are_shares(sample[:, own], tuple(names[i] for i in own))]
     warn_of_relations(found, names)
 

@@ -38,7 +38,8 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
         spelling, known = request.spelling(name), source.meanings.get(name, {})
         column = without_gaps(frame[chosen[name]], spelling, known, source.decimal)
         table[:, position], found, row = _numbers(column, spelling, source.decimal)
-        meanings |= {name: found or known} if found or known else {}
+        if found or known:
+            meanings[name] = found or known
         if row is not None:
             strangers[name] = row
     if strangers:

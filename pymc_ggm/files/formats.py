@@ -119,7 +119,8 @@ def _scan(content: bytes) -> list[Mark]:
     calamine shows both as empty cells, and would try to hold a billion cells that a few bytes
     describe.
     """
-    marks, shapes = [], {}
+    marks = []
+    shapes: dict[str, tuple[int, int]] = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         cells = _ods_cells if "content.xml" in archive.namelist() else _xlsx_cells
         for title, rows, columns, text in cells(archive):
@@ -144,7 +145,8 @@ def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, range, range, s
     is_doubtful = re.search(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"', book)
     for sheet in fromstring(book).iterfind(".//{*}sheet"):
         title, line, path = sheet.attrib["name"], 0, paths[_attribute(sheet, "}id")]
-        zeros, computed = {}, set()
+        zeros: dict[int, tuple] = {}
+        computed = set()
         for _, row in iterparse(archive.open("xl/" + re.sub("^/?xl/", "", path))):
             if row.tag != (space := row.tag[: row.tag.find("}") + 1]) + "row":
                 continue

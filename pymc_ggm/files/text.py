@@ -72,6 +72,7 @@ def unpack(content: bytes) -> bytes:
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
     """The text, by `encoding`, else as Unicode, else by a stated guess."""
+    encoding = encoding or ("utf-8" if content.startswith(b"\xef\xbb\xbf") else None)
     try:
         text = content.decode(encoding) if encoding else _decode(content)
     except LookupError:
@@ -98,10 +99,9 @@ def _decode(content: bytes) -> str:
         best = from_bytes(content[:4096], cp_isolation=wide, threshold=1).best()
         is_table = best is not None and re.search(r"[\r\n]|\w[,;\t]\w", str(best))
         return content.decode(best.encoding if best and is_table else "latin-1")
-    try:
+    with suppress(UnicodeDecodeError):
         return content.decode()
-    except UnicodeDecodeError:
-        evidence = [line for line in content.splitlines() if not line.isascii()][:100]
+    evidence = [line for line in content.splitlines() if not line.isascii()][:100]
     best = from_bytes(joined := b"\n".join(evidence), cp_isolation=_CODE_PAGES).best()
     # The library can misread a few accents among plain letters. Other scripts have long runs.
     is_western = not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", joined)
@@ -122,8 +122,10 @@ class DelimitedText:
         if stated := re.match(rb'"?sep=(.)"?[,;\t ]*(?=[\r\n]|$)', content, re.IGNORECASE):
             delimiter, content = delimiter or stated[1].decode(), content[stated.end() :]
         delimiter = "\t" if delimiter == r"\t" else delimiter
-        if delimiter is not None and (len(delimiter.encode()) != 1 or delimiter in '"\r\n'):
-            raise ValueError(f"{Cure(delimiter=delimiter)} must be one ASCII character, as ';' is.")
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+            raise ValueError(f"{Cure(delimiter=delimiter)} must be one character, such as ';'.")
+        if delimiter and not delimiter.isascii():  # The parser of pandas splits at single bytes.
+            content, delimiter = content.replace(delimiter.encode(), b"\x1f"), "\x1f"
         self.lines = content.splitlines()
         self.delimiter = delimiter or _sniff(self.lines[(header or 1) - 1 :])
         if self.delimiter == " ":
@@ -154,7 +156,7 @@ class DelimitedText:
         """Have pandas read some columns of the rows that start on these lines."""
         rows = (b"\n".join(self.lines[line - 1 : self._ends.get(line, line)]) for line in starts)
         # Older versions of pandas count leading zeros among the 17 digits that they read.
-        if pd.read_csv(io.StringIO(f"x\n{1e-18:.18f}")).iloc[0, 0] != 1e-18:
+        if options["decimal"] == "." and pd.read_csv(io.StringIO(f"x\n{1e-18:.18f}")).x[0] != 1e-18:
             options["float_precision"] = "round_trip"
         options |= {"sep": self.delimiter, "skipinitialspace": True, "keep_default_na": False}
         options |= {"chunksize": max(10**6 // len(columns), 1000), "low_memory": False}

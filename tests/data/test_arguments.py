@@ -7,6 +7,8 @@ from numpy.testing import assert_array_equal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import shell_terms
 
+pytestmark = pytest.mark.quick
+
 NAMES = ("a", "b", "c")
 PATH = np.array([[0, 0, 1], [0, 0, 0], [1, 0, 0]])
 FRAME = pd.DataFrame(PATH, index=NAMES, columns=NAMES)

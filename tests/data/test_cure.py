@@ -3,6 +3,8 @@ import pytest
 
 from pymc_ggm.data.messages import Cure, argument, shell_terms, worded
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("cure", "python", "shell"),

@@ -13,6 +13,8 @@ from sample_files import read, workbook
 import pymc_ggm as ggm
 from pymc_ggm.data.messages import shell_terms
 
+pytestmark = pytest.mark.quick
+
 NAN = np.nan
 KINDS = ["csv", "xlsx", "parquet"]
 SCALE = ["never", "sometimes", "often"]

@@ -15,6 +15,8 @@ from sample_files import old_workbook, open_workbook, read
 
 import pymc_ggm as ggm
 
+pytestmark = pytest.mark.quick
+
 MARKS = ggm.datasets.marks().astype(float).rename(columns=lambda name: name[:8])
 MARKS.iloc[3, 1], MARKS.iloc[4, 2] = np.nan, 0.125
 CSV = MARKS.to_csv(index=False).encode()

@@ -13,6 +13,8 @@ from sample_files import read, workbook
 import pymc_ggm as ggm
 from pymc_ggm.data.table import prepare
 
+pytestmark = pytest.mark.quick
+
 MARKS = ggm.datasets.marks().astype(float)
 CLEAN = MARKS.to_csv(index=False, lineterminator="\n", float_format="%g")
 HEAD, BODY = CLEAN.split("\n", 1)

@@ -11,6 +11,8 @@ from sample_files import read, workbook
 import pymc_ggm as ggm
 from pymc_ggm.data.table import prepare
 
+pytestmark = pytest.mark.quick
+
 R = np.array([[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]])
 PLAIN = {
     "short rows": ",a,b,c / a,1 / b,.5,1 / c,.3,.4,1",

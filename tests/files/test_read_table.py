@@ -16,6 +16,8 @@ from sample_files import read, strict, workbook
 
 import pymc_ggm as ggm
 
+pytestmark = pytest.mark.quick
+
 MARKS = ggm.datasets.marks().astype(float)
 CLEAN = ggm.datasets.marks().to_csv(index=False, lineterminator="\n")
 HEAD, BODY = CLEAN.split("\n", 1)
@@ -244,6 +246,17 @@ def test_row_that_spans_lines_keeps_its_place():
         "a": [1, 3, 4],
         "b": [2, 5, 4],
     }
+
+
+def test_any_character_can_be_the_separator():
+    assert_frame_equal(read(CLEAN.replace(",", "§"), delimiter="§"), MARKS)
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_wide_encodings_keep_the_names(encoding, mark):
+    frame = MARKS[:5].set_axis(["力学", "Größe", "алгебра", "a", "b"], axis=1)
+    assert_frame_equal(read((mark + write_csv(frame, sep="\t")).encode(encoding)), frame)
 
 
 def test_small_numbers_keep_their_digits():

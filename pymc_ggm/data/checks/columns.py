@@ -76,7 +76,7 @@ def _is_usual(value: float) -> bool:
 def _off_a_shared_scale(sample: Sample, raw: np.ndarray, ends: np.ndarray) -> Iterator[tuple]:
     """Give each code, however rare, with its column, where items share a scale that it lies off."""
     is_item = sample.is_whole & (np.median(np.abs(np.nan_to_num(sample.raw[:50])), axis=0) < 12)
-    scales: dict[tuple[float, ...], dict[int, int]] = defaultdict(dict)
+    scales: dict[tuple[float, ...], dict[int, Any]] = defaultdict(dict)
     for column in np.flatnonzero(is_item & ~sample.is_coded).tolist():
         values, counts = np.unique(sample.raw[sample.every(5000), column], return_counts=True)
         runs = np.cumsum(np.diff(values, prepend=values[0] - 1) != 1)
