@@ -12,7 +12,7 @@ from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.design import Levels
 from pymc_ggm.data.frames import coded_values, to_pandas
 from pymc_ggm.data.messages import PROGRAM, Cure, argument, listed, shown, warn_at_call, worded
-from pymc_ggm.data.roles import Roles, label_codes, named_columns, occurring, split_roles
+from pymc_ggm.data.roles import Roles, label_codes, named_columns, occurring
 from pymc_ggm.data.table import Table, TableOptions, needs_rows, prepare, rows_without, tabulate
 from pymc_ggm.data.times import find_clock, read_times
 
@@ -36,8 +36,7 @@ def prepare_groups(data: Any, group: Any, **arguments: Any) -> Tables:
         raise needs_rows("group", f"Fit each matrix on its own, and pass the results to {compare}.")
     options, frame = TableOptions(**arguments).checked(), to_pandas(data)
     column, in_data = named_columns("group", group, frame)
-    named = (options.covariates, options.subject, options.categorical, options.time)
-    roles = split_roles(frame, *named)
+    roles = options.roles(frame)
     labels = _labels(column, set(in_data) & set(roles.covariates))
     nodes = coded_values(roles.nodes.drop(columns=in_data, errors="ignore"))
     codes = label_codes(column.iloc[:, 0], labels, "group")

@@ -61,6 +61,10 @@ class TableOptions(NamedTuple):
             )
         return own
 
+    def roles(self, data: Any) -> "Roles":
+        """Split the data as these options say."""
+        return split_roles(data, self.covariates, self.subject, self.categorical, self.time)
+
     def about_rows(self) -> list[str]:
         """Name the arguments that make the rows other than independent, Gaussian and alike."""
         return [

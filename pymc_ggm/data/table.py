@@ -13,7 +13,7 @@ from pymc_ggm.data.covariance import MIN_ROWS, Covariance, refuse_matrix
 from pymc_ggm.data.design import Clock, Design, Levels, plain_label
 from pymc_ggm.data.frames import Coded, Names, coded_values
 from pymc_ggm.data.messages import Cure, argument, columns_named, counted, warn_about_data, worded
-from pymc_ggm.data.roles import Roles, TableOptions, label_codes, occurring, split_roles, with_terms
+from pymc_ggm.data.roles import Roles, TableOptions, label_codes, occurring, with_terms
 from pymc_ggm.data.times import timed
 
 # Every sweep factors a square matrix with a row for each lag of each variable.
@@ -82,29 +82,14 @@ class Table:
         return self.n if self.design is None else self.design.n_free
 
 
-def prepare(
-    data: Any,
-    *,
-    standardize: bool = True,
-    missing: str = "impute",
-    transform: str | None = None,
-    family: str = "gaussian",
-    covariates: Any = None,
-    lags: int = 0,
-    subject: Any = None,
-    categorical: Any = None,
-    time: Any = None,
-    varying: bool = False,
-    factors: int = 0,
-) -> Table:
-    """Check, centre and scale rows of data or a `Covariance`. A `Table` is returned as it is."""
-    about_rows = (family, covariates, lags, subject, categorical, time, varying, factors)
-    options = TableOptions(standardize, missing, transform, *about_rows).checked()
+def prepare(data: Any, **arguments: Any) -> Table:
+    """Check, centre and scale rows of data or a `Covariance`, as the `TableOptions` say."""
+    options = TableOptions(**arguments).checked()
     if isinstance(data, Table):
         return data
     if isinstance(data, Covariance):
         return _from_covariance(data, options)
-    roles = split_roles(data, covariates, subject, categorical, time)
+    roles = options.roles(data)
     return tabulate(coded_values(roles.nodes), roles, options, None)
 
 

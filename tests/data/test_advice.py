@@ -47,6 +47,7 @@ def noise(n=300, p=5, seed=0):
 
 
 @pytest.mark.parametrize("fault", OTHER_FAULTS)
+@pytest.mark.quick
 def test_each_fault_is_named(fault):
     for seed in range(3):
         data, options = other_faulty_rows(fault, seed)
@@ -201,6 +202,7 @@ def survey():
     return coded.assign(case=1000 + np.cumsum(rng.geometric(0.6, 2000))), right
 
 
+@pytest.mark.quick
 def test_rare_codes_an_id_and_ratings_end_in_one_call():
     coded, right = survey()
     data, options = pasted(coded, transform="normal_scores")

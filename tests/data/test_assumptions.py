@@ -108,6 +108,7 @@ def test_series_with_a_column_of_times_is_not_taken_for_sorted_rows():
     assert list(violations(frame)) == ["serial_dependence"]
 
 
+@pytest.mark.quick
 def test_cure_that_falls_short_is_said_to():
     second = filtered(path(), 0.1, 0.8)
     assert "lags=2" in violations(second)["serial_dependence"].cure
@@ -160,6 +161,7 @@ def test_centring_short_series_is_no_dependence(length):
 
 @pytest.mark.parametrize(("code", "n_rows"), [(-99, 80), (999, 80), (9, 40), (-99, 2), (-1, 30)])
 @pytest.mark.parametrize("options", [{}, {"transform": "normal_scores"}, {"family": "copula"}])
+@pytest.mark.quick
 def test_missing_code_is_named_and_nothing_else(code, n_rows, options):
     frame = items()
     frame.iloc[:n_rows, 3:] = code
@@ -220,6 +222,7 @@ def test_skew_with_heavy_tails_needs_both_cures():
     ("name", "order"),
     [("id", "shuffled"), ("ParticipantID", "uneven"), ("code", "uneven"), ("code", "by day")],
 )
+@pytest.mark.quick
 def test_column_of_ids_is_named(name, order):
     rng = np.random.default_rng(0)
     who, day = np.divmod(np.arange(600), 15)
@@ -249,6 +252,7 @@ def test_measurements_are_no_ids():
 
 @pytest.mark.parametrize("values", [[0, 1], [1, 2, 3, 99], list(range(50)), [-9, 0.5, 1, 1e6]])
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
+@pytest.mark.quick
 def test_any_table_gets_verdicts(values):
     rng, verdicts = np.random.default_rng(0), []
     for _ in range(40):

@@ -10,7 +10,10 @@ import pymc_ggm as ggm
 from pymc_ggm.data.frames import as_frame
 from pymc_ggm.data.table import prepare
 
-pytestmark = pytest.mark.filterwarnings("ignore:data has (very few|.* missing cell)")
+pytestmark = [
+    pytest.mark.quick,
+    pytest.mark.filterwarnings("ignore:data has (very few|.* missing cell)"),
+]
 
 MARKS = ggm.datasets.marks()
 SCALE = ("never", "rarely", "sometimes", "often", "always")

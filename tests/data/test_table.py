@@ -18,6 +18,8 @@ import pymc_ggm as ggm
 from pymc_ggm.data.frames import MAX_NODES, as_frame
 from pymc_ggm.data.table import prepare
 
+pytestmark = pytest.mark.quick
+
 MARKS = ggm.datasets.marks()
 NAMES = tuple(MARKS.columns)
 SCATTER = 87 * MARKS.corr().to_numpy()

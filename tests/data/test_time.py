@@ -71,6 +71,7 @@ ZONED = STAMPS.dt.tz_localize("Europe/Berlin")
         {"at": ZONED.map(pd.Timestamp.isoformat)},
     ],
 )
+@pytest.mark.quick
 def test_every_record_of_time_gives_the_true_pairs(columns):
     data, names = BARE.assign(**columns), list(columns)
     assert earlier(data, time=names) == true_earlier(DIARY)
@@ -136,6 +137,7 @@ MONTHS = pd.Series(pd.date_range("2009-01-01", periods=70, freq="MS"))
         pd.Series(np.arange(70) / 100 + 1),
     ],
 )
+@pytest.mark.quick
 def test_one_format_is_found_for_the_whole_column(time):
     order = np.random.default_rng(0).permutation(70)
     design = prepare(BARE[NODES][:70].assign(at=time).iloc[order], time="at", lags=1).design
@@ -143,6 +145,7 @@ def test_one_format_is_found_for_the_whole_column(time):
 
 
 @pytest.mark.parametrize("form", ["%y-%m-%d", "%d.%m"])
+@pytest.mark.quick
 def test_dates_that_fit_several_formats_are_refused(form):
     with pytest.raises(ValueError, match=r"'at', such as .* can be read .*pd.to_datetime"):
         prepare(BARE[NODES][:70].assign(at=DAYS.dt.strftime(form)), time="at", lags=1)
@@ -194,6 +197,7 @@ def test_repeated_times_name_their_rows():
         (pd.DataFrame({"at": STAMPS, "day": DIARY.day}), "finest last"),
     ],
 )
+@pytest.mark.quick
 def test_an_order_that_cannot_be_settled_is_an_error(time, message):
     with pytest.raises(ValueError, match=message):
         prepare(BARE, time=time, **LAGGED)

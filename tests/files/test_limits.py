@@ -102,6 +102,7 @@ def test_every_format_is_refused_past_the_limit(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [gzip, bz2, lzma])
+@pytest.mark.quick
 def test_file_on_either_side_of_the_limit(kind, monkeypatch):
     values = np.random.default_rng(0).integers(100, 999, (5000, 2))
     text = pd.DataFrame(values, columns=["a", "b"]).to_csv(index=False).encode()
