@@ -15,7 +15,9 @@ MIN_ROWS = 3
 def to_correlation(covariance: np.ndarray) -> np.ndarray:
     """The correlations, which are 0 beside a variance of 0."""
     scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    return covariance / scale / scale[:, None]
+    correlation = covariance / np.outer(scale, scale)
+    np.fill_diagonal(correlation, covariance.diagonal() > 0)
+    return correlation
 
 
 def rounding_steps(values: np.ndarray) -> np.ndarray:

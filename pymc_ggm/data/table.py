@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_ggm.data import design as designs
 from pymc_ggm.data import messages, quality
-from pymc_ggm.data.covariance import MIN_ROWS, Covariance, refuse_matrix
+from pymc_ggm.data.covariance import MIN_ROWS, Covariance, refuse_matrix, to_correlation
 from pymc_ggm.data.design import Clock, Design, Levels, plain_label
 from pymc_ggm.data.frames import Coded, Names, coded_values
 from pymc_ggm.data.messages import Cure, argument, columns_named, counted, warn_about_data, worded
@@ -103,7 +103,7 @@ def _from_covariance(covariance: Covariance, options: TableOptions) -> Table:
     if given := ["transform"] * bool(options.transform) + options._replace(factors=0).about_rows():
         raise needs_rows(given[0])
     matrix, n, names = covariance.matrix, covariance.n, covariance.names
-    correlation, p = _correlation(matrix), len(names)
+    correlation, p = to_correlation(matrix), len(names)
     quality.warn_of_relations(quality.relations(correlation, n), names)
     scatter = (n - 1) * (correlation if options.standardize else matrix)
     scale = np.sqrt(np.diag(matrix)) if options.standardize else np.ones(p)
@@ -241,8 +241,8 @@ def _describe(
 def _refuse_few(design: Design, options: TableOptions) -> None:
     if design.varying and len(design.subjects) < 3:
         raise ValueError(
-            f"{Cure(varying=True)} learns how subjects differ from at least 3 of "
-            f"them, got {len(design.subjects)}. Fit a network for each with {Cure(group=...)}."
+            f"{Cure(varying=True)} learns how subjects differ from at least 3 of them, got "
+            f"{len(design.subjects)}. Fit a network for each with {Cure(group=...)}."
         )
     if design.n_free < MIN_ROWS:
         given = " and ".join(map(argument, options.about_rows()))
@@ -287,7 +287,7 @@ def _scaled(nodes: Coded, options: TableOptions) -> Table:
         scatter = rows.T @ rows
         spread = np.sqrt(np.diag(scatter) / np.maximum(n_seen - 1, 1))
     _refuse_flat(values, names, mean, spread)
-    correlation, scale = _correlation(scatter), np.ones(len(names))
+    correlation, scale = to_correlation(scatter), np.ones(len(names))
     if options.standardize:
         rows /= spread
         scatter, scale = correlation * np.sqrt(np.outer(n_seen - 1, n_seen - 1)), spread
@@ -298,13 +298,6 @@ def _scaled(nodes: Coded, options: TableOptions) -> Table:
         mean, scale = np.zeros(len(names)), np.ones(len(names))
     about = (int(np.count_nonzero(gaps)), options.standardize, options.transform, nodes.levels)
     return Table(names, len(raw), scatter, mean, scale, rows, raw, *about)
-
-
-def _correlation(covariance: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(scale, scale)
-    np.fill_diagonal(correlation, 1)
-    return correlation
 
 
 def _refuse_flat(values: np.ndarray, names: Names, mean: np.ndarray, spread: np.ndarray) -> None:
