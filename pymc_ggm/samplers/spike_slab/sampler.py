@@ -209,7 +209,7 @@ class UnrestrictedSampler:
     def adapt(self) -> None:
         self._tour = plan_tour(self._inflation, self.graph.sum(axis=1), self._needs)
 
-    def focus(self, errors: np.ndarray, findings: list[np.ndarray]) -> None:
+    def focus(self, errors: np.ndarray, findings: object = None) -> None:
         # A short run misses some slow edges, so what earlier runs have shown still counts.
         shares = self._tour.needs(adjacency_from_edges(errors, self.n_nodes))
         self._needs = shares if self._needs is None else shares + self._needs / 2
