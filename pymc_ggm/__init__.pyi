@@ -23,10 +23,10 @@ from .plots.probabilities import plot_edge_probabilities as plot_edge_probabilit
 from .plots.probabilities import plot_sensitivity as plot_sensitivity
 from .plots.temporal import plot_temporal as plot_temporal
 from .plugin.distributions.decomposable_graph import DecomposableGraph as DecomposableGraph
-from .plugin.distributions.graphical_normal import GraphicalNormal as GraphicalNormal
-from .plugin.distributions.hyper_inverse_wishart import HyperInverseWishart as HyperInverseWishart
-from .plugin.distributions.sparse_cholesky_cov import SparseCholeskyCov as SparseCholeskyCov
-from .plugin.distributions.sparse_precision import SparsePrecision as SparsePrecision
+from .plugin.distributions.hiw import GraphicalNormal as GraphicalNormal
+from .plugin.distributions.hiw import HyperInverseWishart as HyperInverseWishart
+from .plugin.distributions.sparse import SparseCholeskyCov as SparseCholeskyCov
+from .plugin.distributions.sparse import SparsePrecision as SparsePrecision
 from .plugin.steps.methods import AddDeleteStep as AddDeleteStep
 from .plugin.steps.methods import DataDrivenStep as DataDrivenStep
 from .plugin.steps.methods import GraphMetropolis as GraphMetropolis

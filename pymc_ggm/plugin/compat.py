@@ -1,12 +1,9 @@
-"""What differs between PyMC 5.28 and 6, and a way to see which of PyMC's tools is at work."""
+"""What differs between PyMC 5.28 and 6."""
 
-import inspect
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc.backends.arviz
-import pytensor.graph.op
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Apply
@@ -25,24 +22,8 @@ if "tune" in pymc.NUTS.stats_dtypes_shapes:
     TUNE_STAT["tune"] = (bool, [])
 
 
-class Op(pytensor.graph.op.Op):
-    """An Op that defines its gradient in ``pullback`` and its shapes in ``output_shapes``."""
-
-    def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
-        return self.pullback(inputs, outputs, slopes)
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
-        raise NotImplementedError(f"{self} has no gradient.")
-
-    def infer_shape(self, *context: Any) -> list[Any]:
-        return self.output_shapes(context[-1])
-
-    def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
-        return [()]
-
-
 class Step(BlockedStep):
-    """A step whose ``start_chain`` is called before each chain. PyMC 5 does not say how long."""
+    """A step whose ``start_chain`` is called before each chain. PyMC 5 gives it no ``draws``."""
 
     stats_dtypes: list[dict[str, Any]]
     stats_dtypes_shapes: dict[str, Any]
@@ -90,14 +71,3 @@ def indices_of(node: Apply) -> list[Any]:
         return None if isinstance(index.type, NoneTypeT) else index
 
     return [plain(index) for index in node.inputs[1:]]
-
-
-def is_called_from(package: str, function: str | None = None) -> bool:
-    """Say whether a package, or one function of it, is among the present callers."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        module = frame.f_globals.get("__name__", "")
-        if module.startswith(package) and function in (None, frame.f_code.co_name):
-            return True
-        frame = frame.f_back
-    return False

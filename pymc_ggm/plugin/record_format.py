@@ -2,9 +2,8 @@
 
 A record is JSON text, kept as the bytes of an array ``<name>_record``, beside the arrays that it
 needs. They are packed in one attribute of the posterior, since PyMC may overwrite constant_data,
-where earlier releases and Zarr stores have them. A record gives each parameter as a formula: a
-number, the name of an array or of a variable in the posterior, or a list of an operation's name and
-its operands. So a regression's mean is stored once, and not as a table in every draw. A parameter
+where format 2 has them. A record gives each parameter as a formula: a number, the name of an array
+or of a variable in the posterior, or a list of an operation's name and its operands. A parameter
 that cannot be had from the result is null.
 
 - A random graph's record has ``r``, ``rules``, ``max_clique``, ``normalized``, ``r_prior_draws``
@@ -20,6 +19,7 @@ This module does not import PyMC, since reading a result must not wait for it.
 
 import io
 import json
+import operator
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -60,39 +60,26 @@ def _lengths(values: Any) -> tuple[int, ...]:
     return tuple(map(int, values))
 
 
-# Those with a capital work entry by entry, and have the names of PyTensor's scalar operations.
+_AS_IN_NUMPY = "Exp Log Sqrt Abs Reciprocal Log1p Expm1 Sin Cos Tanh Clip matmul"
+# New records use only "matmul" and "merge". Saved results of formats 1 to 3 may use them all.
 OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name.lower()) for name in _AS_IN_NUMPY.split()},
+    "merge": _merge,
     "Add": lambda *terms: sum(terms),
     "Sub": np.subtract,
     "Mul": lambda *factors: np.prod(np.broadcast_arrays(*factors), axis=0),
     "TrueDiv": np.divide,
     "Pow": np.float_power,
     "Neg": np.negative,
-    "Exp": np.exp,
-    "Log": np.log,
-    "Sqrt": np.sqrt,
     "Sqr": np.square,
     "Sigmoid": expit,
     "Softplus": lambda x: np.logaddexp(0, x),
-    "Abs": np.abs,
-    "Reciprocal": lambda x: 1 / x,
-    "Log1p": np.log1p,
-    "Expm1": np.expm1,
-    "Sin": np.sin,
-    "Cos": np.cos,
-    "Tanh": np.tanh,
     "Erf": erf,
     "Erfc": erfc,
-    "Clip": np.clip,
     "Switch": np.where,
-    "LT": np.less,
-    "LE": np.less_equal,
-    "GT": np.greater,
-    "GE": np.greater_equal,
-    "EQ": np.equal,
+    **{name: getattr(operator, name.lower()) for name in ("LT", "LE", "GT", "GE", "EQ")},
     "NEQ": np.not_equal,
     "Second": lambda like, values: np.broadcast_arrays(like, values)[1],
-    "matmul": np.matmul,
     "sum": lambda array, *axes: array.sum(_lengths(axes)),
     "cumsum": lambda array, axis: array.cumsum(int(axis)),
     "join": lambda axis, *arrays: np.concatenate(arrays, int(axis)),
@@ -106,7 +93,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "slice": lambda *ends: slice(*map(_integers, ends)),
     "rows": lambda array, index: array[index.astype(int)],
     "rearrange": _rearrange,
-    "merge": _merge,
 }
 
 

@@ -1,9 +1,9 @@
 """SAEM's simulation step on a user's model, whose tau and r are `pm.Data`."""
 
 import math
-from itertools import islice
+from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,10 +11,12 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ggm.data.arguments import positive, probability
 from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.gaussian.hiw import mean_precision_trace
 from pymc_ggm.inference.approximation import (
     BLOCK,
     Maximizer,
@@ -25,18 +27,22 @@ from pymc_ggm.inference.approximation import (
 )
 from pymc_ggm.inference.saem import SaemOptions
 from pymc_ggm.inference.workers import Workers
+from pymc_ggm.plugin import slab
 from pymc_ggm.plugin.compat import start_chain
-from pymc_ggm.plugin.steps.base import BlockStep
-from pymc_ggm.plugin.steps.saem_terms import Graph, graphs_in, split_terms
-from pymc_ggm.plugin.steps.terms import (
-    Point,
-    PointFunction,
-    depends_on,
+from pymc_ggm.plugin.expressions import is_a, is_fixed, origin, present_value
+from pymc_ggm.plugin.model_reader import density_terms
+from pymc_ggm.plugin.ops import CovarianceDensity, MarginalLikelihood
+from pymc_ggm.plugin.steps.base import BlockStep, PointFunction, evidence_at
+from pymc_ggm.plugin.variables import (
+    DecomposableGraphRV,
+    GraphPriorRV,
+    SparsePrecisionRV,
+    constraints_of,
+    parameters_of,
+    rules_of,
 )
-from pymc_ggm.plugin.tensors.expressions import origin
-from pymc_ggm.plugin.tensors.graph_variable import rules_of
-from pymc_ggm.plugin.tensors.parameters import is_fixed, present_value
-from pymc_ggm.samplers.protocol import Statistics
+from pymc_ggm.samplers.decomposable.prior import paper_m_step
+from pymc_ggm.samplers.protocol import MStep, Statistics
 
 _WARM_UP_DRAWS = 200
 
@@ -46,8 +52,7 @@ def estimate_on_model(
 ) -> SaemResult:
     """Run SAEM on a model, and leave the model at the estimates."""
     simulation = ModelSimulation(model, tau, r, rng)
-    normalize = simulation.graph.normalize if options.normalize is None else options.normalize
-    m_step = simulation.graph.m_step(normalize and simulation.estimates[1])
+    m_step = simulation.m_step(options.normalize)
     maximize = Maximizer(math.comb(simulation.n_nodes, 2), simulation.estimates, 1e-12, m_step)
     given = zip(
         (options.tau_start, options.r_start), simulation.start, simulation.estimates, strict=True
@@ -66,6 +71,14 @@ def estimate_on_model(
     return conclude([path], stopped_drifting)
 
 
+class TauTerm(NamedTuple):
+    """A log density's term. ``statistics(tau, *inputs)`` is its ``tau_count`` and ``trace``."""
+
+    tau: Any
+    inputs: Any
+    statistics: Callable[..., tuple[float, float]]
+
+
 class ModelSimulation:
     """One chain over all of a model's variables, compiled once, that follows tau and r.
 
@@ -73,17 +86,15 @@ class ModelSimulation:
     fixed. In ``start``, one that is neither a number nor data is NaN.
     """
 
-    _step: CompoundStep
-    _point: Point
-    _warm_up: int
-
     def __init__(self, model: pm.Model | None, tau: Any, r: Any, rng: np.random.Generator) -> None:
         if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
             raise ValueError("saem needs data, or a model: as model=, or as the context.")
-        graphs = graphs_in(model)
-        with_tau, others = split_terms(model, graphs)
-        self._tau = _Hyperparameter(model, "tau", tau, [term.tau for term in with_tau])
-        self._r = _Hyperparameter(model, "r", r, [graph.r for graph in graphs])
+        graphs = _graphs_in(model)
+        terms, others = _split_terms(model, graphs)
+        taus = [term.tau for term in terms]
+        rs = model.replace_rvs_by_values([parameters_of(graph).r for graph in graphs])
+        self._tau = _Hyperparameter(model, "tau", tau, taus)
+        self._r = _Hyperparameter(model, "r", r, rs)
         self.estimates = (self._tau.is_estimated, self._r.is_estimated)
         self.start = (self._tau.start, self._r.start)
         if not any(self.estimates):
@@ -91,27 +102,42 @@ class ModelSimulation:
                 "saem has nothing to estimate. Pass a scalar pm.Data, as it is, for a "
                 "distribution's tau or r, and do not hold it fixed."
             )
-
-        others += [value for term in with_tau for value in term.inputs]
-        rs = model.replace_rvs_by_values([graph.r for graph in graphs])
-        taus = [term.tau for term in with_tau]
+        others += [value for term in terms for value in term.inputs]
         self._r.refuse_other_uses([*others, *taus, *(r for r in rs if not self._r.is_(r))])
         self._tau.refuse_other_uses([*others, *rs, *(t for t in taus if not self._tau.is_(t))])
+        counted = [graph for graph, r in zip(graphs, rs, strict=True) if self._r.is_(r)]
+        self._graph = _shared_prior(counted or graphs[:1])
+        self.n_nodes = constraints_of(self._graph).n_nodes
 
-        counted = [graph for graph in graphs if self._r.is_(graph.r)]
-        self.graph = _shared_prior(counted or graphs[:1])
-        self.n_nodes = self.graph.constraints.n_nodes
-        self._terms = [term for term in with_tau if self._tau.is_(term.tau)]
-        self._compile(model, [graph.variable for graph in counted], rng)
+        self.finish(*self.start)
+        self._point = model.initial_point(int(rng.integers(2**30)))
+        model.check_start_vals(self._point)
+        steps = instantiate_steppers(model, *assign_step_methods(model), initial_point=self._point)
+        self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
+        for method in flatten_steps(self._step):
+            # A pilot would size the draws for values that SAEM is about to leave.
+            if isinstance(method, BlockStep):
+                method.runs_pilot = False
+        start_chain(self._step, rng, _WARM_UP_DRAWS, 0)
+        self._warm_up = _WARM_UP_DRAWS
+        with_tau = [term for term in terms if self._tau.is_(term.tau)]
+        self._read = PointFunction(model, [counted, with_tau], None)
+
+    def m_step(self, normalize: bool | None) -> MStep:
+        """Give the M-step of the graph's prior, normalised as that is unless the user says."""
+        normalize = self._graph.owner.op.normalize if normalize is None else normalize
+        normalize, constraints = bool(normalize and self.estimates[1]), constraints_of(self._graph)
+        if is_a(self._graph, DecomposableGraphRV):
+            return paper_m_step(constraints, normalize)
+        return slab.sampler_prior(constraints, 0.5, 1.0, 1.0).m_step(normalize)
 
     def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
         """Make a short run at these values, and give its mean statistics."""
         self.finish(tau, r)
         for method in flatten_steps(self._step):
-            if tune:
-                method.tune = True
-            else:
-                method.stop_tuning()
+            method.tune = True
+        if not tune:
+            self._step.stop_tuning()
         for _ in range(self._warm_up):
             self._point = self._step.step(self._point)[0]
         self._warm_up = 0
@@ -124,45 +150,59 @@ class ModelSimulation:
         self._tau.set(tau)
         self._r.set(r)
 
-    def _compile(
-        self, model: pm.Model, graphs: list[TensorVariable], rng: np.random.Generator
-    ) -> None:
-        self.finish(*self.start)
-        self._point = model.initial_point(int(rng.integers(2**30)))
-        model.check_start_vals(self._point)
-        steps = instantiate_steppers(model, *assign_step_methods(model), initial_point=self._point)
-        self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
-        for method in flatten_steps(self._step):
-            # A pilot would size the draws for values that SAEM is about to leave.
-            if isinstance(method, BlockStep):
-                method.runs_pilot = False
-        start_chain(self._step, rng, _WARM_UP_DRAWS, 0)
-        self._warm_up = _WARM_UP_DRAWS
-        self._n_graphs = len(graphs)
-        outputs = model.replace_rvs_by_values(graphs) if graphs else []
-        outputs += [value for term in self._terms for value in (term.tau, *term.inputs)]
-        self._read = PointFunction(model, outputs, None)
-
-    def _draw(self) -> tuple[float, float, float]:
+    def _draw(self) -> tuple[float, ...]:
         self._point = self._step.step(self._point)[0]
-        values = iter(self._read(self._point))
-        counts = [np.count_nonzero(np.triu(graph, 1)) for graph in islice(values, self._n_graphs)]
-        totals = np.zeros(2)
-        for term in self._terms:
-            totals += term.statistics(*islice(values, 1 + len(term.inputs)))
-        return sum(counts) / max(len(counts), 1), totals[0], totals[1]
+        graphs, terms = self._read(self._point)
+        n_edges = sum(np.count_nonzero(np.triu(each, 1)) for each in graphs) / max(len(graphs), 1)
+        return n_edges, *np.sum([(0, 0), *(x.statistics(x.tau, *x.inputs) for x in terms)], axis=0)
 
 
-def _shared_prior(graphs: list[Graph]) -> Graph:
-    kinds = {
-        (graph.normalize, rules_of(graph.constraints).tobytes(), graph.constraints.max_clique)
-        for graph in graphs
-    }
-    if len(kinds) > 1:
+def _graphs_in(model: pm.Model) -> list[TensorVariable]:
+    graphs = [variable for variable in model.basic_RVs if is_a(variable, GraphPriorRV)]
+    if not graphs:
+        raise ValueError("saem needs a model with a DecomposableGraph or a SparsePrecision.")
+    if len({type(graph.owner.op) for graph in graphs}) > 1:
         raise ValueError(
-            f"The graphs {listed(graph.variable.name for graph in graphs)} share r, so saem needs "
-            "them to have the same n_nodes, constraints and normalize. Hold r fixed, or give it a "
-            "prior and use pm.sample."
+            "saem cannot serve a DecomposableGraph and a SparsePrecision at once, since tau and r "
+            "mean different things in them."
+        )
+    return graphs
+
+
+def _split_terms(model: pm.Model, graphs: list[Any]) -> tuple[list[TauTerm], list[TensorVariable]]:
+    """Give the terms whose tau can be estimated, and all others but the graphs' own weights."""
+    terms, others = [], []
+    for graph in (each for each in graphs if is_a(each, SparsePrecisionRV)):
+        given = parameters_of(graph)
+        tau, *inputs = model.replace_rvs_by_values([given.tau, graph, given.scales])
+        terms.append(TauTerm(tau, inputs, slab.statistics))
+    for term in density_terms(model, without=graphs):
+        if is_a(term, MarginalLikelihood | CovarianceDensity):
+            *inputs, tau = term.owner.inputs
+            statistics = _of_table if is_a(term, MarginalLikelihood) else _of_covariance
+            terms.append(TauTerm(tau, inputs, statistics))
+        else:
+            others.append(term)
+    return terms, others
+
+
+def _of_table(tau: Any, graph: Any, scatter: Any, n: Any, delta: Any) -> tuple[float, float]:
+    location = evidence_at(scatter, n, delta, tau).posterior_location
+    trace = mean_precision_trace(graph.copy(), float(delta + n), location)
+    return delta * len(graph) + np.count_nonzero(graph), trace
+
+
+def _of_covariance(tau: Any, graph: Any, covariance: Any, delta: Any) -> tuple[float, float]:
+    return delta * len(graph) + np.count_nonzero(graph), np.trace(np.linalg.inv(covariance))
+
+
+def _shared_prior(graphs: list[TensorVariable]) -> TensorVariable:
+    priors = [(bool(graph.owner.op.normalize), constraints_of(graph)) for graph in graphs]
+    if len({(normalize, rules_of(x).tobytes(), x.max_clique) for normalize, x in priors}) > 1:
+        raise ValueError(
+            f"The graphs {listed(graph.name for graph in graphs)} share r, so saem needs them to "
+            "have the same n_nodes, constraints and normalize. Hold r fixed, or give it a prior "
+            "and use pm.sample."
         )
     return graphs[0]
 
@@ -200,7 +240,7 @@ class _Hyperparameter:
             self._data.set_value(np.asarray(value, self._data.dtype))
 
     def refuse_other_uses(self, expressions: list[TensorVariable]) -> None:
-        if self.is_estimated and depends_on(expressions, self._data):
+        if self.is_estimated and self._data in set(ancestors(expressions)):
             raise ValueError(
                 f"The model also uses {self._data} other than as {self._role} itself, so SAEM's "
                 "M-step would not maximise its likelihood. Hold it fixed, or give it a prior and "

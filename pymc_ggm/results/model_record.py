@@ -10,22 +10,12 @@ import numpy as np
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.messages import listed
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.plugin.record_format import (
-    ATTRIBUTE,
-    STEP_MARK,
-    SUFFIX,
-    Formula,
-    checksum,
-    decode,
-    evaluate,
-    mark,
-    names_in,
-    unpack,
-)
+from pymc_ggm.plugin import record_format
+from pymc_ggm.plugin.record_format import STEP_MARK, SUFFIX, Formula, decode, evaluate, names_in
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.layout import by_chain_and_draw
 
-_EVIDENCE = ("rows", "mu", "weight", "delta", "phi")
+_BY_ROW = ("rows", "mu", "weight")
 
 
 def graph_variables(result: Result) -> list[str]:
@@ -72,7 +62,7 @@ def _require_own_step(result: Result, name: str) -> None:
     stats = read_dataset(result, "sample_stats")
     # A Zarr trace puts the step's number before each name.
     if marks := [stats[key] for key in stats if str(key).endswith(STEP_MARK)]:
-        is_ours = any((each == mark(name)).any() for each in marks)
+        is_ours = any((each == record_format.mark(name)).any() for each in marks)
     else:
         is_ours = not stats or any(str(key).endswith("n_edges") for key in stats)
     if not is_ours:
@@ -85,8 +75,8 @@ def _require_own_step(result: Result, name: str) -> None:
 
 def _constants(result: Result) -> Mapping[Any, Any]:
     """Give the records and the arrays that they name."""
-    if (packed := read_dataset(result, "posterior").attrs.get(ATTRIBUTE)) is not None:
-        return unpack(packed)
+    if (packed := read_dataset(result, "posterior").attrs.get(record_format.ATTRIBUTE)) is not None:
+        return record_format.unpack(packed)
     return {**read_dataset(result, "observed_data"), **read_dataset(result, "constant_data")}
 
 
@@ -97,37 +87,31 @@ def _records(result: Result) -> dict[str, dict[str, Any]]:
     return {name: record for name, record in found.items() if record is not None}
 
 
+def _formulas(tables: dict[str, dict[str, Any]]) -> list[Formula]:
+    return [x[key] for x in tables.values() for key in (*_BY_ROW, "delta", "phi") if key in x]
+
+
 class ModelRecord:
     """A graph's prior and one of its data sets. Chains and draws are given by position."""
 
     def __init__(self, result: Result, var_name: str, observed: str | None) -> None:
-        self._var_name, self._chosen = var_name, observed
-        self._records = _records(result)
-        self._data_sets = observed_variables(result, var_name)
-        self._posterior = read_dataset(result, "posterior")
-        self._result, self._constants = result, _constants(result)
+        self._result, self._var_name, self._chosen = result, var_name, observed
+        self._posterior, self._constants = read_dataset(result, "posterior"), _constants(result)
         self._arrays: dict[str, np.ndarray] = {}
+        records = _records(result)
+        self._own = records.get(var_name, {})
+        self._on_graph = {name: x for name, x in records.items() if x.get("graph") == var_name}
+        self.is_decomposable = "tau" not in self._own
 
     @property
     def normalized(self) -> bool:
         return bool(self._prior["normalized"])
 
     @property
-    def is_decomposable(self) -> bool:
-        return "tau" not in self._records.get(self._var_name, {})
-
-    @property
     def has_further_terms(self) -> bool:
-        """Whether the graph's law may hold more than `graph_prior` and each `evidence`."""
-        own = self._records.get(self._var_name, {})
-        formulas = [own.get("r")] + [
-            record[key]
-            for record in self._records.values()
-            if record.get("graph") == self._var_name
-            for key in _EVIDENCE
-            if key in record
-        ]
-        return own.get("further_terms", True) or not all(map(self._is_known, formulas))
+        """Whether the graph's density may hold more than `graph_prior` and each `evidence`."""
+        formulas = [self._own.get("r"), *_formulas(self._on_graph)]
+        return self._own.get("further_terms", True) or not all(map(self._is_known, formulas))
 
     @property
     def r_is_random(self) -> bool:
@@ -136,41 +120,40 @@ class ModelRecord:
     @property
     def slab_width(self) -> float | None:
         """The tau of a `SparsePrecision`; None if it is random."""
-        tau = self._prior["tau"]
-        return None if self._varies(tau) else float(self._value(tau, 0, 0))
+        return None if self._varies(tau := self._prior["tau"]) else float(self._value(tau))
 
     def fixed_graph(self) -> tuple[np.ndarray, tuple[Any, ...]]:
         """Give a graph that was not sampled, and its nodes' names."""
-        record = self._records[self._var_name]
-        adjacency = self._value(record["fixed"], 0, 0).astype(np.int8)
-        return adjacency, tuple(record["nodes"] or range(len(adjacency)))
+        adjacency = self._value(self._own["fixed"]).astype(np.int8)
+        return adjacency, tuple(self._own["nodes"] or range(len(adjacency)))
 
     @property
     def r_prior_draws(self) -> np.ndarray | None:
         """Draws from the prior of a random r; None where they are unknown or out of date."""
-        draws, made_with = self._prior["r_prior_draws"], self._prior.get("r_prior_data", {})
-        if draws is None or any(
-            name not in self._constants or checksum(self._array(name)) != expected
-            for name, expected in made_with.items()
-        ):
-            return None
-        return self._array(draws)
+        for name, expected in self._prior.get("r_prior_data", {}).items():
+            if not self._is_known(name) or record_format.checksum(self._array(name)) != expected:
+                return None
+        return evaluate(self._prior["r_prior_draws"], self._array)
 
     @property
     def edge_prior(self) -> np.ndarray | None:
         """Each pair's prior probability, if a `SparsePrecision` has a random r or tau."""
-        name = self._prior.get("edge_prior")
-        return None if name is None else self._array(name)
+        return evaluate(self._prior.get("edge_prior"), self._array)
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        rules = np.broadcast_to(self._value(self._prior["rules"]), (self._prior["n_nodes"],) * 2)
+        return Constraints(rules > 0, rules < 0, self._prior["max_clique"])
 
     def graph_prior(self, chain: int, draw: int) -> GraphPrior:
-        r = self._number(self._prior["r"], chain, draw)
-        if r.ndim == 0:
-            return GraphPrior(self.constraints, float(r))
-        return GraphPrior(self.constraints, np.triu(r, 1) + np.triu(r, 1).T + np.eye(len(r)) / 2)
+        r = self._value(self._prior["r"], chain, draw)
+        r = r.item() if r.size == 1 else np.triu(r, 1) + np.triu(r, 1).T + np.eye(len(r)) / 2
+        return GraphPrior(self.constraints, r)
 
     @cached_property
     def observed_name(self) -> str:
-        names, graph, chosen = self._data_sets, self._var_name, self._chosen
+        graph, chosen = self._var_name, self._chosen
+        names = observed_variables(self._result, graph)
         if not names:
             raise ValueError(
                 f"result records no GraphicalNormal or HyperInverseWishart on the graph {graph!r}, "
@@ -182,26 +165,20 @@ class ModelRecord:
                 f"The graph {graph!r} has several data sets ({listed(names)}), each with its own "
                 "covariance. Choose one with observed=."
             )
-        tables = [name for name, record in self._records.items() if record.get("graph") == graph]
-        if chosen is None or chosen in tables:
+        by_matrix = {self._on_graph[name].get("matrix"): name for name in names}
+        if chosen is None or chosen in self._on_graph:
             return chosen or names[0]
-        for name in names:
-            if self._records[name].get("matrix") == chosen:
-                return name
-        raise ValueError(
-            f"observed={chosen!r} is not a data set on the graph {graph!r}, which has "
-            f"{listed(tables)}."
-        )
-
-    @property
-    def matrix_name(self) -> str | None:
-        """The data set's explicit covariance or precision, if it has one."""
-        return self._data.get("matrix")
+        if chosen not in by_matrix:
+            raise ValueError(
+                f"observed={chosen!r} is not a data set on the graph {graph!r}, which has "
+                f"{listed(self._on_graph)}."
+            )
+        return by_matrix[chosen]
 
     @property
     def has_drawn_matrix(self) -> bool:
         """Whether `precision` is the source to read. A `SparseCholeskyCov` has no other."""
-        return "cholesky" in self._data or self.matrix_name in self._posterior
+        return "cholesky" in self._data or self._data.get("matrix") in self._posterior
 
     def precision(self, chain: int, draw: int) -> np.ndarray:
         """Give a draw of the explicit matrix, as a precision."""
@@ -217,40 +194,36 @@ class ModelRecord:
 
     @property
     def is_conjugate(self) -> bool:
-        """Whether `evidence` gives the covariance's law on any graph."""
-        is_normal = not any("nu" in table or table.get("further_uses") for table in self._tables)
+        """Whether `evidence` gives the covariance's posterior on any graph."""
+        is_normal = not any("nu" in x or x.get("further_uses") for x in self._tables.values())
         return is_normal and "phi" in self._data
 
     @property
     def evidence_is_constant(self) -> bool:
-        formulas = [table[key] for table in self._tables for key in _EVIDENCE if key in table]
-        return not any(map(self._varies, formulas))
+        return not any(map(self._varies, _formulas(self._tables)))
 
     def evidence(self, chain: int, draw: int) -> Evidence:
         """Sum up all the tables that share the data set's covariance."""
         if not self.is_conjugate:
             raise ValueError(
-                f"The matrix of {self.observed_name!r} has no law in closed form, as a "
-                "HyperInverseWishart has under pm.MvNormal alone. It can only be read from the "
-                "draws."
+                f"The matrix of {self.observed_name!r} has no posterior in closed form, as a "
+                "HyperInverseWishart has under pm.MvNormal alone. Only its draws can be read."
             )
-        parts = [np.empty((0, self.n_nodes))]
-        for table in self._tables:
-            if "rows" in table:
-                rows, mu = (self._value(table[key], chain, draw) for key in ("rows", "mu"))
-                weight = self._value(table.get("weight", 1.0), chain, draw)
-                parts.append(((rows - mu) * np.sqrt(weight)[..., None]).reshape(-1, self.n_nodes))
-        residuals = np.concatenate(parts)
-        delta, phi = (self._number(self._data[key], chain, draw) for key in ("delta", "phi"))
-        location = float(phi) if phi.ndim == 0 else (phi + phi.T) / 2
-        return Evidence(residuals.T @ residuals, len(residuals), float(delta), location)
+        scatter, n_rows = np.zeros((self.n_nodes, self.n_nodes)), 0
+        for table in (each for each in self._tables.values() if "rows" in each):
+            rows, mu, weight = (self._value(table.get(key, 1.0), chain, draw) for key in _BY_ROW)
+            rows = ((rows - mu) * np.sqrt(weight)[..., None]).reshape(-1, self.n_nodes)
+            scatter, n_rows = scatter + rows.T @ rows, n_rows + len(rows)
+        delta, phi = (self._value(self._data[key], chain, draw) for key in ("delta", "phi"))
+        location = phi.item() if phi.size == 1 else (phi + phi.T) / 2
+        return Evidence(scatter, n_rows, delta.item(), location)
 
     def mean(self, chain: int, draw: int) -> np.ndarray:
         """Give the mean, with shape (p,) if all rows share it and (n, p) otherwise."""
-        if len(self._table_names) > 1 and self._chosen not in self._table_names:
+        if len(self._tables) > 1 and self._chosen not in self._tables:
             raise ValueError(
-                f"{self.matrix_name!r} has several tables ({listed(self._table_names)}). Choose "
-                "one with observed=."
+                f"{self._data['matrix']!r} has several tables ({listed(self._tables)}). Choose one "
+                "with observed=."
             )
         mu = np.atleast_2d(self._value(self._data.get("mu", 0.0), chain, draw))
         if mu.size > mu.shape[-1]:
@@ -269,8 +242,7 @@ class ModelRecord:
         return "nu" in self._data
 
     def nu(self, chain: int, draw: int) -> float:
-        nu = self._value(self._data["nu"], chain, draw)
-        if np.ptp(nu):
+        if np.ptp(nu := self._value(self._data["nu"], chain, draw)):
             raise ValueError(
                 f"The rows of {self.observed_name!r} differ in nu. Use PyMC's own "
                 "sample_posterior_predictive and compute_log_likelihood."
@@ -285,12 +257,11 @@ class ModelRecord:
     @cached_property
     def rows(self) -> np.ndarray | None:
         """The observed rows, with NaN for missing cells; None if latent or only a covariance."""
-        rows = self._data.get("rows")
-        if isinstance(rows, list):
-            return self._value([*rows[:-1], np.nan], 0, 0).reshape(-1, self.n_nodes)
+        if isinstance(rows := self._data.get("rows"), list):
+            rows = [*rows[:-1], np.nan]
         if self.is_summary or self._varies(rows):
             return None
-        return self._value(rows, 0, 0).reshape(-1, self.n_nodes)
+        return self._value(rows).reshape(-1, self.n_nodes)
 
     @property
     def n_rows(self) -> int:
@@ -301,86 +272,59 @@ class ModelRecord:
 
     @cached_property
     def n_nodes(self) -> int:
-        if "fixed" in self._records.get(self._var_name, {}):
-            return len(self.fixed_graph()[0])
-        return self._posterior[self._var_name].shape[-1]
+        graph = self.fixed_graph()[0] if "fixed" in self._own else self._posterior[self._var_name]
+        return graph.shape[-1]
 
     @cached_property
     def _shape(self) -> tuple[int, ...]:
-        return self._value(self._data["rows"], 0, 0).shape
+        return self._value(self._data["rows"]).shape
 
     @cached_property
-    def _table_names(self) -> list[str]:
+    def _data(self) -> dict[str, Any]:
+        return self._on_graph[self.observed_name]
+
+    @cached_property
+    def _tables(self) -> dict[str, dict[str, Any]]:
         """Those that share the data set's covariance."""
-        if self.matrix_name is None:
-            return [self.observed_name]
-        return [
-            key for key, each in self._records.items() if each.get("matrix") == self.matrix_name
-        ]
+        matrix = self._data.get("matrix", self.observed_name)
+        return {name: x for name, x in self._on_graph.items() if x.get("matrix", name) == matrix}
 
     @property
-    def _tables(self) -> list[dict[str, Any]]:
-        return [self._records[name] for name in self._table_names]
-
-    @cached_property
     def _prior(self) -> dict[str, Any]:
-        if "r" not in self._records.get(self._var_name, {}):
+        if "r" not in self._own:
             raise ValueError(
                 f"result has no record of the prior of {self._var_name!r}: it is not a "
                 "DecomposableGraph or SparsePrecision, or the posterior's attributes were dropped."
             )
-        return self._records[self._var_name]
-
-    @property
-    def _data(self) -> dict[str, Any]:
-        return self._records[self.observed_name]
-
-    @cached_property
-    def constraints(self) -> Constraints:
-        n_nodes = self._prior["n_nodes"]
-        rules = np.broadcast_to(self._value(self._prior["rules"], 0, 0), (n_nodes, n_nodes))
-        return Constraints(rules > 0, rules < 0, self._prior["max_clique"])
+        return self._own
 
     def _varies(self, formula: Formula) -> bool:
         """Say whether a formula needs draws, even if they were not kept."""
-        return formula is None or any(
-            name in self._posterior or name not in self._constants for name in names_in(formula)
-        )
+        return not self._is_known(formula) or any(x in self._posterior for x in names_in(formula))
 
     def _is_known(self, formula: Formula) -> bool:
-        return formula is not None and all(
-            name in self._posterior or name in self._constants for name in names_in(formula)
-        )
+        found = (name in self._posterior or name in self._constants for name in names_in(formula))
+        return formula is not None and all(found)
 
-    def _number(self, formula: Formula, chain: int, draw: int) -> np.ndarray:
-        """Give a scalar or a matrix. In old results, PyMC 5 gave an observed scalar an axis."""
-        value = self._value(formula, chain, draw)
-        return value.reshape(()) if value.size == 1 else value
-
-    def _value(self, formula: Formula, chain: int, draw: int) -> np.ndarray:
+    def _value(self, formula: Formula, chain: int = 0, draw: int = 0) -> np.ndarray:
         if formula is None:
             raise ValueError(
-                f"A parameter of the data on {self._var_name!r}, such as their mean, cannot be "
-                "worked out from the result. Wrap it in pm.Deterministic, list that in "
-                "pm.sample's var_names if you pass them, and sample again."
+                f"A parameter of the data on {self._var_name!r}, such as their mean, is too large "
+                "to store, or depends on a variable that is not in the result. Wrap it in "
+                "pm.Deterministic, list that in pm.sample's var_names if you pass them, and sample "
+                "again."
             )
-
-        def value_of(name: str) -> np.ndarray:
-            return self._array(name)[chain, draw] if name in self._posterior else self._array(name)
-
-        return np.asarray(evaluate(formula, value_of), float)
+        at = {name: (chain, draw) if name in self._posterior else () for name in names_in(formula)}
+        return np.asarray(evaluate(formula, lambda name: self._array(name)[at[name]]), float)
 
     def _array(self, name: str) -> np.ndarray:
-        if name not in self._arrays:
-            self._arrays[name] = self._load(name)
-        return self._arrays[name]
-
-    def _load(self, name: str) -> np.ndarray:
-        if name in self._posterior:
-            return by_chain_and_draw(self._posterior[name]).values
-        if name in self._constants:
-            return np.asarray(self._constants[name])
-        raise ValueError(
-            f"The model of {self._var_name!r} depends on {name!r}, which is not in the result. "
-            "List it in pm.sample's var_names, and keep all the groups of the result."
-        )
+        if name in self._arrays:
+            return self._arrays[name]
+        if not self._is_known(name):
+            raise ValueError(
+                f"The model of {self._var_name!r} depends on {name!r}, which is not in the result. "
+                "List it in pm.sample's var_names, and keep all the groups of the result."
+            )
+        is_drawn = name in self._posterior
+        values = by_chain_and_draw(self._posterior[name]) if is_drawn else self._constants[name]
+        return self._arrays.setdefault(name, np.asarray(values))

@@ -8,6 +8,7 @@ from scipy.special import logit, softmax
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.plugin.variables import parameters_of
 from pymc_ggm.results.container import from_datasets, read_dataset
 from pymc_ggm.results.model_record import read_record
 
@@ -42,9 +43,9 @@ def test_members_share_what_has_no_leading_axis():
         cov = ggm.HyperInverseWishart("cov", graph, tau=pm.Gamma("tau", 2, 1, shape=2), size=2)
         precision = ggm.SparsePrecision("K", 3, pm.Beta("r", 1, 1), [0.1, 0.3], shape=(2, 3, 3))
     assert cov.type.shape == precision.type.shape == (2, 3, 3)
-    assert all(model[f"cov_{k}"].owner.inputs[-3] is graph for k in range(2))
-    assert all(model[f"K_{k}"].owner.inputs[-4] is model["r"] for k in range(2))
-    assert [model[f"K_{k}"].owner.inputs[-2].data for k in range(2)] == [0.1, 0.3]
+    assert all(parameters_of(model[f"cov_{k}"]).graph is graph for k in range(2))
+    assert all(parameters_of(model[f"K_{k}"]).r is model["r"] for k in range(2))
+    assert [parameters_of(model[f"K_{k}"]).tau.data for k in range(2)] == [0.1, 0.3]
     with model, pytest.raises(ValueError, match="tau has 3 values, but the batch has 2"):
         ggm.SparsePrecision("bad", tau=[1, 2, 3], dims=DIMS)
     with model, pytest.raises(ValueError, match="one leading axis"):

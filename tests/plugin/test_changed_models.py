@@ -18,7 +18,7 @@ from pymc.sampling.forward import vectorize_over_posterior
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
-from pymc_ggm.plugin.distributions import hooks
+from pymc_ggm.plugin import records
 from pymc_ggm.plugin.record_format import STEP_MARK
 from pymc_ggm.results.container import read_dataset
 from pymc_ggm.results.model_record import read_record
@@ -262,12 +262,13 @@ def test_summaries_refuse_the_draws_of_other_steps():
 
 def test_the_wrappers_pass_arguments_on_and_leave_other_models_alone(monkeypatch):
     owner = SimpleNamespace(reader=lambda model, extra=0, *, more=0: [extra, more])
-    hooks._after(owner, "reader", hooks._describing(lambda model, found: found.append("ours")))
+    records.after(owner, "reader", records.describe)
     with pm.Model() as other:
         pm.Normal("x", observed=1.0)
+    monkeypatch.setattr(records, "add_records", lambda model, found: found.append("ours"))
     assert owner.reader(other, 1, more=2) == [1, 2] and owner.reader(None) == [0, 0]
     assert owner.reader(extra=1, model=hierarchical()) == [1, 0, "ours"]
-    monkeypatch.setattr(hooks, "Records", None)
+    monkeypatch.setattr(records, "add_records", None)
     with pytest.warns(UserWarning, match="could not describe this model"):
         assert short(hierarchical(2.0), 2).posterior["graph"].shape == (2, 2, 3, 3)
 

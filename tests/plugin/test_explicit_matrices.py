@@ -24,6 +24,7 @@ from weighted import UPPER, assert_weighted, features, prior_precisions
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
+from pymc_ggm.plugin.variables import parameters_of
 from pymc_ggm.results.container import import_arviz
 from pymc_ggm.samplers.spike_slab.target import SHAPE
 
@@ -219,7 +220,7 @@ def test_without_its_constant_r_is_tilted_as_the_prior_odds_know():
         (precision, lambda m: pm.MvNormal("y", 0, tau=m, observed=FEW * [1, 0, 1]), "Column 1"),
         (
             covariance,
-            lambda m: ggm.HyperInverseWishart("extra", m.owner.inputs[-3][::-1, ::-1], tau=1.0),
+            lambda m: ggm.HyperInverseWishart("extra", parameters_of(m).graph[::-1, ::-1], tau=1.0),
             "graph of 'extra' must be a DecomposableGraph itself",
         ),
     ],

@@ -9,8 +9,9 @@ from enumerated import assert_edges, correlated_rows, log_likelihoods, log_prior
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin.steps.explicit import ExplicitMatrix
-from pymc_ggm.plugin.steps.uses import Block, obstacles, uses_of
+from pymc_ggm.plugin.model_reader import Block, obstacles, uses_of
+from pymc_ggm.plugin.steps.base import ExplicitMatrix
+from pymc_ggm.plugin.variables import parameters_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -57,7 +58,7 @@ def with_named_dims(matrix):
 def model_of(matrix, use):
     with pm.Model(coords={"a": range(3), "b": range(3), "row": range(6)}) as model:
         use(variable := matrix())
-    return model, Block.led_by(model, model["graph"] if matrix is covariance else variable)
+    return model, Block(model, model["graph"] if matrix is covariance else variable)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +105,7 @@ def test_the_scatter_holds_all_that_the_tables_say(matrix, use):
         shape = tuple(length.eval(**UNCOMPILED) for length in model.values_to_rvs[value].shape)
         point[value.name] = rng.standard_normal(shape) if "float" in value.dtype else GROUP
     reader = ExplicitMatrix(model, model["matrix"], uses_of(model, block).tables[0], UNCOMPILED)
-    scatter, n = reader.given(point, rng, lambda scatter, *_: scatter)
+    scatter, n = reader.given(point, rng, lambda *scatter, **_: scatter)
     logp = model.logp([each for each in model.basic_RVs if each.name[0] in "yz"])
     inputs = [value for value in model.value_vars if value.name != "graph"]
     logp = model.compile_fn(logp, inputs=inputs, on_unused_input="ignore", **UNCOMPILED)
@@ -123,7 +124,7 @@ def test_the_scatter_holds_all_that_the_tables_say(matrix, use):
         (covariance, lambda m: pm.Potential("y", m[0, 1])),
         (covariance, lambda m: normal(tau=m)),
         (covariance, lambda m: normal(mu=m[0], cov=m)),
-        (covariance, lambda m: normal(mu=m.owner.inputs[-3][0], cov=m)),
+        (covariance, lambda m: normal(mu=parameters_of(m).graph[0], cov=m)),
         (covariance, lambda m: normal(FEW[:, :2], cov=m[:2, :2])),
         (covariance, lambda m: normal(cov=m[::-1, ::-1])),
         (covariance, lambda m: normal(cov=m * m)),
@@ -140,7 +141,7 @@ def test_the_scatter_holds_all_that_the_tables_say(matrix, use):
         (precision, lambda m: normal(tau=m * OTHER)),
         (precision, lambda m: normal(chol=inv(cholesky(m)))),
         (precision, lambda m: normal(cov=inv(correlation(m)))),
-        (precision, lambda m: pm.Normal("y", m.owner.inputs[-1])),
+        (precision, lambda m: pm.Normal("y", parameters_of(m).scales)),
     ],
 )
 def test_any_other_use_is_left_to_the_log_density(matrix, use):

@@ -17,7 +17,7 @@ from scipy import special, stats
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import digamma
-from pymc_ggm.plugin.distributions.hyper_inverse_wishart import RegressionTransform
+from pymc_ggm.plugin.distributions.hiw import RegressionTransform
 
 ROWS = correlated_rows(9, 4, seed=1)
 PHI = np.cov(correlated_rows(12, 4, seed=2).T)

@@ -97,7 +97,7 @@ def test_the_joint_law_is_kept(case, monkeypatch):
 
 
 MUTANTS = {
-    "the further terms": lambda law: {"further_terms": 0},
+    "the remaining density": lambda law: {"remaining": 0},
     "the scatter": lambda law: {"rates": law.locations, "degrees": law.deltas},
     "the correlations' scatter": lambda law: {
         "unit_scatters": 0 * law.unit_scatters,

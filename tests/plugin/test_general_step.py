@@ -57,7 +57,6 @@ def as_random_walk(cov, rows):
 
 
 WAYS = {
-    "MvNormal": lambda cov, rows: pm.MvNormal("y", 0, cov, observed=rows),
     "by hand": by_hand,
     "jitter": lambda cov, rows: pm.MvNormal(
         "y", 0, cov + 1e-8 * np.eye(len(rows.T)), observed=rows
@@ -71,12 +70,12 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_one_model_in_five_ways_has_one_posterior(kind, way):
+def test_one_model_in_four_ways_has_one_posterior(kind, way):
     rows = FEW if kind == "all" else ROWS
     with pm.Model() as model:
         WAYS[way](covariance_of(kind, rows.shape[1]), rows)
     result = sample(model, 1000, tune=100)
-    assert (result.sample_stats["general_step"] == (way != "MvNormal")).all()
+    assert result.sample_stats["general_step"].all()
     drawn = precisions_in(result, kind)
     if kind == "all":
         exact = prior_precisions(kind)
@@ -151,7 +150,7 @@ def test_calls_need_no_python_and_python_or_a_pickled_step_makes_the_same_draws(
         step = cloudpickle.loads(cloudpickle.dumps(step))
         step.set_rng(np.random.default_rng(1))
         draws.append(step.step(point)[0]["matrix"])
-        assert step._targets[0].further.is_compiled == (options is None)
+        assert hasattr(step._targets[0].remaining._callback, "address") == (options is None)
     np.testing.assert_allclose(*draws)
     assert not np.allclose(draws[0], point["matrix"])
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import squareform
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.slab_constant import edge_probabilities, log_constant
-from pymc_ggm.plugin.tensors.slab_ops import log_slab_constant
+from pymc_ggm.plugin import slab
 
 PLAIN = {"mode": "FAST_COMPILE"}
 
@@ -42,7 +42,7 @@ def test_logp_is_divided_by_the_constant_with_the_constraints_in_it():
 @pytest.mark.every_version
 def test_the_constant_and_its_gradient_take_leading_axes():
     r, tau = pt.dmatrix(), pt.dscalar()
-    constants, given = log_slab_constant(r, tau), np.array([[0.2] * 6, [0.9] * 6])
+    constants, given = slab.log_constant(r, tau), np.array([[0.2] * 6, [0.9] * 6])
     found = pytensor.function([r, tau], [constants, pt.grad(constants.sum(), tau)], **PLAIN)
     values, _, slopes = zip(*(log_constant(each, 0.4) for each in given), strict=True)
     np.testing.assert_allclose(np.hstack(found(given, 0.4)), [*values, sum(slopes)])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import pymc_ggm as ggm
 from pymc_ggm.inference import pilot
-from pymc_ggm.plugin.steps.monitor import MixingMonitor
+from pymc_ggm.plugin.steps.base import MixingMonitor
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 

@@ -1,4 +1,3 @@
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +6,12 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from enumerated import correlated_rows, sample
+from pytensor.graph.replace import graph_replace
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin import record_format
-from pymc_ggm.plugin.distributions.hooks import add_records
+from pymc_ggm.plugin import records
+from pymc_ggm.plugin.record_format import evaluate
+from pymc_ggm.plugin.records import add_records
 from pymc_ggm.results.container import from_datasets, import_arviz, read_dataset
 from pymc_ggm.results.model_record import graph_variables, read_record
 
@@ -30,50 +31,64 @@ def forward_result(model, drop=()):
 
 
 @pytest.mark.parametrize(
-    ("mean", "is_formula"),
+    ("mean", "stored"),
     [
-        (lambda b: pm.Data("design", DESIGN) @ b + b[np.array([0])], True),
-        (lambda b: pt.dot(DESIGN, b) * 2 - 1, True),
-        (lambda b: b[pm.Data("groups", GROUPS)] / pt.exp(pm.Normal("s")) ** 2, True),
-        (lambda b: -pm.math.sigmoid(b.T).T[GROUPS], True),
-        (lambda b: pm.Normal("by_column", shape=3), True),
-        (lambda b: DESIGN @ pt.tanh(b), True),
-        (lambda b: b.T[:, GROUPS].T, True),
-        (lambda b: b[1, ::-1] + b[:, np.array([True, False, True])].sum() + b.mean(axis=0), True),
-        (lambda b: pt.concatenate([b, b.cumsum(axis=0), b.reshape((3, 2)).T]), True),
-        (
-            lambda b: pt.switch(b > 0, b, pt.softplus(b))[GROUPS, None][:, 0] + pt.zeros((6, 3)),
-            True,
-        ),
-        (lambda b: DESIGN @ pt.sort(b), False),
-        (lambda b: 2 * pm.Data("dose", 3 * GROUPS).astype(bool)[:, None] + b[0], True),
-        (lambda b: (b[0] > -9) + (b[1] > -9), False),
-        (lambda b: (3 * b[0]).astype("int64").astype(bool) * 1.5, False),
-        (lambda b: pt.exp(b[0] > -9), False),
-        (lambda b: reduce(lambda x, _: x - pt.tanh(x) / 9, range(20), DESIGN @ b), False),
+        (lambda b: pm.Normal("by_column", shape=3), None),
+        (lambda b: pm.Deterministic("named", DESIGN @ b), None),
+        (lambda b: pt.sort(b[0]), (3,)),
+        (lambda b: (b[0] > -9) + (b[1] > -9), (3,)),
+        # A constant and two predictors span every draw of a regression, however large its level.
+        (lambda b: pm.Data("design", DESIGN) @ b + 1e4 * b[0], (3, 3)),
+        (lambda b: b[pm.Data("groups", GROUPS)] / pt.exp(pm.Normal("s")), (2, 3)),
+        (lambda b: pt.tanh(DESIGN @ b), (6, 3)),
+        (lambda b: pm.Normal("x", observed=ROWS[:, :1]) * b[0, 0], (2, 1)),
     ],
 )
-def test_the_mean_is_recovered_and_stored_by_draw_only_without_a_formula(mean, is_formula):
+def test_the_mean_is_recovered_from_no_more_numbers_a_draw_than_it_needs(mean, stored):
     with pm.Model() as model:
         mu = mean(pm.Normal("b", shape=(2, 3)))
         ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
-        pm.Deterministic("truth", mu + np.zeros((6, 3)))
+        observed = {x: model.rvs_to_values[x] for x in model.observed_RVs}
+        pm.Deterministic("truth", graph_replace(mu + np.zeros((6, 3)), observed, strict=False))
     result = forward_result(model)
-    record, truth = read_record(result, "graph"), result.posterior["truth"].values[0, 2]
-    np.testing.assert_allclose(record.mean(0, 2) + np.zeros((6, 3)), truth)
+    record = read_record(result, "graph")
+    for draw, truth in enumerate(result.posterior["truth"].values[0]):
+        np.testing.assert_allclose(record.mean(0, draw) + np.zeros((6, 3)), truth, atol=1e-10)
     np.testing.assert_allclose(record.evidence(0, 2).scatter, (ROWS - truth).T @ (ROWS - truth))
     assert not record.evidence_is_constant
-    assert is_formula == (not any("input" in name for name in result.posterior.data_vars))
+    assert stored == (result.posterior["y_mu"].shape[2:] if "y_mu" in result.posterior else None)
 
 
-def test_a_formula_that_differs_from_the_model_gives_way_to_stored_values(monkeypatch):
-    monkeypatch.setitem(record_format.OPERATIONS, "Tanh", np.sin)
-    with pm.Model() as model:
-        graph, mu = ggm.DecomposableGraph("graph", 3), pt.tanh(pm.Normal("b", shape=3))
-        ggm.GraphicalNormal("y", graph, 0.5, mu=mu, observed=ROWS)
-    result = forward_result(model)
-    expected = np.tanh(result.posterior["b"].values[0, 1])
-    np.testing.assert_allclose(read_record(result, "graph").mean(0, 1), expected)
+def test_a_mean_too_large_to_store_is_refused_with_advice_that_works(monkeypatch):
+    monkeypatch.setattr(records, "_MOST_STORED", 50)
+
+    def mean(wrap):
+        with pm.Model() as model:
+            mu = wrap(pt.tanh(DESIGN @ pm.Normal("b", shape=(2, 3))))
+            ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
+        return read_record(forward_result(model), "graph").mean(0, 1)
+
+    with pytest.raises(ValueError, match=r"Wrap it in pm\.Deterministic"):
+        mean(lambda mu: mu)
+    assert mean(lambda mu: pm.Deterministic("mu", mu)).shape == (6, 3)
+
+
+B = ROWS[:2]
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (["Add", ["matmul", "x", "b"], ["Exp", 1.0], 2.0], DESIGN @ B + np.e + 2),
+        (["index", ["Tanh", "b"], ["integers", "groups"]], np.tanh(B)[GROUPS]),
+        (["index", "b", ["slice", None, None, -1.0]], B[::-1]),
+        (["Switch", ["GT", "b", 0.0], ["Sqr", "b"], ["Abs", "b"]], np.where(B > 0, B**2, -B)),
+        (["rearrange", ["sum", ["Mul", "b", 2.0], 0.0], 0.0, -1.0], 2 * B.sum(axis=0)[:, None]),
+    ],
+)
+def test_the_formulas_of_saved_results_are_still_read(formula, expected):
+    values = {"x": DESIGN, "b": B, "groups": GROUPS}
+    np.testing.assert_allclose(evaluate(formula, values.__getitem__), expected)
 
 
 def test_the_mean_of_an_explicit_table_is_stored_too_and_no_tensor_is_renamed():
@@ -88,17 +103,6 @@ def test_the_mean_of_an_explicit_table_is_stored_too_and_no_tensor_is_renamed():
     np.testing.assert_allclose(read_record(result, "graph", "z").mean(0, 1), expected)
     with pytest.raises(ValueError, match="var_names"):
         read_record(forward_result(model, drop="b"), "graph", "z").mean(0, 1)
-
-
-def test_a_part_without_a_formula_may_be_kept_in_the_place_of_its_causes():
-    with pm.Model() as model:
-        mu = 2 * pt.sort(pm.Normal("b", shape=3))
-        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
-    assert [each.name for each in model.deterministics] == ["y_input_1"]
-    expected = 2 * np.sort(forward_result(model).posterior["b"].values[0, 1])
-    for left_out in ("b", "y_input_1"):
-        record = read_record(forward_result(model, drop=left_out), "graph")
-        np.testing.assert_allclose(record.mean(0, 1), expected)
 
 
 def test_large_records_survive_a_file_and_joined_chains(tmp_path):
@@ -148,6 +152,15 @@ def test_a_result_that_the_release_sampled_is_still_summarised():
     assert ggm.posterior_predictive(result).dims == ("chain", "draw", "row", "node")
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_saved_samples_of_a_model_open_whole(version):
+    result = ggm.load(Path(__file__).parents[1] / "results" / f"format_{version}_model.nc")
+    assert graph_variables(result)
+    for name in graph_variables(result):
+        assert ggm.edge_summary(result, var_name=name).bayes_factor.notna().all()
+        assert np.linalg.eigvalsh(ggm.mean_precision(result, var_name=name)).min() > 0
+
+
 def test_replicates_have_the_dims_of_their_data():
     with pm.Model(coords={"site": list("uvwxyz"), "kind": list("abc")}) as model:
         graph = ggm.DecomposableGraph("graph", 3)
@@ -178,7 +191,6 @@ def test_a_zarr_trace_has_its_records():
         ggm.mean_precision(result), result.posterior["K"].mean(["chain", "draw"])
     )
     assert "log_posterior" in ggm.diagnose(result).index
-    del result.posterior.attrs[record_format.ATTRIBUTE]  # As when the store itself is opened.
     np.testing.assert_array_equal(read_record(result, "K").rows, ROWS)
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from weighted import UPPER, assert_weighted, prior_precisions
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin.distributions.sparse_cholesky_cov import cholesky_of
+from pymc_ggm.plugin.records import cholesky_of
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 
 FEW, NOISE = correlated_rows(8, 3, seed=4), 0.5
@@ -118,7 +118,7 @@ def test_each_usual_writing_is_interwoven_and_needs_the_density_on_one_side_only
         pm.Normal("y", pm.Deterministic("effects", WRITINGS[writing](chol)), NOISE, observed=FEW)
         step = PrecisionGibbs(initial_point=model.initial_point(), compile_kwargs=UNCOMPILED)
     is_centred = writing == "centred"
-    assert [target.further is None for target in step._targets] == [is_centred, not is_centred]
+    assert [target.remaining is None for target in step._targets] == [is_centred, not is_centred]
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from reference import POSTERIORS
 
 import pymc_ggm as ggm
 from pymc_ggm.data.table import prepare
-from pymc_ggm.plugin.steps.terms import split_density
+from pymc_ggm.plugin.model_reader import Block, split_density
 
 ROWS = correlated_rows(12, 4, seed=1)
 GRAPHS = chordal_graphs(4)
@@ -50,8 +50,15 @@ def test_each_step_has_the_exact_law_with_data_and_without(names):
     assert_law(result.posterior["graph"], log_prior(4, 0.6))
 
 
-@pytest.mark.parametrize("names", STEPS[:3])
-@pytest.mark.parametrize("case", ["marks", "fowl_bones"])
+@pytest.mark.parametrize(
+    ("case", "names"),
+    [
+        *(("marks", names) for names in STEPS[:3]),
+        ("fowl_bones", "AddDeleteStep"),
+        pytest.param("fowl_bones", "DataDrivenStep", marks=pytest.mark.quick),
+        pytest.param("fowl_bones", "GraphMetropolis", marks=pytest.mark.quick),
+    ],
+)
 def test_each_step_matches_the_exact_edge_probabilities(case, names):
     table, known = prepare(getattr(ggm.datasets, case)()), POSTERIORS[case]
     with pm.Model() as model:
@@ -195,6 +202,7 @@ def test_plain_data_sets_go_to_the_kernels(entangled):
         ggm.GraphicalNormal("latent", graph, tau, mu=pm.Normal("mu", shape=4), shape=(3, 4))
         with pytest.warns(pm.exceptions.ImputationWarning):
             ggm.GraphicalNormal("gaps", graph, tau, observed=np.where(ROWS > 1, np.nan, ROWS))
-    likelihoods, others = split_density(model, model.rvs_to_values[graph])
-    assert (len(likelihoods), others) == (2, None)
-    assert len(split_density(entangled[0], entangled[0].value_vars[0])[0]) == 1
+    likelihoods, others = split_density(model, Block(model, graph))
+    assert (len(likelihoods), others) == (2, [])
+    model, _ = entangled
+    assert len(split_density(model, Block(model, model["graph"]))[0]) == 1

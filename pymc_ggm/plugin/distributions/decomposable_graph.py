@@ -1,5 +1,6 @@
 """The prior over decomposable graphs, as a PyMC distribution."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,37 +8,66 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
+from scipy.special import logit, softmax
 
 from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.data import arguments
-from pymc_ggm.plugin.distributions.batches import as_batch
-from pymc_ggm.plugin.distributions.edge_prior import (
-    by_pair,
+from pymc_ggm.chordal.counts import MAX_TABLED_NODES, log_counts
+from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
+from pymc_ggm.plugin.distributions.base import (
+    apply_variable,
+    as_batch,
     check_tool,
     checked_constraints,
-    one_matrix,
+    fixed_size,
     r_parameter,
+    square_labels,
 )
-from pymc_ggm.plugin.distributions.formulas import name_opaque_parts
-from pymc_ggm.plugin.tensors import parameters
-from pymc_ggm.plugin.tensors.draws import apply_variable
-from pymc_ggm.plugin.tensors.graph_variable import (
+from pymc_ggm.plugin.expressions import is_fixed
+from pymc_ggm.plugin.ops import LargestClique, density_on_graph
+from pymc_ggm.plugin.variables import (
     DecomposableGraphRV,
+    Names,
     allowed_graph,
+    by_pair,
+    constraints_from,
     constraints_of,
-    log_constant,
+    prior_to_draw_from,
     rules_of,
 )
-from pymc_ggm.plugin.tensors.ops import largest_clique
+from pymc_ggm.samplers.decomposable.prior import prior_draws
+
+# Up to here, a sum over all graphs is quick enough for every draw or gradient.
+_MAX_LISTED_NODES = 6
+
+
+class _Graph(DecomposableGraphRV):
+    _print_name = ("DecomposableGraph", "\\operatorname{DecomposableGraph}")
+
+    @staticmethod
+    def draw(rng: np.random.Generator, r: Any, rules: np.ndarray, max_clique: Any) -> np.ndarray:
+        """Draw exactly where graphs can be listed, and else from a fresh chain on the prior."""
+        n_nodes, prior = len(rules), prior_to_draw_from(r, constraints_from(rules, max_clique))
+        if n_nodes > _MAX_LISTED_NODES:
+            return prior_draws(prior, 1, rng)[0]
+        edges = _listed_graphs(tuple(map(tuple, rules)), int(max_clique))
+        log_odds = logit(by_pair(np.broadcast_to(np.asarray(prior.r), rules.shape), n_nodes))
+        chosen = rng.choice(len(edges), p=softmax(edges @ log_odds))
+        return adjacency_from_edges(edges[chosen] != 0, n_nodes)
+
+
+@lru_cache(maxsize=8)
+def _listed_graphs(rules: tuple, max_clique: int) -> np.ndarray:
+    return enumerate_graphs(constraints_from(rules, max_clique)).edges.astype(float)
 
 
 class DecomposableGraph(Discrete):
     """A distribution over the adjacency matrices of decomposable (chordal) graphs.
 
-    A graph with k of the m possible edges has a probability in proportion to
-    ``r**k * (1 - r)**(m - k)``. Since most graphs are not decomposable, r is not the prior
+    A graph G with k of the m possible edges has ``p(G | r) = r**k * (1 - r)**(m - k) / Z(r)``
+    (Donnet and Marin, arXiv:1003.5851). Since most graphs are not decomposable, r is not the prior
     probability of an edge.
 
     Parameters
@@ -53,8 +83,8 @@ class DecomposableGraph(Discrete):
     max_clique : int, optional
         The most nodes in a clique; 2 allows only forests.
     normalize : bool, optional
-        False leaves the weights as they are, which is the law of Donnet and Marin. Otherwise they
-        are divided by their sum, which a random r needs. A fixed r does not, and then logp leaves
+        False leaves the weights as they are, as Donnet and Marin do. Otherwise they are divided
+        by their sum Z, which a random r needs. A fixed r does not, and then logp leaves
         the sum out unless it is at hand. True also makes `saem` use the normalised M-step.
 
     Notes
@@ -69,7 +99,7 @@ class DecomposableGraph(Discrete):
     ...     graph = ggm.DecomposableGraph("graph", r=r, dims=("node", "node_bis"))
     """
 
-    rv_type = DecomposableGraphRV
+    rv_type = _Graph
     rv_op = staticmethod(apply_variable)
 
     def __new__(
@@ -77,16 +107,15 @@ class DecomposableGraph(Discrete):
     ) -> TensorVariable:
         if (batch := as_batch(cls, name, (n_nodes, *args), kwargs | {"dims": dims})) is not None:
             return batch
-        names = parameters.square_labels(dims)
+        names = square_labels(dims)
         required, forbidden, max_clique = map(kwargs.get, ("required", "forbidden", "max_clique"))
         constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, names)
         kwargs |= {"required": constraints.required, "forbidden": constraints.forbidden}
         for key in ("initval", "observed"):
             if not isinstance(kwargs.get(key), str | Variable | None):
                 kwargs[key] = allowed_graph(key, kwargs[key], constraints, names)
-        kwargs = one_matrix(dims, kwargs)
-        graph = super().__new__(cls, name, n_nodes, *args, dims=dims, _names=names, **kwargs)
-        return name_opaque_parts(graph, graph.owner.inputs[-3])
+        kwargs = fixed_size(dims, kwargs)
+        return super().__new__(cls, name, n_nodes, *args, dims=dims, _names=names, **kwargs)
 
     @classmethod
     def dist(
@@ -98,23 +127,18 @@ class DecomposableGraph(Discrete):
         forbidden: Any = None,
         max_clique: int | None = None,
         normalize: bool | None = None,
-        _names: parameters.Names | None = None,
+        _names: Names | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, _names)
         names = _names or tuple(range(constraints.n_nodes))
         r = r_parameter(r, names)
-        op = DecomposableGraphRV(
-            normalize=arguments.choice("normalize", normalize, (None, True, False)),
-            signature=f"({'p,p' if r.ndim else ''}),(p,p),()->(p,p)",
-        )
-        rules = rules_of(constraints)
-        inputs = [r, pt.constant(rules), pt.constant(constraints.max_clique, dtype="int64")]
-        graph = super().dist([op, *inputs], **kwargs)
-        if op.normalize is not False and not parameters.is_fixed(r):
+        op = _Graph(normalize=normalize, signature=f"({'p,p' if r.ndim else ''}),(p,p),()->(p,p)")
+        if op.normalize is not False and not is_fixed(r):
             # Refuse a constant that cannot be had now, and not once sampling starts.
-            log_constant(constraints, by_pair(r, len(names)) if r.ndim else r, r.ndim > 0)
-        return graph
+            _log_constant(constraints, by_pair(r, len(names)) if r.ndim else r, r.ndim > 0)
+        limit = pt.constant(constraints.max_clique, dtype="int64")
+        return super().dist([op, r, pt.constant(rules_of(constraints)), limit], **kwargs)
 
 
 def _checked_constraints(*given: Any) -> Constraints:
@@ -124,19 +148,18 @@ def _checked_constraints(*given: Any) -> Constraints:
 
 
 @_support_point.register(DecomposableGraphRV)
-def _sparsest_graph(op: DecomposableGraphRV, graph: TensorVariable, *inputs: Any) -> TensorVariable:
-    start = pt.constant(constraints_of(*inputs[-2:]).start())
+def _sparsest_graph(op: Any, graph: TensorVariable, *inputs: Any) -> TensorVariable:
+    start = pt.constant(constraints_of(graph).start())
     return start if graph.ndim == 2 else pt.broadcast_to(start, graph.shape)
 
 
 @_logprob.register(DecomposableGraphRV)
 def _logp(op: DecomposableGraphRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    [graph], (r, rules, max_clique) = values, inputs[-3:]
+    [graph], (_, _, r, rules, max_clique) = values, inputs
     check_tool(graph, can_be_held=True)
-    constraints, per_pair = constraints_of(rules, max_clique), op.ndims_params[0] > 0
-    n_nodes = constraints.n_nodes
+    constraints, per_pair = constraints_from(rules, max_clique), op.ndims_params[0] > 0
+    n_nodes, r = constraints.n_nodes, r.astype("float64")
     graph = pt.specify_shape(graph, (*[None] * (graph.ndim - 2), n_nodes, n_nodes))
-    r = r.astype("float64")
     if per_pair:
         r = by_pair(r, n_nodes)
         logp = pt.switch(by_pair(graph, n_nodes), pt.log(r), pt.log1p(-r)).sum(axis=-1)
@@ -144,10 +167,41 @@ def _logp(op: DecomposableGraphRV, values: Any, *inputs: Any, **kwargs: Any) -> 
         n_edges = graph.sum(axis=(-2, -1)) / 2
         logp = n_edges * pt.log(r) + (n_nodes * (n_nodes - 1) // 2 - n_edges) * pt.log1p(-r)
     if op.normalize is not False:
-        logp -= log_constant(constraints, r, per_pair)
-    clique = largest_clique(graph)
+        logp -= _log_constant(constraints, r, per_pair)
+    clique = density_on_graph(LargestClique(), (), graph)
     allowed = (clique > 0) & (clique <= constraints.max_clique)
     if constraints.required.any() or constraints.forbidden.any():
-        breaches = pt.neq(rules, 0) & pt.neq(graph, rules > 0)
-        allowed &= ~breaches.any(axis=(-2, -1))
+        allowed &= ~(pt.neq(rules, 0) & pt.neq(graph, rules > 0)).any(axis=(-2, -1))
     return check_parameters(pt.switch(allowed, logp, -np.inf), r > 0, r < 1, msg="0 < r < 1")
+
+
+def _log_constant(constraints: Constraints, r: TensorVariable, per_pair: bool) -> TensorVariable:
+    """Give the log of the weights' sum. For a fixed r it is left out unless it is at hand.
+
+    With ``per_pair``, the last axis of r runs along the upper triangle.
+    """
+    n_nodes = constraints.n_nodes
+    is_tabled = not per_pair and constraints.is_trivial and n_nodes <= MAX_TABLED_NODES
+    if is_fixed(r) and not (is_tabled or n_nodes <= _MAX_LISTED_NODES):
+        return pt.zeros(())
+    log_absent, log_odds = pt.log1p(-r), pt.log(r) - pt.log1p(-r)
+    if not per_pair:
+        counts = log_counts(constraints)
+        n_edges = np.flatnonzero(np.isfinite(counts))
+        terms = counts[n_edges] + n_edges.astype(float) * log_odds[..., None]
+        return _log_sum_exp(terms) + (len(counts) - 1) * log_absent
+    if n_nodes > _MAX_LISTED_NODES:
+        raise ValueError(
+            f"A random matrix r needs a sum over all decomposable graphs, which can be had on at "
+            f"most {_MAX_LISTED_NODES} nodes, not {n_nodes}. SparsePrecision takes one on "
+            "many more. Or else hold r fixed, make it a scalar, or pass normalize=False for the "
+            "unnormalised weight."
+        )
+    edges = enumerate_graphs(constraints).edges.astype(float)
+    return _log_sum_exp(pt.dot(log_odds, edges.T)) + log_absent.sum(axis=-1)
+
+
+def _log_sum_exp(terms: TensorVariable) -> TensorVariable:
+    """Stable as written, and so is its gradient, whichever rewrites are on."""
+    peak = zero_grad(terms.max(axis=-1))
+    return peak + pt.log(pt.exp(terms - peak[..., None]).sum(axis=-1))

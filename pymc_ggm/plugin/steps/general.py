@@ -12,19 +12,22 @@ from pytensor.tensor import TensorVariable
 from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import listed
 from pymc_ggm.plugin.compat import Step
-from pymc_ggm.plugin.steps.general_target import GeneralTarget, constraints_on, prior_parameters
-from pymc_ggm.plugin.steps.interweaving import latents_of, other_side
-from pymc_ggm.plugin.steps.monitor import STATS, WAITING_DRAWS, MixingMonitor, Stats, first_stats
-from pymc_ggm.plugin.steps.terms import Point, PointFunction
-from pymc_ggm.plugin.steps.uses import Block, obstacles
-from pymc_ggm.plugin.tensors.expressions import is_a
-from pymc_ggm.plugin.tensors.graph_variable import DecomposableGraphRV, allowed_graph
-from pymc_ggm.plugin.tensors.matrix_variables import SparsePrecisionRV
-from pymc_ggm.plugin.tensors.parameters import chordal_graph
+from pymc_ggm.plugin.model_reader import Block, latents_of, obstacles
+from pymc_ggm.plugin.steps.base import (
+    STATS,
+    WAITING_DRAWS,
+    MixingMonitor,
+    Point,
+    PointFunction,
+    Stats,
+    first_stats,
+)
+from pymc_ggm.plugin.steps.general_target import GeneralTarget, prior_parameters
+from pymc_ggm.plugin.variables import chordal_graph, constraints_of, prior_at
 from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
 from pymc_ggm.samplers.general.guide import Guide
-from pymc_ggm.samplers.general.sampler import GeneralSampler, Matrices
-from pymc_ggm.samplers.general.target import FurtherTermsError
+from pymc_ggm.samplers.general.moves import GeneralSampler
+from pymc_ggm.samplers.general.target import Matrices, RemainingDensityError
 
 # The nominal seconds for a draw, alone and beside other steps, which also limit the mixing.
 _EFFORT_A_DRAW = {True: 5e-3, False: 1e-3}
@@ -38,7 +41,8 @@ _LEAST_SHARE = 0.05
 class GeneralStep(Step):
     """Moves a graph and its matrices by calls of the model's log density.
 
-    The steps of the fast path give way to it where they cannot serve. ``option`` is the keyword of
+    Its target is ``p(G, K) * exp(remaining log density)``, on which `samplers.general` makes
+    reversible jumps (Green 1995) and slice steps (Neal 2003). ``option`` is the keyword of
     `pm.sample` that led here. ``moves`` counts columns for a `SparsePrecision`, and else pairs.
     """
 
@@ -50,160 +54,137 @@ class GeneralStep(Step):
         vars: list[TensorVariable],
         *,
         option: str,
-        moves: int | None = None,
+        moves: int | None,
         model: pm.Model,
-        initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
-        blocked: bool = True,
-        rng: Any = None,
+        initial_point: Point | None,
+        compile_kwargs: dict[str, Any] | None,
+        rng: Any,
     ) -> None:
-        [leader] = vars
-        block = Block.led_by(model, leader)
+        self._block = block = Block(model, *vars)
         self.vars = [model.rvs_to_values[variable] for variable in block.variables]
         self.moves = None if moves is None else arguments.count("moves", moves)
         self.rng, self._option = get_random_generator(rng), option
-        self._names = [matrix.name for matrix in block.matrices]
-        self._n_nodes, self._constraints = block.matrices[0].type.shape[-1], constraints_on(block)
-        self._has_slab = is_a(leader, SparsePrecisionRV)
-        self._has_graph = is_a(leader, DecomposableGraphRV)
-        self._moves_a_column = 1 if self._has_slab else self._n_nodes - 1
-        if self._has_graph and self._constraints and self._constraints.needs_bridge:
+        self._moves_a_column = 1 if block.has_slab else block.n_nodes - 1
+        if block.has_graph and constraints_of(block.leader).needs_bridge:
             raise ValueError(
-                f"The required edges of {leader.name!r} form a cycle that needs a chord, and "
+                f"The required edges of {block.name!r} form a cycle that needs a chord, and "
                 "forbidden edges or max_clique may cut the ways between its chords. The general "
                 "step cannot cross them: require a chord too."
             )
 
         self._targets = [GeneralTarget(model, block, [], compile_kwargs)]
-        if latents := latents_of(model, block, prior_parameters(model, block)):
+        r_or_graph, priors = prior_parameters(model, block)
+        held = [r_or_graph, *(value for own in priors for value in own.values())]
+        if latents := latents_of(model, block, held):
             self._targets.append(GeneralTarget(model, block, latents, compile_kwargs))
-            outputs = [part for latent in latents for part in (latent.root, latent.mean)]
-            self._roots = PointFunction(model, model.replace_rvs_by_values(outputs), compile_kwargs)
+            self._roots = PointFunction(model, [(x.root, x.mean) for x in latents], compile_kwargs)
         self._is_constant = len(self._targets) == 1 and self._targets[0].is_constant
         self.start_chain()
-        # Compile and fail here, once, and not in every worker.
+        # Compile and fail here, once, and not in every worker. Make no move, since a matrix
+        # collapses on latent rows that are all 0.
         if initial_point is not None:
-            self._load(initial_point)
+            matrices = self._matrices(initial_point)
+            for target in self._targets:
+                state, density = target.at(initial_point, matrices, self.rng, check=True)
+            self._samplers[0].advance(state, density._replace(remaining=0), 0, False, self.rng)
+            if block.has_graph:
+                warm_kernels(block.n_nodes)
         logging.getLogger("pymc").info(
-            f"{leader.name!r} takes the general step, for its use in "
+            f"{block.name!r} takes the general step, for its use in "
             f"{listed(obstacles(model, block))}."
             + "".join(f" It interweaves {latent.variable.name!r}." for latent in latents)
         )
 
-    def _load(self, point: Point) -> None:
-        """Check and compile, but make no move: a matrix collapses on latent rows that are all 0."""
-        self._check_start(point)
-        for target in self._targets:
-            state, law = target.at(point, self._matrices(point), self.rng, check=True)
-        self._samplers[0].advance(state, law._replace(further_terms=0), 0, False, self.rng)
-        if self._has_graph:
-            warm_kernels(self._n_nodes)
-
     def start_chain(self, draws: int | None = None) -> None:
-        self.tune, self._n_tuned, self._is_checked = True, 0, False
-        has_cheap_side = any(target.further is None for target in self._targets)
+        self.tune, self._n_tuned, self._is_checked, block = True, 0, False, self._block
+        has_cheap_side = not all(target.remaining for target in self._targets)
         self._samplers = [
-            GeneralSampler(len(self._names), self._n_nodes, has_cheap_side and bool(target.further))
-            for target in self._targets
+            GeneralSampler(len(block.matrices), block.n_nodes, has_cheap_side and bool(x.remaining))
+            for x in self._targets
         ]
         self._guides = [Guide() for _ in self._targets]
-        self._monitor = MixingMonitor(self.vars[0].name, self._option, draws)
+        self._monitor = MixingMonitor(block.name, self._option, draws)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         self._n_tuned += self.tune
+        stats, block = first_stats(general_step=True), self._block
         if self.tune and self._rests():
-            return point, self.report(first_stats(general_step=True))
-        point, graph, stats = self._move(point)
-        if not self.tune and self._constraints is not None:
+            return point, self.report(stats)
+        matrices, widest = self._matrices(point), max(each.reach for each in self._samplers)
+        for target, sampler, guide in zip(self._targets, self._samplers, self._guides, strict=True):
+            share = max((sampler.reach / widest) ** 2, _LEAST_SHARE) if sampler.reach else 1.0
+            if self._is_checked and target.remaining and self.rng.random() > share:
+                continue
+            if (seen := self._from_other_side(point, target, is_back=False)) is None:
+                continue
+            state, density = target.at(seen, matrices, self.rng, check=not self._is_checked)
+            n_columns = self._n_columns(target, sampler, guide)
+            try:
+                if block.has_graph and block.constraints:
+                    n_sweeps = math.ceil(n_columns / block.n_nodes)
+                    prior = prior_at(block.constraints, target.r_or_graph(seen))
+                    heat = guide.advance(state, density, prior, n_sweeps, self.tune, self.rng)
+                    stats["round_trips"], stats["temperatures"] = heat
+                level, rate = sampler.advance(state, density, n_columns, self.tune, self.rng)
+            except RemainingDensityError:
+                assert target.remaining is not None
+                raise target.remaining.failure(state.numbers) from None
+            matrices = Matrices(state.graph, state.precisions, state.log_scales)
+            point = self._from_other_side(seen | self._values(matrices), target, is_back=True)
+            stats |= {"log_posterior": level, "graph_acceptance_rate": rate}
+            stats["moves"] = max(stats["moves"], n_columns * self._moves_a_column)
+        self._is_checked, graph = True, matrices.graph.astype(np.int8)
+        if not self.tune and block.constraints:
             stats["warning"] = self._monitor.see(graph, stats["round_trips"], stats["moves"])
-        return point, self.report(stats)
+        return point, self.report(stats | {"n_edges": np.count_nonzero(graph) // 2})
 
     def _rests(self) -> bool:
         if not self._is_constant:
             return self._n_tuned <= WAITING_DRAWS
         return self._n_tuned > _LEARNING_DRAWS and self._n_tuned % _IDLE_STRIDE != 0
 
-    def _move(self, point: Point) -> tuple[Point, np.ndarray, Stats]:
-        if not self._is_checked:
-            self._check_start(point)
-        matrices, stats = self._matrices(point), first_stats(general_step=True)
-        widest = max(sampler.reach for sampler in self._samplers)
-        for target, sampler, guide in zip(self._targets, self._samplers, self._guides, strict=True):
-            share = max((sampler.reach / widest) ** 2, _LEAST_SHARE) if sampler.reach else 1.0
-            if self._is_checked and target.further and self.rng.random() > share:
-                continue
-            if (seen := self._from_other_side(point, target, is_back=False)) is None:
-                continue
-            state, law = target.at(seen, matrices, self.rng, check=not self._is_checked)
-            n_columns = self._n_columns(target, sampler, guide)
-            try:
-                if self._has_graph:
-                    n_sweeps = math.ceil(n_columns / self._n_nodes)
-                    prior = target.graph_prior(seen)
-                    heat = guide.advance(state, law, prior, n_sweeps, self.tune, self.rng)
-                    stats["round_trips"], stats["temperatures"] = heat
-                log_density, rate = sampler.advance(state, law, n_columns, self.tune, self.rng)
-            except FurtherTermsError:
-                assert target.further is not None
-                target.further.raise_failure(state.numbers)
-            matrices = Matrices(state.graph, state.precisions, state.log_scales)
-            point = self._from_other_side(seen | self._values(matrices), target, is_back=True)
-            stats |= {"log_posterior": log_density, "graph_acceptance_rate": rate}
-            stats["moves"] = max(stats["moves"], n_columns * self._moves_a_column)
-        self._is_checked, graph = True, matrices.graph.astype(np.int8)
-        return point, graph, stats | {"n_edges": np.count_nonzero(graph) // 2}
-
     def _n_columns(self, target: GeneralTarget, sampler: GeneralSampler, guide: Guide) -> int:
         if self.moves is not None:
             return math.ceil(self.moves / self._moves_a_column)
-        sweep = sampler.calls_a_column * self._n_nodes * target.call_effort
+        sweep = sampler.calls_a_column * self._block.n_nodes * target.call_effort
         # One sweep is enough beside a guide, and to tune on a target that cannot change.
         most = 1 if guide.is_useful or (self.tune and self._is_constant) else _MOST_SWEEPS
-        return self._n_nodes * int(np.clip(_EFFORT_A_DRAW[self._is_constant] / sweep, 1, most))
+        n_sweeps = int(np.clip(_EFFORT_A_DRAW[self._is_constant] / sweep, 1, most))
+        return n_sweeps * self._block.n_nodes
 
     def _from_other_side(self, point: Point, target: GeneralTarget, is_back: bool) -> Any:
         """Swap the latent variables for their other sides; None if that would be degenerate."""
-        if not target.latents:
-            return point
-        values, swapped = self._roots(point), {}
-        for latent, root, mean in zip(target.latents, values[::2], values[1::2], strict=True):
+        roots, point = self._roots(point) if target.latents else [], dict(point)
+        for latent, (root, mean) in zip(target.latents, roots, strict=True):
             old = np.asarray(point[latent.variable.name])
             if not (is_back or (_is_invertible(root) and old.any())):
                 return None
-            new = other_side(latent, old, root, mean, is_back)
-            swapped[latent.variable.name] = new.astype(old.dtype, copy=False)
-        return point | swapped
-
-    def _graph(self, point: Point) -> np.ndarray:
-        if self._constraints is None:
-            return self._targets[0].given_graph(point)
-        return (point[self.vars[0].name] != 0) & ~np.eye(self._n_nodes, dtype=bool)
+            rows, is_noise = np.moveaxis(old, latent.axis, -1), latent.is_centred == is_back
+            rows = mean + rows @ root if is_noise else (rows - mean) @ np.linalg.inv(root)
+            point[latent.variable.name] = np.moveaxis(rows, -1, latent.axis).astype(old.dtype, "C")
+        return point
 
     def _matrices(self, point: Point) -> Matrices:
-        graph, matrices = self._graph(point), np.array([point[name] for name in self._names], float)
-        if self._has_slab:
+        block, eye = self._block, np.eye(self._block.n_nodes, dtype=bool)
+        graph = point[block.name] if block.constraints else self._targets[0].r_or_graph(point)
+        if not self._is_checked:
+            block.check_start(point)
+            if not block.constraints:
+                chordal_graph(f"The graph of {block.name!r}", graph)
+        graph = (graph != 0) & ~eye
+        matrices = np.array([point[matrix.name] for matrix in block.matrices], float)
+        if block.has_slab:
             return Matrices(graph, matrices, point[self.vars[1].name])
-        precisions = np.linalg.inv(matrices) * (graph + np.eye(self._n_nodes))
-        return Matrices(graph, (precisions + precisions.mT) / 2, np.zeros(self._n_nodes))
+        precisions = np.linalg.inv(matrices) * (graph | eye)
+        return Matrices(graph, (precisions + precisions.mT) / 2, np.zeros(block.n_nodes))
 
     def _values(self, matrices: Matrices) -> Point:
-        if self._has_slab:
+        if self._block.has_slab:
             values = [matrices.precisions[0], matrices.log_scales]
         else:
             covariances = np.linalg.inv(matrices.precisions)
             values = [matrices.graph, *(covariances + covariances.mT) / 2][-len(self.vars) :]
         return {var.name: x.astype(var.dtype) for var, x in zip(self.vars, values, strict=True)}
-
-    def _check_start(self, point: Point) -> None:
-        graph, start = self._graph(point).astype(np.int8), f"The start of {self.vars[0].name!r}"
-        for name in self._names:
-            arguments.positive_definite(f"The start of {name!r}", point[name])
-        if (constraints := self._constraints) is None:
-            chordal_graph(f"The graph of {self.vars[0].name!r}", graph)
-        elif not self._has_slab:
-            allowed_graph(start, graph, constraints)
-        elif graph[constraints.forbidden].any() or not graph[constraints.required].all():
-            raise ValueError(f"{start} lacks a required edge or has a forbidden one.")
 
 
 def _is_invertible(matrix: np.ndarray) -> bool:

@@ -1,29 +1,119 @@
-"""PyMC step methods for a `DecomposableGraph`. Importing them registers the default one."""
+"""The steps for a `DecomposableGraph` and the covariances on it.
 
-from typing import Any, ClassVar
+The graph G moves on ``p(G | r) * product of h_G(delta, phi) / h_G(delta + n, phi + S)``, with each
+covariance integrated out. Then each is drawn from ``HIW_G(delta + n, phi + S)``. Any remaining log
+density accepts or rejects short runs of moves (delayed acceptance; Christen and Fox 2005).
+"""
+
+import math
+from operator import is_
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import Competence
-from pytensor.tensor import TensorVariable
+from pymc.util import get_random_generator
 
+from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import listed
+from pymc_ggm.gaussian.hiw import draw_covariance
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.inference.pilot import N_STARTS, DrawSize, run_pilot
-from pymc_ggm.plugin.steps.base import BlockStep
-from pymc_ggm.plugin.steps.conditional import Conditional, GraphTarget
-from pymc_ggm.plugin.steps.covariance_gibbs import CovarianceGibbs
-from pymc_ggm.plugin.steps.terms import Point
-from pymc_ggm.plugin.steps.uses import covariances_on, graph_under
-from pymc_ggm.plugin.tensors.expressions import is_a
-from pymc_ggm.plugin.tensors.graph_variable import DecomposableGraphRV, allowed_graph
-from pymc_ggm.plugin.tensors.matrix_variables import GraphCovarianceRV
+from pymc_ggm.plugin.compat import TUNE_STAT, Step
+from pymc_ggm.plugin.model_reader import Block, graph_under, split_density, uses_of
+from pymc_ggm.plugin.steps.base import (
+    STATS,
+    BlockStep,
+    ExplicitMatrix,
+    Point,
+    PointFunction,
+    Stats,
+    check_values,
+    evidence_at,
+)
+from pymc_ggm.plugin.steps.general import GeneralStep
+from pymc_ggm.plugin.variables import (
+    DecomposableGraphRV,
+    GraphCovarianceRV,
+    chordal_graph,
+    constraints_of,
+    parameters_of,
+    prior_at,
+)
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
-from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
+from pymc_ggm.samplers.decomposable.tempered_chain import Correction, warm_kernels
 from pymc_ggm.samplers.protocol import DrawStats
 
 _DISPERSAL_TRIES = 20
+_MEMORY_BYTES = 2**21
+
+
+class GraphTarget(NamedTuple):
+    """What the kernels sample. The explicit covariances' statistics come first."""
+
+    prior: GraphPrior
+    evidence: list[Evidence]
+
+
+def _draw_given(graph: np.ndarray, evidence: Evidence, rng: np.random.Generator) -> np.ndarray:
+    return draw_covariance(graph, evidence.delta + evidence.n, evidence.posterior_location, rng)
+
+
+class CovarianceGibbs(Step):
+    """Draws a covariance whose graph could have changed, but is given: data, or `pm.do`."""
+
+    name = "covariance_gibbs"
+    # PyMC's traces expect each step to report something.
+    stats_dtypes_shapes = {"n_edges": STATS["n_edges"]} | TUNE_STAT
+
+    def __init__(self, vars: Any, model: pm.Model, initial_point: Any, compile_kwargs: Any) -> None:
+        [matrix] = vars
+        self._block = Block(model, matrix)
+        [tables] = uses_of(model, self._block).tables
+        self.vars, self.rng = [model.rvs_to_values[matrix]], get_random_generator(None)
+        self._matrix = ExplicitMatrix(model, matrix, tables, compile_kwargs)
+        self._graph = PointFunction(model, graph_under(matrix), compile_kwargs)
+        self.start_chain()
+        if initial_point is not None:
+            self.step(initial_point)
+
+    def start_chain(self, draws: int | None = None) -> None:
+        self.tune, self._is_checked = True, False
+
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
+        name, evidence = self._matrix.name, self._matrix.given(point, self.rng, evidence_at)
+        graph = np.array(self._graph(point), np.int8, order="C")
+        if not self._is_checked:
+            chordal_graph(f"The graph of {name!r}", graph)
+            check_values(self._block, **evidence._asdict())
+            self._is_checked = True
+        covariance = _draw_given(graph, evidence, self.rng)
+        return point | {name: covariance}, self.report({"n_edges": np.count_nonzero(graph) // 2})
+
+
+class _GraphTerms:
+    """The remaining log density, as a function of the graph that remembers its values."""
+
+    def __init__(self, terms: PointFunction, name: str, start: np.ndarray) -> None:
+        self._terms, self._name, self._start = terms, name, start
+        self._place = list(terms.inputs).index(name)
+        self._at_start: list[np.ndarray] | None = None
+        self._values: dict[bytes, float] = {}
+
+    def given(self, point: Point) -> Correction:
+        point = point | {self._name: self._start}
+        at_start = self._terms(point)
+        if at_start is not self._at_start or len(self._values) * self._start.size > _MEMORY_BYTES:
+            self._at_start, self._values, self._inputs = at_start, {}, self._terms.arguments(point)
+        return self._score
+
+    def _score(self, graph: np.ndarray) -> float:
+        if (value := self._values.get(key := graph.tobytes())) is None:
+            self._inputs[self._place] = graph
+            value = float(self._terms.function(*self._inputs)[0])
+            value = self._values[key] = -math.inf if math.isnan(value) else value
+        return value
 
 
 class GraphStep(BlockStep):
@@ -31,7 +121,7 @@ class GraphStep(BlockStep):
 
     method: ClassVar[str]
     kinds = (DecomposableGraphRV, GraphCovarianceRV)
-    _step_for_stray = CovarianceGibbs
+    _general, _alone = GeneralStep, CovarianceGibbs
 
     def __init__(
         self,
@@ -46,36 +136,32 @@ class GraphStep(BlockStep):
         rng: Any = None,
     ) -> None:
         model = pm.modelcontext(model)
-        [graph], _ = self._sorted(model, vars)
-        if not is_a(graph, DecomposableGraphRV) or graph.ndim != 2:
-            raise ValueError(
-                f"{type(self).__name__} samples one DecomposableGraph matrix, but {graph.name!r} "
-                f"is {getattr(graph.owner.op, 'name', graph.owner.op)} with {graph.ndim} axes. For "
-                "several graphs, make a variable for each."
-            )
+        block = self._take(model, vars, moves, rng)
         self.tempering = arguments.choice("tempering", tempering, (None, True, False))
-        self._conditional = conditional = Conditional(model, graph, compile_kwargs)
-        block = [graph, *covariances_on(model, graph)]
-        self._take(model, block, conditional.constraints.n_nodes, moves, rng)
-        self._is_constant, self._has_matrix = conditional.is_constant, bool(conditional.covariances)
-        initval = model.rvs_to_initial_values.get(graph)
-        self._has_initval = not (initval is None or isinstance(initval, str))
+        self._constraints, graph = constraints_of(block.leader), block.leader
+        self._covariances = [
+            ExplicitMatrix(model, matrix, tables, compile_kwargs)
+            for matrix, tables in zip(block.matrices, uses_of(model, block).tables, strict=True)
+        ]
+        data_sets, remaining = split_density(model, block)
+        self._read = PointFunction(model, [parameters_of(graph).r, data_sets], compile_kwargs)
+        self._sources: list[Any] = [None]
+        self._remaining = None
+        if remaining:
+            terms = PointFunction(model, [sum(remaining)], compile_kwargs)
+            self._remaining = _GraphTerms(terms, block.name, self._constraints.start())
+        # A pilot would not see the remaining log density, and the paper's moves stay as they are.
+        self.runs_pilot = self.method == "auto" and not remaining
+        self._is_constant = not self._read.inputs and all(x.is_constant for x in self._covariances)
+        self._has_initval = not isinstance(model.rvs_to_initial_values.get(graph), str | None)
         # Compile and fail here, once, and not in every worker.
-        warm_kernels(conditional.constraints.n_nodes, self.method)
+        warm_kernels(block.n_nodes, self.method)
         if initial_point is not None:
             target = self._target_at(initial_point)
-            self._covariances(self._start(initial_point, target).graph, target)
-
-    @staticmethod
-    def _leader(model: pm.Model, variable: TensorVariable) -> TensorVariable | None:
-        if not is_a(variable, GraphCovarianceRV):
-            return variable
-        graph = graph_under(variable)
-        return graph if graph in model.free_RVs and is_a(graph, DecomposableGraphRV) else None
+            self._values(self._start(initial_point, target).graph, target)
 
     @classmethod
     def _check_general(cls, leader: Any, causes: list[str], options: dict[str, Any]) -> None:
-        super()._check_general(leader, causes, options)
         if cls.method != "auto" or options.get("tempering"):
             raise ValueError(
                 f"{'tempering=True' if cls.method == 'auto' else cls.__name__} needs the "
@@ -83,67 +169,60 @@ class GraphStep(BlockStep):
                 f"{listed(causes)} prevents. Leave it out, and pm.sample takes the general step."
             )
 
-    @property
-    def _wants_pilot(self) -> bool:
-        # A pilot would not see the further terms, and the paper's moves are left as they are.
-        is_plain = self.method == "auto" and not self._conditional.has_further_terms
-        return is_plain and super()._wants_pilot
-
     def _target_at(self, point: Point) -> GraphTarget:
-        return self._conditional.target(point, self.rng)
+        values = r, data_sets = self._read(point)
+        explicit = [each.given(point, self.rng, evidence_at) for each in self._covariances]
+        sources, self._sources = self._sources, [values, *explicit]
+        if self._target is not None and all(map(is_, sources, self._sources)):
+            return self._target
+        collapsed = [evidence_at(*each) for each in data_sets]
+        return GraphTarget(prior_at(self._constraints, r), explicit + collapsed)
 
-    def _new_sampler(
-        self, target: GraphTarget, start: np.ndarray | None = None
-    ) -> DecomposableSampler:
+    def _sampler(self, target: GraphTarget, start: Any = None) -> DecomposableSampler:
         options: Any = {"method": self.method, "moves": self.moves, "tempering": self.tempering}
-        return DecomposableSampler(
-            target.prior, target.evidence, rng=self.rng, start=start, **options
-        )
+        return DecomposableSampler(*target, rng=self.rng, start=start, **options)
 
     def _start(self, point: Point, target: GraphTarget) -> DecomposableSampler:
         """Start where the user asked, or else at a random graph that the model allows."""
-        conditional = self._conditional
-        conditional.check(point, target)
-        given = point[conditional.name]
-        start = allowed_graph(f"The start of {conditional.name!r}", given, conditional.constraints)
-        is_default = np.array_equal(start, conditional.constraints.start())
-        self._keeps_start = self._has_initval or not is_default
-        if not self._keeps_start:
-            correction = conditional.correction(point)
-            for _ in range(_DISPERSAL_TRIES):
-                sampler = self._new_sampler(target)
-                if correction is None or np.isfinite(correction(sampler.graph)):
-                    return sampler
-        return self._new_sampler(target, start)
+        r, _ = self._read(point)
+        check_values(self._block, r=r)
+        for evidence in target.evidence:
+            check_values(self._block, **evidence._asdict())
+        self._block.check_start(point)
+        start = np.array(point[self._block.name], np.int8, order="C")
+        self._keeps_start = self._has_initval or (start != self._constraints.start()).any()
+        for _ in range(0 if self._keeps_start else _DISPERSAL_TRIES):
+            sampler = self._sampler(target)
+            if self._remaining is None or np.isfinite(self._remaining.given(point)(sampler.graph)):
+                return sampler
+        return self._sampler(target, start)
 
     def _follow(self, point: Point, new_target: GraphTarget | None) -> None:
         if new_target is not None:
             self.sampler.retarget(*new_target)
-        if (graph := point[self._conditional.name]).tobytes() != self.sampler.graph.tobytes():
+        if (graph := point[self._block.name]).tobytes() != self.sampler.graph.tobytes():
             self.sampler.graph = graph
 
     def _pilot(self, point: Point, target: GraphTarget, overhead: float) -> DrawSize:
-        n_nodes = target.prior.n_nodes
-        total = sum((data.scatter for data in target.evidence), np.zeros((n_nodes, n_nodes)))
-        scatter = Scatter(total, sum(data.n for data in target.evidence))
-        samplers = [self._new_sampler(target) for _ in range(N_STARTS)]
+        total = sum((x.scatter for x in target.evidence), np.zeros((self._block.n_nodes,) * 2))
+        scatter = Scatter(total, sum(x.n for x in target.evidence))
+        samplers = [self._sampler(target) for _ in range(N_STARTS)]
         plan = run_pilot(target.prior, samplers, scatter, overhead, self.rng)
         plan.sampler.moves = plan.moves
         if self._keeps_start and self._is_constant:
-            plan.sampler.graph = point[self._conditional.name]
+            plan.sampler.graph = point[self._block.name]
         return plan
 
-    def _draw(self, point: Point, target: GraphTarget) -> tuple[Point, np.ndarray, int, DrawStats]:
+    def _draw(self, point: Point, target: GraphTarget) -> tuple[Point, int, DrawStats]:
         tunes_itself = self.tune and self._planned_moves is None
-        sampler, correction = self.sampler, self._conditional.correction(point)
+        sampler, correction = self.sampler, self._remaining and self._remaining.given(point)
         drawn = sampler.advance(correction=correction, tune=tunes_itself, average=self._averages)
-        graph = sampler.graph
-        values = {self._conditional.name: graph} | self._covariances(graph, target)
-        return values, graph, sampler.moves or sampler.default_moves(), drawn
+        return self._values(sampler.graph, target), sampler.moves or sampler.default_moves(), drawn
 
-    def _covariances(self, graph: np.ndarray, target: GraphTarget) -> Point:
-        pairs = zip(self._conditional.covariances, target.evidence, strict=False)
-        return {matrix.name: matrix.draw(graph, evidence, self.rng) for matrix, evidence in pairs}
+    def _values(self, graph: np.ndarray, target: GraphTarget) -> Point:
+        pairs = zip(self._covariances, target.evidence, strict=False)
+        drawn = {matrix.name: _draw_given(graph, evidence, self.rng) for matrix, evidence in pairs}
+        return {self._block.name: graph} | drawn
 
 
 class GraphMetropolis(GraphStep):
@@ -171,15 +250,12 @@ class GraphMetropolis(GraphStep):
     name = "graph_metropolis"
     method = "auto"
 
-    @staticmethod
-    def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        return GraphMetropolis.claims(var)
-
 
 class AddDeleteStep(GraphStep):
     """Algorithm 2 of Donnet and Marin: add or delete one edge, uniformly among the legal ones.
 
-    It takes the arguments of `GraphMetropolis`, and tempers only if asked.
+    The proposal q is accepted with the probability ``min(1, p(G') q(G | G') / (p(G) q(G' | G)))``
+    (arXiv:1003.5851). It takes the arguments of `GraphMetropolis`, and tempers only if asked.
     """
 
     name = "add_delete"
@@ -189,11 +265,8 @@ class AddDeleteStep(GraphStep):
 class DataDrivenStep(GraphStep):
     """Algorithm 3 of Donnet and Marin: add or delete an edge that the sample precision favours.
 
-    It takes the arguments of `GraphMetropolis`, and tempers only if asked.
+    It is `AddDeleteStep` with another proposal q, and takes the same arguments.
     """
 
     name = "data_driven"
     method = "data_driven"
-
-
-pm.step_methods.STEP_METHODS.append(GraphMetropolis)

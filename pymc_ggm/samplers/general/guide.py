@@ -2,16 +2,19 @@
 
 Single flips cross slowly between the modes of a decomposable posterior. So the sampler of `fit`,
 with its compound moves and its tempering, runs on the Wishart that fits the density, and each graph
-that it proposes comes with fresh matrices. The misfit decides whether they are accepted.
+that it proposes comes with fresh matrices. With w the density over that Wishart's, they are
+accepted with the probability ``min(1, w' / w)`` (a surrogate transition; Liu 2001).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.gaussian.hiw import covariance_of, draw_regressions, precision_of
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
@@ -28,12 +31,10 @@ def _density_near(
     state: State, target: Target, origin: State, m: int, log_factor: float, along: np.ndarray
 ) -> float:
     """Give the density at the origin's precision, rescaled, plus the square of ``along``."""
-    factor, n_nodes, length = math.exp(log_factor), len(along), 0.0
-    image = np.zeros(n_nodes)
+    factor, n_nodes, image = math.exp(log_factor), len(along), np.empty(len(along))
     for a in range(n_nodes):
-        for b in range(n_nodes):
-            image[a] += origin.covariances[m, a, b] * along[b] / factor
-        length += image[a] * along[a]
+        image[a] = dot(along, origin.covariances[m, a]) / factor
+    length = dot(image, along)
     for a in range(n_nodes):
         for b in range(n_nodes):
             state.precisions[m, a, b] = factor * origin.precisions[m, a, b] + along[a] * along[b]
@@ -70,16 +71,10 @@ def _fit_wishart(state: State, target: Target, origin: State, m: int, rates: np.
 
 @compiled()
 def _misfit(
-    state: State,
-    target: Target,
-    degrees: np.ndarray,
-    rates: np.ndarray,
-    graph: np.ndarray,
-    is_new: bool,
-    rng: np.random.Generator,
+    state: State, target: Target, wishart: tuple, graph: np.ndarray, is_new: bool, rng: Any
 ) -> float:
     """Give the log density less the Wishart's. For a new graph, first draw matrices from that."""
-    total, n_nodes = 0.0, len(graph)
+    total, n_nodes, (degrees, rates) = 0.0, len(graph), wishart
     for m in range(len(degrees)):
         if is_new:
             drawn = draw_regressions(perfect_order(graph), degrees[m], rates[m], rng)
@@ -91,9 +86,7 @@ def _misfit(
                     state.graph[a, b], state.precisions[m, a, b] = graph[a, b], precision[a, b]
                     state.covariances[m, a, b] = covariance[a, b]
         total += (degrees[m] / 2 - 1) * state.log_determinants[m]
-        for a in range(n_nodes):
-            for b in range(n_nodes):
-                total -= rates[m, a, b] * state.precisions[m, a, b] / 2
+        total -= dot(rates[m].ravel(), state.precisions[m].ravel()) / 2
     return log_density(state, target) - total
 
 
@@ -108,13 +101,7 @@ class Guide:
         self._n_tuned = 0
 
     def advance(
-        self,
-        state: State,
-        target: Target,
-        prior: GraphPrior,
-        n_sweeps: int,
-        tune: bool,
-        rng: np.random.Generator,
+        self, state: State, target: Target, prior: GraphPrior, n_sweeps: int, tune: bool, rng: Any
     ) -> tuple[int, int]:
         """Move the state in place. Give the round trips of tempering, and its temperatures."""
         self._n_tuned += tune
@@ -135,7 +122,7 @@ class Guide:
 
         def misfit(other: np.ndarray) -> float:
             # The first call is for the present state, whose matrices stay.
-            value = _misfit(state, target, degrees, rates, other, bool(proposed), rng)
+            value = _misfit(state, target, (degrees, rates), other, bool(proposed), rng)
             proposed[other.tobytes()] = _copied(state)
             return value
 
@@ -146,19 +133,6 @@ class Guide:
             proposed.clear()
             if not self.is_useful:
                 return 0, 1
-        sampler = self._sampler_on(prior, evidence, graph, rng)
-        drawn = sampler.advance(n_sweeps * sampler.default_moves(), misfit, tune)
-        # A graph is not proposed again while the chain is at it, so its last proposal is the one.
-        _restore(state, proposed[sampler.graph.tobytes()])
-        return drawn.round_trips, drawn.temperatures
-
-    def _sampler_on(
-        self,
-        prior: GraphPrior,
-        evidence: list[Evidence],
-        graph: np.ndarray,
-        rng: np.random.Generator,
-    ) -> DecomposableSampler:
         parts = [prior.r, *(part for each in evidence for part in each)]
         last, self._last = self._last, b"".join(np.asarray(part).tobytes() for part in parts)
         if self._sampler is None:
@@ -166,7 +140,10 @@ class Guide:
         elif self._last != last:
             self._sampler.retarget(prior, evidence)
         self._sampler.graph = graph
-        return self._sampler
+        drawn = self._sampler.advance(n_sweeps * self._sampler.default_moves(), misfit, tune)
+        # A graph is not proposed again while the chain is at it, so its last proposal is the one.
+        _restore(state, proposed[self._sampler.graph.tobytes()])
+        return drawn.round_trips, drawn.temperatures
 
 
 def _fitted(state: State, target: Target, origin: State) -> list[Evidence] | None:
@@ -183,9 +160,8 @@ def _fitted(state: State, target: Target, origin: State) -> list[Evidence] | Non
         units = np.sqrt(np.outer(*[origin.covariances[m].diagonal()] * 2))
         values, vectors = np.linalg.eigh((rates - location) / units)
         scatter = (vectors * values.clip(0)) @ vectors.T * units
-        evidence.append(
-            Evidence((scatter + scatter.T) / 2, max(degrees - delta, 0), delta, location)
-        )
+        n_rows = max(degrees - delta, 0)
+        evidence.append(Evidence((scatter + scatter.T) / 2, n_rows, delta, location))
     return evidence
 
 

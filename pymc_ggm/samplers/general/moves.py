@@ -1,9 +1,15 @@
-"""The moves on one column. Each takes the present `log_density`, and gives the one after it."""
+"""The moves on one column, and the chain that makes them and tunes them.
+
+An edge is added or dropped by a reversible jump (Green 1995). With q a normal proposal for its
+entries k, an addition has the acceptance ratio ``p(G + edge, k) / (p(G, 0) q(k))``. The numbers
+move by slice steps. Each move takes the present `log_density`, and gives the one after it.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.samplers.general.target import (
@@ -17,31 +23,32 @@ from pymc_ggm.samplers.general.target import (
     known_terms,
     log_density,
     place,
-    place_all,
-    shifted,
 )
-from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE
 
 # The lines along which a column is slice sampled: one entry, the log of the residual, and the log
 # of the node's units, which scale its whole row and column.
-ENTRY, RESIDUAL, UNITS = 0, 1, 2
-CALLS, TRIED, FLIPPED = 0, 1, 2
+_ENTRY, _RESIDUAL, _UNITS = 0, 1, 2
+_CALLS, _TRIED, _FLIPPED = 0, 1, 2
 _NO_NODE = -1
 # A slice's first interval spans about this many standard deviations, and then shrinks about once.
-_SPREADS_A_WIDTH, _WANTED_SHRINKS, _MOST_SHRINKS, _WIDEST = 6.0, 1.0, 60, 20.0
+_SPREADS_A_WIDTH, _MOST_SHRINKS, _WIDEST = 6.0, 60, 20.0
 # A parabola can mislead where the density is far from one, so this share of proposals does without.
 _BLIND_SHARE = 0.1
 _EARLY_RATE = 0.1
+# The share of the sweeps that try a pair which seems certain, or a diagonal which is spared.
+_LEAST_CHANCE, _SPARED_CHANCE = 0.15, 0.25
 
 
-class Tuning(NamedTuple):
-    """What the moves learn, at the ``rate``, which is 0 after tuning, and what they count.
+class Chain(NamedTuple):
+    """A state on a target, what the moves learn at the ``rate``, and what they count.
 
     ``widths`` is by line, matrix and node. ``chances`` holds each pair's chance to be tried in a
     sweep, and each node's on the diagonal. ``sees_pattern`` says that the density jumps when an
-    entry leaves 0, which is looked for while the rate is high.
+    entry leaves 0, which is looked for while the rate is high. After tuning the rate is 0.
     """
 
+    state: State
+    target: Target
     rate: float
     widths: np.ndarray
     chances: np.ndarray
@@ -50,127 +57,119 @@ class Tuning(NamedTuple):
 
 
 @fragment
-def _measure(state: State, target: Target, tuning: Tuning) -> float:
-    tuning.counts[CALLS] += 1
-    return log_density(state, target)
+def _measure(chain: Chain) -> float:
+    chain.counts[_CALLS] += 1
+    return log_density(chain.state, chain.target)
+
+
+@fragment
+def _measure_at(
+    chain: Chain, column: Column, m: int, entries: np.ndarray, along: np.ndarray, step: float
+) -> float:
+    """Place ``entries + step * along`` in one matrix, and give the density there."""
+    moved = entries.copy()
+    _add(moved, step, along)
+    place(chain.state, column, m, moved)
+    return _measure(chain)
+
+
+@fragment
+def _add(total: np.ndarray, factor: float, vector: np.ndarray) -> None:
+    """Do ``total += factor * vector``, which as a loop compiles much sooner."""
+    for a in range(len(total)):
+        total[a] += factor * vector[a]
 
 
 @fragment
 def _set_edge(state: State, i: int, j: int, value: float) -> None:
-    state.graph[i, j] = state.graph[j, i] = value
+    if i != _NO_NODE:
+        state.graph[i, j] = state.graph[j, i] = value
 
 
 @fragment
 def _proposal(
-    state: State,
-    target: Target,
-    tuning: Tuning,
-    column: Column,
-    without: np.ndarray,
-    directions: np.ndarray,
-    level: float,
-    is_blind: bool,
+    chain: Chain, column: Column, without: np.ndarray, along: np.ndarray, level: float, blind: bool
 ) -> np.ndarray:
-    """Give a mean and a spread for each matrix's step along a new edge, from a parabola.
+    """Give a mean and a spread for each matrix's step ``along`` a new edge, from a parabola.
 
     The state holds the edge, but its entries are those ``without`` it, whose density is ``level``.
     """
-    laws = np.zeros((len(without), 2))
-    for m in range(len(without)):
-        width, residual = tuning.widths[ENTRY, m, column.node], column.residuals[m]
-        laws[m, 1] = reach = 2 * width / _SPREADS_A_WIDTH
-        if is_blind:
+    normals = np.zeros((len(without), 2))
+    for m, normal in enumerate(normals):
+        width = chain.widths[_ENTRY, m, column.node]
+        normal[1] = reach = 2 * width / _SPREADS_A_WIDTH
+        if blind:
             continue
-        if m == 0 and (tuning.rate > _EARLY_RATE or tuning.sees_pattern[0]):
-            place(state, column, m, shifted(without[m], 1.0, directions[m], 1e-5 * reach), residual)
-            before, level = level, _measure(state, target, tuning)
-            if tuning.rate and abs(level - before) > 0.05:
-                tuning.sees_pattern[0] = True
-        place(state, column, m, shifted(without[m], 1.0, directions[m], reach), residual)
-        above = _measure(state, target, tuning) - level
-        place(state, column, m, shifted(without[m], 1.0, directions[m], -reach), residual)
-        below = _measure(state, target, tuning) - level
-        place(state, column, m, without[m], residual)
+        if m == 0 and (chain.rate > _EARLY_RATE or chain.sees_pattern[0]):
+            before, level = level, _measure_at(chain, column, m, without[m], along[m], 1e-5 * reach)
+            if chain.rate and abs(level - before) > 0.05:
+                chain.sees_pattern[0] = True
+        above = _measure_at(chain, column, m, without[m], along[m], reach) - level
+        below = _measure_at(chain, column, m, without[m], along[m], -reach) - level
+        place(chain.state, column, m, without[m])
         curvature = -(above + below) / reach**2
         if 0 < curvature < np.inf:
-            laws[m, 0], laws[m, 1] = (above - below) / (2 * reach * curvature), curvature**-0.5
-            wanted = min(_SPREADS_A_WIDTH * laws[m, 1], _WIDEST)
-            tuning.widths[ENTRY, m, column.node] *= (wanted / width) ** tuning.rate
-    return laws
+            normal[0], normal[1] = (above - below) / (2 * reach * curvature), curvature**-0.5
+            wanted = min(_SPREADS_A_WIDTH * normal[1], _WIDEST)
+            chain.widths[_ENTRY, m, column.node] *= (wanted / width) ** chain.rate
+    return normals
 
 
 @fragment
-def _log_proposal(laws: np.ndarray, steps: np.ndarray, directions: np.ndarray, i: int) -> float:
-    """Give the log density of proposing the entries that these steps lead to."""
-    total = 0.0
-    for m in range(len(steps)):
-        total -= ((steps[m] - laws[m, 0]) / laws[m, 1]) ** 2 / 2
-        total -= math.log(laws[m, 1] * directions[m, i] * math.sqrt(2 * math.pi))
-    return total
+def _log_proposal(normal: np.ndarray, step: float, unit: float) -> float:
+    """Give the log density of proposing the entry ``step * unit``."""
+    distance = (step - normal[0]) / normal[1]
+    return -(distance**2 + math.log(2 * math.pi)) / 2 - math.log(normal[1] * unit)
 
 
 @fragment
-def replace_edge(
-    state: State,
-    target: Target,
-    tuning: Tuning,
-    column: Column,
-    old: int,
-    new: int,
-    log_ratio: float,
-    present: float,
-    rng: np.random.Generator,
+def _replace_edge(
+    chain: Chain, column: Column, old: int, new: int, ratio: float, present: float, rng: Generator
 ) -> float:
-    """Try to trade the node's edge to ``old`` for one to ``new``. Either may be no node."""
-    j, n_matrices = column.node, len(column.entries)
-    if old != _NO_NODE:
-        log_ratio -= edge_weight(state, target, old, j)
-        if not math.isfinite(log_ratio):
-            return present
-        _set_edge(state, old, j, 0.0)
-    if new != _NO_NODE:
-        log_ratio += edge_weight(state, target, new, j)
+    """Try to trade the node's edge to ``old`` for one to ``new``. Either may be no node.
 
-    if math.isfinite(log_ratio):
-        tuning.counts[TRIED] += 1
-        entries, steps, level = column.entries.copy(), np.empty(n_matrices), present
-        is_blind = rng.random() < _BLIND_SHARE
+    ``ratio`` is the log Hastings ratio of having chosen them.
+    """
+    state, target, j, n_matrices = chain.state, chain.target, column.node, len(column.entries)
+    if old != _NO_NODE:
+        ratio -= edge_weight(state, target, old, j)
+    _set_edge(state, old, j, 0.0)
+    if new != _NO_NODE and math.isfinite(ratio):
+        ratio += edge_weight(state, target, new, j)
+
+    if math.isfinite(ratio):
+        chain.counts[_TRIED] += 1
+        entries, level, is_blind = column.entries.copy(), present, rng.random() < _BLIND_SHARE
         if old != _NO_NODE:
-            directions = directions_of(state, column, old)
+            along = directions_of(state, column, old)
             for m in range(n_matrices):
-                steps[m] = entries[m, old] / directions[m, old]
-                for a in range(len(state.graph)):
-                    entries[m, a] -= steps[m] * directions[m, a]
+                _add(entries[m], -entries[m, old] / along[m, old], along[m])
                 entries[m, old] = 0.0
-            place_all(state, column, entries)
-            level = _measure(state, target, tuning)
+                place(state, column, m, entries[m])
+            level = _measure(chain)
             _set_edge(state, old, j, 1.0)
-            laws = _proposal(state, target, tuning, column, entries, directions, level, is_blind)
+            for m, normal in enumerate(_proposal(chain, column, entries, along, level, is_blind)):
+                unit = along[m, old]
+                ratio += _log_proposal(normal, column.entries[m, old] / unit, unit)
             _set_edge(state, old, j, 0.0)
-            log_ratio += _log_proposal(laws, steps, directions, old)
         if new != _NO_NODE:
-            directions = directions_of(state, column, new)
+            along = directions_of(state, column, new)
             _set_edge(state, new, j, 1.0)
-            laws = _proposal(state, target, tuning, column, entries, directions, level, is_blind)
-            for m in range(n_matrices):
-                steps[m] = laws[m, 0] + laws[m, 1] * rng.standard_normal()
-                for a in range(len(state.graph)):
-                    entries[m, a] += steps[m] * directions[m, a]
-            place_all(state, column, entries)
-            level = _measure(state, target, tuning)
-            log_ratio -= _log_proposal(laws, steps, directions, new)
-        if log_ratio + level - present > -rng.standard_exponential():
-            tuning.counts[FLIPPED] += 1
-            for m in range(n_matrices):
-                for a in range(len(state.graph)):
-                    column.entries[m, a] = entries[m, a]
+            for m, normal in enumerate(_proposal(chain, column, entries, along, level, is_blind)):
+                step = normal[0] + normal[1] * rng.standard_normal()
+                ratio -= _log_proposal(normal, step, along[m, new])
+                _add(entries[m], step, along[m])
+                place(state, column, m, entries[m])
+            level = _measure(chain)
+        if ratio + level - present > -rng.standard_exponential():
+            chain.counts[_FLIPPED] += 1
+            for k in range(entries.size):
+                column.entries.flat[k] = entries.flat[k]
             return level
-        place_all(state, column, column.entries)
-
-    if new != _NO_NODE:
-        _set_edge(state, new, j, 0.0)
-    if old != _NO_NODE:
-        _set_edge(state, old, j, 1.0)
+        for m in range(n_matrices):
+            place(state, column, m, column.entries[m])
+    _set_edge(state, new, j, 0.0)
+    _set_edge(state, old, j, 1.0)
     return present
 
 
@@ -186,19 +185,12 @@ def _neighbours(state: State, i: int, j: int, spared: int) -> np.ndarray:
 
 
 @fragment
-def exchange(
-    state: State,
-    target: Target,
-    tuning: Tuning,
-    column: Column,
-    present: float,
-    rng: np.random.Generator,
-) -> float:
+def _exchange(chain: Chain, column: Column, present: float, rng: Generator) -> float:
     """Try to slide one of the node's edges on to a neighbour of its other end.
 
     Of two near copies either can serve, but flips would have to pass through both or neither.
     """
-    j = column.node
+    state, j = chain.state, column.node
     ends = _neighbours(state, j, j, j)
     if not len(ends):
         return present
@@ -207,98 +199,122 @@ def exchange(
     if not len(onward):
         return present
     new = onward[int(rng.random() * len(onward))]
-    if rng.random() ** 2 > tuning.chances[old, j] * tuning.chances[new, j]:
+    if rng.random() ** 2 > chain.chances[old, j] * chain.chances[new, j]:
         return present
     log_ratio = math.log(len(onward) / len(_neighbours(state, new, j, old)))
-    return replace_edge(state, target, tuning, column, old, new, log_ratio, present, rng)
+    return _replace_edge(chain, column, old, new, log_ratio, present, rng)
 
 
 @fragment
-def slice_along(
-    state: State,
-    target: Target,
-    tuning: Tuning,
-    column: Column,
-    m: int,
-    line: int,
-    direction: np.ndarray,
-    present: float,
-    rng: np.random.Generator,
+def _slice(
+    chain: Chain, column: Column, m: int, line: int, way: np.ndarray, present: float, rng: Generator
 ) -> float:
-    """Make a slice step (Neal 2003) on one matrix, in an interval that only shrinks."""
-    j, entries, residual = column.node, column.entries[m], column.residuals[m]
-    log_scale, width = state.log_scales[j], tuning.widths[line, m, j]
-    log_jacobian = 0.0 if line == ENTRY else 2.0
+    """Make a slice step (Neal 2003) on one matrix, in an interval that only shrinks.
+
+    The entries move by a multiple of ``way``. For a change of units, that is they themselves.
+    """
+    state, j, entries, residual = chain.state, column.node, column.entries[m], column.residuals[m]
+    log_scale, width = state.log_scales[j], chain.widths[line, m, j]
+    log_jacobian = 0.0 if line == _ENTRY else 2.0
     # Under a slab the scale moves along, and each edge's constant cancels its entry's share.
-    if line == UNITS and not target.slab:
+    if line == _UNITS and not chain.target.slab:
         log_jacobian += len(_neighbours(state, j, j, j))
     level, low = present - rng.standard_exponential(), -width * rng.random()
     high = low + width
     for n_shrinks in range(_MOST_SHRINKS):
         step = low + (high - low) * rng.random()
-        factor = math.exp(step) if line == UNITS else 1.0
-        new_entries = shifted(entries, factor, direction, step if line == ENTRY else 0.0)
-        new_residual = residual if line == ENTRY else residual * math.exp(2 * step)
-        if line == UNITS and target.slab:
+        shift = step if line == _ENTRY else math.expm1(step) if line == _UNITS else 0.0
+        column.residuals[m] = residual if line == _ENTRY else residual * math.exp(2 * step)
+        if line == _UNITS and chain.target.slab:
             state.log_scales[j] = log_scale + 2 * step
-        place(state, column, m, new_entries, new_residual)
-        proposed = _measure(state, target, tuning)
+        proposed = _measure_at(chain, column, m, entries, way, shift)
         if proposed + log_jacobian * step > level:
-            width *= math.exp(tuning.rate * (_WANTED_SHRINKS - n_shrinks))
-            tuning.widths[line, m, j], column.residuals[m] = min(width, _WIDEST), new_residual
-            for a in range(len(entries)):
-                entries[a] = new_entries[a]
+            chain.widths[line, m, j] = min(width * math.exp(chain.rate * (1 - n_shrinks)), _WIDEST)
+            _add(entries, shift, way)
             return proposed
         low, high = (step, high) if step < 0 else (low, step)
-    state.log_scales[j] = log_scale
-    place(state, column, m, entries, residual)
+    state.log_scales[j], column.residuals[m] = log_scale, residual
+    place(state, column, m, entries)
     return present
 
 
 @fragment
-def redraw_scale(
-    state: State, target: Target, tuning: Tuning, j: int, present: float, rng: np.random.Generator
-) -> float:
-    """Propose a node's scale from its law given the precision, which few further terms change."""
-    row, shape, rate = state.precisions[0, j], SCALE_SHAPE + SHAPE / 2, target.scale_rates[j]
+def _redraw_scale(chain: Chain, j: int, present: float, rng: Generator) -> float:
+    """Propose a node's scale from its inverse gamma given K. The remaining density decides."""
+    state, target = chain.state, chain.target
+    row, shape, rate = state.precisions[0, j], target.scale_shape, target.scale_rates[j]
     for a in _neighbours(state, j, j, j):
         shape += 0.5
         rate += (row[a] / target.slab) ** 2 * math.exp(-state.log_scales[a]) / 2
-    log_scale, further = state.log_scales[j], present - known_terms(state, target)
+    log_scale, remaining = state.log_scales[j], present - known_terms(state, target)
     state.log_scales[j] = math.log((rate + row[j] / 2) / rng.standard_gamma(shape))
-    proposed = _measure(state, target, tuning)
-    if proposed - known_terms(state, target) - further > -rng.standard_exponential():
+    proposed = _measure(chain)
+    if proposed - known_terms(state, target) - remaining > -rng.standard_exponential():
         return proposed
     state.log_scales[j] = log_scale
     return present
 
 
 @compiled()
-def update_columns(
-    state: State, target: Target, tuning: Tuning, nodes: np.ndarray, rng: np.random.Generator
-) -> float:
-    """Make all the moves on each of these columns. A pair has half of its turns from either end."""
-    present = _measure(state, target, tuning)
+def _update_columns(chain: Chain, nodes: np.ndarray, rng: Generator) -> float:
+    """Make all the moves on each of these columns. A pair has half of its tries from either end."""
+    state, present = chain.state, _measure(chain)
     for j in nodes:
         column = column_of(state, j)
         for i in range(len(state.graph)):
-            if i != j and rng.random() < tuning.chances[i, j] / 2:
+            if i != j and rng.random() < chain.chances[i, j] / 2:
                 old, new = (i, _NO_NODE) if state.graph[i, j] else (_NO_NODE, i)
-                present = replace_edge(state, target, tuning, column, old, new, 0.0, present, rng)
+                present = _replace_edge(chain, column, old, new, 0.0, present, rng)
             if state.graph[i, j] and rng.random() < 0.5:
-                directions = directions_of(state, column, i)
-                for m in range(len(directions)):
-                    present = slice_along(
-                        state, target, tuning, column, m, ENTRY, directions[m], present, rng
-                    )
-        present = exchange(state, target, tuning, column, present, rng)
-        if rng.random() > tuning.chances[j, j]:
-            continue
-        for m in range(len(column.entries)):
-            for line in (RESIDUAL, UNITS):
-                present = slice_along(
-                    state, target, tuning, column, m, line, column.entries[m], present, rng
-                )
-        if target.slab:
-            present = redraw_scale(state, target, tuning, j, present, rng)
+                for m, direction in enumerate(directions_of(state, column, i)):
+                    present = _slice(chain, column, m, _ENTRY, direction, present, rng)
+        present = _exchange(chain, column, present, rng)
+        if rng.random() <= chain.chances[j, j]:
+            for m, entries in enumerate(column.entries):
+                for line in (_RESIDUAL, _UNITS):
+                    present = _slice(chain, column, m, line, entries, present, rng)
+            if chain.target.slab:
+                present = _redraw_scale(chain, j, present, rng)
     return present
+
+
+class GeneralSampler:
+    """Moves a state in place, a column at a time. It keeps no state itself but its tuning.
+
+    With ``spares_diagonal`` it mostly leaves the diagonal to another sampler, which is cheaper.
+    """
+
+    def __init__(self, n_matrices: int, n_nodes: int, spares_diagonal: bool) -> None:
+        self._diagonal_chance = _SPARED_CHANCE if spares_diagonal else 1.0
+        self._widths = np.ones((3, n_matrices, n_nodes))
+        self._shares = np.full((n_nodes, n_nodes), 0.5)
+        self._chances = np.ones((n_nodes, n_nodes))
+        self._sees_pattern = np.zeros(1, bool)
+        self._n_tuned = self._n_columns = 0
+        self.calls_a_column = 2.0 * n_nodes + 8
+
+    @property
+    def reach(self) -> float:
+        """The usual width of a move, which says how tightly the matrices are held; 0 if untuned."""
+        return float(np.exp(np.log(self._widths[_RESIDUAL]).mean())) if self._n_tuned else 0.0
+
+    def advance(
+        self, state: State, target: Target, n_columns: int, tune: bool, rng: Generator
+    ) -> tuple[float, float]:
+        """Give the log density after these many columns, and the share of the flips accepted."""
+        self._n_tuned += tune
+        rate = max(0.5 / self._n_tuned**0.5, 0.02) if tune else 0.0
+        counts = np.zeros(3, np.int64)
+        chain = Chain(state, target, rate, self._widths, self._chances, self._sees_pattern, counts)
+        nodes = (self._n_columns + np.arange(n_columns)) % len(state.graph)
+        self._n_columns += n_columns
+        level = _update_columns(chain, nodes, rng)
+        if tune:
+            # What is learnt fades over about 200 draws, and faster at first.
+            weight = 1 / min(10 + self._n_tuned / 2, 200)
+            self._shares += weight * (state.graph - self._shares)
+            doubt = np.sqrt(self._shares * (1 - self._shares))
+            self._chances = np.clip(3 * doubt, _LEAST_CHANCE, 1.0)
+            np.fill_diagonal(self._chances, self._diagonal_chance)
+            self.calls_a_column += weight * (counts[_CALLS] / n_columns - self.calls_a_column)
+        return level, counts[_FLIPPED] / max(counts[_TRIED], 1)

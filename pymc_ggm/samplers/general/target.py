@@ -1,10 +1,12 @@
-"""The density of one graph and the precisions on it, under either prior and any further terms.
+"""The density of one graph and the precisions on it, under either prior and any remaining terms.
 
 Both priors have the Wishart's form in a precision's free entries, and so has the likelihood of a
-scatter. The rest of a model is a C function of the state, which the kernels know by its address.
+scatter. The remaining log density is a C function of the state, known by its address.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,26 +16,31 @@ from numba.extending import intrinsic
 
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.compiled.jit import ROUTINE_OPTIONS
+from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.gaussian.hiw import back_substitute
 from pymc_ggm.gaussian.score import factor_block, log_normalizer
-from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE
 
-# A routine that may allocate, since a call of the further terms costs far more than that.
+# A routine that may allocate, since a call of the remaining density costs far more than that.
 fragment = njit(**ROUTINE_OPTIONS | {"_nrt": True})
 
 
+class Matrices(NamedTuple):
+    """A graph, the precisions on it by their first axis, and the nodes' scales under a slab."""
+
+    graph: np.ndarray
+    precisions: np.ndarray
+    log_scales: np.ndarray
+
+
 class State(NamedTuple):
-    """The matrices, by their first axis. ``numbers`` is what the further terms are given.
+    """The remaining density reads ``numbers``. The next four fields are views of its start."""
 
-    It starts with the next four fields, which are views of it.
-    """
-
-    numbers: Any
-    precisions: Any
-    covariances: Any
-    graph: Any
-    log_scales: Any
-    log_determinants: Any
+    numbers: np.ndarray
+    precisions: np.ndarray
+    covariances: np.ndarray
+    graph: np.ndarray
+    log_scales: np.ndarray
+    log_determinants: np.ndarray
 
 
 class Target(NamedTuple):
@@ -41,8 +48,8 @@ class Target(NamedTuple):
 
     ``unit_rows`` normal rows with the ``unit_scatters`` have the correlation matrix of K's inverse
     as their covariance. ``log_odds`` is infinite for an edge that is required or forbidden.
-    ``slab`` is 0 on decomposable graphs, whose constants need ``locations`` and ``deltas``.
-    ``further_terms`` is 0 if there are none.
+    ``locations`` and ``deltas`` are the prior's part of the rates and degrees. ``remaining`` is 0
+    if there is no remaining density. The last three fields are those of a spike-and-slab prior.
     """
 
     rates: np.ndarray
@@ -50,27 +57,38 @@ class Target(NamedTuple):
     unit_scatters: np.ndarray
     unit_rows: np.ndarray
     log_odds: np.ndarray
-    slab: float
-    scale_rates: np.ndarray
     locations: np.ndarray
     deltas: np.ndarray
     max_clique: int
-    further_terms: int
+    remaining: int
+    slab: float = 0.0
+    scale_shape: float = 0.0
+    scale_rates: np.ndarray = np.zeros(0)
 
 
-def laid_out(numbers: Any, n_matrices: int, n_nodes: int) -> tuple[State, int]:
-    """View the start of a vector, of NumPy or PyTensor, as a state. Also say where that ends."""
-    square = (n_nodes, n_nodes)
-    views, end = [], 0
-    for shape in [(n_matrices, *square), (n_matrices, *square), square, (n_nodes,)]:
-        start, end = end, end + math.prod(shape)
-        views.append(numbers[start:end].reshape(shape))
-    precisions, covariances, graph, log_scales = views
-    return State(numbers, precisions, covariances, graph, log_scales, np.zeros(n_matrices)), end
+class RemainingDensityError(Exception):
+    """The remaining log density raised an error, or was infinitely large, at the present state."""
 
 
-class FurtherTermsError(Exception):
-    """The further terms raised an error, or were infinitely large, at the present state."""
+def state_shapes(n_matrices: int, n_nodes: int) -> list[tuple[int, ...]]:
+    return [*[(n_matrices, n_nodes, n_nodes)] * 2, (n_nodes, n_nodes), (n_nodes,)]
+
+
+def laid_out(numbers: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """View a vector, of NumPy or PyTensor, as one array after another."""
+    starts = accumulate(map(math.prod, shapes), initial=0)
+    pairs = zip(starts, shapes, strict=False)
+    return [numbers[k : k + math.prod(x)].reshape(x) if x else numbers[k] for k, x in pairs]
+
+
+def state_at(matrices: Matrices, given: Sequence[np.ndarray]) -> State:
+    """Give a state whose numbers end with those that the remaining density is ``given``."""
+    graph, precisions, log_scales = matrices
+    covariances = np.linalg.inv(precisions)
+    parts = (precisions, (covariances + covariances.mT) / 2, graph, log_scales, *given)
+    numbers = np.concatenate([np.ravel(part) for part in parts], dtype=float)
+    views = laid_out(numbers, state_shapes(*precisions.shape[:2]))
+    return State._make([numbers, *views, np.linalg.slogdet(precisions)[1]])
 
 
 @intrinsic
@@ -88,7 +106,7 @@ def _call(typing_context: Any, function: Any, numbers: Any) -> Any:
 
 @fragment
 def known_terms(state: State, target: Target) -> float:
-    """Give the log density without the further terms, and without `edge_weight`."""
+    """Give the log density without its remaining part, and without `edge_weight`."""
     n_nodes, total = len(state.graph), 0.0
     for m in range(len(state.precisions)):
         precision, covariance = state.precisions[m], state.covariances[m]
@@ -101,7 +119,7 @@ def known_terms(state: State, target: Target) -> float:
                 total += n_rows / 2 * math.log(variance)
             if target.slab:
                 log_scale = state.log_scales[i]
-                total -= (SCALE_SHAPE + SHAPE / 2) * log_scale
+                total -= target.scale_shape * log_scale
                 total -= (target.scale_rates[i] + precision[i, i] / 2) * math.exp(-log_scale)
             for j in range(i):
                 entry = precision[i, j]
@@ -120,10 +138,10 @@ def log_density(state: State, target: Target) -> float:
     total = known_terms(state, target)
     if not math.isfinite(total):
         return -np.inf
-    if target.further_terms:
-        total += _call(target.further_terms, state.numbers.ctypes.data)
+    if target.remaining:
+        total += _call(target.remaining, state.numbers.ctypes.data)
         if total == np.inf:
-            raise FurtherTermsError
+            raise RemainingDensityError
     return -np.inf if math.isnan(total) else total
 
 
@@ -161,14 +179,13 @@ def edge_weight(state: State, target: Target, i: int, j: int) -> float:
     return weight
 
 
-# One column of the precisions, in coordinates in which every value is positive definite.
-# With A the inverse of a precision without the node j, its column j is the entries k off the
-# diagonal and the residual ``g = K_jj - k' A k``. That change of variables has the Jacobian 1, and
-# with g held a Gaussian log likelihood is quadratic in k.
-
-
 class Column(NamedTuple):
-    """A node, and for each matrix its A, the log determinant of A's inverse, its k and its g."""
+    """One column j of each precision K, in coordinates in which every value is positive definite.
+
+    With A the inverse of K without the node, they are the ``entries`` k off the diagonal and the
+    residual ``g = K_jj - k' A k``, with the Jacobian 1 (Wang 2015). The ``inverses`` are the A, and
+    the determinants those of K without the node.
+    """
 
     node: int
     inverses: np.ndarray
@@ -195,29 +212,22 @@ def column_of(state: State, j: int) -> Column:
 
 
 @fragment
-def place(state: State, column: Column, m: int, entries: np.ndarray, residual: float) -> None:
-    """Give a matrix of the state this column, in its precision and its covariance alike."""
+def place(state: State, column: Column, m: int, entries: np.ndarray) -> None:
+    """Give a matrix these entries and its residual, in its precision and its covariance alike."""
     precision, covariance, inverse = state.precisions[m], state.covariances[m], column.inverses[m]
-    j, n_nodes = column.node, len(entries)
-    slopes, diagonal = np.zeros(n_nodes), residual
+    j, n_nodes, residual = column.node, len(entries), column.residuals[m]
+    slopes = np.zeros(n_nodes)
     for a in range(n_nodes):
         if entries[a]:
             for b in range(n_nodes):
                 slopes[b] += inverse[a, b] * entries[a]
     slopes[j], variance = -1.0, 1 / residual
     for a in range(n_nodes):
-        diagonal += slopes[a] * entries[a]
         precision[j, a] = precision[a, j] = entries[a]
         for b in range(n_nodes):
             covariance[a, b] = inverse[a, b] + slopes[a] * slopes[b] * variance
-    precision[j, j] = diagonal
+    precision[j, j] = residual + dot(slopes, entries)
     state.log_determinants[m] = column.log_determinants[m] + math.log(residual)
-
-
-@fragment
-def place_all(state: State, column: Column, entries: np.ndarray) -> None:
-    for m in range(len(entries)):
-        place(state, column, m, entries[m], column.residuals[m])
 
 
 @fragment
@@ -247,12 +257,3 @@ def directions_of(state: State, column: Column, i: int) -> np.ndarray:
         for k in range(size):
             directions[m, members[k]] = -slopes[k] * unit
     return directions
-
-
-@fragment
-def shifted(entries: np.ndarray, factor: float, direction: np.ndarray, step: float) -> np.ndarray:
-    """Give ``factor * entries + step * direction``, which as a loop compiles much sooner."""
-    result = np.empty(len(entries))
-    for a in range(len(entries)):
-        result[a] = factor * entries[a] + step * direction[a]
-    return result

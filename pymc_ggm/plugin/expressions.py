@@ -1,22 +1,25 @@
-"""Reading a model's expressions: what they depend on, and what they merely pass along."""
+"""PyTensor's expressions: what they depend on, and what they merely pass along."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.pytensorf import rvs_in_graph
+from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort, walk
-from pytensor.scalar import Cast, Identity, Second
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort, walk
+from pytensor.scalar import Add, Cast, Identity, Second
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.einsum import inline_optimized_einsum
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 
 def core_op(value: Variable) -> Any:
@@ -67,6 +70,23 @@ def is_indexing(value: Variable) -> bool:
     return type(core_op(value)).__name__ in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
+def is_fixed(value: Variable) -> bool:
+    """Say whether an expression holds only constants and data."""
+    has_inputs = any(
+        not isinstance(root, Constant | SharedVariable) for root in graph_inputs([value])
+    )
+    return not (has_inputs or rvs_in_graph(value))
+
+
+def present_value(value: Any) -> np.ndarray:
+    """Give the value that a fixed expression has now."""
+    if isinstance(value, Constant):
+        return value.data
+    if isinstance(value, SharedVariable):
+        return value.get_value()
+    return value.eval(mode="FAST_COMPILE") if isinstance(value, Variable) else np.asarray(value)
+
+
 def sources(
     model: pm.Model, expressions: Iterable[Variable | None], ends: Iterable[Variable] = ()
 ) -> Iterator[Variable]:
@@ -94,6 +114,37 @@ def reads(
     model: pm.Model, expressions: Iterable[Variable | None], variables: Iterable[Variable]
 ) -> bool:
     return not set(variables).isdisjoint(sources(model, expressions))
+
+
+def is_random(model: pm.Model, value: TensorVariable) -> bool:
+    """Say whether a value changes from draw to draw."""
+    return not parents(model, [value]).isdisjoint(model.free_RVs)
+
+
+def users(model: pm.Model, variable: TensorVariable) -> list[TensorVariable]:
+    """List the random variables and potentials whose log density reads a variable."""
+    found = [rv for rv in model.basic_RVs if variable in parents(model, rv.owner.inputs)]
+    return found + [term for term in model.potentials if variable in parents(model, [term])]
+
+
+def moves_with(
+    model: pm.Model, expressions: Iterable[TensorVariable], variables: Sequence[TensorVariable]
+) -> bool:
+    """Say whether expressions change with these variables, if only by the way of a transform."""
+    values = [model.rvs_to_values[each] for each in variables]
+    return reads(model, model.replace_rvs_by_values([*expressions]), values)
+
+
+def summands(term: TensorVariable) -> Iterator[TensorVariable]:
+    """Look through the operations that leave the total of a tensor's entries as it is."""
+    op = term.owner.op if term.owner else None
+    if isinstance(op, DimShuffle | Reshape | SpecifyShape | Sum):
+        yield from summands(term.owner.inputs[0])
+    elif isinstance(getattr(op, "scalar_op", None), Add) and term.ndim == 0:
+        for operand in term.owner.inputs:
+            yield from summands(operand)
+    else:
+        yield term
 
 
 def substituted(value: Variable, replacements: dict[Variable, Variable]) -> TensorVariable:
@@ -127,14 +178,3 @@ def lowered(model: pm.Model, value: Variable) -> TensorVariable:
         custom_rewrite=in2out(inline_optimized_einsum),
     )
     return graph_replace(rewritten, {new: old for old, new in stand_ins.items()}, strict=False)
-
-
-def users(model: pm.Model, variable: TensorVariable) -> list[TensorVariable]:
-    """List the random variables and potentials whose log density reads a variable."""
-    found = [rv for rv in model.basic_RVs if variable in parents(model, rv.owner.inputs)]
-    return found + [term for term in model.potentials if variable in parents(model, [term])]
-
-
-def is_random(model: pm.Model, value: TensorVariable) -> bool:
-    """Say whether a value changes from draw to draw."""
-    return not parents(model, [value]).isdisjoint(model.free_RVs)

@@ -14,8 +14,9 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pymc_ggm.plugin.compat import indices_of
-from pymc_ggm.plugin.tensors.expressions import (
+from pymc_ggm.plugin.expressions import (
     core_op,
+    is_a,
     is_alias,
     is_indexing,
     is_inverse,
@@ -23,6 +24,7 @@ from pymc_ggm.plugin.tensors.expressions import (
     origin,
     reads,
 )
+from pymc_ggm.plugin.variables import SparsePrecisionRV
 
 
 class Form(NamedTuple):
@@ -49,15 +51,13 @@ class _UnknownFormError(Exception):
     pass
 
 
-def form_of(
-    model: pm.Model, covariance: TensorVariable, matrix: TensorVariable, is_precision: bool
-) -> Form | None:
+def form_of(model: pm.Model, covariance: TensorVariable, matrix: TensorVariable) -> Form | None:
     """Give the form of a covariance that is made from the matrix, or None if it has none."""
     try:
-        form = _Trace(model, matrix, is_precision).form(covariance)
+        form = _Trace(model, matrix).form(covariance)
     except _UnknownFormError:
         return None
-    return None if reads(model, form[:3], [matrix]) else form
+    return None if reads(model, [form.weight, form.spread, form.chosen], [matrix]) else form
 
 
 def one_matrix(value: TensorVariable) -> TensorVariable | None:
@@ -75,8 +75,8 @@ def transposed(matrix: TensorVariable) -> TensorVariable:
 class _Trace:
     """Walks from a covariance toward the matrix, and gathers the factors on the way."""
 
-    def __init__(self, model: pm.Model, matrix: TensorVariable, is_precision: bool) -> None:
-        self._model, self._matrix, self._is_precision = model, matrix, is_precision
+    def __init__(self, model: pm.Model, matrix: TensorVariable) -> None:
+        self._model, self._matrix = model, matrix
         # The sign is -1 inside an inverse. Inside a root, the covariance is root @ root.T.
         self._sign, self._is_root = 1, False
         self._weights: list[TensorVariable] = []
@@ -96,7 +96,8 @@ class _Trace:
             if value is self._matrix or self._is_correlation:
                 break
             value = self._unwrapped(value)
-        if not self._is_correlation and (self._is_root or (self._sign < 0) != self._is_precision):
+        is_precision = is_a(self._matrix, SparsePrecisionRV)
+        if not self._is_correlation and (self._is_root or (self._sign < 0) != is_precision):
             raise _UnknownFormError
         ones = np.ones((1, 1))
         weight = pt.mul(*self._weights, ones)[..., 0, 0] if self._weights else None
@@ -120,7 +121,8 @@ class _Trace:
             return None
         inputs, divides = list(value.owner.inputs), isinstance(op, TrueDiv)
         holds_matrix = [
-            self._reads_matrix(each) and not all(_is_vector(x.value) for x in _factors_of(each, 1))
+            self._reads_matrix(each)
+            and not all(any(x.value.broadcastable[-2:]) for x in _factors_of(each, 1))
             for each in inputs
         ]
         inner = inputs.pop(0 if divides else int(np.argmax(holds_matrix)))
@@ -168,8 +170,7 @@ class _Trace:
             and isinstance(op, ExtractDiag)
             and op.offset == 0
             and all(
-                form_of(self._model, each, self._matrix, self._is_precision) == Form()
-                for each in (value, operand(diagonal))
+                form_of(self._model, x, self._matrix) == Form() for x in (value, operand(diagonal))
             )
         )
 
@@ -278,10 +279,6 @@ def _is_outer_square(matrix: np.ndarray) -> bool:
 
 def _is_diagonal(value: TensorVariable) -> bool:
     return isinstance(op := core_op(value), AllocDiag) and op.offset == 0 and value.ndim == 2
-
-
-def _is_vector(value: TensorVariable) -> bool:
-    return any(value.broadcastable[-2:])
 
 
 def _is_transpose(column: _Factor, row: _Factor) -> bool:

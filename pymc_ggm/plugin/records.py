@@ -1,0 +1,342 @@
+"""The records of a model, in the format of `record_format`.
+
+They are written as PyMC makes a result, from the model as it then stands. The model itself holds
+none, so no change to it, such as `pm.do`, pruning or pickling, can leave one out of date.
+"""
+
+import inspect
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import wraps
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Second
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc
+
+from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES
+from pymc_ggm.data.messages import warn_at_call
+from pymc_ggm.plugin import slab
+from pymc_ggm.plugin.expressions import (
+    aliases,
+    core_op,
+    is_a,
+    is_alias,
+    is_random,
+    origin,
+    parents,
+    plain,
+    present_value,
+    reads,
+    sources,
+    users,
+)
+from pymc_ggm.plugin.model_reader import TableVariables, graph_under, hyperparameters_of, tables_on
+from pymc_ggm.plugin.record_format import ATTRIBUTE, SUFFIX, Arrays, Formula, encode, pack
+from pymc_ggm.plugin.variables import (
+    GraphCovarianceRV,
+    GraphicalNormalRV,
+    GraphPriorRV,
+    HyperInverseWishartRV,
+    PluginVariable,
+    constraints_of,
+    labels_of,
+    parameters_of,
+    rules_of,
+)
+
+# After the name of a `SparseCholeskyCov`, that of its matrix for each kind of graph.
+MATRIX_SUFFIXES = {"all": "_precision", "decomposable": "_covariance"}
+_PRIOR_DRAWS = 2000
+# The most numbers that are drawn from a prior, or stored for one mean.
+_MOST_DRAWN, _MOST_STORED = 20_000_000, 50_000_000
+
+
+def add_records(model: pm.Model, result: Any) -> None:
+    """Put the records in the posterior's attributes, where they stay with the draws."""
+    _name_table_dims(model, result)
+    posterior = getattr(result, "posterior", None)
+    if posterior is not None and posterior.sizes.get("draw"):
+        posterior.attrs[ATTRIBUTE] = pack(_Records(model, posterior).arrays())
+
+
+class _Records:
+    """Describes a model. A random parameter that is no variable of the ``posterior`` joins it."""
+
+    def __init__(self, model: pm.Model, posterior: Any) -> None:
+        self._model, self._posterior = model, posterior
+        self._kept = [each for name, each in model.named_vars.items() if name in posterior]
+        self._records: dict[str, dict[str, Any]] = defaultdict(dict)
+        self._constants: Arrays = {}
+        self._formulas: dict[TensorVariable, Formula] = {}
+        self._fixed_graphs: dict[TensorVariable, str] = {}
+
+    def arrays(self) -> Arrays:
+        """Give the records, and the constants that they name."""
+        for variable in self._model.basic_RVs:
+            cells = TableVariables.of(variable)
+            if cells.distribution.ndim != 2 or variable is not cells.variables[0]:
+                continue
+            if is_a(cells.distribution, GraphicalNormalRV):
+                self._add_collapsed(cells)
+            elif variable in self._model.free_RVs and is_a(variable, GraphPriorRV):
+                self._add_prior(variable)
+            elif variable in self._model.free_RVs and is_a(variable, HyperInverseWishartRV):
+                graph = self._graph(parameters_of(variable).graph, variable.name)
+                if graph is not None:
+                    self._add_explicit(variable, graph, **hyperparameters_of(variable))
+        return {name + SUFFIX: encode(x) for name, x in self._records.items()} | self._constants
+
+    def _add(self, name: str, **fields: Any) -> None:
+        for key, value in fields.items():
+            self._records[name][key] = self._formula(name, key, value)
+
+    def _add_prior(self, graph: TensorVariable) -> None:
+        model, given, constraints = self._model, parameters_of(graph), constraints_of(graph)
+        rules, normalized = rules_of(constraints), graph.owner.op.normalize is not False
+        is_small, has_slab = constraints.n_nodes <= MAX_ENUMERATED_NODES, hasattr(given, "tau")
+        is_of_use = not has_slab and (is_small or given.r.ndim == 0)
+        draws = [r for [r] in _prior_draws(model, [given.r], _PRIOR_DRAWS)] if is_of_use else []
+        self._add(
+            graph.name,
+            n_nodes=constraints.n_nodes,
+            r=given.r,
+            rules=rules if rules.any() else 0,
+            max_clique=constraints.max_clique,
+            normalized=normalized,
+            r_prior_draws=np.array(draws) if draws else None,
+            further_terms=not all(self._is_scored(use, graph) for use in users(model, graph)),
+        )
+        if has_slab:
+            # A forward draw of a large graph is a run of its sampler, too slow to make thousands.
+            causes = [given.r, given.tau]
+            is_slow = not is_small and any(is_a(x, PluginVariable) for x in ancestors(causes))
+            n_draws = int(np.clip(_MOST_DRAWN / rules.size, 200, _PRIOR_DRAWS))
+            pairs = () if is_slow else _prior_draws(model, causes, n_draws)
+            edge_prior = slab.prior_edge_probabilities(constraints, pairs, normalized)
+            self._add(graph.name, tau=given.tau, edge_prior=edge_prior)
+            self._add_explicit(graph, graph.name)
+
+    def _is_scored(self, user: TensorVariable, graph: TensorVariable) -> bool:
+        """Say whether the records hold all that a term says about a graph."""
+        model = self._model
+        drawn = TableVariables.of(user).distribution if user in model.basic_RVs else user
+        if drawn.ndim != 2 or not is_a(drawn, GraphicalNormalRV | HyperInverseWishartRV):
+            return False
+        given = vars(parameters_of(drawn))
+        if origin(given.pop("graph")) is not graph or graph in parents(model, given.values()):
+            return False
+        if is_a(drawn, GraphicalNormalRV):
+            return True
+        tables, has_other_uses = tables_on(model, drawn)
+        return drawn in model.free_RVs and not has_other_uses and all(x.nu is None for x in tables)
+
+    def _graph(self, graph: TensorVariable, user: str) -> str | None:
+        """Name the graph under a table or a covariance. A fixed one gets a record of its own."""
+        model = self._model
+        named = [each for each in aliases(graph) if model.named_vars.get(each.name) is each]
+        if is_random(model, graph):
+            return named[-1].name if named else None
+        if (source := origin(graph)) not in self._fixed_graphs:
+            name = self._fixed_graphs[source] = named[-1].name if named else f"{user}_graph"
+            labels = labels_of(model, name) or labels_of(model, user)
+            nodes = labels and [x if isinstance(x, str | int | float) else str(x) for x in labels]
+            self._add(name, fixed=source, nodes=nodes)
+        return self._fixed_graphs[source]
+
+    def _add_collapsed(self, cells: TableVariables) -> None:
+        given = parameters_of(cells.distribution)
+        if graph := self._graph(given.graph, cells.name):
+            self._add(cells.name, graph=graph, is_summary=cells.distribution.owner.op.is_summary)
+            self._add_table(cells, mu=given.mu)
+            self._add(cells.name, phi=given.phi, delta=given.delta)
+
+    def _add_explicit(self, matrix: TensorVariable, graph: str, **prior: Any) -> None:
+        tables, has_other_uses = tables_on(self._model, matrix)
+        shared = {"graph": graph, "matrix": matrix.name, "further_uses": has_other_uses, **prior}
+        if not tables and (cholesky := cholesky_of(self._model, matrix)):
+            shared |= {"cholesky": cholesky, "further_uses": True}
+        # On a graph that was fixed later, a covariance has a step of its own.
+        if is_a(matrix, GraphCovarianceRV) and graph in self._fixed_graphs.values():
+            shared["has_own_step"] = True
+        for name in [table.cells.name for table in tables] or [matrix.name]:
+            self._add(name, **shared)
+        for cells, mean, nu, form in tables:
+            self._add_table(cells, mu=mean, nu=nu, weight=form.weight)
+
+    def _add_table(self, cells: TableVariables, **by_row: TensorVariable | None) -> None:
+        parts = zip(("rows", "cells"), cells.variables, strict=False)
+        rows = [self._formula(cells.name, key, variable) for key, variable in parts]
+        if cells.is_missing is not None:
+            rows = [["merge", self._formula(cells.name, "missing", cells.is_missing), *rows]]
+        given = {key: _unbroadcast(value) for key, value in by_row.items() if value is not None}
+        self._add(cells.name, rows=rows[0], **given)
+
+    def _formula(self, name: str, key: str, value: Any) -> Formula:
+        """Store a field's tensor or array, and give its formula. Anything else is plain JSON."""
+        if isinstance(value, Variable):
+            if (source := origin(value)) not in self._formulas:
+                self._formulas[source] = self._of_tensor(name, key, value)
+            return self._formulas[source]
+        if not isinstance(value, np.ndarray):
+            return value
+        if value.ndim == 0:
+            return float(value)
+        self._constants[f"{name}{SUFFIX}_{key}"] = value
+        return f"{name}{SUFFIX}_{key}"
+
+    def _of_tensor(self, name: str, key: str, value: TensorVariable) -> Formula:
+        model, posterior = self._model, self._posterior
+        if not is_random(model, value):
+            return self._formula(name, key, np.array(present_value(*_on_data(model, [value]))))
+        for each in aliases(value):
+            if each in self._kept or each in model.free_RVs:
+                return each.name
+        if set(model.free_RVs).intersection(sources(model, [value], self._kept)) - {*self._kept}:
+            return None
+        stored = f"{name}_{key}"
+        while stored in model.named_vars:
+            stored += "_"
+        values = self._by_draw(value)
+        first = next(values)
+        values, formula = chain([first], values), stored
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        if first.ndim > 1 and first.size > first.shape[-1] ** 2:
+            if (factors := _factored(values, first.shape[:-1], math.prod(shape))) is None:
+                return None
+            formula, values = ["matmul", self._formula(name, key, factors[0]), stored], factors[1]
+        array = np.array(list(values))
+        dims = ["chain", "draw", *(f"{stored}_dim_{k}" for k in range(array.ndim - 1))]
+        posterior[stored] = xr.Variable(dims, array.reshape(*shape, *array.shape[1:]))
+        return formula
+
+    def _by_draw(self, value: TensorVariable) -> Iterator[np.ndarray]:
+        """Have PyTensor work a value out in each draw."""
+        used = set(ancestors([value], blockers=[*self._kept, *self._model.observed_RVs]))
+        inputs = {each: each.type() for each in self._kept if each in used}
+        data = {x: self._model.rvs_to_values[x] for x in self._model.observed_RVs if x in used}
+        output = plain(clone_replace(value, inputs | data))
+        options: Any = {"mode": "FAST_COMPILE", "allow_input_downcast": True}
+        function = pytensor.function([*inputs.values()], output, **options)
+        draws = [self._posterior[each.name].values for each in inputs]
+        for at in np.ndindex(draws[0].shape[:2]):
+            yield np.array(function(*(each[at] for each in draws)))
+
+
+def _unbroadcast(value: TensorVariable) -> TensorVariable:
+    """Take off what only repeats a value along the axes of a table."""
+    op = core_op(value)
+    if is_alias(value) or isinstance(op, Second | Alloc) or getattr(op, "is_left_expand_dims", 0):
+        inner = value.owner.inputs[isinstance(op, Second)]
+        return value if value.name else _unbroadcast(inner)
+    return value
+
+
+def _factored(
+    tables: Iterable[np.ndarray], rows: tuple[int, ...], n_draws: int
+) -> tuple[np.ndarray, list[np.ndarray]] | None:
+    """Give an orthonormal basis of all the tables' columns, and each table's coefficients in it.
+
+    So a regression's mean takes as little room as its design and slopes. None if it is too large.
+    """
+    n_rows = math.prod(rows)
+    basis, found = np.full((n_rows, 1), n_rows**-0.5), []
+    for table in tables:
+        tolerance = np.finfo(table.dtype if table.dtype.kind == "f" else float).eps ** 0.75
+        table = table.reshape(n_rows, -1).astype(float)
+        rest = table - basis @ (basis.T @ table)
+        rest /= np.maximum(np.linalg.norm(table, axis=0), 1e-300)
+        if np.linalg.norm(rest, axis=0).max() > tolerance:
+            vectors, lengths, _ = np.linalg.svd(rest, full_matrices=False)
+            new = vectors[:, lengths > tolerance]
+            basis = np.hstack([basis, np.linalg.qr(new - basis @ (basis.T @ new))[0]])
+        found.append(basis.T @ table)
+        if basis.size + n_draws * found[-1].size > _MOST_STORED:
+            return None
+    padded = [np.pad(each, ((0, len(basis.T) - len(each)), (0, 0))) for each in found]
+    return basis.reshape(*rows, -1), padded
+
+
+def _on_data(model: pm.Model, values: list[TensorVariable]) -> list[TensorVariable]:
+    observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
+    return replace_rvs_by_values(values, rvs_to_values=observed)
+
+
+def _prior_draws(model: pm.Model, values: list[TensorVariable], n_draws: int) -> Iterator[Any]:
+    """Draw values forward, unless they are fixed or such draws would not follow their prior."""
+    causes = set(model.free_RVs).intersection(ancestors(values, blockers=model.observed_RVs))
+    if causes and not causes & parents(model, model.potentials):
+        draw = pm.compile([], _on_data(model, values), random_seed=0, mode="FAST_COMPILE")
+        with suppress(NotImplementedError):  # An improper prior has no draws.
+            yield from (draw() for _ in range(n_draws))
+
+
+def cholesky_of(model: pm.Model, matrix: TensorVariable) -> str | None:
+    """Name the packed Cholesky factor of the `SparseCholeskyCov` that a matrix is part of."""
+    for suffix in MATRIX_SUFFIXES.values():
+        packed = model.named_vars.get(matrix.name.removesuffix(suffix))
+        length = matrix.type.shape[-1] * (matrix.type.shape[-1] + 1) // 2
+        is_packed = packed in model.deterministics and packed.type.shape == (length,)
+        if is_packed and reads(model, [packed], [matrix]):
+            return packed.name
+    return None
+
+
+def _name_table_dims(model: pm.Model, result: Any) -> None:
+    """Give observed `GraphicalNormal` tables without dims those of `posterior_predictive`.
+
+    ArviZ compares replicates with the data only if the two have the same dims.
+    """
+    if {"row", "node"} & {*model.named_vars} or "row" in model.coords:
+        return
+    for group in (getattr(result, name, {}) for name in ("observed_data", "prior_predictive")):
+        for table in (x for x in model.observed_RVs if is_a(x, GraphicalNormalRV) and x.ndim == 2):
+            old = f"{table.name}_dim_0", f"{table.name}_dim_1"
+            if table.name not in group or (data := group[table.name]).dims[-2:] != old:
+                continue
+            n_rows, n_nodes = data.shape[-2:]
+            nodes = list(labels_of(model, graph_under(table).name) or range(n_nodes))
+            if nodes == list(model.coords.get("node") or group.indexes.get("node", nodes)):
+                row = "row" if group.sizes.get("row", n_rows) == n_rows else f"{table.name}_row"
+                del group[table.name], group[old[0]], group[old[1]]
+                data = data.rename({old[0]: row, old[1]: "node"})
+                group[table.name] = data.assign_coords(node=nodes)
+
+
+def after(owner: Any, name: str, follow: Callable[[Any, dict[str, Any]], None]) -> None:
+    """Have a function of PyMC's show ``follow`` what it returns, and its arguments by name."""
+    if (original := getattr(owner, name, None)) is None:
+        return
+
+    @wraps(original)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        returned = original(*args, **kwargs)
+        follow(returned, inspect.signature(original).bind(*args, **kwargs).arguments)
+        return returned
+
+    setattr(owner, name, wrapper)
+
+
+def describe(result: Any, given: dict[str, Any]) -> None:
+    """Add records to the results of our models alone, and let no fault cost the user the draws."""
+    model = given.get("model") or getattr(given.get("self"), "model", None)
+    if any(is_a(each, PluginVariable) for each in ancestors(getattr(model, "basic_RVs", []))):
+        try:
+            add_records(model, result)
+        except Exception as error:
+            message = (
+                f"pymc_ggm could not describe this model in its result ({error!r}), so summaries "
+                "that need its prior or its data will refuse. The draws are not affected."
+            )
+            warn_at_call(message, UserWarning)

@@ -1,1 +1,0 @@
-"""PyTensor's operations and random variables, under both the distributions and the steps."""
