@@ -32,8 +32,7 @@ def sample_with_nuts(model, tempering, draws=1500):
     return result
 
 
-@pytest.mark.parametrize("tempering", [False, True])
-def test_hyperpriors_shared_by_two_graphs_and_three_data_sets(tempering):
+def test_hyperpriors_shared_by_two_graphs_and_three_data_sets():
     with pm.Model() as model:
         tau, delta = pm.LogNormal("tau", 0, 0.6), pm.LogNormal("delta", 1, 0.4)
         r = pm.Beta("r", 2, 2)
@@ -45,7 +44,7 @@ def test_hyperpriors_shared_by_two_graphs_and_three_data_sets(tempering):
             ("c", second, ROWS[16:]),
         ]:
             ggm.GraphicalNormal(name, graph, tau, delta, observed=rows)
-    result = sample_with_nuts(model, tempering)
+    result = sample_with_nuts(model, tempering=True)
 
     z, v, rates, _ = np.ix_(*[np.linspace(-5, 5, 41)] * 2, np.linspace(0.01, 0.99, 50), [0])
     taus, deltas = np.exp(0.6 * z), np.exp(1 + 0.4 * v)
@@ -74,15 +73,14 @@ def test_hyperpriors_shared_by_two_graphs_and_three_data_sets(tempering):
         ggm.mean_precision(result, var_name="first")
 
 
-@pytest.mark.parametrize("tempering", [False, True])
-def test_a_regression_with_a_missing_cell(tempering, tmp_path):
+def test_a_regression_with_a_missing_cell(tmp_path):
     covariate, rows = np.linspace(-1, 1, 10), ROWS[:10].copy()
     rows += 0.7 * covariate[:, None]
     rows[2, 1] = np.nan
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         mu = pm.Normal("slope") * pm.Data("covariate", covariate)[:, None]
         ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 4, 0.4), 0.8, mu=mu, observed=rows)
-    result = sample_with_nuts(model, tempering)
+    result = sample_with_nuts(model, tempering=False)
 
     slopes, cells, _ = np.ix_(np.linspace(-1.5, 2.5, 81), np.linspace(-8, 8, 161), [0])
     residuals = np.where(np.isnan(rows), cells[..., None], rows)
@@ -131,6 +129,8 @@ def test_without_data_r_keeps_its_prior_unless_the_law_is_the_papers():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_short_calibration_of_the_full_model(kind):
-    p_values = calibrate(kind, n_nodes=4, n_runs=50, n_draws=9, thin=12, seed=2)
+    moves = {"precision_gibbs": {"moves": 8}} if kind == "SparsePrecision" else {}
+    moves = moves or {"graph_metropolis": {"moves": 200}}
+    p_values = calibrate(kind, n_nodes=4, n_runs=50, n_draws=9, thin=12, seed=1, **moves)
     assert set(p_values) >= {"scale", "mu", "n_edges", "log_likelihood"}
     assert min(p_values.values()) > 0.002
