@@ -77,11 +77,12 @@ def run(options: dict[str, Any]) -> bool:
 
 def _sample(options: dict[str, Any], output: "Output") -> Result:
     CHECKPOINT.set(output.save if options["out"] else None)
-    if options["command"] == "resume":
-        sample, source = ggm.resume, ggm.load(options["file"])
+    sample = getattr(ggm, options["command"])
+    if sample is ggm.resume:
+        source = ggm.load(options["file"])
         names = read_dataset(source, "constant_data").indexes.get("node", ())
     else:
-        sample, source = ggm.fit, _read(options)
+        source = _read(options)
         names = next(iter(source.values())).names
     if "communities" in options and len(names):
         # A wrong name is refused now, and not after the sampling.
@@ -90,7 +91,7 @@ def _sample(options: dict[str, Any], output: "Output") -> Result:
 
 
 def _read(options: dict[str, Any]) -> Tables:
-    reading = meant_for(ggm.read_table, options) | {"keep_empty_rows": bool(options.get("lags"))}
+    reading = meant_for(ggm.read_table, options | {"keep_empty_rows": bool(options.get("lags"))})
     roles = [options[name] for name in ("group", "subject") if name in options]
     roles += options.get("covariates", []) + options.get("time", [])
     for name in reading.keys() & {"na_values", "levels"}:

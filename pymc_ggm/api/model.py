@@ -22,17 +22,18 @@ from pymc_ggm.samplers.kinds import choose_prior
 from pymc_ggm.samplers.protocol import Prior, PriorOptions
 from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
 
-P, A, R = ParamSpec("P"), TypeVar("A"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _MOST_DENSE_BYTES = 500_000_000
 # A model that needs more than this is refused, unless max_effort allows for it.
 _MOST_HOURS = 10
 
 
-def taking(options: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
+def taking(options: Callable[P, object]) -> Callable[[Callable[[Any], R]], Callable[P, R]]:
     """Give a function the signature of a dataclass, and hand it each call as an instance."""
 
-    def decorate(function: Callable[[A], R]) -> Callable[P, R]:
+    def decorate(function: Callable[[Any], R]) -> Callable[P, R]:
         public: Any = wraps(function)(lambda *args, **named: function(options(*args, **named)))
         returns = function.__annotations__["return"]
         public.__signature__ = inspect.signature(options).replace(return_annotation=returns)
@@ -140,14 +141,14 @@ def stores_dense(n_nodes: int, goal: Goal, dense: bool | None, n_networks: int) 
 def least_efforts(tables: Sequence[Table], prior: Prior, goal: Goal) -> dict[str, float]:
     """Forecast the nominal CPU seconds that no cap saves, by the advice that would lessen them.
 
-    Each start of a network, SAEM's four among them, costs 50 updates of its rows and 3e-6 p^2.
-    Each draw, 200 pilot draws among them, costs 3e-10 q^2 p for the effects of q covariates on p
-    nodes, and 3e-4 for each Gibbs step in Python: one if the rows have unknowns, two for a group.
+    A start of a network, of which SAEM adds four, costs 60 (u + 5e-4) + 3e-6 p^2, for p nodes and
+    the effort u of an update of the rows. A draw, of which the pilots add 200, costs 3e-10 q^2 p
+    for q covariates, and 3e-4 a Gibbs step: one if the rows have unknowns, and two for a group.
     """
     n_starts, n_draws = goal.chains + 4 * any(prior.estimates), goal.chains * (goal.draws + 200)
     p, rows = tables[0].n_nodes, [row_model(table) for table in tables]
     n_steps = sum((each.has_parameters or not each.is_fixed) + 2 * (len(rows) > 1) for each in rows)
-    a_start = sum(50 * each.effort + 3e-6 * p**2 for each in rows)
+    a_start = sum(60 * (each.effort + 5e-4) + 3e-6 * p**2 for each in rows)
     a_draw = sum(3e-10 * len(each.design.terms) ** 2 * p for each in tables if each.design)
     return {
         f"fewer lags, variables, rows or {argument('chains')}": n_starts * a_start,

@@ -9,14 +9,13 @@ import pandas as pd
 
 import pymc_ggm as ggm
 from pymc_ggm.data.arguments import Seed, adjacency_matrix, count, make_rng, positive, symmetric
-from pymc_ggm.data.frames import Names
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.inference.simulate import Simulation, draw_gaussian, random_graph, rows_of_precision
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.simulation import Recipe, simulate_rows
 
 
-def _node_names(graph: Any) -> Names | None:
+def _node_names(graph: Any) -> list | None:
     """Give the labels of a networkx graph or of a labelled matrix."""
     if hasattr(graph, "nodes"):
         nodes = list(graph.nodes)
@@ -51,7 +50,7 @@ def read_truth(
     return _of_partials(name, values, names)
 
 
-def _of_partials(name: str, partials: np.ndarray, names: Names | None) -> pd.DataFrame:
+def _of_partials(name: str, partials: np.ndarray, names: list | None) -> pd.DataFrame:
     is_pair = ~np.eye(len(partials), dtype=bool)
     diagonal = np.nan_to_num(np.abs(partials.diagonal())).round(8)
     if not (np.isin(diagonal, (0, 1)).all() and (np.abs(partials[is_pair]) < 1).all()):

@@ -298,14 +298,15 @@ def read_fit(result: Result) -> Fit:
     parts = (stats, read_precision(result), of_rows.parameters, of_rows.latent)
     found = {name: each for name in _BATCH_DIMS if (each := read_batches(result, name))}
     for chain, edge_lists in enumerate(read_edge_lists(result)):
-        *own_draws, latent = ({name: each[chain] for name, each in part.items()} for part in parts)
+        own = [{name: each[chain] for name, each in part.items()} for part in parts]
+        stats, precision, parameters, latent = own
         kept = enumerate(of_rows.kept.tolist())
         by_draw = {draw: {name: each[at] for name, each in latent.items()} for at, draw in kept}
         batches = {}
-        for name, own in found.items():
-            means, moves = own["probability"].values[chain], own["moves"].values[chain]
+        for name, stored in found.items():
+            means, moves = stored["probability"].values[chain], stored["moves"].values[chain]
             batches[name] = Batches(means, np.full(len(means), moves / len(means)))
-        traces.append(Trace(edge_lists, *own_draws, latent=by_draw, **batches))
+        traces.append(Trace(edge_lists, stats, precision, parameters, by_draw, **batches))
     dense, saem = "graph" in read_dataset(result, "posterior"), read_dataset(result, "saem") or None
     state = _arrays(read_dataset(result, "sampler")) or None
     settings = json.loads(_fit_constants(result).attrs["settings"])

@@ -177,6 +177,7 @@ def _as_text(name: str, variable: xr.Variable) -> tuple[np.ndarray, dict[str, st
 
 
 def _noted_attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
+    """Give each attribute's plain form, and one more with the note of their types."""
     stored, noted = {}, {}
     for key, value in attrs.items():
         is_shown = isinstance(key, str) and not re.fullmatch(_RESERVED, key)
@@ -191,9 +192,10 @@ def _noted_attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
 def _noted(value: Any) -> Any:
     """Give a value as a note holds it: itself, or a list of its type's name and its parts."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    for kind in (dict, list, tuple):
-        if isinstance(value, kind):
-            return [kind.__name__, *map(_noted, value.items() if kind is dict else value)]
+    if isinstance(value, dict):
+        return ["dict", *map(_noted, value.items())]
+    if isinstance(value, list | tuple):
+        return ["list" if isinstance(value, list) else "tuple", *map(_noted, value)]
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
@@ -231,6 +233,7 @@ def _rebuilt(held: Any) -> Any:
 
 
 def _decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """Follow a dataset's notes. What has no note stays as it is."""
     dataset = dataset.copy()
     for name, variable in list(dataset.variables.items()):
         variable.attrs = _decoded_attributes(variable.attrs)
@@ -248,7 +251,7 @@ def _decoded_attributes(stored: dict[Any, Any]) -> dict[Any, Any]:
     for name, held in json.loads(attrs.pop(_ATTRIBUTES_NOTE, "{}")).items():
         key, value = _rebuilt(json.loads(name)), _rebuilt(held)
         # An attribute that another program has changed since keeps its new value.
-        found, saved = (str(np.ravel(each).tolist()) for each in (attrs.get(key), plain(value)))
+        found, saved = (str(np.ravel(each).tolist()) for each in (attrs.get(key, ()), plain(value)))
         if key not in attrs or found == saved:
             attrs[key] = value
     # Formats 1 and 2 have lists as JSON, and ArviZ needs this one back.
@@ -258,6 +261,7 @@ def _decoded_attributes(stored: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _decoded_values(values: Any, held_dtype: Any, labels: Any = None, step: Any = None) -> Any:
+    """Give values their type, the meanings of their texts, and the step of regular times."""
     dtype = _rebuilt(held_dtype)
     if labels is not None:
         cells = [_rebuilt(labels.get(text, text)) for text in values.ravel()]

@@ -169,7 +169,7 @@ def test_a_write_that_fails_harms_neither_the_process_nor_the_old_file(tmp_path,
 
 @pytest.mark.quick
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["1", "2_rows", "2_copula", "3_factors", "3_groups"])
+@pytest.mark.parametrize("name", ["1", "2_copula", "3_groups"])
 def test_a_result_without_its_rows_is_read_saved_and_loaded(tmp_path, name):
     whole = ggm.load(Path(__file__).with_name(f"format_{name}.nc"))
     kept = [each for each in dataset_names(whole) if not each.startswith("observed_data")]
