@@ -30,7 +30,7 @@ from pymc_ggm.results.layout import Fit
 from pymc_ggm.samplers.protocol import with_estimates
 from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
 from pymc_ggm.summaries.check import warn_of_cycles
-from pymc_ggm.summaries.diagnostics import diagnose
+from pymc_ggm.summaries.diagnostics import warn_of_disagreement
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags, warn_if_not_stationary
 
 # While this is set, any run hands it the result so far, about once a minute.
@@ -321,7 +321,7 @@ def reviewed(result: Result, check_model: Callable[[Result], object]) -> Result:
     """Warn of what is wrong with a result, which Ctrl-C meanwhile does not lose."""
     try:
         check_model(result)
-        diagnose(result)
+        warn_of_disagreement(result)
         for label in group_labels(result) or [None]:
             if has_lags(posterior := read_posterior(result, label)):
                 with nullcontext() if label is None else in_group(label):

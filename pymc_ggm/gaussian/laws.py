@@ -1,4 +1,4 @@
-"""One Gaussian, and the law that a draw of a result gives it: what the summaries work with."""
+"""One Gaussian, and the distribution that a draw of a result gives it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from pymc_ggm.chordal.ordering import Families
+from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian import hiw
 from pymc_ggm.gaussian.hiw import collapsed_log_density, color_noise, squared_distances
 
@@ -60,8 +61,8 @@ class Gaussian(ABC):
         return (constant - self.squared_distances(rows)) / 2
 
 
-class Law(Protocol):
-    """The law of the Gaussian, given one draw of all else."""
+class MatrixDistribution(Protocol):
+    """The distribution of the Gaussian, given one draw of all else."""
 
     def draw(self, rng: np.random.Generator) -> Gaussian: ...
 
@@ -102,8 +103,8 @@ class ChordalGaussian(Gaussian):
         return ChordalGaussian(self.regressions._replace(precisions=precisions))
 
 
-class HyperInverseWishartLaw(NamedTuple):
-    """The law of a precision that the sampler integrated out."""
+class CollapsedPrecision(NamedTuple):
+    """The distribution of a precision that the sampler integrated out."""
 
     families: Families
     df: float
@@ -121,7 +122,7 @@ class HyperInverseWishartLaw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SparseGaussian(Gaussian):
-    """A Gaussian on any graph. Its precision was sampled and kept, so it is its own `Law`."""
+    """A Gaussian on any graph. Its precision was kept, so it is its own `MatrixDistribution`."""
 
     sparse: Entries
 
@@ -168,3 +169,20 @@ class SparseGaussian(Gaussian):
         total[np.diag_indices_from(total)] += weight * diagonal
         total[first, second] += weight * values
         total[second, first] += weight * values
+
+
+@compiled(fastmath={"contract"}, _nrt=False)
+def sweep(matrix: np.ndarray, position: int) -> None:
+    """Apply the sweep operator to a symmetric matrix, or undo it (Goodnight 1979).
+
+    Sweeping every position of a positive definite matrix leaves minus its inverse.
+    """
+    line, pivot = matrix[position], matrix[position, position]
+    for a in range(len(line)):
+        if a != position:
+            factor, row = line[a] / pivot, matrix[a]
+            for b in range(len(line)):
+                row[b] -= factor * line[b]
+    for a in range(len(line)):
+        matrix[a, position] = line[a] = line[a] / abs(pivot)
+    matrix[position, position] = -1 / pivot

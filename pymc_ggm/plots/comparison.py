@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
+from pymc_ggm.plots.canvas import fit_into, place_nodes
 from pymc_ggm.plots.nodes import (
     NEARLY_CERTAIN,
     Ink,
@@ -23,10 +23,10 @@ from pymc_ggm.plots.nodes import (
     given_positions,
     sample_line,
 )
-from pymc_ggm.plots.placement import fit_into, place_nodes
-from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.posterior.base import Result
+from pymc_ggm.posterior.read import group_labels, read_posterior
 from pymc_ggm.summaries.comparison import OneOrTwo, compare_networks
-from pymc_ggm.summaries.networks import read_communities
+from pymc_ggm.summaries.networks import checked_threshold, read_communities
 from pymc_ggm.summaries.partials import in_pair_order
 
 _DRAWS_A_CHAIN = 250
@@ -68,17 +68,10 @@ def plot_comparison(
     -------
     ndarray of matplotlib.axes.Axes, or `ax` if it was given
     """
-    if threshold not in (0, 1):
-        threshold = arguments.probability("threshold", threshold)
+    threshold = checked_threshold(threshold)
+    chosen: dict[str, Any] = {"groups": groups, "var_name": var_name, "observed": observed}
     comparison = compare_networks(
-        first,
-        second,
-        groups=groups,
-        evidence=evidence,
-        measures="degree",
-        draws=_DRAWS_A_CHAIN,
-        var_name=var_name,
-        observed=observed,
+        first, second, evidence=evidence, measures="degree", draws=_DRAWS_A_CHAIN, **chosen
     )
     names = comparison.centrality.index.unique("node")
     networks, differences = _by_panel(comparison.edges, names)
@@ -93,13 +86,13 @@ def plot_comparison(
     ink = Ink.suiting(axes[0], len(names), partial, int(kept.sum(axis=1).max()))
     if given is None:
         strength = ink.strength(partial).mean(axis=0)
-        positions = place_nodes(affinity(len(names), kept.any(axis=0), strength), nodes.boxes)
+        positions = place_nodes(affinity(kept.any(axis=0), strength), nodes.boxes)
     else:
         positions = fit_into(given, nodes.boxes)
 
     texts = dict(zip(networks, canvas.labels(networks), strict=True))
-    name = read_dataset(first, "posterior").attrs.get("group_name")
-    column = f"{name} = " if name and second is None else ""
+    name = read_posterior(first, next(iter(networks))).group_name if group_labels(first) else ""
+    column = f"{name} = " if name else ""
     for k, (panel, label) in enumerate(zip(axes, networks, strict=False)):
         draw_lines(panel, positions, kept[k], partial[k], probability[k], ink)
         canvas.set_title(panel, f"{column}{texts[label]}: {counted(kept[k].sum(), 'edge')}")
@@ -114,11 +107,7 @@ def plot_comparison(
         draw_nodes(panel, nodes, positions, coloured)
     if legend:
         handles = explain_lines(ink, threshold < NEARLY_CERTAIN)
-        sides = (
-            [texts[each] for each in networks]
-            if len(networks) == 2
-            else ["the former", "the latter"]
-        )
+        sides = list(texts.values()) if len(networks) == 2 else ["the former", "the latter"]
         handles += map(sample_line, [f"higher in {each}" for each in sides], (_HIGHER, _LOWER))
         canvas.legend_for_all(axes, handles + explain_nodes(coloured, False), ax is None)
     return np.array(axes) if ax is None else ax

@@ -8,10 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-from pymc_ggm.inference.mixing import batch_totals
 from pymc_ggm.plots import canvas
-from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.posterior.base import Result
+from pymc_ggm.posterior.read import read_posterior, read_saem
 
 
 def plot_saem(result: Any, *, ax: Any = None) -> Any:
@@ -28,7 +27,7 @@ def plot_saem(result: Any, *, ax: Any = None) -> Any:
     -------
     ndarray of matplotlib.axes.Axes, or `ax` if it was given
     """
-    path = _read_path(result)
+    path = read_saem(result)
     parameters = [name for name in ("tau", "r") if name in path and path[name].notnull().any()]
     axes = canvas.panels(ax, len(parameters), (5, 3.6), columns=2)
     for panel, name in zip(axes, parameters, strict=True):
@@ -60,15 +59,12 @@ def plot_chain_agreement(
     matplotlib.axes.Axes
     """
     graphs = read_posterior(result, group, var_name).graphs
-    edge_lists, batches, part = graphs.edge_lists, graphs.batches, "chain"
-    labels = [f"chain {label}" for label in graphs.chain_labels]
+    labels, part = [f"chain {label}" for label in graphs.chain_labels], "chain"
     if graphs.n_chains == 1:
         if graphs.n_draws < 2:
             raise ValueError("result has a single draw, so there is nothing to compare.")
-        edge_lists = edge_lists[0, graphs.n_draws % 2 :].reshape(2, graphs.n_draws // 2, -1)
-        labels, batches, part = ["first half", "second half"], None, "half"
-    codes, counts, lengths = batch_totals(edge_lists, batches)
-    by_chain = counts.sum(axis=1, dtype=float) / lengths.sum()
+        labels, part = ["first half", "second half"], "half"
+    codes, by_chain = graphs.by_chain()
     pooled, gaps = by_chain.mean(axis=0), np.ptp(by_chain, axis=0)
 
     ax = canvas.one_panel(ax, (5.2, 5.5))
@@ -102,18 +98,6 @@ def plot_chain_agreement(
         canvas.legend_below(ax, points, columns=4, drop=0.15)
     canvas.open_frame(ax)
     return ax
-
-
-def _read_path(result: Any) -> xr.Dataset:
-    path = getattr(result, "trajectory", result)
-    if not isinstance(path, xr.Dataset):
-        path = read_dataset(result, "saem")
-    if "iteration" not in path.dims:
-        raise ValueError(
-            "result has no SAEM path. Only fit with tau or r left to estimate has one, and what "
-            "saem returns."
-        )
-    return path
 
 
 def _draw_path(ax: Axes, path: xr.Dataset, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Each edge's size and interval."""
+"""Means with their intervals: of the edges' sizes, and of the nodes' centralities."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 
 from pymc_ggm.data.arguments import choice, count
 from pymc_ggm.plots import canvas
+from pymc_ggm.posterior.base import Result
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result
 from pymc_ggm.summaries.edges import edge_summary
 from pymc_ggm.summaries.networks import BRIDGE_MEASURES, centrality, read_communities
 
@@ -62,7 +62,6 @@ def plot_edges(
     largest = table["partial_correlation"].abs().nlargest(top).index
     shown = table.loc[largest].sort_values("partial_correlation", ascending=False)
     ax, rows = canvas.one_panel(ax, (6.5, 1.7 + 0.2 * max(len(shown), 8))), np.arange(len(shown))
-    font_size = float(np.clip(0.75 * canvas.size_in_points(ax)[1] / len(shown), 5, 10))
     ax.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
     if smallest is not None:
         ax.axvspan(-smallest, smallest, color=canvas.PALE, alpha=0.4, linewidth=0, zorder=0)
@@ -76,16 +75,10 @@ def plot_edges(
     texts = dict(zip(posterior.names, canvas.labels(posterior.names), strict=True))
     ends = zip(shown["node"], shown["node_bis"], strict=True)
     names = [f"{texts[first]} – {texts[second]}" for first, second in ends]
-    ax.set_yticks(rows, names, fontsize=font_size, **canvas.LITERAL)
-    ax.tick_params(axis="y", length=0)
-    ax.grid(axis="y", color=canvas.PALE, linewidth=0.4)
-    ax.set(ylim=(len(shown) - 0.4, -0.6), axisbelow=True)
+    _name_rows(ax, names)
     ax.set_xlabel(f"partial correlation: mean and {100 * prob:g}% interval")
-    which = (
-        "All pairs" if len(shown) == len(table) else f"The {top} strongest of {len(table)} pairs"
-    )
+    which = f"The {top} strongest of {len(table)} pairs" if top < len(table) else "All pairs"
     canvas.set_title(ax, posterior.title, which)
-    canvas.open_frame(ax)
     ax.legend(handles=handles, loc="lower right", fontsize="small")
     return ax
 
@@ -136,15 +129,8 @@ def plot_centrality(
         measures = ["degree"]
     elif measures is None:
         measures = ["strength", "expected_influence", *BRIDGE_MEASURES * (communities is not None)]
-    table = centrality(
-        posterior,
-        measures,
-        communities=communities,
-        weighted=weighted,
-        prob=prob,
-        draws=draws,
-        observed=observed,
-    )
+    chosen: dict[str, Any] = {"weighted": weighted, "draws": draws, "observed": observed}
+    table = centrality(posterior, measures, communities=communities, prob=prob, **chosen)
     measures = list(table.index.unique("measure"))
     values = table.to_numpy().reshape(len(measures), graphs.n_nodes, 3)
     nodes = np.argsort(-values[0, :, 0], kind="stable")[:top]
@@ -163,23 +149,30 @@ def plot_centrality(
     height = 1.5 + 0.19 * max(len(nodes), 8)
     axes = canvas.panels(ax, len(measures), (3.0, height), columns=len(measures), gap=0.15)
     rows, names = np.arange(len(nodes)), np.array(canvas.labels(graphs.names))[nodes]
-    font_size = float(np.clip(0.75 * canvas.size_in_points(axes[0])[1] / len(nodes), 5, 10))
     for panel, measure, (mean, lower, upper) in zip(
         axes, measures, values[:, nodes].transpose(0, 2, 1), strict=True
     ):
+        font_size = _name_rows(panel, list(names))
         panel.hlines(rows, lower, upper, colors=list(colours[nodes]), linewidth=1.6)
         panel.scatter(mean, rows, s=2.4 * font_size, c=colours[nodes], zorder=3)
         if lower.min() < 0:
             panel.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
-        panel.set_yticks(rows, list(names), fontsize=font_size, **canvas.LITERAL)
-        panel.tick_params(axis="y", length=0, labelleft=panel is axes[0])
-        panel.grid(axis="y", color=canvas.PALE, linewidth=0.4)
-        panel.set(ylim=(len(nodes) - 0.4, -0.6), axisbelow=True)
+        panel.tick_params(labelleft=panel is axes[0])
         panel.set_xlabel(f"mean and {100 * prob:g}% interval", fontsize="small")
         canvas.set_title(panel, posterior.title, measure.replace("_", " "))
-        canvas.open_frame(panel)
     if len(nodes) < graphs.n_nodes:
         axes[0].set_ylabel(f"the highest {len(nodes)} of {graphs.n_nodes} nodes")
     if handles:
         canvas.legend_for_all(axes, handles, own_figure=ax is None)
     return np.array(axes) if ax is None else ax
+
+
+def _name_rows(ax: Axes, names: list[str]) -> float:
+    """Give each name a line, from the top down. Return the size of their font."""
+    font_size = float(np.clip(0.75 * canvas.size_in_points(ax)[1] / len(names), 5, 10))
+    ax.set_yticks(range(len(names)), names, fontsize=font_size, **canvas.LITERAL)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(axis="y", color=canvas.PALE, linewidth=0.4)
+    ax.set(ylim=(len(names) - 0.4, -0.6), axisbelow=True)
+    canvas.open_frame(ax)
+    return font_size

@@ -1,6 +1,6 @@
 """Graphs as nodes and lines."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
+from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
+from pymc_ggm.plots.canvas import circle, fit_into, place_nodes
 from pymc_ggm.plots.nodes import (
     NEARLY_CERTAIN,
     Ink,
@@ -27,90 +29,21 @@ from pymc_ggm.plots.nodes import (
     figure_side,
     fit_nodes,
     given_positions,
+    sample_line,
     segments,
 )
-from pymc_ggm.plots.placement import circle, fit_into, place_nodes
-from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result
-from pymc_ggm.rows.factors import LOADINGS
-from pymc_ggm.summaries.edges import (
-    chosen_gaussians,
-    edge_probabilities,
-    edge_summary,
-    partial_correlations,
-    top_graphs,
-)
+from pymc_ggm.summaries.edges import chosen_gaussians, edge_summary, partial_correlations
 from pymc_ggm.summaries.factors import aligned_loadings
-from pymc_ggm.summaries.networks import read_communities
+from pymc_ggm.summaries.networks import checked_threshold, read_communities
 from pymc_ggm.summaries.partials import in_pair_order
 from pymc_ggm.summaries.precision import predictability as explained_shares
-from pymc_ggm.summaries.subjects import sign_certainty, subject_partials
+from pymc_ggm.summaries.subjects import sign_certainty, subject_draws
 
 # Smaller loadings are not drawn, but for each factor's few largest.
 _SHOWN, _FEWEST = 0.3, 3
 _DIAMOND, _DOTS = 17.0, (0, (1, 1.5))
-
-
-def loadings_to_draw(posterior: Posterior, wanted: bool | None) -> np.ndarray:
-    """Give mean loadings by factor and node. By default there are some if the fit has any."""
-    if wanted is None:
-        wanted = LOADINGS in posterior.layer_draws
-    if not choice("factors", wanted, [True, False]):
-        return np.zeros((0, len(posterior.names)))
-    return aligned_loadings(posterior).mean(axis=0)
-
-
-def _shown(loadings: np.ndarray) -> np.ndarray:
-    sizes = np.abs(loadings)
-    least = np.minimum(np.sort(sizes)[:, -_FEWEST:][:, :1], _SHOWN)
-    return np.where(sizes >= least, loadings, 0.0)
-
-
-def place_with_factors(
-    ax: Axes, affinity: np.ndarray, boxes: np.ndarray, loadings: np.ndarray, given: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the positions of the nodes and of the factors, of which there may be none."""
-    ties, n_factors = np.abs(_shown(loadings)), len(loadings)
-    if given is not None:
-        positions = fit_into(given, boxes)
-        return positions, ties**2 @ positions / (ties**2).sum(axis=1, keepdims=True)
-    # Loose ties leave room around a factor, and let the edges decide which nodes lie closest.
-    whole = np.block([[affinity, ties.T / 3], [ties / 3, np.zeros((n_factors, n_factors))]])
-    diamonds = np.tile(1.6 * _DIAMOND / canvas.size_in_points(ax), (n_factors, 1))
-    positions = place_nodes(whole, np.vstack([boxes, diamonds]))
-    return positions[: len(boxes)], positions[len(boxes) :]
-
-
-def draw_factors(
-    ax: Axes, loadings: np.ndarray, positions: np.ndarray, places: np.ndarray
-) -> list[Line2D]:
-    """Draw the factors at their ``places``, and give the entries of a legend."""
-    if not len(loadings):
-        return []
-    shown = _shown(loadings)
-    factors, nodes = np.nonzero(shown)
-    sizes = shown[factors, nodes]
-    colour = to_rgba(canvas.GREY, float(np.clip(6 / np.sqrt(len(sizes)), 0.25, 0.7)))
-    lines = LineCollection(
-        list(np.stack([places[factors], positions[nodes]], axis=1)),
-        colors=[colour],
-        linewidths=2 * np.abs(sizes),
-        linestyles=["solid" if size > 0 else _DOTS for size in sizes],
-        zorder=0.9,
-    )
-    ax.add_collection(lines)
-    across, up = places.T
-    ax.scatter(across, up, s=_DIAMOND**2, marker="D", color=canvas.DARK, linewidths=0, zorder=3)
-    for number, (x, y) in enumerate(places, 1):
-        ax.text(x, y, f"F{number}", color="white", fontsize=8, ha="center", va="center", zorder=4)
-    diamond: dict[str, Any] = {"marker": "D", "mfc": canvas.DARK, "mew": 0}
-    handles = [Line2D([], [], color=colour, label="factor, and its loadings", **diamond)]
-    if (sizes < 0).any():
-        handles.append(Line2D([], [], color=colour, ls=_DOTS, label="negative loading"))
-    return handles
-
-
 _DRAWS_A_CHAIN = 250  # ample for the width of a line
 _VERDICTS = ("present", "undecided", "absent")
 
@@ -182,30 +115,30 @@ def plot_graph(
     -------
     matplotlib.axes.Axes; for the evidence an ndarray of them, or `ax` if it was given
     """
-    if threshold not in (0, 1):
-        threshold = arguments.probability("threshold", threshold)
+    threshold = checked_threshold(threshold)
     by_verdict = arguments.choice("view", view, ["network", "evidence"]) == "evidence"
     rings = arguments.choice("predictability", predictability, [True, False])
     posterior = read_posterior(result, group, var_name)
-    frame = edge_probabilities(posterior)
-    names, n_nodes = list(frame.columns), len(frame)
+    names, n_nodes = list(posterior.names), len(posterior.names)
     given = given_positions(layout, names)
     coloured = None if communities is None else read_communities(communities, tuple(names))
     loadings = loadings_to_draw(posterior, factors)
-    probability = frame.to_numpy()[np.triu_indices(n_nodes, 1)]
+    probability = posterior.pair_probabilities()[0]
     if subject is not None:
         if by_verdict or rings:
             raise ValueError(
                 "view='evidence' and predictability are the population's: omit subject."
             )
-        probability = sign_certainty(own := subject_partials(posterior, subject))
+        own = subject_draws(posterior, subject, "subject_partial")[:, *np.triu_indices(n_nodes, 1)]
+        probability = sign_certainty(own)
     kept = probability > threshold
     chosen: dict[str, Any] = {"draws": _DRAWS_A_CHAIN, "observed": observed}
     shares = explained_shares(posterior, **chosen)["mean"].to_numpy() if rings else None
 
     side = figure_side(n_nodes)
     if by_verdict:
-        table = in_pair_order(edge_summary(posterior, evidence=evidence, **chosen), frame.columns)
+        index = posterior.index("node")
+        table = in_pair_order(edge_summary(posterior, evidence=evidence, **chosen), index)
         partial, verdicts = table["partial_correlation"].to_numpy(), table["verdict"].to_numpy()
         axes = canvas.panels(ax, 3, (0.75 * side, 0.8 * side), columns=3, gap=0.04)
     else:
@@ -217,7 +150,7 @@ def plot_graph(
         axes = [canvas.one_panel(ax, (side * 1.1 + 3.2 * (wording is not None), side))]
     nodes = fit_nodes(axes[0], names, labels, rings)
     ink = Ink.suiting(axes[0], n_nodes, partial, int(kept.sum()))
-    closeness = affinity(n_nodes, kept, ink.strength(partial))
+    closeness = affinity(kept, ink.strength(partial))
     positions, places = place_with_factors(axes[0], closeness, nodes.boxes, loadings, given)
 
     if by_verdict:
@@ -225,7 +158,7 @@ def plot_graph(
     else:
         draw_lines(axes[0], positions, kept, partial, probability, ink)
         title = network_title(posterior, subject, counted(kept.sum(), "edge"), threshold)
-        median_graph = (frame.to_numpy() > threshold).astype(np.int8)
+        median_graph = adjacency_from_edges(kept, n_nodes).astype(np.int8)
         if subject is None and posterior.is_decomposable and not is_chordal(median_graph):
             title += "\n(each draw has a chord in every long cycle, but not the same one)"
         axes[0].set_title(title, fontsize="medium", **canvas.LITERAL)
@@ -251,6 +184,65 @@ def network_title(posterior: Posterior, subject: Hashable, drawn: str, threshold
     if subject is not None:
         whose, rule = [*whose, f"subject {subject}"], f"whose {threshold:.0%} interval excludes 0"
     return ", ".join(whose) + ": " * bool(whose) + f"{drawn} {rule}"
+
+
+def loadings_to_draw(posterior: Posterior, wanted: bool | None) -> np.ndarray:
+    """Give mean loadings by factor and node. By default there are some if the fit has any."""
+    if wanted is None:
+        wanted = "loadings" in posterior.layer_draws
+    if not choice("factors", wanted, [True, False]):
+        return np.zeros((0, len(posterior.names)))
+    return aligned_loadings(posterior).mean(axis=0)
+
+
+def _shown(loadings: np.ndarray) -> np.ndarray:
+    sizes = np.abs(loadings)
+    least = np.minimum(np.sort(sizes)[:, -_FEWEST:][:, :1], _SHOWN)
+    return np.where(sizes >= least, loadings, 0.0)
+
+
+def place_with_factors(
+    ax: Axes, affinity: np.ndarray, boxes: np.ndarray, loadings: np.ndarray, given: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the positions of the nodes and of the factors, of which there may be none."""
+    ties, n_factors = np.abs(_shown(loadings)), len(loadings)
+    if given is not None:
+        positions = fit_into(given, boxes)
+        return positions, ties**2 @ positions / (ties**2).sum(axis=1, keepdims=True)
+    # Loose ties leave room around a factor, and let the edges decide which nodes lie closest.
+    whole = np.block([[affinity, ties.T / 3], [ties / 3, np.zeros((n_factors, n_factors))]])
+    diamonds = np.tile(1.6 * _DIAMOND / canvas.size_in_points(ax), (n_factors, 1))
+    positions = place_nodes(whole, np.vstack([boxes, diamonds]))
+    return positions[: len(boxes)], positions[len(boxes) :]
+
+
+def draw_factors(
+    ax: Axes, loadings: np.ndarray, positions: np.ndarray, places: np.ndarray
+) -> list[Line2D]:
+    """Draw the factors at their ``places``, and give the entries of a legend."""
+    if not len(loadings):
+        return []
+    shown = _shown(loadings)
+    factors, nodes = np.nonzero(shown)
+    sizes = shown[factors, nodes]
+    colour = to_rgba(canvas.GREY, float(np.clip(6 / np.sqrt(len(sizes)), 0.25, 0.7)))
+    lines = LineCollection(
+        list(np.stack([places[factors], positions[nodes]], axis=1)),
+        colors=[colour],
+        linewidths=2 * np.abs(sizes),
+        linestyles=["solid" if size > 0 else _DOTS for size in sizes],
+        zorder=0.9,
+    )
+    ax.add_collection(lines)
+    across, up = places.T
+    ax.scatter(across, up, s=_DIAMOND**2, marker="D", color=canvas.DARK, linewidths=0, zorder=3)
+    for number, (x, y) in enumerate(places, 1):
+        ax.text(x, y, f"F{number}", color="white", fontsize=8, ha="center", va="center", zorder=4)
+    diamond: dict[str, Any] = {"marker": "D", "mfc": canvas.DARK, "mew": 0}
+    handles = [Line2D([], [], color=colour, label="factor, and its loadings", **diamond)]
+    if (sizes < 0).any():
+        handles.append(Line2D([], [], color=colour, ls=_DOTS, label="negative loading"))
+    return handles
 
 
 def _draw_verdicts(
@@ -301,48 +293,34 @@ def plot_top_graphs(
     ndarray of matplotlib.axes.Axes, or `ax` if it was given
     """
     posterior = read_posterior(result, group, var_name)
-    top, names = top_graphs(posterior, n), list(posterior.names)
-    graphs = np.array([_adjacency(edges, names) for edges in top["edges"]])
+    (codes, chances), names = posterior.top_graphs(arguments.count("n", n)), list(posterior.names)
+    graphs = np.zeros((len(codes), len(names), len(names)), bool)
+    for graph, edges in zip(graphs, codes, strict=True):
+        graph.flat[edges] = graph.T.flat[edges] = True
     shared = graphs.all(axis=0)
     side = 3.4 if len(names) <= 12 else 4.6
-    axes = canvas.panels(ax, len(top), (side, side * 0.9), 2 if len(top) == 4 else 3, gap=0.22)
+    axes = canvas.panels(
+        ax, len(graphs), (side, side * 0.9), 2 if len(graphs) == 4 else 3, gap=0.22
+    )
     nodes = fit_nodes(axes[0], names, None)
     if len(names) <= 8:
         positions = fit_into(circle(len(names)), nodes.boxes)
     else:
-        positions = place_nodes(
-            np.where(graphs.mean(axis=0) > 0.3, graphs.mean(axis=0), 0), nodes.boxes
-        )
+        shares = graphs.mean(axis=0)
+        positions = place_nodes(np.where(shares > 0.3, shares, 0), nodes.boxes)
 
-    width = 2.0 if top["n_edges"].max() <= 40 else 0.9
-    for panel, graph, probability in zip(axes, graphs, top["probability"], strict=True):
+    width = 2.0 if max(map(len, codes)) <= 40 else 0.9
+    for panel, graph, probability in zip(axes, graphs, chances, strict=True):
         for edges, colour, scale in ((shared, canvas.GREY, 0.6), (graph & ~shared, canvas.BLUE, 1)):
             ends = list(positions[np.argwhere(np.triu(edges))])
             panel.add_collection(LineCollection(ends, colors=colour, linewidths=width * scale))
         draw_nodes(panel, nodes, positions)
-        share = (
-            "drawn once"
-            if np.isclose(probability, 1 / posterior.n_samples, atol=0)
-            else f"probability {probability:.3g}"
-        )
+        is_once = np.isclose(probability, 1 / posterior.n_samples, atol=0)
+        share = "drawn once" if is_once else f"probability {probability:.3g}"
         canvas.set_title(panel, counted(graph.sum() // 2, "edge"), share)
     if ax is not None:
         return ax
-    handles = [
-        Line2D([], [], color=canvas.GREY, linewidth=1.2, label="in all of these graphs"),
-        Line2D([], [], color=canvas.BLUE, linewidth=2, label="in some of them"),
-    ]
-    figure = axes[0].figure
-    figure.suptitle("Most probable graphs")
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize="small"
-    )
+    axes[0].figure.suptitle("Most probable graphs")
+    shared_line = sample_line("in all of these graphs", canvas.GREY, 1.2)
+    canvas.legend_for_all(axes, [shared_line, sample_line("in some of them", canvas.BLUE)], True)
     return np.array(axes)
-
-
-def _adjacency(edges: Sequence[tuple[Hashable, Hashable]], names: list[Hashable]) -> np.ndarray:
-    position = {name: index for index, name in enumerate(names)}
-    adjacency = np.zeros((len(names), len(names)), dtype=bool)
-    for first, second in edges:
-        adjacency[position[first], position[second]] = True
-    return adjacency | adjacency.T

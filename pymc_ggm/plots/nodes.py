@@ -1,9 +1,10 @@
-"""The nodes of a drawn network: their size, names, colours and rings."""
+"""The nodes and lines of a drawn network: their sizes, names, colours and rings."""
 
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -14,11 +15,12 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, offset_copy
+from scipy.spatial.distance import squareform
 
 from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import listed, shown
 from pymc_ggm.plots import canvas
-from pymc_ggm.plots.placement import circle
+from pymc_ggm.plots.canvas import circle
 from pymc_ggm.summaries.networks import Communities
 
 Layout = str | Axes | Mapping[Hashable, Sequence[float]]
@@ -27,6 +29,11 @@ _SMALLEST_FONT, _LARGEST_FONT = 5.0, 11.0
 _LONGEST_IN_A_RING, _LONGEST_WORDING = 4, 52
 # The part of a ring's diameter that its hole takes.
 _HOLE = 0.76
+# Below this probability a line is dashed.
+NEARLY_CERTAIN = 0.9
+DASHES = (0, (2.5, 1.5))
+_THINNEST = 0.5
+_UNKNOWN_STRENGTH = 0.3
 
 
 class Nodes(NamedTuple):
@@ -157,8 +164,7 @@ def explain_names(
     beside = ax.inset_axes((1.0, 0, 0.001, 1))
     beside.set_axis_off()
     style: dict[str, Any] = {"fontsize": font_size, "handlelength": 0.8, "frameon": False}
-    for text in beside.legend(handles, lines, loc="center left", **style).get_texts():
-        text.set(**canvas.LITERAL)
+    plt.setp(beside.legend(handles, lines, loc="center left", **style).texts, **canvas.LITERAL)
 
 
 def explain_nodes(communities: Communities | None, rings: bool) -> list[Any]:
@@ -187,14 +193,6 @@ def _sector(share: float) -> Path:
     return wedge.transformed(Affine2D().scale(0.5))
 
 
-# Below this probability a line is dashed.
-NEARLY_CERTAIN = 0.9
-
-_DASHES = (0, (2.5, 1.5))
-_THINNEST = 0.5
-_UNKNOWN_STRENGTH = 0.3
-
-
 class Ink(NamedTuple):
     """The size that gets the ``widest`` line (NaN if sizes are unknown), and the least opacity."""
 
@@ -218,16 +216,13 @@ class Ink(NamedTuple):
         return _THINNEST + self.strength(sizes) * (self.widest - _THINNEST)
 
     def opacity(self, sizes: np.ndarray) -> np.ndarray:
-        return (
-            self.faintest + (1 - self.faintest) * np.minimum(self.strength(sizes) / 0.6, 1) ** 1.5
-        )
+        depth = np.minimum(self.strength(sizes) / 0.6, 1) ** 1.5
+        return self.faintest + (1 - self.faintest) * depth
 
 
-def affinity(n_nodes: int, kept: np.ndarray, strength: np.ndarray) -> np.ndarray:
+def affinity(kept: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """Give `place_nodes` its matrix, from values along the upper triangle by row."""
-    upper = np.zeros((n_nodes, n_nodes))
-    upper[np.triu_indices(n_nodes, 1)] = np.where(kept, np.maximum(strength, 0.01), 0)
-    return upper + upper.T
+    return squareform(np.where(kept, np.maximum(strength, 0.01), 0))
 
 
 def segments(positions: np.ndarray, pairs: np.ndarray) -> list[np.ndarray]:
@@ -254,7 +249,7 @@ def draw_lines(
         segments(positions, pairs),
         colors=[to_rgba(*each) for each in zip(hues, opacity, strict=True)],
         linewidths=ink.width(sizes),
-        linestyles=[(_DASHES if each < NEARLY_CERTAIN else "solid") for each in probability]
+        linestyles=[(DASHES if each < NEARLY_CERTAIN else "solid") for each in probability]
         or "solid",
     )
     ax.add_collection(lines)
@@ -262,22 +257,18 @@ def draw_lines(
 
 def sample_line(text: str, colour: Any, width: float = 2, dashed: bool = False) -> Line2D:
     """An entry of a legend."""
-    style: Any = _DASHES if dashed else "solid"
+    style: Any = DASHES if dashed else "solid"
     return Line2D([], [], color=colour, lw=width, ls=style, solid_capstyle="butt", label=text)
 
 
-def explain_lines(ink: Ink, dashes: bool) -> list[Line2D]:
+def explain_lines(ink: Ink, dashes: bool, size_name: str = "partial corr.") -> list[Line2D]:
     """The entries of a legend for signs, sizes and certainty."""
     handles = []
     if not np.isnan(ink.strongest):
         handles += [sample_line("positive", canvas.BLUE), sample_line("negative", canvas.VERMILION)]
-        sizes = np.round([ink.strongest, ink.strongest / 3], 1)
-        handles += [
-            sample_line(f"|partial corr.| {size:.1f}", to_rgba(canvas.DARK, opacity), width)
-            for size, opacity, width in zip(
-                sizes, ink.opacity(sizes), ink.width(sizes), strict=True
-            )
-        ]
+        for size in np.round([ink.strongest, ink.strongest / 3], 1):
+            colour = to_rgba(canvas.DARK, float(ink.opacity(size)))
+            handles.append(sample_line(f"|{size_name}| {size:.1f}", colour, float(ink.width(size))))
     if dashes:
         handles += [
             sample_line(f"probability ≥ {NEARLY_CERTAIN}", canvas.DARK),

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.special import expit, logit
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.arguments import Seed, make_rng
-from pymc_ggm.inference.workers import open_workers
+from pymc_ggm.data.arguments import Seed
 from pymc_ggm.plots import canvas
-from pymc_ggm.posterior.base import Curves, Rerun
+from pymc_ggm.posterior.base import Curves, Result, reruns
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result
 from pymc_ggm.summaries.edges import edge_probabilities
 from pymc_ggm.summaries.sensitivity import follow_prior
 
@@ -56,7 +55,8 @@ def plot_edge_probabilities(
     frame = edge_probabilities(read_posterior(result, group, var_name))
     n_nodes = len(frame)
     if order == "cluster":
-        clustered = _clustered(frame.to_numpy())
+        distances = np.maximum(1 - frame.to_numpy()[np.triu_indices(n_nodes, 1)], 0)
+        clustered = leaves_list(linkage(distances, "average"))
         frame = frame.iloc[clustered, clustered]
     side = float(np.clip(4 + 0.08 * n_nodes, 5, 12))
     ax = canvas.one_panel(ax, (side + 1, side))
@@ -71,25 +71,16 @@ def plot_edge_probabilities(
         values = np.maximum.reduceat(np.maximum.reduceat(frame.to_numpy(), starts), starts, axis=1)
         meaning = f"largest {meaning} in {block} × {block} pairs"
     end = len(values) * block - 0.5
-    image = ax.imshow(
-        values,
-        cmap="Blues",
-        vmin=0,
-        vmax=1,
-        interpolation="nearest",
-        aspect="auto",
-        extent=(-0.5, end, end, -0.5),
-    )
+    image = ax.imshow(values, "Blues", vmin=0, vmax=1, interpolation="nearest", aspect="auto")
+    image.set_extent((-0.5, end, end, -0.5))
     ax.set_facecolor(canvas.PALE)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=meaning)
 
     stride = math.ceil(1.1 * _SMALLEST_FONT / cell)
     ticks = np.arange(0, n_nodes, 1 if stride == 1 else 2 * stride)
     labels = canvas.labels(frame.columns[ticks])
-    style = {
-        "fontsize": np.clip(cell * n_nodes / len(ticks) / 1.1, _SMALLEST_FONT, 10),
-        **canvas.LITERAL,
-    }
+    font_size = np.clip(cell * n_nodes / len(ticks) / 1.1, _SMALLEST_FONT, 10)
+    style = {"fontsize": font_size, **canvas.LITERAL}
     ax.set_xticks(ticks, labels, rotation=90 if max(map(len, labels)) * 7 > cell else 0, **style)
     ax.set_yticks(ticks, labels, **style)
     ax.tick_params(length=0 if len(ticks) == n_nodes else 2)
@@ -98,15 +89,8 @@ def plot_edge_probabilities(
         for row, column in np.argwhere(~np.ma.getmaskarray(values)):
             value = values[row, column]
             colour = "white" if value > 0.6 else "black"
-            ax.text(
-                column,
-                row,
-                f"{value:.2f}",
-                ha="center",
-                va="center",
-                color=colour,
-                fontsize=min(cell / 3, 10),
-            )
+            text = ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour)
+            text.set_fontsize(min(cell / 3, 10))
     return ax
 
 
@@ -153,22 +137,14 @@ def plot_sensitivity(
     ValueError
         If the prior has neither a single tau nor a single r.
     """
-    max_effort = arguments.positive("max_effort", max_effort)
     posterior = read_posterior(result, group, var_name)
-    with open_workers(cores, None, progressbar) as workers:
-        found = follow_prior(posterior, tau, r, Rerun(max_effort, workers, make_rng(random_seed)))
+    with reruns(max_effort, cores, progressbar, random_seed) as rerun:
+        found = follow_prior(posterior, tau, r, rerun)
     axes = canvas.panels(ax, len(found), (5.2, 4.8), columns=2)
     named = _most_moved(found.values(), posterior.names)
     for panel, (parameter, curves) in zip(axes, found.items(), strict=True):
         _draw_curves(panel, parameter, curves, named)
     return np.array(axes) if ax is None else ax
-
-
-def _clustered(probability: np.ndarray) -> np.ndarray:
-    from scipy.cluster.hierarchy import leaves_list, linkage
-
-    distances = 1 - probability[np.triu_indices(len(probability), 1)]
-    return leaves_list(linkage(np.maximum(distances, 0), "average"))
 
 
 def _most_moved(found: Iterable[Curves], names: Sequence[Hashable]) -> dict[int, str]:
@@ -180,9 +156,8 @@ def _most_moved(found: Iterable[Curves], names: Sequence[Hashable]) -> dict[int,
         if len(each.values)
     ]
     first, second = np.triu_indices(len(names), 1)
-    pairs = np.argsort(-np.max(changes or [np.zeros(len(first))], axis=0), kind="stable")[
-        :_NAMED_EDGES
-    ]
+    largest = np.max(changes or [np.zeros(len(first))], axis=0)
+    pairs = np.argsort(-largest, kind="stable")[:_NAMED_EDGES]
     return {pair: canvas.pair_label(names, first[pair], second[pair]) for pair in pairs}
 
 
@@ -208,15 +183,8 @@ def _draw_curves(ax: Axes, parameter: str, curves: Curves, named: dict[int, str]
     faintness = float(np.clip(60 / max(len(seen), 1), 0.12, 0.7))
     ax.add_collection(LineCollection(lines, colors=canvas.GREY, linewidths=0.8, alpha=faintness))
     for rank, (pair, text) in enumerate(named.items()):
-        ax.errorbar(
-            values,
-            probability[:, pair],
-            bars[:, pair],
-            color=canvas.COLOURS[rank],
-            marker=canvas.MARKERS[rank],
-            markersize=5,
-            label=text,
-        )
+        style: dict[str, Any] = {"color": canvas.COLOURS[rank], "marker": canvas.MARKERS[rank]}
+        ax.errorbar(values, probability[:, pair], bars[:, pair], ms=5, label=text, **style)
     crossing = np.count_nonzero((probability > 0.5).any(axis=0) & (probability <= 0.5).any(axis=0))
     canvas.set_title(ax, f"Edges across 0.5: {crossing}", f"by {curves.method}")
     longest = max(map(len, named.values()))

@@ -1,10 +1,13 @@
-"""All that a summary or a plot may ask about one network."""
+"""All that a summary or a plot may ask about one network, whoever sampled it."""
 
 import math
-from abc import ABC, abstractmethod
+import re
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,41 +15,301 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit
 
-from pymc_ggm import __version__
 from pymc_ggm.chordal.constraints import GraphPrior
-from pymc_ggm.chordal.ordering import is_chordal, to_edge_lists
-from pymc_ggm.data.arguments import adjacency_matrix, edge_mask
-from pymc_ggm.data.design import Design
-from pymc_ggm.data.messages import counted, listed, shown
-from pymc_ggm.data.table import Table
+from pymc_ggm.chordal.ordering import count_edges, is_chordal, to_adjacency, to_edge_lists
+from pymc_ggm.data.arguments import Seed, adjacency_matrix, count, edge_mask, make_rng, positive
+from pymc_ggm.data.messages import counted, listed
+from pymc_ggm.gaussian.hiw import chordal_families
+from pymc_ggm.gaussian.laws import (
+    CollapsedPrecision,
+    Entries,
+    Gaussian,
+    MatrixDistribution,
+    SparseGaussian,
+)
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.inference.workers import Workers
-from pymc_ggm.posterior.draws import Gaussians, GraphDraws
-from pymc_ggm.results.container import Result, read_dataset
-from pymc_ggm.rows.law import LayerDraws
-from pymc_ggm.rows.protocol import Arrays, RowModel
+from pymc_ggm.inference.mixing import (
+    EdgeErrors,
+    batch_totals,
+    edge_errors,
+    errors_of_means,
+    seed_gap,
+    visited_codes,
+)
+from pymc_ggm.inference.workers import Workers, open_workers
+from pymc_ggm.results.container import Result as Result
+from pymc_ggm.results.container import import_arviz as import_arviz
+from pymc_ggm.results.container import read_dataset
+from pymc_ggm.results.layout import PAIR as PAIR
+from pymc_ggm.results.layout import SAMPLE as SAMPLE
+from pymc_ggm.results.layout import by_chain_and_draw, read_batches
+from pymc_ggm.rows.distribution import Draw, FittedRows, LayerDraws, RowDistribution
+from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays
 
+# A warning fires when one pair of runs in twenty would differ by more than this.
+SEED_GAP_LIMIT = 0.15
+# Enough for the ends of a 95% interval. Past 300 nodes a draw takes milliseconds, so fewer.
+USUAL_SAMPLES, _SAMPLES_WHEN_LARGE, _LARGE = 4000, 1000, 300
+# Averaged probabilities resolve far less than a draw, down to their single precision.
+_FINEST, _BATCHES = 1e-6, 48
+# By default tau, or the odds of r, go from a quarter of their value to four times it.
+_STEPS = np.log([1 / 4, 1 / 2, 1, 2, 4])
+_SCALES = {"tau": (np.log, np.exp), "r": (logit, expit)}
 DONNET_MARIN = (
     "Donnet, S. and Marin, J.-M. An empirical Bayes procedure for the selection of Gaussian "
     "graphical models."
 )
-_FAMILIES = {
-    "gaussian": ("Gaussian rows", None),
-    "student_t": (
-        "Student-t rows with learned degrees of freedom (Finegold and Drton 2011)",
-        "Finegold, M. and Drton, M. (2011). Robust graphical modeling of gene networks using "
-        "classical and alternative t-distributions. The Annals of Applied Statistics 5, 1057-1080.",
-    ),
-    "copula": (
-        "a Gaussian copula of the columns' ranks (Hoff 2007)",
-        "Hoff, P. D. (2007). Extending the rank likelihood for semiparametric copula estimation. "
-        "The Annals of Applied Statistics 1, 265-283.",
-    ),
-}
-_GRAPHS = {
+GRAPH_PRIORS = {
     True: "decomposable graphs with a hyper-inverse-Wishart covariance (Donnet and Marin)",
     False: "all graphs, with a point mass and a normal slab on each entry of the precision",
 }
+
+
+class Indicators(NamedTuple):
+    """Whether edges, or lagged effects, are present. ``labels`` names those with some codes.
+
+    ``resolution`` is the least probability that the run tells from 0, and ``by_chain`` gives each
+    chain's probability of one code.
+    """
+
+    errors: EdgeErrors
+    labels: Callable[[np.ndarray], Any]
+    resolution: float
+    by_chain: Callable[[int], np.ndarray]
+
+    @property
+    def seed_gap(self) -> float:
+        """The difference in any probability that another run would exceed one time in twenty."""
+        return seed_gap(self.errors.mcse)
+
+    def resolved(self, probability: np.ndarray) -> np.ndarray:
+        return np.clip(probability, self.resolution, 1 - self.resolution)
+
+    def disagreement(self, where: str = "") -> str:
+        """Say how another run could differ, if noticeably."""
+        if (gap := self.seed_gap) <= SEED_GAP_LIMIT:
+            return ""
+        errors, worst = self.errors, self.errors.mcse.argmax()
+        own = self.by_chain(errors.codes[worst])
+        apart = f", and lies between {own.min():.2f} and {own.max():.2f} in different chains"
+        return (
+            f"Another run could differ by {gap:.2f}{where}: the probability of "
+            f"{self.labels(errors.codes[[worst]])[0]} has a Monte Carlo error of "
+            f"{errors.mcse[worst]:.3f}{apart if len(own) > 1 else ''}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GraphDraws:
+    """One graph variable's draws, as (chain, draw, slot) lists of edges.
+
+    ``batches`` holds (chain, batch, pair) edge probabilities that are better than the draws'
+    counts, where the sampler gave any. ``is_decomposable`` says that every draw must be chordal.
+    """
+
+    names: tuple[Hashable, ...]
+    edge_lists: np.ndarray
+    var_name: str
+    chain_labels: np.ndarray
+    draw_labels: np.ndarray
+    batches: np.ndarray | None = None
+    is_decomposable: bool = True
+
+    @cached_property
+    def errors(self) -> EdgeErrors:
+        """The edges' probabilities, with their Monte Carlo errors."""
+        return edge_errors(self.edge_lists, self.batches)
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_chains(self) -> int:
+        return self.edge_lists.shape[0]
+
+    @property
+    def n_draws(self) -> int:
+        return self.edge_lists.shape[1]
+
+    def pair_probabilities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give every pair's probability and Monte Carlo error, along the upper triangle by row."""
+        visited = pair_position(*np.divmod(self.errors.codes, self.n_nodes), self.n_nodes)
+        probability, mcse = np.zeros((2, self.n_nodes * (self.n_nodes - 1) // 2))
+        probability[visited], mcse[visited] = self.errors.probability, self.errors.mcse
+        return probability, mcse
+
+    def indicators(self) -> Indicators:
+        """Give the edges' probabilities, with what it takes to judge them."""
+        names = np.array([str(name) for name in self.names], dtype=object)
+        averages_odds = self.batches is not None and not self.is_decomposable
+        return Indicators(
+            self.errors,
+            lambda codes: (names + " -- ")[codes // self.n_nodes] + names[codes % self.n_nodes],
+            _FINEST if averages_odds else 0.5 / (self.n_chains * self.n_draws),
+            lambda code: (self.edge_lists == code).sum(axis=(1, 2)) / self.n_draws,
+        )
+
+    def is_visited(self) -> np.ndarray:
+        """Mark those of the `errors` whose edge some draw holds."""
+        return np.isin(self.errors.codes, visited_codes(self.edge_lists)[0], kind="table")
+
+    def by_chain(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give codes, and their probabilities in each chain, or in each half of a single one."""
+        lists, batches = self.edge_lists, self.batches
+        if self.n_chains == 1:
+            lists, batches = lists[0, self.n_draws % 2 :].reshape(2, self.n_draws // 2, -1), None
+        codes, counts, lengths = batch_totals(lists, batches)
+        return codes, counts.sum(axis=1, dtype=float) / lengths.sum()
+
+    def top_graphs(self, n: int) -> tuple[list[np.ndarray], np.ndarray]:
+        samples = np.concatenate(self.edge_lists)
+        keys = (np.sort(edges[edges >= 0]).tobytes() for edges in samples)
+        found, times = zip(*Counter(keys).most_common(n), strict=True)
+        return [np.frombuffer(key, samples.dtype) for key in found], np.array(times) / len(samples)
+
+    def adjacency(self, chain: int, draw: int) -> np.ndarray:
+        """Give one draw as a matrix."""
+        return to_adjacency(self.edge_lists[chain, draw], self.n_nodes)
+
+    def spaced(
+        self, positions: np.ndarray, draws: int | None, samples: int = USUAL_SAMPLES
+    ) -> np.ndarray:
+        """Take ``draws`` of the positions evenly; by default up to ``samples`` over all chains."""
+        if draws is None:
+            samples = min(samples, _SAMPLES_WHEN_LARGE) if self.n_nodes > _LARGE else samples
+            draws = min(len(positions), -(-samples // self.n_chains))
+        draws = count("draws", draws)
+        return positions[np.arange(draws) * len(positions) // draws]
+
+    def index(self, title: str) -> pd.Index:
+        """Give the names as an index."""
+        return pd.Index(self.names, name=title, tupleize_cols=False)
+
+
+def pair_position(first: np.ndarray, second: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Give the places of pairs along the upper triangle, by row."""
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return low * (2 * n_nodes - low - 3) // 2 + high - 1
+
+
+def sample_labels(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Give the labels of a result's chains and of its draws."""
+    posterior = read_dataset(result, "posterior")
+    present = {*posterior.dims, *posterior.coords}
+    if any(dim not in present or not posterior[dim].size for dim in SAMPLE):
+        raise ValueError("result has no posterior draws.")
+    return np.atleast_1d(posterior["chain"].values), np.atleast_1d(posterior["draw"].values)
+
+
+def choose_graph(candidates: list[str], var_name: str | None) -> str:
+    """Check ``var_name``, which may be left out if there is only one graph."""
+    if not candidates:
+        raise ValueError("result has no draws of a graph in its posterior.")
+    if var_name is None and len(candidates) > 1:
+        raise ValueError(
+            f"result holds several graphs ({listed(candidates)}). Choose one with var_name."
+        )
+    if var_name is not None and var_name not in candidates:
+        raise ValueError(
+            f"var_name={var_name!r} is not a graph of this result, which has {listed(candidates)}."
+        )
+    return var_name or candidates[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    """One data set by draw: the graph's Gaussian, and the distribution of the rows about it.
+
+    Attributes
+    ----------
+    available : ndarray
+        The positions, within a chain, of the draws at which all of that distribution is known.
+        `fit` may keep its latent values for some draws only.
+    matrix_at : callable
+        Gives the distribution of the graph's Gaussian at (chain, draw).
+    """
+
+    graphs: GraphDraws
+    observed_name: str
+    available: np.ndarray
+    matrix_at: Callable[[int, int], MatrixDistribution]
+    rows: RowDistribution
+
+    def select(self, draws: int | None, samples: int = USUAL_SAMPLES) -> np.ndarray:
+        """Choose among the available draws, as `GraphDraws.spaced` does."""
+        return self.graphs.spaced(self.available, draws, samples)
+
+    def coords(self, selection: np.ndarray) -> dict[str, np.ndarray]:
+        """Label selected draws as the result does, unless some are used twice."""
+        labels = self.graphs.draw_labels[selection]
+        repeated = len(selection) > len(self.available)
+        return {
+            "chain": self.graphs.chain_labels,
+            "draw": np.arange(len(selection)) if repeated else labels,
+        }
+
+    def matrices(self, selection: np.ndarray) -> Iterator[tuple[Draw, MatrixDistribution]]:
+        """Give each selected draw and the covariance's distribution there, chain by chain."""
+        for draw in product(range(self.graphs.n_chains), selection.tolist()):
+            yield draw, self.matrix_at(*draw)
+
+    def draw(self, selection: np.ndarray, rng: np.random.Generator) -> Iterator[Gaussian]:
+        """Draw the graph's Gaussian at each selected draw."""
+        return (matrix.draw(rng) for _, matrix in self.matrices(selection))
+
+    def innovations(
+        self, selection: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[Draw, Gaussian]]:
+        """Give each selected draw, and a draw of the Gaussian of a new row's innovation there."""
+        for draw, matrix in self.matrices(selection):
+            yield draw, self.rows.innovation(matrix.draw(rng), draw)
+
+    def mean_precision(self, selection: np.ndarray) -> np.ndarray:
+        """Average the graph's precision, in closed form given each graph."""
+        total = np.zeros((self.graphs.n_nodes,) * 2)
+        for _, matrix in self.matrices(selection):
+            matrix.add_mean_precision(1 / (self.graphs.n_chains * len(selection)), total)
+        return total
+
+    def innovation_precision(self, rng: np.random.Generator) -> np.ndarray:
+        """Average the precision of a row's innovation over a few draws."""
+        selection = self.select(None, 50)
+        total = sum(each.precision() for _, each in self.innovations(selection, rng))
+        return np.asarray(total) / (self.graphs.n_chains * len(selection))
+
+
+class CollapsedMatrices:
+    """Hyper-inverse-Wishart distributions by (chain, draw). Only changes are worked out."""
+
+    def __init__(self, graphs: GraphDraws, evidence: Callable[[int, int], Evidence]) -> None:
+        self._graphs, self._evidence = graphs, evidence
+        self._last_edges: np.ndarray | None = None
+        self._last_evidence: Evidence | None = None
+
+    def __call__(self, chain: int, draw: int) -> MatrixDistribution:
+        edges, evidence = self._graphs.edge_lists[chain, draw], self._evidence(chain, draw)
+        if self._last_edges is None or not np.array_equal(edges, self._last_edges):
+            self._families = chordal_families(self._graphs.adjacency(chain, draw))
+        if evidence is not self._last_evidence:
+            self._location = evidence.posterior_location
+        self._last_edges, self._last_evidence = edges, evidence
+        df = float(evidence.delta + evidence.n)
+        return CollapsedPrecision(self._families, df, self._location)
+
+
+def kept_matrices(
+    graphs: GraphDraws, precision: Arrays
+) -> Callable[[int, int], MatrixDistribution]:
+    """Give the distributions, by (chain, draw), of precisions that were sampled and kept."""
+
+    def matrix(chain: int, draw: int) -> MatrixDistribution:
+        codes = graphs.edge_lists[chain, draw]
+        first, second = np.divmod(codes[codes >= 0], graphs.n_nodes)
+        values = precision[ON_EDGES][chain, draw, : len(first)]
+        return SparseGaussian(Entries(precision[DIAGONAL][chain, draw], first, second, values))
+
+    return matrix
 
 
 class Description(NamedTuple):
@@ -60,109 +323,8 @@ class Description(NamedTuple):
     references: tuple[str, ...]
 
 
-def describe_model(result: Result, name: str, n_nodes: int, is_decomposable: bool) -> Description:
-    """Describe a graph of a PyMC model, whose other parts only its author knows."""
-    posterior = read_dataset(result, "posterior")
-    return Description(
-        f"{n_nodes} variables",
-        f"the graph {shown(name)} of a PyMC model",
-        _GRAPHS[is_decomposable],
-        _chains(posterior),
-        f"PyMC {posterior.attrs.get('inference_library_version', 'of an unknown version')} and "
-        f"pymc-ggm, read with version {__version__}",
-        (DONNET_MARIN,) * is_decomposable,
-    )
-
-
-def describe_fit(result: Result, tables: list[Table], is_decomposable: bool) -> Description:
-    """Describe one network's result. ``tables`` are those of all the networks fitted with it."""
-    posterior, design = read_dataset(result, "posterior"), tables[0].design
-    rows, source = _FAMILIES["gaussian" if design is None else design.family]
-    cites_paper = is_decomposable or bool(read_dataset(result, "saem"))
-    return Description(
-        _data(tables),
-        ", ".join([rows, *([] if design is None else _layers(design))]),
-        "; ".join([_GRAPHS[is_decomposable], *_prior(result)]),
-        ", ".join([_chains(posterior), *_run(result, posterior.attrs)]),
-        f"pymc-ggm {posterior.attrs['inference_library_version']}"
-        + (f" ({posterior.attrs['versions']})" if "versions" in posterior.attrs else ""),
-        tuple(filter(None, [DONNET_MARIN * cites_paper, source])),
-    )
-
-
-def _data(tables: list[Table]) -> str:
-    first, sizes = tables[0], [table.n for table in tables]
-    phrases = [f"{counted(sum(sizes), 'row')} of {first.n_nodes} variables"]
-    if first.rows is None:
-        phrases[0] = f"the covariance of {phrases[0]}"
-    if len(tables) > 1:
-        phrases.append(f"in {len(tables)} groups of {listed(sizes)} rows")
-    if n_missing := sum(table.n_missing for table in tables):
-        phrases.append(f"with {counted(n_missing, 'missing cell')} treated as unknowns")
-    designs = [table.design for table in tables if table.design is not None]
-    if n_subjects := len({subject for design in designs for subject in design.subjects}):
-        phrases.append(f"from {counted(n_subjects, 'subject')}")
-    if designs and designs[0].lags:
-        used = sum(design.n_lagged_pairs for design in designs)
-        broken = sum(design.n_broken_pairs for design in designs)
-        phrases.append(f"with {used} pairs of successive rows joined by a lag and {broken} broken")
-    if first.transform is not None:
-        phrases.append(f"as {first.transform.replace('_', ' ')}")
-    return ", ".join(phrases + ["standardized"] * first.standardized)
-
-
-def _layers(design: Design) -> list[str]:
-    phrases = {
-        f"adjusted for {listed(design.covariate_names)}": design.terms,
-        "with a mean for each subject": design.subjects,
-        f"with a sparse autoregression on {counted(design.lags, 'lag')}": design.lags,
-        "with each subject's own effects spread about the population's": design.varying,
-        f"with up to {counted(design.factors, 'hidden factor')}": design.factors,
-    }
-    return [phrase for phrase, applies in phrases.items() if applies]
-
-
-def _prior(result: Result) -> list[str]:
-    constants, saem = read_dataset(result, "constant_data"), read_dataset(result, "saem")
-    phrases = []
-    if constants.attrs["prior"] in ("jones", "carvalho_scott"):
-        phrases.append(f"the prior {shown(constants.attrs['prior'])} as Donnet and Marin state it")
-    for name in ("tau", "r", "delta"):
-        if name in constants:
-            path = saem.get(f"{name}_by_start")
-            is_estimated = path is not None and np.ptp(path.values) > 0
-            value = "a matrix" if constants[name].ndim else f"{float(constants[name]):.3g}"
-            phrases.append(f"{name} = {value} ({'estimated by SAEM' if is_estimated else 'fixed'})")
-    if "similarity" in constants.attrs:
-        phrases.append(f"a prior correlation of {constants.attrs['similarity']:.2g} between groups")
-    for name in ("required", "forbidden"):
-        if n_edges := int(constants[name].sum()) // 2:
-            phrases.append(counted(n_edges, f"{name} edge"))
-    if (most := int(constants["max_clique"])) < constants.sizes["node"]:
-        phrases.append(f"cliques of at most {most}")
-    return phrases
-
-
-def _chains(posterior: xr.Dataset) -> str:
-    n_chains, n_draws = (posterior.sizes.get(dim, 1) for dim in ("chain", "draw"))
-    return f"{counted(n_chains, 'chain')} of {counted(n_draws, 'draw')}"
-
-
-def _run(result: Result, settings: dict[Any, Any]) -> list[str]:
-    temperatures = int(np.max(read_dataset(result, "sample_stats").get("temperatures", 1)))
-    step, seed = settings.get("step", "auto"), settings.get("random_seed")
-    phrases = {
-        f"by the moves {shown(step)}": step != "auto",
-        f"tempered on up to {temperatures} temperatures": temperatures > 1,
-        "interrupted": settings.get("interrupted"),
-        f"resumed {counted(int(settings.get('resumed', 0)), 'time')}": settings.get("resumed"),
-        f"with the seed {seed}": seed is not None,
-    }
-    return [phrase for phrase, applies in phrases.items() if applies]
-
-
-class GraphLaw(NamedTuple):
-    """The law of a decomposable graph given all else in the first chain's last draw.
+class GraphConditional(NamedTuple):
+    """The distribution of a decomposable graph given all else in the first chain's last draw.
 
     With ``is_fixed``, the evidence is the same in every draw.
     """
@@ -182,6 +344,13 @@ class ConditionalOdds(NamedTuple):
     shares: np.ndarray
 
 
+class Traces(NamedTuple):
+    """The (chain, draw) series beside the edges. ``round_trips`` is None without tempering."""
+
+    series: Arrays
+    round_trips: np.ndarray | None
+
+
 class Rerun(NamedTuple):
     """The means for any new runs that a question takes."""
 
@@ -190,73 +359,83 @@ class Rerun(NamedTuple):
     rng: np.random.Generator
 
 
-class Posterior(ABC):
-    """One network's posterior, from a fit, a PyMC model or an enumeration.
+@contextmanager
+def reruns(max_effort: float, cores: int | None, progressbar: bool, seed: Seed) -> Iterator[Rerun]:
+    """Check the user's arguments, and keep the workers while the block lasts."""
+    max_effort = positive("max_effort", max_effort)
+    with open_workers(cores, None, progressbar) as workers:
+        yield Rerun(max_effort, workers, make_rng(seed))
+
+
+def _refuse(*question: Any) -> Any:
+    raise ValueError("This needs draws, which exact_posterior has not. Use fit.")
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """One network's posterior. A fit, a PyMC model and an enumeration each fill this record.
 
     A question that its source cannot answer raises a ValueError that says why. Whatever is given by
     pair follows the upper triangle, row by row.
 
     Attributes
     ----------
-    result : InferenceData or DataTree
-        What it was read from.
-    group_labels : list
-        Those of all the groups of the fit that it belongs to.
-    title : str
-        Which of them it is, such as ``site = north``.
+    pair_probabilities, prior_probabilities : callable
+        Give each pair's probability of an edge with its Monte Carlo error, and its prior one.
+    top_graphs : callable
+        Gives the codes of the edges of the most probable graphs, and their probabilities.
+    conditional_odds, graph_conditional : callable
+        Give None where no other network bears on this one, or the graph has no closed form.
+    data_sets : list of str
+        The names of the Gaussian data sets that lie on the graph.
+    curves : callable
+        Follows the edges as "tau" or "r" changes; None if the prior has no such single number.
+    advice_on_mixing, advice_on_modes : callable
+        Say how to run longer, without a full stop; and how to reach a mode that all chains missed.
+    group_labels, group_name, title
+        The labels and the column of a fit's groups, and which this is, such as ``site = north``.
     """
 
     result: Result
+    names: tuple[Hashable, ...]
+    pair_probabilities: Callable[[], tuple[np.ndarray, np.ndarray]]
+    top_graphs: Callable[[int], tuple[list[np.ndarray], np.ndarray]]
+    sampled: GraphDraws | None = None
+    prior_probabilities: Callable[[], np.ndarray] = _refuse
+    conditional_odds: Callable[[], ConditionalOdds | None] = lambda: None
+    graph_conditional: Callable[[], GraphConditional | None] = lambda: None
+    data_sets: Sequence[str] = ()
+    read_gaussians: Callable[[GraphDraws, str | None], Gaussians] = _refuse
+    read_rows: Callable[[], FittedRows] | None = None
+    curves: Callable[[str, np.ndarray | None, Rerun], "Curves | None"] = _refuse
+    description: Callable[[], Description] = _refuse
+    advice_on_mixing: Callable[[], str] = _refuse
+    advice_on_modes: Callable[[], str] = _refuse
+    as_observed: Callable[[xr.DataArray], xr.DataArray] = lambda tables: tables
     group_labels: tuple[Hashable, ...] = ()
-    title = ""
+    group_name: str = ""
+    title: str = ""
+
+    @classmethod
+    def of_draws(cls, result: Result, graphs: GraphDraws, **answers: Any) -> "Posterior":
+        own = graphs.names, graphs.pair_probabilities, graphs.top_graphs
+        return cls(result, *own, graphs, **answers)
 
     @property
-    @abstractmethod
-    def graphs(self) -> GraphDraws: ...
-
-    @property
-    def names(self) -> tuple[Hashable, ...]:
-        return self.graphs.names
+    def graphs(self) -> GraphDraws:
+        return self.sampled or _refuse()
 
     @property
     def is_decomposable(self) -> bool:
-        return self.graphs.is_decomposable
+        return self.sampled is None or self.sampled.is_decomposable
 
     @property
     def n_samples(self) -> float:
-        return self.graphs.n_chains * self.graphs.n_draws
+        return math.inf if self.sampled is None else self.graphs.n_chains * self.graphs.n_draws
 
     def index(self, title: str) -> pd.Index:
         """Give the nodes' names as an index."""
         return pd.Index(self.names, name=title, tupleize_cols=False)
-
-    def pair_probabilities(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give every pair's probability of an edge, and its Monte Carlo error."""
-        return self.graphs.pair_probabilities()
-
-    def top_graphs(self, n: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Give the codes of the edges of the most probable graphs, and their probabilities."""
-        samples = np.concatenate(self.graphs.edge_lists)
-        keys = (np.sort(edges[edges >= 0]).tobytes() for edges in samples)
-        found, times = zip(*Counter(keys).most_common(n), strict=True)
-        return [np.frombuffer(key, samples.dtype) for key in found], np.array(times) / len(samples)
-
-    def prior_probabilities(self) -> np.ndarray:
-        """Give each pair's prior probability of an edge. Where it is unknown, warn and give NaN."""
-        raise self._cannot("give prior odds")
-
-    def conditional_odds(self) -> ConditionalOdds | None:
-        """Give those odds; None if no other network bears on this one."""
-        return None
-
-    def graph_law(self) -> GraphLaw | None:
-        """Give that law, unless the graph has none in closed form or some of it was not kept."""
-        return None
-
-    @property
-    def data_sets(self) -> list[str]:
-        """The names of the Gaussian data sets that lie on the graph."""
-        return []
 
     def gaussians(self, observed: str | None = None, graph: Any = None) -> Gaussians:
         """Give one data set's Gaussians, on the sampled graphs or on the fixed ``graph``."""
@@ -265,62 +444,84 @@ class Posterior(ABC):
             edges = to_edge_lists(_chordal_graph(graph, graphs.names))
             shape = (graphs.n_chains, graphs.n_draws, len(edges))
             graphs = replace(graphs, edge_lists=np.broadcast_to(edges, shape), batches=None)
-        return self._gaussians(graphs, observed)
-
-    def _gaussians(self, graphs: GraphDraws, observed: str | None) -> Gaussians:
-        raise self._cannot("give a precision")
-
-    def row_model(self, gaussians: Gaussians) -> tuple[RowModel, np.ndarray | None]:
-        """Give the model of a data set's rows, and their residuals if it takes them for normal."""
-        raise self._cannot("give its rows")
+        return self.read_gaussians(graphs, observed)
 
     @property
-    def table(self) -> Table:
-        """The prepared data of a fit."""
-        raise ValueError(
-            "result must come from fit and keep its constant_data group; this one has no record "
-            "of a fit's data and prior."
-        )
+    def rows(self) -> FittedRows:
+        """The distribution of a fit's rows."""
+        if self.read_rows is None:
+            raise ValueError(
+                "result must come from fit and keep its constant_data group; this one has no "
+                "record of a fit's data and prior."
+            )
+        return self.read_rows()
 
     @property
     def layer_draws(self) -> LayerDraws:
         """The draws of the variables that the layers of its rows declare."""
-        return LayerDraws({}, {}, np.zeros(0, int))
+        return LayerDraws({}, {}, np.zeros(0, int)) if self.read_rows is None else self.rows.draws
 
     def unobserved_pairs(self) -> np.ndarray:
         """Mark the pairs on which the rows cannot bear."""
-        return np.zeros(math.comb(len(self.names), 2), bool)
+        if self.read_rows is None:
+            return np.zeros(math.comb(len(self.names), 2), bool)
+        return self.rows.unobserved_pairs()
 
-    def scalar_parameters(self) -> Arrays:
-        """Give the (chain, draw) parameters whose chains no one else has checked."""
-        return {}
+    def indicators(self, name: str, labels: Callable[[np.ndarray], Any]) -> Indicators:
+        """Say where a layer's variable is not 0: averaged over the whole run, or else counted."""
+        draws, batches = self.layer_draws[name], read_batches(self.result, "row_batches")
+        if batches is not None:
+            means, least = batches["probability"].values, _FINEST
+        else:
+            counted = draws.reshape(*draws.shape[:2], -1) != 0
+            parts = np.array_split(counted, min(_BATCHES, counted.shape[1]), axis=1)
+            means = np.stack([part.mean(axis=1) for part in parts], axis=1)
+            least = 0.5 / math.prod(draws.shape[:2])
+        by_chain = means.mean(axis=1, dtype=float)
+        found = np.where(by_chain.mean(axis=0) > 1 - _FINEST, 1.0, by_chain.mean(axis=0))
+        spread = errors_of_means(means), np.ptp(by_chain, axis=0), by_chain.var(axis=0)
+        errors = EdgeErrors(np.arange(len(found)), found, *spread)
+        return Indicators(errors, labels, least, lambda code: by_chain[:, code])
 
-    def curves(self, parameter: str, values: np.ndarray | None, rerun: Rerun) -> "Curves | None":
-        """Follow the edges as "tau" or "r" changes. None if the prior has no such single number."""
-        raise self._cannot("vary its prior")
+    def traces(self) -> Traces:
+        """Give the edge count, the log posterior and a fit's single parameters."""
+        n_edges = count_edges(self.graphs.edge_lists)
+        stats = read_dataset(self.result, "sample_stats")
 
-    def description(self) -> Description:
-        """Say what was fitted, and how."""
-        raise self._cannot("be reported")
+        def by_step(name: str) -> np.ndarray | None:
+            # A Zarr trace keeps each step's statistics apart, under a prefix.
+            matches = [re.fullmatch(rf"(?:sampler_(\d+)__)?{name}", str(key)) for key in stats]
+            found = sorted((int(match[1] or 0), match[0]) for match in matches if match)
+            arrays = [by_chain_and_draw(stats[key]).values for _, key in found]
+            if not arrays or arrays[0].shape[:2] != n_edges.shape:
+                return None
+            return np.concatenate([each.reshape(*n_edges.shape, -1) for each in arrays], axis=2)
 
-    def advice_on_mixing(self) -> str:
-        """Say how to run longer, as a sentence without its full stop."""
-        raise self._cannot("run longer")
+        def own(name: str) -> np.ndarray | None:
+            values = by_step(name)
+            return None if values is None else values[:, :, min(step, values.shape[2] - 1)]
 
-    def advice_on_modes(self) -> str:
-        """Say how to reach a mode that all chains have missed."""
-        raise self._cannot("run again")
+        # Where a model has several graphs, this one's step is the one that reports its edge count.
+        counts, series = by_step("n_edges"), {"n_edges": n_edges}
+        step = 0 if counts is None else int(np.argmax((counts == n_edges[..., None]).sum((0, 1))))
+        if (logs := own("lp" if own("log_posterior") is None else "log_posterior")) is not None:
+            series["log_posterior"] = logs
+        # PyMC checks the chains of a model's other variables itself.
+        for name, values in (
+            read_dataset(self.result, "posterior").items() if self.read_rows else ()
+        ):
+            if set(values.dims) <= set(SAMPLE):
+                series.setdefault(str(name), by_chain_and_draw(values).values.astype(float))
+        is_tempered = (rungs := own("temperatures")) is not None and (rungs > 1).any()
+        return Traces(series, own("round_trips") if is_tempered else None)
 
-    def as_observed(self, tables: xr.DataArray) -> xr.DataArray:
-        """Give replicates the dimensions that the data have, so that ArviZ can match them."""
-        return tables
-
-    def row_dimension(self, observed: str) -> str:
-        """Name the dimension of a data set's pointwise log likelihood."""
-        return "row"
-
-    def _cannot(self, what: str) -> ValueError:
-        return ValueError(f"This result cannot {what}.")
+    def with_log_likelihood(self, terms: xr.DataArray) -> Result:
+        """Put one data set's (chain, draw, row) terms in the result, and give that."""
+        # Each data set of a model has a dimension of its own, since their lengths may differ.
+        name, row = str(terms.name), "row" if self.read_rows else f"{terms.name}_row"
+        others = read_dataset(self.result, "log_likelihood").drop_vars([name, row], errors="ignore")
+        self.result["log_likelihood"] = others.assign({name: terms.rename(row=row)})
+        return self.result
 
 
 def _chordal_graph(graph: Any, names: tuple[Hashable, ...]) -> np.ndarray:
@@ -333,11 +534,6 @@ def _chordal_graph(graph: Any, names: tuple[Hashable, ...]) -> np.ndarray:
             "chords (networkx.complete_to_chordal_graph), or take a graph from top_graphs."
         )
     return adjacency
-
-
-# By default tau, or the odds of r, go from a quarter of their value to four times it.
-_STEPS = np.log([1 / 4, 1 / 2, 1, 2, 4])
-_SCALES = {"tau": (np.log, np.exp), "r": (logit, expit)}
 
 
 class Curves(NamedTuple):
@@ -368,3 +564,7 @@ def values_inwards(r: float, n_nodes: int) -> np.ndarray:
     """Go from an r at the boundary, around which nothing changes, to one that a user might fix."""
     ordinary = 0.5 if r > 0.5 else min(0.5, 2 / (n_nodes - 1))
     return np.sort([r, *expit(np.linspace(logit(r), logit(ordinary), len(_STEPS))[1:])])
+
+
+def describe_chains(graphs: GraphDraws) -> str:
+    return f"{counted(graphs.n_chains, 'chain')} of {counted(graphs.n_draws, 'draw')}"

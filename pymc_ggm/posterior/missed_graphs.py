@@ -5,8 +5,7 @@ from scipy.spatial.distance import squareform
 
 from pymc_ggm.chordal.bitset import pack
 from pymc_ggm.data.messages import listed
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import GraphDraws
+from pymc_ggm.posterior.base import GraphDraws, Posterior
 from pymc_ggm.samplers.decomposable.engine import Engine
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, Mode, Rival, explore
 from pymc_ggm.samplers.decomposable.warm_up import short_time
@@ -29,14 +28,14 @@ def missed_graphs(posterior: Posterior) -> list[str]:
     if not graphs.is_decomposable:
         return []
     never_moved = bool((graphs.edge_lists == graphs.edge_lists[0, 0]).all())
-    if (law := posterior.graph_law()) is None:
+    if (given := posterior.graph_conditional()) is None:
         unknown = (
             "No chain ever changed its graph, and the result does not hold enough of the model to "
             "check that the posterior is that one graph."
         )
         return [unknown] if never_moved else []
 
-    engine = Engine(law.prior, law.evidence, "auto", np.random.default_rng(0))
+    engine = Engine(given.prior, given.evidence, "auto", np.random.default_rng(0))
     effort = max(short_time(graphs.n_nodes) / 2, _LEAST_EFFORT)
     last = graphs.adjacency(0, -1)
     drawn = np.linspace(0, graphs.n_draws - 1, _DRAWS_SCORED).astype(int)

@@ -4,7 +4,7 @@ import pickle
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,45 +13,46 @@ from scipy.linalg import eigh
 from scipy.special import logit
 
 from pymc_ggm.chordal.ordering import to_adjacency
-from pymc_ggm.data.checks.review import unobserved_pairs
-from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.design import Design
 from pymc_ggm.data.messages import (
     PROGRAM,
     Cure,
     argument,
     columns_named,
+    counted,
     joined,
+    listed,
+    shown,
     warn_about_data,
     warn_at_call,
     worded,
 )
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.exceptions import ConvergenceWarning, DataWarning
-from pymc_ggm.gaussian.laws import Law
+from pymc_ggm.gaussian.laws import MatrixDistribution
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.goal import Goal
 from pymc_ggm.inference.mixing import seed_gap
 from pymc_ggm.inference.pilot import prior_edge_probabilities
 from pymc_ggm.inference.run import Run
 from pymc_ggm.posterior.base import (
+    DONNET_MARIN,
+    GRAPH_PRIORS,
+    SEED_GAP_LIMIT,
+    CollapsedMatrices,
     ConditionalOdds,
     Curves,
     Description,
-    GraphLaw,
+    Gaussians,
+    GraphConditional,
+    GraphDraws,
     Posterior,
     Rerun,
-    describe_fit,
+    describe_chains,
+    kept_matrices,
+    sample_labels,
     values_around,
     values_inwards,
-)
-from pymc_ggm.posterior.draws import (
-    SEED_GAP_LIMIT,
-    CollapsedLaws,
-    Gaussians,
-    GraphDraws,
-    kept_laws,
-    sample_labels,
 )
 from pymc_ggm.results import layout
 from pymc_ggm.results.container import Result, read_dataset
@@ -62,15 +63,19 @@ from pymc_ggm.results.groups import (
     read_member,
     read_relation,
 )
+from pymc_ggm.rows.distribution import FittedRows
 from pymc_ggm.rows.draws import shrunk_correlations
-from pymc_ggm.rows.kinds import row_law, row_model, row_variables
-from pymc_ggm.rows.law import LayerDraws, RowLaw
-from pymc_ggm.rows.protocol import Arrays, RowModel
+from pymc_ggm.rows.kinds import row_distribution, row_variables
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups, edge_chance
 
 _RERUN_DRAWS, _RERUN_CHAINS = 1000, 4
 _MOST_INDICATORS = 20_000_000
+_FEWEST_SUBJECTS, _FEWEST_DRAWS = 4, 20
+# Means that vary by less than this share of their errors' variance were made equal by centring.
+_CENTRED = 0.1
+# Under a prior, a subject's rows are taken to leave at most this share of its variance.
+_MOST_VARIANCE_LEFT = 0.95
 
 
 class Groups:
@@ -78,32 +83,49 @@ class Groups:
 
     def __init__(self, result: Result) -> None:
         self._result, self.labels = result, tuple(group_labels(result))
-        self._read: dict[int, FitPosterior] = {}
-        self.reruns: dict[tuple[str, float], list[FitPosterior]] = {}
+        self._read: dict[int, FitReader] = {}
+        self.reruns: dict[tuple[str, float], list[FitReader]] = {}
 
-    def __getitem__(self, number: int) -> "FitPosterior":
+    def __getitem__(self, number: int) -> "FitReader":
         if number not in self._read:
             member = read_member(self._result, self.labels[number])
-            self._read[number] = FitPosterior(member, self, number)
+            self._read[number] = FitReader(member, self, number)
         return self._read[number]
 
-    def all(self) -> list["FitPosterior"]:
+    def all(self) -> list["FitReader"]:
         return [self[number] for number in range(len(self.labels))]
 
 
-class FitPosterior(Posterior):
+class FitReader:
     """A fit holds its whole model. In a fit of ``groups``, this is the network of that number."""
 
     def __init__(self, result: Result, groups: Groups | None = None, number: int = 0) -> None:
         self.result, self._groups, self._number = result, groups, number
-        self.group_labels = () if groups is None else groups.labels
         self.prior, self._relation = layout.read_prior(result), read_relation(result)
-        self._reruns = {} if groups is None else groups.reruns
-        if groups is not None:
-            column = read_dataset(result, "posterior").attrs.get("group_name", "group")
-            self.title = f"{column} = {groups.labels[number]}"
+        self._labels, self._reruns = ((), {}) if groups is None else (groups.labels, groups.reruns)
 
-    def _networks(self) -> list["FitPosterior"] | None:
+    @cached_property
+    def posterior(self) -> Posterior:
+        column = read_dataset(self.result, "posterior").attrs.get("group_name", "")
+        return Posterior.of_draws(
+            self.result,
+            self.graphs,
+            prior_probabilities=lambda: self._simulated_prior(self._relation),
+            conditional_odds=self._conditional_odds,
+            graph_conditional=cache(self._graph_conditional),
+            data_sets=["y"],
+            read_gaussians=self._gaussians,
+            read_rows=lambda: self.rows,
+            curves=self._curves,
+            description=self._description,
+            advice_on_mixing=_advice_on_mixing,
+            advice_on_modes=_advice_on_modes,
+            group_labels=self._labels,
+            group_name=column,
+            title=f"{column or 'group'} = {self._labels[self._number]}" if self._labels else "",
+        )
+
+    def _networks(self) -> list["FitReader"] | None:
         """Give all the networks of the fit; None for a group that was taken out of its fit."""
         if self._groups is None:
             return [self] if self._relation is None else None
@@ -126,28 +148,15 @@ class FitPosterior(Posterior):
         return layout.read_prepared(self.result)
 
     @cached_property
-    def layer_draws(self) -> LayerDraws:
+    def rows(self) -> FittedRows:
         draws = layout.read_layer_draws(self.result, self.table)
         for name, variable in row_variables(self.table).items():
-            if variable.is_in_law and name not in draws:
+            if variable.is_needed and name not in draws:
                 raise ValueError(
                     f"result has no draw of {name!r}. Keep its group {variable.dataset!r} whole, "
                     "and some of the draws that it lists."
                 )
-        return draws
-
-    def unobserved_pairs(self) -> np.ndarray:
-        return unobserved_pairs(self.table)[np.triu_indices(len(self.names), 1)]
-
-    def scalar_parameters(self) -> Arrays:
-        return {
-            str(name): layout.by_chain_and_draw(values).values.astype(float)
-            for name, values in read_dataset(self.result, "posterior").items()
-            if name != "n_edges" and set(values.dims) <= set(layout.SAMPLE)
-        }
-
-    def prior_probabilities(self) -> np.ndarray:
-        return self._simulated_prior(self._relation)
+        return row_distribution(self.table, draws)
 
     def _simulated_prior(self, relation: RelatedGroups | None) -> np.ndarray:
         # All groups have the same prior odds, so the first one's prior stands for them.
@@ -156,15 +165,15 @@ class FitPosterior(Posterior):
             pickle.dumps((layout.read_prior(first.result), relation))
         ).copy()
 
-    def conditional_odds(self) -> ConditionalOdds | None:
+    def _conditional_odds(self) -> ConditionalOdds | None:
         if self._relation is None:
             return None
-        pairs, n_others = np.triu_indices(len(self.names), 1), self._relation.n_groups - 1
+        pairs, n_others = np.triu_indices(self.graphs.n_nodes, 1), self._relation.n_groups - 1
         if (networks := self._networks()) is None:
             return ConditionalOdds(*np.full((2, 1, len(pairs[0])), np.nan))
         counts = sum(each._edge_indicators for each in networks) - self._edge_indicators
         shares = np.array([(counts == k).mean(axis=0) for k in range(n_others + 1)])
-        r = np.broadcast_to(np.asarray(self.prior.r), (len(self.names),) * 2)[pairs]
+        r = np.broadcast_to(np.asarray(self.prior.r), (self.graphs.n_nodes,) * 2)[pairs]
         chances = edge_chance(
             r, self._relation.similarity, np.arange(n_others + 1)[:, None], n_others
         )
@@ -182,14 +191,10 @@ class FitPosterior(Posterior):
         adjacency = to_adjacency(np.concatenate(lists), graphs.n_nodes)
         return adjacency[:, *np.triu_indices(graphs.n_nodes, 1)]
 
-    def graph_law(self) -> GraphLaw | None:
-        return self._graph_law
-
-    @cached_property
-    def _graph_law(self) -> GraphLaw | None:
+    def _graph_conditional(self) -> GraphConditional | None:
         if not isinstance(prior := self.prior, DecomposablePrior):
             return None
-        rows, chain = row_model(self.table), self.graphs.chain_labels[0]
+        rows, chain = self.rows.model(), self.graphs.chain_labels[0]
         if not rows.is_fixed:
             state = read_dataset(self.result, "sampler")
             if any(name not in state for name in rows.state()):
@@ -200,33 +205,19 @@ class FitPosterior(Posterior):
                 return None
             last = np.array([each.graphs.adjacency(0, -1) for each in networks])
             prior = prior.at(prior.tau, self._relation.given(prior, self._number, last).r)
-        return GraphLaw(prior.graph_prior(), [prior.evidence(*rows.scatter())], rows.is_fixed)
-
-    @property
-    def data_sets(self) -> list[str]:
-        return ["y"]
+        return GraphConditional(
+            prior.graph_prior(), [prior.evidence(*rows.scatter())], rows.is_fixed
+        )
 
     def _gaussians(self, graphs: GraphDraws, observed: str | None) -> Gaussians:
         if observed not in (None, "y"):
             raise ValueError(f"observed={observed!r} is not in this result: a fit's data are 'y'.")
-        table, draws = self.table, self.layer_draws
-        law = row_law(table, draws)
-        needs_latent = any(
-            variable.is_in_law and name in draws.latent
-            for name, variable in row_variables(table).items()
-        )
-        return Gaussians(
-            graphs=graphs,
-            observed_name="y",
-            available=draws.kept if needs_latent else np.arange(graphs.n_draws),
-            matrix_law=self._matrix_laws(graphs, law),
-            row_law=law,
-            rows=table.rows,
-            n_rows=table.n,
-            design=table.design,
-        )
+        draws, variables = self.rows.draws, row_variables(self.table)
+        needs_latent = any(variables[name].is_needed for name in draws.latent)
+        available = draws.kept if needs_latent else np.arange(graphs.n_draws)
+        return Gaussians(graphs, "y", available, self._matrices(graphs), self.rows)
 
-    def _matrix_laws(self, graphs: GraphDraws, law: RowLaw) -> Callable[[int, int], Law]:
+    def _matrices(self, graphs: GraphDraws) -> Callable[[int, int], MatrixDistribution]:
         if precision := layout.read_precision(self.result):
             if graphs is not self.graphs:
                 raise ValueError(
@@ -234,20 +225,16 @@ class FitPosterior(Posterior):
                     "sampled. To hold the graph fixed, fit again with its edges required and the "
                     "rest forbidden."
                 )
-            return kept_laws(graphs, precision)
-        if self.layer_draws.parameters or not isinstance(self.prior, DecomposablePrior):
+            return kept_matrices(graphs, precision)
+        if self.rows.draws.parameters or not isinstance(self.prior, DecomposablePrior):
             raise ValueError("result has lost its group 'precision', which this summary needs.")
-        evidence, scatter = self.prior.evidence(self.table.scatter, self.table.n), law.scatter
-        if scatter is None:
-            return CollapsedLaws(graphs, lambda *draw: evidence)
-        return CollapsedLaws(graphs, lambda c, d: evidence._replace(scatter=scatter((c, d))))
+        evidence = self.prior.evidence(self.table.scatter, self.table.n)
+        if not self.table.n_missing:
+            return CollapsedMatrices(graphs, lambda *draw: evidence)
+        scatter = self.rows.scatter_at
+        return CollapsedMatrices(graphs, lambda c, d: evidence._replace(scatter=scatter((c, d))))
 
-    def row_model(self, gaussians: Gaussians) -> tuple[RowModel, np.ndarray | None]:
-        law = gaussians.row_law
-        is_normal = self.table.rows is not None and law.nu is None and law.units.margins is None
-        return row_model(self.table), Sample.of(self.table).residuals if is_normal else None
-
-    def curves(self, parameter: str, values: np.ndarray | None, rerun: Rerun) -> Curves | None:
+    def _curves(self, parameter: str, values: np.ndarray | None, rerun: Rerun) -> Curves | None:
         """Sample the whole model anew at each value."""
         prior = self.prior
         used = prior.r if parameter == "r" else prior.tau
@@ -256,7 +243,7 @@ class FitPosterior(Posterior):
 
         is_at_boundary = read_dataset(self.result, "saem").attrs.get("r_at_boundary")
         if values is None and parameter == "r" and is_at_boundary:
-            values = values_inwards(used, len(self.names))
+            values = values_inwards(used, self.graphs.n_nodes)
         values = values_around(parameter, used) if values is None else values
         # One run at a value serves all the groups.
         reruns = self._reruns
@@ -264,9 +251,8 @@ class FitPosterior(Posterior):
             if (parameter, value) not in reruns:
                 tau, r = (prior.tau, value) if parameter == "r" else (value, prior.r)
                 reruns[parameter, value] = self._sampled_at(tau, r, rerun)
-        posteriors: list[Posterior] = [
-            self if value == used else reruns[parameter, value][self._number] for value in values
-        ]
+        readers = (self if x == used else reruns[parameter, x][self._number] for x in values)
+        posteriors = [each.posterior for each in readers]
         curves = Curves(used, values, posteriors, "new runs")
         unsettled = values[[seed_gap(errors) > SEED_GAP_LIMIT for errors in curves.mcse]]
         if unsettled.size:
@@ -277,7 +263,7 @@ class FitPosterior(Posterior):
             )
         return curves
 
-    def _sampled_at(self, tau: float | None, r: Any, rerun: Rerun) -> list["FitPosterior"]:
+    def _sampled_at(self, tau: float | None, r: Any, rerun: Rerun) -> list["FitReader"]:
         if (networks := self._networks()) is None:
             raise ValueError("result is one of several groups. Pass the whole fit, and its group=.")
         tables, odds = [each.table for each in networks], self._relation or FIXED_ODDS
@@ -290,29 +276,95 @@ class FitPosterior(Posterior):
             rerun.workers,
         )
         run.sample()
-        parts = zip(self.group_labels or [None], tables, priors, run.kept, strict=True)
+        parts = zip(self._labels or [None], tables, priors, run.kept, strict=True)
         fits = {
             label: layout.Fit(table, prior, traces, dense=False)
             for label, table, prior, traces in parts
         }
         result = build_networks(Networks(fits, odds))
-        return Groups(result).all() if self.group_labels else [FitPosterior(result)]
+        return Groups(result).all() if self._labels else [FitReader(result)]
 
-    def description(self) -> Description:
-        tables = [each.table for each in self._networks() or [self]]
-        return describe_fit(self.result, tables, self.is_decomposable)
-
-    def advice_on_mixing(self) -> str:
-        resume = worded("ggm.resume(result)", f"`{PROGRAM} resume`")
-        return (
-            f"Continue with {resume}, or fit with a larger {argument('max_effort')} or more draws"
+    def _description(self) -> Description:
+        networks, rows = self._networks() or [self], self.rows
+        settings = read_dataset(self.result, "posterior").attrs
+        cites_paper = self.graphs.is_decomposable or bool(read_dataset(self.result, "saem"))
+        return Description(
+            _data(rows, [each.table for each in networks]),
+            ", ".join([rows.family, *rows.describe()]),
+            "; ".join([GRAPH_PRIORS[self.graphs.is_decomposable], *_prior(self.result)]),
+            ", ".join([describe_chains(self.graphs), *_run(self.result, settings)]),
+            f"pymc-ggm {settings['inference_library_version']}"
+            + (f" ({settings['versions']})" if "versions" in settings else ""),
+            (DONNET_MARIN,) * cites_paper + rows.references,
         )
 
-    def advice_on_modes(self) -> str:
-        return (
-            f"Fit again with {Cure(step='auto')} and a larger {argument('max_effort')}, or with "
-            f"{Cure(graphs='all')}."
-        )
+
+def _advice_on_mixing() -> str:
+    resume = worded("ggm.resume(result)", f"`{PROGRAM} resume`")
+    return f"Continue with {resume}, or fit with a larger {argument('max_effort')} or more draws"
+
+
+def _advice_on_modes() -> str:
+    return (
+        f"Fit again with {Cure(step='auto')} and a larger {argument('max_effort')}, or with "
+        f"{Cure(graphs='all')}."
+    )
+
+
+def _data(rows: FittedRows, tables: list[Table]) -> str:
+    first, sizes = tables[0], [table.n for table in tables]
+    designs = [table.design for table in tables if table.design is not None]
+    n_missing = sum(table.n_missing for table in tables)
+    n_subjects = len({subject for design in designs for subject in design.subjects})
+    used = sum(design.n_lagged_pairs for design in designs)
+    broken = sum(design.n_broken_pairs for design in designs)
+    whole = f"{rows.describe_rows(sum(sizes))} of {first.n_nodes} variables"
+    phrases = {
+        "the covariance of " * (first.rows is None) + whole: True,
+        f"in {len(tables)} groups of {listed(sizes)} rows": len(tables) > 1,
+        f"with {counted(n_missing, 'missing cell')} treated as unknowns": n_missing,
+        f"from {counted(n_subjects, 'subject')}": n_subjects,
+        f"with {used} pairs of successive rows joined by a lag and {broken} broken": (
+            designs and designs[0].lags
+        ),
+        f"as {rows.units}": first.transform,
+        "standardized": first.standardized,
+    }
+    return ", ".join(phrase for phrase, applies in phrases.items() if applies)
+
+
+def _prior(result: Result) -> list[str]:
+    constants, saem = read_dataset(result, "constant_data"), read_dataset(result, "saem")
+    phrases = []
+    if constants.attrs["prior"] in ("jones", "carvalho_scott"):
+        phrases.append(f"the prior {shown(constants.attrs['prior'])} as Donnet and Marin state it")
+    for name in ("tau", "r", "delta"):
+        if name in constants:
+            path = saem.get(f"{name}_by_start")
+            is_estimated = path is not None and np.ptp(path.values) > 0
+            value = "a matrix" if constants[name].ndim else f"{float(constants[name]):.3g}"
+            phrases.append(f"{name} = {value} ({'estimated by SAEM' if is_estimated else 'fixed'})")
+    if "similarity" in constants.attrs:
+        phrases.append(f"a prior correlation of {constants.attrs['similarity']:.2g} between groups")
+    for name in ("required", "forbidden"):
+        if n_edges := int(constants[name].sum()) // 2:
+            phrases.append(counted(n_edges, f"{name} edge"))
+    if (most := int(constants["max_clique"])) < constants.sizes["node"]:
+        phrases.append(f"cliques of at most {most}")
+    return phrases
+
+
+def _run(result: Result, settings: dict[Any, Any]) -> list[str]:
+    temperatures = int(np.max(read_dataset(result, "sample_stats").get("temperatures", 1)))
+    step, seed = settings.get("step", "auto"), settings.get("random_seed")
+    phrases = {
+        f"by the moves {shown(step)}": step != "auto",
+        f"tempered on up to {temperatures} temperatures": temperatures > 1,
+        "interrupted": settings.get("interrupted"),
+        f"resumed {counted(int(settings.get('resumed', 0)), 'time')}": settings.get("resumed"),
+        f"with the seed {seed}": seed is not None,
+    }
+    return [phrase for phrase, applies in phrases.items() if applies]
 
 
 @lru_cache(maxsize=4)
@@ -325,16 +377,9 @@ def _prior_probabilities(pickled: bytes) -> np.ndarray:
     return prior_edge_probabilities(prior, relation, rng)
 
 
-_FEWEST_SUBJECTS, _FEWEST_DRAWS = 4, 20
-# Means that vary by less than this share of their errors' variance were made equal by centring.
-_CENTRED = 0.1
-# Under a prior, a subject's rows are taken to leave at most this share of its variance.
-_MOST_VARIANCE_LEFT = 0.95
-
-
 def table_of_means(posterior: Posterior) -> Table:
     """Give one row a subject: a normal likelihood of its mean, from the draws of that mean."""
-    table, draws = posterior.table, _draws(posterior)
+    draws, table = _draws(posterior), posterior.rows.table
     assert table.rows is not None and table.design is not None
     design, n_subjects = table.design, draws.shape[1]
     is_seen = design.by_subject(1.0 * ~np.isnan(table.rows)) > 0

@@ -3,12 +3,15 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp, xlog1py, xlogy
+from scipy.special import logit, logsumexp, softmax, xlog1py, xlogy
 
+from pymc_ggm import __version__
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import (
@@ -17,20 +20,28 @@ from pymc_ggm.chordal.enumeration import (
 )
 from pymc_ggm.chordal.ordering import to_edge_lists
 from pymc_ggm.data.design import Design
-from pymc_ggm.data.messages import warn_at_call
-from pymc_ggm.gaussian.laws import Entries, Law, SparseGaussian
+from pymc_ggm.data.messages import joined, shown, warn_at_call
+from pymc_ggm.gaussian.laws import Gaussian, MatrixDistribution, SparseGaussian
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.gaussian.score import log_marginal_likelihood
 from pymc_ggm.gaussian.slab_constant import mean_edge_probabilities, pair_weights
 from pymc_ggm.plugin.record_format import EDGE_MEANS
-from pymc_ggm.posterior.base import Curves, Description, GraphLaw, Posterior, Rerun, describe_model
-from pymc_ggm.posterior.draws import (
-    CollapsedLaws,
+from pymc_ggm.posterior.base import (
+    DONNET_MARIN,
+    GRAPH_PRIORS,
+    CollapsedMatrices,
+    Curves,
+    Description,
     Gaussians,
+    GraphConditional,
     GraphDraws,
+    Posterior,
     choose_graph,
+    describe_chains,
+    pair_position,
     sample_labels,
+    values_around,
 )
-from pymc_ggm.posterior.reweighting import by_reweighting
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw
 from pymc_ggm.results.model_record import (
@@ -43,16 +54,22 @@ from pymc_ggm.results.model_record import (
     read_record,
 )
 from pymc_ggm.rows.cells import IncompleteRows
+from pymc_ggm.rows.distribution import Draw, RowDistribution
+from pymc_ggm.rows.following import Deviations
 from pymc_ggm.rows.kinds import CompleteRows
-from pymc_ggm.rows.law import Draw, RowLaw
 from pymc_ggm.rows.protocol import RowModel
-from pymc_ggm.rows.units import Units
 from pymc_ggm.samplers.decomposable.prior import edge_prior, edge_shares
 from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
 from pymc_ggm.samplers.trace import Batches
 
 # An average and its draw differ by noise with a standard deviation of at most one half.
 _MOST_NOISE = 6 * 0.5
+# For a random matrix of r, every graph is weighed under every draw: at most this many products.
+_MOST_WEIGHTS = 50_000_000
+_SAMPLES_FOR_A_MEAN, _MOST_REWEIGHTED, _MOST_NARROWINGS = 200, 2000, 6
+# Weights are trusted while they leave this share of the draws effective.
+_LEAST_EFFICIENCY = 0.2
+_ADVICE_ON_MODES = "Sample the graph with ggm.GraphMetropolis, the default step, and let it tune."
 
 
 def averaged_edges(result: Result, name: str, draws: xr.DataArray) -> np.ndarray | None:
@@ -76,10 +93,6 @@ def averaged_edges(result: Result, name: str, draws: xr.DataArray) -> np.ndarray
         return None
     size = min(n_draws, Batches.wanted(shares.shape[1]))
     return np.stack([Batches(own, np.ones(n_draws)).evened(size) for own in values])
-
-
-# For a random matrix of r, every graph is weighed under every draw: at most this many products.
-_MOST_WEIGHTS = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +182,51 @@ def _unknown(graphs: GraphDraws, reason: str) -> np.ndarray:
     return np.full(graphs.n_nodes * (graphs.n_nodes - 1) // 2, np.nan)
 
 
-_SAMPLES_FOR_A_MEAN = 200
+class ModelRows(RowDistribution):
+    """A model's data are neither centred nor scaled. Its record gives their mean at each draw."""
+
+    def __init__(self, record: ModelRecord, graphs: GraphDraws) -> None:
+        super().__init__(graphs.names, rows := record.rows, record.n_rows)
+        self._record, self._graphs = record, graphs
+        if record.is_summary:
+            scatter, n, _, _ = record.evidence(0, 0)
+            self.spread = np.sqrt(scatter.diagonal() / (n - 1))
+        elif rows is not None and (np.count_nonzero(~np.isnan(rows), axis=0) > 1).all():
+            self.spread = np.nanstd(rows, axis=0, ddof=1)
+
+    def mean(self, design: Design | None, draw: Draw) -> np.ndarray:
+        if not self._record.has_plain_rows:
+            raise ValueError(
+                "The model multiplies the matrix by a factor or changes it otherwise, so the "
+                "matrix alone does not give the rows' distribution. "
+                "Use pm.sample_posterior_predictive and pm.compute_log_likelihood."
+            )
+        return self._record.mean(*draw)
+
+    def normal_residuals(self) -> np.ndarray | None:
+        draws = self._graphs.spaced(np.arange(self._graphs.n_draws), None, _SAMPLES_FOR_A_MEAN)
+        if self.rows is None:
+            return None
+        try:
+            return self.rows - sum(self.mean(None, (0, k)) for k in draws.tolist()) / len(draws)
+        except ValueError:
+            # The mean is unknown, or a variable that it needs was not kept.
+            return None
+
+    def model(self) -> RowModel | None:
+        if (rows := self.normal_residuals()) is None:
+            return None
+        if np.isnan(rows).any():
+            return IncompleteRows(rows)
+        return CompleteRows(Scatter(rows.T @ rows, len(rows)))
 
 
-class ModelPosterior(Posterior):
+class StudentModelRows(ModelRows):
+    def deviations(self, innovation: Gaussian, draw: Draw) -> Deviations:
+        return super().deviations(innovation, draw)._replace(nu=self._record.nu(*draw))
+
+
+class ModelReader:
     """A model is known by the records that its distributions left, and may have other terms."""
 
     def __init__(self, result: Result, var_name: str | None) -> None:
@@ -203,79 +257,77 @@ class ModelPosterior(Posterior):
         batches = averaged_edges(self.result, name, draws)
         return GraphDraws(names, edge_lists, name, *labels, batches, record.is_decomposable)
 
-    def prior_probabilities(self) -> np.ndarray:
-        return prior_probabilities(self.result, self.graphs, np.random.default_rng(0))
+    def posterior(self) -> Posterior:
+        result, graphs = self.result, self.graphs
+        posterior: Posterior = Posterior.of_draws(
+            result,
+            graphs,
+            prior_probabilities=lambda: prior_probabilities(
+                result, graphs, np.random.default_rng(0)
+            ),
+            graph_conditional=self._graph_conditional,
+            data_sets=observed_variables(result, self._name),
+            read_gaussians=self._gaussians,
+            curves=lambda parameter, values, rerun: by_reweighting(posterior, parameter, values),
+            description=self._description,
+            advice_on_mixing=self._advice_on_mixing,
+            advice_on_modes=lambda: _ADVICE_ON_MODES,
+            as_observed=self._as_observed,
+        )
+        return posterior
 
-    def graph_law(self) -> GraphLaw | None:
+    def _graph_conditional(self) -> GraphConditional | None:
         try:
             record = read_record(self.result, self._name)
-            if record.has_further_terms or not self.is_decomposable:
+            if record.has_further_terms or not self.graphs.is_decomposable:
                 return None
-            records = [read_record(self.result, self._name, each) for each in self.data_sets]
-            return GraphLaw(record.graph_prior(0, -1), [each.evidence(0, -1) for each in records])
+            records = _records(self.result, self._name)
+            return GraphConditional(
+                record.graph_prior(0, -1), [each.evidence(0, -1) for each in records]
+            )
         except ValueError:
             # The record, or a variable that it needs, was not kept.
             return None
 
-    @property
-    def data_sets(self) -> list[str]:
-        return observed_variables(self.result, self._name)
-
     def _gaussians(self, graphs: GraphDraws, observed: str | None) -> Gaussians:
         record = read_record(self.result, self._name, observed)
-        units = Units.as_given(graphs.n_nodes, record.rows)
-        if record.is_summary:
-            scatter, n, _, _ = record.evidence(0, 0)
-            units = replace(units, spread=np.sqrt(scatter.diagonal() / (n - 1)))
-        law = RowLaw(
-            units,
-            (lambda design, draw: record.mean(*draw)) if record.has_plain_rows else _refuse_rows,
-            nu=(lambda draw: record.nu(*draw)) if record.is_student_t else None,
-        )
-        return Gaussians(
-            graphs=graphs,
-            observed_name=record.observed_name,
-            available=np.arange(graphs.n_draws),
-            matrix_law=self._matrix_laws(record, graphs),
-            row_law=law,
-            rows=record.rows,
-            n_rows=record.n_rows,
-        )
+        rows = (StudentModelRows if record.is_student_t else ModelRows)(record, graphs)
+        matrices = self._matrices(record, graphs)
+        return Gaussians(graphs, record.observed_name, np.arange(graphs.n_draws), matrices, rows)
 
-    def _matrix_laws(self, record: ModelRecord, graphs: GraphDraws) -> Callable[[int, int], Law]:
+    def _matrices(
+        self, record: ModelRecord, graphs: GraphDraws
+    ) -> Callable[[int, int], MatrixDistribution]:
         """Read an explicit matrix off its draws, unless those are lost or lie on other graphs."""
         if record.has_drawn_matrix and np.array_equal(self.graphs.edge_lists, graphs.edge_lists):
-            return _drawn_laws(record, graphs)
+            eye = np.eye(graphs.n_nodes)
+            return lambda *at: SparseGaussian.of(
+                record.precision(*at) * (graphs.adjacency(*at) + eye)
+            )
         first = record.evidence(0, 0)
         evidence = (lambda chain, draw: first) if record.evidence_is_constant else record.evidence
-        return CollapsedLaws(graphs, evidence)
+        return CollapsedMatrices(graphs, evidence)
 
-    def row_model(self, gaussians: Gaussians) -> tuple[RowModel, np.ndarray | None]:
-        if gaussians.rows is None:
-            raise ValueError(f"The rows of {gaussians.observed_name!r} are not in the result.")
-        selection = gaussians.select(None, _SAMPLES_FOR_A_MEAN).tolist()
-        mean = sum(gaussians.row_law.means(None, (0, draw)) for draw in selection) / len(selection)
-        rows = gaussians.rows - mean
-        if np.isnan(rows).any():
-            return IncompleteRows(rows), rows
-        return CompleteRows(Scatter(rows.T @ rows, len(rows))), rows
+    def _description(self) -> Description:
+        """Describe a graph of a model whose other parts only its author knows."""
+        graphs, settings = self.graphs, read_dataset(self.result, "posterior").attrs
+        return Description(
+            f"{graphs.n_nodes} variables",
+            f"the graph {shown(self._name)} of a PyMC model",
+            GRAPH_PRIORS[graphs.is_decomposable],
+            describe_chains(graphs),
+            f"PyMC {settings.get('inference_library_version', 'of an unknown version')} and "
+            f"pymc-ggm, read with version {__version__}",
+            (DONNET_MARIN,) * graphs.is_decomposable,
+        )
 
-    def curves(self, parameter: str, values: np.ndarray | None, rerun: Rerun) -> Curves | None:
-        return by_reweighting(self, parameter, values)
-
-    def description(self) -> Description:
-        return describe_model(self.result, self._name, len(self.names), self.is_decomposable)
-
-    def advice_on_mixing(self) -> str:
-        step = "graph_metropolis" if self.is_decomposable else "precision_gibbs"
+    def _advice_on_mixing(self) -> str:
+        step = "graph_metropolis" if self.graphs.is_decomposable else "precision_gibbs"
         moves = read_dataset(self.result, "sample_stats").get("moves")
         more = "..." if moves is None else 4 * int(moves.max())
         return f"Give pm.sample more draws and tuning, or {step}={{'moves': {more}}}"
 
-    def advice_on_modes(self) -> str:
-        return "Sample the graph with ggm.GraphMetropolis, the default step, and let it tune."
-
-    def as_observed(self, tables: xr.DataArray) -> xr.DataArray:
+    def _as_observed(self, tables: xr.DataArray) -> xr.DataArray:
         data = read_dataset(self.result, "observed_data").get(tables.name)
         if data is None or data.shape != tables.shape[2:]:
             return tables
@@ -286,9 +338,9 @@ class ModelPosterior(Posterior):
         renamed = tables.rename(dict(zip(tables.dims[2:], data.dims, strict=True)))
         return renamed.assign_coords(labels)
 
-    def row_dimension(self, observed: str) -> str:
-        # Each data set has a dimension of its own, since their lengths may differ.
-        return f"{observed}_row"
+
+def _records(result: Result, graph: str) -> list[ModelRecord]:
+    return [read_record(result, graph, each) for each in observed_variables(result, graph)]
 
 
 def _holds_graphs(variable: xr.DataArray) -> bool:
@@ -299,20 +351,99 @@ def _holds_graphs(variable: xr.DataArray) -> bool:
     return bool(np.isin(last, (0, 1)).all() and (last == last.T).all() and not last.trace())
 
 
-def _drawn_laws(record: ModelRecord, graphs: GraphDraws) -> Callable[[int, int], Law]:
-    def law(chain: int, draw: int) -> Law:
-        precision, codes = record.precision(chain, draw), graphs.edge_lists[chain, draw]
-        first, second = np.divmod(codes[codes >= 0], graphs.n_nodes)
-        return SparseGaussian(
-            Entries(precision.diagonal(), first, second, precision[first, second])
+def by_reweighting(source: Posterior, parameter: str, values: np.ndarray | None) -> Curves | None:
+    """Follow a model's edges as "tau" or "r" changes. None if it has no such single number.
+
+    A model may have terms that its result does not record, so it cannot be sampled anew. Its draws
+    are reweighted, which honours those terms but reaches only as far as the draws do.
+    """
+    graphs, records = source.graphs, _records(source.result, source.graphs.var_name)
+    stride = -(-graphs.n_draws * graphs.n_chains // _MOST_REWEIGHTED)
+    places = list(product(range(graphs.n_chains), range(0, graphs.n_draws, stride)))
+    record = read_record(source.result, graphs.var_name)
+    if parameter == "r":
+        found = [[record.graph_prior(*place).r] for place in places]
+    elif all(each.is_conjugate for each in records):
+        found = [[each.evidence(*place).phi for each in records] for place in places]
+    else:
+        return None
+    if any(any(x is None or np.ndim(x) for x in own) or len(set(own)) != 1 for own in found):
+        return None
+    drawn = np.array(found, dtype=float)[:, 0]
+    log_weights, used = _log_weights(parameter, records, graphs, places, drawn), np.median(drawn)
+
+    @cache
+    def weigh(value: float) -> np.ndarray | None:
+        weights = softmax(log_weights(value))
+        return weights if 1 / (weights @ weights) >= _LEAST_EFFICIENCY * len(weights) else None
+
+    def prior_at(r: float) -> np.ndarray:
+        prior, rng = GraphPrior(record.constraints, r), np.random.default_rng(0)
+        if graphs.is_decomposable:
+            return edge_prior(prior, rng)
+        if (tau := record.slab_width) is None:
+            return np.full(prior.n_pairs, np.nan)
+        unit = np.ones(graphs.n_nodes)
+        return UnrestrictedPrior(tau, r, prior.constraints, unit).edge_probabilities(rng)
+
+    def posterior_at(value: float, weights: np.ndarray) -> Posterior:
+        """The edges' sizes stay those of the draws."""
+        edges = _weighted(places, graphs, weights)
+        own = replace(source, pair_probabilities=lambda: edges, graph_conditional=lambda: None)
+        return (
+            replace(own, prior_probabilities=lambda: prior_at(value)) if parameter == "r" else own
         )
 
-    return law
+    if values is None:
+        grids = [values_around(parameter, used, 0.5**step) for step in range(_MOST_NARROWINGS)]
+        reached = (grid for grid in grids if all(weigh(end) is not None for end in grid[[0, -1]]))
+        values = next(reached, grids[-1])
+    weights = {value: weigh(value) for value in values}
+    if beyond := [f"{value:.3g}" for value in values if weights[value] is None]:
+        warn_at_call(
+            f"{parameter} = {joined(beyond)} is left out: too few draws are plausible there. To "
+            f"see it, sample the model with {parameter} fixed at that value.",
+            UserWarning,
+        )
+    trusted = {x: posterior_at(x, each) for x, each in weights.items() if each is not None}
+    return Curves(float(used), np.array(list(trusted)), list(trusted.values()), "reweighted draws")
 
 
-def _refuse_rows(design: Design | None, draw: Draw) -> np.ndarray:
-    raise ValueError(
-        "The model multiplies the matrix by a factor or changes it otherwise, so the matrix alone "
-        "does not give the rows' law. "
-        "Use pm.sample_posterior_predictive and pm.compute_log_likelihood."
-    )
+def _log_weights(
+    parameter: str, records: list[ModelRecord], graphs: GraphDraws, places: list[Draw], drawn: Any
+) -> Callable[[float], np.ndarray]:
+    """Give the draws' log weights as a function of the parameter.
+
+    Any function of its ``drawn`` value may be added without changing the graph's distribution.
+    That freedom centres the weights.
+    """
+    if parameter == "r":
+        n_edges = np.array([(graphs.edge_lists[place] >= 0).sum() for place in places])
+        return lambda r: (logit(r) - logit(drawn)) * (n_edges - n_edges.mean())
+
+    def score(place: Draw, tau: float) -> float:
+        adjacency, data = graphs.adjacency(*place), (each.evidence(*place) for each in records)
+        return sum(log_marginal_likelihood(adjacency, each._replace(phi=tau)) for each in data)
+
+    as_drawn = np.array([score(place, tau) for place, tau in zip(places, drawn, strict=True)])
+    if np.ptp(drawn) > 0:
+        typical = places[np.argsort(drawn)[len(drawn) // 2]]
+        as_drawn -= [score(typical, tau) for tau in drawn]
+    return lambda tau: np.array([score(place, tau) for place in places]) - as_drawn
+
+
+def _weighted(
+    places: list[Draw], graphs: GraphDraws, weights: np.ndarray, batches: int = 16
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted probabilities, with errors from the spread between consecutive batches."""
+    n_nodes = graphs.n_nodes
+    batches = min(batches, len(weights))
+    batch_of = np.arange(len(weights)) * batches // len(weights)
+    sums = np.zeros((batches, n_nodes * (n_nodes - 1) // 2))
+    for place, batch, weight in zip(places, batch_of, weights, strict=True):
+        codes = graphs.edge_lists[place]
+        first, second = np.divmod(codes[codes >= 0], n_nodes)
+        sums[batch][pair_position(first, second, n_nodes)] += weight
+    probability = sums.sum(axis=0)
+    sums -= np.outer(np.bincount(batch_of, weights), probability)
+    return probability, np.sqrt((sums**2).sum(axis=0) * batches / max(batches - 1, 1))

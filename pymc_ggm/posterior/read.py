@@ -1,46 +1,31 @@
 """From whatever a user passes as a result, to the posterior of each of its networks."""
 
-import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.inference.exact import ExactPosterior
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import choose_graph
-from pymc_ggm.posterior.of_fit import FitPosterior, Groups
-from pymc_ggm.posterior.of_model import ModelPosterior
-from pymc_ggm.results.container import Result
-from pymc_ggm.results.groups import group_labels, group_number
+from pymc_ggm.posterior.base import Posterior, choose_graph
+from pymc_ggm.posterior.of_fit import FitReader, Groups
+from pymc_ggm.posterior.of_model import ModelReader
+from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.results.groups import group_labels as group_labels
+from pymc_ggm.results.groups import group_number
 from pymc_ggm.results.layout import is_fit
 
 
-class EnumeratedPosterior(Posterior):
-    is_decomposable, n_samples = True, math.inf
+def _enumerated(exact: ExactPosterior) -> Posterior:
+    def top_graphs(n: int) -> tuple[list[np.ndarray], np.ndarray]:
+        best = np.argsort(-exact.probability, kind="stable")[:n]
+        return [np.flatnonzero(np.triu(exact.adjacency(k))) for k in best], exact.probability[best]
 
-    def __init__(self, exact: ExactPosterior) -> None:
-        self.result = exact
-
-    @property
-    def graphs(self) -> NoReturn:
-        raise ValueError("This needs draws, which exact_posterior has not. Use fit.")
-
-    @property
-    def names(self) -> tuple[Hashable, ...]:
-        return self.result.names
-
-    def pair_probabilities(self) -> tuple[np.ndarray, np.ndarray]:
-        probability = self.result.edge_probabilities.to_numpy()[np.triu_indices(len(self.names), 1)]
-        return probability, np.zeros_like(probability)
-
-    def top_graphs(self, n: int) -> tuple[list[np.ndarray], np.ndarray]:
-        best = np.argsort(-self.result.probability, kind="stable")[:n]
-        codes = [np.flatnonzero(np.triu(self.result.adjacency(index))) for index in best]
-        return codes, self.result.probability[best]
+    chances = exact.edge_probabilities.to_numpy()[np.triu_indices(len(exact.names), 1)]
+    return Posterior(exact, exact.names, lambda: (chances, np.zeros_like(chances)), top_graphs)
 
 
 def read_posterior(
@@ -52,16 +37,16 @@ def read_posterior(
     if group is not None:
         return read_groups(result, [group], var_name)[0]
     if isinstance(result, ExactPosterior):
-        return EnumeratedPosterior(result)
+        return _enumerated(result)
     if labels := group_labels(result):
         raise ValueError(
             f"This is about one group, and result has {listed(labels)}. Choose with "
             f"{Cure(group=labels[0])}."
         )
     if not is_fit(result):
-        return ModelPosterior(result, var_name)
+        return ModelReader(result, var_name).posterior()
     _check_name_in_a_fit(var_name)
-    return FitPosterior(result)
+    return FitReader(result).posterior
 
 
 def read_groups(
@@ -69,9 +54,29 @@ def read_groups(
 ) -> list[Posterior]:
     """Read some of the networks of a fit of groups. The user named them as ``argument``."""
     groups = Groups(result)
-    chosen: list[Posterior] = [groups[group_number(result, each, argument)] for each in labels]
+    chosen = [groups[group_number(result, each, argument)].posterior for each in labels]
     _check_name_in_a_fit(var_name)
     return chosen
+
+
+def read_networks(result: Result, group: Hashable, var_name: str | None) -> dict[Any, Posterior]:
+    """Read all of a fit's groups by label; or else one network, under the label None."""
+    if group is not None or not (labels := group_labels(result)):
+        return {None: read_posterior(result, group, var_name)}
+    return dict(zip(labels, read_groups(result, labels, var_name), strict=True))
+
+
+def read_saem(result: Any) -> xr.Dataset:
+    """Give the path of SAEM, from a fit or from what `saem` returns."""
+    path = getattr(result, "trajectory", result)
+    if not isinstance(path, xr.Dataset):
+        path = read_dataset(result, "saem")
+    if "iteration" not in path.dims:
+        raise ValueError(
+            "result has no SAEM path. Only fit with tau or r left to estimate has one, and what "
+            "saem returns."
+        )
+    return path
 
 
 def _check_name_in_a_fit(var_name: str | None) -> None:
@@ -85,10 +90,10 @@ def tabulate(
     var_name: str | None = None,
 ) -> pd.DataFrame:
     """Give one network's table or, if no group is chosen, all groups' one below another."""
-    if group is not None or not (labels := group_labels(result)):
-        return table_of(read_posterior(result, group, var_name))
-    tables = {}
-    for label, posterior in zip(labels, read_groups(result, labels, var_name), strict=True):
+    networks, tables = read_networks(result, group, var_name), {}
+    if None in networks:
+        return table_of(networks[None])
+    for label, posterior in networks.items():
         with in_group(label):
             tables[label] = table_of(posterior)
     return _stacked(tables)

@@ -15,8 +15,8 @@ from pymc_ggm.data.messages import listed
 from pymc_ggm.data.table import Table
 from pymc_ggm.results import container
 from pymc_ggm.results.container import FORMAT_KEY, GROUPS_KEY, Result, plain, read_dataset
+from pymc_ggm.rows.distribution import LayerDraws
 from pymc_ggm.rows.kinds import layers_of, row_variables
-from pymc_ggm.rows.law import LayerDraws
 from pymc_ggm.samplers import trace as sampled
 from pymc_ggm.samplers.kinds import KINDS
 from pymc_ggm.samplers.protocol import Prior

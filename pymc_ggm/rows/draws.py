@@ -1,4 +1,7 @@
-"""Exact draws from the small laws that the models of rows meet."""
+"""Exact draws from the small distributions that the models of rows meet.
+
+Stacks hold one positive definite matrix a subject, each too small to repay a call to LAPACK.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,6 +16,8 @@ from pymc_ggm.gaussian.score import factor_block
 
 # Past this width, a normal proposal is accepted more often than a uniform one.
 _WIDE = 2.5
+# A standard deviation between subjects is log-normal, with this median and this sd of its log.
+USUAL_SPREAD, SPREAD_WIDTH = 0.1, 1.0
 
 
 def slice_step(
@@ -101,13 +106,7 @@ def powered_normal(power: int, curvature: float, pull: float, rng: np.random.Gen
             return value
 
 
-# Linear algebra on stacks of small positive definite matrices, one a subject.
-# Each is too small to repay a call to LAPACK.
-
-_FAST = {"fastmath": {"contract"}}
-
-
-@compiled(**_FAST, _nrt=False)
+@compiled(fastmath={"contract"}, _nrt=False)
 def invert_root(matrix: np.ndarray, root: np.ndarray) -> None:
     """Write the lower triangle R for which the matrix's inverse is R' R. The rest is scratch."""
     size = np.uint64(len(matrix))
@@ -128,7 +127,7 @@ def invert_root(matrix: np.ndarray, root: np.ndarray) -> None:
             root[row, column] = -entry * pivot
 
 
-@compiled(**_FAST, _nrt=False)
+@compiled(fastmath={"contract"}, _nrt=False)
 def add_inverse(root: np.ndarray, total: np.ndarray) -> None:
     """Add R' R."""
     size = np.uint64(len(root))
@@ -141,7 +140,7 @@ def add_inverse(root: np.ndarray, total: np.ndarray) -> None:
             total[column, row] = total[row, column]
 
 
-@compiled(**_FAST, _nrt=False)
+@compiled(fastmath={"contract"}, _nrt=False)
 def solve(root: np.ndarray, linear: np.ndarray, out: np.ndarray) -> None:
     """Add R' R linear to R' out. So ``out`` of zeros gives a mean, and white noise a draw."""
     size = np.uint64(len(root))
@@ -155,7 +154,7 @@ def solve(root: np.ndarray, linear: np.ndarray, out: np.ndarray) -> None:
         out[row] = entry
 
 
-@compiled(**_FAST)
+@compiled(fastmath={"contract"})
 def inverses(matrices: np.ndarray) -> np.ndarray:
     found, root = np.zeros(matrices.shape), np.empty(matrices.shape[1:])
     for k in range(len(matrices)):
@@ -164,7 +163,7 @@ def inverses(matrices: np.ndarray) -> np.ndarray:
     return found
 
 
-@compiled(**_FAST)
+@compiled(fastmath={"contract"})
 def log_determinants(matrices: np.ndarray) -> np.ndarray:
     found, root = np.zeros(len(matrices)), np.empty(matrices.shape[1:])
     for k in range(len(matrices)):
@@ -174,7 +173,7 @@ def log_determinants(matrices: np.ndarray) -> np.ndarray:
     return found
 
 
-@compiled(**_FAST)
+@compiled(fastmath={"contract"})
 def draw_normals(
     precisions: np.ndarray, linear: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -188,7 +187,7 @@ def draw_normals(
     return found
 
 
-@compiled(**_FAST)
+@compiled(fastmath={"contract"})
 def draw_wisharts(locations: np.ndarray, dfs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw from each Wishart whose mean is ``df * inv(location)``, by Bartlett's decomposition."""
     found, size = np.zeros(locations.shape), np.uint64(locations.shape[1])
@@ -205,10 +204,6 @@ def draw_wisharts(locations: np.ndarray, dfs: np.ndarray, rng: np.random.Generat
                     drawn[row, column] += noise * root[before, column]
         add_inverse(drawn, found[k])
     return found
-
-
-# A standard deviation between subjects is log-normal, with this median and this sd of its log.
-USUAL_SPREAD, SPREAD_WIDTH = 0.1, 1.0
 
 
 @compiled(_nrt=False)

@@ -1,16 +1,15 @@
 """Hidden common causes, as a layer whose unknowns are sums of products of the factors' scores.
 
 The scores are covariates that no one has seen. The graph gets the scatter that they leave, with the
-loadings integrated out. `gaussian.factors` states the model.
+loadings integrated out. Rows have the covariance inv(K) + L'L, and `ScalePrior` is on each factor.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from pymc_ggm.data.messages import Cure, argument
+from pymc_ggm.data.checks.finding import NOT_ASSUMED, Finding
+from pymc_ggm.data.messages import Cure, argument, counted
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.laws import Gaussian, SparseGaussian
 from pymc_ggm.gaussian.scatter import (
@@ -21,74 +20,18 @@ from pymc_ggm.gaussian.scatter import (
     live_strength,
     marginal_precision,
 )
-from pymc_ggm.rows.law import Draw, LayerDraws, RowLaw
+from pymc_ggm.rows.distribution import Draw, FittedRows
 from pymc_ggm.rows.layer import ScatterLayer, Variable
 from pymc_ggm.rows.protocol import Arrays
-
-# Births and deaths of hidden factors, with the scores and the scales integrated out.
-# By small steps an idle factor would take hundreds of turns to find a pattern that the rest leave.
-# This move draws one weak factor's loadings anew, at any strength.
 
 _N_CANDIDATES = 24
 # How far each normal proposal's precision stays above 0 in the best direction, in sqrt(n p).
 _MARGINS = np.geomspace(0.01, 300, 24)
-
-
-def redraw_weak_factor(factored: Factored, limit: float, rng: np.random.Generator) -> np.ndarray:
-    """Give loadings in which one factor with a strength below the limit is drawn anew below it.
-
-    The present row and some candidates are resampled by their importance weights.
-    """
-    precision, loadings, prior, (scatter, n_rows) = factored
-    weak = np.flatnonzero(((loadings @ precision) * loadings).sum(axis=1) < limit)
-    if not len(weak):
-        return loadings
-    own, n_nodes = rng.choice(weak), len(precision)
-
-    def log_posterior(strength: np.ndarray, seen: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        """``seen`` is the strength beside the other factors, and ``excess`` what they leave."""
-        log_prior = -(prior.shape + n_nodes / 2) * np.log(2 * prior.rate + strength)
-        log_likelihood = ((excess + n_rows * seen) / (1 + seen) - n_rows * np.log1p(seen)) / 2
-        return np.where(strength < limit, log_prior + log_likelihood, -np.inf)
-
-    # On these axes the prior is spherical, and the likelihood of small loadings is diagonal.
-    lower = np.linalg.cholesky(precision)
-    whitened = loadings @ lower
-    rest = marginal_precision(np.eye(n_nodes), np.delete(whitened, own, axis=0))
-    weighted = lower @ rest
-    excesses, axes = np.linalg.eigh(weighted.T @ scatter @ weighted - n_rows * rest)
-
-    # Normal laws from idle to strong, weighed by the posterior at a typical draw of each.
-    variances = 1 / (excesses[-1] + np.sqrt(n_rows * n_nodes) * _MARGINS[:, None] - excesses)
-    variances /= np.maximum(1 - variances.sum(axis=1, keepdims=True), 1 / (1 + limit))
-    typical, log_volumes = variances.sum(axis=1), np.log(variances).sum(axis=1) / 2
-    log_shares = log_posterior(np.minimum(typical, 0.99 * limit), typical, variances @ excesses)
-    # Some share for all keeps the weights bounded where that guess is poor.
-    shares = 0.7 * _normalized(log_shares + log_volumes) + 0.3 / len(_MARGINS)
-    chosen = variances[rng.choice(len(shares), _N_CANDIDATES, p=shares)]
-    rows = np.vstack([whitened[own], np.sqrt(chosen) * rng.standard_normal(chosen.shape) @ axes.T])
-
-    squares = (rows @ axes) ** 2
-    by_law = np.log(shares) - log_volumes - squares @ (1 / variances).T / 2
-    seen = ((rows @ rest) * rows).sum(axis=1)
-    log_weights = log_posterior(squares.sum(axis=1), seen, squares @ excesses)
-    log_weights -= np.logaddexp.reduce(by_law, axis=1)
-    row = rows[np.argmax(log_weights + rng.gumbel(size=len(rows)))]
-    redrawn = loadings.copy()
-    redrawn[own] = solve_triangular(lower.T, row, check_finite=False)
-    return redrawn
-
-
-def _normalized(logs: np.ndarray) -> np.ndarray:
-    values = np.exp(logs - logs.max())
-    return values / values.sum()
-
-
 LOADINGS, N_FACTORS, SHARE = "loadings", "n_factors", "factor_share"
 # An eigenvalue below this share of the largest is a rounding error.
 _ROUNDING = 1e-8
-# With more nodes than this the scores are well known and plain turns mix well, while the moves
-# that integrate the scores out grow dear. So only some turns have them.
+# With more nodes than this the scores are well known and Gibbs steps mix well, while the moves
+# that integrate the scores out grow expensive. So only some steps have them.
 _SMALL = 35
 # Factors are born and die up to this multiple of the least live strength.
 _WEAK = 2.0
@@ -100,6 +43,28 @@ _BROAD, _STRONG, _LEAST_NOISE = 10.0, 10.0, 0.05
 def most_factors(table: Table) -> int:
     """Give the number of factors that a table's rows have room for."""
     return 0 if table.design is None else table.design.factors
+
+
+class FactorRows(FittedRows):
+    """The graph's Gaussian is that of the residuals, to which the factors add their covariance."""
+
+    def innovation(self, gaussian: Gaussian, draw: Draw) -> Gaussian:
+        residual, loadings = super().innovation(gaussian, draw), self.draws.at(LOADINGS, draw)
+        return SparseGaussian.of(marginal_precision(residual.precision(), loadings / self.scale))
+
+    def hidden_factors(self) -> Finding:
+        """Say whether all the factors that the fit was allowed are probably in use."""
+        most = most_factors(self.table)
+        if np.mean(self.draws[N_FACTORS] == most) < 0.5:
+            return Finding(NOT_ASSUMED)
+        used = f"All {most} factors are" if most > 1 else "The one factor is"
+        text = f"{used} in use, so edges may stand in for further ones"
+        more = min(most + max(3, most // 2), len(self.names) - 1)
+        return Finding("note", text=text, arguments=Cure(factors=more) if more > most else Cure())
+
+    def describe(self) -> list[str]:
+        own = f"with up to {counted(most_factors(self.table), 'hidden factor')}"
+        return [own, *super().describe()]
 
 
 class Factors(ScatterLayer):
@@ -115,6 +80,8 @@ class Factors(ScatterLayer):
         By factor and node. They are drawn anew for each precision.
     """
 
+    distribution = FactorRows
+
     @staticmethod
     def applies(table: Table) -> bool:
         return most_factors(table) > 0
@@ -122,23 +89,14 @@ class Factors(ScatterLayer):
     @staticmethod
     def variables(table: Table) -> dict[str, Variable]:
         return {
-            N_FACTORS: Variable((), is_in_law=False),
-            SHARE: Variable(("node",), is_in_law=False),
+            N_FACTORS: Variable((), is_needed=False),
+            SHARE: Variable(("node",), is_needed=False),
             LOADINGS: Variable(("factor", "node"), "factors"),
         }
 
     @staticmethod
     def labels(table: Table) -> Arrays:
         return {"factor": np.arange(1, most_factors(table) + 1)}
-
-    @staticmethod
-    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
-        def innovation(residual: Gaussian, draw: Draw) -> Gaussian:
-            loadings = draws.at(LOADINGS, draw) / table.scale
-            whole = SparseGaussian.of(marginal_precision(residual.precision(), loadings))
-            return law.innovation(whole, draw)
-
-        return replace(law, innovation=innovation)
 
     def __init__(self, table: Table, scatter: Scatter) -> None:
         n_factors, n_nodes = most_factors(table), table.n_nodes
@@ -152,9 +110,10 @@ class Factors(ScatterLayer):
         self._rooted = scatter, _root(scatter)
         self._precision = self._residual_root = np.eye(n_nodes)
         self.loadings = self._kept = np.zeros((n_factors, n_nodes))
-        self.effort = 2.5e-4 + 1e-9 * n_nodes * (0.03 * n_nodes**2 + n_factors * (n_nodes + 50))
         self._share_of_births = min(_SMALL / n_nodes, 1.0)
-        self.effort += self._share_of_births * (3e-4 + 1e-7 * n_nodes**2 + 3e-10 * n_nodes**3)
+        self.effort = (
+            5e-4 + 1e-7 * n_nodes * min(n_nodes, _SMALL) + 3e-11 * n_nodes**2 * (n_nodes + 400)
+        )
         self.start(scatter, 0)
 
     def start(self, scatter: Scatter, chain: int) -> None:
@@ -283,6 +242,58 @@ class Factors(ScatterLayer):
         self.squares, self.products, self.scales = (np.array(state[name]) for name in self.state())
 
 
+def redraw_weak_factor(factored: Factored, limit: float, rng: np.random.Generator) -> np.ndarray:
+    """Give loadings in which one factor with a strength below the limit is drawn anew below it.
+
+    The present row and some candidates are resampled by their importance weights. The scores and
+    the scales are integrated out: by small steps, an idle factor would take hundreds of updates to
+    find a pattern that the others leave.
+    """
+    precision, loadings, prior, (scatter, n_rows) = factored
+    weak = np.flatnonzero(((loadings @ precision) * loadings).sum(axis=1) < limit)
+    if not len(weak):
+        return loadings
+    own, n_nodes = rng.choice(weak), len(precision)
+
+    def log_posterior(strength: np.ndarray, seen: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """``seen`` is the strength beside the other factors, and ``excess`` what they leave."""
+        log_prior = -(prior.shape + n_nodes / 2) * np.log(2 * prior.rate + strength)
+        log_likelihood = ((excess + n_rows * seen) / (1 + seen) - n_rows * np.log1p(seen)) / 2
+        return np.where(strength < limit, log_prior + log_likelihood, -np.inf)
+
+    # On these axes the prior is spherical, and the likelihood of small loadings is diagonal.
+    lower = np.linalg.cholesky(precision)
+    whitened = loadings @ lower
+    rest = marginal_precision(np.eye(n_nodes), np.delete(whitened, own, axis=0))
+    weighted = lower @ rest
+    excesses, axes = np.linalg.eigh(weighted.T @ scatter @ weighted - n_rows * rest)
+
+    # Normal distributions from idle to strong, weighed by the posterior at a typical draw of each.
+    variances = 1 / (excesses[-1] + np.sqrt(n_rows * n_nodes) * _MARGINS[:, None] - excesses)
+    variances /= np.maximum(1 - variances.sum(axis=1, keepdims=True), 1 / (1 + limit))
+    typical, log_volumes = variances.sum(axis=1), np.log(variances).sum(axis=1) / 2
+    log_shares = log_posterior(np.minimum(typical, 0.99 * limit), typical, variances @ excesses)
+    # Some share for all keeps the weights bounded where that guess is poor.
+    shares = 0.7 * _normalized(log_shares + log_volumes) + 0.3 / len(_MARGINS)
+    chosen = variances[rng.choice(len(shares), _N_CANDIDATES, p=shares)]
+    rows = np.vstack([whitened[own], np.sqrt(chosen) * rng.standard_normal(chosen.shape) @ axes.T])
+
+    squares = (rows @ axes) ** 2
+    by_proposal = np.log(shares) - log_volumes - squares @ (1 / variances).T / 2
+    seen = ((rows @ rest) * rows).sum(axis=1)
+    log_weights = log_posterior(squares.sum(axis=1), seen, squares @ excesses)
+    log_weights -= np.logaddexp.reduce(by_proposal, axis=1)
+    row = rows[np.argmax(log_weights + rng.gumbel(size=len(rows)))]
+    redrawn = loadings.copy()
+    redrawn[own] = solve_triangular(lower.T, row, check_finite=False)
+    return redrawn
+
+
+def _normalized(logs: np.ndarray) -> np.ndarray:
+    values = np.exp(logs - logs.max())
+    return values / values.sum()
+
+
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     """Give R with ``R.T @ R`` the matrix's inverse. NumPy's wrappers would cost more than this."""
     lower, failed = dpotrf(matrix, lower=True)
@@ -295,7 +306,7 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def _root(scatter: Scatter) -> np.ndarray:
-    """Give rows with this scatter, and no more of them than it is worth."""
+    """Give rows with this scatter, at most as many as its n."""
     matrix, n_rows = scatter
     upper, failed = dpotrf(matrix)
     if not failed and len(matrix) <= n_rows:

@@ -1,7 +1,7 @@
 """New rows under one draw of any kind of row: scored, completed and simulated, one by one.
 
 A cell is known to lie between two bounds. They are equal for a point, and infinite if nothing is
-known. Cells in an interval are drawn in turn, so their probability is an unbiased estimate (the
+known. Cells in an interval are drawn one by one, so their probability is an unbiased estimate (the
 simulator of Geweke, Hajivassiliou and Keane).
 """
 
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.gaussian.hiw import inverse_row
 from pymc_ggm.gaussian.score import factor_block
 from pymc_ggm.rows.draws import truncated_normal
@@ -20,8 +21,8 @@ _UNKNOWN, _INTERVAL, _POINT = 0, 1, 2
 _FAR = 35.0
 
 
-class DeviationLaw(NamedTuple):
-    """The law of deviations from the mean, at one draw.
+class Deviations(NamedTuple):
+    """The distribution of deviations from the mean, at one draw.
 
     ``precisions`` holds those of the innovations, then those of a row with no past, and
     ``log_determinants`` are theirs. ``lagged`` is (subject, lag, source, target). There is one of
@@ -35,7 +36,7 @@ class DeviationLaw(NamedTuple):
 
 
 class Completed(NamedTuple):
-    """Each unknown cell's normal law given the known ones, and their log density by row."""
+    """Each unknown cell's normal distribution given the known ones, and their log density."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -44,7 +45,7 @@ class Completed(NamedTuple):
 
 @compiled()
 def follow(
-    law: DeviationLaw,
+    deviations: Deviations,
     lower: np.ndarray,
     upper: np.ndarray,
     order: np.ndarray,
@@ -66,26 +67,26 @@ def follow(
     center, errors, pulls, noise = np.empty((4, n_nodes))
     last, n_unknown, n_open, log_peak = -1, 0, 0, 0.0
     for row in order:
-        is_first = _expect(law.lagged[subject[row]], earlier[row], past, center)
-        own = subject[row] + is_first * len(law.lagged)
-        precision = law.precisions[own]
+        is_first = _expect(deviations.lagged[subject[row]], earlier[row], past, center)
+        own = subject[row] + is_first * len(deviations.lagged)
+        precision = deviations.precisions[own]
         if _sort_cells(lower[row], upper[row], kinds, members) or own != last:
             last = own
             n_unknown, n_open = np.sum(kinds == _UNKNOWN), np.sum(kinds != _POINT)
             factor_block(precision, members, n_open, factor)
             _invert_diagonal(factor, n_unknown, noise, variances)
-            log_peak = law.log_determinants[own] - np.log(np.diag(factor)[:n_open]).sum()
+            log_peak = deviations.log_determinants[own] - np.log(np.diag(factor)[:n_open]).sum()
             log_peak = (log_peak - (n_nodes - n_open) * math.log(2 * math.pi)) / 2
         for node in range(n_nodes):
             errors[node] = lower[row, node] - center[node] if kinds[node] == _POINT else 0.0
         distance, log_density = 0.0, log_peak
         for node in members[n_open:]:
-            distance += errors[node] * _dot(precision[node], errors, n_nodes)
+            distance += errors[node] * dot(errors, precision[node])
             drawn[row, node] = lower[row, node]
         for k in range(n_open):
-            pulls[k] = -_dot(precision[members[k]], errors, n_nodes) - _dot(factor[k], pulls, k)
+            pulls[k] = -dot(errors, precision[members[k]]) - dot(pulls[:k], factor[k])
             distance -= pulls[k] ** 2 / factor[k, k]
-        nu, weight = np.inf if is_first else law.nu, 1.0
+        nu, weight = np.inf if is_first else deviations.nu, 1.0
         if nu == np.inf:
             log_density -= distance / 2
         else:
@@ -124,14 +125,6 @@ def _invert_diagonal(factor: np.ndarray, size: int, scratch: np.ndarray, out: np
         inverse_row(factor, row, scratch)
         for k in range(row + 1):
             out[k] += scratch[k] ** 2 / factor[row, row]
-
-
-@compiled(fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
-def _dot(one: np.ndarray, other: np.ndarray, end: int) -> float:
-    total = 0.0
-    for k in range(np.uint64(end)):
-        total += one[k] * other[k]
-    return total
 
 
 @compiled()

@@ -1,78 +1,53 @@
-"""The kinds of layer, and the model, the variables and the law that a table's layers make."""
+"""The kinds of layer, and the model, variables and distribution that a table's layers make."""
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.cells import IncompleteRows, MissingCells, RankedCells
+from pymc_ggm.rows.cells import IncompleteRows, MissingCells, NormalScoreRows, RankedCells
+from pymc_ggm.rows.distribution import FittedRows, LayerDraws
 from pymc_ggm.rows.factors import Factors
 from pymc_ggm.rows.lags import Lags
-from pymc_ggm.rows.law import LayerDraws, RowLaw
 from pymc_ggm.rows.layer import CellLayer, Layer, ScatterLayer, Variable, WorkingRows, WrappedRows
 from pymc_ggm.rows.means import Means, MeasuredRows
 from pymc_ggm.rows.protocol import Arrays, RowModel
 from pymc_ggm.rows.tails import Tails
-from pymc_ggm.rows.units import Units
-from pymc_ggm.rows.varying_lags import VaryingLags
-from pymc_ggm.rows.varying_precisions import VaryingPrecisions
-from pymc_ggm.rows.windows import Windows
+from pymc_ggm.rows.varying import VaryingLags, VaryingPrecisions
+
+# An augmented scatter depends on the current precision, so it is drawn in every Gibbs step. Up to
+# this many steps lie between two sweeps over expensive rows, and each has this much overhead.
+_MOST_STEPS_A_SWEEP, _STEP_EFFORT = 4, 1e-3
 
 
-class CompleteRows:
+class CompleteRows(RowModel):
     """Rows with no unknowns: their scatter says all."""
 
-    is_fixed, has_parameters, effort = True, False, 0.0
+    is_fixed, has_parameters = True, False
 
     def __init__(self, scatter: Scatter) -> None:
         self._scatter = scatter
 
     def __deepcopy__(self, memo: dict[int, object]) -> "CompleteRows":
-        return self
-
-    def scatter(self) -> Scatter:
-        return self._scatter
-
-    def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
-        pass
-
-    def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
-        return {}
-
-    def latent(self) -> Arrays:
-        return {}
-
-    def watched(self) -> np.ndarray:
-        return np.zeros(0)
-
-    def state(self) -> Arrays:
-        return {}
-
-    def restore(self, state: Arrays) -> None:
-        pass
-
-
-class AdjustedRows:
-    """The graph sees residuals, and fewer rows. Effects are drawn only for the result."""
-
-    is_fixed, has_parameters, effort = True, True, 0.0
-
-    def __init__(self, table: Table) -> None:
-        self._scatter = Scatter(table.scatter, table.n_free)
-        self._drawn = self._fitted = Means(table, WorkingRows(table))
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "AdjustedRows":
-        # The fit is never changed, and a draw is replaced whole.
+        # The scatter is never changed, and a subclass replaces its draws whole.
         return copy.copy(self)
 
     def scatter(self) -> Scatter:
         return self._scatter
 
-    def update(self, precision: np.ndarray, rng: np.random.Generator) -> None:
-        pass
+
+class AdjustedRows(CompleteRows):
+    """The graph sees residuals, and fewer rows. Effects are drawn only for the result."""
+
+    has_parameters = True
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(Scatter(table.scatter, table.n_free))
+        self._drawn = self._fitted = Means(table, WorkingRows(table))
 
     def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
         fitted, self._drawn = self._fitted, copy.copy(self._fitted)
@@ -87,28 +62,12 @@ class AdjustedRows:
         """Give the subjects' means that were drawn with the last `parameters`."""
         return self._drawn.latent()
 
-    def watched(self) -> np.ndarray:
-        return np.zeros(0)
 
-    def state(self) -> Arrays:
-        return {}
-
-    def restore(self, state: Arrays) -> None:
-        pass
-
-
-# A stand-in ties the graph to its last state, so it is drawn in every turn. Between two sweeps
-# over dear rows there are then up to this many turns, each of which costs about this much more.
-_MOST_TURNS_A_SWEEP, _TURN_EFFORT = 4, 1e-3
-
-
-class LayeredRows:
+class LayeredRows(RowModel):
     """A Gibbs sampler over layers, in their order from the cells inwards.
 
     What the last one leaves, times each row's weight, is Gaussian with the graph's precision.
     """
-
-    is_fixed, has_parameters = False, True
 
     def __init__(self, table: Table, kinds: Sequence[type[CellLayer]]) -> None:
         self.rows, self.layers = WorkingRows(table), list[CellLayer]()
@@ -116,12 +75,12 @@ class LayeredRows:
             self.layers.append(kind(table, self.rows))
             self.layers[-1].settle()
         n_nodes, n_rows = self.rows.values.shape
-        own = 60e3 + n_nodes * n_rows * (1.5 + 0.03 * n_nodes) + 0.06 * n_nodes**3
-        self.sweep_effort = sweep = float(1e-9 * own + sum(layer.effort for layer in self.layers))
-        turn, self.sweep_share = sum(layer.stand_in_effort for layer in self.layers), 1.0
-        if turn:
-            self.sweep_share = min(max((turn + _TURN_EFFORT) / sweep, 1 / _MOST_TURNS_A_SWEEP), 1)
-        self.effort = self.sweep_share * sweep + turn
+        own = 6e-5 + 1e-9 * n_nodes * (n_rows + n_nodes) * (1.5 + 0.03 * n_nodes)
+        self.sweep_effort = sweep = float(own + sum(layer.effort for layer in self.layers))
+        step, self.sweep_share = sum(layer.stand_in_effort for layer in self.layers), 1.0
+        if step:
+            self.sweep_share = min(max((step + _STEP_EFFORT) / sweep, 1 / _MOST_STEPS_A_SWEEP), 1)
+        self.effort = self.sweep_share * sweep + step
 
     def scatter(self) -> Scatter:
         rows = self.rows
@@ -144,23 +103,19 @@ class LayeredRows:
             layer.draw_stand_in(rng)
 
     def sweep(self, precision: np.ndarray, rng: np.random.Generator) -> None:
-        """Move the layers' unknowns, but not the stand-in."""
+        """Move the layers' unknowns, but not the augmented scatter."""
         rows = self.rows
         rows.precision = np.ascontiguousarray(precision)
-        rows.precisions = rows.precision[None]
-        rows.windows = Windows.without_lags(rows)
+        rows.use(rows.precision[None])
         for layer in reversed(self.layers):
             layer.prepare(rng)
         for layer in self.layers:
             layer.update(rng)
             layer.settle()
 
-    def subject_scatters(self, precision: np.ndarray, rng: np.random.Generator) -> Scatter | None:
-        """Sweep, and give `CellLayer.subject_scatters`. None if there is no stand-in."""
-        if self.rows.stand_in is None:
-            return None
+    def next_scatter(self, precision: np.ndarray, rng: np.random.Generator) -> Scatter:
         self.sweep(precision, rng)
-        return self.layers[-1].subject_scatters()
+        return self.layers[-1].subject_scatters() or self.scatter()
 
     def parameters(self, precision: np.ndarray, rng: np.random.Generator) -> Arrays:
         return {name: each for layer in self.layers for name, each in layer.parameters().items()}
@@ -243,10 +198,9 @@ def _check_declared(layer: Layer, table: Table) -> None:
                 )
 
 
-def row_law(table: Table, draws: LayerDraws) -> RowLaw:
-    """Give the law of new rows under a fit to this table."""
-    centre = np.zeros(table.n_nodes)
-    law = RowLaw(Units.of_table(table), lambda design, draw: centre, mean_uncertainty=1 / table.n)
-    for kind in layers_of(table):
-        law = kind.law(law, table, draws)
-    return law
+def row_distribution(table: Table, draws: LayerDraws) -> FittedRows:
+    """Give the distribution of a fit's rows, in which each layer subclasses those after it."""
+    kinds = [kind.distribution for kind in layers_of(table)]
+    kinds += [NormalScoreRows] * (table.transform is not None)
+    bases = (*(kind for kind in kinds if kind is not FittedRows), FittedRows)
+    return type("LayeredDistribution", bases, {})(table, draws, partial(row_model, table))

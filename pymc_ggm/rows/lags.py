@@ -6,22 +6,95 @@ covariance of their own. That is the likelihood of Hsiao, Pesaran and Tahmisciog
 """
 
 import math
-from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.design import rough_fit
+from pymc_ggm.data.messages import counted
 from pymc_ggm.data.table import Table
+from pymc_ggm.gaussian.laws import Gaussian, sweep
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.rows.distribution import Autoregression, Draw, FittedRows
 from pymc_ggm.rows.draws import Spread, draw_normal, shrunk_correlations
-from pymc_ggm.rows.law import LayerDraws, RowLaw
-from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
+from pymc_ggm.rows.following import Deviations
+from pymc_ggm.rows.layer import (
+    CellLayer,
+    Variable,
+    Windows,
+    WorkingRows,
+    WrappedRows,
+    window_products,
+)
 from pymc_ggm.rows.protocol import Arrays
-from pymc_ggm.rows.windows import Windows, window_products
 
 # The slabs' standard deviations, with every variable in units of its innovations.
 OWN_SLAB, CROSS_SLAB = 0.5, 0.25
+_BURN_IN, _FEWEST_SWEEPS, _MOST_SWEEPS = 30, 300, 1500
+# The rows are taken to add at least this share to the precision of an effect's prior.
+_LEAST_INFORMATION = 0.01
+
+
+class LaggedRows(FittedRows):
+    """A row's deviation is its innovation, plus the effects of the deviations before it."""
+
+    is_series = True
+
+    def effects(self, draw: Draw) -> np.ndarray:
+        """Give them by (subject, lag, source, target). One subject may stand for all."""
+        return self.draws.at("lagged", draw)[None]
+
+    @cached_property
+    def _without_past(self) -> tuple[np.ndarray, np.ndarray]:
+        precisions = np.linalg.inv(covariances_about_means(self.table))
+        return precisions, np.linalg.slogdet(precisions)[1]
+
+    def deviations(self, innovation: Gaussian, draw: Draw) -> Deviations:
+        inner, (precisions, logs) = super().deviations(innovation, draw), self._without_past
+        return inner._replace(
+            precisions=np.concatenate([inner.precisions, precisions]),
+            log_determinants=np.append(inner.log_determinants, logs),
+            lagged=np.ascontiguousarray(self.effects(draw) * (self.scale[:, None] / self.scale)),
+        )
+
+    def describe(self) -> list[str]:
+        n_lags = counted(self.draws["lagged"].shape[2], "lag")
+        return [f"with a sparse autoregression on {n_lags}", *super().describe()]
+
+    def autoregression(self) -> Autoregression:
+        assert self.rows is not None and self.design is not None
+        spreads = np.nanstd(rough_fit(self.rows, self.design).deviations, axis=0) * self.scale
+        return Autoregression(spreads, self._prior_odds, self._likelihoods, largest_roots)
+
+    def _prior_odds(self) -> np.ndarray:
+        """Average the odds that the number of other effects of its kind gives each one."""
+        n_lags, n_nodes = self.draws["lagged"].shape[2:4]
+        kinds = effect_kinds(n_nodes, n_lags).T.ravel()
+        samples, odds = self.draws["lagged"].reshape(-1, len(kinds)), np.empty(len(kinds))
+        for kind, absences in enumerate(prior_absences(n_nodes, n_lags)):
+            is_present = samples[:, kinds == kind] != 0
+            others = is_present.sum(axis=1, keepdims=True, dtype=np.float32) - is_present
+            given = (1 + others) / (absences + is_present.shape[1] - 1 - others)
+            odds[kinds == kind] = given.mean(axis=0)
+        return odds
+
+    def _likelihoods(self, precision: np.ndarray, rng: np.random.Generator) -> tuple[Any, Any]:
+        """Sample the rows' model with no effect held to 0, and divide its normal prior out."""
+        model: Any = self.model()
+        while isinstance(model, WrappedRows):
+            model = model.outer
+        [lags] = [layer for layer in model.layers if isinstance(layer, Lags)]
+        lags.keeps_all, prior, moments = True, lags.slab_precisions, np.zeros(())
+        n_sweeps = int(np.clip(1 / model.sweep_effort, _FEWEST_SWEEPS, _MOST_SWEEPS))
+        for step in range(-_BURN_IN, n_sweeps):
+            model.sweep(precision, rng)
+            moments = moments + (step >= 0) / n_sweeps * np.array([lags.effects, lags.effects**2])
+        mean, variance = moments[0], moments[1] - moments[0] ** 2
+        information = np.maximum(1 / variance - prior, _LEAST_INFORMATION * prior)
+        estimate, error = map(lags.as_reported, (mean / variance / information, information**-0.5))
+        return estimate.ravel().astype(float), error.ravel().astype(float) ** 2
 
 
 class Lags(CellLayer):
@@ -31,6 +104,7 @@ class Lags(CellLayer):
     ``keeps_all``, the prior has no point mass.
     """
 
+    distribution: type[FittedRows] = LaggedRows
     keeps_all = False
 
     @staticmethod
@@ -46,15 +120,6 @@ class Lags(CellLayer):
         assert table.design is not None
         nodes = np.array(table.names)
         return {"lag": np.arange(1, table.design.lags + 1), "source": nodes, "target": nodes}
-
-    @staticmethod
-    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
-        to_modelled = table.scale[:, None] / table.scale
-        return replace(
-            law,
-            lagged=lambda draw: draws.at("lagged", draw)[None] * to_modelled,
-            without_past=np.linalg.inv(covariances_about_means(table)[0])[None],
-        )
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         self._rows, self._scale = rows, table.scale
@@ -76,12 +141,8 @@ class Lags(CellLayer):
         windows = self._windows_at(deviations, np.flatnonzero(depth >= self.n_lags - 1))
         guess = shrunk_correlations(windows @ windows.T / windows.shape[1], windows.shape[1])
         self.start = Spread(guess, 2.0 + len(guess))
-        cells, width = deviations.size, self.n_lags + 1
-        self.effort = 1e-9 * (
-            250e3
-            + width * cells * (4 + 0.05 * width * n_nodes)
-            + self.n_lags**2 * (60 * n_nodes**2 + 2.5 * n_nodes**3)
-        )
+        size = self.effects.shape[1]
+        self.effort = 2.5e-4 + 1e-9 * (size + n_nodes) * (len(depth) * (4 + 0.1 * size) + size**2)
 
     def _windows_at(self, deviations: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Stack some rows with those before them, as far as the next row's lags reach."""
@@ -103,7 +164,7 @@ class Lags(CellLayer):
         self._rows.innovations = np.subtract(self._rows.deviations, predicted, out=predicted)
 
     def prepare(self, rng: np.random.Generator) -> None:
-        """Draw the effects and the law of first rows, and give the deviations' law under them."""
+        """Draw the effects and the precision of first rows, and set the windows under them."""
         rows, (n_nodes, size) = self._rows, self.effects.shape
         starts = self._windows_at(rows.deviations, np.flatnonzero(self._is_start))
         first = self.start.draw_precision(Scatter(starts @ starts.T, starts.shape[1]), rng)
@@ -173,8 +234,8 @@ def largest_roots(lagged: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(companion)).max(axis=-1)
 
 
-def covariances_about_means(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate that of all the rows. Where subjects vary, each one's own leans towards it."""
+def covariances_about_means(table: Table) -> np.ndarray:
+    """Estimate one for all rows, as a stack. Where subjects vary, each has one that leans to it."""
     design = table.design
     assert table.rows is not None and design is not None
     deviations = rough_fit(table.rows, design).deviations[design.order]
@@ -182,11 +243,11 @@ def covariances_about_means(table: Table) -> tuple[np.ndarray, np.ndarray]:
     deviations = np.nan_to_num(deviations) / np.sqrt(np.maximum(seen - design.n_means, 1))
     pooled = shrunk_correlations(deviations.T @ deviations, len(deviations))
     if not design.varying:
-        return pooled, pooled[None]
+        return pooled[None]
     counts, worth = np.bincount(design.subject[design.order]), table.n_nodes + 2
     own = np.array([each.T @ each for each in np.split(deviations, np.cumsum(counts)[:-1])])
     own *= len(deviations) - design.n_means
-    return pooled, (own + worth * pooled) / (counts - 1 + worth)[:, None, None]
+    return (own + worth * pooled) / (counts - 1 + worth)[:, None, None]
 
 
 def _persistence(deviations: np.ndarray, depth: np.ndarray) -> np.ndarray:
@@ -216,7 +277,7 @@ def _redraw(
     slab_precisions: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Draw the effects on each target in turn."""
+    """Draw the effects on each target, one after another."""
     n_nodes, size = effects.shape
     linear = np.empty(size)
     for target in range(n_nodes):
@@ -255,7 +316,7 @@ def draw_sources(
     swept[size, size] = 0.0
     for source in range(size):
         if effects[source] != 0:
-            _sweep(swept, source)
+            sweep(swept, source)
     _choose_sources(swept, chances, log_odds, slab_precisions, rng)
     sources = np.array([source for source in range(size) if swept[source, source] < 0])
     sizes = draw_normal(curvature, sources, linear[sources], rng)
@@ -287,17 +348,4 @@ def _choose_sources(
         log_factor = (math.log(slab_precisions[source] / curvature) + last**2 / abs(pivot)) / 2
         chances[source] = 1 / (1 + math.exp(-log_odds[source] - log_factor))
         if (rng.random() < chances[source]) != (pivot < 0):
-            _sweep(swept, source)
-
-
-@compiled(fastmath={"contract"})
-def _sweep(matrix: np.ndarray, position: int) -> None:
-    """Apply the sweep operator, or undo it."""
-    line, pivot = matrix[position].copy(), matrix[position, position]
-    for a in range(len(line)):
-        factor, row = line[a] / pivot, matrix[a]
-        for b in range(len(line)):
-            row[b] -= factor * line[b]
-    for a in range(len(line)):
-        matrix[a, position] = matrix[position, a] = line[a] / abs(pivot)
-    matrix[position, position] = -1 / pivot
+            sweep(swept, source)

@@ -1,7 +1,7 @@
 """A layer of rows: one step between a table's cells and the Gaussian that the graph is about.
 
-A layer updates its unknowns, declares its variables, and gives its law for new rows. Storing,
-reading, predicting and diagnosing know it by those alone.
+A layer updates its unknowns, declares its variables, and subclasses the rows' distribution.
+Storing, reading, predicting and diagnosing know it by those alone.
 """
 
 from abc import ABC, abstractmethod
@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.rows.law import LayerDraws, RowLaw
-from pymc_ggm.rows.protocol import Arrays, RowModel
-from pymc_ggm.rows.windows import Windows
+from pymc_ggm.rows.distribution import FittedRows
+from pymc_ggm.rows.protocol import Arrays, RowModel, Unknowns
 
 _BLOCK = 2048
 
@@ -28,20 +29,22 @@ class Variable(NamedTuple):
         Its dimensions after the chain and the draw.
     dataset : str
         ``"posterior"`` for one of `Layer.parameters`, and another for one of `Layer.latent`.
-    is_in_law : bool
-        Whether `Layer.law` reads it draw by draw. Summaries then use only the draws that have it.
+    is_needed : bool
+        Whether its distribution reads it draw by draw. Summaries then use only draws that have it.
     """
 
     dims: tuple[str, ...]
     dataset: str = "posterior"
-    is_in_law: bool = True
+    is_needed: bool = True
 
 
-class Layer(ABC):
-    """The class describes a kind of layer, and an instance holds one chain's unknowns."""
+class Layer(Unknowns, ABC):
+    """The class describes a kind of layer, and an instance holds one chain's unknowns.
 
-    # The nominal CPU seconds that it adds to an update of the rows.
-    effort = 0.0
+    ``distribution`` is the subclass that adds the layer to the distribution of a fit's rows.
+    """
+
+    distribution: type[FittedRows] = FittedRows
 
     @staticmethod
     @abstractmethod
@@ -58,30 +61,24 @@ class Layer(ABC):
         """Label the dimensions that it brings, beyond ``node`` and ``row``."""
         return {}
 
-    @staticmethod
-    @abstractmethod
-    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
-        """Add its part to the law of new rows."""
-
     def parameters(self) -> Arrays:
         """Give what a result keeps of every draw, in the data's units."""
         return {}
 
-    def latent(self) -> Arrays:
-        """Give the unknowns that grow with the table, which a result keeps of some draws."""
-        return {}
 
-    def watched(self) -> np.ndarray:
-        """Give, from the latest update, any probabilities that a run must make precise."""
-        return np.zeros(0)
+class Windows(NamedTuple):
+    """The Gaussian distribution of all the deviations, as a sum over windows of rows.
 
-    @abstractmethod
-    def state(self) -> Arrays:
-        """Give all that `restore` needs, under names that no other layer uses."""
+    The window at row t stacks the rows t, t - 1, ..., t - lags. The log density is minus half the
+    sum, over kinds and rows, of ``weights[kind, t] * window' precisions[span, kind] window``. The
+    first kind is the innovations; with lags, the second is the first rows of each stretch. So means
+    and cells need not know of lags. ``precisions`` is (span, kind, lag, node, lag, node). A span,
+    from one of the ``bounds`` to the next, is all the rows or one subject's.
+    """
 
-    @abstractmethod
-    def restore(self, state: Arrays) -> None:
-        """Go back to a saved `state`."""
+    precisions: np.ndarray
+    weights: np.ndarray
+    bounds: np.ndarray
 
 
 class WorkingRows:
@@ -102,13 +99,13 @@ class WorkingRows:
     precision, precisions : ndarray
         During an update, the graph's; and the innovations', one for all or one a subject.
     windows : Windows
-        The law of the deviations, during an update.
+        The distribution of the deviations, during an update.
     latent_variances : ndarray or None
         Where only ranks are seen, the variances to which the columns are held.
     shift : ndarray or float
         What the cells have just lost in each column, and the means must lose too.
     stand_in : ndarray or None
-        What the graph sees in the place of the innovations' scatter.
+        The augmented scatter, which the graph sees in the place of the innovations' own.
     """
 
     precision: np.ndarray
@@ -133,6 +130,11 @@ class WorkingRows:
         """The bounds of the rows that share each of the ``precisions``."""
         return self.bounds if len(self.precisions) > 1 else self.bounds[[0, -1]]
 
+    def use(self, precisions: np.ndarray) -> None:
+        """Set the innovations' precisions, and the windows of rows that have no lags."""
+        self.precisions = precisions
+        self.windows = Windows(precisions[:, None, None, :, None], self.weights[None], self.spans)
+
     def with_precisions(self) -> list[tuple[slice, np.ndarray]]:
         """Split the rows into parts that have one precision."""
         if len(self.precisions) == 1:
@@ -156,24 +158,20 @@ class CellLayer(Layer):
 
     def prepare(self, rng: np.random.Generator) -> None:
         """Change the rows' ``windows``, before the layers that lie nearer the cells use them."""
-        return
 
     def update(self, rng: np.random.Generator) -> None:
-        """Move its unknowns by a step that keeps their law given all else."""
-        return
+        """Move its unknowns by a step that keeps their distribution given all else."""
 
     def settle(self) -> None:
         """Work the next stage of the rows out from the one before it."""
-        return
 
     def draw_stand_in(self, rng: np.random.Generator) -> None:
         """Draw the rows' ``stand_in`` given the graph's precision, if it makes one."""
-        return
 
     def subject_scatters(self) -> Scatter | None:
-        """Give what its stand-in is worth, as a stack with one matrix a subject.
+        """Give the information in its augmented scatter, as one matrix a subject.
 
-        Their sum has the slope and the curvature of the likelihood without the stand-in.
+        Their sum has the slope and the curvature of the likelihood without augmentation.
         """
         return None
 
@@ -193,11 +191,9 @@ class ScatterLayer(Layer):
 
     def start(self, scatter: Scatter, chain: int) -> None:
         """Go to where the chain of this number starts, if chains should start apart."""
-        return
 
     def prepare(self, precision: np.ndarray, rng: np.random.Generator) -> None:
         """Draw whatever `inner_scatter` integrates out, before the other methods use it."""
-        return
 
     def move_with(
         self, sampler: object, scatter: Scatter, rng: np.random.Generator
@@ -218,10 +214,8 @@ class ScatterLayer(Layer):
         """Give the likelihood of the graph's precision, from the scatter that it is handed."""
 
 
-class WrappedRows:
+class WrappedRows(RowModel):
     """Any model of rows, with a `ScatterLayer` between it and the graph."""
-
-    is_fixed, has_parameters = False, True
 
     def __init__(self, table: Table, outer: RowModel, kind: type[ScatterLayer], chain: int) -> None:
         self.outer, self._handed = outer, outer.scatter()
@@ -263,3 +257,131 @@ class WrappedRows:
         self.outer.restore(state)
         self._handed = self.outer.scatter()
         self.layer.restore(state)
+
+
+def stacked(values: np.ndarray, lags: int) -> np.ndarray:
+    """Give the windows of (k, row) values, as (lag * k, row). They are 0 before the first row."""
+    if not lags:
+        return values
+    windows = np.zeros((lags + 1, *values.shape))
+    for lag in range(lags + 1):
+        windows[lag, :, lag:] = values[:, : values.shape[1] - lag]
+    return windows.reshape(-1, values.shape[1])
+
+
+def window_products(
+    left: np.ndarray, right: np.ndarray, weights: np.ndarray, bounds: np.ndarray, lags: int
+) -> np.ndarray:
+    """Sum the weighted products of two arrays' windows, by (span, lag * k, lag * k)."""
+    if len(bounds) > 2:
+        return _products_by_span(left, right, weights, bounds, lags, left is right)
+    if left is not right:
+        return (stacked(left, lags) * weights @ stacked(right, lags).T)[None]
+    weighted = stacked(left, lags) * np.sqrt(weights)
+    return (weighted @ weighted.T)[None]
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def _products_by_span(
+    left: np.ndarray,
+    right: np.ndarray,
+    weights: np.ndarray,
+    bounds: np.ndarray,
+    lags: int,
+    is_symmetric: bool,
+) -> np.ndarray:
+    found = np.zeros((len(bounds) - 1, (lags + 1) * len(left), (lags + 1) * len(right)))
+    weighted = np.empty(len(weights))
+    for span in range(len(found)):
+        first, end = bounds[span], bounds[span + 1]
+        for a in range(found.shape[1]):
+            lag, values = a // len(left), left[a % len(left), first:end]
+            own, out = weights[first + lag : end], weighted[lag:]
+            weighted[:lag] = 0.0
+            for row in range(len(own)):
+                out[row] = own[row] * values[row]
+            for b in range(a + 1 if is_symmetric else found.shape[2]):
+                later = weighted[b // len(right) : end - first]
+                found[span, a, b] = dot(later, right[b % len(right), first:end])
+                if is_symmetric:
+                    found[span, b, a] = found[span, a, b]
+    return found
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def window_totals(
+    values: np.ndarray, weights: np.ndarray, bounds: np.ndarray, lags: int
+) -> np.ndarray:
+    """Sum the weighted windows of (node, row) values, by (span, kind, lag, node)."""
+    found = np.empty((len(bounds) - 1, len(weights), lags + 1, len(values)))
+    for span, kind, lag, node in np.ndindex(found.shape):
+        first, end = bounds[span], bounds[span + 1]
+        found[span, kind, lag, node] = dot(
+            weights[kind, first + lag : end], values[node, first:end]
+        )
+    return found
+
+
+@compiled(fastmath={"contract"}, _nrt=False)
+def _add_span(
+    precisions: np.ndarray,
+    weights: np.ndarray,
+    deviations: np.ndarray,
+    first: int,
+    end: int,
+    slope: np.ndarray,
+    band: np.ndarray,
+    pull: np.ndarray,
+    node: int,
+) -> None:
+    """Add the terms of one kind of window, over one span."""
+    for lag in range(len(band)):
+        entries = precisions[lag, node]
+        pull[first:end] = 0.0
+        for other_lag in range(len(band)):
+            later = first + other_lag
+            for other in range(len(deviations)):
+                _add_multiple(pull[later:end], entries[other_lag, other], deviations[other, first:])
+            if other_lag >= lag:
+                apart = other_lag - lag
+                own = band[apart, first + apart : max(end - lag, 0)]
+                _add_multiple(own, entries[other_lag, node], weights[later:])
+        pulls, own_weights, slopes = pull[first + lag : end], weights[first + lag :], slope[first:]
+        for row in range(len(pulls)):
+            slopes[row] -= own_weights[row] * pulls[row]
+
+
+@compiled()
+def column_conditional(
+    windows: Windows, deviations: np.ndarray, node: int, slope: np.ndarray, band: np.ndarray
+) -> None:
+    """Write the log density's gradient in one column, and its precision.
+
+    ``band[d, t]`` is the entry of that precision between the rows t and t - d.
+    """
+    slope.fill(0.0)
+    band.fill(0.0)
+    pull = np.empty(len(slope))
+    for span in range(len(windows.precisions)):
+        first, end = windows.bounds[span], windows.bounds[span + 1]
+        for kind in range(len(windows.weights)):
+            own = windows.precisions[span, kind], windows.weights[kind]
+            _add_span(*own, deviations, first, end, slope, band, pull, node)
+
+
+@compiled(fastmath={"contract"}, forceinline=True, _nrt=False)
+def _add_multiple(total: np.ndarray, factor: float, values: np.ndarray) -> None:
+    if factor != 0:
+        for row in range(len(total)):
+            total[row] += factor * values[row]
+
+
+@compiled(forceinline=True, _nrt=False)
+def follow_change(slope: np.ndarray, band: np.ndarray, row: int, change: float) -> None:
+    """Bring the gradient up to date with a change in one cell."""
+    slope[row] -= band[0, row] * change
+    for apart in range(1, len(band)):
+        if row >= apart:
+            slope[row - apart] -= band[apart, row] * change
+        if row + apart < len(slope):
+            slope[row + apart] -= band[apart, row + apart] * change

@@ -1,28 +1,62 @@
 """The rows' means: one for each subject, plus the effects of covariates."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
+from pymc_ggm.data.checks.finding import NOT_TESTED, Finding
 from pymc_ggm.data.design import Design
+from pymc_ggm.data.messages import counted, listed
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.rows.distribution import Draw, FittedRows
 from pymc_ggm.rows.draws import Spread, draw_normal, draw_normals, shrunk_correlations
-from pymc_ggm.rows.law import Draw, LayerDraws, RowLaw
-from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
+from pymc_ggm.rows.layer import (
+    CellLayer,
+    Variable,
+    Windows,
+    WorkingRows,
+    window_products,
+    window_totals,
+)
 from pymc_ggm.rows.protocol import Arrays
-from pymc_ggm.rows.windows import Windows, window_products, window_totals
 
 _POPULATION_WORTH = 2.0
+
+
+class RowsWithMeans(FittedRows):
+    """The means were drawn, so they have no further error."""
+
+    def __init__(self, *fitted: Any) -> None:
+        super().__init__(*fitted)
+        assert self.design is not None
+        self._fitted, self.mean_uncertainty = self.design, 0.0
+        self._usual = self.design.usual_covariates
+
+    def mean(self, design: Design | None, draw: Draw) -> np.ndarray:
+        assert design is not None
+        if self.subjects:
+            found = self.draws.at("subject_mean", draw)[design.subject]
+        else:
+            found = self.draws.at("intercept", draw)
+        if self._fitted.terms:
+            found = found + (design.covariates - self._usual) @ self.draws.at("effect", draw)
+        return (found - self.center) / self.scale
+
+    def describe(self) -> list[str]:
+        own = [f"adjusted for {listed(self._fitted.covariate_names)}"] if self._fitted.terms else []
+        return own + ["with a mean for each subject"] * bool(self.subjects) + super().describe()
 
 
 class Means(CellLayer):
     """``levels`` by (subject, node), and ``slopes`` on a basis of the covariates, by (term, node).
 
     The basis is orthonormal within subjects, so that its slopes can be drawn one by one. Priors are
-    flat, unless a ``population`` ties the levels to a common normal law.
+    flat, unless a ``population`` ties the levels to a common normal distribution.
     """
+
+    distribution = RowsWithMeans
 
     @staticmethod
     def applies(table: Table) -> bool:
@@ -48,23 +82,6 @@ class Means(CellLayer):
             "subject": np.array(subjects, None if is_numbered else str),
         }
 
-    @staticmethod
-    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
-        assert table.design is not None
-        fitted, usual = table.design, table.design.usual_covariates
-
-        def means(rows: Design | None, draw: Draw) -> np.ndarray:
-            assert rows is not None
-            if fitted.subjects:
-                found = draws.at("subject_mean", draw)[rows.subject]
-            else:
-                found = draws.at("intercept", draw)
-            if fitted.terms:
-                found = found + (rows.covariates - usual) @ draws.at("effect", draw)
-            return (found - table.mean) / table.scale
-
-        return replace(law, means=means, mean_uncertainty=0.0)
-
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         """Start at the least-squares fit."""
         design, values, self._rows = table.design, rows.values, rows
@@ -86,7 +103,8 @@ class Means(CellLayer):
             between = np.cov(self.levels.T) + np.diag(0.05 * rows.latent_variances)
             guess = shrunk_correlations(between, len(self.levels))
             self.population = Spread(guess, _POPULATION_WORTH)
-        self.effort = _effort(table.n_nodes, len(design.order), design)
+        n_steps, width = len(design.terms) + 2 * (design.n_means > 1), design.lags + 1
+        self.effort = n_steps * (3e-5 + 1e-10 * (6 * width**2 * values.size + len(values) ** 3))
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """Take the means from (node, row) values."""
@@ -187,13 +205,6 @@ class Means(CellLayer):
         return self.levels - self._offsets @ (self._to_effects @ self.slopes)
 
 
-def _effort(n_nodes: int, n_rows: int, design: Design) -> float:
-    cells, width = n_nodes * n_rows, design.lags + 1
-    a_term = 25e3 + 0.06 * n_nodes**3 + width**2 * (0.4 * cells + 3 * n_rows)
-    subjects = 60e3 + (1.5 * cells + 30 * design.n_means * n_nodes) * width + 0.3 * n_nodes**3
-    return 1e-9 * (len(design.terms) * a_term + subjects * (design.n_means > 1))
-
-
 def _draw_normals(
     main: np.ndarray,
     counts: np.ndarray,
@@ -214,8 +225,22 @@ def _draw_normals(
     return (linear @ axes + noise) / precisions @ axes.T
 
 
+class LatentMeans(FittedRows):
+    """The graph is that of the true values, and so is the distribution of new rows."""
+
+    family = "a normal distribution of the subjects' true means, each known up to its own error"
+
+    def describe_rows(self, n_rows: int) -> str:
+        return f"the latent means of {counted(n_rows, 'subject')}, in a table"
+
+    def hidden_factors(self) -> Finding:
+        return Finding(NOT_TESTED)
+
+
 class MeasuredRows(CellLayer):
-    """The true values. The graph is theirs, and so is the law of new rows."""
+    """The true values of rows that were measured with normal errors of known precision."""
+
+    distribution = LatentMeans
 
     @staticmethod
     def applies(table: Table) -> bool:
@@ -224,10 +249,6 @@ class MeasuredRows(CellLayer):
     @staticmethod
     def variables(table: Table) -> dict[str, Variable]:
         return {}
-
-    @staticmethod
-    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
-        return law
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         assert table.error_precisions is not None and table.design is not None

@@ -1,14 +1,20 @@
-"""Student-t rows, as Gaussian rows with a gamma weight each (Finegold and Drton 2011)."""
+"""Student-t rows, as Gaussian rows with a gamma weight each (Finegold and Drton 2011).
+
+A row of weight w has the precision w K, with w ~ Gamma(nu / 2, nu / 2) and nu ~ Gamma(2, 0.1).
+"""
 
 import math
-from dataclasses import replace
+from collections.abc import Hashable
 
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.data.design import damped
 from pymc_ggm.data.table import Table
+from pymc_ggm.gaussian.laws import Gaussian
+from pymc_ggm.rows.distribution import Draw, FittedRows
 from pymc_ggm.rows.draws import slice_step
-from pymc_ggm.rows.law import LayerDraws, RowLaw
+from pymc_ggm.rows.following import Deviations
 from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
 from pymc_ggm.rows.protocol import Arrays
 
@@ -17,8 +23,30 @@ PRIOR_RATE, LEAST_DEGREES = 0.1, 1.0
 FIRST_DEGREES = 4.0
 
 
+class StudentRows(FittedRows):
+    """The innovation is the Gaussian of a row of weight 1."""
+
+    family = "Student-t rows with learned degrees of freedom (Finegold and Drton 2011)"
+    references = (
+        "Finegold, M. and Drton, M. (2011). Robust graphical modeling of gene networks using "
+        "classical and alternative t-distributions. The Annals of Applied Statistics 5, 1057-1080.",
+    )
+
+    def deviations(self, innovation: Gaussian, draw: Draw) -> Deviations:
+        return super().deviations(innovation, draw)._replace(nu=float(self.draws.at("nu", draw)))
+
+    def normal_residuals(self) -> None:
+        return None
+
+    def persons(self) -> tuple[tuple[Hashable, ...], np.ndarray] | None:
+        found = super().persons()
+        return found and (found[0], damped(found[1]))
+
+
 class Tails(CellLayer):
     """The degrees of freedom ``nu``, and the rows' weights."""
+
+    distribution = StudentRows
 
     @staticmethod
     def applies(table: Table) -> bool:
@@ -26,17 +54,13 @@ class Tails(CellLayer):
 
     @staticmethod
     def variables(table: Table) -> dict[str, Variable]:
-        return {"nu": Variable(()), "weight": Variable(("row",), "latent", is_in_law=False)}
-
-    @staticmethod
-    def law(law: RowLaw, table: Table, draws: LayerDraws) -> RowLaw:
-        return replace(law, nu=lambda draw: float(draws.at("nu", draw)))
+        return {"nu": Variable(()), "weight": Variable(("row",), "latent", is_needed=False)}
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         self._rows, self.nu, (n_nodes, n_rows) = rows, FIRST_DEGREES, rows.values.shape
         scales = np.sqrt(table.scatter.diagonal() / (table.n_free - 1))
         rows.weights *= (self.nu + n_nodes) / (self.nu + scales**-2 @ rows.innovations**2)
-        self.effort = 1e-9 * (20e3 + n_rows * (50 + n_nodes + 0.04 * n_nodes**2))
+        self.effort = 2e-5 + 1e-9 * n_rows * (60 + 0.05 * n_nodes**2)
 
     def update(self, rng: np.random.Generator) -> None:
         rows, n_nodes = self._rows, len(self._rows.values)

@@ -7,21 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
+from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.data.checks.finding import (
     EDGE_Z,
     FALSE_EDGES,
     NOT_ASSUMED,
-    NOT_TESTED,
     OK,
     VIOLATED,
     Finding,
 )
-from pymc_ggm.data.checks.review import MEASURES, review, warn_of_violations
+from pymc_ggm.data.checks.review import MEASURES, warn_of_violations
 from pymc_ggm.data.messages import Cure, counted, shown, worded
-from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.results.container import Result
-from pymc_ggm.rows.factors import N_FACTORS, most_factors
 from pymc_ggm.summaries.cycles import clearest_cut, filled_cycles
 
 # The verdict on something that is worth knowing, and is no fault.
@@ -33,49 +31,38 @@ _SPARSE = 1.25
 # A factor has a loading on every node, and must save so many edges a node to be worth them.
 _EDGES_A_LOADING = 0.35
 _RIDGE = 1e-6
+_MEASURES = MEASURES | {
+    "filled_cycles": "edges of a typical graph that only fill a cycle",
+    "cut_cycles": "largest z of a pair that would close a cycle",
+    "hidden_factors": "share of the edges that a few factors would account for",
+}
 
 
 def common_causes(posterior: Posterior) -> Finding:
     """Give the row of `check` about hidden factors."""
-    if most_factors(posterior.table):
-        return _room_for_factors(posterior)
-    table = posterior.table
-    if table.error_precisions is not None or (table.design is not None and table.design.varying):
-        return Finding(NOT_TESTED)
-    graph = np.zeros((table.n_nodes,) * 2, bool)
-    graph[np.triu_indices(table.n_nodes, 1)] = posterior.pair_probabilities()[0] > 0.5
-    if graph.sum() < _SPARSE * table.n_nodes:
+    if (known := posterior.rows.hidden_factors()) is not None:
+        return known
+    n_nodes = len(posterior.names)
+    graph = adjacency_from_edges(posterior.pair_probabilities()[0] > 0.5, n_nodes)
+    if graph.sum() / 2 < _SPARSE * n_nodes:
         return Finding(OK)
-    spread = np.sqrt(table.scatter.diagonal())
-    correlation = table.scatter / np.outer(spread, spread)
-    n_factors, share = _edges_explained(correlation, table.n_free, graph | graph.T)
+    n_factors, share = _edges_explained(*posterior.rows.correlations(), graph)
     if share <= 0.5:
         return Finding(OK, share)
     text = (
         f"{counted(n_factors, 'hidden factor')} would account for about {share:.0%} of the edges. "
         "The network is still the right one for the observed variables alone"
     )
-    cure = Cure(factors=min(n_factors + 3, table.n_nodes // 2))
+    cure = Cure(factors=min(n_factors + 3, n_nodes // 2))
     return Finding(NOTE, share, text, f"to see what factors leave, pass {cure}", cure)
 
 
 def tell_of_room(posterior: Posterior) -> None:
     """Say if all factors are in use. That may be just what was meant, so it is not a `warning`."""
-    if (found := _room_for_factors(posterior)).verdict == NOTE:
+    if (found := posterior.rows.hidden_factors()) and found.verdict == NOTE:
         where = f"{posterior.title}: " if posterior.title else ""
         advice = f"; to look for them, {found.cure}" if found.cure else ""
         logging.getLogger("pymc_ggm").warning("%s%s%s.", where, found.text, advice)
-
-
-def _room_for_factors(posterior: Posterior) -> Finding:
-    """Say whether all the factors that a fit was allowed are probably in use."""
-    most = most_factors(posterior.table)
-    if not most or np.mean(posterior.layer_draws[N_FACTORS] == most) < 0.5:
-        return Finding(NOT_ASSUMED)
-    used = f"All {most} factors are" if most > 1 else "The one factor is"
-    text = f"{used} in use, so edges may stand in for further ones"
-    more = min(most + max(3, most // 2), posterior.table.n_nodes - 1)
-    return Finding(NOTE, text=text, arguments=Cure(factors=more) if more > most else Cure())
 
 
 def _edges_explained(correlation: np.ndarray, n_rows: int, graph: np.ndarray) -> tuple[int, float]:
@@ -117,13 +104,6 @@ def _clear_edges(covariance: np.ndarray, n_rows: int, graph: np.ndarray) -> floa
     return total / 2
 
 
-_MEASURES = MEASURES | {
-    "filled_cycles": "edges of a typical graph that only fill a cycle",
-    "cut_cycles": "largest z of a pair that would close a cycle",
-    "hidden_factors": "share of the edges that a few factors would account for",
-}
-
-
 def check(result: Result, *, warn: bool = False, group: Hashable = None) -> pd.DataFrame:
     """Test the assumptions of a fit, and name the argument that cures each one that fails.
 
@@ -163,7 +143,7 @@ def warn_of_cycles(result: Result) -> None:
     def warn(posterior: Posterior) -> pd.DataFrame:
         # The rows' faults can only explain a finding away, so they are not needed without one.
         if any(each.verdict == VIOLATED for each in _of_draws(posterior, {}).values()):
-            _warn(_of_draws(posterior, review(posterior.table)))
+            _warn(_of_draws(posterior, posterior.rows.review()))
         tell_of_room(posterior)
         return pd.DataFrame()
 
@@ -189,7 +169,7 @@ def _of_draws(posterior: Posterior, of_rows: dict[str, Finding]) -> dict[str, Fi
 
 
 def _checks(posterior: Posterior, warn: bool) -> pd.DataFrame:
-    found = review(posterior.table)
+    found = posterior.rows.review()
     found |= _of_draws(posterior, found)
     found["hidden_factors"] = common_causes(posterior)
     if warn:

@@ -1,9 +1,9 @@
 """How the networks of groups differ."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,20 +14,10 @@ from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.data.arguments import Seed, choice, make_rng
 from pymc_ggm.data.arguments import probability as check_probability
 from pymc_ggm.data.messages import Cure, listed, shown, warn_at_call, worded
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import Gaussians, GraphDraws, pair_position
-from pymc_ggm.posterior.read import read_groups, read_posterior
-from pymc_ggm.results.container import Result
-from pymc_ggm.results.groups import group_labels
-from pymc_ggm.summaries.differences import (
-    any_difference_bayes_factor,
-    are_unequal,
-    at_equal_rows,
-    conditioning_pairs,
-    difference_bayes_factors,
-    difference_table,
-    judged,
-)
+from pymc_ggm.posterior.base import Gaussians, GraphDraws, Posterior, Result, pair_position
+from pymc_ggm.posterior.read import group_labels, read_groups, read_posterior
+from pymc_ggm.summaries import differences
+from pymc_ggm.summaries.differences import difference_table, judged
 from pymc_ggm.summaries.edges import pair_labels
 from pymc_ggm.summaries.networks import (
     MEASURES,
@@ -36,32 +26,30 @@ from pymc_ggm.summaries.networks import (
     chosen_measures,
     read_communities,
 )
-from pymc_ggm.summaries.pair_likelihood import Likelihoods, PairEvidence, pair_evidence
-from pymc_ggm.summaries.pairing import Influences, Pairing
-from pymc_ggm.summaries.partials import draw_partials, interval
-from pymc_ggm.summaries.temporal import has_lags
-from pymc_ggm.summaries.temporal_comparison import compare_all_lagged
+from pymc_ggm.summaries.pair_likelihood import (
+    Influences,
+    Likelihoods,
+    PairEvidence,
+    Pairing,
+    pair_evidence,
+)
+from pymc_ggm.summaries.partials import draw_partials
+from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
 from pymc_ggm.summaries.verdicts import checked_evidence
 
 OneOrTwo = str | tuple[str | None, str | None] | None
 _SURE = 0.99
 
 
-class _Tables(NamedTuple):
+@dataclass(frozen=True)
+class NetworkComparison:
+    """What `compare_networks` gives. Every difference is the first group less the second."""
+
     edges: pd.DataFrame
     centrality: pd.DataFrame
     overall: pd.DataFrame
-
-
-class NetworkComparison(_Tables):
-    """What `compare_networks` gives. Every difference is the first group less the second.
-
-    It unpacks into ``edges``, ``centrality`` and ``overall``, and also has ``any_difference`` and
-    ``temporal``.
-    """
-
     any_difference: pd.DataFrame
-    temporal: pd.DataFrame | None = None
+    temporal: pd.DataFrame | None
 
     @property
     def verdict(self) -> str:
@@ -94,6 +82,32 @@ class Side(NamedTuple):
         if self.evidence is None:
             return Likelihoods.unknown(len(self.probability))
         return self.evidence.likelihoods(adjacency_from_edges(is_edge, len(self.evidence.at)))
+
+
+class LaggedSide(NamedTuple):
+    """One group's lagged effects. ``places`` finds the first group's effects among its own."""
+
+    effects: LaggedEffects
+    likelihoods: Likelihoods
+    influences: Influences | None
+    places: np.ndarray
+
+    @classmethod
+    def read(cls, posterior: Posterior, nodes: Any, n_lags: int, rng: Any) -> "LaggedSide":
+        """``nodes`` are the places of the first group's variables."""
+        effects, influences = LaggedEffects(posterior), None
+        places = np.ravel_multi_index(np.ix_(range(n_lags), nodes, nodes), effects.shape).ravel()
+        if (means := effects.by_subject()) is not None:
+            # A subject pulls the population as far as it lies from it.
+            own = means.reshape(len(means), -1)[:, places]
+            influences = Influences(posterior.rows.subjects, lambda which: own[:, which])
+        precision = posterior.gaussians().innovation_precision(rng)
+        estimate, variance = effects.model.likelihoods(precision, rng)
+        return cls(effects, Likelihoods(estimate[places], variance[places]), influences, places)
+
+    def draws(self, samples: np.ndarray) -> sparse.csr_array:
+        at = np.ix_(samples % len(self.effects.samples), self.places)
+        return sparse.csr_array(self.effects.samples[at], dtype=float)
 
 
 def compare_networks(
@@ -176,7 +190,7 @@ def compare_networks(
 
     sides, drawn = [], _paired_partials(gaussians, draws, is_joint, rng)
     for k, (posterior, own) in enumerate(zip(posteriors, gaussians, strict=True)):
-        if (seen := pair_evidence(posterior, own, rng)) is None:
+        if (seen := pair_evidence(own, rng, paired=bool(labels))) is None:
             warn_at_call(
                 f"The rows of {own.observed_name!r} are not in the result, so bayes_factor is NaN "
                 "and every verdict is undecided.",
@@ -196,41 +210,78 @@ def compare_networks(
         def likelihoods(free: np.ndarray) -> list[Likelihoods]:
             return [side.likelihoods(free).correlated(pairing.correlations) for side in (one, two)]
 
-        free = conditioning_pairs(*likelihoods(probability > 0.5)) | (probability > _SURE)
+        free = differences.conditioning_pairs(*likelihoods(probability > 0.5)) | (
+            probability > _SURE
+        )
         (a, b), views = likelihoods(free), [(one.draws, two.draws)]
-        if are_unequal(a, b):
-            first_equal, second_equal = at_equal_rows(a, b, probability, rng)
+        if differences.are_unequal(a, b):
+            first_equal, second_equal = differences.at_equal_rows(a, b, probability, rng)
             views.append((network(first_equal), network(second_equal)))
         by_view = [_differences(view, influences, pairing, prob) for view in views]
         sizes, nodes, overall = map(_covering, zip(*by_view, strict=True))
-        edges = pd.DataFrame(pair_labels(graphs))
-        edges["probability_first"], edges["probability_second"] = one.probability, two.probability
-        edges = edges.join(sizes).join(
-            judged(difference_bayes_factors(a, b, probability), evidence)
-        )
+        factors = differences.difference_bayes_factors(a, b, probability)
+        overall_factor = np.array([differences.any_difference_bayes_factor(a, b, probability)])
+        chances = one.probability, two.probability
         return (
-            edges.sort_values(
-                "difference", key=lambda x: -x.abs(), kind="stable", ignore_index=True
-            ),
+            _effects_table(pair_labels(graphs), chances, sizes, judged(factors, evidence)),
             nodes.set_axis(by_node(chosen, graphs)),
             overall.set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
-            judged(np.array([any_difference_bayes_factor(a, b, probability)]), evidence),
+            judged(overall_factor, evidence),
         )
 
-    found = {
-        (labels[a], labels[b]) if labels else None: compare(sides[a], sides[b])
-        for a, b in combinations(range(len(sides)), 2)
-    }
-    *tables, any_difference = _named(found) if labels else found[None]
-    comparison = NetworkComparison(*tables)
-    comparison.any_difference = any_difference
+    edges, nodes, overall, answers = zip(*starmap(compare, combinations(sides, 2)), strict=True)
+    any_difference, temporal = _stacked(answers, labels), None
     if all(map(has_lags, posteriors)):
-        comparison.temporal = compare_all_lagged(posteriors, places, labels, prob, evidence, rng)
+        n_lags = min(each.layer_draws["lagged"].shape[2] for each in posteriors)
+        lagged = [
+            LaggedSide.read(*each, n_lags, rng) for each in zip(posteriors, places, strict=True)
+        ]
+        pairs, paired = combinations(lagged, 2), bool(labels)
+        temporal = _stacked(
+            [_compare_lagged(x, paired, prob, evidence, rng) for x in pairs], labels
+        )
+    totals = _stacked(overall, labels)
     # Of several comparisons, any one may be the one that differs.
-    overall_factor = np.array([any_difference["bayes_factor"].to_numpy().mean()])
-    any_difference.attrs["verdict"] = judged(overall_factor, evidence)["verdict"][0]
-    comparison.overall.attrs["verdict"] = comparison.verdict
-    return comparison
+    answer = judged(np.array([any_difference["bayes_factor"].to_numpy().mean()]), evidence)
+    any_difference.attrs["verdict"] = totals.attrs["verdict"] = answer["verdict"][0]
+    return NetworkComparison(
+        _stacked(edges, labels), _stacked(nodes, labels), totals, any_difference, temporal
+    )
+
+
+def _effects_table(
+    labels: dict, chances: Sequence, sizes: pd.DataFrame, verdicts: pd.DataFrame, unit: Any = 1.0
+) -> pd.DataFrame:
+    """Give one row an edge or a lagged effect, the largest difference times ``unit`` first."""
+    table = pd.DataFrame(labels).assign(probability_first=chances[0], probability_second=chances[1])
+    order = np.argsort(-np.abs(sizes["difference"].to_numpy() * unit), kind="stable")
+    return table.join(sizes).join(verdicts).take(order).reset_index(drop=True)
+
+
+def _compare_lagged(
+    sides: Sequence[LaggedSide],
+    paired: bool,
+    prob: float,
+    evidence: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    (one, two), n_samples = sides, max(len(side.effects.samples) for side in sides)
+    # Shuffled, because two runs with one seed are not independent draw by draw.
+    a, b = (side.draws(rng.permutation(n_samples)) for side in sides)
+    pairing = Pairing(one.influences if paired else None, two.influences, len(one.places), rng)
+    # Both groups get one standardization, so that unequal variances are no difference in effects.
+    unit = np.mean([side.effects.to_standardized[side.places] for side in sides], axis=0)
+    first, second = (
+        Likelihoods(estimate * unit, variance * unit**2, pairing.correlations)
+        for estimate, variance in (one.likelihoods, two.likelihoods)
+    )
+    chances = [side.effects.probability[side.places] for side in sides]
+    verdicts = judged(
+        differences.difference_bayes_factors(first, second, np.mean(chances, 0)), evidence
+    )
+    labels = {name: each[one.places] for name, each in one.effects.columns().items()}
+    sizes = difference_table(a, pairing.matched_effects(a, b), prob, "effect")
+    return _effects_table(labels, chances, sizes, verdicts, unit)
 
 
 def _read_groups(
@@ -309,25 +360,8 @@ def _differences(
             drawn if own is None else own.widened(effects, drawn)
             for own, effects, drawn in zip(influences, partials, measures, strict=True)
         )
-        tables.append(_compare(a, pairing.matched_measures(partials, a, b), prob))
+        tables.append(difference_table(a, pairing.matched_measures(partials, a, b), prob))
     return tables
-
-
-def _compare(a: np.ndarray, b: np.ndarray, prob: float) -> pd.DataFrame:
-    # Rounded, so that equal sums taken in different orders count as ties.
-    differences = np.round(a - b, 12)
-    difference = interval(differences, prob)
-    return pd.DataFrame(
-        {
-            "first": a.mean(axis=0),
-            "second": b.mean(axis=0),
-            "difference": difference.mean,
-            "lower": difference.lower,
-            "upper": difference.upper,
-            "probability_greater": (differences > 0).mean(axis=0),
-            "probability_less": (differences < 0).mean(axis=0),
-        }
-    )
 
 
 def _covering(views: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -339,14 +373,10 @@ def _covering(views: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return views[0].assign(upper=np.max([view["upper"] for view in views], axis=0), **least)
 
 
-def _named(found: dict[Any, tuple[pd.DataFrame, ...]]) -> tuple[pd.DataFrame, ...]:
-    """Stack the comparisons, by their groups' labels."""
-    names = ["group_first", "group_second"]
-    edges, nodes, overall, answers = (
-        pd.concat(dict(zip(found, tables, strict=True)), names=names)
-        for tables in zip(*found.values(), strict=True)
-    )
-    if len(found) == 1:
-        [(_, nodes, overall, _)] = found.values()
-    edges, answers = (each.reset_index(names).reset_index(drop=True) for each in (edges, answers))
-    return edges, nodes, overall, answers
+def _stacked(tables: Sequence[pd.DataFrame], labels: list[Hashable]) -> pd.DataFrame:
+    """Name the groups of each comparison: in columns or, if there are several, in the index."""
+    names, has_index = ["group_first", "group_second"], tables[0].index.names != [None]
+    if not labels or (has_index and len(tables) == 1):
+        return tables[0]
+    stacked = pd.concat(dict(zip(combinations(labels, 2), tables, strict=True)), names=names)
+    return stacked if has_index else stacked.reset_index(names).reset_index(drop=True)

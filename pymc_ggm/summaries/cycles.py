@@ -18,11 +18,8 @@ from pymc_ggm.data.checks.finding import ALARM_RATE, upper_quantile
 from pymc_ggm.gaussian.predictors import blocks
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import GraphDraws, pair_position
+from pymc_ggm.posterior.base import PAIR, GraphDraws, Posterior, Result, pair_position
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result
-from pymc_ggm.results.layout import PAIR
 from pymc_ggm.summaries.pair_likelihood import PairEvidence, unit_diagonal
 
 # The Bayes factor for "some held edges are 0" that counts as beyond chance.
@@ -32,6 +29,8 @@ _GRAPHS = 60
 _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97])[:, None]
 # Under the prior, a partial correlation among q variables has about this size over the root of q.
 _PRIOR_WIDTH = 1.0
+# A pair is estimated with care only if a rough estimate has this share of the z that would count.
+_ROUGH_SHARE, _MOST_ESTIMATED = 0.6, 200
 
 
 class Fillings(NamedTuple):
@@ -74,12 +73,12 @@ def find_fillings(posterior: Posterior) -> Fillings:
     """Weigh, for each held edge, a partial correlation of 0 against one from the prior."""
     graphs, probability = posterior.graphs, posterior.pair_probabilities()[0]
     marked = np.zeros(len(probability), bool)
-    if (law := posterior.graph_law()) is None or not law.evidence:
+    if (given := posterior.graph_conditional()) is None or not given.evidence:
         return Fillings(marked, 0.0, 0.0)
-    held = _held_edges(graphs, law.prior.constraints.required)
+    held = _held_edges(graphs, given.prior.constraints.required)
     if not len(held.pairs):
         return Fillings(marked, 0.0, 0.0)
-    log_odds = sum(_log_odds_of_zero(held.members, data) for data in law.evidence)
+    log_odds = sum(_log_odds_of_zero(held.members, data) for data in given.evidence)
     by_edge = np.logaddexp(np.log1p(-_SHARES), np.log(_SHARES) + log_odds)
     by_share = by_edge @ held.shares
     best = by_share.argmax()
@@ -130,10 +129,6 @@ def _log_odds_of_zero(members: list[np.ndarray], data: Evidence) -> np.ndarray:
     )
 
 
-# A pair is estimated with care only if a rough estimate has this share of the z that would count.
-_ROUGH_SHARE, _MOST_ESTIMATED = 0.6, 200
-
-
 class Cut(NamedTuple):
     """The pair that most clearly belongs in the graph. ``limit`` is the z that chance reaches."""
 
@@ -148,16 +143,16 @@ def clearest_cut(posterior: Posterior, inflation: float = 1.0) -> Cut:
 
     ``inflation`` is the factor by which other faults make estimates vary more than they should.
     """
-    law, names = posterior.graph_law(), posterior.names
+    given, names = posterior.graph_conditional(), posterior.names
     first, second = np.triu_indices(len(names), 1)
     is_edge = posterior.pair_probabilities()[0] > 0.5
     limit = upper_quantile(ALARM_RATE / 2 / max(int((~is_edge).sum()), 1))
     found = Cut(None, 0.0, 0.0, limit)
-    if law is None or not law.evidence:
+    if given is None or not given.evidence:
         return found
-    scatter, graph = Scatter(*law.evidence[0][:2]), adjacency_from_edges(is_edge, len(names))
+    scatter, graph = Scatter(*given.evidence[0][:2]), adjacency_from_edges(is_edge, len(names))
     rough = np.abs(_residual_correlations(scatter.matrix, graph)[first, second])
-    rough[is_edge | law.prior.constraints.forbidden[first, second]] = 0
+    rough[is_edge | given.prior.constraints.forbidden[first, second]] = 0
     pairs = np.argsort(-rough)[:_MOST_ESTIMATED]
     pairs = pairs[rough[pairs] * np.sqrt(scatter.n / inflation) > _ROUGH_SHARE * limit]
     if not len(pairs):

@@ -1,73 +1,21 @@
 """Whether another seed would give the same edge probabilities."""
 
-import re
-from collections.abc import Callable, Hashable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
-from pymc_ggm.chordal.ordering import count_edges
+from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import Cure, argument, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import EdgeErrors, seed_gap, visited_codes
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import SEED_GAP_LIMIT, GraphDraws
+from pymc_ggm.posterior.base import GraphDraws, Indicators, Posterior, Result, Traces, import_arviz
 from pymc_ggm.posterior.missed_graphs import missed_graphs
-from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.results.container import Result, read_dataset
-from pymc_ggm.results.layout import by_chain_and_draw
+from pymc_ggm.posterior.read import read_networks, tabulate
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
-
-# Rank-normalised R-hat and bulk ESS of a (chain, draw) series, after Vehtari et al. (2021).
-# They equal ArviZ's, whose import alone takes longer than a small fit.
-
-
-def _halves(series: np.ndarray) -> np.ndarray:
-    half = series.shape[1] // 2
-    return np.concatenate([series[:, :half], series[:, -half:]])
-
-
-def _normal_scores(series: np.ndarray) -> np.ndarray:
-    ranks = pd.Series(series.ravel()).rank().to_numpy().reshape(series.shape)
-    return ndtri((ranks - 3 / 8) / (series.size + 1 / 4))
-
-
-def _within_and_pooled(chains: np.ndarray) -> tuple[np.float64, np.float64]:
-    within = chains.var(axis=1, ddof=1).mean()
-    return within, within * (1 - 1 / chains.shape[1]) + chains.mean(axis=1).var(ddof=1)
-
-
-def rank_r_hat(series: np.ndarray) -> float:
-    """Give the worse of the R-hats for location and for spread, where the latter exists."""
-    chains = _halves(series)
-    distances = np.abs(chains - np.median(chains))
-    variances = [_within_and_pooled(_normal_scores(each)) for each in (chains, distances)]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        location, spread = (pooled / within for within, pooled in variances)
-    return float(np.sqrt(np.fmax(location, spread)))
-
-
-def bulk_ess(series: np.ndarray) -> float:
-    """Give the effective sample size, from at least 8 draws a chain."""
-    chains = _normal_scores(_halves(series))
-    n_draws = chains.shape[1]
-    within, pooled = _within_and_pooled(chains)
-    if pooled == 0:
-        return float(chains.size)
-    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * n_draws)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2).mean(axis=0)[:n_draws] / n_draws
-    correlation = 1 - (within - covariance) / pooled
-    correlation[0] = 1
-    # Geyer's rule: sums of two lags count while they are positive, and may not rise.
-    pairs = correlation[: (n_draws - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    end = int(np.argmax(np.append(pairs[:-1], 0) <= 0))
-    last = correlation[2 * end] if pairs[end] >= 0 else max(correlation[2 * end], 0)
-    memory = 2 * np.minimum.accumulate(pairs[:end]).sum() - 1 + last
-    return float(chains.size / max(memory, 1 / np.log10(chains.size)))
-
 
 R_HAT_LIMIT = 1.1
 MIN_DRAWS = 20
@@ -79,15 +27,6 @@ SMALL_GRAPH = 10
 _LISTED = 0.01
 
 COLUMNS = ["mean", "mcse", "chain_gap", "r_hat", "ess"]
-
-
-class Traces(NamedTuple):
-    """The (chain, draw) series beside the edges. ``round_trips`` is None without tempering."""
-
-    n_edges: np.ndarray
-    log_posterior: np.ndarray | None
-    round_trips: np.ndarray | None
-    parameters: dict[str, np.ndarray]
 
 
 def diagnose(
@@ -129,98 +68,93 @@ def diagnose(
     return tabulate(lambda posterior: _diagnosis(posterior, warn), result, group, var_name)
 
 
-def _diagnosis(posterior: Posterior, warn: bool) -> pd.DataFrame:
-    graphs, errors, traces = posterior.graphs, posterior.graphs.errors, _read_traces(posterior)
-    overall = _overall_rows(traces)
-    gap = seed_gap(errors.mcse)
-    problems = _problems(graphs, errors, traces, overall, gap)
-    tables = [overall, _edge_rows(graphs, errors)]
-    if has_lags(posterior):
-        lagged = LaggedEffects(posterior)
-        tables.append(_indicator_rows(graphs, lagged.errors, lagged.labels))
-        if graphs.n_draws >= MIN_DRAWS and (problem := lagged.disagreement()):
-            problems.append(problem)
-        gap = max(gap, seed_gap(lagged.errors.mcse))
+def warn_of_disagreement(result: Result) -> None:
+    """Give the warnings of `diagnose` alone."""
+    for label, posterior in read_networks(result, None, None).items():
+        with nullcontext() if label is None else in_group(label):
+            convergence_of(posterior, warn=True)
+
+
+def convergence_of(posterior: Posterior, warn: bool) -> dict[str, Any]:
+    """Give the ``attrs`` of `diagnose`, which need neither its table nor ArviZ's slow import."""
+    graphs, indicators = posterior.graphs, _indicators(posterior)
+    problems = _problems(graphs, indicators, posterior.traces())
     words = ["The edge probabilities may depend on the seed.", *problems, remedy(posterior)]
     if not problems and (problems := missed_graphs(posterior)):
         words = ["The chains agree, but may all be wrong.", *problems, posterior.advice_on_modes()]
     if problems and warn:
         warn_at_call(" ".join(words), ConvergenceWarning)
+    gap = max(each.seed_gap for each in indicators)
+    return {"converged": not problems, "problems": problems, "seed_gap": gap}
+
+
+def _indicators(posterior: Posterior) -> list[Indicators]:
+    lagged = [LaggedEffects(posterior).indicators] if has_lags(posterior) else []
+    return [posterior.graphs.indicators(), *lagged]
+
+
+def _diagnosis(posterior: Posterior, warn: bool) -> pd.DataFrame:
+    graphs, (series, round_trips) = posterior.graphs, posterior.traces()
+    rows = [(name, _series_row(each)) for name, each in series.items()]
+    if round_trips is not None:
+        trips = round_trips.sum(axis=1)
+        rows.insert(2, ("round_trips", [trips.mean(), np.nan, np.ptp(trips), np.nan, np.nan]))
+    edges, *others = _indicators(posterior)
+    tables = [
+        pd.DataFrame.from_dict(dict(rows), orient="index", columns=COLUMNS, dtype=float),
+        _indicator_rows(graphs, edges, graphs.is_visited()),
+        *(_indicator_rows(graphs, each) for each in others),
+    ]
     table = pd.concat(tables).rename_axis("quantity")
-    table.attrs = {"converged": not problems, "problems": problems, "seed_gap": gap}
+    table.attrs = convergence_of(posterior, warn)
     return table
 
 
-def _read_traces(posterior: Posterior) -> Traces:
-    n_edges = count_edges(posterior.graphs.edge_lists)
-    stats = read_dataset(posterior.result, "sample_stats")
-
-    def series(name: str) -> np.ndarray | None:
-        """Give a statistic as (chain, draw, step), since several steps may report it."""
-        # A Zarr trace keeps each step's statistics apart, under a prefix.
-        matches = [re.fullmatch(rf"(?:sampler_(\d+)__)?{name}", str(key)) for key in stats]
-        found = sorted((int(match[1] or 0), match[0]) for match in matches if match)
-        arrays = [by_chain_and_draw(stats[key]).values for _, key in found]
-        if not arrays or arrays[0].shape[:2] != n_edges.shape:
-            return None
-        return np.concatenate([each.reshape(*n_edges.shape, -1) for each in arrays], axis=2)
-
-    def own(name: str) -> np.ndarray | None:
-        values = series(name)
-        return None if values is None else values[:, :, min(step, values.shape[2] - 1)]
-
-    # Where a model has several graphs, this one's step is the one that reports its edge count.
-    reported = series("n_edges")
-    step = 0 if reported is None else int(np.argmax((reported == n_edges[..., None]).sum((0, 1))))
-    log_posterior = own("lp" if series("log_posterior") is None else "log_posterior")
-    temperatures = own("temperatures")
-    tempered = temperatures is not None and (temperatures > 1).any()
-    round_trips = own("round_trips") if tempered else None
-    return Traces(n_edges, log_posterior, round_trips, posterior.scalar_parameters())
+def _rounded(series: np.ndarray) -> np.ndarray:
+    """A log posterior that is updated move by move drifts in its last digits."""
+    start = float(series[0, 0]) if np.isfinite(series[0, 0]) else 0.0
+    return np.round(series - start, 6) + start
 
 
-def _overall_rows(traces: Traces) -> pd.DataFrame:
-    rows = {"n_edges": _series_row(traces.n_edges)}
-    if traces.log_posterior is not None:
-        rows["log_posterior"] = _series_row(traces.log_posterior)
-    if traces.round_trips is not None:
-        trips = traces.round_trips.sum(axis=1)
-        rows["round_trips"] = [trips.mean(), np.nan, np.ptp(trips), np.nan, np.nan]
-    rows |= {name: _series_row(series) for name, series in traces.parameters.items()}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
+def rank_r_hat(series: np.ndarray) -> float:
+    """Give the rank-normalised split R-hat (Vehtari et al. 2021). ArviZ refuses a single chain."""
+    if not np.isfinite(series).all():
+        return np.inf
+    if not np.ptp(series, axis=1).any():
+        return np.inf if np.ptp(series) else 1.0
+    half = series.shape[1] // 2
+    chains, ratios = np.concatenate([series[:, :half], series[:, -half:]]), []
+    for values in (chains, np.abs(chains - np.median(chains))):
+        scores = ndtri((rankdata(values).reshape(values.shape) - 3 / 8) / (values.size + 1 / 4))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios.append(scores.mean(axis=1).var(ddof=1) / scores.var(axis=1, ddof=1).mean())
+    return float(np.sqrt(1 - 1 / half + np.fmax(*ratios)))
 
 
 def _series_row(series: np.ndarray) -> list[float]:
     if not np.isfinite(series).all():
         return [np.nan, np.nan, np.inf, np.inf, 0.0]
-    # A log posterior that is updated move by move drifts in its last digits.
-    series = np.round(series - series[0, 0], 6) + float(series[0, 0])
+    series = _rounded(series)
     mean, gap = series.mean(), np.ptp(series.mean(axis=1))
     if np.ptp(series) == 0:
         return [mean, 0.0, 0.0, 1.0, series.size]
     if np.ptp(series, axis=1).max() == 0:
         return [mean, series.std() / np.sqrt(len(series) - 1), gap, np.inf, len(series)]
-    if series.shape[1] < 8:
+    if series.shape[1] < MIN_DRAWS:
         return [mean, np.nan, gap, np.nan, np.nan]
-    if len(series) == 1:
-        series = series[0, series.size % 2 :].reshape(2, -1)
-    ess = bulk_ess(series)
-    return [mean, series.std(ddof=1) / np.sqrt(ess), gap, rank_r_hat(series), ess]
+    az = import_arviz()
+    return [
+        mean,
+        np.asarray(az.mcse(series)).item(),
+        gap,
+        rank_r_hat(series),
+        float(az.ess(series)),
+    ]
 
 
-def _edge_rows(graphs: GraphDraws, errors: EdgeErrors) -> pd.DataFrame:
-    is_held = np.isin(errors.codes, visited_codes(graphs.edge_lists)[0], kind="table")
-    return _indicator_rows(graphs, errors, partial(_edge_labels, graphs), is_held)
-
-
-def _indicator_rows(
-    graphs: GraphDraws,
-    errors: EdgeErrors,
-    labels: Callable[[np.ndarray], Any],
-    is_held: np.ndarray | bool = False,
-) -> pd.DataFrame:
-    n_samples = graphs.n_chains * graphs.n_draws
-    errors = EdgeErrors(*(column[is_held | (errors.probability > _LISTED)] for column in errors))
+def _indicator_rows(graphs: GraphDraws, found: Indicators, is_held: Any = False) -> pd.DataFrame:
+    n_samples, is_listed = graphs.n_chains * graphs.n_draws, found.errors.probability > _LISTED
+    errors = type(found.errors)(*(column[is_held | is_listed] for column in found.errors))
     variance = errors.probability * (1 - errors.probability)
     # For draws of 0 and 1, R-hat's two variances follow from the chains' means.
     within = variance - errors.chain_variance
@@ -230,52 +164,31 @@ def _indicator_rows(
         ess = np.fmin(variance / errors.mcse**2, n_samples)
     order = np.lexsort((-errors.mcse, -errors.chain_gap))
     columns = [errors.probability, errors.mcse, errors.chain_gap, r_hat, ess]
-    return pd.DataFrame(np.column_stack(columns)[order], labels(errors.codes[order]), COLUMNS)
+    return pd.DataFrame(np.column_stack(columns)[order], found.labels(errors.codes[order]), COLUMNS)
 
 
-def _edge_labels(graphs: GraphDraws, codes: np.ndarray) -> np.ndarray:
-    names = np.array([str(name) for name in graphs.names], dtype=object)
-    first, second = np.divmod(codes, graphs.n_nodes)
-    return (names + " -- ")[first] + names[second]
-
-
-def _problems(
-    graphs: GraphDraws, errors: EdgeErrors, traces: Traces, overall: pd.DataFrame, gap: float
-) -> list[str]:
+def _problems(graphs: GraphDraws, indicators: list[Indicators], traces: Traces) -> list[str]:
     if graphs.n_draws < MIN_DRAWS:
         return [f"A chain needs {MIN_DRAWS} draws to be judged, and these have {graphs.n_draws}."]
-    problems = []
-    if gap > SEED_GAP_LIMIT:
-        problems.append(_disagreement(graphs, errors, gap))
+    places = zip(indicators, ["", " in the lagged effects"], strict=False)
+    problems = [text for each, where in places if (text := each.disagreement(where))]
     described = {"n_edges": "edge count", "log_posterior": "log posterior"}
-    described |= {name: f"parameter {name}" for name in traces.parameters}
-    for quantity, words in described.items():
-        r_hat = overall["r_hat"].get(quantity, 1.0)
-        if r_hat > R_HAT_LIMIT:
+    for name, series in traces.series.items():
+        if (r_hat := rank_r_hat(_rounded(series))) > R_HAT_LIMIT:
+            words = described.get(name, f"parameter {name}")
             problems.append(f"The {words} has an R-hat of {r_hat:.2f}, above {R_HAT_LIMIT}.")
 
     # Chains that share one mode agree, so agreement alone proves little when they are few.
     trips = None if traces.round_trips is None else traces.round_trips.sum()
     if trips == 0 and (problems or graphs.n_chains < ENOUGH_CHAINS):
         problems.append("Tempering completed no round trip, so other modes may have been missed.")
-    elif graphs.n_chains == 1 and trips is None and _may_be_stuck(graphs, errors):
+    elif graphs.n_chains == 1 and trips is None and _may_be_stuck(graphs):
         problems.append("One chain cannot show whether the edges it always holds are certain.")
     return problems
 
 
-def _disagreement(graphs: GraphDraws, errors: EdgeErrors, gap: float) -> str:
-    worst = np.argmax(errors.mcse)
-    code = errors.codes[worst]
-    by_chain = (graphs.edge_lists == code).sum(axis=(1, 2)) / graphs.n_draws
-    spread = f", and lies between {by_chain.min():.2f} and {by_chain.max():.2f} in different chains"
-    return (
-        f"Another run could differ by {gap:.2f}: the probability of "
-        f"{_edge_labels(graphs, errors.codes[[worst]])[0]} has a Monte Carlo error of "
-        f"{errors.mcse[worst]:.3f}{spread if graphs.n_chains > 1 else ''}."
-    )
-
-
-def _may_be_stuck(graphs: GraphDraws, errors: EdgeErrors) -> bool:
+def _may_be_stuck(graphs: GraphDraws) -> bool:
+    errors = graphs.errors
     frozen = errors.probability[errors.probability > 0] == 1
     if graphs.n_nodes <= SMALL_GRAPH:
         return bool(graphs.n_nodes > 3 and frozen.any() and frozen.all())

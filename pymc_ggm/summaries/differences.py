@@ -6,6 +6,8 @@ as often, in both with different sizes. A difference has a moment prior (Johnson
 which is 0 at 0. With a prior that peaks there, "same" would take many thousands of rows.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -25,6 +27,9 @@ _PAIRS_THAT_DIFFER, _SLIGHT_DIFFERENCE = (1, 3, 10), 0.05
 _AMONG_EDGES = 0.75
 _POOLED_Z, _GAP_Z = 2.5, 3.5
 _LARGEST_LOG = 700.0
+# Groups count as unequal if one's estimates typically have this multiple of the other's variance.
+_UNEQUAL = 1.25
+_SAMPLES, _MOST_PAIRS = 1000, 5000
 
 
 def conditioning_pairs(one: Likelihoods, two: Likelihoods) -> np.ndarray:
@@ -96,28 +101,17 @@ def any_difference_bayes_factor(
     return float(np.exp(min(logsumexp(log_factors, b=1 / len(log_factors)), _LARGEST_LOG)))
 
 
-def difference_table(
-    a: sparse.csr_array, b: sparse.csr_array, prob: float, name: str
-) -> pd.DataFrame:
-    """Summarise two groups' (sample, effect) draws of what ``name`` says, and their difference."""
-
-    def average(samples: sparse.csr_array) -> np.ndarray:
-        return samples.sum(axis=0) / samples.shape[0]
-
-    differences = a - b
-    difference = sparse_interval(differences, prob)
-    return pd.DataFrame(
-        {
-            "probability_differs": average((a != 0) != (b != 0)),
-            f"{name}_first": average(a),
-            f"{name}_second": average(b),
-            "difference": difference.mean,
-            "lower": difference.lower,
-            "upper": difference.upper,
-            "probability_greater": average(differences > 0),
-            "probability_less": average(differences < 0),
-        }
-    )
+def difference_table(a: Any, b: Any, prob: float, name: str = "") -> pd.DataFrame:
+    """Summarise two groups' (sample, quantity) draws, dense or sparse, and their difference."""
+    # Rounded, so that equal sums taken in different orders count as ties.
+    differences = round(sparse.csr_array(a - b), 12)
+    drawn = {"probability_differs": (a != 0) != (b != 0)} if name else {}
+    drawn |= {f"{name}_first".lstrip("_"): a, f"{name}_second".lstrip("_"): b}
+    table = {column: each.sum(axis=0) / a.shape[0] for column, each in drawn.items()}
+    table["difference"], table["lower"], table["upper"] = sparse_interval(differences, prob)
+    table["probability_greater"] = (differences > 0).sum(axis=0) / a.shape[0]
+    table["probability_less"] = (differences < 0).sum(axis=0) / a.shape[0]
+    return pd.DataFrame(table)
 
 
 def judged(bayes_factor: np.ndarray, evidence: float) -> pd.DataFrame:
@@ -146,16 +140,6 @@ def _moment(value: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return _normal(value, variance + spread) + np.log(second_moment / spread)
 
 
-# What two groups' networks would look like, had each only the other's information where less.
-# A network from fewer rows is sparser and weaker, whatever the truth. Here the more precise
-# estimate of each pair gets the noise that the other has, and both get one prior, so that two
-# groups with the same truth have the same law.
-
-# Groups count as unequal if one's estimates typically have this multiple of the other's variance.
-_UNEQUAL = 1.25
-_SAMPLES, _MOST_PAIRS = 1000, 5000
-
-
 def are_unequal(one: Likelihoods, two: Likelihoods) -> bool:
     is_known = np.isfinite(one.estimate + two.estimate).all()
     return is_known and abs(np.median(np.log(one.variance / two.variance))) > np.log(_UNEQUAL)
@@ -164,7 +148,11 @@ def are_unequal(one: Likelihoods, two: Likelihoods) -> bool:
 def at_equal_rows(
     one: Likelihoods, two: Likelihoods, probability: np.ndarray, rng: np.random.Generator
 ) -> list[sparse.csr_array]:
-    """Draw each group's (sample, pair) partial correlations, given its blurred estimates."""
+    """Draw each group's (sample, pair) partial correlations, had it the other's noise where more.
+
+    A network from fewer rows is sparser and weaker, whatever the truth. With equal noise and one
+    prior, two groups with the same truth have the same distribution.
+    """
     pooled, gap = one.pooled_with(two), one.less(two)
     share, size = edge_prior(pooled, probability)
     # Of very many pairs, those that neither group could have are left out of both.

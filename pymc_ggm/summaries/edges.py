@@ -1,7 +1,7 @@
 """Which edges and graphs the posterior holds."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,12 @@ from pymc_ggm.chordal.ordering import count_edges, is_chordal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.arguments import Seed, make_rng
 from pymc_ggm.data.messages import argument, warn_at_call
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import Gaussians, GraphDraws
+from pymc_ggm.posterior.base import PAIR, SAMPLE, Gaussians, GraphDraws, Posterior, Result
 from pymc_ggm.posterior.read import read_posterior, tabulate
-from pymc_ggm.results.container import Result
-from pymc_ggm.results.layout import PAIR, SAMPLE
 from pymc_ggm.summaries.cycles import find_fillings
 from pymc_ggm.summaries.pair_likelihood import Likelihoods, pair_evidence
-from pymc_ggm.summaries.partials import Interval, bayes_factors, draw_partials, sparse_interval
-from pymc_ggm.summaries.verdicts import VERDICTS, checked_evidence, judge
+from pymc_ggm.summaries.partials import Interval, draw_partials, sparse_interval
+from pymc_ggm.summaries.verdicts import VERDICTS, bayes_factors, checked_evidence, judge
 
 # A bound on a size needs fewer draws of the rows' unknowns than a comparison of groups does.
 _THOROUGHNESS = 0.2
@@ -141,10 +138,7 @@ def _own_likelihoods(
     posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
 ) -> Likelihoods:
     is_edge = posterior.pair_probabilities()[0] > 0.5
-    if (
-        gaussians is None
-        or (seen := pair_evidence(posterior, gaussians, rng, _THOROUGHNESS)) is None
-    ):
+    if gaussians is None or (seen := pair_evidence(gaussians, rng, _THOROUGHNESS)) is None:
         return Likelihoods.unknown(len(is_edge))
     return seen.likelihoods(adjacency_from_edges(is_edge, len(posterior.names)))
 
@@ -158,16 +152,9 @@ def _edge_table(
     smallest: float | None,
 ) -> pd.DataFrame:
     graphs, prior = posterior.graphs, posterior.prior_probabilities()
-    (probability, mcse), is_unobserved = (
-        posterior.pair_probabilities(),
-        posterior.unobserved_pairs(),
-    )
+    (probability, mcse), unseen = posterior.pair_probabilities(), posterior.unobserved_pairs()
     factor, is_bound = bayes_factors(posterior, probability, prior, partial, prob)
-    factor[is_unobserved], is_bound[is_unobserved], rows.variance[is_unobserved] = (
-        np.nan,
-        False,
-        np.inf,
-    )
+    factor[unseen], is_bound[unseen], rows.variance[unseen] = np.nan, False, np.inf
     verdicts = judge(probability, mcse, factor, rows, evidence, smallest, prob)
     table = pd.DataFrame(
         {
@@ -242,21 +229,17 @@ def top_graphs(
         ``edges`` (a tuple of pairs of names), ``n_edges`` and ``probability``, from the top down.
     """
     n = arguments.count("n", n)
-    return tabulate(
-        lambda each: _graph_table(each.names, *each.top_graphs(n)), result, group, var_name
-    )
 
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        names, (codes, chance) = posterior.names, posterior.top_graphs(n)
+        edges = [
+            tuple((names[k // len(names)], names[k % len(names)]) for k in own) for own in codes
+        ]
+        return pd.DataFrame(
+            {"edges": edges, "n_edges": list(map(len, edges)), "probability": chance}
+        )
 
-def _graph_table(
-    names: Sequence[Hashable], codes: list[np.ndarray], probability: np.ndarray
-) -> pd.DataFrame:
-    edges = [
-        tuple((names[code // len(names)], names[code % len(names)]) for code in graph)
-        for graph in codes
-    ]
-    return pd.DataFrame(
-        {"edges": edges, "n_edges": list(map(len, edges)), "probability": probability}
-    )
+    return tabulate(table_of, result, group, var_name)
 
 
 def edge_draws(
@@ -305,8 +288,7 @@ def edge_draws(
     place[codes] = np.arange(len(codes))
     edges = np.zeros((graphs.n_chains, graphs.n_draws, len(codes) + 1), np.int8)
     np.put_along_axis(edges, place[graphs.edge_lists], 1, axis=-1)
-    ends = zip(*np.divmod(codes, graphs.n_nodes), strict=True)
-    labels = np.array([f"{graphs.names[i]} -- {graphs.names[j]}" for i, j in ends], dtype=str)
+    labels = graphs.indicators().labels(codes).astype(str)
     return xr.Dataset(
         {
             "edge": ((*SAMPLE, "pair"), edges[..., :-1]),

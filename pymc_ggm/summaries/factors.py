@@ -7,10 +7,8 @@ import pandas as pd
 
 from pymc_ggm.data.arguments import choice, probability
 from pymc_ggm.data.messages import Cure
-from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.results.container import Result
-from pymc_ggm.rows.factors import LOADINGS, N_FACTORS
 
 _SAMPLES, _ALIGNMENTS, _MOST_ROTATIONS, _SETTLED = 2000, 4, 500, 1e-9
 
@@ -63,19 +61,18 @@ def _loadings_table(posterior: Posterior, prob: float, standardize: bool) -> pd.
 def aligned_loadings(posterior: Posterior, standardize: bool = True) -> np.ndarray:
     """Give loadings by sample, live factor and node, from the draws that have so many factors."""
     draws = posterior.layer_draws
-    if LOADINGS not in draws:
+    if "loadings" not in draws:
         raise ValueError(f"result has no hidden factors. Fit with {Cure(factors=5)}, or so.")
     gaussians = posterior.gaussians()
-    laws = list(gaussians.laws(gaussians.select(None, _SAMPLES)))
-    counts = np.array([draws.at(N_FACTORS, draw) for draw, _ in laws])
+    drawn = gaussians.innovations(gaussians.select(None, _SAMPLES), np.random.default_rng(0))
+    variances = [(draw, innovation.covariance().diagonal().copy()) for draw, innovation in drawn]
+    counts = np.array([draws.at("n_factors", draw) for draw, _ in variances])
     n_live = int(np.quantile(counts, 0.5, method="lower"))
     if not n_live:
         return np.zeros((1, 0, len(posterior.names)))
-    laws = [each for each, count in zip(laws, counts, strict=True) if count >= n_live]
-    loadings = np.array([draws.at(LOADINGS, draw) for draw, _ in laws], float)
-    rng = np.random.default_rng(0)
-    residual = np.array([law.draw(rng).covariance().diagonal() for _, law in laws])
-    spread = np.sqrt(residual * posterior.table.scale**2 + (loadings**2).sum(axis=1))[:, None]
+    variances = [each for each, count in zip(variances, counts, strict=True) if count >= n_live]
+    loadings = np.array([draws.at("loadings", draw) for draw, _ in variances], float)
+    spread = gaussians.rows.scale * np.sqrt([each for _, each in variances])[:, None]
     correlations = _aligned(loadings[:, :n_live] / spread)
     turned = _readable_rotation(correlations.mean(axis=0)) @ correlations
     return turned if standardize else turned * spread

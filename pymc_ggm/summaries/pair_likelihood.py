@@ -2,25 +2,178 @@
 
 The draws cannot say it. They hold nothing about the size of an absent edge, and a decomposable
 graph has edges, and lacks others, only because it must be chordal.
+
+To first order an estimate's error is a sum of one influence a person. The correlation of two
+groups' errors is that of these influences, with 0 for a person who is not in a group.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
 
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.data.design import damped, rough_fit
-from pymc_ggm.data.table import Table
+from pymc_ggm.gaussian.laws import sweep
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import Gaussians
-from pymc_ggm.rows.protocol import BySubject, RowModel
-from pymc_ggm.summaries.pairing import Influences, moderated
+from pymc_ggm.posterior.base import Gaussians
+from pymc_ggm.rows.protocol import RowModel
 
+_LARGEST_CORRELATION, _FEWEST_SHARED = 0.98, 5
+_CELLS_AT_ONCE, _SAMPLES_A_SLOPE = 2_000_000, 5
+# An effect that fewer draws than this share hold is as good as fixed.
+_RARE = 0.01
+# The model's own variance counts as so many subjects, beside that which the subjects show.
+_MODEL_WORTH = 10
 # Keeps a block invertible where columns are collinear.
 _RIDGE = 1e-9
+_MEAN_SAMPLES = 200
+_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 300, 1000, 2.0
+# The sum over pairs of their neighbours cubed, which takes a few seconds.
+_MOST_LOCAL_WORK = 2e9
+# With less of the information than this, a pair is as good as unobserved.
+_LEAST_SEEN = 0.1
+# The share is measured for the plain estimate. A sharpened one has another, unless both are near 1.
+_MOSTLY_SEEN = 0.8
+_NO_ROWS = 1e-6
+_LARGEST_PARTIAL = 1 - 1e-6
+_FEWEST_FOR_KURTOSIS = 20
+
+
+def moderated(inflation: np.ndarray, n_subjects: int) -> np.ndarray:
+    """Shrink a factor on a variance that so many subjects show towards 1, and keep it above."""
+    return np.maximum(1 + (inflation - 1) * (n_subjects - 1) / (n_subjects - 1 + _MODEL_WORTH), 1)
+
+
+class Influences(NamedTuple):
+    """``on`` takes the positions of effects, and gives influences by (person, effect).
+
+    Where persons are subjects who differ, ``inflation`` is each effect's variance as they show it,
+    over that of the model.
+    """
+
+    persons: tuple[Hashable, ...]
+    on: Callable[[np.ndarray], np.ndarray]
+    inflation: np.ndarray | None = None
+
+    def reordered(self, places: np.ndarray) -> "Influences":
+        inflation = None if self.inflation is None else self.inflation[places]
+        return Influences(self.persons, lambda effects: self.on(places[effects]), inflation)
+
+    def widened(self, effects: sparse.csr_array, measures: np.ndarray) -> np.ndarray:
+        """Spread draws of functions of the effects as far as the subjects show them to vary.
+
+        The model has all pairs vary alike, but real subjects differ most in whole sets of edges.
+        """
+        if self.inflation is None:
+            return measures
+        free, slopes, linear_share = _linearized(effects, measures)
+        shown = (self.normalized(free) * np.sqrt(self.inflation[free]) @ slopes) ** 2
+        factors = moderated(shown.sum(axis=0) + 1 - linear_share**2, len(self.persons))
+        return measures + (measures - measures.mean(axis=0)) * (np.sqrt(factors) - 1)
+
+    def normalized(self, effects: np.ndarray) -> np.ndarray:
+        return _unit_columns(self.on(effects))
+
+
+class Pairing:
+    """Two groups' influences on the same effects. ``correlations`` are by effect."""
+
+    def __init__(
+        self,
+        one: Influences | None,
+        two: Influences | None,
+        n_effects: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.correlations, self._rng = np.zeros(n_effects), rng
+        self._sides: tuple[Influences, ...] = ()
+        if one is None or two is None:
+            return
+        places = pd.Index(two.persons).get_indexer(pd.Index(one.persons))
+        if (places >= 0).sum() < _FEWEST_SHARED:
+            return
+        self._sides, self._shared = (one, two), (np.flatnonzero(places >= 0), places[places >= 0])
+        n_parts = 1 + n_effects * max(len(one.persons), len(two.persons)) // _CELLS_AT_ONCE
+        found, noise = np.hstack(
+            [
+                self._correlate(one.normalized(part), two.normalized(part))
+                for part in np.array_split(np.arange(n_effects), n_parts)
+            ]
+        )
+        # Each is noisy, so it is shrunk towards the others as far as they agree.
+        between = max(found.var() - noise.mean(), 0.0)
+        shrunk = found.mean() + (found - found.mean()) * between / (between + noise + 1e-12)
+        self.correlations = np.clip(shrunk, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+
+    def _correlate(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
+        """Give the correlations of unit columns, and their sampling variances."""
+        one, two = one[self._shared[0]], two[self._shared[1]]
+        found = (one * two).sum(axis=0)
+        return np.array([found, ((one * two - found * (one**2 + two**2) / 2) ** 2).sum(axis=0)])
+
+    def matched_effects(self, one: sparse.csr_array, two: sparse.csr_array) -> sparse.csr_array:
+        """Reorder each column of the second's (sample, effect) draws to go with the first's."""
+        if not self._sides:
+            return two
+        free = np.intersect1d(_free(one), _free(two))
+        matched = self._matched(
+            one[:, free].toarray(), two[:, free].toarray(), self.correlations[free]
+        )
+        to_places = sparse.eye(two.shape[1], format="csr")[free]
+        return two - two[:, free] @ to_places + sparse.csr_array(matched) @ to_places
+
+    def matched_measures(
+        self, effects: tuple[sparse.csr_array, ...], one: np.ndarray, two: np.ndarray
+    ) -> np.ndarray:
+        """Do the same for (sample, measure) functions of each group's ``effects``."""
+        if not self._sides:
+            return two
+        influences = []
+        for side, own, measures in zip(self._sides, effects, (one, two), strict=True):
+            free, slopes, linear_share = _linearized(own, measures)
+            influences.append(_unit_columns(side.normalized(free) @ slopes) * linear_share)
+        return self._matched(one, two, self._correlate(*influences)[0])
+
+    def _matched(self, one: np.ndarray, two: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+        """Rank the second by a blend of both sides' normal scores, which keeps its own margin."""
+        order = self._rng.permutation(len(one))
+        quantiles = ndtri((np.arange(len(one)) + 0.5) / len(one))
+
+        def scores(samples: np.ndarray) -> np.ndarray:
+            # Ties are broken at random, and differently on each side.
+            self._rng.shuffle(order)
+            return quantiles[_ranks(samples[order])][order.argsort()]
+
+        correlations = np.clip(correlations, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+        blend = correlations * scores(one) + np.sqrt(1 - correlations**2) * scores(two)
+        return np.take_along_axis(np.sort(two, axis=0), _ranks(blend), axis=0)
+
+
+def _ranks(samples: np.ndarray) -> np.ndarray:
+    return samples.argsort(axis=0, kind="stable").argsort(axis=0)
+
+
+def _unit_columns(values: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(axis=0)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+
+
+def _free(samples: sparse.csr_array) -> np.ndarray:
+    """List the effects that are often not 0, the commonest first."""
+    shares = np.bincount(samples.indices, minlength=samples.shape[1]) / samples.shape[0]
+    return np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > _RARE)]
+
+
+def _linearized(effects: sparse.csr_array, measures: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Regress measures on effects. Give those used, standardized slopes, and each fit's R."""
+    free = _free(effects)[: len(measures) // _SAMPLES_A_SLOPE]
+    columns, targets = _unit_columns(effects[:, free].toarray()), _unit_columns(measures)
+    slopes = np.linalg.lstsq(columns, targets, rcond=1e-6)[0]
+    return free, slopes, np.linalg.norm(columns @ slopes, axis=0)
 
 
 @compiled()
@@ -99,30 +252,10 @@ def _sharpened(
 
 @compiled()
 def _invert(matrix: np.ndarray) -> None:
-    """Invert a positive definite matrix in place, by Gauss and Jordan's elimination."""
-    size = len(matrix)
-    for pivot in range(size):
-        scale, matrix[pivot, pivot] = 1 / matrix[pivot, pivot], 1.0
-        for column in range(size):
-            matrix[pivot, column] *= scale
-        for row in range(size):
-            if row != pivot:
-                factor, matrix[row, pivot] = matrix[row, pivot], 0.0
-                for column in range(size):
-                    matrix[row, column] -= factor * matrix[pivot, column]
-
-
-_MEAN_SAMPLES = 200
-_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 300, 1000, 2.0
-# The sum over pairs of their neighbours cubed, which takes a few seconds.
-_MOST_LOCAL_WORK = 2e9
-# With less of the information than this, a pair is as good as unobserved.
-_LEAST_SEEN = 0.1
-# The share is measured for the plain estimate. A sharpened one has another, unless both are near 1.
-_MOSTLY_SEEN = 0.8
-_NO_ROWS = 1e-6
-_LARGEST_PARTIAL = 1 - 1e-6
-_FEWEST_FOR_KURTOSIS = 20
+    """Invert a positive definite matrix in place."""
+    for position in range(len(matrix)):
+        sweep(matrix, position)
+    matrix *= -1
 
 
 @dataclass(frozen=True)
@@ -236,36 +369,32 @@ def _estimates(
 
 
 def pair_evidence(
-    posterior: Posterior, gaussians: Gaussians, rng: np.random.Generator, thoroughness: float = 1.0
+    gaussians: Gaussians, rng: np.random.Generator, thoroughness: float = 1.0, paired: bool = False
 ) -> PairEvidence | None:
     """Read one data set's rows, with any unknowns in them averaged out (Louis 1982).
 
-    None if the result does not hold the rows, or their law.
+    None if the result does not hold enough of them. A ``paired`` comparison needs influences.
     """
-    try:
-        model, gaussian_rows = posterior.row_model(gaussians)
-    except ValueError:
+    if (model := (rows := gaussians.rows).model()) is None:
         return None
-    n_nodes = gaussians.graphs.n_nodes
-    precision, selection = np.zeros((n_nodes, n_nodes)), gaussians.select(None, _MEAN_SAMPLES)
-    for _, law in gaussians.laws(selection):
-        law.add_mean_precision(1 / (gaussians.graphs.n_chains * len(selection)), precision)
+    precision = gaussians.mean_precision(gaussians.select(None, _MEAN_SAMPLES))
     if model.is_fixed:
         scatter, seen = model.scatter(), np.ones_like(precision)
     else:
         scatter, seen = _averaged(model, precision, rng, thoroughness)
     partial = -unit_diagonal(precision)
     if scatter.matrix.ndim == 2:
-        kurtosis = 1.0 if gaussian_rows is None else _kurtosis(gaussian_rows, precision)
-        has_persons = posterior.group_labels and posterior.table.persons
-        influences = _of_rows(posterior.table, precision) if has_persons else None
+        # Rows are measured against their own covariance, which need not be the graph's.
+        whole, residuals = gaussians.innovation_precision(rng), rows.normal_residuals()
+        kurtosis = 1.0 if residuals is None else _kurtosis(residuals, whole)
+        persons = rows.persons() if paired else None
+        influences = None if persons is None else _of_rows(*persons, whole, precision)
         return PairEvidence(scatter, partial, seen, kurtosis, influences)
-    assert gaussians.design is not None
     scores = _scores(scatter.matrix, precision)
     expected = scatter.n * np.maximum(seen, _LEAST_SEEN) * np.maximum((1 - partial**2) ** 2, 1e-12)
     shown = len(scores) * scores.var(axis=0, ddof=1) / expected
     flat = scores.reshape(len(scores), -1)
-    influences = Influences(gaussians.design.subjects, lambda at: flat[:, at], shown.ravel())
+    influences = Influences(rows.subjects, lambda at: flat[:, at], shown.ravel())
     total = Scatter(scatter.matrix.sum(axis=0), scatter.n)
     return PairEvidence(total, partial, seen, moderated(shown, len(scores)), influences)
 
@@ -278,20 +407,18 @@ def _scores(scatters: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return residual - unit_diagonal(precision) * (squares[..., None] + squares[..., None, :]) / 2
 
 
-def _of_rows(table: Table, precision: np.ndarray) -> Influences:
+def _of_rows(
+    persons: tuple, rows: np.ndarray, whole: np.ndarray, precision: np.ndarray
+) -> Influences:
     """Give each row's `_scores`, but only for the entries that are asked for."""
-    assert table.rows is not None and table.persons is not None
-    rows = table.rows if table.design is None else rough_fit(table.rows, table.design).deviations
-    if table.design is not None and table.design.family == "student_t":
-        rows = damped(rows)
-    residuals = np.nan_to_num(rows) @ (precision / np.sqrt(precision.diagonal()))
+    residuals = np.nan_to_num(rows) @ (whole / np.sqrt(precision.diagonal()))
     unit = unit_diagonal(precision).ravel()
 
     def on(entries: np.ndarray) -> np.ndarray:
         one, two = (residuals[:, ends] for ends in np.divmod(entries, len(precision)))
         return one * two - unit[entries] * (one**2 + two**2) / 2
 
-    return Influences(table.persons, on)
+    return Influences(persons, on)
 
 
 def _averaged(
@@ -301,15 +428,8 @@ def _averaged(
 
     The scatter is a stack by subject, if the model gives one.
     """
-
-    def next_scatter() -> Scatter:
-        if isinstance(model, BySubject) and (own := model.subject_scatters(precision, rng)):
-            return own
-        model.update(precision, rng)
-        return model.scatter()
-
     for _ in range(_BURN_IN):
-        is_stack = next_scatter().matrix.ndim == 3
+        is_stack = model.next_scatter(precision, rng).matrix.ndim == 3
     n_updates = _USUAL_EFFORT / (model.effort + 1e-10 * len(precision) ** 3)
     # Little of a stack is unseen, so a few updates measure it.
     n_updates = (
@@ -318,7 +438,7 @@ def _averaged(
     n_updates = int(thoroughness * n_updates)
     total, n_rows, (sums, squares) = np.zeros(()), 0.0, np.zeros((2, *precision.shape))
     for _ in range(n_updates):
-        matrix, n = next_scatter()
+        matrix, n = model.next_scatter(precision, rng)
         estimate = _scores(matrix.sum(axis=0) if is_stack else matrix, precision) / n
         total, n_rows = total + matrix, n_rows + n / n_updates
         sums, squares = sums + estimate, squares + estimate**2

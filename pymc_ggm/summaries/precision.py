@@ -10,14 +10,14 @@ import xarray as xr
 from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, probability
 from pymc_ggm.gaussian.laws import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import USUAL_SAMPLES
+from pymc_ggm.posterior.base import PAIR, SAMPLE, USUAL_SAMPLES, Posterior, Result
 from pymc_ggm.posterior.read import read_posterior, tabulate
-from pymc_ggm.results.container import Result
-from pymc_ggm.results.layout import PAIR, SAMPLE
+from pymc_ggm.summaries.pair_likelihood import unit_diagonal
 from pymc_ggm.summaries.partials import interval
 
 KINDS = ("precision", "covariance", "partial_correlation")
+# Each draw takes an inverse, so a large graph gets fewer.
+_USUAL_WORK, _FEWEST_SAMPLES = 3e10, 200
 
 
 def sample_precision(
@@ -87,7 +87,7 @@ def sample_precision(
         "Ask for fewer draws or for one kind, or use mean_precision or edge_summary, which hold "
         "no such draws.",
     )
-    scale = gaussians.row_law.units.output_scale(standardize)
+    scale = gaussians.rows.output_scale(standardize)
     matrices = {name: np.empty(shape) for name in kinds}
     for sample, gaussian in enumerate(gaussians.draw(selection, rng)):
         for name, stack in matrices.items():
@@ -95,7 +95,7 @@ def sample_precision(
     return xr.Dataset(
         {name: ((*SAMPLE, *PAIR), stack) for name, stack in matrices.items()},
         gaussians.coords(selection) | {dim: graphs.index(dim) for dim in PAIR},
-        {"units": gaussians.row_law.units.name(standardize)},
+        {"units": "standardized" if standardize else gaussians.rows.units},
     )
 
 
@@ -105,8 +105,7 @@ def _matrix(kind: str, gaussian: Gaussian, scale: np.ndarray) -> np.ndarray:
     precision = gaussian.precision()
     if kind == "precision":
         return precision / np.outer(scale, scale)
-    root = np.sqrt(precision.diagonal())
-    partial = 0.0 - precision / np.outer(root, root)  # Not a bare minus, which would leave -0.0.
+    partial = 0.0 - unit_diagonal(precision)  # Not a bare minus, which would leave -0.0.
     np.fill_diagonal(partial, 1.0)
     return partial
 
@@ -142,21 +141,13 @@ def mean_precision(
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
         gaussians = posterior.gaussians(observed, graph)
-        graphs = gaussians.graphs
-        weight = 1 / (graphs.n_chains * len(gaussians.available))
-        total = np.zeros((graphs.n_nodes, graphs.n_nodes))
-        for _, law in gaussians.laws(gaussians.available):
-            law.add_mean_precision(weight, total)
-        scale = gaussians.row_law.units.output_scale(standardize)
+        graphs, total = gaussians.graphs, gaussians.mean_precision(gaussians.available)
+        scale = gaussians.rows.output_scale(standardize)
         frame = pd.DataFrame(total / np.outer(scale, scale), *map(graphs.index, PAIR))
-        frame.attrs["units"] = gaussians.row_law.units.name(standardize)
+        frame.attrs["units"] = "standardized" if standardize else gaussians.rows.units
         return frame
 
     return tabulate(table_of, result, group, var_name)
-
-
-# Each draw takes an inverse, so a large graph gets fewer.
-_USUAL_WORK, _FEWEST_SAMPLES = 3e10, 200
 
 
 def predictability(
@@ -169,10 +160,11 @@ def predictability(
     random_seed: Seed = 0,
     group: Hashable = None,
 ) -> pd.DataFrame:
-    """Give each node's R squared: the share of its variance that its neighbours explain.
+    """Give each node's R squared: the share of its variance that the other nodes explain.
 
     It is ``1 - 1 / (precision[j, j] * covariance[j, j])`` in every draw, so it is about the
-    modelled Gaussian: the latent one of a copula, and what covariates and lags leave unexplained.
+    modelled rows: the latent ones of a copula, and what covariates and lags leave unexplained.
+    What the others tell of a node through hidden factors counts too.
 
     Parameters
     ----------
@@ -200,7 +192,7 @@ def predictability(
         selection = gaussians.select(draws, int(n_samples))
         inflation = [
             gaussian.entries().diagonal * gaussian.covariance().diagonal()
-            for gaussian in gaussians.draw(selection, make_rng(random_seed))
+            for _, gaussian in gaussians.innovations(selection, make_rng(random_seed))
         ]
         # Rounding can leave a node without neighbours a hair from 0, on either side.
         shares = np.maximum(np.round(1 - 1 / np.array(inflation), 12), 0.0)

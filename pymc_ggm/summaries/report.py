@@ -12,13 +12,11 @@ import pandas as pd
 from pymc_ggm.data.checks.finding import OK, VIOLATED
 from pymc_ggm.data.messages import PROGRAM, Cure, counted, joined, shown, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.posterior.base import Description, Posterior
-from pymc_ggm.posterior.read import read_groups, read_posterior
-from pymc_ggm.results.container import Result
-from pymc_ggm.results.groups import group_labels
+from pymc_ggm.posterior.base import Description, Posterior, Result
+from pymc_ggm.posterior.read import read_networks
 from pymc_ggm.summaries.check import check
 from pymc_ggm.summaries.comparison import compare_networks
-from pymc_ggm.summaries.diagnostics import diagnose, remedy
+from pymc_ggm.summaries.diagnostics import convergence_of, remedy
 from pymc_ggm.summaries.edges import edge_summary
 
 _WIDTH, _MARGIN = 100, 13
@@ -125,11 +123,7 @@ def summary(
     >>> print(ggm.summary(result))
     >>> print(ggm.summary(result).methods)
     """
-    labels = group_labels(result) if group is None else []
-    if labels:
-        networks = dict(zip(labels, read_groups(result, labels, var_name), strict=True))
-    else:
-        networks = {None: read_posterior(result, group, var_name)}
+    networks = read_networks(result, group, var_name)
     first, named = next(iter(networks.values())), {}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for label, each in networks.items():
@@ -146,7 +140,7 @@ def summary(
         "Model": [words.model],
         "Prior": [prior],
         "Verdicts": _verdicts(named),
-        "Groups": [_comparison(result, evidence)] if labels else [],
+        "Groups": [_comparison(result, evidence)] if None not in networks else [],
         "Sampling": [words.sampling, *convergence],
         "Checks": checks,
         "Next": to_cure + to_converge or _next_steps(edges, smallest),
@@ -191,7 +185,7 @@ def _comparison(result: Result, evidence: float) -> str:
 
 def _convergence(networks: dict[Hashable, Posterior]) -> tuple[list[str], list[str]]:
     """Give what the chains show, and what to do if they disagree."""
-    found = {label: diagnose(each, warn=False).attrs for label, each in networks.items()}
+    found = {label: convergence_of(each, warn=False) for label, each in networks.items()}
     for label, own in found.items():
         if own["problems"]:
             problem = f"NOT CONVERGED. {_prefix(label)}{own['problems'][0]}"
@@ -204,21 +198,19 @@ def _convergence(networks: dict[Hashable, Posterior]) -> tuple[list[str], list[s
 
 def _checks(networks: dict[Hashable, Posterior]) -> tuple[list[str], list[str]]:
     """Give what the checks of the assumptions find, and their cures."""
+    if any(each.read_rows is None for each in networks.values()):
+        return ["the assumptions were not checked, which needs a result of fit"], []
     try:
         table = pd.concat(map(check, networks.values()))
-    except ValueError:
-        return ["the assumptions were not checked, which needs a result of fit"], []
-    faults, n_passed = (
-        table[table["verdict"] == VIOLATED],
-        (table["verdict"] == OK).groupby(level=0).any().sum(),
-    )
-    notes = list(
-        dict.fromkeys(table["finding"][(table["verdict"] != VIOLATED) & (table["finding"] != "")])
-    )
+    except ValueError as reason:
+        return [f"the assumptions were not checked. {str(reason).rstrip('.')}"], []
+    faults = table[table["verdict"] == VIOLATED]
+    n_passed = (table["verdict"] == OK).groupby(level=0).any().sum()
     if faults.empty:
+        notes = [each for each in table["finding"] if each][:1]
         return [
             f"no fault was found in {counted(n_passed, 'check')} of the assumptions",
-            *notes[:1],
+            *notes,
         ], []
     names = joined(name.replace("_", " ") for name in dict.fromkeys(faults.index))
     cures = [f"{cure[0].upper()}{cure[1:]}." for cure in dict.fromkeys(faults["cure"])]

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.arguments import Seed, make_rng
-from pymc_ggm.inference.workers import open_workers
-from pymc_ggm.posterior.base import Curves, Posterior, Rerun
+from pymc_ggm.data.arguments import Seed
+from pymc_ggm.posterior.base import Curves, Posterior, Rerun, Result, reruns
 from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.results.container import Result
 from pymc_ggm.summaries.edges import edge_summary
 from pymc_ggm.summaries.partials import in_pair_order
 
@@ -64,7 +62,6 @@ def prior_sensitivity(
     --------
     >>> ggm.prior_sensitivity(result).query("changes")
     """
-    max_effort = arguments.positive("max_effort", max_effort)
 
     def judged(posterior: Posterior) -> pd.DataFrame:
         observed = next(iter(posterior.data_sets), None)
@@ -86,8 +83,7 @@ def prior_sensitivity(
         changes = table["verdict"] != table["verdict_as_fitted"]
         return table.assign(changes=changes).reset_index(drop=True)
 
-    with open_workers(cores, None, progressbar) as workers:
-        rerun = Rerun(max_effort, workers, make_rng(random_seed))
+    with reruns(max_effort, cores, progressbar, random_seed) as rerun:
         return tabulate(table_of, result, group, var_name)
 
 

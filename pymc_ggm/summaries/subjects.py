@@ -7,9 +7,8 @@ import pandas as pd
 
 from pymc_ggm.data.arguments import probability
 from pymc_ggm.data.messages import Cure, argument, listed, shown
-from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.results.container import Result
 from pymc_ggm.summaries.partials import interval
 
 
@@ -72,8 +71,7 @@ def _subjects(posterior: Posterior) -> tuple[Hashable, ...]:
     if "subject_partial" not in posterior.layer_draws:
         cure = Cure(subject=..., varying=True)
         raise ValueError(f"The subjects of result have no networks of their own. Fit with {cure}.")
-    assert posterior.table.design is not None
-    return posterior.table.design.subjects
+    return posterior.rows.subjects
 
 
 def subject_position(posterior: Posterior, label: Hashable) -> int:
@@ -88,18 +86,10 @@ def subject_position(posterior: Posterior, label: Hashable) -> int:
     )
 
 
-def subject_partials(posterior: Posterior, label: Hashable) -> np.ndarray:
-    """Give one subject's partial correlations by (sample, pair)."""
+def subject_draws(posterior: Posterior, label: Hashable, name: str) -> np.ndarray:
+    """Give one subject's draws of a variable, with the samples along the first axis."""
     subject = subject_position(posterior, label)
-    own = np.concatenate(posterior.layer_draws["subject_partial"][:, :, subject])
-    return own[:, *np.triu_indices(len(posterior.names), 1)].astype(float)
-
-
-def subject_lagged(posterior: Posterior, label: Hashable) -> np.ndarray:
-    """Give one subject's lagged effects by (sample, effect)."""
-    subject = subject_position(posterior, label)
-    own = np.concatenate(posterior.layer_draws["subject_lagged"][:, :, subject])
-    return own.reshape(len(own), -1).astype(float)
+    return np.concatenate(posterior.layer_draws[name][:, :, subject]).astype(float)
 
 
 def sign_certainty(samples: np.ndarray) -> np.ndarray:

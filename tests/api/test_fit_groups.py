@@ -157,7 +157,8 @@ def test_summaries_refuse_what_they_cannot_do():
 
 def test_three_groups_are_compared_two_at_a_time():
     result = ggm.fit(survey(("x", "y", "$z^$")), group="site", graphs="all", **FIXED)
-    edges, nodes, overall = ggm.compare_networks(result, groups=["x", "y", "$z^$"])
+    found = ggm.compare_networks(result, groups=["x", "y", "$z^$"])
+    edges, nodes, overall = found.edges, found.centrality, found.overall
     differ = edges.loc[edges.verdict == "differs", ["group_first", "group_second", "node"]]
     assert differ.to_numpy().tolist() == [["x", "$z^$", "b"], ["y", "$z^$", "b"]]
     assert nodes.index.names == ["group_first", "group_second", "measure", "node"]

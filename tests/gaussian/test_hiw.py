@@ -11,7 +11,7 @@ from pymc_ggm.gaussian import hiw
 from pymc_ggm.gaussian.hiw import collapsed_log_density, color_noise
 from pymc_ggm.gaussian.laws import ChordalGaussian
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
-from pymc_ggm.rows.following import DeviationLaw, follow
+from pymc_ggm.rows.following import Deviations, follow
 
 quick = settings(derandomize=True, deadline=None, max_examples=25)
 problems = given(st.integers(1, 9), st.floats(0, 0.8), st.integers(0, 10**6))
@@ -101,7 +101,7 @@ def test_rows_are_simulated_and_conditioned_as_dense_algebra_does(n_nodes, densi
         np.array([gaussian.log_determinant()]),
         np.zeros((1, 0, *root.shape)),
     )
-    law = DeviationLaw(gaussian.precision()[None], log_determinants, no_lags, np.inf)
+    law = Deviations(gaussian.precision()[None], log_determinants, no_lags, np.inf)
     bounds = (np.where(np.isnan(rows), side * np.inf, rows) for side in (-1, 1))
     found = follow(
         law, *bounds, np.arange(8), np.zeros((8, 0), int), np.zeros(8, int), drawn, drawn, rng

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.draws import Spread, powered_normal, truncated_normal
-from pymc_ggm.rows.following import DeviationLaw, follow
+from pymc_ggm.rows.following import Deviations, follow
 
 COVARIANCE = np.array([[1, 0.6, 0.3], [0.6, 2, -0.5], [0.3, -0.5, 1]])
 
@@ -46,7 +46,7 @@ def test_a_spread_has_a_wishart_precision():
 
 def followed(lower, upper, nu=np.inf, n=20_000):
     precisions = np.linalg.inv(COVARIANCE)[None]
-    law = DeviationLaw(
+    law = Deviations(
         precisions, np.linalg.slogdet(precisions)[1], np.zeros((1, 0, 3, 3)), float(nu)
     )
     bounds, drawn = (

@@ -14,11 +14,11 @@ import pymc_ggm as ggm
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows import cells, tails
+from pymc_ggm.rows.cell_steps import sort_columns
 from pymc_ggm.rows.draws import Spread
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.rows.lags import CROSS_SLAB, OWN_SLAB, Lags
 from pymc_ggm.rows.means import Means
-from pymc_ggm.rows.units import sort_columns
 
 N, P, DF, TURNS = 15, 3, 4, 4
 SUBJECT = np.repeat([0, 1, 2], [4, 4, 7])

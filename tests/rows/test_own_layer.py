@@ -1,15 +1,15 @@
 """A layer that the package does not know works everywhere, once it is in the list of layers."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
+from every_summary import assert_agrees_with_simulated_rows, run_every_summary
 from scipy import stats
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows import kinds
+from pymc_ggm.rows.distribution import FittedRows
 from pymc_ggm.rows.layer import ScatterLayer, Variable
 
 # So firm a prior that the layer's effect on predictions is known.
@@ -18,10 +18,18 @@ MARKS = ggm.datasets.marks()
 QUICK = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "tau": 0.5, "r": 0.3}
 
 
+class GainedRows(FittedRows):
+    def innovation(self, gaussian, draw):
+        return super().innovation(gaussian, draw).widened(1 / self.draws.at("gain", draw))
+
+    def describe(self):
+        return ["with an unknown gain", *super().describe()]
+
+
 class Gain(ScatterLayer):
     """All rows have the graph's precision times one unknown gain."""
 
-    effort = 1e-5
+    effort, distribution = 1e-5, GainedRows
 
     @staticmethod
     def applies(table):
@@ -29,18 +37,11 @@ class Gain(ScatterLayer):
 
     @staticmethod
     def variables(table):
-        return {"gain": Variable(()), "gain_twice": Variable(("copy",), "latent", is_in_law=False)}
+        return {"gain": Variable(()), "gain_twice": Variable(("copy",), "latent", is_needed=False)}
 
     @staticmethod
     def labels(table):
         return {"copy": np.array(["first", "second"])}
-
-    @staticmethod
-    def law(law, table, draws):
-        def innovation(gaussian, draw):
-            return law.innovation(gaussian.widened(1 / draws.at("gain", draw)), draw)
-
-        return replace(law, innovation=innovation)
 
     def __init__(self, table, scatter):
         self.gain = USUAL
@@ -88,7 +89,7 @@ def test_it_is_sampled_saved_loaded_resumed_and_predicted(with_gain, options, tm
     np.testing.assert_array_equal(twice.sel(copy="second"), gain)
     assert "gain" in ggm.diagnose(result, **chosen).index
 
-    # The graph's own Gaussian is twice too wide, so only the layer's law gives the data's spread.
+    # The graph's own Gaussian is twice too wide, so only the layer gives the data's spread.
     graphs_own = ggm.sample_precision(result, kind="covariance", random_seed=1, **chosen)
     spread = np.sqrt(np.diag(graphs_own["covariance"].mean(["chain", "draw"])))
     np.testing.assert_allclose(spread, 2 * MARKS.std(), rtol=0.25)
@@ -101,10 +102,19 @@ def test_it_is_sampled_saved_loaded_resumed_and_predicted(with_gain, options, tm
     assert found == pytest.approx(expected, abs=0.4)
 
 
+def test_it_gets_every_summary(with_gain):
+    data = pd.DataFrame(
+        np.random.default_rng(1).multivariate_normal(MARKS.mean(), MARKS.cov(), 400)
+    )
+    result = ggm.fit(data, **QUICK)
+    assert_agrees_with_simulated_rows(result, data)
+    assert "with an unknown gain" in run_every_summary(result).methods
+
+
 def test_a_result_is_not_read_without_its_layer(with_gain, monkeypatch):
     result = ggm.fit(MARKS, **QUICK)
     monkeypatch.undo()
-    with pytest.raises(ValueError, match=r"have the layers \[Gain\]"):
+    with pytest.raises(ValueError, match=r"'gain_twice', which no layer here declares"):
         ggm.predict(result, MARKS, columns="algebra")
 
 

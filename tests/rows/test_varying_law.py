@@ -13,15 +13,14 @@ from scipy import stats
 import pymc_ggm as ggm
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import prepare
-from pymc_ggm.rows import draws, varying_lags, varying_precisions
+from pymc_ggm.rows import draws, varying
+from pymc_ggm.rows.cell_steps import sort_columns
 from pymc_ggm.rows.cells import RankedCells
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.rows.lags import CROSS_SLAB, OWN_SLAB
 from pymc_ggm.rows.means import Means
 from pymc_ggm.rows.tails import Tails
-from pymc_ggm.rows.units import sort_columns
-from pymc_ggm.rows.varying_lags import VaryingLags
-from pymc_ggm.rows.varying_precisions import VaryingPrecisions
+from pymc_ggm.rows.varying import VaryingLags, VaryingPrecisions
 
 P, DF, TURNS, LIMIT = 3, 6, 3, 3.8
 SUBJECT = np.repeat(np.arange(5), [2, 9, 12, 12, 15])
@@ -187,29 +186,29 @@ def no_stand_in(monkeypatch):
 
 
 def no_gamma_functions(monkeypatch):
-    monkeypatch.setattr(varying_precisions, "gammaln", np.zeros_like)
+    monkeypatch.setattr(varying, "gammaln", np.zeros_like)
 
 
 def no_jacobian_of_units(monkeypatch):
-    right = varying_precisions.redraw_units
+    right = varying.redraw_units
 
     def wrong(logs, spreads, forms, counts, rng):
         right(logs, spreads, forms, 0 * counts + 1, rng)
 
-    monkeypatch.setattr(varying_precisions, "redraw_units", wrong)
+    monkeypatch.setattr(varying, "redraw_units", wrong)
 
 
 def no_prior_in_stretch(monkeypatch):
-    monkeypatch.setattr(varying_lags, "log_spread_prior", lambda log_spread: 0.0)
+    monkeypatch.setattr(varying, "log_spread_prior", lambda log_spread: 0.0)
 
 
 def no_partial_correlations(monkeypatch):
-    right = varying_lags.redraw_by_target
+    right = varying.redraw_by_target
 
     def wrong(unknowns, rows, *rest):
         right(unknowns, (rows[0] * np.eye(P), *rows[1:]), *rest)
 
-    monkeypatch.setattr(varying_lags, "redraw_by_target", wrong)
+    monkeypatch.setattr(varying, "redraw_by_target", wrong)
 
 
 @pytest.mark.parametrize(

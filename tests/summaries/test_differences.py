@@ -104,7 +104,7 @@ def test_missing_cells_count_for_nothing():
     run = {"tau": 1.0, "r": 0.5, "draws": 50, "chains": 1, "moves": 10, "random_seed": 1}
     result = ggm.fit(rows, max_clique=1, progressbar=False, **run)
     posterior = read_posterior(result)
-    evidence = pair_evidence(posterior, posterior.gaussians(), rng)
+    evidence = pair_evidence(posterior.gaussians(), rng)
     estimate, variance = evidence.likelihoods(np.zeros((3, 3)))
     seen = [np.corrcoef(rows[:400, :2].T)[0, 1], np.corrcoef(rows[400:, ::2].T)[0, 1]]
     np.testing.assert_allclose(estimate[:2], seen, atol=0.02)

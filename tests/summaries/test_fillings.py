@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pymc_ggm as ggm
-from pymc_ggm.posterior.draws import GraphDraws
+from pymc_ggm.posterior.base import GraphDraws
 from pymc_ggm.summaries.cycles import _held_edges, filled_cycles
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")

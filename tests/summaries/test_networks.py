@@ -1,5 +1,7 @@
 """Centrality and comparisons, against networkx and enumeration."""
 
+from dataclasses import astuple
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -84,12 +86,13 @@ def test_predictability_is_the_r_squared_of_a_regression():
 
 def test_two_groups_differ_as_their_exact_posteriors_do():
     reordered = SECOND.iloc[:, [2, 0, 3, 1]]
-    edges, by_node, overall = ggm.compare_networks(
+    found = ggm.compare_networks(
         exact_result(FIRST, draws=1200),
         exact_result(reordered, chains=3, draws=700),
         prob=0.8,
         measures="expected_influence",
     )
+    edges, by_node, overall = found.edges, found.centrality, found.overall
     rng = np.random.default_rng(0)
     a, b = (rng.permutation(Exact.of(each).draw_partials(40_000, rng)) for each in (FIRST, SECOND))
     a, b = a * (1 - np.eye(4)), b * (1 - np.eye(4))
@@ -160,7 +163,10 @@ def test_every_summary_is_finite_at_the_extremes(n_rows, graph, dense):
         ggm.posterior_predictive(result),
         ggm.centrality(result),
         ggm.predictability(result),
-        *(each.select_dtypes("number") for each in ggm.compare_networks(result, result.copy())),
+        *(
+            each.select_dtypes("number")
+            for each in astuple(ggm.compare_networks(result, result.copy()))[:3]
+        ),
     ]:
         assert table.size and np.isfinite(np.asarray(table, dtype=float)).all()
     assert ggm.to_networkx(result).number_of_edges() == graph.sum() // 2

@@ -6,8 +6,7 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_ggm as ggm
-from pymc_ggm.summaries.pair_likelihood import Likelihoods
-from pymc_ggm.summaries.pairing import Influences, Pairing
+from pymc_ggm.summaries.pair_likelihood import Influences, Likelihoods, Pairing
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning"),
@@ -95,10 +94,10 @@ def test_only_a_lagged_effect_that_differs_on_average_is_said_to():
     pooled = ggm.compare_networks(ggm.fit(data, **options), measures="strength")
     assert (pooled.temporal["verdict"] == "differs").sum() > 1
     result = ggm.fit(data, varying=True, **options)
-    edges, _, _ = found = ggm.compare_networks(result, measures="strength")
+    found = ggm.compare_networks(result, measures="strength")
     [row] = found.temporal.query("verdict == 'differs'").itertuples()
     assert (row.source, row.target, row.group_first) == (0, 2, 1) and row.lower < 0.035 < row.upper
-    assert (edges["verdict"] != "differs").all()
+    assert (found.edges["verdict"] != "differs").all()
 
     strengths = ggm.centrality(result, ["out_strength", "degree", "in_strength"], group=1)["mean"]
     assert strengths["out_strength"].idxmax() == 0 and strengths["in_strength"].idxmax() == 2

@@ -11,8 +11,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp, softmax
 
 import pymc_ggm as ggm
+from pymc_ggm.rows.distribution import mixture_quantile
 from pymc_ggm.summaries import predict as predict_module
-from pymc_ggm.summaries.completion import mixture_quantile
 
 MARKS = ggm.datasets.marks().astype(float)
 # Few rows, so that a plug-in prediction would fail.

@@ -9,7 +9,6 @@ from scipy import sparse, stats
 
 import pymc_ggm as ggm
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.completion import log_score_slopes
 from pymc_ggm.summaries.networks import centralities
 
 SHORT = {"max_effort": 1.0, "draws": 200, "chains": 2, "cores": 1, "random_seed": 1}
@@ -110,7 +109,8 @@ def test_the_slopes_of_normal_scores_give_the_data_their_true_density():
     rows = law.rvs((2000, 3), random_state=0)
     graphs = np.zeros((1, 2, 3, 3), np.int8)
     result = result_of(graphs, rows, prepared={"transform": "normal_scores"})
-    slopes = log_score_slopes(read_posterior(result).gaussians())
+    rows_seen = read_posterior(result).rows
+    slopes = rows_seen.observed()[0].log_slopes + np.log(rows_seen.scale).sum()
     scores = stats.norm.ppf(stats.rankdata(rows, axis=0) / 2001)
     total = stats.norm.logpdf(scores).sum() + slopes.sum()
     assert total == pytest.approx(law.logpdf(rows).sum(), abs=20)

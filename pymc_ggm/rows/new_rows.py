@@ -1,101 +1,69 @@
 """New rows and their means, lined up with the variables of a result."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ggm.data.arguments import node_position
 from pymc_ggm.data.design import Design, Levels, codes, plain_label
 from pymc_ggm.data.frames import as_frame, to_pandas
-from pymc_ggm.data.messages import columns_named, listed, shown, warn_about_data
+from pymc_ggm.data.messages import columns_named, listed, shown
 from pymc_ggm.data.roles import Roles, label_codes, split_roles, term_values
 from pymc_ggm.data.times import timed
-from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import Gaussians, GraphDraws
-from pymc_ggm.results.layout import SAMPLE
-from pymc_ggm.rows.law import Draw
-from pymc_ggm.rows.units import Units
 
 Names = Sequence[Hashable]
 
-# In standard deviations: rows this far from a mean of 0 were hardly centred.
-_SUSPICIOUS_DISTANCE = 5
+_SAMPLE = ("chain", "draw")
 
 
 class RowArguments(NamedTuple):
-    """What the user says of new rows beside their cells."""
+    """What the user says of new rows beside their cells; and the result's shape and groups."""
 
-    mu: Any = None
-    covariates: Any = None
-    subject: Any = None
-
-
-class RowMeans(NamedTuple):
-    """The mean of some rows at a draw, and its uncertainty, as in `RowLaw`."""
-
-    at: Callable[[Draw], np.ndarray]
-    uncertainty: float = 0.0
-
-    @classmethod
-    def of(cls, gaussians: Gaussians, design: Design | None) -> "RowMeans":
-        """Give the means that a result itself has for rows of some design."""
-        return cls(partial(gaussians.row_law.means, design), gaussians.row_law.mean_uncertainty)
+    mu: Any
+    covariates: Any
+    subject: Any
+    samples: tuple[int, int]
+    groups: Names
 
 
-class NewRows(NamedTuple):
-    """Rows in the user's units, their design if the fit had one, and their modelled means."""
-
-    frame: pd.DataFrame
-    design: Design | None
-    centers: RowMeans
-
-
-def read_new_rows(
-    gaussians: Gaussians, data: Any, stated: RowArguments, left_out: Sequence[int] = ()
-) -> NewRows:
-    """Line rows up with a result, and find their means."""
-    names, fitted, levels = gaussians.graphs.names, gaussians.design, gaussians.row_law.units.levels
+def line_up(
+    data: Any,
+    names: Names,
+    fitted: Design | None,
+    levels: Mapping[int, Levels],
+    stated: RowArguments,
+    left_out: Sequence[int],
+) -> tuple[pd.DataFrame, Design | None]:
+    """Give rows with the fit's columns, in the user's units, and their design if it had one."""
     _refuse_idle(fitted, stated)
+    data = _without_group_column(data, names, fitted, stated.groups)
     if fitted is None:
-        frame = aligned_rows(data, names, left_out, levels=levels)
-        if stated.mu is None:
-            _warn_if_not_centred(gaussians, frame.to_numpy())
-        return NewRows(frame, None, new_means(gaussians, len(frame), stated.mu))
+        return aligned_rows(data, names, left_out, levels=levels), None
     data = _as_table(data, [*names, *_other_columns(fitted)])
     roles = _roles(fitted, to_pandas(data), names, stated)
     nodes = roles.nodes.to_numpy() if isinstance(data, np.ndarray) else roles.nodes
     if not roles.nodes.shape[1]:
         nodes = roles.nodes.reindex(columns=list(names))
     frame = aligned_rows(nodes, names, left_out, levels=levels)
-    design = _new_design(fitted, roles, frame.isna().all(axis=1).to_numpy(), stated.mu)
-    if stated.mu is not None:
-        return NewRows(frame, design, new_means(gaussians, len(frame), stated.mu))
-    return NewRows(frame, design, RowMeans.of(gaussians, design))
+    return frame, _new_design(fitted, roles, frame.isna().all(axis=1).to_numpy(), stated.mu)
 
 
-def rows_to_simulate(
-    gaussians: Gaussians, n_rows: int | None, stated: RowArguments
-) -> tuple[int, Design | None, RowMeans]:
-    """Give the number of rows, their design and their means: by default those of the data."""
-    design, names = gaussians.design, gaussians.graphs.names
-    own = [each for each in (stated.covariates, stated.subject) if each is not None]
+def blank_rows(
+    names: Names, n_rows: int | None, n_fitted: int, stated: RowArguments
+) -> tuple[pd.DataFrame, bool]:
+    """Give an empty table as long as the arguments imply, and whether its rows are new ones."""
+    own, mu = [each for each in (stated.covariates, stated.subject) if each is not None], stated.mu
     if n_rows is None:
-        lengths = [np.shape(_as_table(each, ()))[0] for each in own if not np.isscalar(each)]
-        n_rows = rows_in_mean(stated.mu, names) or next(iter(lengths), gaussians.n_rows)
-    if n_rows == gaussians.n_rows and not own:
-        if stated.mu is None:
-            return n_rows, design, RowMeans.of(gaussians, design)
-        return n_rows, design, new_means(gaussians, n_rows, stated.mu)
-    index = next((each.index for each in own if isinstance(each, pd.Series | pd.DataFrame)), None)
-    empty = pd.DataFrame(np.nan, range(n_rows), list(names))
-    if index is not None and len(index) == n_rows:
-        empty.index = index
-    return n_rows, *read_new_rows(gaussians, empty, stated)[1:]
+        shape = np.shape(_in_order(mu, names) if isinstance(mu, xr.DataArray) else mu)
+        lengths = [shape[-2]] if len(shape) > 1 and shape[-2] > 1 else []
+        lengths += [np.shape(_as_table(each, ()))[0] for each in own if not np.isscalar(each)]
+        n_rows = next(iter(lengths), n_fitted)
+    index = next((each.index for each in own if isinstance(each, pd.Series | pd.DataFrame)), ())
+    empty = pd.DataFrame(np.nan, index if len(index) == n_rows else range(n_rows), list(names))
+    return empty, bool(own) or n_rows != n_fitted
 
 
 def _other_columns(fitted: Design) -> list[Hashable]:
@@ -180,39 +148,15 @@ def _in_time(fitted: Design, roles: Roles, subject: np.ndarray, is_empty: np.nda
     return timed(pd.RangeIndex(len(index)), subject, is_empty, fitted.lags, forecasts=True)
 
 
-def _warn_if_not_centred(gaussians: Gaussians, values: np.ndarray) -> None:
-    if gaussians.rows is None and gaussians.row_law.mean_uncertainty > 0:
-        rows = gaussians.row_law.units.to_model(values)
-        distance = np.abs(rows / gaussians.row_law.units.spread)[~np.isnan(rows)]
-        if distance.size and np.median(distance) > _SUSPICIOUS_DISTANCE:
-            warn_about_data(
-                "The fit was to a Covariance, which has no means, so they are taken as 0; but data "
-                f"lies about {np.median(distance):.0f} standard deviations from 0. Pass mu=, or "
-                "centre the rows, and put them in the matrix's units."
-            )
-
-
-def without_group_column(data: Any, posterior: Posterior) -> Any:
+def _without_group_column(data: Any, names: Names, fitted: Design | None, groups: Names) -> Any:
     """Drop the column that says which group each row is in, since ``group=`` has chosen one."""
-    if not posterior.group_labels or not hasattr(data, "columns"):
+    if not groups or not hasattr(data, "columns"):
         return data
-    frame, design = to_pandas(data), posterior.table.design
-    known = {*posterior.names}
-    if design is not None:
-        known |= set(_other_columns(design))
-    labels = set(map(str, posterior.group_labels)) | set(posterior.group_labels)
+    frame, known = to_pandas(data), {*names, *(_other_columns(fitted) if fitted else ())}
+    labels = {*map(str, groups), *groups}
     others = (name for name in frame.columns if name not in known)
     found = [name for name in others if set(frame[name].dropna().map(plain_label)) <= labels]
     return frame.drop(columns=found[:1])
-
-
-def column_positions(columns: Any, names: Names) -> list[int]:
-    """Find one column, or several, by name or position."""
-    several = isinstance(columns, Iterable) and not isinstance(columns, str)
-    found = [node_position("columns", each, names) for each in (columns if several else [columns])]
-    if not found:
-        raise ValueError("columns is empty. Name the columns to predict, or leave it out.")
-    return list(dict.fromkeys(found))
 
 
 def aligned_rows(
@@ -288,38 +232,17 @@ def _by_position(
     return frame.reindex(columns=list(names))
 
 
-def new_means(gaussians: Gaussians, n_rows: int, mu: Any) -> RowMeans:
-    """Give the mean of new rows: ``mu``, or else the one that all modelled rows share."""
-    if mu is not None:
-        if not gaussians.row_law.units.is_linear:
-            raise ValueError(
-                "mu cannot be used with normal scores or the copula, which fix the columns' means."
-            )
-        given = _given_means(mu, gaussians.graphs, n_rows, gaussians.row_law.units)
-        return RowMeans(lambda draw: given[draw])
-
-    def shared(draw: Draw) -> np.ndarray:
-        means = np.atleast_2d(gaussians.row_law.means(None, draw))
-        if (means != means[0]).any():
-            raise ValueError(
-                "The model's mean differs from row to row, so that of new rows is unknown. Pass it "
-                "as mu, with the shape (row, node) or (chain, draw, row, node)."
-            )
-        return means[0]
-
-    return RowMeans(shared, gaussians.row_law.mean_uncertainty)
-
-
-def _given_means(mu: Any, graphs: GraphDraws, n_rows: int, units: Units) -> np.ndarray:
+def given_means(stated: RowArguments, names: Names, n_rows: int, to_model: Callable) -> np.ndarray:
     """Give the user's ``mu`` in modelled units, as a (chain, draw, row, node) view."""
+    mu = stated.mu
     if isinstance(mu, pd.Series | pd.DataFrame | Mapping):
-        mu = aligned_rows(mu, graphs.names, name="mu")
+        mu = aligned_rows(mu, names, name="mu")
     elif isinstance(mu, xr.DataArray):
-        mu = _in_order(mu, graphs.names)
-    full = (graphs.n_chains, graphs.n_draws, n_rows, graphs.n_nodes)
+        mu = _in_order(mu, names)
+    full = (*stated.samples, n_rows, len(names))
     try:
         values = np.asarray(mu, dtype=float)
-        means = np.broadcast_to(units.to_model(values), full)
+        means = np.broadcast_to(to_model(values), full)
     except (TypeError, ValueError):
         raise ValueError(
             f"mu must broadcast to (chain, draw, row, node) = {full}, got "
@@ -332,16 +255,10 @@ def _given_means(mu: Any, graphs: GraphDraws, n_rows: int, units: Units) -> np.n
 
 def _in_order(mu: xr.DataArray, names: Names) -> np.ndarray:
     """Put chain and draw first, and the dimension that the names label last and in their order."""
-    for dim in set(mu.indexes) - set(SAMPLE):
+    for dim in set(mu.indexes) - set(_SAMPLE):
         if isinstance(names[0], str) and set(mu.indexes[dim]) == set(names):
             mu = mu.sel({dim: list(names)}).transpose(..., dim)
-    if not set(SAMPLE) <= set(mu.dims):
+    if not set(_SAMPLE) <= set(mu.dims):
         return mu.values
-    values = mu.transpose(*SAMPLE, ...).values
+    values = mu.transpose(*_SAMPLE, ...).values
     return values[:, :, None] if values.ndim == 3 else values
-
-
-def rows_in_mean(mu: Any, names: Names) -> int | None:
-    """Give the number of rows for which ``mu`` has a mean each, if it has."""
-    shape = np.shape(_in_order(mu, names) if isinstance(mu, xr.DataArray) else mu)
-    return shape[-2] if len(shape) > 1 and shape[-2] > 1 else None
