@@ -8,9 +8,7 @@ from collections import UserDict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
-
-import numpy as np
+from typing import Any, SupportsIndex
 
 from pymc_ggm.exceptions import DataWarning
 
@@ -24,8 +22,7 @@ _SHORT.maxstring = _SHORT.maxother = 80
 
 def shown(value: Any) -> str:
     """A value as the user would type it, on one short line."""
-    plain = value.item() if isinstance(value, np.generic) else value
-    return " ".join(_SHORT.repr(plain).split())
+    return " ".join(_SHORT.repr(_scalar(value)).split())
 
 
 def joined(phrases: Iterable[str], separator: str = ", ") -> str:
@@ -40,7 +37,7 @@ def listed(values: Iterable[Any]) -> str:
     return joined(map(shown, values))
 
 
-def counted(number: int | np.integer, noun: str) -> str:
+def counted(number: SupportsIndex, noun: str) -> str:
     """'1 row', '2 rows'."""
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
@@ -116,7 +113,13 @@ def _plain(value: Any) -> Any:
         return {_plain(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_plain(each) for each in value]
-    return value.item() if isinstance(value, np.generic) else value
+    return _scalar(value)
+
+
+def _scalar(value: Any) -> Any:
+    # NumPy is not imported, since the command line reads this file before it parses its options.
+    is_scalar = type(value).__module__ == "numpy" and hasattr(value, "item") and not value.ndim
+    return value.item() if is_scalar else value
 
 
 def _literal(value: Any) -> str:
