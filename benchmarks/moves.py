@@ -13,8 +13,8 @@ from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST
 
-# These problems have no hidden clique to jump to, and only a run of several chains learns splices.
-KEPT = ("flip", "jump", "splice")
+# These problems have no hidden clique to jump to.
+KEPT = ("flip", "jump")
 DROPPED = {"nothing": []} | {name: [name] for name in MOVES if name not in KEPT}
 DROPPED["all but flips"] = [name for name in MOVES if name != "flip"]
 TEMPERS = {"genes": False, "30 stocks": True, "bfi": True}

@@ -1,8 +1,8 @@
 """Sets of vertices as values in compiled code, and graphs as one such set a row.
 
 A set is an LLVM vector of 64-bit words, so it lives in registers and needs no scratch arrays. It
-supports ``&``, ``|``, ``^``, ``-``, ``in``, ``len``, truth and iteration in rising order. The
-number of words is part of a graph's dtype, and numba compiles the kernels once for each width.
+supports ``&``, ``|``, ``^``, ``-``, ``~``, ``in``, ``len``, truth and iteration in rising order.
+The number of words is part of a graph's dtype, and numba compiles the kernels once for each width.
 """
 
 import operator
@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 
-from pymc_ggm.compiled.jit import ROUTINE_OPTIONS, inlined, kernel
+from pymc_ggm.compiled.jit import ROUTINE_OPTIONS, inlined, kernel, routine
 
 _WORD = ir.IntType(64)
 # Up to this many words, a set is quicker to scan as one long integer.
@@ -178,26 +178,6 @@ def only(typing: Any, graph: Any, vertex: Any) -> Any:
 
 
 @intrinsic
-def nothing(typing: Any, graph: Any) -> Any:
-    """Give the empty set, as wide as the graph's rows."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.get_value_type(signature.return_type)(None)
-
-    return _set_type(graph)(graph), emit
-
-
-@intrinsic
-def anything(typing: Any, graph: Any) -> Any:
-    """Give a set that holds every vertex. It holds more, so it serves only to intersect with."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.not_(context.get_value_type(signature.return_type)(None))
-
-    return _set_type(graph)(graph), emit
-
-
-@intrinsic
 def first(typing: Any, vertices: Any) -> Any:
     """Give the lowest member of a set that is not empty."""
     return types.int64(vertices), lambda context, builder, _, args: _first(builder, args[0])
@@ -232,7 +212,7 @@ def _define(function: Callable, result: Any, emit: Callable) -> None:
     unary = intrinsic(lambda typing, a: signature_and_code(a))
     binary = intrinsic(lambda typing, a, b: signature_and_code(a, b))
     register = overload(function, jit_options=ROUTINE_OPTIONS | {"forceinline": True})
-    if function in (len, bool):
+    if function in (len, bool, operator.invert):
         register(lambda a: (lambda a: unary(a)) if isinstance(a, VertexSetType) else None)
     else:
         register(lambda a, b: (lambda a, b: binary(a, b)) if isinstance(a, VertexSetType) else None)
@@ -262,6 +242,7 @@ for _functions, _emit in {
 }.items():
     for _function in _functions:
         _define(_function, None, _emit)
+_define(operator.invert, None, ir.IRBuilder.not_)
 _define(len, types.int64, _size)
 _define(bool, types.boolean, _any)
 _define(operator.contains, types.boolean, _contains)
@@ -288,6 +269,12 @@ def _next_member(context: Any, builder: Any, signature: Any, args: Any, result: 
 
 
 @inlined
+def nothing(graph: Graph) -> VertexSet:
+    """Give the empty set, as wide as the graph's rows."""
+    return only(graph, 0) - only(graph, 0)
+
+
+@inlined
 def toggle(graph: Graph, i: int, j: int) -> None:
     """Add the edge ij if it is absent, and delete it if it is there."""
     set_neighbours(graph, i, neighbours(graph, i) ^ only(graph, j))
@@ -308,6 +295,13 @@ def member_at(vertices: VertexSet, rank: int) -> int:
             return vertex
         rank -= 1
     return -1
+
+
+@inlined
+def pair_index(n_nodes: int, i: int, j: int) -> int:
+    """Give a pair's place in the upper triangle, read by rows."""
+    i, j = min(i, j), max(i, j)
+    return i * (2 * n_nodes - i - 3) // 2 + j - 1
 
 
 @kernel
@@ -336,7 +330,7 @@ def most_attached(graph: Graph, candidates: VertexSet, placed: VertexSet) -> int
     return best
 
 
-@kernel
+@routine
 def search_order(graph: Graph, order: np.ndarray) -> None:
     """Fill in an order in which, if the graph is chordal, earlier neighbours are complete."""
     placed, waiting, position = nothing(graph), nothing(graph), 0

@@ -1,4 +1,4 @@
-"""Prior knowledge that rules graphs out."""
+"""The prior on graphs: the constraints that rule some out, and the weights of the others."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -122,7 +122,7 @@ class GraphPrior:
     """The weight ``r**k * (1 - r)**(m - k)`` on the decomposable graphs that are allowed.
 
     ``r`` is a number, a matrix with one value a pair, or None for the beta-binomial weight
-    ``1 / binom(m, k)``.
+    ``1 / binom(m, k)`` (Carvalho and Scott 2009). There are m pairs and k edges.
     """
 
     constraints: Constraints

@@ -1,52 +1,42 @@
-"""How many decomposable graphs have k edges: the graph prior's normalising constant."""
+"""How many decomposable graphs have k edges: the graph prior's normalising constant.
+
+Let x mark nodes and w edges in exponential generating functions. ``rooted[s]`` counts the chordal
+graphs grown around a given clique of s nodes, whose edges w marks too; ``piece[t]`` counts the
+connected graphs that can be attached to a clique of t nodes so as to touch all of them. Without
+its root a graph falls into such pieces, each on a subset of the root::
+
+    rooted[s] = w**binom(s, 2) * exp(sum over t of binom(s, t) * piece[t])
+
+The nodes of a piece that are joined to its whole clique form a connected chordal graph, and in
+such a graph the cliques of odd size outnumber those of even size by one. So marking a clique of
+k of these nodes, with alternating signs, counts each piece once::
+
+    piece[t] * rooted[t] = sum over k >= 1 of (-1)**(k - 1) * x**k / k! * rooted[t + k]
+
+``rooted[0]`` is the answer, and a limit on cliques only cuts the sums short. The signs rule out
+rounding, so the series are evaluated modulo primes with w at roots of unity. A Fourier transform
+then separates the powers of w, and the Chinese remainder theorem restores the integers.
+"""
 
 import math
-import time
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, softmax
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES, enumerate_graphs
-from pymc_ggm.chordal.recurrence import count_graphs, counting_work
 from pymc_ggm.data.messages import Cure
 
-MAX_TABLED_NODES = 100
-RESOLUTION = 2.0**-30  # of the logs, so a count's relative error is below 5e-10
-_PATH = Path(__file__).with_name("count_table.npz")
-_DIFFERENCES = 4  # the logs are smooth in the number of edges, so their differences compress well
-
-
-@cache
-def tabled_log_counts(n_nodes: int) -> np.ndarray:
-    """Read the log number of chordal graphs with 0, 1, 2... edges."""
-    with np.load(_PATH, allow_pickle=False) as table:
-        steps = table[str(n_nodes)]
-    for _ in range(_DIFFERENCES):
-        steps = np.cumsum(steps)
-    logs = steps * RESOLUTION
-    logs.flags.writeable = False
-    return logs
-
-
-def write_table(path: Path, max_nodes: int) -> None:
-    """Count exactly, and store the rounded logs."""
-    table: dict[str, Any] = {}
-    for n_nodes, counts in enumerate(count_graphs(max_nodes, max_nodes)):
-        steps = np.array([round(math.log(count) / RESOLUTION) for count in counts], np.int64)
-        table[str(n_nodes)] = np.diff(steps, _DIFFERENCES, prepend=[0] * _DIFFERENCES)
-    np.savez_compressed(path, **table)
-
-
-if __name__ == "__main__":
-    write_table(_PATH, MAX_TABLED_NODES)
-    print(f"Wrote {_PATH.name} in {time.process_time():.0f} CPU seconds.")
-
-
-MAX_COUNTING_WORK = 3e9  # a few seconds
+# The table, which tools/count_table.py writes, holds the logs in units of the resolution, so a
+# count's relative error is below 5e-10. They are differenced, since that compresses well.
+TABLE = Path(__file__).with_name("count_table.npz")
+MAX_TABLED_NODES, RESOLUTION, DIFFERENCES = 100, 2.0**-30, 4
 MAX_LOG_ODDS = 25.0
+_MAX_COUNTING_WORK = 3e9  # a few seconds
 
 
 def log_counts(constraints: Constraints) -> np.ndarray:
@@ -60,7 +50,7 @@ def log_counts(constraints: Constraints) -> np.ndarray:
     n_nodes, max_clique = constraints.n_nodes, constraints.max_clique
     fixes_edges = constraints.required.any() or constraints.forbidden.any()
     if constraints.is_trivial and n_nodes <= MAX_TABLED_NODES:
-        return tabled_log_counts(n_nodes).copy()
+        return _tabled_log_counts(n_nodes).copy()
     if n_nodes <= MAX_ENUMERATED_NODES:
         return _padded_logs(np.bincount(enumerate_graphs(constraints).edges.sum(axis=1)), n_nodes)
     if fixes_edges:
@@ -68,7 +58,7 @@ def log_counts(constraints: Constraints) -> np.ndarray:
             f"with required or forbidden edges they can be counted on at most "
             f"{MAX_ENUMERATED_NODES} nodes, not {n_nodes}"
         )
-    elif counting_work(n_nodes, max_clique) <= MAX_COUNTING_WORK:
+    elif _counting_work(n_nodes, max_clique) <= _MAX_COUNTING_WORK:
         return _bounded_log_counts(n_nodes, max_clique).copy()
     elif constraints.is_trivial:
         limit = f"they are known up to {MAX_TABLED_NODES} nodes, not {n_nodes}"
@@ -87,9 +77,6 @@ def normalized_r(mean_edges: float, log_counts: np.ndarray) -> float:
 
     At the fewest or most edges that are possible, r stops just short of 0 or 1.
     """
-    from scipy.optimize import brentq
-    from scipy.special import expit, softmax
-
     n_edges = np.arange(len(log_counts))
 
     def excess(log_odds: float) -> float:
@@ -103,6 +90,15 @@ def normalized_r(mean_edges: float, log_counts: np.ndarray) -> float:
 
 
 @cache
+def _tabled_log_counts(n_nodes: int) -> np.ndarray:
+    with np.load(TABLE, allow_pickle=False) as table:
+        steps = table[str(n_nodes)]
+    for _ in range(DIFFERENCES):
+        steps = np.cumsum(steps)
+    return steps * RESOLUTION
+
+
+@cache
 def _bounded_log_counts(n_nodes: int, max_clique: int) -> np.ndarray:
     return _padded_logs(count_graphs(n_nodes, max_clique)[n_nodes], n_nodes)
 
@@ -111,3 +107,110 @@ def _padded_logs(counts: list[int] | np.ndarray, n_nodes: int) -> np.ndarray:
     logs = np.full(math.comb(n_nodes, 2) + 1, -np.inf)
     logs[: len(counts)] = [math.log(count) if count else -np.inf for count in counts]
     return logs
+
+
+def count_graphs(max_nodes: int, max_clique: int) -> list[list[int]]:
+    """Count chordal graphs: entry ``[p][k]`` is for p labelled nodes and k edges."""
+    max_clique = min(max_clique, max_nodes)
+    bound = 2 ** _bound_bits(max_nodes, max_clique)
+    totals = _coefficients(max_nodes, max_clique, bound, [0] * (max_nodes + 1))
+    degrees = [most_edges(n_nodes, max_clique) for n_nodes in range(max_nodes + 1)]
+    return _coefficients(max_nodes, max_clique, totals[-1][0], degrees)
+
+
+def most_edges(n_nodes: int, max_clique: int) -> int:
+    """Give the largest number of edges of a chordal graph with no larger clique."""
+    return sum(min(earlier, max_clique - 1) for earlier in range(n_nodes))
+
+
+def _counting_work(max_nodes: int, max_clique: int) -> float:
+    """Estimate the multiplications that `count_graphs` needs."""
+    n_primes = _bound_bits(max_nodes, max_clique) / 24
+    return n_primes * (most_edges(max_nodes, max_clique) + 1) * max_clique * max_nodes**2
+
+
+def _bound_bits(n_nodes: int, max_clique: int) -> int:
+    # In a perfect order, each step picks a node, an earlier clique and a subset of that clique.
+    return 2 * math.factorial(n_nodes).bit_length() + most_edges(n_nodes, max_clique)
+
+
+def _coefficients(
+    max_nodes: int, max_clique: int, bound: int, degrees: list[int]
+) -> list[list[int]]:
+    """Expand the polynomials in w, whose coefficients are at most ``bound``; degree 0 sums them."""
+    height = math.isqrt(degrees[-1]) + 1
+    width = degrees[-1] // height + 1
+    primes: list[int] = []
+    residues = []
+    candidates = _primes(height * width, longest_sum=max(max_nodes, height) + 2)
+    while math.prod(primes) <= bound:
+        prime = next(candidates)
+        powers = _roots_of_unity(prime, height * width)
+        values = _evaluate(max_nodes, max_clique, prime, powers)
+        by_edges = _interpolate(values, prime, powers, height)
+        primes.append(prime)
+        residues.append([by_edges[p, : degree + 1].copy() for p, degree in enumerate(degrees)])
+    modulus = math.prod(primes)
+    basis = np.array([modulus // q * pow(modulus // q, -1, q) for q in primes], dtype=object)
+    return [
+        list(basis @ np.array(rows).astype(object) % modulus)
+        for rows in zip(*residues, strict=True)
+    ]
+
+
+def _primes(order: int, longest_sum: int) -> Iterator[int]:
+    """Yield primes with roots of unity of this order, whose sums of products fit in 63 bits."""
+    limit = math.isqrt(2**63 // longest_sum)
+    for candidate in range(limit - (limit - 1) % order, longest_sum, -order):
+        if (candidate % np.arange(2, math.isqrt(candidate) + 1)).all():
+            yield candidate
+
+
+def _roots_of_unity(prime: int, order: int) -> np.ndarray:
+    for base in range(2, prime):
+        root = pow(base, (prime - 1) // order, prime)
+        powers = [1]
+        while (power := powers[-1] * root % prime) != 1:
+            powers.append(power)
+        if len(powers) == order:
+            break
+    return np.array(powers)
+
+
+def _evaluate(p: int, max_clique: int, prime: int, powers: np.ndarray) -> np.ndarray:
+    """Solve the two equations power by power of x, modulo a prime and at each root of unity w.
+
+    Give the polynomial of each number of nodes, by (number, w).
+    """
+    roots = range(max_clique + 1)
+    factorials = np.array([math.factorial(n) % prime for n in range(p + 1)])
+    signed = np.array([(-1) ** (k + 1) * pow(int(x), -1, prime) for k, x in enumerate(factorials)])
+    binomials = np.array([[math.comb(s, t) % prime for t in roots] for s in roots])
+    exponents = np.outer([math.comb(s, 2) for s in roots], range(len(powers))) % len(powers)
+    # Each series is by (power of x, size of the root, w).
+    rooted, piece, log_slope = np.zeros((3, p + 1, *exponents.shape), np.int64)
+    rooted[0] = powers[exponents]
+    for n in range(1, p + 1):
+        s = slice(min(max_clique, p - n) + 1)
+        rest = -np.einsum("ksw,ksw->sw", piece[:n, s], rooted[n:0:-1, s]) % prime
+        for k in range(1, min(n, max_clique) + 1):
+            marked = rooted[n - k, k : k + s.stop]
+            rest[: len(marked)] += signed[k] * marked
+        piece[n, s] = rest % prime * powers[-exponents[s]] % prime
+        # The exponential follows from (exp f)' = f' exp f.
+        log_slope[n, s] = binomials[s, s] @ piece[n, s] % prime * n % prime
+        slope = np.einsum("ksw,ksw->sw", log_slope[n:0:-1, s], rooted[:n, s])
+        rooted[n, s] = slope % prime * pow(n, -1, prime) % prime
+    return rooted[:, 0] * factorials[:, None] % prime
+
+
+def _interpolate(values: np.ndarray, prime: int, powers: np.ndarray, height: int) -> np.ndarray:
+    """Invert the Fourier transform of each row modulo a prime, in two Cooley-Tukey stages."""
+    order = len(powers)
+    width = order // height
+    down, across = np.arange(height), np.arange(width)
+    grid = values.reshape(-1, height, width)
+    grid = powers[-width * np.outer(down, down) % order] @ grid % prime
+    grid = grid * powers[-np.outer(down, across) % order] % prime
+    grid = grid @ powers[-height * np.outer(across, across) % order] % prime
+    return grid.transpose(0, 2, 1).reshape(-1, order) * pow(order, -1, prime) % prime

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.compiled.jit import compiled
 
 MAX_ENUMERATED_NODES = 7
 
@@ -52,49 +51,25 @@ def adjacency_from_edges(edges: np.ndarray, n_nodes: int) -> np.ndarray:
 
 @cache
 def _all_graphs(n_nodes: int) -> Enumeration:
-    graphs = Enumeration(*_sift_graphs(n_nodes))
+    """Peel off nodes whose neighbours are complete, in all graphs at once.
+
+    Only a chordal graph vanishes that way (Fulkerson and Gross 1965).
+    """
+    rows, columns = np.triu_indices(n_nodes, 1)
+    codes = np.arange(1 << len(rows), dtype="<u4")[:, None].view(np.uint8)
+    edges = np.unpackbits(codes, axis=1, count=len(rows), bitorder="little")
+    neighbours, parents = np.zeros((2, n_nodes, len(edges)), np.uint8)
+    for joined, i, j in zip(edges.T, rows.tolist(), columns.tolist(), strict=True):
+        neighbours[i] |= joined << j
+        neighbours[j] |= joined << i
+    left = np.full(len(edges), (1 << n_nodes) - 1, np.uint8)
+    for node in list(range(n_nodes)) * n_nodes:
+        around, is_peeled = neighbours[node] & left, left & 1 << node > 0
+        for other in range(n_nodes):
+            is_peeled &= (around & 1 << other == 0) | (around & ~neighbours[other] == 1 << other)
+        parents[node] |= around * is_peeled
+        left ^= is_peeled * np.uint8(1 << node)
+    graphs = Enumeration(edges[left == 0].view(bool), parents.T[left == 0])
     for shared in graphs:
         shared.flags.writeable = False
     return graphs
-
-
-@compiled()
-def _sift_graphs(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    n_pairs = n_nodes * (n_nodes - 1) // 2
-    edges = np.empty((1 << n_pairs, n_pairs), np.bool_)
-    parents = np.empty((1 << n_pairs, n_nodes), np.uint8)
-    neighbours = np.empty(n_nodes, np.int64)
-    found = 0
-    for code in range(1 << n_pairs):
-        neighbours[:] = 0
-        pair = 0
-        for i in range(n_nodes):
-            for j in range(i + 1, n_nodes):
-                joined = code >> pair & 1
-                edges[found, pair] = joined
-                neighbours[i] |= joined << j
-                neighbours[j] |= joined << i
-                pair += 1
-        found += _peel(neighbours, parents[found])
-    return edges[:found].copy(), parents[:found].copy()
-
-
-@compiled()
-def _peel(neighbours: np.ndarray, parents: np.ndarray) -> bool:
-    """Remove nodes whose neighbours are complete; only a chordal graph vanishes that way."""
-    n_nodes = len(neighbours)
-    left = (1 << n_nodes) - 1
-    while left:
-        before = left
-        for node in range(n_nodes):
-            around = neighbours[node] & left
-            removable = left >> node & 1
-            for other in range(n_nodes):
-                if around >> other & 1 and around & ~neighbours[other] != 1 << other:
-                    removable = 0
-            if removable:
-                parents[node] = around
-                left ^= 1 << node
-        if left == before:
-            return False
-    return True

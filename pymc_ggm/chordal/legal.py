@@ -8,17 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_ggm.chordal.bitset import (
-    Graph,
-    VertexSet,
-    anything,
-    neighbours,
-    nothing,
-    only,
-    pack,
-    search_order,
-    set_neighbours,
-)
+from pymc_ggm.chordal.bitset import Graph, VertexSet, neighbours, nothing, only, set_neighbours
+from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.jit import inlined, kernel, routine
 
 
@@ -57,23 +48,20 @@ def around(graph: Graph, common: VertexSet) -> VertexSet:
     A shortest path that avoids those neighbours stays among them: it closes a cycle with each,
     whose only possible chords end at that neighbour. So most searches are short.
     """
-    found = anything(graph)
+    found = ~nothing(graph)
     for vertex in common:
         found &= neighbours(graph, vertex)
     return found
 
 
 @routine
-def joined_within(
-    graph: Graph, near: VertexSet, far: VertexSet, within: VertexSet, effort: np.ndarray
-) -> bool:
-    """Say whether a path inside a set joins two disjoint sets, and count the work."""
+def joined_within(graph: Graph, near: VertexSet, far: VertexSet, within: VertexSet) -> bool:
+    """Say whether a path inside a set joins two disjoint sets."""
     within -= near | far
     while near and far:
         # Growing the smaller side ends the search soonest, whichever the answer.
         if len(near) > len(far):
             near, far = far, near
-        effort[0] += 8 + len(graph) // 64 + len(near) * (2 + len(graph) // 128)
         reached = touching(graph, near)
         if reached & far:
             return True
@@ -83,34 +71,25 @@ def joined_within(
 
 
 @inlined
-def can_add(graph: Graph, i: int, j: int, common: VertexSet, effort: np.ndarray) -> bool:
-    return not joined_within(graph, only(graph, i), only(graph, j), around(graph, common), effort)
+def can_add(graph: Graph, i: int, j: int, common: VertexSet) -> bool:
+    return not joined_within(graph, only(graph, i), only(graph, j), around(graph, common))
 
 
 @kernel
-def legal_deletions(graph: Graph, found: Graph) -> int:
-    """Put into row i of ``found`` every j above i for which the edge ij can be deleted.
-
-    Give a measure of the work, in vertices looked at.
-    """
-    work = 0
+def legal_deletions(graph: Graph, found: Graph) -> None:
+    """Put into row i of ``found`` every j above i for which the edge ij can be deleted."""
     for i in range(len(graph)):
         partners = nothing(graph)
         for j in neighbours(graph, i):
-            if j > i:
-                common = neighbours(graph, i) & neighbours(graph, j)
-                # A set that is not complete mostly shows it early.
-                work += 2 + len(common) // 2
-                if is_complete(graph, common):
-                    partners |= only(graph, j)
+            if j > i and is_complete(graph, neighbours(graph, i) & neighbours(graph, j)):
+                partners |= only(graph, j)
         set_neighbours(found, i, partners)
-    return work
 
 
 @kernel
-def legal_additions(graph: Graph, found: Graph) -> int:
+def legal_additions(graph: Graph, found: Graph) -> None:
     """Do as `legal_deletions` does, for the edges that can be added."""
-    above, work = nothing(graph), 0
+    above = nothing(graph)
     for i in range(len(graph)):
         above |= only(graph, i)
     everything, unassigned = above, above
@@ -125,20 +104,9 @@ def legal_additions(graph: Graph, found: Graph) -> int:
         # Inside a component, only vertices two steps apart can be joined.
         adjacent = neighbours(graph, i)
         for j in (touching(graph, adjacent) & above) - adjacent:
-            common = adjacent & neighbours(graph, j)
-            reached = component(graph, i, around(graph, common))
-            work += 2 + len(common) + len(reached)
-            if j not in reached:
+            if j not in component(graph, i, around(graph, adjacent & neighbours(graph, j))):
                 partners |= only(graph, j)
         set_neighbours(found, i, partners)
-    return work
-
-
-def vertex_order(adjacency: np.ndarray) -> np.ndarray:
-    """Give an order in which, if the graph is chordal, earlier neighbours are complete."""
-    order = np.empty(len(adjacency), np.int64)
-    search_order(pack(adjacency), order)
-    return order
 
 
 def with_clique(adjacency: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
@@ -151,7 +119,7 @@ def with_clique(adjacency: np.ndarray, members: np.ndarray) -> Iterator[np.ndarr
     np.fill_diagonal(joined, False)
     # The search takes the first of equals, so it begins with the whole clique.
     labels = np.append(members, np.setdiff1d(np.arange(len(joined)), members))
-    order = labels[vertex_order(joined[np.ix_(labels, labels)])]
+    order = labels[perfect_order(joined[np.ix_(labels, labels)].astype(np.int8)).order]
     earlier, back = np.tril(joined[np.ix_(order, order)]), np.argsort(order)
     pruned = _pruned(earlier)
     yield (pruned | pruned.T)[np.ix_(back, back)]

@@ -1,10 +1,15 @@
-"""Perfect orderings: the test of chordality, and the cliques and separators that follow."""
+"""Perfect orders, which test chordality, and graphs as lists of edges.
+
+A list holds the codes ``i * p + j`` with i < j, and is padded with -1.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ggm.compiled.jit import compiled
+
+_ENTRIES_AT_ONCE = 2**22
 
 
 class Families(NamedTuple):
@@ -60,30 +65,6 @@ def perfect_order(adjacency: np.ndarray) -> Families:
 def is_chordal(adjacency: np.ndarray) -> bool:
     """Say whether every cycle of four or more vertices has a chord."""
     return perfect_order(adjacency).chordal
-
-
-def cliques_and_separators(adjacency: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """List the cliques in a perfect order, and what each shares with those before it.
-
-    The two lists have one length: a clique that opens a component has an empty separator.
-    """
-    chordal, order, start, parents = perfect_order(adjacency)
-    if not chordal:
-        raise ValueError("The graph is not chordal, so its cliques have no perfect order.")
-    cliques: list[np.ndarray] = []
-    separators: list[np.ndarray] = []
-    for t, vertex in enumerate(order):
-        earlier = parents[start[t] : start[t + 1]]
-        family = np.sort(np.append(earlier, vertex))
-        if cliques and len(earlier) == len(cliques[-1]):
-            cliques[-1] = family
-        else:
-            cliques.append(family)
-            separators.append(np.sort(earlier))
-    return cliques, separators
-
-
-_ENTRIES_AT_ONCE = 2**22
 
 
 def to_edge_lists(graphs: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The hyper-inverse-Wishart law on a chordal graph: exact draws, and the mean precision.
+"""The hyper-inverse-Wishart distribution on a chordal graph (Dawid and Lauritzen 1993).
 
-In a perfect order the law falls apart into one regression of each vertex on its q parents, all
+In a perfect order it falls apart into one regression of each vertex on its q parents, all
 independent. With ``A`` the location, the residual precision is gamma with shape ``(df + q) / 2``
 and rate half the residual variance under ``A``; given it, the slopes are normal around those of
 ``A``. ``df`` is delta for the prior, and delta + n for the posterior.
@@ -15,6 +15,9 @@ from scipy.linalg import blas, solve_triangular
 from pymc_ggm.chordal.ordering import Families, perfect_order
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.score import factor_block
+
+# The G-Wishart's chain redraws about this many columns, in a number of sweeps between the limits.
+_COLUMNS, _FEWEST_SWEEPS, _MOST_SWEEPS = 20_000, 20, 100
 
 
 class Regressions(NamedTuple):
@@ -33,7 +36,7 @@ def chordal_families(adjacency: np.ndarray) -> Families:
     """Give a perfect order, and refuse a graph that has none."""
     families = perfect_order(adjacency)
     if not families.chordal:
-        raise ValueError("The graph is not chordal, so it has no hyper-inverse-Wishart law.")
+        raise ValueError("The graph is not chordal, as the hyper-inverse-Wishart needs.")
     return families
 
 
@@ -70,22 +73,31 @@ def back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
 
 @compiled()
 def draw_regressions(
-    families: Families, df: float, location: np.ndarray, rng: np.random.Generator
+    families: Families, df: float, location: np.ndarray, rng: np.random.Generator | None
 ) -> Regressions:
-    """Draw every vertex's regression on its parents."""
+    """Draw every vertex's regression on its parents. Without ``rng``, give the location's own."""
     slopes = np.empty(len(families.parents))
     precisions = np.empty(len(families.order))
     members, factor, vector = family_workspace(families)
     for t in range(len(precisions)):
         q = factor_family(families, t, location, members, factor)
-        precisions[t] = 2 * rng.standard_gamma((df + q) / 2) / factor[q, q]
+        precisions[t] = 1 / factor[q, q]
+        if rng is not None:
+            precisions[t] *= 2 * rng.standard_gamma((df + q) / 2)
         for k in range(q):
-            spread = 1 / np.sqrt(factor[k, k] * precisions[t])
-            vector[k] = factor[q, k] + spread * rng.standard_normal()
+            vector[k] = factor[q, k]
+            if rng is not None:
+                vector[k] += rng.standard_normal() / np.sqrt(factor[k, k] * precisions[t])
         back_substitute(factor, q, vector)
         for k in range(q):
             slopes[families.start[t] + k] = vector[k]
     return Regressions(families, slopes, precisions)
+
+
+@compiled()
+def regressions_of(families: Families, covariance: np.ndarray) -> Regressions:
+    """Regress every vertex on its parents. Only the entries on the graph are read."""
+    return draw_regressions(families, 0.0, covariance, None)
 
 
 @compiled()
@@ -174,36 +186,9 @@ def mean_precision(adjacency: np.ndarray, df: float, location: np.ndarray) -> np
     return total
 
 
-@compiled()
 def mean_precision_trace(adjacency: np.ndarray, df: float, location: np.ndarray) -> float:
-    """Give the trace of the mean precision without forming the matrix."""
-    families = chordal_families(adjacency)
-    members, factor, vector = family_workspace(families)
-    trace = 0.0
-    for t in range(len(families.order)):
-        q = factor_family(families, t, location, members, factor)
-        for row in range(q + 1):
-            inverse_row(factor, row, vector)
-            scale = (df + q if row == q else 1.0) / factor[row, row]
-            for a in range(row + 1):
-                trace += scale * vector[a] ** 2
-    return trace
-
-
-@compiled()
-def regressions_of(families: Families, covariance: np.ndarray) -> Regressions:
-    """Regress every vertex on its parents. Only the entries on the graph are read."""
-    slopes, precisions = np.empty(len(families.parents)), np.empty(len(families.order))
-    members, factor, vector = family_workspace(families)
-    for t in range(len(precisions)):
-        q = factor_family(families, t, covariance, members, factor)
-        precisions[t] = 1 / factor[q, q]
-        for k in range(q):
-            vector[k] = factor[q, k]
-        back_substitute(factor, q, vector)
-        for k in range(q):
-            slopes[families.start[t] + k] = vector[k]
-    return Regressions(families, slopes, precisions)
+    """Give the trace of the mean precision, which SAEM needs."""
+    return mean_precision(adjacency, df, location).trace()
 
 
 @compiled()
@@ -238,63 +223,28 @@ def digamma(x: float) -> float:
 
 
 @compiled()
-def _add_normalizer_gradient(
-    workspace: tuple[np.ndarray, np.ndarray, np.ndarray],
-    size: int,
-    df: float,
-    location: np.ndarray,
-    sign: float,
-    by_location: np.ndarray,
-) -> float:
-    """Add one set's `log_normalizer` slope in the location, and give its slope in ``df``."""
-    members, factor, vector = workspace
-    factor_block(location, members, size, factor)
-    shape = (size + df - 1) / 2
-    by_df = 0.0
-    for row in range(size):
-        by_df += (math.log(factor[row, row] / 2) - digamma(shape - row / 2)) / 2
-        inverse_row(factor, row, vector)
-        scale = sign * shape / factor[row, row]
-        for a in range(row + 1):
-            for b in range(row + 1):
-                by_location[members[a], members[b]] += scale * (vector[a] * vector[b])
-    return sign * by_df
-
-
-@compiled()
 def normalizer_gradient(
     adjacency: np.ndarray, df: float, location: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Give the slopes of the hyper-inverse-Wishart's log constant in its location and in df."""
+    """Give the slopes of the log constant: half the mean precision in the location, and in df."""
     by_location, by_df = np.zeros(location.shape), 0.0
     families = perfect_order(adjacency)
-    chordal, order, start, parents = families
-    workspace = family_workspace(families)
-    members = workspace[0]
-    for t in range(len(order) if chordal else 0):
-        q = start[t + 1] - start[t]
-        for k in range(q):
-            members[k] = parents[start[t] + k]
-        members[q] = order[t]
-        opens_clique = t > 0 and q <= start[t] - start[t - 1]
-        closes_clique = t + 1 == len(order) or start[t + 2] - start[t + 1] <= q
-        for counts, size, sign in ((opens_clique, q, -1.0), (closes_clique, q + 1, 1.0)):
-            if counts:
-                by_df += _add_normalizer_gradient(workspace, size, df, location, sign, by_location)
+    if families.chordal:
+        add_mean_precision(families, df, location, 0.5, by_location)
+        members, factor, _ = family_workspace(families)
+        for t in range(len(location)):
+            q = factor_family(families, t, location, members, factor)
+            by_df += (math.log(factor[q, q] / 2) - digamma((df + q) / 2)) / 2
     return by_location, by_df
 
 
 @compiled()
 def score_gradient(
-    adjacency: np.ndarray,
-    location: np.ndarray,
-    posterior_location: np.ndarray,
-    delta: float,
-    n: float,
+    adjacency: np.ndarray, location: np.ndarray, posterior: np.ndarray, delta: float, n: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Give the slopes of `graph_score` in its two symmetric matrices and in delta."""
     by_prior, before = normalizer_gradient(adjacency, delta, location)
-    by_posterior, after = normalizer_gradient(adjacency, delta + n, posterior_location)
+    by_posterior, after = normalizer_gradient(adjacency, delta + n, posterior)
     return by_prior, -by_posterior, before - after
 
 
@@ -352,9 +302,6 @@ def squared_distances(regressions: Regressions, rows: np.ndarray) -> np.ndarray:
                 residual -= regressions.slopes[a] * rows[row, parents[a]]
             totals[row] += regressions.precisions[t] * residual**2
     return totals
-
-
-_MOST_SWEEPS, _FEWEST_SWEEPS, _COLUMNS = 100, 20, 20_000
 
 
 def draw_g_wishart(

@@ -1,9 +1,19 @@
-"""All that a sampler of graphs needs to know of the rows."""
+"""All that a sampler of graphs needs to know of the rows: their scatter, and any hidden factors.
+
+Loadings have one row a factor. With K the graph's precision, that row is normal with the covariance
+``s * inv(K)``, and its scale s is inverse gamma. Its *strength* ``row @ K @ row`` is the ratio of
+signal to noise in the best measure of the factor that a row of data gives.
+"""
 
 import math
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+
+# With so heavy a tail, a factor that the data need is hardly shrunk.
+_SCALE_SHAPE = 0.5
+# A factor that they do not need idles near this share of the least strength that shows.
+_IDLE_SHARE = 0.04
 
 
 class Scatter(NamedTuple):
@@ -13,19 +23,8 @@ class Scatter(NamedTuple):
     n: float
 
 
-# Rows that are hidden factors times their loadings, plus a residual with the graph's precision.
-# Loadings have one row a factor. With K the graph's precision, a factor's row is normal with the
-# covariance ``s * inv(K)``, and its scale s is inverse gamma. Its *strength* ``row @ K @ row`` is
-# the ratio of signal to noise in the best measure of it that a row of data gives.
-
-# With so heavy a tail, a factor that the data need is hardly shrunk.
-_SCALE_SHAPE = 0.5
-# A factor that they do not need idles near this share of the least strength that shows.
-_IDLE_SHARE = 0.04
-
-
 class ScalePrior(NamedTuple):
-    """The inverse gamma law of each factor's scale."""
+    """The inverse gamma prior on each factor's scale."""
 
     shape: float
     rate: float

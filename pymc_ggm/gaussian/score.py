@@ -1,4 +1,13 @@
-"""The marginal likelihood of a graph, with the covariance integrated out."""
+"""The marginal likelihood of a chordal graph, with the covariance integrated out.
+
+It is the sum of f over the cliques, less that over the separators (Dawid and Lauritzen 1993). With
+h the inverse Wishart's log constant on a set A, and S the scatter of n rows::
+
+    f(A) = h(delta, phi) - h(delta + n, phi + S) - n |A| log(2 pi) / 2
+
+Joining i and j, whose common neighbours are T, gains ``f(T+i+j) + f(T) - f(T+i) - f(T+j)``. That
+leaves only the variances and the correlation of i and j given T, and a term in the size of T.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +21,7 @@ from pymc_ggm.compiled.jit import compiled, inlined
 
 
 class Evidence(NamedTuple):
-    """One data set, as its scatter, with the hyper-inverse-Wishart prior on its covariance.
+    """One table's sufficient statistics, and the hyper-inverse-Wishart prior on its covariance.
 
     ``phi`` is the prior's location matrix, or the number tau that stands for tau times identity.
     """
@@ -24,9 +33,8 @@ class Evidence(NamedTuple):
 
     @property
     def location(self) -> np.ndarray:
-        if np.ndim(self.phi) == 0:
-            return self.phi * np.eye(len(self.scatter))
-        return np.ascontiguousarray(self.phi, dtype=np.float64)
+        phi = self.phi if np.ndim(self.phi) else self.phi * np.eye(len(self.scatter))
+        return np.ascontiguousarray(phi, dtype=np.float64)
 
     @property
     def posterior_location(self) -> np.ndarray:
@@ -76,27 +84,16 @@ def log_normalizer(members: np.ndarray, df: float, location: np.ndarray) -> floa
 
 @compiled()
 def set_score(
-    members: np.ndarray,
-    location: np.ndarray,
-    posterior_location: np.ndarray,
-    delta: float,
-    n: float,
+    members: np.ndarray, location: np.ndarray, posterior: np.ndarray, delta: float, n: float
 ) -> float:
     """Give the log marginal likelihood of the columns of a complete set."""
-    return (
-        log_normalizer(members, delta, location)
-        - log_normalizer(members, delta + n, posterior_location)
-        - n * len(members) / 2 * math.log(2 * math.pi)
-    )
+    ratio = log_normalizer(members, delta, location) - log_normalizer(members, delta + n, posterior)
+    return ratio - n * len(members) / 2 * math.log(2 * math.pi)
 
 
 @compiled()
 def graph_score(
-    adjacency: np.ndarray,
-    location: np.ndarray,
-    posterior_location: np.ndarray,
-    delta: float,
-    n: float,
+    adjacency: np.ndarray, location: np.ndarray, posterior: np.ndarray, delta: float, n: float
 ) -> float:
     """Sum the scores of the cliques, less those of the separators."""
     chordal, order, start, parents = perfect_order(adjacency)
@@ -106,28 +103,18 @@ def graph_score(
     for t in range(len(order)):
         earlier = parents[start[t] : start[t + 1]]
         if t > 0 and len(earlier) <= start[t] - start[t - 1]:
-            total -= set_score(earlier, location, posterior_location, delta, n)
+            total -= set_score(earlier, location, posterior, delta, n)
         if t + 1 == len(order) or start[t + 2] - start[t + 1] <= len(earlier):
             clique = np.append(earlier, order[t])
-            total += set_score(clique, location, posterior_location, delta, n)
+            total += set_score(clique, location, posterior, delta, n)
     return total
 
 
 def log_marginal_likelihood(adjacency: np.ndarray, evidence: Evidence) -> float:
     """Give the log density of the data given a graph, minus infinity if it is not chordal."""
-    return graph_score(
-        np.ascontiguousarray(adjacency, dtype=np.int8),
-        evidence.location,
-        evidence.posterior_location,
-        float(evidence.delta),
-        float(evidence.n),
-    )
-
-
-# What one edge adds to the log marginal likelihood.
-# Joining i and j, whose common neighbours are T, changes the score by ``f(T+i+j) + f(T) - f(T+i) -
-# f(T+j)``. The determinants on T cancel, which leaves the two variances and the correlation of i
-# and j given T, and a term in the size of T.
+    graph, (_, n, delta, _) = np.ascontiguousarray(adjacency, dtype=np.int8), evidence
+    locations = evidence.location, evidence.posterior_location
+    return graph_score(graph, *locations, float(delta), float(n))
 
 
 class GainTerms(NamedTuple):

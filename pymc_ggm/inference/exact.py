@@ -1,32 +1,33 @@
-"""The exact posterior over graphs, by enumeration."""
+"""The exact posterior over graphs, and SAEM's exact expectations, by enumeration."""
 
+import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
+from scipy.sparse import csr_array
 from scipy.special import expit, logsumexp
 
-from pymc_ggm.chordal.constraints import GraphPrior
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.counts import MAX_LOG_ODDS
 from pymc_ggm.chordal.enumeration import (
     MAX_ENUMERATED_NODES,
-    Enumeration,
     adjacency_from_edges,
     enumerate_graphs,
 )
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.checks.review import review, warn_of_violations
 from pymc_ggm.data.table import Table, prepare
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence, set_score
+from pymc_ggm.rows.protocol import RowModel
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
-from pymc_ggm.samplers.protocol import PriorOptions, with_estimates
+from pymc_ggm.samplers.protocol import Prior, PriorOptions, Statistics, with_estimates
 
-# Where tau is sought, as multiples of the smallest and of the largest variance.
-_TAU_RANGE = (1e-8, 1e3)
 _NEGLIGIBLE_GAIN = 1e-8  # in log likelihood
 
 
@@ -131,12 +132,11 @@ def exact_posterior(
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
     options = PriorOptions(prior=prior, tau=tau, r=r, delta=delta, **knowledge)
     chosen = DecomposablePrior.choose(table, options)
-    graphs = enumerate_graphs(chosen.constraints)
-    n_edges = graphs.edges.sum(axis=1)
+    graphs = _Graphs(chosen.constraints)
     if any(chosen.estimates):
         chosen = _maximize_likelihood(table, chosen, graphs, normalize)
-    scores = _score_graphs(graphs, chosen.evidence(table.scatter, table.n))
-    log_joint = scores + _log_prior(graphs, chosen.graph_prior(), normalize)
+    scores = graphs.scores(chosen.evidence(table.scatter, table.n))
+    log_joint = scores + graphs.log_prior(chosen.graph_prior(), normalize)
     log_evidence = float(logsumexp(log_joint))
     order = np.argsort(-log_joint, kind="stable")
     return ExactPosterior(
@@ -147,7 +147,7 @@ def exact_posterior(
         log_evidence=log_evidence,
         probability=np.exp(log_joint[order] - log_evidence),
         log_marginal_likelihood=scores[order],
-        n_edges=n_edges[order],
+        n_edges=graphs.n_edges[order],
         edges=graphs.edges[order],
     )
 
@@ -175,44 +175,91 @@ def _refuse_large(n_nodes: int) -> None:
         )
 
 
-def _score_graphs(graphs: Enumeration, evidence: Evidence) -> np.ndarray:
-    """Score each subset of the nodes once; a graph sums its families less their parents."""
-    nodes = np.arange(len(evidence.scatter))
-    law = evidence.location, evidence.posterior_location, float(evidence.delta), float(evidence.n)
-    subsets = np.arange(1 << len(nodes))
-    by_subset = np.array([set_score(nodes[subset >> nodes & 1 == 1], *law) for subset in subsets])
-    if not np.isfinite(by_subset).all():
-        raise ValueError(
-            "The marginal likelihood is not finite: the data's scatter is singular, and tau is "
-            "too small beside it to matter. Raise tau, or drop the redundant columns."
-        )
-    scores = np.zeros(len(graphs.parents))
-    for node in nodes:
-        scores += (by_subset[subsets | 1 << node] - by_subset)[graphs.parents[:, node]]
-    return scores
+class _Graphs:
+    """All allowed graphs. ``signs`` holds, by graph and subset, its families less their parents."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self.edges, parents = enumerate_graphs(constraints)
+        self.n_edges, nodes = self.edges.sum(axis=1), np.arange(constraints.n_nodes)
+        self.is_member = np.arange(1 << len(nodes))[:, None] >> nodes & 1 == 1
+        self._subsets = [nodes[each] for each in self.is_member]
+        subsets = np.hstack([parents | (1 << nodes).astype(np.uint8), parents])
+        signs = np.tile(np.repeat([1.0, -1.0], len(nodes)), len(parents))
+        starts = np.arange(0, subsets.size + 1, 2 * len(nodes))
+        self.signs = csr_array((signs, subsets.ravel(), starts), (len(parents), 1 << len(nodes)))
+
+    def scores(self, data: Evidence) -> np.ndarray:
+        """Give each graph's log marginal likelihood, from one score of each subset."""
+        terms = data.location, data.posterior_location, float(data.delta), float(data.n)
+        by_subset = np.array([set_score(members, *terms) for members in self._subsets])
+        if not np.isfinite(by_subset).all():
+            raise ValueError(
+                "The marginal likelihood is not finite: the data's scatter is singular, and tau is "
+                "too small beside it to matter. Raise tau, or drop the redundant columns."
+            )
+        return self.signs @ by_subset
+
+    def log_prior(self, prior: GraphPrior, normalize: bool) -> np.ndarray:
+        weights = prior.log_weight_by_count(np.arange(prior.n_pairs + 1))[self.n_edges]
+        if (by_pair := prior.log_weight_by_pair()) is not None:
+            weights = weights + self.edges @ by_pair[np.triu_indices(prior.n_nodes, 1)]
+        return weights - logsumexp(weights) if normalize else weights
 
 
-def _log_prior(graphs: Enumeration, prior: GraphPrior, normalize: bool) -> np.ndarray:
-    weights = prior.log_weight_by_count(np.arange(prior.n_pairs + 1))[graphs.edges.sum(axis=1)]
-    by_pair = prior.log_weight_by_pair()
-    if by_pair is not None:
-        weights = weights + graphs.edges @ by_pair[np.triu_indices(prior.n_nodes, 1)]
-    return weights - logsumexp(weights) if normalize else weights
+class ExactSimulation:
+    """SAEM's simulation step without noise: the statistics' means over all graphs.
+
+    A complete set A adds ``(delta + n + |A| - 1) tr inv((phi + S)[A, A])`` to the mean trace.
+    """
+
+    def __init__(self, prior: Any, scatters: Sequence[Scatter]) -> None:
+        self._prior, self._scatters, self._graphs = prior, scatters, _Graphs(prior.constraints)
+        self._latest, self.effort = (prior, 0.0), 0.0
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ExactSimulation":
+        return copy.copy(self)
+
+    @staticmethod
+    def serves(prior: Prior, rows: Sequence[RowModel]) -> bool:
+        """Say whether this beats the default moves. Seven nodes have too many graphs: 617,675."""
+        is_small = isinstance(prior, DecomposablePrior) and prior.constraints.n_nodes < 7
+        return is_small and prior.step == "auto" and all(each.is_fixed for each in rows)
+
+    def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
+        prior, graphs, found = with_estimates(self._prior, tau, r), self._graphs, []
+        inside, n_nodes = graphs.is_member, prior.constraints.n_nodes
+        for data in (prior.evidence(*scatter) for scatter in self._scatters):
+            scores = graphs.scores(data) + graphs.log_prior(prior.graph_prior(), False)
+            weights = np.exp(scores - scores.max())
+            blocks = np.where(inside[:, None] & inside[..., None], data.posterior_location, 0)
+            inverses = np.linalg.inv(blocks + np.eye(n_nodes) * ~inside[:, None])
+            dfs = data.delta + data.n + inside.sum(axis=1) - 1
+            traces = graphs.signs @ np.einsum("sii,si,s->s", inverses, inside, dfs)
+            k, trace = (weights @ each / weights.sum() for each in (graphs.n_edges, traces))
+            found.append(
+                (k, data.delta * n_nodes + 2 * k, trace, scores.max() + np.log(weights.sum()))
+            )
+            self.effort += 2e-4 + 3e-8 * len(scores)
+        *statistics, height = np.mean(found, axis=0)
+        self._latest = prior, height
+        return Statistics(*statistics)
+
+    def log_evidence(self) -> tuple[Prior, float]:
+        """Give the latest prior, and the tables' mean log evidence under it."""
+        return self._latest
 
 
 def _maximize_likelihood(
-    table: Table, chosen: DecomposablePrior, graphs: Enumeration, normalize: bool
+    table: Table, chosen: DecomposablePrior, graphs: _Graphs, normalize: bool
 ) -> DecomposablePrior:
     """Search tau, with the best r for each; either may have several local maxima."""
-    sizes, size_of, counts = np.unique(
-        graphs.edges.sum(axis=1), return_inverse=True, return_counts=True
-    )
-    fixed_prior = 0 if chosen.estimates[1] else _log_prior(graphs, chosen.graph_prior(), normalize)
+    sizes, size_of, counts = np.unique(graphs.n_edges, return_inverse=True, return_counts=True)
+    fixed_prior = 0 if chosen.estimates[1] else graphs.log_prior(chosen.graph_prior(), normalize)
     log_odds_grid = np.linspace(-MAX_LOG_ODDS, MAX_LOG_ODDS, 201)
 
     def profile(log_tau: float) -> tuple[float, float]:
         evidence = Evidence(table.scatter, table.n, chosen.delta, float(np.exp(log_tau)))
-        scores = _score_graphs(graphs, evidence) + fixed_prior
+        scores = graphs.scores(evidence) + fixed_prior
         if not chosen.estimates[1]:
             return 0.0, logsumexp(scores)
         peaks = np.full(len(sizes), -np.inf)
@@ -229,8 +276,8 @@ def _maximize_likelihood(
 
     if chosen.tau is None:
         variances = np.diag(table.scatter) / table.n
-        low = np.log(_TAU_RANGE[0] * variances.min())
-        high = np.log(_TAU_RANGE[1] * variances.max() * max(chosen.delta, 1))
+        low = np.log(1e-8 * variances.min())
+        high = np.log(1e3 * variances.max() * max(chosen.delta, 1))
         log_tau, _ = _maximize(lambda x: profile(x)[1], np.arange(low, high, 0.7))
         if log_tau == low:
             _warn_of_boundary("tau = 0", "Some columns are linear functions of others.")

@@ -1,15 +1,15 @@
 """Edge probabilities with their Monte Carlo errors, from the chains' lists of edges."""
 
-from itertools import pairwise
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from pymc_ggm.samplers.trace import MOST_BATCHES
+from pymc_ggm.samplers.trace import MOST_BATCHES, Batches, Trace
 
 _EDGES_AT_ONCE = 1024
-_SIGN_PATTERNS = 101
 # What averaging in single floats may take from a probability of 1.
 _ROUNDING = 1e-6
 # Batch means that stay this close are not worth a look at their autocorrelation.
@@ -43,6 +43,35 @@ def edge_errors(edge_lists: np.ndarray, batches: np.ndarray | None = None) -> Ed
     is_certain = probability > 1 - _ROUNDING
     probability[is_certain], by_chain[:, is_certain], mcse[is_certain] = 1.0, 1.0, 0.0
     return EdgeErrors(codes, probability, mcse, np.ptp(by_chain, axis=0), by_chain.var(axis=0))
+
+
+def watched(traces: Sequence[Sequence[Trace]], n_nodes: int) -> np.ndarray:
+    """Give, from draws by network and chain, the (chain, batch, probability) that a run watches.
+
+    These are each network's pairs, one network after another, and then what their rows watch.
+    """
+
+    def by_pair(lists: np.ndarray) -> Batches:
+        parts = np.array_split(lists, min(len(lists), Batches.wanted(math.comb(n_nodes, 2))))
+        codes = np.flatnonzero(~np.tri(n_nodes, dtype=bool))
+        means = [np.bincount(x[x >= 0], minlength=n_nodes**2)[codes] / len(x) for x in parts]
+        return Batches(np.array(means, np.float32), np.array([*map(len, parts)], float))
+
+    by_chain = [
+        [trace.batches or by_pair(trace.edge_lists) for trace in own]
+        + [trace.row_batches for trace in own if trace.row_batches]
+        for own in zip(*traces, strict=True)
+    ]
+    most = Batches.wanted(sum(each.means.shape[1] for each in by_chain[0]))
+    size = min(most, *(len(each.weights) for own in by_chain for each in own))
+    return np.stack([np.hstack([each.evened(size) for each in own]) for own in by_chain])
+
+
+def largest_error(errors: np.ndarray) -> float:
+    """Give the largest, but let the top 1% of many noisy ones exceed it by a quarter."""
+    largest = errors.max()
+    rivals = errors[errors >= largest / 3]
+    return float(max(np.quantile(rivals, 0.99, method="higher"), largest / 1.25))
 
 
 def errors_of_means(means: np.ndarray) -> np.ndarray:
@@ -82,7 +111,7 @@ def typical_gap(means: np.ndarray, errors: np.ndarray) -> float:
     centred = quarters - quarters.mean(axis=0)
     spread = np.sqrt((centred**2).sum(axis=0)) + 1e-12
     plain = spread / np.sqrt(len(centred) * max(len(centred) - 1, 1))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, len(centred)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (101, len(centred)))
     differences = signs @ (centred / spread * np.sqrt(plain * errors[worst]))
     return float(np.sqrt(2) * np.median(np.abs(differences).max(axis=1, initial=0.0)))
 
@@ -91,11 +120,17 @@ def batch_totals(
     edge_lists: np.ndarray, batches: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give codes, their totals by (chain, batch, code), and the batches' lengths."""
-    if batches is None:
-        return _batch_counts(edge_lists)
-    n_nodes = round((2 * batches.shape[2]) ** 0.5 + 0.5)
-    first, second = np.triu_indices(n_nodes, 1)
-    return first * n_nodes + second, batches, np.ones(batches.shape[1])
+    if batches is not None:
+        n_nodes = round((2 * batches.shape[2]) ** 0.5 + 0.5)
+        return np.flatnonzero(~np.tri(n_nodes, dtype=bool)), batches, np.ones(batches.shape[1])
+    codes, place = visited_codes(edge_lists)
+    parts = np.array_split(edge_lists, min(MOST_BATCHES, edge_lists.shape[1]), axis=1)
+    lengths = np.array([part.shape[1] for part in parts])
+    counts = np.empty((len(edge_lists), len(parts), len(codes)), np.min_scalar_type(lengths.max()))
+    for chain, batch in np.ndindex(counts.shape[:2]):
+        places = place[parts[batch][chain]].ravel()
+        counts[chain, batch] = np.bincount(places, minlength=len(codes) + 1)[:-1]
+    return codes, counts, lengths
 
 
 def visited_codes(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,19 +145,6 @@ def visited_codes(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     place = np.full(len(seen), len(codes), dtype=np.int32)
     place[codes] = np.arange(len(codes))
     return codes, place
-
-
-def _batch_counts(edge_lists: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    n_chains, n_draws, _ = edge_lists.shape
-    codes, place = visited_codes(edge_lists)
-    bounds = np.linspace(0, n_draws, min(MOST_BATCHES, n_draws) + 1).round().astype(int)
-    lengths = np.diff(bounds)
-    counts = np.empty((n_chains, len(lengths), len(codes)), np.min_scalar_type(lengths.max()))
-    for chain in range(n_chains):
-        for batch, (first, last) in enumerate(pairwise(bounds)):
-            places = place[edge_lists[chain, first:last]].ravel()
-            counts[chain, batch] = np.bincount(places, minlength=len(codes) + 1)[:-1]
-    return codes, counts, lengths
 
 
 def standard_error(batch_means: np.ndarray) -> np.ndarray:

@@ -1,39 +1,39 @@
-"""The arguments that shape a run of SAEM."""
+"""Stochastic approximation EM for tau and r: Algorithm 1 of Donnet and Marin (arXiv:1003.5851).
+
+Iteration k simulates the statistics S of a graph and its precision at the present estimates, sets
+``s += gamma_k * (S - s)``, and maximises the complete likelihood at s. The step size is 1 while the
+estimates drift, and then 1, 1/2, 1/3 and so on, which averages them.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from itertools import repeat
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.data.arguments import choice, count, positive, probability
+from pymc_ggm.data.messages import argument, warn_at_call, worded
 from pymc_ggm.data.table import Table
-from pymc_ggm.inference.approximation import (
-    BLOCK,
-    Maximizer,
-    Path,
-    SaemResult,
-    conclude,
-    contenders,
-    end_apart,
-    follow_schedule,
-)
+from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, Network
+from pymc_ggm.inference.exact import ExactSimulation
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.rows.kinds import row_model
-from pymc_ggm.samplers.protocol import (
-    Prior,
-    SaemPrior,
-    SaemSampler,
-    Statistics,
-    Weighing,
-    with_estimates,
-)
+from pymc_ggm.samplers.protocol import MStep, Prior, Statistics, with_estimates
+
+# The iterations between two looks at all the starts.
+BLOCK = 10
+# Distances between estimates are in these tolerances, so that 1 is just too far.
+TAU_TOLERANCE, R_TOLERANCE = 0.05, 0.02
+# Estimates this close are settled, and other seeds fall within 1. Beyond 3 lies another maximum.
+_CLOSE, _SAME_MAXIMUM = 0.6, 3.0
 
 
 @dataclass(frozen=True)
@@ -62,109 +62,307 @@ class SaemOptions:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
 
 
-PAPER_LONG_ITERATIONS, PAPER_LONG_MOVES, PAPER_MOVES = 5, 500, 10
+@dataclass(frozen=True)
+class SaemResult:
+    """The estimates of `saem`.
 
-# Tuning waits for tau and r to leave their starts, since the ladder depends on them.
-_WARM_UP_ITERATION = 8
-_ADAPT_EVERY = 8
-_LATE_ITERATION = 100
-
-
-class ChainSimulation:
-    """A chain whose networks follow one tau and r, with their statistics averaged.
-
-    The networks are not tied. A related group's own prior has the same r whatever the similarity,
-    and SAEM stays as quick and steady as for one table.
-
-    ``effort`` is the most that one network's iteration may cost. Without it, the paper's numbers of
-    moves are made and only the last graph counts.
+    Attributes
+    ----------
+    tau, r : float
+        The estimates, or the values that were held fixed.
+    settled : bool
+        Whether the path stopped drifting, and the starts agree within 5% in tau and 0.02 in r,
+        apart from any at a clearly lower maximum.
+    r_at_boundary : bool
+        Whether the likelihood is highest with r at 0 or 1.
+    trajectory : xarray.Dataset
+        ``tau``, ``r`` and the statistics ``n_edges``, ``tau_count`` and ``trace`` by ``iteration``,
+        and ``tau_by_start`` and ``r_by_start``.
+    similarity : float or None
+        With ``group=``, the correlation between two groups' edges that `fit` would use.
     """
 
-    def __init__(
-        self, chain: Chain, priors: Sequence[Prior], draws_precision: bool, effort: float | None
-    ) -> None:
-        self.chain, self._priors = chain, priors
-        self._draws_precision, self._effort = draws_precision, effort
-        self._iteration = 0
+    tau: float
+    r: float | np.ndarray | None
+    settled: bool
+    r_at_boundary: bool
+    trajectory: xr.Dataset = field(repr=False)
+    similarity: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Maximizer:
+    """The M-step, kept to what is estimated and away from the boundaries."""
+
+    n_pairs: int
+    estimates: tuple[bool, bool]
+    least_tau: float
+    m_step: MStep
+
+    def __call__(
+        self, statistics: Statistics, now: tuple[float, float], margin: float
+    ) -> tuple[float, float]:
+        """Give the next tau and r. r stays ``margin`` edges from 0 and 1, which would trap it."""
+        (tau, r), (best_tau, best_r) = now, self.m_step(statistics)
+        if self.estimates[0]:
+            tau = max(best_tau, self.least_tau)
+        if self.estimates[1]:
+            r = min(max(best_r, margin / self.n_pairs), 1 - margin / self.n_pairs)
+        return float(tau), float(r)
+
+    def is_at_boundary(self, r: float) -> bool:
+        """Say whether r is within a quarter edge of 0 or 1, and no prior of its own bars that."""
+        end = round(r)
+        furthest = self.m_step(Statistics(end * self.n_pairs, 1.0, 1.0))[1]
+        return abs(r - end) * self.n_pairs < 0.25 and abs(furthest - end) * self.n_pairs < 0.01
+
+
+@dataclass
+class Path:
+    """SAEM from one start. ``steps`` has a row an iteration: tau, r and the three statistics.
+
+    ``simulation.simulate(tau, r, tune)`` gives the `Statistics`. While averaging, the paper
+    simulates at the averaged estimate, which all but stops where EM is slow. So by default the
+    simulation follows the latest statistics (Polyak and Juditsky 1992).
+
+    ``log_evidences`` are rough values of the log marginal likelihood near the end of the path.
+    """
+
+    simulation: Any
+    maximize: Maximizer
+    now: tuple[float, float]
+    is_paper: bool
+    steps: list[tuple[float, ...]] = field(default_factory=list)
+    n_averaged: int = 0
+    log_evidences: tuple[float, ...] = ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Path":
+        return replace(self, simulation=deepcopy(self.simulation, memo), steps=self.steps.copy())
+
+    def iterate(self, n_iterations: int, average: bool) -> None:
+        """Go on with a step size of 1, or with 1 / k to average."""
+        for _ in range(n_iterations):
+            latest = statistics = self.simulation.simulate(*self.now, not average)
+            if average:
+                self.n_averaged += 1
+                before = np.array(self.steps[-1][2:])
+                statistics = Statistics(*before + (latest - before) / self.n_averaged)
+            # The margin is wider while the statistics are noisy, and shrinks as they are averaged.
+            margin = 0.4 if self.is_paper or len(self.steps) < BLOCK else 0.15
+            margin = max(margin / (1 + self.n_averaged), 0.01)
+            estimate = self.maximize(statistics, self.now, margin)
+            self.steps.append((*estimate, *statistics))
+            follows_latest = average and not self.is_paper
+            self.now = self.maximize(latest, self.now, margin) if follows_latest else estimate
+
+    def weigh(self, normalize: bool) -> None:
+        """Note the height of the maximum. Older values may come from a mode that was left."""
+        prior, height = self.simulation.log_evidence()
+        if normalize:
+            graphs = GraphPrior(prior.constraints, prior.r)
+            weights = graphs.log_weight_by_count(np.arange(graphs.n_pairs + 1))
+            height -= logsumexp(log_counts(prior.constraints) + weights)
+        self.log_evidences = (*self.log_evidences[-2:], height)
+
+
+def _steps(paths: list[Path]) -> np.ndarray:
+    return np.array([path.steps for path in paths])
+
+
+def _in_tolerances(estimates: np.ndarray) -> np.ndarray:
+    """Rescale (..., 2) values of tau and r. An r below 0.1 or so may change by a fifth."""
+    r = estimates[..., 1]
+    stretched = r / R_TOLERANCE + np.log(r / (r + 0.1)) / 0.2
+    # A model's tau or r that is not a single fixed number is NaN, and is not judged.
+    return np.nan_to_num(np.stack([np.log(estimates[..., 0]) / TAU_TOLERANCE, stretched], axis=-1))
+
+
+def _spread(steps: np.ndarray) -> float:
+    """Give how far apart the starts end, or how far a lone one moved lately."""
+    ends = steps[:, -1, :2] if len(steps) > 1 else steps[0, [-1, -1 - steps.shape[1] // 4], :2]
+    return float(np.ptp(_in_tolerances(ends), axis=0).max())
+
+
+def drift_left(steps: np.ndarray) -> float:
+    """Forecast how far (start, iteration, ...) steps of size 1 have still to go.
+
+    The means of the last three quarters give two shifts, which Aitken's rule extrapolates. The
+    later one counts as none if it is tiny, or within a few times the scatter about a line.
+    """
+    window = steps.shape[1] // 4
+    recent = _in_tolerances(steps[:, -3 * window :, :2])
+    means = recent.reshape(len(steps), 3, window, 2).mean(axis=2)
+    earlier, later = np.abs(np.diff(means, axis=1)).mean(axis=0)
+    line = np.linalg.qr(np.vander(np.arange(2.0 * window), 2))[0]
+    noise = (recent[:, window:] - line @ (line.T @ recent[:, window:])).std(axis=1).mean(axis=0)
+    # A random walk shifts by twice its scatter on average; more starts need less of a margin.
+    drifts = later > np.maximum((2 + 2 / math.sqrt(len(steps))) * noise, 0.1)
+    left = np.maximum(later**2 / np.maximum(earlier - later, 1e-9), later)
+    return float((left * drifts).max())
+
+
+def _contenders(paths: list[Path]) -> list[Path]:
+    """Leave out the starts that are known to have ended at a lower maximum than another."""
+    if not all(path.log_evidences for path in paths):
+        return paths
+    heights = np.array([np.mean(path.log_evidences) for path in paths])
+    ends = _in_tolerances(_steps(paths)[:, -1, :2])
+    is_near = np.abs(ends - ends[heights.argmax()]).max(axis=1) <= 1
+    # Heights are rough, but less so on a small graph, which has few uncertain edges to err on.
+    is_high = heights > heights.max() - min(5.0, 0.05 * paths[0].maximize.n_pairs)
+    return [path for path, kept in zip(paths, is_near | is_high, strict=True) if kept]
+
+
+def _judged(paths: list[Path]) -> np.ndarray:
+    """Give the steps that must settle. A maximum that one start alone found may be luck."""
+    kept = _contenders(paths)
+    return _steps(kept if len(kept) > 1 else paths)
+
+
+def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers: Workers) -> bool:
+    """Iterate freely and then average, and say whether the drift had ended in between.
+
+    ``advance(average)`` makes one block of iterations, and gives the share of the effort spent.
+    Ctrl-C ends the paths where they are, if they have begun.
+    """
+    # EM is slowest on small graphs, whose edges are least certain; there iterations are cheap.
+    fewest = 80 if paths[0].maximize.n_pairs < 100 else 30
+    free, averaged = (fewest, 300), (min(fewest, 50), 300)
+    if paths[0].is_paper:
+        free, averaged = (100, 100), (200, 200)
+
+    def phase(average: bool, fewest: int, most: int, is_over: Callable[[], bool]) -> None:
+        for done in range(BLOCK, most + 1, BLOCK):
+            # The last three tenths of the effort are kept for averaging.
+            is_spent = advance(average) > (1.0 if average else 0.7) and not paths[0].is_paper
+            workers.report("Estimating tau and r", (average + min(done / fewest, 1)) / 2)
+            if is_spent or (done >= fewest and is_over()):
+                return
+
+    try:
+        phase(False, *free, lambda: drift_left(_judged(paths)) == 0)
+        has_stopped = len(paths[0].steps) > BLOCK and drift_left(_judged(paths)) < _CLOSE
+        phase(True, *averaged, lambda: _spread(_judged(paths)) < _CLOSE)
+    except KeyboardInterrupt:
+        if not (n_done := min(len(path.steps) for path in paths)):
+            raise
+        for path in paths:
+            del path.steps[n_done:]
+        workers.interrupted = True
+        warn_at_call(
+            f"SAEM was interrupted; tau and r are its estimates after {n_done} iterations.",
+            ConvergenceWarning,
+        )
+        return False
+    return has_stopped
+
+
+def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
+    """Pool the starts into one estimate, and warn of whatever is wrong with it."""
+    all_steps, steps, maximize = _steps(paths), _steps(_contenders(paths)), paths[0].maximize
+    # Starts at different maxima have no useful mean, so the most central one speaks for them.
+    ends = _in_tolerances(steps[:, -1, :2])
+    distances = np.abs(ends[:, None] - ends).max(axis=-1)
+    pooled = steps[distances[distances.sum(axis=1).argmin()] < _SAME_MAXIMUM].mean(axis=0)
+    tau, r = pooled[-1, :2].tolist()
+    settled = stopped_drifting and _spread(_judged(paths)) <= 1
+    at_boundary = maximize.estimates[1] and maximize.is_at_boundary(r)
+    # Toward a boundary the estimates creep without end, and its own warning says what matters.
+    if not (settled or (at_boundary and _spread(steps) < _SAME_MAXIMUM)):
+        warn_at_call(_unsettled(_judged(paths)), ConvergenceWarning)
+    if at_boundary:
+        graph = "complete" if r > 0.5 else "empty"
+        warn_at_call(
+            f"The estimate of r is at the boundary r = {round(r)}, where the prior all but forces "
+            f"the {graph} graph. To weigh single edges, fix {argument('r')} at a value of your "
+            "own.",
+            UserWarning,
+        )
+    if maximize.estimates[0] and tau <= 2 * maximize.least_tau:
+        warn_at_call(
+            "The estimate of tau is at the boundary tau = 0: some columns are linear functions of "
+            f"others. Drop those columns, or fix {argument('tau')}.",
+            UserWarning,
+        )
+    series: dict[str, Any] = {
+        name: ("iteration", pooled[:, k])
+        for k, name in enumerate(("tau", "r", *Statistics._fields))
+    }
+    for k, name in enumerate(("tau_by_start", "r_by_start")):
+        series[name] = ("start", "iteration"), all_steps[..., k]
+    labels = {"iteration": np.arange(1, len(pooled) + 1), "start": np.arange(len(paths))}
+    flags = {"settled": int(settled), "r_at_boundary": int(at_boundary)}
+    return SaemResult(tau, r, bool(settled), bool(at_boundary), xr.Dataset(series, labels, flags))
+
+
+def _unsettled(steps: np.ndarray) -> str:
+    cause = "they were still moving when the iterations ended"
+    if len(steps) > 1 and _spread(steps) > 1:
+        low, high = steps[:, -1].min(axis=0), steps[:, -1].max(axis=0)
+        cause = (
+            f"different starts end at tau from {low[0]:.3g} to {high[0]:.3g} and r from "
+            f"{low[1]:.3g} to {high[1]:.3g}"
+        )
+    return (
+        f"The estimates of tau and r have not settled: {cause}. Look at "
+        f"{worded('ggm.plot_saem', 'the plot saem')}, then allow a larger "
+        f"{argument('max_effort')}, or fix {argument('tau')} or {argument('r')}."
+    )
+
+
+@dataclass
+class ChainSimulation:
+    """Untied networks that follow one tau and r, with their statistics averaged.
+
+    ``most_effort`` bounds one network's iteration. Without it, the paper's numbers of moves are
+    made and only the last graph counts.
+    """
+
+    chain: Chain
+    draws_precision: bool
+    most_effort: float | None
+    iteration: int = 0
+
+    @property
+    def effort(self) -> float:
+        return self.chain.effort
 
     def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
-        self._iteration += 1
-        found = [
-            self._simulate(network, with_estimates(prior, tau, r), tune)
-            for network, prior in zip(self.chain.networks, self._priors, strict=True)
-        ]
+        self.iteration += 1
+        found = [self._simulate(network, tau, r, tune) for network in self.chain.networks]
         return Statistics(*np.mean(found, axis=0))
 
-    def _simulate(self, network: Network, prior: Prior, tune: bool) -> Statistics:
-        network.set_prior(prior)
-        before = network.effort
-        network.update_rows()
-        rows_effort = network.effort - before
-        if self._effort is not None and tune:
-            if self._iteration == _WARM_UP_ITERATION:
-                network.warm_up(20 * self._effort)
-            elif self._iteration % _ADAPT_EVERY == 0 or self._iteration < 4:
-                network.adapt()
-        sampler, found = cast(SaemSampler, network.sampler), []
-        n_turns, n_draws, moves = self._work(network, rows_effort)
-        for turn in range(n_turns):
-            if turn:
-                network.update_rows()
-            rng = network.rng if self._draws_precision else None
-            found.append(sampler.statistics(n_draws, moves, rng))
-        network.effort_per_move = sampler.move_effort
-        return Statistics(*np.mean(found, axis=0))
-
-    def _work(self, network: Network, rows_effort: float) -> tuple[int, int, int]:
-        """Give an iteration's turns with the rows, the draws of a turn, and the moves of a draw."""
-        if self._effort is None:
-            is_early = self._iteration <= PAPER_LONG_ITERATIONS
-            return 1, 1, PAPER_LONG_MOVES if is_early else PAPER_MOVES
-        n_draws, usual = cast(SaemSampler, network.sampler).iteration_work()
+    def _simulate(self, network: Network, tau: float, r: float, tune: bool) -> np.ndarray:
+        sampler, rng = network.sampler, network.rng if self.draws_precision else None
+        by_pair = network.prior.r if np.ndim(network.prior.r) else None
+        network.set_prior(network.prior.at(tau, r if by_pair is None else by_pair))
+        rows_effort = network.update_rows()
+        if self.most_effort is None:
+            return np.array(sampler.statistics(1, 500 if self.iteration <= 5 else 10, rng))
+        # Tuning waits for tau and r to leave their starts, since the ladder depends on them.
+        if tune and self.iteration == 8:
+            network.warm_up(20 * self.most_effort)
+        elif tune and (self.iteration % 8 == 0 or self.iteration < 4):
+            sampler.adapt()
+        n_draws, usual = sampler.iteration_work()
         # A run that lasts has a flat likelihood, on which noise moves the estimates far.
-        effort = min(usual * max(1.0, self._iteration / _LATE_ITERATION) ** 2, self._effort)
-        n_turns = 1
-        if not network.rows.is_fixed:
-            # The rows' unknowns may be the slow part, so they get turns as they do in a run.
-            a_turn = rows_effort + network.moves_a_turn() * network.effort_per_move
-            n_turns = max(int((effort + rows_effort) / a_turn), 1)
-            share = (1 - (n_turns - 1) * rows_effort / effort) / n_turns
-            effort, n_draws = share * effort, math.ceil(share * n_draws)
-        moves = effort / n_draws / network.effort_per_move
-        return n_turns, n_draws, int(max(moves, len(network.betas)))
+        effort = min(usual * max(1.0, self.iteration / 100) ** 2, self.most_effort)
+        # The rows' unknowns may be the slow part, so they get Gibbs steps as they do in a run.
+        a_step = rows_effort + network.moves_a_step() * sampler.move_effort
+        n_steps = max(int((effort + rows_effort) / a_step), 1) if rows_effort else 1
+        share = (1 - (n_steps - 1) * rows_effort / effort) / n_steps
+        n_draws, found = math.ceil(share * n_draws), []
+        moves = int(max(share * effort / n_draws / sampler.move_effort, len(network.betas)))
+        for step in range(n_steps):
+            if step:
+                network.update_rows()
+            found.append(sampler.statistics(n_draws, moves, rng))
+        return np.mean(found, axis=0)
 
-
-PAPER_START = (0.001, 0.5)
-# The effort is shared out as if each start made this many iterations.
-_USUAL_ITERATIONS = 120
-# Older values may come from a mode that the path has left.
-_WEIGHINGS_KEPT = 3
-
-
-def _chain(path: Path) -> Chain:
-    return cast(ChainSimulation, path.simulation).chain
-
-
-def _weigh(path: Path, normalize: bool) -> None:
-    """Note the height of a path's maximum. The mean of several networks' is as rough as one."""
-    networks = _chain(path).networks
-    samplers: list[Any] = [network.sampler for network in networks]
-    found = np.mean([each.log_evidence(each.iteration_work()[1]) for each in samplers])
-    if normalize:
-        prior = GraphPrior(networks[0].prior.constraints, networks[0].prior.r)
-        weights = prior.log_weight_by_count(np.arange(prior.n_pairs + 1))
-        found -= logsumexp(log_counts(prior.constraints) + weights)
-    path.log_evidences = (*path.log_evidences[1 - _WEIGHINGS_KEPT :], float(found))
-
-
-def _paper_chain(table: Table, prior: SaemPrior, rng: np.random.Generator) -> Chain:
-    rows = row_model(table)
-    return Chain([Network(prior, rows, prior.paper_sampler(rows.scatter(), rng), rng)])
-
-
-def _usual_effort(n_nodes: int) -> float:
-    """Give the nominal CPU seconds that SAEM may take unless told otherwise."""
-    return 25 * max(1.0, n_nodes / 100) ** 0.2
+    def log_evidence(self) -> tuple[Prior, float]:
+        """Give the present prior, and roughly the mean log evidence; 0 if that is not known."""
+        heights = [sampler.log_evidence() for sampler in self.chain.multimodal] or [0.0]
+        return self.chain.networks[0].prior, float(np.mean(heights))
 
 
 class Estimation:
@@ -177,35 +375,41 @@ class Estimation:
         options: SaemOptions,
         rng: np.random.Generator,
     ) -> None:
-        table, prior = tables[0], cast(SaemPrior, priors[0])
-        is_paper, n_nodes = options.schedule == "paper", table.n_nodes
+        prior, is_paper, n_nodes = priors[0], options.schedule == "paper", tables[0].n_nodes
         n_starts = options.starts or (1 if is_paper else 4)
         self._prior, self._normalize = prior, bool(options.normalize)
-        self._budget = options.max_effort or _usual_effort(n_nodes)
-        taus, rs, least_tau = prior.saem_starts(row_model(table).scatter(), n_starts)
+        self._budget = options.max_effort or 25 * max(1.0, n_nodes / 100) ** 0.2
+        rows = [row_model(table) for table in tables]
+        taus, rs, least_tau = prior.saem_starts(rows[0].scatter(), n_starts)
         m_step = prior.m_step(self._normalize)
         maximize = Maximizer(math.comb(n_nodes, 2), prior.estimates, least_tau, m_step)
         draws_precision = options.trace == "draw" or (options.trace is None and is_paper)
-        effort = None if is_paper else self._budget / n_starts / _USUAL_ITERATIONS / len(tables)
+        self._is_exact = not (is_paper or draws_precision) and ExactSimulation.serves(prior, rows)
+        # The effort is shared out as if each start made 120 iterations.
+        effort = None if is_paper else self._budget / n_starts / 120 / len(tables)
         self._paths: list[Path] = []
         for number, (tau, r, stream) in enumerate(zip(taus, rs, rng.spawn(n_starts), strict=True)):
-            if is_paper:
-                tau, r = PAPER_START
-            chosen = with_estimates(prior, options.tau_start or tau, options.r_start or r)
-            start = (float(np.asarray(chosen.tau)), float(np.mean(np.asarray(chosen.r))))
+            tau, r = (0.001, 0.5) if is_paper else (tau, r)
+            start = options.tau_start or float(tau), options.r_start or float(r)
             at_start = [with_estimates(each, *start) for each in priors]
-            if is_paper:
-                chain = _paper_chain(table, at_start[0], stream)
+            if self._is_exact:
+                simulation: Any = ExactSimulation(prior, [each.scatter() for each in rows])
+            elif is_paper:
+                own = row_model(tables[0])
+                sampler = at_start[0].paper_sampler(own.scatter(), stream)
+                chain = Chain([Network(at_start[0], own, sampler, stream)])
+                simulation = ChainSimulation(chain, draws_precision, effort)
             else:
                 chain = Chain.start(tables, at_start, stream, number)
-            simulation = ChainSimulation(chain, priors, draws_precision, effort)
+                simulation = ChainSimulation(chain, draws_precision, effort)
+            start = float(at_start[0].tau), float(np.mean(at_start[0].r))
             self._paths.append(Path(simulation, maximize, start, is_paper))
         self._result: SaemResult | None = None
         self.has_ended = False
 
     @property
     def effort(self) -> float:
-        return sum(_chain(path).effort for path in self._paths)
+        return sum(path.simulation.effort for path in self._paths)
 
     @property
     def has_begun(self) -> bool:
@@ -217,8 +421,9 @@ class Estimation:
 
         def advance(average: bool) -> float:
             workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))
-            if isinstance(_chain(paths[0]).networks[0].sampler, Weighing) and end_apart(paths):
-                workers.advance(_weigh, paths, repeat(normalize))
+            # Starts that have had time to meet, and have not, may be at different maxima.
+            if paths[1:] and len(paths[0].steps) >= 3 * BLOCK and _spread(_steps(paths)) > 1:
+                workers.advance(Path.weigh, paths, repeat(normalize))
             return self.effort / self._budget
 
         self._result = conclude(paths, follow_schedule(paths, advance, workers))
@@ -230,5 +435,5 @@ class Estimation:
         return result if self._prior.estimates[1] else replace(result, r=self._prior.r)
 
     def best_chains(self) -> list[Chain]:
-        """Give the chains of the starts that have reached the highest maximum."""
-        return [_chain(path) for path in contenders(self._paths)]
+        """Give the chains, if there are any, of the starts that reached the highest maximum."""
+        return [path.simulation.chain for path in _contenders(self._paths) if not self._is_exact]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -10,17 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
+from pymc_ggm.chordal.counts import most_edges
 from pymc_ggm.chordal.ordering import perfect_order
-from pymc_ggm.chordal.recurrence import most_edges
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.frames import MAX_NODES
-from pymc_ggm.gaussian.hiw import (
-    Regressions,
-    covariance_of,
-    draw_g_wishart,
-    draw_regressions,
-    precision_of,
-)
+from pymc_ggm.gaussian import hiw
 from pymc_ggm.rows.simulation import GaussianRows
 
 
@@ -92,19 +85,12 @@ def draw_gaussian(
     """Draw a precision on a graph, and give it with its inverse and a source of its rows."""
     families = perfect_order(adjacency)
     if not families.chordal:
-        precision = draw_g_wishart(adjacency, delta, tau, rng)
+        precision = hiw.draw_g_wishart(adjacency, delta, tau, rng)
         return precision, np.linalg.inv(precision), rows_of_precision(precision, rng)
-    regressions = draw_regressions(families, delta, tau * np.eye(len(adjacency)), rng)
-    rows = partial(_rows_by_regression, regressions, rng)
-    return precision_of(regressions), covariance_of(regressions), rows
+    regressions = hiw.draw_regressions(families, delta, tau * np.eye(len(adjacency)), rng)
 
+    def rows(n: int) -> np.ndarray:
+        # Drawing each column given its parents is stable, however ill-conditioned the precision.
+        return hiw.color_noise(regressions, rng.standard_normal((len(adjacency), n)).T.copy())
 
-def _rows_by_regression(regressions: Regressions, rng: np.random.Generator, n: int) -> np.ndarray:
-    """Draw each column given its parents, which is stable however ill-conditioned the law."""
-    _, order, start, parents = regressions.families
-    columns = rng.standard_normal((len(order), n))
-    for t, node in enumerate(order):
-        family = slice(start[t], start[t + 1])
-        columns[node] /= np.sqrt(regressions.precisions[t])
-        columns[node] += regressions.slopes[family] @ columns[parents[family]]
-    return columns.T
+    return hiw.precision_of(regressions), hiw.covariance_of(regressions), rows

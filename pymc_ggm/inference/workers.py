@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -15,10 +15,8 @@ from threadpoolctl import threadpool_limits
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import shown
 
-State = TypeVar("State")
 
-
-def _on_a_copy(task: Callable[..., Any], state: State, *args: Any) -> tuple[State, Any]:
+def _on_a_copy(task: Callable[..., Any], state: Any, *args: Any) -> tuple[Any, Any]:
     # The input stays whole, so a task that is lost or interrupted can be run again or dropped.
     state = copy.deepcopy(state)
     return state, task(state, *args)
@@ -37,7 +35,7 @@ class Workers:
         self.interrupted = False
         self.before_tasks: Callable[[], None] = lambda: None
 
-    def advance(self, task: Callable[..., Any], states: list[State], *args: Iterable[Any]) -> list:
+    def advance(self, task: Callable[..., Any], states: list, *args: Iterable[Any]) -> list:
         """Call ``task(state, *args)`` on a copy of each state, and give the outputs.
 
         Each copy takes its state's place in the list as it arrives, which frees the old one.
@@ -87,9 +85,7 @@ def open_workers(cores: int | None, executor: Any, progressbar: bool) -> Iterato
                 f"{shown(executor)}."
             )
         console = Console(stderr=True)
-        can_show = (
-            find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
-        )
+        can_show = find_spec("ipywidgets") if console.is_jupyter else console.is_terminal
         progress = Progress(
             TextColumn("{task.description}"),
             BarColumn(),

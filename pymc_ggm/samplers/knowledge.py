@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import squareform
 
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.arguments import count, edge_mask
@@ -49,3 +50,12 @@ def pool_alike_pairs(sampled: np.ndarray, prior: GraphPrior) -> np.ndarray:
     np.fill_diagonal(block, len(seen) ** 2)
     totals, sizes = np.bincount(block.ravel(), sampled.ravel()), np.bincount(block.ravel())
     return totals[block] / sizes[block]
+
+
+def pooled_probabilities(sampled: np.ndarray, prior: GraphPrior) -> np.ndarray:
+    """Pool prior probabilities by pair. A free pair that never changed has unknown odds."""
+    constraints, pairs = prior.constraints, np.triu_indices(prior.n_nodes, 1)
+    pooled = pool_alike_pairs(squareform(sampled), prior)[pairs]
+    pooled[(pooled <= 0) | (pooled >= 1)] = np.nan
+    is_fixed = (constraints.required | constraints.forbidden)[pairs]
+    return np.where(is_fixed, constraints.required[pairs], pooled)

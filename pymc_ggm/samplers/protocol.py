@@ -1,6 +1,6 @@
 """The first seam: a kind of graph is a `Prior` and the `GraphSampler` that it makes.
 
-Those two are all that sampling needs. A kind may also meet any of the protocols after them.
+A sampler whose moves can stay in one mode of the posterior is also `Multimodal`.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,13 +59,8 @@ class PriorOptions:
 class GraphSampler(Protocol):
     """A Markov chain from a scatter to a precision. Effort is in nominal CPU seconds."""
 
-    @property
-    def effort(self) -> float:
-        """The work done so far."""
-
-    @property
-    def move_effort(self) -> float:
-        """The recent cost of one move."""
+    effort: float  # the work done so far
+    move_effort: float  # the recent cost of one move
 
     @property
     def graph(self) -> np.ndarray:
@@ -73,9 +68,6 @@ class GraphSampler(Protocol):
 
     def condition(self, prior: Any, scatter: Scatter) -> None:
         """Take up another scatter, or the same prior at another tau and r."""
-
-    def advance(self, moves: int, *, average: bool = False) -> DrawStats:
-        """Make one draw, for a caller that keeps its own trace."""
 
     def sample(self, n_draws: int, moves: int) -> Trace:
         """Make draws, each after ``moves`` moves."""
@@ -89,6 +81,21 @@ class GraphSampler(Protocol):
     def charge(self, effort: float) -> None:
         """Count work that was done elsewhere."""
 
+    def warm_up(self, budget: float) -> None:
+        """Leave the start, and tune from the beginning."""
+
+    def adapt(self) -> None:
+        """Learn from the moves since the last call, whose draws must be discarded."""
+
+    def focus(self, errors: np.ndarray) -> None:
+        """Turn the moves to the pairs whose Monte Carlo errors are largest."""
+
+    def iteration_work(self) -> tuple[int, float]:
+        """Give the draws and the effort that an iteration of SAEM needs."""
+
+    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
+        """Move, and average SAEM's statistics. With ``rng``, give those of one joint draw."""
+
     @staticmethod
     def save(samplers: Sequence[Any]) -> Arrays:
         """Give arrays from which several chains can go on, also in a later release."""
@@ -101,23 +108,12 @@ class Prior(Protocol):
     """A prior on the graph and the precision, perhaps with tau or r still to be estimated."""
 
     graphs: ClassVar[str]
-    # Whether its sampler's traces hold `Batches`, so that the number of draws limits no error.
     averages_moves: ClassVar[bool]
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def step(self) -> str: ...
-
-    @property
-    def tau(self) -> float | None: ...
-
-    @property
-    def r(self) -> float | np.ndarray | None: ...
-
-    @property
-    def constraints(self) -> Constraints: ...
+    name: str
+    step: str
+    tau: Any
+    r: Any
+    constraints: Constraints
 
     @property
     def estimates(self) -> tuple[bool, bool]:
@@ -132,6 +128,15 @@ class Prior(Protocol):
 
     def sampler(self, scatter: Scatter, rng: np.random.Generator, chain: int) -> GraphSampler:
         """Start a chain. Chains of different numbers may start in different ways."""
+
+    def paper_sampler(self, scatter: Scatter, rng: np.random.Generator) -> GraphSampler:
+        """Start a chain as the paper's schedule of SAEM does, or refuse that schedule."""
+
+    def saem_starts(self, scatter: Scatter, n_starts: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """Give spread-out values of tau and of r, and the least tau to allow."""
+
+    def m_step(self, normalize: bool) -> MStep:
+        """Give the function from SAEM's statistics to tau and r."""
 
     def load_kernels(self) -> None:
         """Load or compile the sampler's code, before threads race to."""
@@ -148,78 +153,20 @@ class Prior(Protocol):
 
 
 @runtime_checkable
-class Tunable(Protocol):
-    """A sampler that learns. The draws that it learns from must be discarded."""
-
-    def warm_up(self, budget: float) -> None:
-        """Leave the start, and tune from the beginning."""
-
-    def adapt(self) -> None:
-        """Learn from the moves since the last call."""
-
-
-@runtime_checkable
-class Tempered(Protocol):
-    """A sampler that can run hotter replicas beside its chain."""
+class Multimodal(Protocol):
+    """A sampler that can run hotter replicas beside its chain, and weigh the mode that it is in."""
 
     @property
     def betas(self) -> np.ndarray:
         """The inverse temperatures, from 1 downward."""
 
-    def hotter_betas(self, effort_left: float) -> np.ndarray | None:
-        """Give temperatures that would mix better in the effort that is left, if any would."""
-
-    def cheap_betas(self, effort_left: float) -> np.ndarray | None:
-        """Give a few temperatures that would find unseen modes, unless the graph moves freely."""
+    def hotter_betas(self, effort_left: float, is_precaution: bool) -> np.ndarray | None:
+        """Give temperatures that would mix better, if any would. A precaution must be cheap."""
 
     def set_betas(self, betas: np.ndarray) -> None:
         """Take up temperatures that a sampler of this kind gave. For tuning only."""
 
-
-@runtime_checkable
-class Focusing(Protocol):
-    """A sampler that keeps `Batches`, and can turn its moves to where the chains disagree."""
-
-    def focus(self, errors: np.ndarray, findings: list[np.ndarray]) -> None:
-        """Take in those errors, and what all chains have found."""
-
-
-@runtime_checkable
-class Studying(Focusing, Protocol):
-    """A sampler whose moves can also learn from the draws themselves."""
-
-    def study(self, edge_lists: np.ndarray, errors: np.ndarray, effort: float) -> list[np.ndarray]:
-        """Look for ways between the modes in all chains' draws, given their errors by pair."""
-
-
-class SaemSampler(GraphSampler, Protocol):
-    """The sampler of a `SaemPrior`."""
-
-    def iteration_work(self) -> tuple[int, float]:
-        """Give the draws and the effort that an iteration of SAEM needs."""
-
-    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
-        """Move, and average SAEM's statistics. With ``rng``, give those of one joint draw."""
-
-
-class SaemPrior(Prior, Protocol):
-    """A prior that can leave tau or r to be estimated."""
-
-    def saem_starts(self, scatter: Scatter, n_starts: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """Give spread-out values of tau and of r, and the least tau to allow."""
-
-    def m_step(self, normalize: bool) -> MStep:
-        """Give the function from SAEM's statistics to tau and r."""
-
-    def paper_sampler(self, scatter: Scatter, rng: np.random.Generator) -> SaemSampler:
-        """Start a chain as the paper's schedule of SAEM does, or refuse that schedule."""
-
-
-@runtime_checkable
-class Weighing(Protocol):
-    """A sampler that can rank the maxima at which SAEM's starts end."""
-
-    def log_evidence(self, effort: float) -> float:
+    def log_evidence(self) -> float:
         """Give roughly the log of the present mode's weight, under the unnormalised prior."""
 
 

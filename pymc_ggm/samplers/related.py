@@ -1,8 +1,9 @@
 """Priors on the edges of a fit's networks: fixed odds, or odds that follow the other groups."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_ggm.samplers.protocol import Prior
 
@@ -11,44 +12,19 @@ MOST_SIMILARITY = 0.75
 _SIMILARITIES = (np.arange(25) + 0.5) * MOST_SIMILARITY / 25
 
 
-class EdgeOdds(Protocol):
-    """Gives each network of a chain its odds on edges. A chain copies it, so it may have state."""
-
-    def given(self, prior: Prior, network: int, graphs: np.ndarray) -> Prior:
-        """Give a network's prior where all have these graphs; its own ``prior``, if it is not tied.
-
-        While tuning, the graphs may be averages.
-        """
-
-    def constants(self) -> dict[str, float]:
-        """Give the numbers that a result must keep."""
-
-
-class FixedOdds:
-    """Every network keeps its own prior."""
-
-    def given(self, prior: Prior, network: int, graphs: np.ndarray) -> Prior:
-        return prior
-
-    def constants(self) -> dict[str, float]:
-        return {}
-
-
-FIXED_ODDS = FixedOdds()
-
-
 class RelatedGroups(NamedTuple):
     """Among the first ``n_groups`` networks, a pair is likelier to be an edge where others have it.
 
-    Each pair has its own chance of an edge, common to all groups and integrated out. That chance is
-    beta with the mean r, and so spread that two groups' edges have the correlation ``similarity``.
-    As in a single fit, the weights are then cut to the graphs and precisions that are allowed.
+    Each pair's chance of an edge is common to those groups, and is integrated out. It is
+    ``Beta(r * s, (1 - r) * s)`` with ``s = 1 / similarity - 1``, so that two groups' edges have the
+    correlation ``similarity``. The weights are then cut to the graphs that are allowed.
     """
 
     similarity: float
     n_groups: int
 
     def given(self, prior: Prior, network: int, graphs: np.ndarray) -> Prior:
+        """Give a network's prior where all have these graphs, or averages of graphs."""
         if network >= self.n_groups:
             return prior
         others = graphs[: self.n_groups].sum(axis=0) - graphs[network]
@@ -56,7 +32,12 @@ class RelatedGroups(NamedTuple):
         return prior.at(prior.tau, r)
 
     def constants(self) -> dict[str, float]:
-        return {"similarity": self.similarity}
+        return {"similarity": self.similarity} if self.n_groups else {}
+
+
+# With no groups, every network keeps its own prior.
+FIXED_ODDS = RelatedGroups(0.0, 0)
+EdgeOdds = RelatedGroups
 
 
 def edge_chance(
@@ -76,11 +57,8 @@ def estimate_similarity(probabilities: np.ndarray, prior: Prior) -> float:
     pairs = np.triu_indices(constraints.n_nodes, 1)
     is_free = ~(constraints.required | constraints.forbidden)[pairs]
     r = np.broadcast_to(np.asarray(prior.r), constraints.required.shape)[pairs][is_free]
-    log_likelihoods = np.array(
-        [_log_likelihood(probabilities[:, is_free], r, each) for each in _SIMILARITIES]
-    )
-    weights = np.exp(log_likelihoods - log_likelihoods.max())
-    return float(weights @ _SIMILARITIES / weights.sum())
+    weights = softmax([_log_likelihood(probabilities[:, is_free], r, s) for s in _SIMILARITIES])
+    return float(weights @ _SIMILARITIES)
 
 
 def _log_likelihood(probabilities: np.ndarray, r: np.ndarray, similarity: float) -> float:

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 MOST_BATCHES, _FEWEST_BATCHES = 48, 8
 _VALUES_A_CHAIN = 500_000
+# A precision is kept as its diagonal, and its entries in the slots of the draw's list of edges.
+DIAGONAL, ON_EDGES = "diagonal", "on_edges"
+
+Arrays = dict[str, np.ndarray]
 
 
 class Batches(NamedTuple):
@@ -43,12 +47,6 @@ class Batches(NamedTuple):
         return np.minimum(overlaps.astype(np.float32) @ self.means, 1)
 
 
-Arrays = dict[str, np.ndarray]
-
-# A precision is kept as its diagonal, and its entries in the slots of the draw's list of edges.
-DIAGONAL, ON_EDGES = "diagonal", "on_edges"
-
-
 @dataclass(frozen=True, eq=False)
 class Trace:
     """One chain's draws.
@@ -60,7 +58,7 @@ class Trace:
     precision : dict
         `DIAGONAL` and `ON_EDGES` by draw. Empty where a reader can draw the precision itself.
     parameters : dict
-        The parameters of the model of rows, by draw.
+        The parameters of the prior and of the model of rows, by draw.
     latent : dict
         For some positions only, the values that grow with the number of rows.
     batches : Batches or None
@@ -117,26 +115,21 @@ def _every(traces: Sequence[Trace], field: str) -> list[Batches]:
 
 def joined(traces: Sequence[Trace]) -> Trace:
     """Put traces end to end."""
-    first = traces[0]
     if len(traces) == 1:
-        return first
-    latent: dict[int, Arrays] = {}
-    offset = 0
-    for trace in traces:
-        latent |= {offset + position: values for position, values in trace.latent.items()}
-        offset += len(trace)
+        return traces[0]
+    starts = np.cumsum([0, *map(len, traces)]).tolist()
+    latent = {starts[k] + at: x for k, own in enumerate(traces) for at, x in own.latent.items()}
+
+    def arrays(field: str, pad: Any = list) -> Arrays:
+        parts = [getattr(trace, field) for trace in traces]
+        return {name: np.concatenate(pad([each[name] for each in parts])) for name in parts[0]}
+
     batches = (_every(traces, name) for name in ("batches", "row_batches"))
     return Trace(
         np.concatenate(widened([trace.edge_lists for trace in traces])),
-        {name: np.concatenate([trace.stats[name] for trace in traces]) for name in first.stats},
-        {
-            name: np.concatenate(widened([trace.precision[name] for trace in traces], 0))
-            for name in first.precision
-        },
-        {
-            name: np.concatenate([trace.parameters[name] for trace in traces])
-            for name in first.parameters
-        },
+        arrays("stats"),
+        arrays("precision", lambda parts: widened(parts, 0)),
+        arrays("parameters"),
         latent,
         *(Batches.joined(parts) if parts else None for parts in batches),
     )

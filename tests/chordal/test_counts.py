@@ -7,9 +7,8 @@ from reference import COUNTS_BY_EDGES, TOTAL_COUNTS
 from scipy.special import logsumexp, softmax
 
 from pymc_ggm.chordal.constraints import Constraints
-from pymc_ggm.chordal.counts import MAX_TABLED_NODES, log_counts, normalized_r
+from pymc_ggm.chordal.counts import MAX_TABLED_NODES, count_graphs, log_counts, normalized_r
 from pymc_ggm.chordal.enumeration import enumerate_graphs
-from pymc_ggm.chordal.recurrence import count_graphs
 
 
 def limited(n_nodes, max_clique):

@@ -11,6 +11,7 @@ from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", POSTERIORS.values(), ids=POSTERIORS)
 def test_posterior_matches_the_reference(case):
     exact = ggm.exact_posterior(getattr(ggm.datasets, case["dataset"])(), **case["arguments"])

@@ -13,16 +13,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_results import Exact, by_pair, chordal_graphs, table_and_prior, upper
 from scipy.special import softmax
-from scipy.stats import betabinom, binom
+from scipy.stats import betabinom, binom, sem
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
-from pymc_ggm.inference.chain import Chain, watched
-from pymc_ggm.inference.mixing import edge_errors
+from pymc_ggm.inference.chain import Chain
+from pymc_ggm.inference.mixing import watched
 from pymc_ggm.inference.pilot import prior_edge_probabilities
-from pymc_ggm.samplers.decomposable.moves.table import shares_of
 from pymc_ggm.samplers.related import MOST_SIMILARITY, RelatedGroups, estimate_similarity
-from pymc_ggm.samplers.trace import Trace, stacked_edge_lists
+from pymc_ggm.samplers.trace import Trace
 
 MARKS = ggm.datasets.marks()
 RUN = {"chains": 2, "random_seed": 1, "cores": 1, "progressbar": False}
@@ -95,8 +94,8 @@ def tied_probabilities(frames):
 def assert_probabilities(traces, expected):
     drawn = [upper(to_adjacency(trace.edge_lists, 4)).mean(axis=0) for trace in traces]
     np.testing.assert_allclose(drawn, expected, atol=0.04)
-    [together] = watched([[trace] for trace in traces])
-    np.testing.assert_allclose(together.batches.evened(1)[0], np.ravel(expected), atol=0.04)
+    means = watched([[trace] for trace in traces], 4).mean(axis=(0, 1))
+    np.testing.assert_allclose(means, np.ravel(expected), atol=0.04)
 
 
 def test_hot_replicas_keep_the_law():
@@ -110,17 +109,15 @@ def test_hot_replicas_keep_the_law():
     assert_probabilities(traces, tied_probabilities(frames))
 
 
-def test_splices_and_focusing_keep_the_law_under_odds_that_change_each_turn():
+def test_focusing_keeps_the_posterior_under_odds_that_change_at_each_step():
     frames = tables(2, 4)
-    chain, errors = tied_chain(frames, 2), np.linspace(0.05, 0.25, 12)
-    lists = [trace.edge_lists for trace in chain.sample(100, 100)]
-    chain.focus(errors, chain.study(lists, errors, 0.3))
-    engines = [network.sampler.engine for network in chain.networks]
-    for engine in engines:
-        # Splices make most of the changes, so a splice that ignored the tie would show.
-        engine.pool.pace, engine.shares = 1.0, 0.9 * shares_of("splice") + 0.1 * shares_of("flip")
-    assert_probabilities(chain.sample(3000, 300), tied_probabilities(frames))
-    assert min(engine.pool.splices.record["successes"].sum() for engine in engines) > 10_000
+    chain = tied_chain(frames, 2)
+    for network in chain.networks:
+        network.sampler.focus(np.linspace(0.05, 0.25, 6))
+    means = watched([[trace] for trace in chain.sample(9000, 300)], 4)[0]
+    errors = sem(means)
+    assert errors.max() < 0.012
+    assert (np.abs(means.mean(axis=0) - tied_probabilities(frames).ravel()) < 3.5 * errors).all()
 
 
 @pytest.mark.slow
@@ -146,9 +143,8 @@ def test_the_stopping_rule_watches_each_edge_of_each_network(n_networks, n_nodes
     rng = np.random.default_rng(seed)
     graphs = np.triu(rng.random((n_networks, 2, 9, n_nodes, n_nodes)) < rng.random(), 1)
     traces = [[Trace(to_edge_lists(chain), {}) for chain in own] for own in graphs]
-    found = edge_errors(stacked_edge_lists(watched(traces))).probability
-    expected = graphs.mean(axis=(1, 2))
-    np.testing.assert_allclose(found, expected[expected > 0])
+    expected = upper(graphs.mean(axis=(1, 2))).ravel()
+    np.testing.assert_allclose(watched(traces, n_nodes).mean(axis=(0, 1)), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(

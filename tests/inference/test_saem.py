@@ -3,13 +3,17 @@ from itertools import count
 
 import numpy as np
 import pytest
+from known_results import table_and_prior
 from reference import MAXIMUM_LIKELIHOOD
+from scipy.special import expit, logit
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.table import prepare
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.inference.approximation import Path
+from pymc_ggm.inference.exact import ExactSimulation
+from pymc_ggm.inference.saem import Path
 from pymc_ggm.samplers.decomposable.engine import backward_selection
 
 MARKS = ggm.datasets.marks()
@@ -26,13 +30,46 @@ def shortfall(name, found, normalize=False):
     return top - reached
 
 
-@pytest.mark.parametrize("name", ["fowl_bones", "marks"])
-@pytest.mark.parametrize("seed", range(10))
-def test_it_reaches_the_exact_maximum_from_far_away(name, seed):
+@pytest.fixture
+def by_sampling(monkeypatch):
+    """Simulate with the moves, as on tables that are too large to enumerate."""
+    monkeypatch.setattr(ExactSimulation, "serves", lambda *_: False)
+
+
+def assert_reaches_the_maximum(name, seed):
     data = getattr(ggm.datasets, name)()
     found = ggm.saem(data, tau_start=(0.001, 100)[seed % 2], random_seed=seed, cores=1)
     assert found.settled and not found.r_at_boundary
     assert shortfall(name, found) < 0.005
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["fowl_bones", "marks"])
+@pytest.mark.parametrize("start", range(2))
+def test_exact_steps_reach_the_exact_maximum_from_far_away(name, start):
+    assert_reaches_the_maximum(name, start)
+
+
+@pytest.mark.parametrize("name", ["fowl_bones", "marks"])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.quick), *range(1, 10)])
+def test_sampled_steps_reach_the_exact_maximum_from_far_away(by_sampling, name, seed):
+    assert_reaches_the_maximum(name, seed)
+
+
+def test_an_exact_step_has_the_slopes_of_the_log_evidence():
+    """Fisher's identity ties the mean statistics to the slopes in log tau and in logit r."""
+    known = {"delta": 2.5, "forbidden": [(0, 1)], "max_clique": 3}
+    table, prior = table_and_prior(MARKS, None, known)
+    simulation = ExactSimulation(prior.at(None, None), [Scatter(table.scatter, table.n)])
+    found = simulation.simulate(3.0, 0.3, False)
+
+    def height(by_tau, by_r):
+        tau, r = 3 * np.exp(by_tau), expit(logit(0.3) + by_r)
+        return ggm.exact_posterior(MARKS, tau=tau, r=r, **known).log_evidence
+
+    assert simulation.log_evidence()[1] == pytest.approx(height(0, 0))
+    slopes = [(height(*step) - height(*-step)) / 2e-4 for step in 1e-4 * np.eye(2)]
+    assert slopes == pytest.approx([(found.tau_count - 3 * found.trace) / 2, found.n_edges - 3])
 
 
 def test_frets_heads_are_at_the_boundary():
@@ -60,6 +97,7 @@ def test_a_drawn_trace_gives_the_same_tau():
     assert found.tau == pytest.approx(ggm.exact_posterior(MARKS, r=0.4).tau, rel=0.02)
 
 
+@pytest.mark.quick
 def test_the_papers_schedule():
     found = ggm.saem(ggm.datasets.fowl_bones(), schedule="paper", random_seed=1)
     path = found.trajectory

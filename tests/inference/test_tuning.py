@@ -6,7 +6,6 @@ import pytest
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.bitset import pack
-from pymc_ggm.inference.chain import Chain
 from pymc_ggm.samplers.decomposable import engine, warm_up
 from pymc_ggm.samplers.decomposable.moves.table import shares_of
 
@@ -61,8 +60,10 @@ def test_a_slow_run_finds_a_light_mode_that_no_warm_up_met(monkeypatch, exact):
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
 def test_without_that_heat_the_mode_is_missed_and_the_error_is_untrue(monkeypatch, exact):
-    monkeypatch.setattr(Chain, "cheap_betas", lambda *_: None)
-    found, error = light_chord(monkeypatch, 1, seed=1)
+    monkeypatch.setattr("pymc_ggm.inference.run.QUICK_EFFORT", 0.0)
+    monkeypatch.setattr("pymc_ggm.samplers.decomposable.sampler._FREE_TIME", 0.0)
+    monkeypatch.setattr("pymc_ggm.samplers.decomposable.sampler._FEW_RUNGS", 0)
+    found, error = light_chord(monkeypatch, 0, seed=0)
     assert exact - found > 0.1 > 10 * error
 
 

@@ -12,8 +12,7 @@ from pymc_ggm.chordal.ordering import count_edges, to_adjacency
 from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.inference.chain import Chain, Network
-from pymc_ggm.inference.goal import Goal
-from pymc_ggm.inference.run import Run
+from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.rows.kinds import CompleteRows
 from pymc_ggm.samplers.kinds import KINDS, choose_prior
@@ -44,7 +43,7 @@ def test_draws_meet_the_constraints_and_cost_effort(prior, chain):
     graphs = to_adjacency(trace.edge_lists, 5)
     assert graphs.shape == (50, 5, 5) and graphs[:, 0, 4].all() and not graphs[:, 2, 3].any()
     assert len(np.unique(graphs, axis=0)) > 1 and np.isfinite(trace.stats["lp"]).all()
-    assert (trace.batches is not None) == prior.averages_moves
+    assert trace.batches.means.shape[1] == 10
     assert sampler.effort - before == pytest.approx(10_000 * sampler.move_effort, rel=0.7)
 
 
@@ -119,26 +118,26 @@ def test_a_single_draw_reports_the_graph_that_it_ends_at(prior):
         )
 
 
-class Untuned:
+class Plain:
     """A sampler with the members of `GraphSampler`, and no others."""
 
     def __init__(self, sampler):
         self._sampler = sampler
 
     def __getattr__(self, name):
-        if name.startswith("_") or name not in vars(GraphSampler):
+        if name.startswith("_") or name not in vars(GraphSampler) | GraphSampler.__annotations__:
             raise AttributeError(name)
         return getattr(self._sampler, name)
 
 
-def test_a_run_needs_none_of_the_optional_protocols():
+def test_a_run_needs_no_tempering():
     prior = choose_prior(TABLE, PriorOptions(tau=0.5, r=0.4))
     chains = [
-        Chain([Network(prior, CompleteRows(SCATTER), Untuned(prior.sampler(SCATTER, rng, 0)), rng)])
+        Chain([Network(prior, CompleteRows(SCATTER), Plain(prior.sampler(SCATTER, rng, 0)), rng)])
         for rng in np.random.default_rng(0).spawn(2)
     ]
     with open_workers(1, None, progressbar=False) as workers:
-        run = Run(chains, Goal(1000, 2, averages_moves=True), workers)
+        run = Run(chains, Goal(1000, 2), workers)
         run.sample()
     exact = ggm.edge_probabilities(ggm.exact_posterior(ggm.datasets.marks(), tau=0.5, r=0.4))
     found = stacked_batches(run.kept[0]).mean(axis=(0, 1))

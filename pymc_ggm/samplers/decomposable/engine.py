@@ -10,42 +10,18 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, list_edges, pack, unpack
 from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.compiled.random import new_stream
-from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.samplers.decomposable.moves.add_delete import data_driven_weights, equal_weights
-from pymc_ggm.samplers.decomposable.moves.table import MOVES, ON_PAIR, shares_of
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD, SplicePool
-from pymc_ggm.samplers.decomposable.sweep import (
-    RUN_LENGTH,
-    PairProposals,
-    PaperProposals,
-    Proposals,
-)
-from pymc_ggm.samplers.decomposable.target import (
-    TALLY,
-    Workspace,
-    deletion_gains,
-    log_density,
-    new_target,
-    new_workspace,
-    tilt,
-)
-from pymc_ggm.samplers.decomposable.tempering import (
-    DRAW_STATS,
-    Ladder,
-    Visits,
-    Workload,
-    run_ladder,
-)
+from pymc_ggm.gaussian.score import Evidence, empty_score, gain_terms
+from pymc_ggm.samplers.decomposable import target, tempering
+from pymc_ggm.samplers.decomposable.moves.add_delete import data_driven_weights
+from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
+from pymc_ggm.samplers.decomposable.sweep import PairProposals, PaperProposals, Proposals
+from pymc_ggm.samplers.decomposable.tempering import Ladder, Workload
 
 METHODS = ("auto", "add_delete", "data_driven", "alternate")
-
-# Python's part of a call of the kernel.
+# The nominal CPU seconds of Python's part in a call of the kernel.
 _CALL_EFFORT = 3e-5
 # Heat crosses most of the valleys that the compound moves jump, and flips cost least.
-_WHEN_TEMPERED = np.where([name in ("flip", "splice") for name in MOVES], 3, 1)
-_SPLICE = [*MOVES].index("splice")
-_TRIAL_EFFORT_A_SPLICE = 1e-4
-_NO_SPLICES = SplicePool()
+_WHEN_TEMPERED = np.where([name == "flip" for name in MOVES], 3, 1)
 
 
 class Draws(NamedTuple):
@@ -72,7 +48,8 @@ class Draws(NamedTuple):
 class Engine:
     """One chain's targets, proposals and random stream, which can drive any ladder of graphs.
 
-    A replica at beta pays ``price * (1 - beta)`` for each edge.
+    A replica at beta pays ``price * (1 - beta)`` for each edge. Effort counts moves, Cholesky
+    factorisations, and passes of NumPy over all pairs: unlike a clock, a seed reproduces those.
     """
 
     def __init__(
@@ -82,15 +59,14 @@ class Engine:
         self.constraints = prior.constraints
         self.pairs = PairProposals(self.n_nodes, evidence)
         self.shares = shares_of()
-        self.jumps = np.zeros((0, 0), JUMP_PAIR)
-        self.pool = SplicePool()
-        self.record = np.zeros(len(MOVES), MOVE_RECORD)
+        self.jumps = np.zeros((0, 0), target.JUMP_PAIR)
+        self.pass_effort = 1.5e-4 * (1 + (self.n_nodes / 100) ** 2)
         self.n_moves, self.price = 0, 0.0
         self._stream, self._effort = new_stream(rng), np.zeros(1, np.int64)
         self._turn = np.zeros(1, np.int64)
         self._serial = self._n_scatters = 0
         self._scatter_sum = np.empty(0)
-        self._space: Workspace | None = None
+        self._space: target.Workspace | None = None
         self.retarget(prior, evidence)
         self.freeze(average=False)
 
@@ -100,14 +76,14 @@ class Engine:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Engine":
         # Targets and weights are large and never change, so copies share them.
         twin = copy.copy(self)
-        for name in ("pairs", "pool", "record", "_stream", "_effort", "_turn"):
+        for name in ("pairs", "_stream", "_effort", "_turn"):
             setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
         return twin
 
     @property
-    def space(self) -> Workspace:
+    def space(self) -> target.Workspace:
         if self._space is None:
-            self._space = new_workspace(self.n_nodes, self._stream, self._effort)
+            self._space = target.new_workspace(self.n_nodes, self._stream, self._effort)
         return self._space
 
     @property
@@ -119,42 +95,40 @@ class Engine:
         """Count work that was done outside the kernels."""
         self._effort[0] += round(effort * 1e9)
 
+    def _density(self, evidence: Sequence[Evidence]) -> target.Density:
+        """Lay out a posterior for the kernels, with a salt of its own."""
+        prior, self._serial = self._prior, self._serial % (2**31 - 1) + 1
+        terms, by_pair = gain_terms(evidence, self.n_nodes), prior.log_weight_by_pair()
+        terms.by_size[self.constraints.max_clique - 1 :] = -np.inf
+        return target.Density(
+            terms,
+            np.where(self.constraints.forbidden, -np.inf, 0.0 if by_pair is None else by_pair),
+            prior.log_weight_by_count(np.arange(prior.n_pairs + 1)),
+            pack(self.constraints.required),
+            float(sum(map(empty_score, evidence))),
+            self._serial << 32,
+        )
+
     def retarget(self, prior: GraphPrior, evidence: Sequence[Evidence]) -> None:
-        self._serial += 1
         self._prior, self.evidence = prior, evidence
-        self.live = new_target(prior, evidence, self._serial)
+        self.live = self._density(evidence)
         scatters = np.array([data.scatter for data in evidence])
         self._scatter_sum = self._scatter_sum + scatters if self._n_scatters else scatters
         self._n_scatters += 1
         weights = []
         if self.method in ("add_delete", "alternate"):
-            weights.append(equal_weights(self.n_nodes))
+            weights.append(np.ones((2, self.n_nodes, self.n_nodes)))
         if self.method in ("data_driven", "alternate"):
             weights.append(data_driven_weights(evidence, self.n_nodes))
-        self.weights = np.array(weights).reshape(len(weights), 2, self.n_nodes, self.n_nodes)
-        self.charge(1.5e-4 + 1.5e-8 * self.n_nodes**2)
-
-    def new_generator(self) -> np.random.Generator:
-        return np.random.default_rng(self._stream[0].item())
-
-    def tilted(self, bonus: np.ndarray) -> "Engine":
-        """Give a copy whose edges earn a bonus, by pair. Its moves do not count in tuning."""
-        self._serial += 1
-        twin = copy.copy(self)
-        twin._space, twin.live = self.space, tilt(self.live, bonus, self._serial)
-        twin.pairs, twin.record = copy.deepcopy(self.pairs), self.record.copy()
-        twin.pool, twin.price = _NO_SPLICES, 0.0
-        return twin
+        self.weights = np.array(weights)
+        self.charge(self.pass_effort)
 
     def freeze(self, average: bool) -> bool:
         """Set the hot replicas' target, and say whether that changed it."""
         n_scatters, self._n_scatters = self._n_scatters, 0
         if average and n_scatters > 1:
             means = zip(self.evidence, self._scatter_sum / n_scatters, strict=True)
-            self._serial += 1
-            self.frozen = new_target(
-                self._prior, [data._replace(scatter=mean) for data, mean in means], self._serial
-            )
+            self.frozen = self._density([data._replace(scatter=mean) for data, mean in means])
         elif n_scatters or not average:
             self.frozen = self.live
         return n_scatters > 0 or not average
@@ -169,7 +143,7 @@ class Engine:
         size = len(betas)
         ladder = Ladder(
             graphs.copy(),
-            np.zeros(size, TALLY),
+            np.zeros(size, target.TALLY),
             betas,
             self.price * (1 - betas),
             penalties,
@@ -182,62 +156,42 @@ class Engine:
     def score(self, graph: Graph) -> float:
         """Give a graph's log posterior; minus infinity if it is not allowed."""
         lacks_edges = (self.live.required["words"] & ~graph["words"]).any()
-        return -math.inf if lacks_edges else log_density(self.live, self.space, graph)
+        return -math.inf if lacks_edges else target.log_density(self.live, self.space, graph)
 
     def rescore(self, ladder: Ladder, rungs: Sequence[int]) -> None:
         """Work out the tallies of some rungs afresh."""
         required = self.live.required["words"]
         for rung in rungs:
             graph, tally = ladder.graphs[rung], ladder.tallies[rung]
-            tally["score"] = log_density(self.frozen if rung else self.live, self.space, graph)
+            tally["score"] = target.log_density(
+                self.frozen if rung else self.live, self.space, graph
+            )
             tally["n_edges"] = np.bitwise_count(graph["words"]).sum() // 2
             tally["lacking"] = np.bitwise_count(required & ~graph["words"]).sum() // 2
 
-    def _cumulative_shares(self, is_tempered: bool) -> np.ndarray:
-        shares = np.array([self.shares * _WHEN_TEMPERED if is_tempered else self.shares] * 2)
-        # Hot replicas cross between modes without splices, and seldom match one.
-        shares[:, _SPLICE] *= self.pool.pace, 0.0
-        ends = shares.cumsum(axis=1)
-        return ends / np.maximum(ends[:, -1:], 1e-300)
-
     def arguments(self, ladder: Ladder, kind: int | None = None) -> tuple:
-        """Give the arguments of `run_ladder` that come before the workload."""
-        own = paper = None
-        if self.method == "auto":
-            pairs = self.pairs
-            own = Proposals(
-                self._cumulative_shares(is_tempered=len(ladder.betas) > 1),
-                pairs.tables,
-                pairs.weights,
-                self.jumps,
-                self.pool.splices,
-                pairs.accepted,
-                self.record,
-            )
-        else:
+        """Give `run_ladder`'s first arguments. ``kind`` keeps to one of the paper's moves."""
+        common, pairs = (ladder, self.live, self.frozen, self.space), self.pairs
+        if self.method != "auto":
             weights = self.weights if kind is None else self.weights[kind : kind + 1]
-            paper = PaperProposals(weights, self._turn)
-        return ladder, self.live, self.frozen, self.space, own, paper
+            return *common, None, PaperProposals(weights, self._turn)
+        ends = np.cumsum(self.shares * _WHEN_TEMPERED if len(ladder.betas) > 1 else self.shares)
+        learnt = pairs.tables, pairs.weights, self.jumps, pairs.accepted, pairs.tries
+        return *common, Proposals(ends / ends[-1], *learnt), None
 
-    def run(
-        self,
-        ladder: Ladder,
-        workload: Workload,
-        n_draws: int = 1,
-        kind: int | None = None,
-        average: bool = False,
-    ) -> Draws:
-        """Make draws. ``kind`` keeps to one of the paper's moves where they would alternate."""
+    def run(self, ladder: Ladder, workload: Workload, n_draws: int, average: bool) -> Draws:
         graphs = np.empty((n_draws, self.n_nodes), ladder.graphs.dtype)
-        stats, n_counted = np.empty(n_draws, DRAW_STATS), self.n_nodes * average
-        visits = Visits(
+        stats, n_counted = np.empty(n_draws, tempering.DRAW_STATS), self.n_nodes * average
+        visits = tempering.Visits(
             np.zeros(math.comb(n_counted, 2), np.int32), np.zeros(n_counted, graphs.dtype)
         )
-        run_ladder(*self.arguments(ladder, kind), workload, graphs, stats, visits)
-        self.charge(_CALL_EFFORT)
-        self.n_moves += (
-            n_draws * workload.rounds * workload.moves * (workload.stop - workload.first)
-        )
+        tempering.run_ladder(*self.arguments(ladder), workload, graphs, stats, visits)
+        n_moves = n_draws * workload.rounds * workload.moves * (workload.stop - workload.first)
+        # In nanoseconds. The paper's moves list all legal pairs, and the others look at one.
+        p, n_edges = self.n_nodes, int(ladder.tallies["n_edges"][0])
+        each = 65 + p / 4 if self.method == "auto" else p * (36 + p / 4) + 45 * n_edges
+        self.charge(_CALL_EFFORT + 1e-9 * each * n_moves)
+        self.n_moves += n_moves
         means = np.divide(visits.totals, n_draws * workload.rounds, dtype=np.float32)
         return Draws(graphs, stats, means)
 
@@ -245,34 +199,23 @@ class Engine:
         self, ladder: Ladder, n_moves: float, n_draws: int = 1, average: bool = False
     ) -> Draws:
         """Make draws from a ladder's first rung alone."""
-        workload = Workload(1, max(int(n_moves), 1), 0, 1, False)
-        return self.run(ladder, workload, n_draws, average=average)
+        return self.run(ladder, Workload(1, max(int(n_moves), 1), 0, 1, False), n_draws, average)
 
     def walk_for(self, ladder: Ladder, effort: float) -> float:
         """Move the first rung for about this effort, and give the effort of one move."""
-        end, n_moves = self.effort + effort, 4 * RUN_LENGTH
+        end, n_moves = self.effort + effort, 64
         while True:
             before = self.effort
             self.walk(ladder, n_moves)
             each = (self.effort - before - _CALL_EFFORT) / n_moves
-            if self.effort >= end - max(RUN_LENGTH * each, effort / 10):
+            if self.effort >= end - max(16 * each, effort / 10):
                 return each
             n_moves = min(8 * n_moves, int((end - self.effort) / each))
 
     def adapt_proposals(self, graph: Graph) -> None:
-        if self.record["tries"].any():
-            self.pairs.learn(self.record["tries"][ON_PAIR], unpack(graph))
-            self.record = np.zeros_like(self.record)
-            self.charge(1.2e-3 + 1e-5 * self.n_nodes + 1.5e-8 * self.n_nodes**2)
-
-    def add_splices(self, found: Sequence[np.ndarray], graph: Graph) -> None:
-        """Take in new splices, and learn by a short walk from a graph what they cost."""
-        if n_new := sum(map(len, found)):
-            self.pool.add(found)
-            self.walk_for(self.ladder(graph[None], [1.0]), n_new * _TRIAL_EFFORT_A_SPLICE)
-        if n_known := len(self.pool.splices.rows):
-            self.pool.add([])
-            self.charge(5e-4 + 6e-6 * n_known)
+        if self.pairs.tries.any():
+            self.pairs.learn(unpack(graph))
+            self.charge(1e-3 + 2 * self.pass_effort)
 
     def random_start(self) -> Ladder:
         """Give one rung with an allowed sparse graph, made by flips that ignore the score."""
@@ -293,7 +236,7 @@ def backward_selection(
     engine = Engine(prior, [evidence], "add_delete", rng)
     graph, gains = pack(complete), np.empty(complete.shape)
     for n_edges in range(prior.n_pairs, 0, -1):
-        deletion_gains(engine.live, engine.space, graph, gains)
+        target.deletion_gains(engine.live, engine.space, graph, gains)
         i, j = divmod(int(gains.argmax()), prior.n_nodes)
         if gains[i, j] <= np.diff(engine.live.count_weight[n_edges - 1 : n_edges + 1])[0]:
             break

@@ -1,4 +1,9 @@
-"""Weighing the modes that different starts lead to, and searching for those that none does."""
+"""Weighing the modes that different starts lead to, and searching for hidden cliques.
+
+A hidden clique would repay all of its edges at once, although no single edge leads to it. A total
+and its parts are one: only their last edge explains anything. Candidates are the leading members of
+each variable's best regression, valued by the graph's misfit on them less the price of their edges.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,16 +13,11 @@ from scipy.spatial.distance import squareform
 from scipy.special import entr
 
 from pymc_ggm.chordal.bitset import Graph, pack, unpack
-from pymc_ggm.chordal.legal import vertex_order, with_clique
+from pymc_ggm.chordal.legal import with_clique
+from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.gaussian.predictors import all_predictors, best_predictors, blocks
 from pymc_ggm.samplers.decomposable.engine import Engine
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR
-from pymc_ggm.samplers.decomposable.target import Target
-
-# Sets that would repay all of their edges at once, although no single edge leads to them.
-# A total and its parts are one: only the last edge of their clique explains anything. Candidates
-# are the leading members of each variable's best regression. Each is valued by the misfit of the
-# present graph on it, less the price of the edges that it lacks.
+from pymc_ggm.samplers.decomposable.target import JUMP_PAIR, Density
 
 # Keeps exactly dependent columns positive definite in floating point.
 _RIDGE = 1e-10
@@ -26,26 +26,40 @@ _WORST_PREDICTED, _LARGEST_CLIQUE = 6, 128
 # A value is rough, so a set is tried unless it falls this far short.
 _SHORTFALL = 15.0
 # Ordinary moves add fewer edges than this at once.
-FEWEST_MISSING = 3
+_FEWEST_MISSING = 3
+# Log weights are rough: modes that are closer than this may be of like weight.
+ALIKE = 8.0
+# A jump is kept between modes this close, since tau, r or the data may yet move.
+WITHIN_REACH = 40.0
+# Chances that differ by this much mark two modes; a jump redraws all that differ at all.
+_SHARP, _SLIGHT = 0.6, 0.03
+# A jump may propose any graph, since its chances come from a short run.
+_LEAST_CHANCE = 0.005
+# Candidates come best first, so a few that fail end a pass. A pass that gains leads to another.
+_MOST_FAILURES, _MOST_TRIES, _MOST_PASSES = 3, 40, 4
+# A large graph that has not settled gains a little from many sets. Once a search has cost this many
+# screenings and short runs, only such gains as these keep it going.
+_MOST_SCREENS, _MOST_RUNS, _WORTH_OVERTIME = 1, 12, 100.0
 
 
 def _fitted(correlation: np.ndarray, adjacency: np.ndarray) -> np.ndarray:
     """Give the matrix that agrees on the graph's cliques, and whose inverse is 0 off them."""
-    fitted, placed = np.zeros_like(correlation), np.zeros(len(correlation), bool)
-    for vertex in vertex_order(adjacency):
-        if len(parents := np.flatnonzero(placed & adjacency[vertex])):
+    _, order, start, earlier = perfect_order(adjacency.astype(np.int8))
+    fitted = np.zeros_like(correlation)
+    for vertex, parents in zip(order, np.split(earlier, start[1:-1]), strict=True):
+        if len(parents):
             slopes = np.linalg.solve(
                 correlation[parents[:, None], parents], correlation[parents, vertex]
             )
             fitted[vertex] = fitted[:, vertex] = slopes @ fitted[parents]
-        fitted[vertex, vertex], placed[vertex] = 1 + _RIDGE, True
+        fitted[vertex, vertex] = 1 + _RIDGE
     return fitted
 
 
 class CliqueScreen:
     """The regressions of one target, against which any graph can be held."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Density) -> None:
         self._target, terms = target, target.terms
         self._spreads = np.sqrt(terms.locations.diagonal(axis1=1, axis2=2))
         self._correlations = [
@@ -59,7 +73,7 @@ class CliqueScreen:
         """Give the sets worth trying, best first. ``free_edges`` ignores the prior's sparsity."""
         adjacency, n_nodes = adjacency != 0, len(adjacency)
         counts, n_edges = self._target.count_weight, adjacency.sum() // 2
-        if len(counts) - 1 - n_edges < FEWEST_MISSING:
+        if len(counts) - 1 - n_edges < _FEWEST_MISSING:
             return []
         odds = self._target.pair_gain + counts[n_edges + 1] - counts[n_edges]
         if free_edges:
@@ -81,11 +95,7 @@ class CliqueScreen:
         return [np.array(members) for members in sorted(found, key=lambda key: -found[key])]
 
     def _values(
-        self,
-        lists: np.ndarray,
-        adjacency: np.ndarray,
-        odds: np.ndarray,
-        fitted: dict[int, np.ndarray],
+        self, lists: np.ndarray, adjacency: np.ndarray, odds: np.ndarray, fitted: dict
     ) -> np.ndarray:
         """Value every leading part of each list whose last member earns its place."""
         terms, n_earlier = self._target.terms, np.arange(lists.shape[1])
@@ -103,24 +113,8 @@ class CliqueScreen:
                 log_ratios = np.log(misfit.diagonal(axis1=1, axis2=2) ** 2)
                 steps += terms.dfs[k] / 2 * ((misfit**2).sum(axis=2) - 1 - log_ratios)
         steps += np.where(n_missing > 0, occam, 0) * n_missing / np.maximum(n_earlier, 1)
-        is_eligible = (steps > 0) & (n_missing.cumsum(axis=1) >= FEWEST_MISSING)
+        is_eligible = (steps > 0) & (n_missing.cumsum(axis=1) >= _FEWEST_MISSING)
         return np.where(is_eligible, steps.cumsum(axis=1), -np.inf)
-
-
-_DRAWS = 128
-# Log weights are rough: modes that are closer than this may be of like weight.
-ALIKE = 8.0
-# A jump is kept between modes this close, since tau, r or the data may yet move.
-WITHIN_REACH = 40.0
-# Chances that differ by this much mark two modes; a jump redraws all that differ at all.
-_SHARP, _SLIGHT = 0.6, 0.03
-# A jump may propose any graph, since its chances come from a short run.
-_LEAST_CHANCE = 0.005
-# Candidates come best first, so a few that fail end a pass. A pass that gains leads to another.
-_MOST_FAILURES, _MOST_TRIES, _MOST_PASSES = 3, 40, 4
-# A large graph that has not settled gains a little from many sets. Once a search has cost this many
-# screenings and short runs, only such gains as these keep it going.
-_MOST_SCREENS, _MOST_RUNS, _WORTH_OVERTIME = 1, 12, 100.0
 
 
 class Mode(NamedTuple):
@@ -151,8 +145,8 @@ class Rival(NamedTuple):
 def explore(engine: Engine, graph: Graph, effort: float) -> Mode:
     """Let a graph settle for this effort, and then watch it for as long."""
     ladder = engine.ladder(graph[None], [1.0])
-    n_moves = effort / engine.walk_for(ladder, effort) / _DRAWS
-    draws = engine.walk(ladder, n_moves, _DRAWS, average=True)
+    n_moves = effort / engine.walk_for(ladder, effort) / 128
+    draws = engine.walk(ladder, n_moves, 128, average=True)
     scores, chances = draws.stats["log_posterior"], draws.means
     unsure = chances[(chances > 0) & (chances < 1)]
     entropy = float((entr(unsure) + entr(1 - unsure)).sum())
@@ -165,7 +159,7 @@ class CliqueSearch:
     def __init__(self, engine: Engine, effort: float) -> None:
         self._engine, self._effort = engine, effort
         self._screen = CliqueScreen(engine.live)
-        self._screen_effort = 1e-3 + 1e-4 * engine.n_nodes + 3e-7 * engine.n_nodes**2
+        self._screen_effort = 25 * engine.pass_effort
         self.rivals: list[Rival] = []
         engine.charge(2 * self._screen_effort)
         self._end = engine.effort + _MOST_SCREENS * self._screen_effort + _MOST_RUNS * effort
@@ -220,9 +214,9 @@ class CliqueSearch:
     def _planted(self, graph: Graph, members: np.ndarray) -> Graph | None:
         """Give the best allowed graph that adds this clique, unless it is all but there."""
         adjacency, size = unpack(graph), len(members)
-        if size * (size - 1) - adjacency[np.ix_(members, members)].sum() < 2 * FEWEST_MISSING:
+        if size * (size - 1) - adjacency[np.ix_(members, members)].sum() < 2 * _FEWEST_MISSING:
             return None
-        self._engine.charge(3e-4 + 1e-5 * len(graph) + 1e-8 * len(graph) ** 2)
+        self._engine.charge(3 * self._engine.pass_effort)
         graphs = pack(np.array([*with_clique(adjacency, members)]))
         scores = np.array([self._engine.score(each) for each in graphs])
         return graphs[scores.argmax()] if np.isfinite(scores.max()) else None
@@ -231,7 +225,7 @@ class CliqueSearch:
 def _is_distinct(rival: Rival) -> bool:
     inside = np.ix_(rival.members, rival.members)
     gained = squareform(rival.within.chances - rival.without.chances)[inside]
-    return (gained > _SHARP).sum() >= 2 * FEWEST_MISSING
+    return (gained > _SHARP).sum() >= 2 * _FEWEST_MISSING
 
 
 def jumps_between(rivals: Sequence[Rival], required: np.ndarray) -> np.ndarray:

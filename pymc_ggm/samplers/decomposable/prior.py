@@ -1,4 +1,10 @@
-"""The three priors that Donnet and Marin compare, by name."""
+"""The paper's prior (Donnet and Marin, arXiv:1003.5851), and the two that it is compared with.
+
+With m pairs and k edges, a decomposable graph has the weight ``r**k * (1 - r)**(m - k)``, and its
+covariance is hyper-inverse-Wishart with delta degrees of freedom and the location ``tau * I``.
+Jones and others (2005) fix those numbers. Carvalho and Scott (2009) take the location from the
+data, and integrate r out.
+"""
 
 import math
 from contextlib import suppress
@@ -23,94 +29,19 @@ from pymc_ggm.samplers import knowledge
 from pymc_ggm.samplers.decomposable.engine import METHODS, backward_selection
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
-from pymc_ggm.samplers.knowledge import pool_alike_pairs
 from pymc_ggm.samplers.protocol import MStep, PriorOptions, Statistics
 from pymc_ggm.samplers.trace import Arrays
-
-_DRAWS_FOR_PROBABILITIES = 2000
-_MOST_EFFORT = 20.0
-
-
-def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[TemperedChain, int]:
-    """Give a chain that has left its start, and the moves that part nearly independent draws."""
-    sampler = TemperedChain(prior, [], rng=rng)
-    moves = 1000 + min(20 * prior.n_pairs, 2 * prior.n_pairs + 100_000)
-    # A dense prior's large clique grows one vertex at a time, so the run doubles while it does.
-    means: list[float] = []
-    while True:
-        counts = (sampler.run(32, moves // 16).edge_lists() >= 0).sum(axis=1)
-        means.append(counts.mean())
-        if len(means) >= 3 and means[-1] - means[-3] <= counts.std():
-            return sampler, moves // 4
-        if sampler.engine.effort > _MOST_EFFORT:
-            warn_at_call(
-                f"Graphs from the prior on {prior.n_nodes} nodes were still growing denser when "
-                f"the search ended, at {means[-1]:.0f} edges. Prior draws and prior odds are too "
-                f"sparse; a smaller {argument('r')} or {argument('max_clique')} makes them "
-                "reliable.",
-                ConvergenceWarning,
-            )
-            return sampler, moves // 4
-        moves *= 2
-
-
-def prior_draws(prior: GraphPrior, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw ``size`` adjacency matrices."""
-    sampler, moves = _prior_chain(prior, rng)
-    return unpack(sampler.run(size, moves).graphs)
-
-
-def prior_edge_probabilities(prior: GraphPrior, rng: np.random.Generator) -> np.ndarray:
-    """Estimate every edge's prior probability, as a symmetric matrix."""
-    sampler, moves = _prior_chain(prior, rng)
-    n_nodes = prior.n_nodes
-    counts = np.zeros(n_nodes**2)
-    for _ in range(_DRAWS_FOR_PROBABILITIES // 100):
-        codes = sampler.run(100, min(moves, 5000)).edge_lists()
-        counts += np.bincount(codes[codes >= 0], minlength=n_nodes**2)
-    upper = counts.reshape(n_nodes, n_nodes) / _DRAWS_FOR_PROBABILITIES
-    return upper + upper.T
-
-
-def edge_prior(prior: GraphPrior, rng: np.random.Generator) -> np.ndarray:
-    """Give a prior's edge probabilities: exactly where graphs can be counted, else by sampling."""
-    constraints, pairs = prior.constraints, np.triu_indices(prior.n_nodes, 1)
-    n_edges, by_pair = np.arange(prior.n_pairs + 1), prior.log_weight_by_pair()
-    fixed = (constraints.required | constraints.forbidden)[pairs]
-    if by_pair is None and not fixed.any():
-        with suppress(ValueError):
-            by_count = softmax(log_counts(constraints) + prior.log_weight_by_count(n_edges))
-            return np.full(prior.n_pairs, by_count @ n_edges / prior.n_pairs)
-    if prior.n_nodes <= MAX_ENUMERATED_NODES:
-        edges = enumerate_graphs(constraints).edges
-        weights = prior.log_weight_by_count(n_edges)[edges.sum(axis=1)]
-        return edge_shares(edges, weights if by_pair is None else weights + edges @ by_pair[pairs])
-
-    sampled = pool_alike_pairs(prior_edge_probabilities(prior, rng), prior)[pairs]
-    # A free pair that never changed in the sample has unknown odds, not infinite ones.
-    sampled[(sampled <= 0) | (sampled >= 1)] = np.nan
-    return np.where(fixed, constraints.required[pairs], sampled)
-
-
-def edge_shares(edges: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """Sum both sides, so that an edge that every graph has gets exactly 1."""
-    weights = softmax(log_weights)
-    sides = np.array([np.bincount(joined, weights, minlength=2) for joined in edges.T])
-    return sides[:, 1] / sides.sum(axis=1)
-
 
 PRIOR_NAMES = ("empirical_bayes", "jones", "carvalho_scott")
 DEFAULT_DELTA = 1.0
 JONES_DELTA = 3.0
+# The search for a typical graph of the prior ends at this effort.
+_MOST_EFFORT = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class DecomposablePrior:
-    """The paper's `Prior`: weights on decomposable graphs, and a hyper-inverse-Wishart covariance.
-
-    Carvalho and Scott's has neither tau nor r: the matrix ``phi`` takes the place of tau, and r is
-    integrated out.
-    """
+    """The paper's `Prior`. In Carvalho and Scott's, the matrix ``phi`` takes the place of tau."""
 
     graphs: ClassVar[str] = "decomposable"
     averages_moves: ClassVar[bool] = True
@@ -135,12 +66,8 @@ class DecomposablePrior:
             return cls(name, tau, r, delta, constraints, step=step)
 
         own_delta = JONES_DELTA if name == "jones" else DEFAULT_DELTA
-        given = {
-            "tau": tau,
-            "r": r,
-            "delta": None if delta in (DEFAULT_DELTA, own_delta) else delta,
-        }
-        for key, value in given.items():
+        chosen_delta = None if delta in (DEFAULT_DELTA, own_delta) else delta
+        for key, value in {"tau": tau, "r": r, "delta": chosen_delta}.items():
             if value is not None:
                 raise ValueError(
                     f"{Cure(prior=name)} leaves no choice of {key}, but {Cure(**{key: value})} was "
@@ -244,3 +171,57 @@ def _carvalho_scott(table: Table, constraints: Constraints) -> DecomposablePrior
         )
     phi = table.scatter / table.n
     return DecomposablePrior("carvalho_scott", None, None, DEFAULT_DELTA, constraints, phi)
+
+
+def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[TemperedChain, int]:
+    """Give a chain that has left its start, and the moves that part nearly independent draws."""
+    sampler = TemperedChain(prior, [], rng=rng)
+    moves = 1000 + min(20 * prior.n_pairs, 2 * prior.n_pairs + 100_000)
+    # A dense prior's large clique grows one vertex at a time, so the run doubles while it does.
+    means: list[float] = []
+    while True:
+        counts = sampler.run(32, moves // 16).edge_counts()
+        means.append(counts.mean())
+        if len(means) >= 3 and means[-1] - means[-3] <= counts.std():
+            return sampler, moves // 4
+        if sampler.engine.effort > _MOST_EFFORT:
+            warn_at_call(
+                f"Graphs from the prior on {prior.n_nodes} nodes were still growing denser when "
+                f"the search ended, at {means[-1]:.0f} edges. Prior draws and prior odds are too "
+                f"sparse; a smaller {argument('r')} or {argument('max_clique')} makes them "
+                "reliable.",
+                ConvergenceWarning,
+            )
+            return sampler, moves // 4
+        moves *= 2
+
+
+def prior_draws(prior: GraphPrior, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw ``size`` adjacency matrices."""
+    sampler, moves = _prior_chain(prior, rng)
+    return unpack(sampler.run(size, moves).graphs)
+
+
+def edge_prior(prior: GraphPrior, rng: np.random.Generator) -> np.ndarray:
+    """Give a prior's edge probabilities: exactly where graphs can be counted, else by sampling."""
+    constraints, pairs = prior.constraints, np.triu_indices(prior.n_nodes, 1)
+    n_edges, by_pair = np.arange(prior.n_pairs + 1), prior.log_weight_by_pair()
+    if by_pair is None and not (constraints.required | constraints.forbidden).any():
+        with suppress(ValueError):
+            by_count = softmax(log_counts(constraints) + prior.log_weight_by_count(n_edges))
+            return np.full(prior.n_pairs, by_count @ n_edges / prior.n_pairs)
+    if prior.n_nodes <= MAX_ENUMERATED_NODES:
+        edges = enumerate_graphs(constraints).edges
+        weights = prior.log_weight_by_count(n_edges)[edges.sum(axis=1)]
+        return edge_shares(edges, weights if by_pair is None else weights + edges @ by_pair[pairs])
+
+    sampler, moves = _prior_chain(prior, rng)
+    sampled = [sampler.run(100, min(moves, 5000), average=True).means for _ in range(20)]
+    return knowledge.pooled_probabilities(np.mean(sampled, axis=0, dtype=float), prior)
+
+
+def edge_shares(edges: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Sum both sides, so that an edge that every graph has gets exactly 1."""
+    weights = softmax(log_weights)
+    sides = np.array([np.bincount(joined, weights, minlength=2) for joined in edges.T])
+    return sides[:, 1] / sides.sum(axis=1)

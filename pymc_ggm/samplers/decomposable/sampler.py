@@ -1,23 +1,19 @@
-"""The tempered chain as a `GraphSampler`, which meets all the optional protocols too."""
+"""The tempered chain as a `GraphSampler`, which is also `Multimodal`."""
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from pymc_ggm.chordal.bitset import pack, unpack
-from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
-from pymc_ggm.gaussian.hiw import draw_precision
+from pymc_ggm.gaussian.hiw import draw_precision, mean_precision_trace
 from pymc_ggm.gaussian.scatter import Factored, Scatter
-from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.engine import Draws
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, explore
-from pymc_ggm.samplers.decomposable.splice_search import find_splices
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOVE_RECORD, SplicePool
-from pymc_ggm.samplers.decomposable.target import mean_trace
+from pymc_ggm.samplers.decomposable.target import JUMP_PAIR
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time
 from pymc_ggm.samplers.protocol import Statistics
@@ -27,20 +23,10 @@ from pymc_ggm.samplers.trace import Arrays, Batches, Trace, joined, widened
 # Graphs are held as rows of bits for at most this many bytes before they become edge lists.
 _BUFFER_BYTES = 2**23
 _USUAL_MOVE_EFFORT = 6e-8
-# A batch costs Python this much, and as much again for every so many pairs.
-_BATCH_EFFORT, _PAIRS_A_BATCH_EFFORT = 6e-5, 20_000
-# In a run of fewer autocorrelation times every chain looks slow, and rungs would only cost moves.
-_LEAST_TIMES_TO_HEAT = 1000
 # With a shorter autocorrelation time, the graph is not what makes a run slow.
 _FREE_TIME = 5e-4
 # A longer ladder costs too much as a mere precaution. 30 stocks need 10 rungs, and 100 genes 19.
 _FEW_RUNGS = 14
-
-
-class HyperInverseWishartPrior(Protocol):
-    def graph_prior(self) -> GraphPrior: ...
-
-    def evidence(self, scatter: np.ndarray, n: float) -> Evidence: ...
 
 
 class DecomposableSampler(TemperedChain):
@@ -63,12 +49,11 @@ class DecomposableSampler(TemperedChain):
     def charge(self, effort: float) -> None:
         self.engine.charge(effort)
 
-    def condition(self, prior: HyperInverseWishartPrior, scatter: Scatter) -> None:
+    def condition(self, prior: Any, scatter: Scatter) -> None:
         self.retarget(prior.graph_prior(), [prior.evidence(*scatter)])
 
     def sample(self, n_draws: int, moves: int) -> Trace:
-        n_pairs = math.comb(self.engine.n_nodes, 2)
-        overhead = _BATCH_EFFORT * (1 + n_pairs / _PAIRS_A_BATCH_EFFORT)
+        n_pairs, overhead = math.comb(self.engine.n_nodes, 2), self.engine.pass_effort / 3
         # Errors need many batches, but each should far outweigh its overhead.
         n_batches = min(n_draws * moves * self.move_effort / overhead / 3, Batches.wanted(n_pairs))
         n_batches = max(n_batches, 1 + n_draws * self.ladder.graphs[0].nbytes / _BUFFER_BYTES)
@@ -84,7 +69,6 @@ class DecomposableSampler(TemperedChain):
 
     def _batch(self, n_draws: int, moves: int) -> Trace:
         draws = self._measured(n_draws, moves, average=True)
-        self.charge(n_draws * self.engine.n_nodes * 3e-8)
         stats = {
             "lp": draws.stats["log_posterior"],
             "acceptance_rate": draws.stats["acceptance_rate"],
@@ -95,10 +79,8 @@ class DecomposableSampler(TemperedChain):
         return Trace(draws.edge_lists(), stats, batches=batches)
 
     def moves_a_turn(self, effort: float) -> float:
-        return max(
-            effort / max(_USUAL_MOVE_EFFORT, self.move_effort),
-            2 * math.comb(self.engine.n_nodes, 2),
-        )
+        each = max(_USUAL_MOVE_EFFORT, self.move_effort)
+        return max(effort / each, 2 * math.comb(self.engine.n_nodes, 2))
 
     def precision(self, rng: np.random.Generator) -> np.ndarray:
         evidence = self.engine.evidence[0]
@@ -120,48 +102,40 @@ class DecomposableSampler(TemperedChain):
     def _measure_move(self) -> None:
         self.move_effort = self.engine.walk_for(self.ladder, 1e-5 * self.engine.n_nodes)
 
-    def study(self, edge_lists: np.ndarray, errors: np.ndarray, effort: float) -> list[np.ndarray]:
-        if self.engine.method != "auto":
-            return []
-        return [find_splices(self.engine, edge_lists, errors, effort)]
-
-    def focus(self, errors: np.ndarray, findings: list[np.ndarray]) -> None:
+    def focus(self, errors: np.ndarray) -> None:
         if self.engine.method == "auto":
             self.engine.pairs.focus(errors)
-            self.engine.add_splices(findings, self.ladder.graphs[0])
 
-    def hotter_betas(self, effort_left: float) -> np.ndarray | None:
-        is_short = effort_left < _LEAST_TIMES_TO_HEAT * short_time(self.engine.n_nodes)
-        if self.engine.method != "auto" or self.tempering is False or is_short:
+    def hotter_betas(self, effort_left: float, is_precaution: bool) -> np.ndarray | None:
+        # In a run of few autocorrelation times every chain looks slow, and rungs only cost moves.
+        is_short = effort_left < 1000 * short_time(self.engine.n_nodes)
+        is_barred = self.engine.method != "auto" or self.tempering is False
+        if is_barred or is_short or (is_precaution and self._moves_freely):
             return None
-        return hotter_betas(self.engine, self.ladder)
-
-    def cheap_betas(self, effort_left: float) -> np.ndarray | None:
-        betas = None if self._moves_freely else self.hotter_betas(effort_left)
-        return betas if betas is not None and len(betas) <= _FEW_RUNGS else None
+        betas = hotter_betas(self.engine, self.ladder)
+        return None if is_precaution and betas is not None and len(betas) > _FEW_RUNGS else betas
 
     def iteration_work(self) -> tuple[int, float]:
         n_nodes = self.engine.n_nodes
         # A large graph's statistics are sums of many terms, so few draws pin them down.
-        n_draws = int(np.clip(1000 // n_nodes, 2, 200))
+        n_draws = int(np.clip(1000 // n_nodes, 2, 50))
         sweeps = (6000 + 10 * math.comb(n_nodes, 2)) * _USUAL_MOVE_EFFORT
-        return n_draws, max(
-            sweeps, self.autocorrelation_time * self.n_rungs if self.n_rungs > 1 else 0.0
-        )
+        mixing = self.autocorrelation_time * self.n_rungs if self.n_rungs > 1 else 0.0
+        return n_draws, max(sweeps, mixing)
 
     def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
         self.refreeze()
         engine, evidence, n_nodes = self.engine, self.engine.evidence[0], self.engine.n_nodes
         if self.favours_cliques and engine.method == "auto" and not self._has_planted:
             self._plant_cliques(n_draws * moves * self.move_effort)
-        graphs = self._measured(n_draws, moves, average=False).graphs
+        graphs = unpack(self._measured(n_draws, moves, average=False).graphs)
         if rng is None:
-            df = float(evidence.delta + evidence.n)
-            trace = mean_trace(graphs, df, engine.live.terms.locations[0], engine.space)
+            posterior = float(evidence.delta + evidence.n), engine.live.terms.locations[0]
+            trace = np.mean([mean_precision_trace(graph, *posterior) for graph in graphs])
         else:
             graphs, trace = graphs[-1:], np.trace(self.precision(rng))
-        self.charge(3 * _BATCH_EFFORT)
-        n_edges = np.bitwise_count(graphs["words"]).sum() / 2 / len(graphs)
+        self.charge(2 * engine.pass_effort)
+        n_edges = np.count_nonzero(graphs) / 2 / len(graphs)
         return Statistics(n_edges, evidence.delta * n_nodes + 2 * n_edges, trace)
 
     def _plant_cliques(self, effort: float) -> None:
@@ -171,8 +145,8 @@ class DecomposableSampler(TemperedChain):
         self.ladder.graphs[:] = CliqueSearch(engine, effort).crowd(graph)
         engine.rescore(self.ladder, range(self.n_rungs))
 
-    def log_evidence(self, effort: float) -> float:
-        return explore(self.engine, self.ladder.graphs[0], effort).log_weight
+    def log_evidence(self) -> float:
+        return explore(self.engine, self.ladder.graphs[0], self.iteration_work()[1]).log_weight
 
     @staticmethod
     def save(samplers: Sequence["DecomposableSampler"]) -> Arrays:
@@ -191,12 +165,6 @@ class DecomposableSampler(TemperedChain):
             for wide, own in zip(padded, jumps, strict=True):
                 wide[: len(own), : own.shape[1]] = own
             state["jumps"] = structured_to_unstructured(padded)
-        splices = [sampler.engine.pool.splices for sampler in samplers]
-        if any(len(own.rows) for own in splices):
-            state["splice_chain"] = np.repeat(range(len(splices)), [len(x.rows) for x in splices])
-            state["splices"] = np.concatenate([own.rows for own in splices])
-            records = np.concatenate([own.record for own in splices])
-            state["splice_records"] = structured_to_unstructured(records)
         return state
 
     def restore(self, state: Arrays, chain: int) -> None:
@@ -208,8 +176,4 @@ class DecomposableSampler(TemperedChain):
         if "jumps" in state:
             jumps = unstructured_to_structured(state["jumps"][chain], JUMP_PAIR)
             self.engine.jumps = jumps[jumps["j"].any(axis=1)]
-        if "splices" in state:
-            own = state["splice_chain"] == chain
-            record = unstructured_to_structured(state["splice_records"][own], MOVE_RECORD)
-            self.engine.pool = SplicePool(state["splices"][own], record)
         self._measure_move()

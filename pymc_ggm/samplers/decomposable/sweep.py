@@ -8,35 +8,40 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial.distance import squareform
 
+from pymc_ggm.chordal.bitset import pair_index
 from pymc_ggm.compiled.jit import routine
 from pymc_ggm.compiled.random import below, uniform
 from pymc_ggm.gaussian.score import Evidence
 from pymc_ggm.samplers.decomposable.moves.add_delete import add_or_delete
-from pymc_ggm.samplers.decomposable.moves.table import ON_PAIR, PAIR_ROW, attempt_move
-from pymc_ggm.samplers.decomposable.suggestion import Splices, Suggestion, pair_index
-from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace
+from pymc_ggm.samplers.decomposable.moves.table import MOVES, attempt_move
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
 
 # Moves of one kind come in runs, which the processor predicts far better than a mixture.
 RUN_LENGTH = 16
 # In a table of pairs ``i << 16 | j``, this slot stands for one that is drawn uniformly.
 ANY_PAIR = 0
-_LEAST_COOL_BETA = 0.7
+# Each node's most correlated partners start as if this share of their proposals were accepted.
+_LIKELY_PARTNERS, _LIKELY_RATE = 6, 0.25
+# Enough for a node's useful pairs, and few enough to stay in the processor's cache.
+_SLOTS_A_NODE, _FEWEST_SLOTS = 48, 2048
+# The rest is spread over all pairs, since any may be the way to another mode.
+_ACCEPTED_SHARE, _NEAR_SHARE = 0.72, 0.15
+# Steeper than the variance, so that the few slowest nodes outweigh the many others.
+_FOCUS_POWER = 3
 
 
 class Proposals(NamedTuple):
-    """The default mix of moves, with one row of shares for cool replicas and one for hot ones.
+    """The default moves. Each picks its pair from its row of ``tables``, with the ``weights``.
 
-    A move on a pair picks it from its own row of ``tables``, with the chances ``weights``.
-    ``accepted`` counts successes by row and pair, and ``record`` is each move's `MOVE_RECORD`.
+    ``accepted`` counts the successes by move and pair, and ``tries`` all proposals by move.
     """
 
     cumulative_shares: np.ndarray
     tables: np.ndarray
     weights: np.ndarray
     jumps: np.ndarray
-    splices: Splices
     accepted: np.ndarray
-    record: np.ndarray
+    tries: np.ndarray
 
 
 class PaperProposals(NamedTuple):
@@ -48,61 +53,40 @@ class PaperProposals(NamedTuple):
 
 @routine
 def paper_sweep(
-    replica: Replica, target: Target, space: Workspace, proposals: PaperProposals, n_moves: int
+    replica: Replica, density: Density, space: Workspace, proposals: PaperProposals, n_moves: int
 ) -> int:
     """Make the paper's moves and count the successes. With one set of weights it is reversible."""
-    n_nodes, successes = len(replica.graph), 0
+    successes = 0
     for _ in range(n_moves):
         proposals.turn[0] = (proposals.turn[0] + 1) % len(proposals.weights)
-        successes += add_or_delete(replica, target, space, proposals.weights[proposals.turn[0]])
-    space.effort[0] += n_moves * n_nodes * (36 + n_nodes // 4)
+        successes += add_or_delete(replica, density, space, proposals.weights[proposals.turn[0]])
     return successes
 
 
 @routine
 def sweep(
-    replica: Replica, target: Target, space: Workspace, proposals: Proposals, n_moves: int
+    replica: Replica, density: Density, space: Workspace, proposals: Proposals, n_moves: int
 ) -> int:
     """Make moves and count the successes. With a power of two of them, the whole is reversible."""
-    n_nodes, n_words, total = len(replica.graph), replica.graph.itemsize // 8, 0
-    ends = proposals.cumulative_shares[int(replica.beta < _LEAST_COOL_BETA)]
+    n_nodes, successes, ends = len(replica.graph), 0, proposals.cumulative_shares
     for done in range(0, n_moves, RUN_LENGTH):
         kind, position = 0, uniform(space.stream)
-        while kind < len(PAIR_ROW) - 1 and position > ends[kind]:
+        while kind < len(ends) - 1 and position > ends[kind]:
             kind += 1
-        row, n_tries = PAIR_ROW[kind], min(RUN_LENGTH, n_moves - done)
-        table, weights = proposals.tables[row], proposals.weights[row]
-        before, successes = space.effort[0], 0
+        table, weights = proposals.tables[kind], proposals.weights[kind]
+        n_tries = min(RUN_LENGTH, n_moves - done)
+        proposals.tries[kind] += n_tries
         for _ in range(n_tries):
-            i = j = 0
-            if row >= 0:
-                code = int(np.int64(table[np.uint64(below(space.stream, len(table)))]))
-                i, j = code >> 16, code & 0xFFFF
-                if code == ANY_PAIR:
-                    i, j = below(space.stream, n_nodes), below(space.stream, n_nodes - 1)
-                    j += j >= i
-            suggestion = Suggestion(i, j, weights, proposals.jumps, proposals.splices)
-            if attempt_move(kind, replica, target, space, suggestion):
+            code = int(np.int64(table[np.uint64(below(space.stream, len(table)))]))
+            i, j = code >> 16, code & 0xFFFF
+            if code == ANY_PAIR:
+                i, j = below(space.stream, n_nodes), below(space.stream, n_nodes - 1)
+                j += j >= i
+            suggestion = Suggestion(i, j, weights, proposals.jumps)
+            if attempt_move(kind, replica, density, space, suggestion):
                 successes += 1
-                if row >= 0:
-                    proposals.accepted[row, pair_index(n_nodes, i, j)] += 1
-        space.effort[0] += n_tries * (32 + min(n_nodes // 5, 20) + 4 * n_words + n_nodes // 12)
-        record = proposals.record[kind]
-        record.tries += n_tries
-        record.successes += successes
-        record.effort += space.effort[0] - before
-        total += successes
-    return total
-
-
-# Each node's most correlated partners start as if this share of their proposals were accepted.
-_LIKELY_PARTNERS, _LIKELY_RATE = 6, 0.25
-# Enough for a node's useful pairs, and few enough to stay in the processor's cache.
-_SLOTS_A_NODE, _FEWEST_SLOTS = 48, 2048
-# The rest is spread over all pairs, since any may be the way to another mode.
-_ACCEPTED_SHARE, _NEAR_SHARE = 0.72, 0.15
-# Steeper than the variance, so that the few slowest nodes outweigh the many others.
-_FOCUS_POWER = 3
+                proposals.accepted[kind, pair_index(n_nodes, i, j)] += 1
+    return successes
 
 
 def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
@@ -131,21 +115,22 @@ class PairProposals:
         first, second = np.triu_indices(n_nodes, 1)
         self._codes = (first << 16 | second).astype(np.int32)
         self._size = max(_SLOTS_A_NODE * n_nodes, _FEWEST_SLOTS)
-        self._exposure: np.ndarray = np.ones((ON_PAIR.sum(), len(first)), np.float32)
+        self._exposure: np.ndarray = np.ones((len(MOVES), len(first)), np.float32)
         self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) * _LIKELY_RATE
+        self.tries = np.zeros(len(MOVES), np.int64)
         self._near, self._slowness = np.zeros(0, int), np.ones(n_nodes)
         self._fill()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PairProposals":
         # The other arrays are replaced, never changed.
         twin = copy.copy(self)
-        twin.accepted = self.accepted.copy()
+        twin.accepted, twin.tries = self.accepted.copy(), self.tries.copy()
         return twin
 
-    def learn(self, n_tries: np.ndarray, adjacency: np.ndarray) -> None:
-        """Take in the graph, and each move's tries since the last call. Older ones fade by half."""
-        exposure = self._exposure + self.weights * n_tries.astype(np.float32)[:, None]
-        self._exposure, self.accepted = exposure / 2, self.accepted / 2
+    def learn(self, adjacency: np.ndarray) -> None:
+        """Take in the graph, and the tries since the last call. Older ones fade by half."""
+        exposure = self._exposure + self.weights * self.tries.astype(np.float32)[:, None]
+        self._exposure, self.accepted, self.tries = exposure / 2, self.accepted / 2, 0 * self.tries
         links = csr_array(adjacency, dtype=np.int32)
         first, second = (links @ links + links).nonzero()
         first, second = first[first < second].astype(int), second[first < second]

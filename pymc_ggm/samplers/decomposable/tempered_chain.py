@@ -14,24 +14,18 @@ from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.messages import argument
 from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.samplers.decomposable import tempering as kernels
 from pymc_ggm.samplers.decomposable.engine import Draws, Engine
-from pymc_ggm.samplers.decomposable.tempering import (
-    DRAW_STATS,
-    Ladder,
-    Visits,
-    Workload,
-    run_ladder,
-)
+from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Visits, Workload
 from pymc_ggm.samplers.decomposable.warm_up import DEFAULT_HOTTEST, choose_ladder, respace
 from pymc_ggm.samplers.protocol import DrawStats
 
-# Delayed acceptance (Christen and Fox 2005): honouring a term that the kernels cannot score.
-# A burst of compiled moves is reversible under the density that they know. Taken as one proposal,
-# it needs only the ratio of the further term to be exact under the full density.
-
 Correction = Callable[[np.ndarray], float]
 
-_BURSTS_PER_DRAW = 16
+# By this tuning draw, the model's other variables have left their starting values.
+_SECOND_WARM_UP = 128
+# Adaptation comes after windows of tuning draws that double in length between these two.
+_FIRST_ADAPTATION, _LONGEST_WINDOW = 4, 256
 _COLD_TRADE = Workload(1, 0, 0, 0, True)
 # Bursts are as short as a microsecond, and finding the types of the kernel's arguments takes ten.
 # Those types follow from the kind of moves and the width of a graph's rows.
@@ -39,7 +33,11 @@ _entry_points: dict[tuple[bool, np.dtype], Callable[..., None]] = {}
 
 
 class DelayedAcceptance:
-    """Vets each change of the cold graph. While tuning it seeks the best length of a burst."""
+    """Honours a term c of the log density that the kernels cannot score (Christen and Fox 2005).
+
+    A burst of moves is reversible under the rest, so as one proposal it is accepted with
+    ``min(1, exp(c(G') - c(G)))``. Tuning seeks the best length of a burst.
+    """
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
@@ -49,19 +47,16 @@ class DelayedAcceptance:
         self, engine: Engine, ladder: Ladder, n_moves: int, correction: Correction, tune: bool
     ) -> np.ndarray:
         """Make one draw, and give its `DRAW_STATS`."""
-        n_rungs, n_bursts = len(ladder.betas), min(_BURSTS_PER_DRAW, n_moves)
+        n_rungs, n_bursts = len(ladder.betas), min(16, n_moves)
         longest = max(n_moves // n_bursts // n_rungs, 1)
-        vetted, hot_moves = (
-            _Vetted(engine, ladder, correction),
-            Workload(1, longest, 1, n_rungs, False),
-        )
+        vetted = _Vetted(engine, ladder, correction)
+        hot_moves = Workload(1, longest, 1, n_rungs, False)
         # A burst is reversible only if its length is a power of two and its move of one kind.
         # Shorter ones are mixed in, for the graphs from which long ones always fail.
         cuts = self._rng.geometric(0.7, n_bursts).tolist()
+        uniforms = self._rng.random((n_bursts, 3)).tolist()
         accepted = round_trips = 0
-        for cut, (pick, first, second) in zip(
-            cuts, self._rng.random((n_bursts, 3)).tolist(), strict=True
-        ):
+        for cut, (pick, first, second) in zip(cuts, uniforms, strict=True):
             burst = Workload(1, 1 << max(round(self._log2_burst) - cut + 1, 0), 0, 1, False)
             kept = vetted.attempt(burst, first, int(pick * len(vetted.kernels)))
             accepted += kept is True
@@ -77,14 +72,12 @@ class DelayedAcceptance:
 
 
 class _Vetted:
-    """A ladder during one draw, in which nothing but the cold graph changes the further term."""
+    """A ladder during one draw, in which only the cold graph changes the remaining log density."""
 
     def __init__(self, engine: Engine, ladder: Ladder, correction: Correction) -> None:
         n_nodes, dtype = engine.n_nodes, ladder.graphs.dtype
-        stats, no_visits = (
-            np.empty(1, DRAW_STATS),
-            Visits(np.zeros(0, np.int32), np.zeros(0, dtype)),
-        )
+        stats = np.empty(1, DRAW_STATS)
+        no_visits = Visits(np.zeros(0, np.int32), np.zeros(0, dtype))
         self.outputs = np.empty((1, n_nodes), dtype), stats, no_visits
         self.round_trips = stats["round_trips"]
         kinds = (0, 1) if engine.method == "alternate" else (None,)
@@ -100,7 +93,7 @@ class _Vetted:
         arguments = engine.arguments(ladder, kind)
         if (key := (engine.method == "auto", ladder.graphs.dtype)) not in _entry_points:
             types = tuple(map(numba.typeof, (*arguments, _COLD_TRADE, *self.outputs)))
-            _entry_points[key] = run_ladder.compile(types)
+            _entry_points[key] = kernels.run_ladder.compile(types)
         return partial(_entry_points[key], *arguments)
 
     def _present_value(self) -> float:
@@ -120,12 +113,6 @@ class _Vetted:
             return True
         self._graphs[:], self._tallies[:] = graphs, tallies
         return False
-
-
-# By this tuning draw, the model's other variables have left their starting values.
-_SECOND_WARM_UP = 128
-# Adaptation comes after windows of tuning draws that double in length between these two.
-_FIRST_ADAPTATION, _LONGEST_WINDOW = 4, 256
 
 
 class TemperedChain:
@@ -247,7 +234,7 @@ class TemperedChain:
         per_rung = max(moves // self.n_rungs, 1)
         rounds = math.ceil(per_rung / (32 + 4 * self.engine.n_nodes))
         workload = Workload(rounds, per_rung // rounds, 0, self.n_rungs, True)
-        return self.engine.run(self.ladder, workload, n_draws, average=average)
+        return self.engine.run(self.ladder, workload, n_draws, average)
 
     def advance(
         self,
@@ -257,7 +244,7 @@ class TemperedChain:
         *,
         average: bool = False,
     ) -> DrawStats:
-        """Make one draw. ``correction`` gives any further term of a graph's log density."""
+        """Make one draw. ``correction`` gives a graph's remaining log density."""
         if tune:
             self._tune(keep_graph=correction is not None)
         moves, means = moves or self.moves or self.default_moves(), None
@@ -285,7 +272,7 @@ class TemperedChain:
 
 class _CompileNotice(event.Listener):
     def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] is run_ladder:
+        if started.data["dispatcher"] is kernels.run_ladder:
             print(
                 "pymc-ggm is compiling its kernels for graphs of this size. It takes some "
                 "seconds, and later runs reuse them.",

@@ -1,8 +1,9 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Cote, Deligiannidis and Doucet 2022).
 
 Each round, every replica makes some moves, and then the even or the odd neighbours on the ladder
-try to trade graphs. The cold replica follows the live target. The hot ones keep a frozen target,
-since they must not depend on variables that other steps sample.
+try to trade graphs, with ``min(1, p(G') p'(G) / (p(G) p'(G')))`` for their two densities. The cold
+replica follows the live target. The hot ones keep a frozen target, since they must not depend on
+variables that other steps sample.
 """
 
 import math
@@ -10,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ggm.chordal.bitset import Graph, copy_graph, neighbours, set_neighbours
+from pymc_ggm.chordal.bitset import Graph, copy_graph, neighbours, pair_index, set_neighbours
 from pymc_ggm.compiled.jit import inlined, kernel
 from pymc_ggm.compiled.random import accepts
-from pymc_ggm.samplers.decomposable.suggestion import pair_index
 from pymc_ggm.samplers.decomposable.sweep import PaperProposals, Proposals, paper_sweep, sweep
-from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, log_density
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Workspace, log_density
 
 _NEW, _LEAVING_COLD, _RETURNING = range(3)
 
@@ -90,7 +90,7 @@ def _trade(ladder: Ladder, rung: int, colder_score: float, hotter_score: float) 
 
 
 @inlined
-def _try_trade(ladder: Ladder, rung: int, live: Target, frozen: Target, space: Workspace) -> None:
+def _try_trade(ladder: Ladder, rung: int, live: Density, frozen: Density, space: Workspace) -> None:
     colder, hotter = ladder.tallies[rung], ladder.tallies[rung + 1]
     rising, sinking = colder.score, hotter.score
     if rung == 0 and live.salt != frozen.salt:
@@ -122,8 +122,8 @@ def _completes_round_trip(ladder: Ladder) -> bool:
 @kernel
 def run_ladder(
     ladder: Ladder,
-    live: Target,
-    frozen: Target,
+    live: Density,
+    frozen: Density,
     space: Workspace,
     proposals: Proposals | None,
     paper_proposals: PaperProposals | None,
@@ -162,7 +162,6 @@ def run_ladder(
                 _try_trade(ladder, rung, live, frozen, space)
             _count_visit(visits, ladder.graphs[0], rounds_left)
             rounds_left -= 1
-            space.effort[0] += (top + 1) * (20 + 2 * draws.shape[1])
         copy_graph(ladder.graphs[0], draws[draw])
         stats[draw].log_posterior = ladder.tallies[0].score
         stats[draw].acceptance_rate = accepted / max(workload.rounds * workload.moves, 1)

@@ -1,8 +1,9 @@
 """Finding out how hot a chain must run, and spacing its ladder.
 
 A few pilot chains leave different graphs, and a search adds the modes that none of them would find.
-They are heated until they mix: until short batches of all of them agree on
-every edge. If they do so cold, the chain needs no tempering.
+They are heated until short batches of all of them agree on every edge. If they do so cold, the
+chain needs no tempering. Rungs are spaced as in Syed and others (2022): the sum of the rejection
+rates, or barrier, grows by ``sd(log posterior) / sqrt(pi)`` for each unit of beta.
 """
 
 import math
@@ -11,56 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ggm.chordal.bitset import Graph, pack
+from pymc_ggm.samplers.decomposable import modes
 from pymc_ggm.samplers.decomposable.engine import Draws, Engine
-from pymc_ggm.samplers.decomposable.modes import (
-    ALIKE,
-    WITHIN_REACH,
-    CliqueSearch,
-    Mode,
-    explore,
-    jumps_between,
-)
+from pymc_ggm.samplers.decomposable.modes import ALIKE, WITHIN_REACH, Mode
 from pymc_ggm.samplers.decomposable.tempering import Ladder
 
-TRIAL_BETAS = (1.0, 0.63, 0.4)
-# Where the hard real problems begin to mix.
-DEFAULT_HOTTEST = 0.4
-# Hotter than this, round trips take too long.
-_HOTTEST = 0.29
-
-# A trial compares batch means: of each pilot chain, after it has had time to reach the new heat.
-_BATCHES, _BURN_IN_BATCHES, _DRAWS_A_BATCH = 4, 1, 32
+# Hard real problems begin to mix at the first. Hotter than the second, round trips take too long.
+DEFAULT_HOTTEST, _HOTTEST = 0.4, 0.29
+# A trial compares batch means: of each pilot chain, after one batch to reach the new heat.
+_BATCHES, _DRAWS_A_BATCH = 4, 32
 # A batch must span several autocorrelation times for its mean to show them.
 _TIMES_A_BATCH = 4
-# The first trial is this much shorter, since an easy posterior shows itself soon.
-_FIRST_TRIAL_SHARE = 0.2
-# One edge's variance is too noisy to judge by, and the mean of all would hide a stuck few.
-_WORST_EDGES = 5
-# Small graphs get more pilot chains, which cost little there and are less likely to share a mode.
-_FEWEST_PILOTS, _MOST_PILOTS, _NODES_IN_ALL_PILOTS = 2, 6, 60
-# Up to this size, one more leaves the complete graph.
-_SMALL_ENOUGH_TO_FILL = 16
-# A graph this many spreads of the score below a mode, and `ALIKE` more, is not in it.
-_SPREADS = 4
-# Proposals are adapted this often in a burn-in, which may take a quarter of the budget.
-_BURN_IN_STAGES, _BURN_IN_SHARE = 2, 0.25
-# Round trips for a given effort are flat around one half (Syed and others 2022).
+# Round trips for a given effort are flat around one half.
 _REJECTION = 0.5
-# A ladder with a greater sum of rejection rates completes no round trip in any likely budget.
+# A ladder with a greater barrier completes no round trip in any likely budget.
 _GREATEST_BARRIER = 12.0
-# With many rungs to pay for, a hottest one that is this many times too slow will do.
-_SLOWEST_TOLERATED = 1.5
-# Pilots that are this many times too slow at the last trial have not left their modes. A ladder
-# with a small sum of rejection rates can afford to go further.
-_STUCK, _SMALL_BARRIER = 2.2, 4.0
-# A higher price of an edge would make heat drop those that the data need.
-_HIGHEST_PRICE = 2.0
-# Quick changes overstate the price that keeps the edges level; too high a one favours sparse modes.
-_PRICE_SHARE = 0.5
-# A ladder that proved too cold reaches this much further; a gain of under a tenth is none.
-_REHEATING, _LEAST_REHEATING = 0.72, 0.9
-# Rejection rates from fewer rounds are noise.
-_FEWEST_ROUNDS = 16
 
 
 class Trial(NamedTuple):
@@ -75,20 +41,13 @@ class Trial(NamedTuple):
     price: float
 
 
-class WarmStart(NamedTuple):
-    """A warmed-up ladder, and the autocorrelation time of the rung that mixes best."""
-
-    ladder: Ladder
-    time: float
-
-
 def short_time(n_nodes: int) -> float:
-    """Give the effort for an independent draw below which more heat would not repay its rungs."""
+    """Give the cost of an independent draw below which tempering does not help."""
     return min(8e-6 * n_nodes**2, 0.005 * max(1.0, n_nodes / 100))
 
 
 def _burn_in(engine: Engine, pilots: list[Ladder], effort: float) -> None:
-    for _ in range(_BURN_IN_STAGES):
+    for _ in range(2):
         for pilot in pilots:
             engine.walk_for(pilot, effort)
         engine.adapt_proposals(pilots[0].graphs[0])
@@ -97,17 +56,13 @@ def _burn_in(engine: Engine, pilots: list[Ladder], effort: float) -> None:
 def _spread_and_price(engine: Engine, draws: Draws) -> tuple[float, float]:
     """Regress the score on the edge count. Give the spread that is left, and an edge's price.
 
-    Plain heat adds edges, which slows every move. At a price of minus the slope it would add none,
-    and need the fewest rungs.
+    Plain heat adds edges, which slows every move. At a price of minus the slope it would add none.
+    Quick changes overstate that, and a high price drops needed edges, so it is halved and capped.
     """
     scores, counts = draws.stats["log_posterior"], draws.edge_counts()
     # Differences, since a chain that still climbs gains both.
     slope = np.diff(scores) @ np.diff(counts) / (np.diff(counts) @ np.diff(counts) + 1)
-    price = (
-        0.0
-        if engine.constraints.needs_bridge
-        else min(max(-slope * _PRICE_SHARE, 0.0), _HIGHEST_PRICE)
-    )
+    price = 0.0 if engine.constraints.needs_bridge else min(max(-slope / 2, 0.0), 2.0)
     return float(np.std(scores + price * counts)), price
 
 
@@ -115,79 +70,73 @@ def _trial(engine: Engine, pilots: list[Ladder], beta: float, batch: float) -> T
     shares, fits = [], []
     for index, pilot in enumerate(pilots):
         pilot = pilots[index] = engine.ladder(pilot.graphs, [beta])
-        each = engine.walk_for(pilot, _BURN_IN_BATCHES * batch)
+        each = engine.walk_for(pilot, batch)
         draws = engine.walk(pilot, batch / each / _DRAWS_A_BATCH, _BATCHES * _DRAWS_A_BATCH)
         shares += list(draws.edge_lists().reshape(_BATCHES, -1))
         fits.append(_spread_and_price(engine, draws))
     seen = np.unique(np.concatenate([*shares, [-1]]))
     frequencies = [np.bincount(np.searchsorted(seen, s), minlength=len(seen)) for s in shares]
     variances = np.var(frequencies, axis=0, ddof=1)[1:] / _DRAWS_A_BATCH**2
-    worst = np.sort(variances)[-_WORST_EDGES:].sum() / _WORST_EDGES
+    # One edge's variance is too noisy to judge by, and the mean of all would hide a stuck few.
+    worst = np.sort(variances)[-5:].sum() / 5
     return Trial(4 * worst * batch, *np.mean(fits, axis=0).tolist())
 
 
 def _starts(engine: Engine, present: Graph) -> list[Ladder]:
     """Give pilot chains: a random one first, and then others from all sides."""
-    n_nodes = engine.n_nodes
-    n_pilots = np.clip(_NODES_IN_ALL_PILOTS // n_nodes, _FEWEST_PILOTS, _MOST_PILOTS)
-    pilots = [engine.random_start() for _ in range(n_pilots - 1)]
-    pilots.append(engine.ladder(present[None], [1.0]))
-    if n_nodes <= _SMALL_ENOUGH_TO_FILL:
-        complete = pack(1 - np.eye(n_nodes))
-        if np.isfinite(engine.score(complete)):
-            pilots.insert(1, engine.ladder(complete[None], [1.0]))
-    return pilots
-
-
-def _is_far_below(score: float, mode: Mode) -> bool:
-    return score < mode.score - ALIKE - _SPREADS * mode.spread
+    # Small graphs get more, which cost little there and are less likely to share a mode.
+    pilots = [engine.random_start() for _ in range(np.clip(60 // engine.n_nodes, 2, 6) - 1)]
+    if engine.n_nodes <= 16 and np.isfinite(engine.score(full := pack(1 - np.eye(engine.n_nodes)))):
+        pilots.insert(1, engine.ladder(full[None], [1.0]))
+    return [*pilots, engine.ladder(present[None], [1.0])]
 
 
 def _gather(engine: Engine, pilots: list[Ladder], effort: float, favours_cliques: bool) -> Mode:
     """Let the pilots take up hidden cliques, and put the one in the heaviest mode first."""
-    modes = [explore(engine, pilot.graphs[0], effort) for pilot in pilots]
-    search = CliqueSearch(engine, effort)
+    found = [modes.explore(engine, pilot.graphs[0], effort) for pilot in pilots]
+    search = modes.CliqueSearch(engine, effort)
     # From a sparse start the search meets each clique's mode from outside, and learns a jump.
-    modes[0] = search.climb(modes[0], favours_cliques)
-    for index in range(1, len(modes)):
+    found[0] = search.climb(found[0], favours_cliques)
+    for index in range(1, len(found)):
         # One that is far below may lack the same cliques, and one far above may lead to others.
-        gap = modes[index].log_weight - modes[0].log_weight
+        gap = found[index].log_weight - found[0].log_weight
         if gap > WITHIN_REACH or (gap < -WITHIN_REACH and search.rivals):
-            modes[index] = search.climb(modes[index], favours_cliques)
-        if modes[index].log_weight > modes[0].log_weight + ALIKE:
-            modes[0], modes[index] = modes[index], modes[0]
-    engine.jumps = jumps_between(search.rivals, engine.constraints.required)
-    pilots[:] = [engine.ladder(mode.graph[None], [1.0]) for mode in modes]
-    return modes[0]
+            found[index] = search.climb(found[index], favours_cliques)
+        if found[index].log_weight > found[0].log_weight + ALIKE:
+            found[0], found[index] = found[index], found[0]
+    engine.jumps = modes.jumps_between(search.rivals, engine.constraints.required)
+    pilots[:] = [engine.ladder(mode.graph[None], [1.0]) for mode in found]
+    return found[0]
 
 
 def choose_ladder(
     engine: Engine, present: Graph, tempering: bool | None, favours_cliques: bool, budget: float
-) -> WarmStart:
-    """Warm a chain up from its present graph and others, in about ``budget`` nominal seconds."""
+) -> tuple[Ladder, float]:
+    """Warm up within about ``budget``. Give the ladder, and its least autocorrelation time."""
     good = short_time(engine.n_nodes)
     batch = _TIMES_A_BATCH * good
     pilots = _starts(engine, present)
-    trial_effort = len(pilots) * (_BATCHES + _BURN_IN_BATCHES) * batch
+    trial_effort = len(pilots) * (_BATCHES + 1) * batch
     end = engine.effort + budget
 
-    most = budget * _BURN_IN_SHARE / len(pilots) / _BURN_IN_STAGES
-    brief = min(batch * _FIRST_TRIAL_SHARE, most)
+    # A burn-in may take a quarter of the budget. An easy posterior shows itself in a brief trial.
+    most = budget / 4 / len(pilots) / 2
+    brief = min(batch / 5, most)
     _burn_in(engine, pilots, brief)
     mode = _gather(engine, pilots, brief, favours_cliques)
     time, _, engine.price = _trial(engine, pilots, 1.0, brief)
     if time <= brief / _TIMES_A_BATCH and not tempering:
-        return WarmStart(pilots[0], time)
+        return pilots[0], time
     _burn_in(engine, pilots, min(batch / 2, most))
 
     trials: list[Trial] = []
     barrier, hottest, mixes = 0.0, 1.0, False
-    for beta in TRIAL_BETAS:
+    for beta in (1.0, 0.63, DEFAULT_HOTTEST):
         further = barrier
         if trials:
             further += (hottest - beta) * trials[-1].score_spread / math.sqrt(math.pi)
             # The more rungs the next temperature would take, the longer a time will do.
-            mixes = trials[-1].time <= good * min(1 + further / 3, _SLOWEST_TOLERATED)
+            mixes = trials[-1].time <= good * min(1 + further / 3, 1.5)
             if mixes or further > _GREATEST_BARRIER:
                 break
         if engine.effort + trial_effort > end:
@@ -200,16 +149,17 @@ def choose_ladder(
     helps = hottest < 1 and (mixes or hottest <= DEFAULT_HOTTEST)
     if tempering and not (helps and hottest <= DEFAULT_HOTTEST):
         hottest, barrier = DEFAULT_HOTTEST, max(barrier, 1.0)
-    elif hottest == DEFAULT_HOTTEST and time > _STUCK * good and barrier < _SMALL_BARRIER:
+    elif hottest == DEFAULT_HOTTEST and time > 2.2 * good and barrier < 4:
+        # The pilots have not left their modes, and so short a ladder can afford to go further.
         hottest, barrier = _HOTTEST, barrier * math.log(_HOTTEST, DEFAULT_HOTTEST)
     betas = np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
-    ladder = _anneal(engine, pilots[0], betas, min(2 * batch, budget * _BURN_IN_SHARE))
-    if _is_far_below(ladder.tallies["score"][0], mode):
+    ladder = _anneal(engine, pilots[0], betas, min(2 * batch, budget / 4))
+    if ladder.tallies["score"][0] < mode.score - ALIKE - 4 * mode.spread:
         # The heat melted a clique, which cooling does not bring back.
         ladder = engine.ladder(mode.graph[None].repeat(len(betas), axis=0), betas)
     if tempering or (tempering is None and helps):
-        return WarmStart(ladder, time)
-    return WarmStart(engine.ladder(ladder.graphs[:1], [1.0]), trials[0].time if trials else time)
+        return ladder, time
+    return engine.ladder(ladder.graphs[:1], [1.0]), trials[0].time if trials else time
 
 
 def _anneal(engine: Engine, pilot: Ladder, betas: np.ndarray, effort: float) -> Ladder:
@@ -224,17 +174,18 @@ def _anneal(engine: Engine, pilot: Ladder, betas: np.ndarray, effort: float) -> 
 
 def hotter_betas(engine: Engine, ladder: Ladder) -> np.ndarray | None:
     """Give rungs that reach further than the ladder's, unless that would be of no use."""
-    hottest = max(min(_REHEATING * ladder.betas[-1], DEFAULT_HOTTEST), _HOTTEST)
+    hottest = max(min(0.72 * ladder.betas[-1], DEFAULT_HOTTEST), _HOTTEST)
     spread, _ = _spread_and_price(engine, engine.walk(ladder, 50 * engine.n_nodes, 100))
     barrier = max(1.2 * spread * -math.log(hottest) / math.sqrt(math.pi), _REJECTION)
-    if barrier > _GREATEST_BARRIER or hottest > _LEAST_REHEATING * ladder.betas[-1]:
+    if barrier > _GREATEST_BARRIER or hottest > 0.9 * ladder.betas[-1]:
         return None
     return np.geomspace(1, hottest, 1 + math.ceil(barrier / _REJECTION))
 
 
 def respace(engine: Engine, ladder: Ladder) -> Ladder:
     """Move the rungs so that all trades fail equally often, and add or drop rungs to suit."""
-    if len(ladder.betas) == 1 or ladder.rounds[0] < _FEWEST_ROUNDS:
+    # Rejection rates from a few rounds are noise.
+    if len(ladder.betas) == 1 or ladder.rounds[0] < 16:
         return ladder
     barrier = np.append(0, np.cumsum(ladder.rejections / ladder.rounds[0] + 1e-3))
     n_trades = math.ceil(min(barrier[-1], 1.5 * _GREATEST_BARRIER) / _REJECTION)

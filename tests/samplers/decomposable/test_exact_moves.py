@@ -1,4 +1,4 @@
-"""Every move, and the whole sampler, against the law over all graphs."""
+"""Every move, and the whole sampler, against the exact posterior over all graphs."""
 
 import copy
 
@@ -14,15 +14,11 @@ from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
-from pymc_ggm.chordal.ordering import to_edge_lists
-from pymc_ggm.gaussian.hiw import mean_precision
 from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
 from pymc_ggm.samplers.decomposable.engine import METHODS
-from pymc_ggm.samplers.decomposable.moves.table import MOVES, PAIR_ROW, shares_of
-from pymc_ggm.samplers.decomposable.prior import prior_draws, prior_edge_probabilities
-from pymc_ggm.samplers.decomposable.splice_search import find_splices
-from pymc_ggm.samplers.decomposable.suggestion import JUMP_PAIR, MOST_SPLICED, SplicePool
-from pymc_ggm.samplers.decomposable.target import mean_trace
+from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
+from pymc_ggm.samplers.decomposable.prior import edge_prior, prior_draws
+from pymc_ggm.samplers.decomposable.target import JUMP_PAIR
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
 
 
@@ -35,14 +31,6 @@ def mask(n_nodes, pairs):
 
 def ring(n_nodes):
     return [(i, (i + 1) % n_nodes) for i in range(n_nodes)]
-
-
-def random_splices(n_nodes, count, seed=0):
-    rng, (i, j) = np.random.default_rng(seed), np.triu_indices(n_nodes, 1)
-    rows = np.zeros((count, MOST_SPLICED + 1), np.int32)
-    for row, size in zip(rows, rng.integers(2, 5, count), strict=True):
-        row[:size] = rng.choice(i << 16 | j, size, replace=False) * rng.choice([-1, 1], size)
-    return rows
 
 
 def weak_evidence(n_nodes, seed=0, n=8, phi=1.0):
@@ -70,7 +58,7 @@ def assert_counts_fit(seen, expected):
     assert stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue > 1e-4
 
 
-class Law:
+class Enumerated:
     def __init__(self, prior, evidence, extra=lambda graph: 0.0):
         edges = enumerate_graphs(prior.constraints).edges
         self.graphs = adjacency_from_edges(edges, prior.n_nodes)
@@ -99,12 +87,12 @@ def chain(prior, evidence, **options):
 @pytest.fixture(scope="module")
 def six():
     prior, evidence = GraphPrior(Constraints.none(6), 0.55), [weak_evidence(6)]
-    return prior, evidence, Law(prior, evidence)
+    return prior, evidence, Enumerated(prior, evidence)
 
 
 @pytest.mark.parametrize("move", MOVES)
 def test_each_default_move_keeps_the_posterior(six, move):
-    prior, evidence, law = six
+    prior, evidence, exact = six
     sampler = chain(prior, evidence)
     sampler.run(1, 10_000)
     sampler.adapt()
@@ -112,11 +100,10 @@ def test_each_default_move_keeps_the_posterior(six, move):
         [[(i, j, 0.2 + 0.1 * i, 0.9) for i, j in [(0, 1), (0, 2), (1, 2), (2, 3)]] + [(0,) * 4]],
         JUMP_PAIR,
     )
-    sampler.engine.pool = SplicePool(random_splices(6, 40))
     # Only flips change the number of edges, so a few go with each move.
     sampler.engine.shares = 0.85 * shares_of(move) + 0.15 * shares_of("flip")
     draws = unpack(sampler.run(10_000, 1500).graphs)
-    law.check(draws)
+    exact.check(draws)
     sampler.engine.shares, rates = shares_of(move), []
     for graph in draws[:50]:
         sampler.graph = graph
@@ -129,31 +116,21 @@ def test_rerouting_weighs_its_pairs_and_its_screening():
     prior, evidence = GraphPrior(Constraints.none(5), 0.2), [weak_evidence(5)]
     sampler = chain(prior, evidence, start=mask(5, ring(5)[:4]))
     pairs = sampler.engine.pairs
-    pairs.accepted[PAIR_ROW[[*MOVES].index("reroute")]] = np.arange(10) ** 4
-    pairs.learn(np.zeros(len(pairs.accepted)), sampler.graph)
-    law = Law(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
+    pairs.accepted[[*MOVES].index("reroute")] = np.arange(10) ** 4
+    pairs.learn(sampler.graph)
+    exact = Enumerated(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
     sampler.engine.shares = shares_of("reroute")
-    law.check(unpack(sampler.run(6000, 1500).graphs))
+    exact.check(unpack(sampler.run(6000, 1500).graphs))
 
 
-def test_the_diagonal_move_weighs_its_choice_of_edge():
-    # A four-cycle whose diagonals are picked at unequal rates.
-    required = mask(7, [*ring(4), (0, 4), (0, 5), (0, 6)])
-    sampler = chain(GraphPrior(Constraints.none(7), 0.5), [], start=required | mask(7, [(0, 2)]))
-    sampler.engine.pairs.accepted[:, 1] = 100
-    sampler.engine.pairs.focus(np.arange(21.0))
-    sampler.engine.shares = shares_of("diagonal")
-    share = unpack(sampler.run(20_000, 400).graphs)[:, 0, 2].mean()
-    assert abs(share - 0.5) < 4 * 0.5 / np.sqrt(20_000)
-
-
+@pytest.mark.quick
 @pytest.mark.parametrize("with_data", [False, True])
 @pytest.mark.parametrize("method", METHODS)
-def test_each_method_matches_the_law_over_all_61_graphs(method, with_data):
+def test_each_method_matches_the_posterior_over_all_61_graphs(method, with_data):
     prior, evidence = GraphPrior(Constraints.none(4), 0.6), [weak_evidence(4)] * with_data
-    law = Law(prior, evidence)
-    assert len(law.graphs) == 61
-    law.check(unpack(chain(prior, evidence, method=method).run(10_000, 120).graphs))
+    exact = Enumerated(prior, evidence)
+    assert len(exact.graphs) == 61
+    exact.check(unpack(chain(prior, evidence, method=method).run(10_000, 120).graphs))
 
 
 PRIORS = {
@@ -173,7 +150,9 @@ def test_priors_and_two_data_sets(name, tempering):
     sampler = chain(prior, evidence, tempering=tempering)
     for _ in range(40):
         sampler.advance(tune=True)
-    Law(prior, evidence).check(unpack(sampler.run(3000, 1500 * min(sampler.n_rungs, 2)).graphs))
+    Enumerated(prior, evidence).check(
+        unpack(sampler.run(3000, 1500 * min(sampler.n_rungs, 2)).graphs)
+    )
 
 
 def test_tempering_bridges_graphs_that_no_move_joins():
@@ -181,14 +160,14 @@ def test_tempering_bridges_graphs_that_no_move_joins():
     forbidden = mask(6, [(0, 3), (1, 4), (2, 5)])
     prior = GraphPrior(Constraints(mask(6, ring(6)), forbidden, 3), 0.5)
     evidence = [weak_evidence(6, n=4)]
-    law = Law(prior, evidence)
-    assert len(law.graphs) == 2
+    exact = Enumerated(prior, evidence)
+    assert len(exact.graphs) == 2
     sampler = chain(prior, evidence)
     for _ in range(70):
         sampler.advance(tune=True)
     shares = unpack(sampler.run(2000, 10_000).graphs)[:, 0, 2].reshape(20, -1).mean(axis=1)
     assert stats.sem(shares) < 0.04
-    assert abs(shares.mean() - law.edge_probability[0, 2]) < 4 * stats.sem(shares)
+    assert abs(shares.mean() - exact.edge_probability[0, 2]) < 4 * stats.sem(shares)
     with pytest.raises(ValueError, match="tempering"):
         chain(prior, evidence, method="add_delete")
 
@@ -200,99 +179,54 @@ def six_cycle():
     precision = np.eye(6) - 0.45 * mask(6, ring(6))
     evidence = [Evidence(n * np.linalg.inv(precision), n, 1.0, 1.0)]
     prior = GraphPrior(Constraints.none(6), 0.05)
-    return prior, evidence, Law(prior, evidence)
+    return prior, evidence, Enumerated(prior, evidence)
 
 
-def test_splices_from_stuck_chains_join_the_modes_that_flips_cannot(six_cycle):
-    prior, evidence, law = six_cycle
-    modes = law.graphs[law.probability > 0.05]
-    sampler = chain(prior, evidence, start=modes[0])
-    engine, errors = sampler.engine, np.full(15, 0.25)
-    engine.shares = shares_of("flip", "splice")
-    assert len(set(codes(unpack(sampler.run(100, 100).graphs)))) < 4
-    # The draws give the modes the wrong weights, which the splices must not inherit.
-    draws = to_edge_lists(modes.repeat(np.arange(1, 15), axis=0))
-    engine.add_splices([find_splices(engine, draws, errors, 1.0) for _ in range(4)], pack(modes[0]))
-    law.check(unpack(sampler.run(1500, 6000).graphs))
-
-
-@pytest.mark.parametrize("name", PRIORS)
-def test_splices_keep_the_law_of_a_tempered_chain_under_each_prior(name):
-    prior, evidence = PRIORS[name], [weak_evidence(5)]
-    sampler = chain(prior, evidence, tempering=True)
-    engine = sampler.engine
-    engine.price = 0.7
-    sampler.set_betas(np.array([1.0, 0.75, 0.5, 0.3]))
-    draws = sampler.run(200, 1000).edge_lists()
-    engine.add_splices([find_splices(engine, draws, np.ones(10), 1.0)], sampler.ladder.graphs[0])
-    engine.pool.pace = 1.0
-    Law(prior, evidence).check(unpack(sampler.run(3000, 3000).graphs))
-    assert engine.pool.splices.record["successes"].sum() > 1000
-
-
-def test_a_warm_replica_splices_by_its_own_law():
+def test_a_warm_replica_pays_for_its_edges():
     prior, evidence = GraphPrior(Constraints.none(5), 0.5), [weak_evidence(5, n=20)]
     engine = chain(prior, evidence).engine
-    engine.pool, engine.price = SplicePool(random_splices(5, 60)), 2.0
-    engine.pool.pace, engine.shares = 1.0, 0.95 * shares_of("splice") + 0.05 * shares_of("flip")
-    law = Law(prior, evidence, lambda g: -0.25 * (log_density(g, prior, evidence) + g.sum()))
+    engine.price = 2.0
+    exact = Enumerated(
+        prior, evidence, lambda g: -0.25 * (log_density(g, prior, evidence) + g.sum())
+    )
     ladder = engine.ladder(pack(mask(5, [])[None]), [0.75])
-    law.check(unpack(engine.walk(ladder, 1500, 5000).graphs))
+    exact.check(unpack(engine.walk(ladder, 1500, 5000).graphs))
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.integers(8, 14), st.integers(0, 1000))
-def test_a_splice_scores_all_that_it_changes_and_keeps_the_graph_chordal(n_nodes, seed):
-    prior, evidence = GraphPrior(Constraints.none(n_nodes), 0.5), [weak_evidence(n_nodes, seed)]
-    sampler = chain(prior, evidence)
-    sampler.run(1, 2000)
-    sampler.engine.pool = SplicePool(random_splices(n_nodes, 1000, seed))
-    sampler.engine.shares = shares_of("splice")
-    draws = sampler.run(10, 2000)
-    assert len(set(draws.stats["log_posterior"])) > 5
-    for graph, score in zip(unpack(draws.graphs), draws.stats["log_posterior"], strict=True):
-        assert nx.is_chordal(nx.from_numpy_array(graph))
-        assert score == pytest.approx(log_density(graph, prior, evidence))
-
-
-def test_a_pool_holds_a_splice_once_and_forgets_one_that_always_fails():
-    rows = random_splices(10, 3)
-    reverse = np.zeros_like(rows[:1])
-    reverse[0, : np.count_nonzero(rows[0])] = -rows[0, rows[0] != 0][::-1]
-    pool = SplicePool()
-    pool.add([rows, reverse])
-    assert np.array_equal(pool.splices.rows, rows)
-    pool.splices.record[:] = [(10**6, 0, 10**8), (10**6, 1, 10**8), (10, 0, 10**3)]
-    pool.add([])
-    assert np.array_equal(pool.splices.rows, rows[1:])
+def test_a_ladder_with_a_price_on_edges_keeps_the_cold_posterior():
+    prior, evidence = PRIORS["r by pair"], [weak_evidence(5)]
+    sampler = chain(prior, evidence, tempering=True)
+    sampler.engine.price = 0.7
+    sampler.set_betas(np.array([1.0, 0.75, 0.5, 0.3]))
+    Enumerated(prior, evidence).check(unpack(sampler.run(3000, 3000).graphs))
 
 
 def test_a_multimodal_posterior(six_cycle):
-    prior, evidence, law = six_cycle
-    assert (law.probability > 0.05).sum() == 14
+    prior, evidence, exact = six_cycle
+    assert (exact.probability > 0.05).sum() == 14
     single_edges = chain(prior, evidence, method="add_delete").run(100, 100)
     assert len(set(codes(unpack(single_edges.graphs))[50:])) < 4
     for tempering in (None, True):
         sampler = chain(prior, evidence, tempering=tempering)
         for _ in range(40):
             sampler.advance(tune=True)
-        law.check(unpack(sampler.run(1500, 6000).graphs))
+        exact.check(unpack(sampler.run(1500, 6000).graphs))
 
 
-def test_hot_replicas_with_a_stale_target_leave_the_cold_law_exact():
+def test_hot_replicas_with_a_stale_target_leave_the_cold_posterior_exact():
     prior, evidence = GraphPrior(Constraints.none(4), 0.3), [weak_evidence(4, seed=2)]
     sampler = chain(GraphPrior(Constraints.none(4), 0.8), [weak_evidence(4)], tempering=True)
     sampler.retarget(prior, evidence)
-    # Two moves a rung between trades, so that the trades decide the law.
+    # Two moves a rung between trades, so that the trades decide the exact.
     draws = sampler.run(1_000_000, 8)
     assert draws.stats["round_trips"].sum() > 1000
-    Law(prior, evidence).check(unpack(draws.graphs[::100]))
+    Enumerated(prior, evidence).check(unpack(draws.graphs[::100]))
 
 
 @pytest.mark.parametrize(
     ("method", "tempering"), [("auto", False), ("auto", True), ("alternate", False)]
 )
-def test_a_further_term_is_honoured(method, tempering):
+def test_a_remaining_log_density_is_honoured(method, tempering):
     def degrees(graph):
         return -0.15 * float((graph.sum(axis=0) ** 2).sum()) + 1.5 * graph[0, 1]
 
@@ -302,23 +236,31 @@ def test_a_further_term_is_honoured(method, tempering):
     for step in range(700):
         sampler.advance(correction=degrees, tune=step < 50)
         draws.append(sampler.graph)
-    Law(prior, evidence, degrees).check(np.array(draws[50:]))
+    Enumerated(prior, evidence, degrees).check(np.array(draws[50:]))
 
 
 def test_prior_draws_and_edge_probabilities():
     prior, rng = PRIORS["knowledge"], np.random.default_rng(0)
-    law = Law(prior, [])
-    law.check(prior_draws(prior, 4000, rng))
-    error = prior_edge_probabilities(prior, rng) - law.edge_probability
+    exact = Enumerated(prior, [])
+    exact.check(prior_draws(prior, 4000, rng))
+    np.testing.assert_allclose(
+        edge_prior(prior, rng), exact.edge_probability[np.triu_indices(5, 1)]
+    )
+    # Nodes that may have no edge change nothing, but put the graphs past enumeration.
+    required, forbidden = mask(8, [(0, 1)]), mask(8, [(2, 3)])
+    forbidden[5:] = forbidden[:, 5:] = True
+    np.fill_diagonal(forbidden, False)
+    sampled = edge_prior(GraphPrior(Constraints(required, forbidden, 3), 0.5), rng)
+    error = adjacency_from_edges(sampled, 8)[:5, :5] - exact.edge_probability
     assert np.abs(error).max() < 4 * 0.5 / np.sqrt(2000)
 
 
 def test_draws_from_a_dense_prior_have_left_their_sparse_start():
     prior, n_edges = GraphPrior(Constraints.none(50), 0.5), np.arange(1226)
-    law = softmax(log_counts(prior.constraints))
-    mean = law @ n_edges
+    exact = softmax(log_counts(prior.constraints))
+    mean = exact @ n_edges
     found = [prior_draws(prior, 1, np.random.default_rng(seed)).sum() / 2 for seed in range(4)]
-    assert abs(np.mean(found) - mean) < 3 * np.sqrt(law @ (n_edges - mean) ** 2 / 4)
+    assert abs(np.mean(found) - mean) < 3 * np.sqrt(exact @ (n_edges - mean) ** 2 / 4)
 
 
 @pytest.mark.slow
@@ -341,20 +283,12 @@ def test_running_scores_equal_the_sum_over_cliques(n_nodes, method, seed):
     np.testing.assert_allclose(draws.stats["log_posterior"], expected, rtol=1e-9)
 
 
-def test_averages_over_all_rounds_match_the_law(six):
-    prior, evidence, law = six
+def test_averages_over_all_rounds_match_the_posterior(six):
+    prior, evidence, exact = six
     sampler = chain(prior, evidence, tempering=True)
     means = np.array([sampler.run(3, 20_000, average=True).means for _ in range(40)])
-    error = means.mean(axis=0) - law.edge_probability[np.triu_indices(6, 1)]
+    error = means.mean(axis=0) - exact.edge_probability[np.triu_indices(6, 1)]
     assert stats.sem(means).max() < 0.01 and (np.abs(error) < 4 * stats.sem(means)).all()
-
-
-def test_the_mean_trace_is_that_of_the_mean_precision():
-    evidence = weak_evidence(9)
-    sampler = chain(GraphPrior(Constraints.none(9), 0.7), [evidence])
-    graphs, location = sampler.run(5, 500).graphs, evidence.posterior_location
-    expected = np.mean([mean_precision(graph, 9.5, location).trace() for graph in unpack(graphs)])
-    assert mean_trace(graphs, 9.5, location, sampler.engine.space) == pytest.approx(expected)
 
 
 def test_hot_replicas_keep_their_target_once_tuning_has_ended():
@@ -410,7 +344,7 @@ def test_the_marginal_likelihood_is_a_product_of_student_densities():
 
 
 @pytest.mark.parametrize("method", ["add_delete", "data_driven"])
-def test_the_papers_moves_cost_more_effort_where_more_pairs_must_be_searched(method):
+def test_the_papers_moves_cost_more_effort_on_a_denser_graph(method):
     def effort(graph):
         sampler = chain(GraphPrior(Constraints.none(30), 0.5), [weak_evidence(30)], method=method)
         sampler.graph = nx.to_numpy_array(graph, dtype=np.int8)

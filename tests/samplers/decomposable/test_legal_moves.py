@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.legal import legal_additions, legal_deletions
-from pymc_ggm.chordal.ordering import cliques_and_separators, is_chordal
+from pymc_ggm.chordal.ordering import is_chordal, perfect_order
 
 quick = settings(derandomize=True, deadline=None, max_examples=25, database=None)
 seeds = st.integers(0, 10**6)
@@ -66,11 +66,10 @@ def test_chordality_agrees_with_networkx(n_nodes, density, seed):
 
 @quick
 @given(n_nodes=st.integers(2, 20), seed=seeds)
-def test_cliques_come_in_a_perfect_order(n_nodes, seed):
+def test_a_perfect_order_gives_each_vertex_its_earlier_neighbours_as_a_clique(n_nodes, seed):
     graph = random_chordal(n_nodes, seed)
-    cliques, separators = cliques_and_separators(matrix(graph, n_nodes))
-    cliques = [frozenset(clique) for clique in cliques]
-    assert sorted(map(sorted, cliques)) == sorted(map(sorted, nx.find_cliques(graph)))
-    for k in range(1, len(cliques)):
-        assert set(separators[k]) == cliques[k] & frozenset().union(*cliques[:k])
-        assert any(set(separators[k]) <= earlier for earlier in cliques[:k])
+    _, order, start, parents = perfect_order(matrix(graph, n_nodes))
+    assert sorted(order) == list(range(n_nodes))
+    for t, own in enumerate(np.split(parents, start[1:-1])):
+        assert set(own) == set(graph[order[t]]) & set(order[:t])
+        assert graph.subgraph(own).size() == len(own) * (len(own) - 1) // 2

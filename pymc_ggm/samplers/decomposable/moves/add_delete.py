@@ -1,7 +1,9 @@
-"""Donnet and Marin's Algorithm 2: add or delete an edge, chosen among all that are legal.
+"""Donnet and Marin's Algorithms 2 and 3: add or delete an edge, chosen among all that are legal.
 
-The choice follows a matrix of weights for each direction. They are equal in Algorithm 2, and
-`data_driven` gives those of Algorithm 3.
+A coin picks the direction, and the pair follows that direction's weights w. With W their sum over
+the legal pairs, and primes for the reverse move, it is accepted with
+``min(1, p(G') (w' / W') / (p(G) (w / W)))``. The weights are equal in Algorithm 2. In Algorithm 3
+they are ``|K_ij|`` to add and ``1 / |K_ij|`` to delete, for the empirical precision K.
 """
 
 import math
@@ -14,25 +16,23 @@ from pymc_ggm.chordal.legal import legal_additions, legal_deletions
 from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.random import accepts, below, uniform
 from pymc_ggm.gaussian.score import Evidence
-from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, make_flip, weigh_flip
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Workspace, make_flip, weigh_flip
 
 DELETE, ADD = 0, 1
-
-
-def equal_weights(n_nodes: int) -> np.ndarray:
-    """Give Algorithm 2's weights, by direction and pair."""
-    return np.ones((2, n_nodes, n_nodes))
+# No weight strays further than this factor from the mean, so every legal move stays possible.
+_WEIGHT_RANGE = 1e3
 
 
 @routine
 def _total_weight(graph: Graph, direction: int, weights: np.ndarray, space: Workspace) -> float:
     """List the legal moves of one direction in ``space.legal``, and sum their weights."""
-    legal = space.legal
-    work = legal_additions(graph, legal) if direction == ADD else legal_deletions(graph, legal)
-    space.effort[0] += 2 * work
+    if direction == ADD:
+        legal_additions(graph, space.legal)
+    else:
+        legal_deletions(graph, space.legal)
     total = 0.0
     for i in range(len(graph)):
-        for j in neighbours(legal, i):
+        for j in neighbours(space.legal, i):
             total += weights[direction, i, j]
     return total
 
@@ -50,7 +50,9 @@ def _pair_at(legal: Graph, weights: np.ndarray, position: float) -> tuple[int, i
 
 
 @inlined
-def add_or_delete(replica: Replica, target: Target, space: Workspace, weights: np.ndarray) -> bool:
+def add_or_delete(
+    replica: Replica, density: Density, space: Workspace, weights: np.ndarray
+) -> bool:
     """Make one move, and say whether it was accepted. With no edge to choose, it is rejected."""
     graph = replica.graph
     direction = below(space.stream, 2)
@@ -59,7 +61,7 @@ def add_or_delete(replica: Replica, target: Target, space: Workspace, weights: n
     if forward_total == 0:
         return False
     i, j = _pair_at(space.legal, weights[direction], uniform(space.stream) * forward_total)
-    change = weigh_flip(replica, target, space, i, j, neighbours(graph, i) & neighbours(graph, j))
+    change = weigh_flip(replica, density, space, i, j, neighbours(graph, i) & neighbours(graph, j))
     toggle(graph, i, j)
     backward_total = _total_weight(graph, reverse, weights, space)
     toggle(graph, i, j)
@@ -68,14 +70,6 @@ def add_or_delete(replica: Replica, target: Target, space: Workspace, weights: n
         return False
     make_flip(replica, i, j, change)
     return True
-
-
-# Donnet and Marin's Algorithm 3: add edges where the empirical precision is large.
-# It is the move of `add_delete`, with weights ``|K_ij|`` for additions and their inverses for
-# deletions.
-
-# No weight strays further than this factor from the mean, so every legal move stays possible.
-_WEIGHT_RANGE = 1e3
 
 
 def data_driven_weights(evidence: Sequence[Evidence], n_nodes: int) -> np.ndarray:

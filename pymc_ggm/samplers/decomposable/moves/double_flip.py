@@ -2,19 +2,19 @@
 
 A variable that depends on the difference of two others gains nothing from either alone. The second
 end is a random neighbour of the first, and the move does not change those, so it is as likely as
-its reverse.
+its reverse, and is accepted with ``min(1, p(G') / p(G))``. Green and Thomas (2013) also join sets.
 """
 
 from pymc_ggm.chordal.bitset import member_at, neighbours, only, toggle
 from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, edge_gain, heated
+from pymc_ggm.samplers.decomposable import target
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
 
 
 @inlined
-def double_flip(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
+def double_flip(replica: Replica, density: Density, space: Workspace, pair: Suggestion) -> bool:
     """Flip the edges from one of i and j to the other and to a neighbour of it."""
     graph, i, j = replica.graph, pair.i, pair.j
     if below(space.stream, 2):
@@ -25,7 +25,7 @@ def double_flip(replica: Replica, target: Target, space: Workspace, pair: Sugges
     k = member_at(others, below(space.stream, len(others)))
     ends = only(graph, j) | only(graph, k)
     joined = ends & neighbours(graph, i)
-    if len(joined) == 1 or ends & neighbours(target.required, i):
+    if len(joined) == 1 or ends & neighbours(density.required, i):
         return False
     # The edge ij is added first and deleted last, so both directions pass through one graph.
     around_j = (neighbours(graph, i) & neighbours(graph, j)) - ends
@@ -33,15 +33,17 @@ def double_flip(replica: Replica, target: Target, space: Workspace, pair: Sugges
     if around_k - around_j - only(graph, j) or not is_complete(graph, around_j):
         return False
     step = -2 if joined else 2
-    weights, n_edges = target.count_weight, replica.tally.n_edges
-    gain = edge_gain(target, space, i, j, around_j) + edge_gain(target, space, i, k, around_k)
+    weights, n_edges = density.count_weight, replica.tally.n_edges
+    gain = target.edge_gain(density, space, i, j, around_j) + target.edge_gain(
+        density, space, i, k, around_k
+    )
     score = step / 2 * gain + weights[n_edges + step] - weights[n_edges]
-    if not accepts(space.stream, heated(replica, score, step)):
+    if not accepts(space.stream, target.heated(replica, score, step)):
         return False
-    if not joined and not can_add(graph, i, j, around_j, space.effort):
+    if not joined and not can_add(graph, i, j, around_j):
         return False
     toggle(graph, i, j)
-    if not joined and not can_add(graph, i, k, around_k, space.effort):
+    if not joined and not can_add(graph, i, k, around_k):
         toggle(graph, i, j)
         return False
     toggle(graph, i, k)

@@ -1,7 +1,8 @@
 """Go from one known mode to another, by drawing afresh all the pairs on which they differ.
 
 This completes or dissolves a clique that no single edge leads to. A graph belongs to the mode
-whose chances suit it better, and a jump must end in the other one, so that it can be undone.
+whose chances suit it better, and a jump must end in the other one, so that it can be undone. It
+is an independence proposal q (Tierney 1994), accepted with ``min(1, p(G') q(G) / (p(G) q(G')))``.
 """
 
 import math
@@ -11,8 +12,8 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, copy_graph, neighbours, toggle
 from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.random import accepts, below, uniform
-from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, heated, log_density
+from pymc_ggm.samplers.decomposable import target
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
 
 # A jump scores the whole graph, so past this size it is tried ever less often.
 _SMALL_GRAPH = 12
@@ -30,13 +31,12 @@ def _log_chances(graph: Graph, pairs: np.ndarray) -> tuple[float, float]:
 
 
 @inlined
-def jump(replica: Replica, target: Target, space: Workspace, suggestion: Suggestion) -> bool:
+def jump(replica: Replica, density: Density, space: Workspace, suggestion: Suggestion) -> bool:
     """Try one of the jumps, if there are any, and say whether it was accepted."""
     graph, jumps, proposal = replica.graph, suggestion.jumps, space.legal
     if len(jumps) == 0 or below(space.stream, len(graph)) >= _SMALL_GRAPH:
         return False
     pairs = jumps[below(space.stream, len(jumps))]
-    space.effort[0] += 40 * len(pairs)
     here, there = _log_chances(graph, pairs)
     leaves, step = here > there, 0
     copy_graph(graph, proposal)
@@ -49,9 +49,9 @@ def jump(replica: Replica, target: Target, space: Workspace, suggestion: Suggest
     new_here, new_there = _log_chances(proposal, pairs)
     if (new_here > new_there) == leaves:
         return False
-    score = log_density(target, space, proposal) - replica.tally.score
+    score = target.log_density(density, space, proposal) - replica.tally.score
     hastings = here - new_there if leaves else there - new_here
-    if not accepts(space.stream, heated(replica, score, step) + hastings):
+    if not accepts(space.stream, target.heated(replica, score, step) + hastings):
         return False
     copy_graph(proposal, graph)
     replica.tally.score += score

@@ -3,24 +3,15 @@
 Without u, v and their common neighbours the graph falls into branches. One that touches u but not
 v hangs on a complete set, which stays complete when v takes u's place, so the graph stays chordal.
 Moving one end of a single edge is the simplest case. The common neighbours and the branches do not
-change, so the move is as likely as its reverse.
+change, so the move is as likely as its reverse, and is accepted with ``min(1, p(G') / p(G))``.
 """
 
-from pymc_ggm.chordal.bitset import (
-    Graph,
-    VertexSet,
-    first,
-    member_at,
-    most_attached,
-    neighbours,
-    only,
-    toggle,
-)
+from pymc_ggm.chordal import bitset
+from pymc_ggm.chordal.bitset import Graph, VertexSet, first, neighbours, only, toggle
 from pymc_ggm.chordal.legal import around, component, joined_within, touching
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
-from pymc_ggm.samplers.decomposable.suggestion import Suggestion
-from pymc_ggm.samplers.decomposable.target import Replica, Target, Workspace, edge_gain
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace, edge_gain
 
 
 @inlined
@@ -30,22 +21,22 @@ def private_neighbours(graph: Graph, u: int, v: int) -> VertexSet:
 
 
 @inlined
-def touches_required(target: Target, u: int, v: int, moved: VertexSet) -> bool:
-    return bool(moved & (neighbours(target.required, u) | neighbours(target.required, v)))
+def touches_required(density: Density, u: int, v: int, moved: VertexSet) -> bool:
+    return bool(moved & (neighbours(density.required, u) | neighbours(density.required, v)))
 
 
 @inlined
 def handover_gain(
-    graph: Graph, target: Target, space: Workspace, u: int, v: int, moved: VertexSet
+    graph: Graph, density: Density, space: Workspace, u: int, v: int, moved: VertexSet
 ) -> float:
     """Give the change in log density when some of u's neighbours become v's instead."""
     placed = neighbours(graph, u) & neighbours(graph, v)
     total = 0.0
     while moved:
-        vertex = most_attached(graph, moved, placed)
+        vertex = bitset.most_attached(graph, moved, placed)
         parents = neighbours(graph, vertex) & placed
-        total += edge_gain(target, space, v, vertex, parents)
-        total -= edge_gain(target, space, u, vertex, parents)
+        total += edge_gain(density, space, v, vertex, parents)
+        total -= edge_gain(density, space, u, vertex, parents)
         placed |= only(graph, vertex)
         moved -= only(graph, vertex)
     return total
@@ -59,28 +50,28 @@ def hand_over(graph: Graph, u: int, v: int, moved: VertexSet) -> None:
 
 
 @inlined
-def transfer(replica: Replica, target: Target, space: Workspace, pair: Suggestion) -> bool:
+def transfer(replica: Replica, density: Density, space: Workspace, pair: Suggestion) -> bool:
     """Move a random branch between u and v, and say whether that was accepted."""
     graph, u, v = replica.graph, pair.i, pair.j
     private = private_neighbours(graph, u, v)
     if not private:
         return False
-    chosen = member_at(private, below(space.stream, len(private)))
+    chosen = bitset.member_at(private, below(space.stream, len(private)))
     if chosen in neighbours(graph, v):
         u, v = v, u
     moved = component(graph, chosen, private & neighbours(graph, u))
     # One vertex stands for each branch, or the large and costly ones would come up most often.
-    if chosen != first(moved) or touches_required(target, u, v, moved):
+    if chosen != first(moved) or touches_required(density, u, v, moved):
         return False
     if touching(graph, moved) & private & neighbours(graph, v):
         return False
-    score = handover_gain(graph, target, space, u, v, moved)
+    score = handover_gain(graph, density, space, u, v, moved)
     if not accepts(space.stream, replica.beta * score):
         return False
     # When u and v are joined, a branch that touched both would close a cycle without a chord.
     if v not in neighbours(graph, u):
         within = around(graph, neighbours(graph, u) & neighbours(graph, v)) - only(graph, u)
-        if joined_within(graph, moved & within, only(graph, v), within, space.effort):
+        if joined_within(graph, moved & within, only(graph, v), within):
             return False
     hand_over(graph, u, v, moved)
     replica.tally.score += score
