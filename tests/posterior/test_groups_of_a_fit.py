@@ -50,7 +50,7 @@ def test_new_rows_may_hold_the_column_of_their_group(result):
 
 
 def test_a_groups_graph_has_the_odds_that_the_others_give_it(result):
-    r = read_posterior(result, "north").graph_law().prior.r
+    r = read_posterior(result, "north").graph_conditional().prior.r
     other = result["posterior_1"]["graph"].values[0, -1]
     np.testing.assert_allclose(np.triu(r, 1), np.triu(0.5 * 0.3 + 0.5 * other, 1))
 

@@ -27,7 +27,6 @@ KINDS = {
     "varying": {"lags": 1, "subject": "id", "varying": True},
     "factors": {"factors": 2, "graphs": "all"},
 }
-# The first case compiles nothing that a plain fit does not.
 CASES = [pytest.param(kind, marks=[pytest.mark.quick] * (kind == "gaussian")) for kind in KINDS]
 
 

@@ -40,6 +40,7 @@ def odds(probability):
     return probability / (1 - probability)
 
 
+@pytest.mark.quick
 def test_edge_probabilities_are_labelled_and_match_enumeration(marks):
     found = ggm.edge_probabilities(marks)
     assert list(found.index) == list(found.columns) == NAMES
@@ -64,6 +65,7 @@ def test_top_graphs_ignore_the_order_of_a_list_of_edges():
     assert ggm.top_graphs(result).to_numpy().tolist() == [[((0, 1), (1, 2)), 2, 1.0]]
 
 
+@pytest.mark.quick
 def test_partial_correlations_match_independent_draws(marks):
     table = ggm.edge_summary(marks, prob=0.8)
     expected = upper(Exact.of(MARKS).draw_partials(40_000, np.random.default_rng(1)))
@@ -152,6 +154,7 @@ def test_a_median_graph_with_a_chordless_cycle_is_reported():
         assert not ggm.to_networkx(result_of(paths)).graph["chordal"]
 
 
+@pytest.mark.quick
 def test_selections_of_chains_and_draws_are_read(marks):
     graph = marks["posterior"]["graph"]
     late = ggm.edge_probabilities(marks.sel(draw=slice(1500, None)))
@@ -170,11 +173,13 @@ def test_selections_of_chains_and_draws_are_read(marks):
         ({"random_seed": "one"}, "random_seed must be .* got 'one'"),
     ],
 )
+@pytest.mark.quick
 def test_bad_arguments_are_named(marks, arguments, message):
     with pytest.raises(ValueError, match=message):
         ggm.edge_summary(marks, **arguments)
 
 
+@pytest.mark.quick
 def test_data_in_place_of_a_result_are_refused():
     with pytest.raises(TypeError, match=r"result must be .* not DataFrame"):
         ggm.edge_summary(MARKS)

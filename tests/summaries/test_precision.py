@@ -22,6 +22,7 @@ def assert_mean_near(draws, expected):
     assert (np.abs(flat.mean(0) - expected) <= 4 * flat.std(0) / np.sqrt(len(flat)) + 1e-12).all()
 
 
+@pytest.mark.quick
 def test_the_closed_form_mean_is_exact_given_the_sampled_graphs(marks):
     exact, sampled = Exact.of(MARKS), marks["posterior"]["graph"].values
     shares = np.array([(sampled == graph).all(axis=(2, 3)).mean() for graph in exact.graphs])
@@ -65,6 +66,7 @@ def test_a_fixed_graph_is_taken_in_any_form(marks):
         ggm.sample_precision(marks, graph=[(0, 1), (1, 2), (2, 3), (3, 0)])
 
 
+@pytest.mark.quick
 def test_a_covariance_gives_what_its_rows_give():
     published = exact_result(ggm.Covariance(MARKS.cov(), len(MARKS)), draws=20)
     expected = ggm.mean_precision(exact_result(MARKS, draws=20))
