@@ -208,9 +208,9 @@ class _Records:
         stored = f"{name}_{key}"
         while stored in model.named_vars:
             stored += "_"
-        values = self._by_draw(value)
-        first = next(values)
-        values, formula = chain([first], values), stored
+        first = next(drawn := self._by_draw(value))
+        values: Iterable[np.ndarray] = chain([first], drawn)
+        formula: Formula = stored
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         if first.ndim > 1 and first.size > first.shape[-1] ** 2:
             if (factors := _factored(values, first.shape[:-1], math.prod(shape))) is None:
@@ -237,9 +237,9 @@ class _Records:
 def _unbroadcast(value: TensorVariable) -> TensorVariable:
     """Take off what only repeats a value along the axes of a table."""
     op = core_op(value)
-    if is_alias(value) or isinstance(op, Second | Alloc) or getattr(op, "is_left_expand_dims", 0):
-        inner = value.owner.inputs[isinstance(op, Second)]
-        return value if value.name else _unbroadcast(inner)
+    repeats = isinstance(op, Second | Alloc) or getattr(op, "is_left_expand_dims", False)
+    if (repeats or is_alias(value)) and not value.name:
+        return _unbroadcast(value.owner.inputs[isinstance(op, Second)])
     return value
 
 
@@ -300,7 +300,8 @@ def _name_table_dims(model: pm.Model, result: Any) -> None:
     """
     if {"row", "node"} & {*model.named_vars} or "row" in model.coords:
         return
-    for group in (getattr(result, name, {}) for name in ("observed_data", "prior_predictive")):
+    groups: Any = (getattr(result, name, {}) for name in ("observed_data", "prior_predictive"))
+    for group in groups:
         for table in (x for x in model.observed_RVs if is_a(x, GraphicalNormalRV) and x.ndim == 2):
             old = f"{table.name}_dim_0", f"{table.name}_dim_1"
             if table.name not in group or (data := group[table.name]).dims[-2:] != old:

@@ -87,7 +87,8 @@ class PointFunction:
 
     def __init__(self, model: pm.Model, outputs: Any, compile_kwargs: Any, held: Any = ()) -> None:
         tensors: list[TensorVariable] = []
-        self._places = _nested(outputs, Variable, lambda x: tensors.append(x) or len(tensors) - 1)
+        _nested(outputs, Variable, tensors.append)
+        self._places = _nested(outputs, Variable, tensors.index)
         tensors = model.replace_rvs_by_values(tensors)
         tensors = graph_replace(tensors, held, strict=False) if held else tensors
         used = set(ancestors(tensors))
@@ -178,7 +179,7 @@ def check_values(block: Block, **values: Any) -> None:
     if (r := values.get("r")) is not None:
         r = np.triu(r) + np.triu(r, 1).T if np.ndim(r) else float(r)
         arguments.edge_probability("r", r, range(block.n_nodes))
-    if np.ndim(values.get("phi")):
+    if np.ndim(values.get("phi", 0)):
         arguments.positive_definite("phi", values.pop("phi"))
     for key, name in {"delta": "delta", "phi": "tau", "tau": "tau", "scale": "scale"}.items():
         for value in np.ravel(values.get(key, [])):
