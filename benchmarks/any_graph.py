@@ -22,7 +22,7 @@ from benchmarks.peers import PEERS, bdgraph
 from benchmarks.problems import PROBLEMS, read, sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 WANTED_GAP = 0.05
 EFFORTS = (0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
@@ -103,7 +103,7 @@ def _large_grid(side: int, n_rows: int) -> list[Row]:
     summary_seconds = time.process_time() - start
 
     tau, r = (float(result["constant_data"][name]) for name in ("tau", "r"))
-    prior = UnrestrictedPrior(tau, r, Constraints.none(side**2), np.ones(side**2))
+    prior = SpikeSlabPrior(tau, r, Constraints.none(side**2), np.ones(side**2))
     scatter = Scatter(standardized(rows).T @ standardized(rows), n_rows)
     sampler = prior.sampler(scatter, np.random.default_rng(1), 0)
     sampler.advance(30 * side**2)

@@ -10,7 +10,7 @@ from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 from pymc_ggm.plugin.compat import start_chain
 
 N_ROWS, DELTA, TUNE = 12, 3.0, 100
@@ -43,7 +43,7 @@ def quantities(values: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, flo
     found = {name: float(values[name]) for name in ("scale", "r") if name in values}
     found |= {"mu": values["mu"][0], "n_edges": graph.sum() / 2, "degree": graph[0].sum()}
     if "K" not in values and "cov" not in values:
-        evidence = Evidence(scatter, len(rows), DELTA, found["scale"])
+        evidence = SufficientStatistics(scatter, len(rows), DELTA, found["scale"])
         return found | {"log_likelihood": log_marginal_likelihood(graph, evidence)}
     precision = values["K"] if "K" in values else np.linalg.inv(values["cov"])
     log_likelihood = len(rows) * np.linalg.slogdet(precision)[1] - (precision * scatter).sum()

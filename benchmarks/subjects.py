@@ -13,7 +13,7 @@ import pandas as pd
 
 import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, gap, median
-from pymc_ggm.data.checks.subjects import alike_subjects
+from pymc_ggm.data.checks.dependence import alike_subjects
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows.kinds import LayeredRows, row_model
 

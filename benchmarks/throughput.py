@@ -8,7 +8,7 @@ from benchmarks.measure import Bench, Row
 from benchmarks.peers import trilearn
 from benchmarks.problems import sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.results.container import import_arviz
 from pymc_ggm.samplers.decomposable.moves.table import shares_of
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
@@ -22,7 +22,7 @@ def new_sampler(rows: np.ndarray, tau: float, r: float, method: str = "auto") ->
     rows = standardized(rows)
     warm_kernels(rows.shape[1])
     prior = GraphPrior(Constraints.none(rows.shape[1]), r)
-    evidence = [Evidence(rows.T @ rows, len(rows), 1.0, tau)]
+    evidence = [SufficientStatistics(rows.T @ rows, len(rows), 1.0, tau)]
     return TemperedChain(prior, evidence, rng=np.random.default_rng(1), method=method)
 
 

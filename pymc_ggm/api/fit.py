@@ -18,9 +18,8 @@ from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import PROGRAM, Cure, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, save_chains
-from pymc_ggm.inference.goal import Goal
 from pymc_ggm.inference.pilot import pilot_similarity, similarity_in
-from pymc_ggm.inference.run import Run
+from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.inference.saem import Estimation, SaemOptions
 from pymc_ggm.inference.workers import Workers, open_workers
 from pymc_ggm.posterior.read import read_posterior
@@ -28,7 +27,7 @@ from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.groups import Networks, build_networks, group_labels
 from pymc_ggm.results.layout import Fit
 from pymc_ggm.samplers.protocol import with_estimates
-from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
+from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 from pymc_ggm.summaries.check import warn_of_cycles
 from pymc_ggm.summaries.diagnostics import warn_of_disagreement
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags, warn_if_not_stationary
@@ -173,7 +172,7 @@ class _Fitting:
         """Check the call, and give every warning and refusal that needs no sampling."""
         by_label, rng = options.tables(), make_rng(options.random_seed)
         tables, priors = list(by_label.values()), options.priors(by_label)
-        goal = Goal(**meant_for(Goal, vars(options)), averages_moves=priors[0].averages_moves)
+        goal = Goal(**meant_for(Goal, vars(options)))
         cap = goal.max_effort and _SAEM_SHARE * goal.max_effort
         self._schedule = SaemOptions(options.schedule, normalize=options.normalize, max_effort=cap)
         dense = stores_dense(tables[0].n_nodes, goal, options.dense, len(tables))
@@ -214,7 +213,7 @@ class _Fitting:
         self._sampling = networks, self._start(networks)
         self._sampling[1].sample()
 
-    def _estimated(self, odds: EdgeOdds, **settings: bool) -> Networks:
+    def _estimated(self, odds: RelatedGroups, **settings: bool) -> Networks:
         """Give the networks at SAEM's present estimates."""
         fits = dict(self._fits)
         if self._saem is not None:

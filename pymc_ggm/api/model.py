@@ -15,12 +15,12 @@ from pymc_ggm.data.messages import Cure, argument, counted, warn_at_call, worded
 from pymc_ggm.data.roles import TableOptions
 from pymc_ggm.data.table import Table
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.goal import Goal
+from pymc_ggm.inference.run import Goal
 from pymc_ggm.memory import require_memory
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.samplers.kinds import choose_prior
 from pymc_ggm.samplers.protocol import Prior, PriorOptions
-from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
+from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -115,7 +115,7 @@ class Options:
         options = PriorOptions(**meant_for(PriorOptions, vars(self)))
         return [choose_prior(table, options) for table in tables.values()]
 
-    def odds(self, tables: Tables) -> EdgeOdds | None:
+    def odds(self, tables: Tables) -> RelatedGroups | None:
         """Give the prior that ties the networks' edges; None if it is left to estimate."""
         if self.similarity is None:
             return FIXED_ODDS if None in tables else None

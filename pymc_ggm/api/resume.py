@@ -12,8 +12,7 @@ from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, Network
-from pymc_ggm.inference.goal import Goal
-from pymc_ggm.inference.run import Run
+from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.results.container import Result
 from pymc_ggm.results.groups import Networks, read_networks

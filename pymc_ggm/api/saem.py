@@ -9,9 +9,8 @@ from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.approximation import SaemResult
 from pymc_ggm.inference.pilot import pilot_similarity
-from pymc_ggm.inference.saem import Estimation, SaemOptions
+from pymc_ggm.inference.saem import Estimation, SaemOptions, SaemResult
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.samplers.protocol import with_estimates
 

@@ -20,7 +20,7 @@ from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.jit import compiled, inlined
 
 
-class Evidence(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """One table's sufficient statistics, and the hyper-inverse-Wishart prior on its covariance.
 
     ``phi`` is the prior's location matrix, or the number tau that stands for tau times identity.
@@ -110,7 +110,7 @@ def graph_score(
     return total
 
 
-def log_marginal_likelihood(adjacency: np.ndarray, evidence: Evidence) -> float:
+def log_marginal_likelihood(adjacency: np.ndarray, evidence: SufficientStatistics) -> float:
     """Give the log density of the data given a graph, minus infinity if it is not chordal."""
     graph, (_, n, delta, _) = np.ascontiguousarray(adjacency, dtype=np.int8), evidence
     locations = evidence.location, evidence.posterior_location
@@ -126,7 +126,7 @@ class GainTerms(NamedTuple):
     by_size: np.ndarray
 
 
-def empty_score(data: Evidence) -> float:
+def empty_score(data: SufficientStatistics) -> float:
     """Give the log marginal likelihood of the graph with no edge."""
     before = np.diag(data.location) if np.ndim(data.phi) else data.phi
     shape, new_shape = data.delta / 2, (data.delta + data.n) / 2
@@ -135,7 +135,7 @@ def empty_score(data: Evidence) -> float:
     return float(np.sum(by_node + shared))
 
 
-def gain_terms(evidence: Sequence[Evidence], n_nodes: int) -> GainTerms:
+def gain_terms(evidence: Sequence[SufficientStatistics], n_nodes: int) -> GainTerms:
     """Gather the terms of any number of data sets on one graph."""
     sizes = np.arange(n_nodes)
     by_size = np.zeros(n_nodes)

@@ -71,7 +71,7 @@ class Network:
 
     def moves_a_step(self) -> int:
         """Give the moves between updates of the rows, which empty the sampler's cache."""
-        return math.ceil(self.sampler.moves_a_turn(2 * (self.rows.effort + 2 * CALL_EFFORT)))
+        return math.ceil(self.sampler.moves_a_step(2 * (self.rows.effort + 2 * CALL_EFFORT)))
 
     @property
     def fewest_moves(self) -> float:
@@ -82,7 +82,7 @@ class Network:
     @property
     def least_draw_effort(self) -> float:
         """Subjects' effects are read from the draws, so each second draw must renew them."""
-        if not isinstance(self.rows, LayeredRows) or self.rows.rows.stand_in is None:
+        if not isinstance(self.rows, LayeredRows) or self.rows.rows.augmented_scatter is None:
             return 0.0
         step = self.rows.effort + 2 * CALL_EFFORT + self.moves_a_step() * self.sampler.move_effort
         return CALL_EFFORT + step / self.rows.sweep_share / 2
@@ -222,7 +222,7 @@ class Chain:
     def _rounds(self, n_draws: int, moves: int, keep_latent: int) -> list[Trace]:
         """Make draws, each after one or more rounds in which every network has a Gibbs step."""
         a_step = max(
-            network.sampler.moves_a_turn(4 * (self._prior_effort + network.rows.effort))
+            network.sampler.moves_a_step(4 * (self._prior_effort + network.rows.effort))
             for network in self.networks
         )
         n_rounds = max(int(moves / a_step), 1)

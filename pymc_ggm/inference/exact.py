@@ -23,10 +23,10 @@ from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.checks.review import review, warn_of_violations
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import Evidence, set_score
+from pymc_ggm.gaussian.score import SufficientStatistics, set_score
 from pymc_ggm.rows.protocol import RowModel
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
-from pymc_ggm.samplers.protocol import Prior, PriorOptions, Statistics, with_estimates
+from pymc_ggm.samplers.protocol import Prior, PriorOptions, SaemStatistics, with_estimates
 
 _NEGLIGIBLE_GAIN = 1e-8  # in log likelihood
 
@@ -188,7 +188,7 @@ class _Graphs:
         starts = np.arange(0, subsets.size + 1, 2 * len(nodes))
         self.signs = csr_array((signs, subsets.ravel(), starts), (len(parents), 1 << len(nodes)))
 
-    def scores(self, data: Evidence) -> np.ndarray:
+    def scores(self, data: SufficientStatistics) -> np.ndarray:
         """Give each graph's log marginal likelihood, from one score of each subset."""
         terms = data.location, data.posterior_location, float(data.delta), float(data.n)
         by_subset = np.array([set_score(members, *terms) for members in self._subsets])
@@ -225,7 +225,7 @@ class ExactSimulation:
         is_small = isinstance(prior, DecomposablePrior) and prior.constraints.n_nodes < 7
         return is_small and prior.step == "auto" and all(each.is_fixed for each in rows)
 
-    def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
+    def simulate(self, tau: float, r: float, tune: bool) -> SaemStatistics:
         prior, graphs, found = with_estimates(self._prior, tau, r), self._graphs, []
         inside, n_nodes = graphs.is_member, prior.constraints.n_nodes
         for data in (prior.evidence(*scatter) for scatter in self._scatters):
@@ -242,7 +242,7 @@ class ExactSimulation:
             self.effort += 2e-4 + 3e-8 * len(scores)
         *statistics, height = np.mean(found, axis=0)
         self._latest = prior, height
-        return Statistics(*statistics)
+        return SaemStatistics(*statistics)
 
     def log_evidence(self) -> tuple[Prior, float]:
         """Give the latest prior, and the tables' mean log evidence under it."""
@@ -258,7 +258,9 @@ def _maximize_likelihood(
     log_odds_grid = np.linspace(-MAX_LOG_ODDS, MAX_LOG_ODDS, 201)
 
     def profile(log_tau: float) -> tuple[float, float]:
-        evidence = Evidence(table.scatter, table.n, chosen.delta, float(np.exp(log_tau)))
+        evidence = SufficientStatistics(
+            table.scatter, table.n, chosen.delta, float(np.exp(log_tau))
+        )
         scores = graphs.scores(evidence) + fixed_prior
         if not chosen.estimates[1]:
             return 0.0, logsumexp(scores)

@@ -63,7 +63,7 @@ def run_pilot(
     thrifty = math.sqrt(4 * variance * overhead)
     effort = min(max(needed, thrifty, steady, overhead / 8), _MOST_EFFORT_A_DRAW)
     sampler = chain.networks[0].sampler
-    moves = max(chain.moves_for(effort), int(sampler.moves_a_turn(0.0)))
+    moves = max(chain.moves_for(effort), int(sampler.moves_a_step(0.0)))
     return DrawSize(sampler, moves, 1 / 4 + variance / effort)
 
 

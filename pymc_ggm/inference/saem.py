@@ -26,7 +26,7 @@ from pymc_ggm.inference.chain import Chain, Network
 from pymc_ggm.inference.exact import ExactSimulation
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.rows.kinds import row_model
-from pymc_ggm.samplers.protocol import MStep, Prior, Statistics, with_estimates
+from pymc_ggm.samplers.protocol import MStep, Prior, SaemStatistics, with_estimates
 
 # The iterations between two looks at all the starts.
 BLOCK = 10
@@ -100,7 +100,7 @@ class Maximizer:
     m_step: MStep
 
     def __call__(
-        self, statistics: Statistics, now: tuple[float, float], margin: float
+        self, statistics: SaemStatistics, now: tuple[float, float], margin: float
     ) -> tuple[float, float]:
         """Give the next tau and r. r stays ``margin`` edges from 0 and 1, which would trap it."""
         (tau, r), (best_tau, best_r) = now, self.m_step(statistics)
@@ -113,7 +113,7 @@ class Maximizer:
     def is_at_boundary(self, r: float) -> bool:
         """Say whether r is within a quarter edge of 0 or 1, and no prior of its own bars that."""
         end = round(r)
-        furthest = self.m_step(Statistics(end * self.n_pairs, 1.0, 1.0))[1]
+        furthest = self.m_step(SaemStatistics(end * self.n_pairs, 1.0, 1.0))[1]
         return abs(r - end) * self.n_pairs < 0.25 and abs(furthest - end) * self.n_pairs < 0.01
 
 
@@ -121,7 +121,7 @@ class Maximizer:
 class Path:
     """SAEM from one start. ``steps`` has a row an iteration: tau, r and the three statistics.
 
-    ``simulation.simulate(tau, r, tune)`` gives the `Statistics`. While averaging, the paper
+    ``simulation.simulate(tau, r, tune)`` gives the `SaemStatistics`. While averaging, the paper
     simulates at the averaged estimate, which all but stops where EM is slow. So by default the
     simulation follows the latest statistics (Polyak and Juditsky 1992).
 
@@ -146,7 +146,7 @@ class Path:
             if average:
                 self.n_averaged += 1
                 before = np.array(self.steps[-1][2:])
-                statistics = Statistics(*before + (latest - before) / self.n_averaged)
+                statistics = SaemStatistics(*before + (latest - before) / self.n_averaged)
             # The margin is wider while the statistics are noisy, and shrinks as they are averaged.
             margin = 0.4 if self.is_paper or len(self.steps) < BLOCK else 0.15
             margin = max(margin / (1 + self.n_averaged), 0.01)
@@ -286,7 +286,7 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
         )
     series: dict[str, Any] = {
         name: ("iteration", pooled[:, k])
-        for k, name in enumerate(("tau", "r", *Statistics._fields))
+        for k, name in enumerate(("tau", "r", *SaemStatistics._fields))
     }
     for k, name in enumerate(("tau_by_start", "r_by_start")):
         series[name] = ("start", "iteration"), all_steps[..., k]
@@ -327,10 +327,10 @@ class ChainSimulation:
     def effort(self) -> float:
         return self.chain.effort
 
-    def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
+    def simulate(self, tau: float, r: float, tune: bool) -> SaemStatistics:
         self.iteration += 1
         found = [self._simulate(network, tau, r, tune) for network in self.chain.networks]
-        return Statistics(*np.mean(found, axis=0))
+        return SaemStatistics(*np.mean(found, axis=0))
 
     def _simulate(self, network: Network, tau: float, r: float, tune: bool) -> np.ndarray:
         sampler, rng = network.sampler, network.rng if self.draws_precision else None

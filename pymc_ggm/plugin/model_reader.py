@@ -20,7 +20,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ggm.data import arguments
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.plugin import slab
 from pymc_ggm.plugin.compat import indices_of
 from pymc_ggm.plugin.expressions import (
@@ -282,7 +282,9 @@ def density_terms(model: pm.Model, without: Sequence[TensorVariable]) -> list[Te
     ]
 
 
-def split_density(model: pm.Model, block: Block) -> tuple[list[Evidence], list[TensorVariable]]:
+def split_density(
+    model: pm.Model, block: Block
+) -> tuple[list[SufficientStatistics], list[TensorVariable]]:
     """Give the `GraphicalNormal`s on a graph, as tensors, and the remaining terms that use it.
 
     The block's own priors are in neither part. A term goes to the kernels only if it is known to
@@ -292,7 +294,7 @@ def split_density(model: pm.Model, block: Block) -> tuple[list[Evidence], list[T
     for term in density_terms(model, without=block.variables):
         on, *evidence = term.owner.inputs if is_a(term, MarginalLikelihood) else [None]
         if on is graph and graph not in set(ancestors(evidence)):
-            data_sets.append(Evidence(*evidence))
+            data_sets.append(SufficientStatistics(*evidence))
         elif graph in set(ancestors([term])):
             remaining.append(plain(term).sum())
     return data_sets, remaining

@@ -17,15 +17,15 @@ from pytensor.tensor import TensorVariable
 from pymc_ggm.data.arguments import positive, probability
 from pymc_ggm.data.messages import listed, shown
 from pymc_ggm.gaussian.hiw import mean_precision_trace
-from pymc_ggm.inference.approximation import (
+from pymc_ggm.inference.saem import (
     BLOCK,
     Maximizer,
     Path,
+    SaemOptions,
     SaemResult,
     conclude,
     follow_schedule,
 )
-from pymc_ggm.inference.saem import SaemOptions
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.plugin import slab
 from pymc_ggm.plugin.compat import start_chain
@@ -42,7 +42,7 @@ from pymc_ggm.plugin.variables import (
     rules_of,
 )
 from pymc_ggm.samplers.decomposable.prior import paper_m_step
-from pymc_ggm.samplers.protocol import MStep, Statistics
+from pymc_ggm.samplers.protocol import MStep, SaemStatistics
 
 _WARM_UP_DRAWS = 200
 
@@ -131,7 +131,7 @@ class ModelSimulation:
             return paper_m_step(constraints, normalize)
         return slab.sampler_prior(constraints, 0.5, 1.0, 1.0).m_step(normalize)
 
-    def simulate(self, tau: float, r: float, tune: bool) -> Statistics:
+    def simulate(self, tau: float, r: float, tune: bool) -> SaemStatistics:
         """Make a short run at these values, and give its mean statistics."""
         self.finish(tau, r)
         for method in flatten_steps(self._step):
@@ -143,7 +143,7 @@ class ModelSimulation:
         self._warm_up = 0
         # A large graph's statistics are sums of many terms, so few draws pin them down.
         n_draws = min(max(150 // self.n_nodes, 4), 30)
-        return Statistics(*np.mean([self._draw() for _ in range(n_draws)], axis=0))
+        return SaemStatistics(*np.mean([self._draw() for _ in range(n_draws)], axis=0))
 
     def finish(self, tau: float, r: float) -> None:
         """Leave the model at these values."""

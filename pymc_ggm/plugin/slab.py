@@ -19,7 +19,7 @@ from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.gaussian import slab_constant
 from pymc_ggm.plugin.ops import KernelOp
 from pymc_ggm.plugin.variables import by_pair, constraints_from, prior_at, prior_to_draw_from
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior, sparse_start
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior, sparse_start
 from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE, scale_rates
 
 # Nominal seconds for a chain on the prior to forget its start; a small one needs far fewer.
@@ -38,10 +38,10 @@ def scale_of(scales: TensorVariable) -> TensorVariable:
     return pt.sqrt(scale_rates(beta))
 
 
-def sampler_prior(constraints: Constraints, r: Any, tau: Any, scale: Any) -> UnrestrictedPrior:
+def sampler_prior(constraints: Constraints, r: Any, tau: Any, scale: Any) -> SpikeSlabPrior:
     """Give the prior as the sampler of `fit` takes it."""
     variances = np.full(constraints.n_nodes, scale, float) ** 2
-    return UnrestrictedPrior(float(tau), prior_at(constraints, r).r, constraints, variances)
+    return SpikeSlabPrior(float(tau), prior_at(constraints, r).r, constraints, variances)
 
 
 def general_prior(n_nodes: int, tau: Any, scale: Any) -> dict[str, Any]:

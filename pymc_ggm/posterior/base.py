@@ -20,14 +20,14 @@ from pymc_ggm.chordal.ordering import count_edges, is_chordal, to_adjacency, to_
 from pymc_ggm.data.arguments import Seed, adjacency_matrix, count, edge_mask, make_rng, positive
 from pymc_ggm.data.messages import counted, listed
 from pymc_ggm.gaussian.hiw import chordal_families
-from pymc_ggm.gaussian.laws import (
+from pymc_ggm.gaussian.normal import (
     CollapsedPrecision,
     Entries,
     Gaussian,
     MatrixDistribution,
     SparseGaussian,
 )
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.mixing import (
     EdgeErrors,
     batch_totals,
@@ -282,10 +282,12 @@ class Gaussians:
 class CollapsedMatrices:
     """Hyper-inverse-Wishart distributions by (chain, draw). Only changes are worked out."""
 
-    def __init__(self, graphs: GraphDraws, evidence: Callable[[int, int], Evidence]) -> None:
+    def __init__(
+        self, graphs: GraphDraws, evidence: Callable[[int, int], SufficientStatistics]
+    ) -> None:
         self._graphs, self._evidence = graphs, evidence
         self._last_edges: np.ndarray | None = None
-        self._last_evidence: Evidence | None = None
+        self._last_evidence: SufficientStatistics | None = None
 
     def __call__(self, chain: int, draw: int) -> MatrixDistribution:
         edges, evidence = self._graphs.edge_lists[chain, draw], self._evidence(chain, draw)
@@ -330,7 +332,7 @@ class GraphConditional(NamedTuple):
     """
 
     prior: GraphPrior
-    evidence: list[Evidence]
+    evidence: list[SufficientStatistics]
     is_fixed: bool = False
 
 

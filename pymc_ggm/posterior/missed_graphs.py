@@ -8,7 +8,7 @@ from pymc_ggm.data.messages import listed
 from pymc_ggm.posterior.base import GraphDraws, Posterior
 from pymc_ggm.samplers.decomposable.engine import Engine
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, Mode, Rival, explore
-from pymc_ggm.samplers.decomposable.warm_up import short_time
+from pymc_ggm.samplers.decomposable.warm_up import tempering_break_even
 
 # The search's graphs are compared with the best of this many from each chain.
 _DRAWS_SCORED = 8
@@ -36,7 +36,7 @@ def missed_graphs(posterior: Posterior) -> list[str]:
         return [unknown] if never_moved else []
 
     engine = Engine(given.prior, given.evidence, "auto", np.random.default_rng(0))
-    effort = max(short_time(graphs.n_nodes) / 2, _LEAST_EFFORT)
+    effort = max(tempering_break_even(graphs.n_nodes) / 2, _LEAST_EFFORT)
     last = graphs.adjacency(0, -1)
     drawn = np.linspace(0, graphs.n_draws - 1, _DRAWS_SCORED).astype(int)
     scores = [

@@ -29,12 +29,11 @@ from pymc_ggm.data.messages import (
 )
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.exceptions import ConvergenceWarning, DataWarning
-from pymc_ggm.gaussian.laws import MatrixDistribution
+from pymc_ggm.gaussian.normal import MatrixDistribution
 from pymc_ggm.inference.chain import Chain
-from pymc_ggm.inference.goal import Goal
 from pymc_ggm.inference.mixing import seed_gap
 from pymc_ggm.inference.pilot import prior_edge_probabilities
-from pymc_ggm.inference.run import Run
+from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.posterior.base import (
     DONNET_MARIN,
     GRAPH_PRIORS,
@@ -272,7 +271,7 @@ class FitReader:
         chains = [Chain.start(tables, priors, each, k, odds) for k, each in streams]
         run = Run(
             chains,
-            Goal(_RERUN_DRAWS, _RERUN_CHAINS, max_effort=rerun.max_effort, averages_moves=True),
+            Goal(_RERUN_DRAWS, _RERUN_CHAINS, max_effort=rerun.max_effort),
             rerun.workers,
         )
         run.sample()

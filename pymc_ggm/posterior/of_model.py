@@ -21,7 +21,7 @@ from pymc_ggm.chordal.enumeration import (
 from pymc_ggm.chordal.ordering import to_edge_lists
 from pymc_ggm.data.design import Design
 from pymc_ggm.data.messages import joined, shown, warn_at_call
-from pymc_ggm.gaussian.laws import Gaussian, MatrixDistribution, SparseGaussian
+from pymc_ggm.gaussian.normal import Gaussian, MatrixDistribution, SparseGaussian
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import log_marginal_likelihood
 from pymc_ggm.gaussian.slab_constant import mean_edge_probabilities, pair_weights
@@ -59,7 +59,7 @@ from pymc_ggm.rows.following import Deviations
 from pymc_ggm.rows.kinds import CompleteRows
 from pymc_ggm.rows.protocol import RowModel
 from pymc_ggm.samplers.decomposable.prior import edge_prior, edge_shares
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 from pymc_ggm.samplers.trace import Batches
 
 # An average and its draw differ by noise with a standard deviation of at most one half.
@@ -151,7 +151,7 @@ def _of_sparse_precision(record: ModelRecord, rng: np.random.Generator) -> np.nd
         return record.edge_prior
     if not record.r_is_random:
         r, variances = record.graph_prior(0, 0).r, np.ones(constraints.n_nodes)
-        return UnrestrictedPrior(tau, r, constraints, variances).edge_probabilities(rng)
+        return SpikeSlabPrior(tau, r, constraints, variances).edge_probabilities(rng)
     # Earlier releases recorded draws of r, and not the probabilities.
     draws = () if record.r_prior_draws is None else record.r_prior_draws
     pairs = ((pair_weights(r, constraints), tau) for r in draws)
@@ -384,7 +384,7 @@ def by_reweighting(source: Posterior, parameter: str, values: np.ndarray | None)
         if (tau := record.slab_width) is None:
             return np.full(prior.n_pairs, np.nan)
         unit = np.ones(graphs.n_nodes)
-        return UnrestrictedPrior(tau, r, prior.constraints, unit).edge_probabilities(rng)
+        return SpikeSlabPrior(tau, r, prior.constraints, unit).edge_probabilities(rng)
 
     def posterior_at(value: float, weights: np.ndarray) -> Posterior:
         """The edges' sizes stay those of the draws."""

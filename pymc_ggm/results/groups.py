@@ -13,14 +13,14 @@ from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.results import container
 from pymc_ggm.results.container import GROUPS_KEY, Result, dataset_names, read_dataset
 from pymc_ggm.results.layout import PAIR, SAMPLE, Fit, build_result, read_fit
-from pymc_ggm.samplers.related import FIXED_ODDS, EdgeOdds, RelatedGroups
+from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 
 
 class Networks(NamedTuple):
     """A fit's networks by their labels, and the prior on their edges. A table's label is None."""
 
     fits: dict[Hashable, Fit]
-    odds: EdgeOdds
+    odds: RelatedGroups
 
 
 def group_labels(result: Result) -> list[Hashable]:

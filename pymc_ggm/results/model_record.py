@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.messages import listed
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.plugin import record_format
 from pymc_ggm.plugin.record_format import STEP_MARK, SUFFIX, Formula, decode, evaluate, names_in
 from pymc_ggm.results.container import Result, read_dataset
@@ -202,7 +202,7 @@ class ModelRecord:
     def evidence_is_constant(self) -> bool:
         return not any(map(self._varies, _formulas(self._tables)))
 
-    def evidence(self, chain: int, draw: int) -> Evidence:
+    def evidence(self, chain: int, draw: int) -> SufficientStatistics:
         """Sum up all the tables that share the data set's covariance."""
         if not self.is_conjugate:
             raise ValueError(
@@ -216,7 +216,7 @@ class ModelRecord:
             scatter, n_rows = scatter + rows.T @ rows, n_rows + len(rows)
         delta, phi = (self._value(self._data[key], chain, draw) for key in ("delta", "phi"))
         location = phi.item() if phi.size == 1 else (phi + phi.T) / 2
-        return Evidence(scatter, n_rows, delta.item(), location)
+        return SufficientStatistics(scatter, n_rows, delta.item(), location)
 
     def mean(self, chain: int, draw: int) -> np.ndarray:
         """Give the mean, with shape (p,) if all rows share it and (n, p) otherwise."""

@@ -21,7 +21,7 @@ from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.design import Design, Levels, rough_fit
 from pymc_ggm.data.messages import counted, warn_about_data
 from pymc_ggm.data.table import Table
-from pymc_ggm.gaussian.laws import Gaussian, MatrixDistribution
+from pymc_ggm.gaussian.normal import Gaussian, MatrixDistribution
 from pymc_ggm.rows.following import Completed, Deviations, follow
 from pymc_ggm.rows.new_rows import RowArguments, blank_rows, given_means, line_up
 from pymc_ggm.rows.protocol import Arrays, RowModel

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pymc_ggm.data.checks.finding import NOT_ASSUMED, Finding
 from pymc_ggm.data.messages import Cure, argument, counted
 from pymc_ggm.data.table import Table
-from pymc_ggm.gaussian.laws import Gaussian, SparseGaussian
+from pymc_ggm.gaussian.normal import Gaussian, SparseGaussian
 from pymc_ggm.gaussian.scatter import (
     Factored,
     MovesWithFactors,

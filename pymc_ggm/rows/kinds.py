@@ -84,7 +84,7 @@ class LayeredRows(RowModel):
 
     def scatter(self) -> Scatter:
         rows = self.rows
-        if (matrix := rows.stand_in) is None:
+        if (matrix := rows.augmented_scatter) is None:
             matrix = np.zeros((len(rows.values),) * 2)
             for block in rows.blocks():
                 weighted = rows.innovations[:, block] * np.sqrt(rows.weights[block])
@@ -100,7 +100,7 @@ class LayeredRows(RowModel):
         if self.sweep_share == 1 or rng.random() < self.sweep_share:
             self.sweep(precision, rng)
         for layer in self.layers:
-            layer.draw_stand_in(rng)
+            layer.draw_augmented_scatter(rng)
 
     def sweep(self, precision: np.ndarray, rng: np.random.Generator) -> None:
         """Move the layers' unknowns, but not the augmented scatter."""

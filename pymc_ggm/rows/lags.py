@@ -15,7 +15,7 @@ from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.design import rough_fit
 from pymc_ggm.data.messages import counted
 from pymc_ggm.data.table import Table
-from pymc_ggm.gaussian.laws import Gaussian, sweep
+from pymc_ggm.gaussian.normal import Gaussian, sweep
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.distribution import Autoregression, Draw, FittedRows
 from pymc_ggm.rows.draws import Spread, draw_normal, shrunk_correlations

@@ -104,7 +104,7 @@ class WorkingRows:
         Where only ranks are seen, the variances to which the columns are held.
     shift : ndarray or float
         What the cells have just lost in each column, and the means must lose too.
-    stand_in : ndarray or None
+    augmented_scatter : ndarray or None
         The augmented scatter, which the graph sees in the place of the innovations' own.
     """
 
@@ -123,7 +123,7 @@ class WorkingRows:
         self.places = np.full(table.n, -1)
         self.places[order] = np.arange(len(order))
         self.bounds = np.append(0, np.cumsum(np.bincount(table.design.subject[order])))
-        self.stand_in: np.ndarray | None = None
+        self.augmented_scatter: np.ndarray | None = None
 
     @property
     def spans(self) -> np.ndarray:
@@ -149,7 +149,7 @@ class WorkingRows:
 class CellLayer(Layer):
     """A layer that works on the rows themselves, as one step of their Gibbs sampler."""
 
-    # The nominal CPU seconds of `draw_stand_in`.
+    # The nominal CPU seconds of `draw_augmented_scatter`.
     stand_in_effort = 0.0
 
     @abstractmethod
@@ -165,8 +165,8 @@ class CellLayer(Layer):
     def settle(self) -> None:
         """Work the next stage of the rows out from the one before it."""
 
-    def draw_stand_in(self, rng: np.random.Generator) -> None:
-        """Draw the rows' ``stand_in`` given the graph's precision, if it makes one."""
+    def draw_augmented_scatter(self, rng: np.random.Generator) -> None:
+        """Draw the rows' ``augmented_scatter`` given the graph's precision, if it makes one."""
 
     def subject_scatters(self) -> Scatter | None:
         """Give the information in its augmented scatter, as one matrix a subject.

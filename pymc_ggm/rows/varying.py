@@ -23,7 +23,7 @@ from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.checks.finding import NOT_TESTED, Finding
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import Table
-from pymc_ggm.gaussian.laws import Gaussian
+from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.distribution import Draw, FittedRows
 from pymc_ggm.rows.draws import (
@@ -347,7 +347,7 @@ class VaryingPrecisions(CellLayer):
         self.unit_spreads = np.hypot(self.log_units.std(axis=0), USUAL_SPREAD)
         self.log_spread = math.log(USUAL_SPREAD)
         self.precisions = np.eye(n_nodes) / usual * _outer(np.exp(self.log_units))
-        rows.stand_in = self._in_common_units().sum(axis=0)
+        rows.augmented_scatter = self._in_common_units().sum(axis=0)
         self.stand_in_effort = 3e-5 + 1e-9 * len(firsts) * (n_nodes + 8) ** 3
         self.effort = 3e-4 + 4 * self.stand_in_effort + 1.5e-10 * rows.values.size * (n_nodes + 8)
 
@@ -399,8 +399,8 @@ class VaryingPrecisions(CellLayer):
         df, in_units = self._df(self.log_spread), _outer(np.exp(-self.log_units))
         return df * self._inverse_scatters * in_units + self._rows.precision, df + self.counts
 
-    def draw_stand_in(self, rng: np.random.Generator) -> None:
-        self._rows.stand_in = draw_wisharts(*self._augmentation(), rng).sum(axis=0)
+    def draw_augmented_scatter(self, rng: np.random.Generator) -> None:
+        self._rows.augmented_scatter = draw_wisharts(*self._augmentation(), rng).sum(axis=0)
 
     def subject_scatters(self) -> Scatter:
         locations, dfs = self._augmentation()
@@ -423,19 +423,19 @@ class VaryingPrecisions(CellLayer):
         }
 
     def state(self) -> Arrays:
-        assert self._rows.stand_in is not None
+        assert self._rows.augmented_scatter is not None
         return {
             "log_units": self.log_units,
             "unit_spreads": self.unit_spreads,
             "log_spread": np.array(self.log_spread),
             "subject_precisions": self.precisions,
-            "stand_in": self._rows.stand_in,
+            "stand_in": self._rows.augmented_scatter,
         }
 
     def restore(self, state: Arrays) -> None:
         self.log_units[:], self.unit_spreads[:] = state["log_units"], state["unit_spreads"]
         self.log_spread, self.precisions = float(state["log_spread"]), state["subject_precisions"]
-        self._rows.stand_in = state["stand_in"]
+        self._rows.augmented_scatter = state["stand_in"]
 
 
 def _outer(vectors: np.ndarray) -> np.ndarray:

@@ -4,9 +4,9 @@ from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.table import Table
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
 from pymc_ggm.samplers.protocol import Prior, PriorOptions
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
-KINDS: dict[str, type[Prior]] = {"decomposable": DecomposablePrior, "all": UnrestrictedPrior}
+KINDS: dict[str, type[Prior]] = {"decomposable": DecomposablePrior, "all": SpikeSlabPrior}
 
 
 def choose_prior(table: Table, options: PriorOptions) -> Prior:

@@ -15,7 +15,7 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers.trace import Arrays, Trace
 
 
-class Statistics(NamedTuple):
+class SaemStatistics(NamedTuple):
     """What one simulation step of SAEM tells about tau and r.
 
     ``tau_count`` counts the terms that tau scales, and ``trace`` sums them. In the paper's model
@@ -27,7 +27,7 @@ class Statistics(NamedTuple):
     trace: float
 
 
-MStep = Callable[[Statistics], tuple[float, float]]
+MStep = Callable[[SaemStatistics], tuple[float, float]]
 
 
 class DrawStats(NamedTuple):
@@ -75,7 +75,7 @@ class GraphSampler(Protocol):
     def precision(self, rng: np.random.Generator) -> np.ndarray:
         """Give a draw of the precision that goes with the present graph."""
 
-    def moves_a_turn(self, effort: float) -> float:
+    def moves_a_step(self, effort: float) -> float:
         """Give the moves to make for each new scatter: about this effort, and a sweep at least."""
 
     def charge(self, effort: float) -> None:
@@ -93,7 +93,9 @@ class GraphSampler(Protocol):
     def iteration_work(self) -> tuple[int, float]:
         """Give the draws and the effort that an iteration of SAEM needs."""
 
-    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
+    def statistics(
+        self, n_draws: int, moves: int, rng: np.random.Generator | None
+    ) -> SaemStatistics:
         """Move, and average SAEM's statistics. With ``rng``, give those of one joint draw."""
 
     @staticmethod
@@ -108,7 +110,6 @@ class Prior(Protocol):
     """A prior on the graph and the precision, perhaps with tau or r still to be estimated."""
 
     graphs: ClassVar[str]
-    averages_moves: ClassVar[bool]
     name: str
     step: str
     tau: Any

@@ -37,7 +37,6 @@ class RelatedGroups(NamedTuple):
 
 # With no groups, every network keeps its own prior.
 FIXED_ODDS = RelatedGroups(0.0, 0)
-EdgeOdds = RelatedGroups
 
 
 def edge_chance(

@@ -17,7 +17,7 @@ from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.data.checks.finding import ALARM_RATE, upper_quantile
 from pymc_ggm.gaussian.predictors import blocks
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.posterior.base import PAIR, GraphDraws, Posterior, Result, pair_position
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.summaries.pair_likelihood import PairEvidence, unit_diagonal
@@ -114,7 +114,7 @@ def _held_edges(graphs: GraphDraws, required: np.ndarray) -> _Held:
     return _Held(pairs, counts / len(lists), members)
 
 
-def _log_odds_of_zero(members: list[np.ndarray], data: Evidence) -> np.ndarray:
+def _log_odds_of_zero(members: list[np.ndarray], data: SufficientStatistics) -> np.ndarray:
     """Without the edge, its ends would be independent given the neighbours that they share."""
     location, sizes = data.posterior_location, np.array([len(each) for each in members])
     partials = np.empty(len(members))

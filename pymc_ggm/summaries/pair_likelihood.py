@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.gaussian.laws import sweep
+from pymc_ggm.gaussian.normal import sweep
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.posterior.base import Gaussians
 from pymc_ggm.rows.protocol import RowModel

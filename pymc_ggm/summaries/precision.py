@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, probability
-from pymc_ggm.gaussian.laws import Gaussian
+from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.memory import require_memory
 from pymc_ggm.posterior.base import PAIR, SAMPLE, USUAL_SAMPLES, Posterior, Result
 from pymc_ggm.posterior.read import read_posterior, tabulate

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from pymc_ggm import Covariance
@@ -24,7 +25,7 @@ def items(n_rows, n_items):
 
 @pytest.fixture(scope="module")
 def on_grid():
-    return ggm.fit(rows_of(np.eye(20) + 0.24 * GRID, 1000), **QUICK)
+    return stated.fit(rows_of(np.eye(20) + 0.24 * GRID, 1000), **QUICK)
 
 
 @pytest.mark.quick
@@ -47,7 +48,7 @@ def test_errors_match_the_spread_between_seeds():
     rows = rows_of(np.eye(20) + 0.24 * GRID, 120)
     options = QUICK | {"tau": 0.3, "r": 0.15, "moves": 40, "tune": 20, "dense": False}
     tables = [
-        ggm.edge_summary(ggm.fit(rows, **options | {"random_seed": seed}), draws=5)
+        ggm.edge_summary(stated.fit(rows, **options | {"random_seed": seed}), draws=5)
         .set_index(["node", "node_bis"])
         .sort_index()
         for seed in range(6)
@@ -61,21 +62,21 @@ def test_errors_match_the_spread_between_seeds():
 
 def test_a_covariance_gives_the_answer_of_its_rows():
     rows, options = ggm.datasets.marks(), QUICK | {"tau": 0.4, "r": 0.3}
-    from_rows = ggm.edge_probabilities(ggm.fit(rows, **options))
-    from_matrix = ggm.edge_probabilities(ggm.fit(Covariance(rows.cov(), len(rows)), **options))
+    from_rows = ggm.edge_probabilities(stated.fit(rows, **options))
+    from_matrix = ggm.edge_probabilities(stated.fit(Covariance(rows.cov(), len(rows)), **options))
     np.testing.assert_allclose(from_matrix, from_rows, atol=0.03)
 
 
 def test_units_do_not_matter():
     rows, options = ggm.datasets.marks(), QUICK | {"tau": 0.4, "r": 0.3, "standardize": False}
-    plain = ggm.edge_probabilities(ggm.fit(rows, **options))
-    rescaled = ggm.edge_probabilities(ggm.fit(rows * [1e-6, 1, 1e5, 30, 1], **options))
+    plain = ggm.edge_probabilities(stated.fit(rows, **options))
+    rescaled = ggm.edge_probabilities(stated.fit(rows * [1e-6, 1, 1e5, 30, 1], **options))
     np.testing.assert_allclose(rescaled, plain, atol=0.03)
 
 
 def test_a_required_cycle_needs_no_chord():
     cycle, noise = [(0, 1), (1, 2), (2, 3), (3, 0)], rows_of(np.eye(4), 200)
-    result = ggm.fit(noise, required=cycle, forbidden=[(0, 2), (1, 3)], **QUICK)
+    result = stated.fit(noise, required=cycle, forbidden=[(0, 2), (1, 3)], **QUICK)
     assert ggm.top_graphs(result)["n_edges"].tolist() == [4]
     assert ggm.edge_summary(result)["verdict"].tolist() == ["present"] * 4 + ["absent"] * 2
 
@@ -97,7 +98,7 @@ def test_it_resumes_after_saving_and_does_not_depend_on_threads(on_grid, tmp_pat
 def test_every_chain_finds_a_mean_and_its_parts(n_items):
     table = items(300, n_items)
     table.insert(0, "mean", table.iloc[:, :9].mean(axis=1).round(2))
-    probability = ggm.edge_probabilities(ggm.fit(table, **QUICK)).to_numpy()
+    probability = ggm.edge_probabilities(stated.fit(table, **QUICK)).to_numpy()
     assert (probability[:10, :10] + np.eye(10) > 0.999).all()
 
 
@@ -105,22 +106,22 @@ def test_every_chain_finds_a_mean_and_its_parts(n_items):
 def test_collinear_columns_are_refused():
     table = items(300, 6).assign(total=lambda frame: frame[["q0", "q1", "q2"]].sum(axis=1))
     with pytest.raises(ValueError, match=r"'q2'.*'total' are collinear"):
-        ggm.fit(table, **QUICK)
+        stated.fit(table, **QUICK)
     copied = items(300, 6).assign(copy=lambda frame: frame["q0"])
     with pytest.raises(ValueError, match=r"position [06] is collinear"):
-        ggm.fit(copied.mask(np.random.default_rng(1).random(copied.shape) < 0.05), **QUICK)
+        stated.fit(copied.mask(np.random.default_rng(1).random(copied.shape) < 0.05), **QUICK)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning")
 @pytest.mark.parametrize(("n_nodes", "r"), [(6, 0.3), (15, 0.9)])
 def test_three_rows_leave_every_edge_undecided(n_nodes, r):
-    table = ggm.edge_summary(ggm.fit(rows_of(np.eye(n_nodes), 3), tau=0.3, r=r, **QUICK))
+    table = ggm.edge_summary(stated.fit(rows_of(np.eye(n_nodes), 3), tau=0.3, r=r, **QUICK))
     assert (table["verdict"] == "undecided").all()
 
 
 def test_a_million_rows_give_the_graph_and_its_precision():
     precision = np.eye(20) + 0.24 * GRID
-    result = ggm.fit(Covariance(np.linalg.inv(precision), 1_000_000), **QUICK)
+    result = stated.fit(Covariance(np.linalg.inv(precision), 1_000_000), **QUICK)
     np.testing.assert_allclose(ggm.edge_probabilities(result), GRID, atol=0.005)
     np.testing.assert_allclose(ggm.mean_precision(result), precision, atol=0.002)
 
@@ -139,4 +140,4 @@ def test_a_million_rows_give_the_graph_and_its_precision():
 )
 def test_the_papers_arguments_are_refused_by_name(argument):
     with pytest.raises(ValueError, match=f"{next(iter(argument))}=.* has no meaning"):
-        ggm.fit(ggm.datasets.marks(), **QUICK, **argument)
+        stated.fit(ggm.datasets.marks(), **QUICK, **argument)

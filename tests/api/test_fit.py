@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 import psutil
 import pytest
+import stated
 from reference import POSTERIORS
 from scipy import stats
 from scipy.special import logsumexp
@@ -17,8 +18,8 @@ from scipy.special import logsumexp
 import pymc_ggm as ggm
 from pymc_ggm.api.fit import FitOptions
 from pymc_ggm.data.roles import TableOptions
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
-from pymc_ggm.inference.goal import Goal
+from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
+from pymc_ggm.inference.run import Goal
 from pymc_ggm.samplers.decomposable.engine import METHODS
 from pymc_ggm.samplers.protocol import PriorOptions
 
@@ -59,7 +60,7 @@ class Inline:
 def test_edge_probabilities_are_exact(name, step):
     exact = POSTERIORS[name]
     data = getattr(ggm.datasets, exact["dataset"])()
-    result = ggm.fit(data, step=step, draws=3000, random_seed=1, **exact["arguments"])
+    result = stated.fit(data, step=step, draws=3000, random_seed=1, **exact["arguments"])
     np.testing.assert_allclose(upper(result), exact["edge_probabilities"], atol=0.02)
 
 
@@ -67,7 +68,7 @@ def test_edge_probabilities_are_exact(name, step):
 def test_the_law_over_all_61_graphs(step):
     data = ggm.datasets.frets()[:8]
     exact = ggm.exact_posterior(data, tau=3, r=0.4)
-    result = ggm.fit(data, tau=3, r=0.4, step=step, draws=2000, moves=150, random_seed=1)
+    result = stated.fit(data, tau=3, r=0.4, step=step, draws=2000, moves=150, random_seed=1)
     graphs = result.posterior["graph"].values
     seen = np.array([(graphs == exact.adjacency(k)).all(axis=(2, 3)).sum() for k in range(61)])
     cells = np.where(exact.probability * 8000 < 10, 61, np.arange(61))
@@ -78,7 +79,7 @@ def test_the_law_over_all_61_graphs(step):
 def test_prior_knowledge():
     cycle = [("mechanics", "vectors"), ("vectors", "algebra"), ("algebra", "statistics"), (4, 0)]
     knowledge = {"required": cycle, "forbidden": [("algebra", "analysis")], "max_clique": 3}
-    result = ggm.fit(MARKS, draws=3000, **FIXED, **knowledge)
+    result = stated.fit(MARKS, draws=3000, **FIXED, **knowledge)
     exact = ggm.exact_posterior(MARKS, tau=1.0, r=0.5, **knowledge)
     np.testing.assert_allclose(upper(result), upper(exact), atol=0.02)
 
@@ -87,13 +88,13 @@ def test_a_missing_cell_matches_quadrature():
     rows = MARKS.to_numpy(float)[:10, :3].copy()
     rows[0, 1] = np.nan
     with pytest.warns(ggm.DataWarning, match="1 missing cell"):
-        result = ggm.fit(rows, cores=1, **FIXED)
+        result = stated.fit(rows, cores=1, **FIXED)
     scaled = (rows - np.nanmean(rows, axis=0)) / np.nanstd(rows, axis=0, ddof=1)
     graphs = ggm.exact_posterior(rows[1:], tau=1, r=0.5).adjacency(np.arange(8))
     grid, scores = np.linspace(-15, 15, 601), []
     for value in grid:
         scaled[0, 1] = value
-        evidence = Evidence(9 * np.cov(scaled.T), 10, 1.0, 1.0)
+        evidence = SufficientStatistics(9 * np.cov(scaled.T), 10, 1.0, 1.0)
         scores.append([log_marginal_likelihood(graph, evidence) for graph in graphs])
     weights = np.exp(scores - logsumexp(scores))
     exact = np.tensordot(weights.sum(axis=0), graphs, 1)[np.triu_indices(3, 1)]
@@ -106,7 +107,7 @@ def test_a_missing_cell_matches_quadrature():
 
 @pytest.fixture(scope="module")
 def estimated():
-    return ggm.fit(MARKS, random_seed=3, cores=1)
+    return stated.fit(MARKS, random_seed=3, cores=1)
 
 
 @pytest.mark.quick
@@ -125,7 +126,7 @@ def test_the_result_holds_what_was_used(estimated):
 @pytest.mark.parametrize("draws", range(7, 13))
 def test_one_short_chain_gives_its_result(draws):
     with pytest.warns(ggm.ConvergenceWarning, match="needs 20 draws to be judged"):
-        result = ggm.fit(MARKS, chains=1, draws=draws, moves=5, tune=5, **FIXED)
+        result = stated.fit(MARKS, chains=1, draws=draws, moves=5, tune=5, **FIXED)
     assert result.posterior.sizes["draw"] == draws
     assert not ggm.diagnose(result, warn=False).attrs["converged"]
 
@@ -149,10 +150,10 @@ def test_every_option_of_a_table_or_a_prior_can_be_passed():
 
 
 def test_the_seed_alone_decides_the_result(estimated):
-    assert same_draws(estimated, ggm.fit(MARKS, random_seed=3, cores=2))
-    assert not same_draws(estimated, ggm.fit(MARKS, random_seed=4))
+    assert same_draws(estimated, stated.fit(MARKS, random_seed=3, cores=2))
+    assert not same_draws(estimated, stated.fit(MARKS, random_seed=4))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert same_draws(estimated, ggm.fit(MARKS, random_seed=3, executor=pool))
+        assert same_draws(estimated, stated.fit(MARKS, random_seed=3, executor=pool))
 
 
 @pytest.mark.slow
@@ -177,14 +178,14 @@ def test_a_dask_cluster_gives_the_same_result_after_losing_a_worker(estimated):
                     victim.kill()
                 return submitted[-1]
 
-        assert same_draws(estimated, ggm.fit(MARKS, random_seed=3, executor=Losing()))
+        assert same_draws(estimated, stated.fit(MARKS, random_seed=3, executor=Losing()))
         assert len(submitted) > 12 and not victim.is_running()
-        assert same_draws(ggm.fit(MARKS, **FIXED), ggm.fit(MARKS, executor=client, **FIXED))
+        assert same_draws(stated.fit(MARKS, **FIXED), stated.fit(MARKS, executor=client, **FIXED))
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
     monkeypatch.setattr("pymc_ggm.inference.run._TASK_EFFORT", 0.01)
-    whole, calls = ggm.fit(MARKS, **FIXED), []
+    whole, calls = stated.fit(MARKS, **FIXED), []
 
     def interrupt(task):
         calls.append(task.__name__)
@@ -192,7 +193,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
             raise KeyboardInterrupt
 
     with pytest.warns(ggm.ConvergenceWarning, match="interrupted"):
-        part = ggm.fit(MARKS, executor=Inline(interrupt), **FIXED)
+        part = stated.fit(MARKS, executor=Inline(interrupt), **FIXED)
     n_draws = part.posterior.sizes["draw"]
     assert 0 < n_draws < 1000 and part.posterior.attrs["interrupted"]
     np.testing.assert_array_equal(part.posterior["graph"], whole.posterior["graph"][:, :n_draws])
@@ -213,7 +214,7 @@ def test_splices_depend_on_the_seed_alone_and_outlast_a_reload(tmp_path):
     grid = nx.to_numpy_array(nx.grid_2d_graph(5, 5))
     data = ggm.Covariance(np.linalg.inv(np.eye(25) - 0.24 * grid), 20_000)
     options = {"tau": 1.0, "r": 0.1, "draws": 100, "max_effort": 1.5, "random_seed": 1}
-    result, twin = (ggm.fit(data, cores=cores, **options) for cores in (1, 2))
+    result, twin = (stated.fit(data, cores=cores, **options) for cores in (1, 2))
     assert result["posterior"]["graph"].equals(twin["posterior"]["graph"])
     ggm.save(result, tmp_path / "grid.nc")
     longer = ggm.resume(ggm.load(tmp_path / "grid.nc"), draws=20)
@@ -228,7 +229,7 @@ def test_a_short_run_warns_and_can_run_on_to_its_target():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ggm.DataWarning)
         with pytest.warns(ggm.ConvergenceWarning, match="depend on the seed"):
-            short = ggm.fit(data, tau=1, r=0.15, draws=200, max_effort=0.001, random_seed=1)
+            short = stated.fit(data, tau=1, r=0.15, draws=200, max_effort=0.001, random_seed=1)
     assert short.posterior.attrs["effort"] < 0.2
     longer = ggm.resume(short, max_effort=20)
     assert longer.posterior.sizes["draw"] == 200
@@ -238,7 +239,7 @@ def test_a_short_run_warns_and_can_run_on_to_its_target():
 def test_more_variables_than_rows_without_dense_draws():
     data = np.random.default_rng(0).normal(size=(20, 70))
     options = {"tau": 1, "r": 0.01, "draws": 200, "random_seed": 1}
-    dense, sparse = ggm.fit(data, **options), ggm.fit(data, dense=False, **options)
+    dense, sparse = stated.fit(data, **options), stated.fit(data, dense=False, **options)
     assert "graph" not in sparse.posterior
     np.testing.assert_array_equal(upper(dense), upper(sparse))
 
@@ -248,7 +249,7 @@ def test_a_request_past_memory_is_refused_before_any_work():
         raise AssertionError
 
     with pytest.raises(MemoryError, match="fewer draws"):
-        ggm.fit(MARKS, draws=10**12, executor=Inline(fail))
+        stated.fit(MARKS, draws=10**12, executor=Inline(fail))
 
 
 @pytest.mark.quick
@@ -267,7 +268,7 @@ def test_a_request_past_memory_is_refused_before_any_work():
 )
 def test_bad_arguments(arguments, words):
     with pytest.raises((ValueError, TypeError), match=words):
-        ggm.fit(MARKS, **arguments)
+        stated.fit(MARKS, **arguments)
 
 
 def test_fit_does_not_wait_for_pymc():

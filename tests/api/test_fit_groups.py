@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 import xarray as xr
 from matplotlib.colors import to_hex
 
@@ -35,7 +36,7 @@ def survey(sites=("north", "south"), n_rows=300):
 
 @cache
 def fitted(graphs="all"):
-    return ggm.fit(survey(), group="site", graphs=graphs, **FIXED)
+    return stated.fit(survey(), group="site", graphs=graphs, **FIXED)
 
 
 @pytest.fixture(autouse=True)
@@ -49,14 +50,14 @@ def close_figures():
 def test_a_run_estimates_what_groups_share_and_sizes_itself(graphs):
     rng = np.random.default_rng(0)
     rows, labels = chain_rows([0.35] * 9, 600, rng), np.repeat([2, 1], 300)
-    same = ggm.fit(rows, group=labels, graphs=graphs, **RUN)
+    same = stated.fit(rows, group=labels, graphs=graphs, **RUN)
     assert same.constant_data["similarity"] > 0.55 and 0.12 < same.constant_data["r"] < 0.35
     assert same.posterior["n_edges"].group.values.tolist() == [1, 2]
     assert ggm.edge_summary(same, draws=20)["mcse"].max() < 1.3 * 0.7 / np.sqrt(300)
     assert len(ggm.plot_saem(same)) == 2
     rows[300:] = rows[300:, [0, 2, 4, 6, 8, 1, 3, 5, 7, 9]]
     fixed = {name: float(same.constant_data[name]) for name in ("tau", "r")}
-    apart = ggm.fit(rows, group=labels, graphs=graphs, **fixed, **RUN)
+    apart = stated.fit(rows, group=labels, graphs=graphs, **fixed, **RUN)
     assert apart.constant_data["similarity"] < 0.25
 
 
@@ -85,7 +86,7 @@ def test_a_group_is_not_resumed_without_its_tie():
 
 def test_the_workers_do_not_matter():
     with ThreadPoolExecutor(2) as executor:
-        other = ggm.fit(survey(), group="site", graphs="all", executor=executor, **FIXED)
+        other = stated.fit(survey(), group="site", graphs="all", executor=executor, **FIXED)
     assert ggm.edge_probabilities(other).equals(ggm.edge_probabilities(fitted()))
 
 
@@ -156,7 +157,7 @@ def test_summaries_refuse_what_they_cannot_do():
 
 
 def test_three_groups_are_compared_two_at_a_time():
-    result = ggm.fit(survey(("x", "y", "$z^$")), group="site", graphs="all", **FIXED)
+    result = stated.fit(survey(("x", "y", "$z^$")), group="site", graphs="all", **FIXED)
     found = ggm.compare_networks(result, groups=["x", "y", "$z^$"])
     edges, nodes, overall = found.edges, found.centrality, found.overall
     differ = edges.loc[edges.verdict == "differs", ["group_first", "group_second", "node"]]
@@ -178,7 +179,7 @@ def test_warnings_name_their_group():
     data = survey(n_rows=40)
     data.loc[45, "a"] = np.nan
     with pytest.warns(UserWarning) as caught:
-        result = ggm.fit(data, group="site", **FIXED | {"draws": 10})
+        result = stated.fit(data, group="site", **FIXED | {"draws": 10})
     found = [(each.category, str(each.message).partition(":")[0]) for each in caught]
     assert (ggm.DataWarning, "In group 'south'") in found
     assert (ggm.ConvergenceWarning, "In group 'north'") in found
@@ -193,7 +194,7 @@ def test_ctrl_c_keeps_the_draws(monkeypatch):
 
     monkeypatch.setattr(Run, "_run_on", interrupt)
     with pytest.warns(ggm.ConvergenceWarning):
-        result = ggm.fit(survey(), group="site", **FIXED | {"moves": None, "draws": 30})
+        result = stated.fit(survey(), group="site", **FIXED | {"moves": None, "draws": 30})
     assert result.posterior.attrs["interrupted"] and result.posterior.sizes["draw"] == 30
 
 
@@ -203,7 +204,7 @@ def test_groups_take_covariates_subjects_and_lags():
     data = survey(n_rows=200).assign(person=np.arange(400) // 50, dose=np.arange(400) % 7)
     data[["a", "d"]] += data[["dose"]].to_numpy()
     rows = {"covariates": "dose", "subject": "person", "lags": 1, "graphs": "all"}
-    result = ggm.fit(data, group="site", **rows, **FIXED)
+    result = stated.fit(data, group="site", **rows, **FIXED)
     effects = result.posterior["effect"].mean(["chain", "draw"]).sel(covariate="dose")
     np.testing.assert_allclose(effects.transpose("group", "node"), [[1, 0, 0, 1]] * 2, atol=0.15)
     edges = ggm.compare_networks(result).edges.set_index(["node", "node_bis"])
@@ -234,4 +235,4 @@ def test_groups_take_covariates_subjects_and_lags():
 )
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
-        ggm.fit(**{"data": survey(), "group": "site", **FIXED, **options})
+        stated.fit(**{"data": survey(), "group": "site", **FIXED, **options})

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from numpy.testing import assert_allclose
 
 import pymc_ggm as ggm
@@ -14,7 +15,7 @@ MARKS = ggm.datasets.marks()
 
 
 def fit(data, **options):
-    return ggm.fit(data, cores=1, random_seed=1, progressbar=False, **options)
+    return stated.fit(data, cores=1, random_seed=1, progressbar=False, **options)
 
 
 @pytest.mark.parametrize(

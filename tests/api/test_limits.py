@@ -6,11 +6,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from pymc_ggm.api.model import least_efforts
 from pymc_ggm.data.grouping import prepare_groups
-from pymc_ggm.inference.goal import Goal
+from pymc_ggm.inference.run import Goal
 from pymc_ggm.samplers.kinds import choose_prior
 from pymc_ggm.samplers.protocol import PriorOptions
 
@@ -42,10 +43,10 @@ def noise(n_rows, n_nodes):
 def test_a_model_that_cannot_stay_near_the_cap_says_so_first(shape, model, cure):
     model |= {"tau": 1, "r": 0.3, "chains": 1, "draws": 4000, "executor": NoWork()}
     with pytest.warns(ggm.ConvergenceWarning, match=cure) as caught, pytest.raises(StartedError):
-        ggm.fit(noise(*shape), max_effort=1, **model)
+        stated.fit(noise(*shape), max_effort=1, **model)
     advised = re.search(r"max_effort=(\d+)", str(caught.pop(ggm.ConvergenceWarning).message))
     with pytest.raises(StartedError):
-        ggm.fit(noise(*shape), max_effort=int(advised[1]), **model)
+        stated.fit(noise(*shape), max_effort=int(advised[1]), **model)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_a_model_that_cannot_stay_near_the_cap_says_so_first(shape, model, cure)
 def test_the_forecast_is_near_the_effort_of_the_shortest_run(model):
     data, sizes = noise(300, 8), {"draws": 50, "chains": 2}
     with warnings.catch_warnings(action="ignore"):
-        result = ggm.fit(data, max_effort=1e-3, cores=1, random_seed=1, **sizes, **model)
+        result = stated.fit(data, max_effort=1e-3, cores=1, random_seed=1, **sizes, **model)
     tables = list(prepare_groups(data, **{"group": None} | model).values())
     prior = choose_prior(tables[0], PriorOptions())
     forecast = sum(least_efforts(tables, prior, Goal(**sizes)).values())
@@ -64,4 +65,4 @@ def test_the_forecast_is_near_the_effort_of_the_shortest_run(model):
 def test_a_model_that_would_take_days_is_refused(monkeypatch):
     monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 1e12)
     with pytest.raises(ValueError, match="hours of CPU time, and the limit is 10"):
-        ggm.fit(noise(500, 2), group=np.arange(500) % 50, draws=500_000, executor=NoWork())
+        stated.fit(noise(500, 2), group=np.arange(500) % 50, draws=500_000, executor=NoWork())

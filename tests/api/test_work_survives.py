@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from pymc_ggm.api import cli, fit
@@ -37,10 +38,10 @@ def with_checkpoints(write, work):
     ids=["heavy tails", "groups"],
 )
 def test_checkpoints_change_no_draw_and_each_kind_can_be_finished(model, monkeypatch):
-    plain, written = ggm.fit(MARKS, **model, **RUN), []
+    plain, written = stated.fit(MARKS, **model, **RUN), []
     monkeypatch.setattr(fit, "SECONDS_APART", 0.0)
     monkeypatch.setattr(fit, "_MOST_SHARE", np.inf)
-    result = with_checkpoints(written.append, lambda: ggm.fit(MARKS, **model, **RUN))
+    result = with_checkpoints(written.append, lambda: stated.fit(MARKS, **model, **RUN))
     for name in ("posterior", "constant_data", "sampler_0" if "group" in model else "sampler"):
         assert result[name].identical(plain[name])
 
@@ -79,29 +80,29 @@ def test_a_failed_checkpoint_does_not_end_the_run(monkeypatch):
 
     monkeypatch.setattr(fit, "SECONDS_APART", 0.0)
     with pytest.warns(UserWarning, match="No space left"):
-        result = with_checkpoints(fail, lambda: ggm.fit(MARKS, **RUN))
+        result = with_checkpoints(fail, lambda: stated.fit(MARKS, **RUN))
     assert not result.posterior.attrs["interrupted"]
 
 
 @pytest.mark.parametrize("stage", ["fit.warn_of_cycles", "fit.warn_of_disagreement"])
 def test_ctrl_c_in_the_last_checks_returns_the_whole_result(stage, monkeypatch):
-    whole = ggm.fit(MARKS, tau=1, r=0.5, **RUN)
+    whole = stated.fit(MARKS, tau=1, r=0.5, **RUN)
     monkeypatch.setattr(f"pymc_ggm.api.{stage}", interrupt)
     with pytest.warns(ggm.ConvergenceWarning, match="checks of the result were interrupted"):
-        assert ggm.fit(MARKS, tau=1, r=0.5, **RUN).posterior.equals(whole.posterior)
+        assert stated.fit(MARKS, tau=1, r=0.5, **RUN).posterior.equals(whole.posterior)
 
 
 @pytest.mark.parametrize("stage", ["pilot._pilot", "run.TunedChains.warm_up"])
 def test_ctrl_c_after_saem_keeps_its_estimates(stage, monkeypatch):
     model = {"group": HALVES, "graphs": "all", **RUN}
-    whole = ggm.fit(MARKS, **model)
+    whole = stated.fit(MARKS, **model)
     monkeypatch.setattr(f"pymc_ggm.inference.{stage}", interrupt)
     with pytest.warns(ggm.ConvergenceWarning, match="only tuning draws"):
-        part = ggm.fit(MARKS, **model)
+        part = stated.fit(MARKS, **model)
     assert part["saem"].equals(whole["saem"])
     assert abs(part.constant_data["similarity"] - whole.constant_data["similarity"]) < 0.15
     with pytest.raises(KeyboardInterrupt):
-        ggm.fit(MARKS, tau=1, r=0.5, **model)
+        stated.fit(MARKS, tau=1, r=0.5, **model)
 
 
 def command(folder, prelude, *options):
@@ -146,7 +147,7 @@ def test_a_killed_command_leaves_a_result_to_resume(name, tmp_path):
 
 @on_posix
 def test_a_limit_on_file_size_loses_only_the_files_that_exceed_it(tmp_path):
-    ggm.fit(MARKS, tau=1, r=0.5, **RUN)  # The kernels must be on disk before the limit holds.
+    stated.fit(MARKS, tau=1, r=0.5, **RUN)  # The kernels must be on disk before the limit holds.
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))"
     with command(tmp_path, limit, "--draws", "200") as process:
         printed, errors = process.communicate()

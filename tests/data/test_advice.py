@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
@@ -38,7 +39,7 @@ def pasted(data, **options):
 def n_edges(data, **options):
     quick = {"tau": 1, "r": 0.2, "draws": 100, "chains": 1, "moves": 30, "random_seed": 0}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found = ggm.edge_probabilities(ggm.fit(data, **quick, **options))
+        found = ggm.edge_probabilities(stated.fit(data, **quick, **options))
     return int(np.triu(found > 0.8, 1).sum())
 
 

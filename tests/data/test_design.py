@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -149,7 +150,9 @@ def test_long_ids_are_saved_whole(tmp_path):
     ids = [10**19 + int(each) for each in BESIDE["id"]]
     data = NODES.set_axis([10**20, 1, 2], axis=1)
     with pytest.warns(ggm.ConvergenceWarning):
-        result = ggm.fit(data, subject=ids, tau=1, r=0.5, draws=5, chains=1, moves=1, random_seed=0)
+        result = stated.fit(
+            data, subject=ids, tau=1, r=0.5, draws=5, chains=1, moves=1, random_seed=0
+        )
     ggm.save(result, tmp_path / "fit.nc")
     back = ggm.load(tmp_path / "fit.nc")
     assert list(map(int, back.latent["subject"].values)) == sorted(set(ids))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
@@ -255,7 +256,7 @@ def test_reaction_times_are_measurements():
 @pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
 def test_the_fit_finds_the_true_effect_in_shuffled_rows():
     data = diary(20, 20).set_index(["id", "day", "beep"])
-    result = ggm.fit(data, **LAGGED, tau=1, r=0.3, draws=100, chains=1, moves=2, random_seed=0)
+    result = stated.fit(data, **LAGGED, tau=1, r=0.3, draws=100, chains=1, moves=2, random_seed=0)
     effects = result.latent["lagged"].mean(["chain", "kept_draw"]).values[0]
     np.testing.assert_allclose(effects, 0.5 * np.eye(2), atol=0.07)
 
@@ -267,7 +268,7 @@ def test_time_goes_with_groups_covariates_families_and_gaps(family):
     data.loc[::9, "a"] = np.nan
     data["b"] += data["day"] / 5
     rows = {"time": ["day", "beep"], "covariates": "day", "group": "arm", "family": family}
-    result = ggm.fit(
+    result = stated.fit(
         data, **LAGGED, **rows, tau=1, r=0.3, draws=60, chains=1, moves=2, random_seed=0
     )
     effects = ggm.temporal_summary(result)

@@ -9,8 +9,8 @@ from scipy import stats
 
 from pymc_ggm.gaussian import hiw
 from pymc_ggm.gaussian.hiw import collapsed_log_density, color_noise
-from pymc_ggm.gaussian.laws import ChordalGaussian
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.gaussian.normal import ChordalGaussian
+from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 from pymc_ggm.rows.following import Deviations, follow
 
 quick = settings(derandomize=True, deadline=None, max_examples=25)
@@ -123,5 +123,5 @@ def test_a_collapsed_row_has_the_marginal_likelihood_of_one_row(n_nodes, density
     adjacency, location, rng = random_problem(n_nodes, density, seed)
     rows = 3 * rng.normal(size=(3, n_nodes))
     found = collapsed_log_density(hiw.chordal_families(adjacency), 2.5, location, rows)
-    evidences = [Evidence(np.outer(row, row), 1, 2.5, location) for row in rows]
+    evidences = [SufficientStatistics(np.outer(row, row), 1, 2.5, location) for row in rows]
     np.testing.assert_allclose(found, [log_marginal_likelihood(adjacency, e) for e in evidences])

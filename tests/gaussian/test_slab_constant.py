@@ -14,7 +14,7 @@ from pymc_ggm.gaussian.slab_constant import (
     log_forest_constant,
     mean_edge_probabilities,
 )
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 from tools import slab_table
 from tools.slab_simulation import simulated_log_constant
 from tools.slab_table import random_weights
@@ -71,7 +71,7 @@ def test_matrices_that_the_fit_never_saw(n_nodes):
 
 @pytest.mark.parametrize(("r", "tau"), [(0.2, 0.25), (0.8, 0.5)])
 def test_edge_probabilities_match_the_sampler_of_fit(r, tau):
-    prior = UnrestrictedPrior(tau, r, Constraints.none(30), np.ones(30))
+    prior = SpikeSlabPrior(tau, r, Constraints.none(30), np.ones(30))
     sampler = prior.without_data(np.random.default_rng(3))
     sampler.advance(3000)
     expected = np.mean([sampler.advance(60).n_edges for _ in range(500)]) / 435

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 
 
 @pytest.mark.quick
@@ -67,7 +67,7 @@ def test_constraints_and_a_matrix_of_r_match_a_sum_over_networkx_graphs(normaliz
     knowledge = {"required": [(0, 4)], "forbidden": [("vectors", "algebra")], "max_clique": 3}
     exact = ggm.exact_posterior(marks, tau=2, r=r, delta=3, normalize=normalize, **knowledge)
 
-    evidence = Evidence(87 * marks.corr().to_numpy(), 88, 3.0, 2.0)
+    evidence = SufficientStatistics(87 * marks.corr().to_numpy(), 88, 3.0, 2.0)
     prior = GraphPrior(Constraints.none(5), r)
     free = [pair for pair in itertools.combinations(range(5), 2) if pair not in [(0, 4), (1, 2)]]
     graphs = []

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_results import Exact, by_pair, chordal_graphs, table_and_prior, upper
@@ -72,7 +73,7 @@ def test_decomposable_groups_have_the_exact_law(n_groups, n_nodes, by_pair):
     frames = tables(n_groups, n_nodes)
     r = np.add.outer(*[np.linspace(0.05, 0.35, n_nodes)] * 2) if by_pair else 0.3
     options = {"tau": 1.0, "r": r, "similarity": 0.7, "moves": 60, "tune": 50, "draws": 1800}
-    result = ggm.fit(together(frames), group="part", **options, **RUN)
+    result = stated.fit(together(frames), group="part", **options, **RUN)
     weights = [Exact.of(frame, r=r).weights for frame in frames]
     edges = upper(chordal_graphs(n_nodes)[0])
     graphs, law = enumerate_jointly(edges, weights, upper(r) if by_pair else r, 0.7)
@@ -164,11 +165,11 @@ def test_other_models_are_their_separate_posteriors_reweighted(model, similarity
     options = {"r": 0.3, "moves": 30, "tune": 100, "draws": 2000, **model, **RUN}
     weights = []
     for frame in frames:
-        drawn = upper(ggm.fit(frame, **options).posterior["graph"].values) @ [4, 2, 1]
+        drawn = upper(stated.fit(frame, **options).posterior["graph"].values) @ [4, 2, 1]
         weights.append(np.bincount(drawn.ravel(), minlength=8) / drawn.size)
     graphs, law = enumerate_jointly(edges, weights, 0.3, similarity)
     assert np.abs(np.tensordot(law, graphs, 1) - np.array(weights) @ edges).max() > 0.1
-    result = ggm.fit(together(frames), group="part", similarity=similarity, **options)
+    result = stated.fit(together(frames), group="part", similarity=similarity, **options)
     assert_law(result, frames, graphs, law, 0.05)
 
 

@@ -3,6 +3,7 @@ from itertools import count
 
 import numpy as np
 import pytest
+import stated
 from known_results import table_and_prior
 from reference import MAXIMUM_LIKELIHOOD
 from scipy.special import expit, logit
@@ -11,7 +12,7 @@ import pymc_ggm as ggm
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.table import prepare
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.exact import ExactSimulation
 from pymc_ggm.inference.saem import Path
 from pymc_ggm.samplers.decomposable.engine import backward_selection
@@ -109,7 +110,10 @@ def test_the_papers_schedule():
 
 def test_backward_selection_finds_the_butterfly_of_the_marks():
     table = prepare(MARKS)
-    prior, evidence = GraphPrior(Constraints.none(5), 0.5), Evidence(table.scatter, 88, 1.0, 1.0)
+    prior, evidence = (
+        GraphPrior(Constraints.none(5), 0.5),
+        SufficientStatistics(table.scatter, 88, 1.0, 1.0),
+    )
     graph = backward_selection(prior, evidence, np.random.default_rng(0))
     np.testing.assert_array_equal(graph, ggm.exact_posterior(MARKS, tau=1, r=0.5).adjacency(0))
 
@@ -158,7 +162,7 @@ def test_ctrl_c_keeps_the_estimates_so_far(ctrl_c_in_the_third_block):
 
 def test_ctrl_c_in_the_saem_of_a_fit_gives_a_result_to_resume(ctrl_c_in_the_third_block):
     with pytest.warns(ggm.ConvergenceWarning):
-        result = ggm.fit(ggm.datasets.fowl_bones(), cores=1, random_seed=1)
+        result = stated.fit(ggm.datasets.fowl_bones(), cores=1, random_seed=1)
     assert result["posterior"].attrs["interrupted"]
     assert result["constant_data"]["tau"] == result["saem"]["tau"][19]
     with pytest.warns(ggm.ConvergenceWarning, match="stopped while it estimated its prior"):
@@ -177,6 +181,6 @@ def test_an_r_with_a_prior_of_its_own_is_not_at_the_boundary(n_nodes):
 
 def test_warnings_point_at_the_call():
     with pytest.warns(UserWarning) as caught:
-        ggm.fit(MARKS.iloc[:, 2:], max_effort=0.01, draws=20, cores=1, random_seed=1)
+        stated.fit(MARKS.iloc[:, 2:], max_effort=0.01, draws=20, cores=1, random_seed=1)
     assert any("boundary" in str(each.message) or "settled" in str(each.message) for each in caught)
     assert {each.filename for each in caught} == {__file__}

@@ -3,6 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from pymc_ggm.chordal.bitset import pack
@@ -34,7 +35,7 @@ def light_chord(monkeypatch, n_finders, seed):
 
     monkeypatch.setattr(warm_up, "_starts", starts)
     monkeypatch.setattr(engine, "shares_of", lambda *names: shares_of("flip"))
-    result = ggm.fit(DATA, tau=1, r=R, random_seed=seed, **QUIET)
+    result = stated.fit(DATA, tau=1, r=R, random_seed=seed, **QUIET)
     errors = ggm.diagnose(result)["mcse"].filter(like=" -- ")
     return ggm.edge_probabilities(result).iloc[1, 3], errors.max()
 
@@ -68,5 +69,5 @@ def test_without_that_heat_the_mode_is_missed_and_the_error_is_untrue(monkeypatc
 
 
 def test_an_easy_table_is_not_heated():
-    result = ggm.fit(ggm.datasets.marks(), tau=1, r=0.3, random_seed=1, **QUIET)
+    result = stated.fit(ggm.datasets.marks(), tau=1, r=0.3, random_seed=1, **QUIET)
     assert result.sample_stats["temperatures"].max() == 1 and result.posterior.attrs["effort"] < 0.5

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 import xarray as xr
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
@@ -262,7 +263,9 @@ def test_a_complete_graph_still_shows_its_clusters():
 def test_chordality_goes_unsaid_among_all_graphs():
     cycle = [(0, 1), (1, 2), (2, 3), (0, 3)]
     fixed = {"required": cycle, "forbidden": [(0, 2), (1, 3)], "tau": 0.3, "r": 0.5}
-    result = ggm.fit(noise(4), graphs="all", draws=100, random_seed=1, progressbar=False, **fixed)
+    result = stated.fit(
+        noise(4), graphs="all", draws=100, random_seed=1, progressbar=False, **fixed
+    )
     assert ggm.plot_graph(result).get_title() == "4 edges with probability above 0.5"
     assert ggm.to_networkx(result).number_of_edges() == 4
     for plot in [*GRAPH_PLOTS, "plot_centrality"]:

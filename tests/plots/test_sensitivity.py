@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+import stated
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import softmax
@@ -30,7 +31,7 @@ def close_figures():
 
 @pytest.fixture(scope="module")
 def fitted():
-    return ggm.fit(FRETS, **USED, cores=1, random_seed=1, progressbar=False)
+    return stated.fit(FRETS, **USED, cores=1, random_seed=1, progressbar=False)
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +101,7 @@ def test_plot_names_the_edges_that_move(fitted):
 
 def test_from_the_boundary_r_goes_inwards():
     with pytest.warns(UserWarning):
-        result = ggm.fit(
+        result = stated.fit(
             FRETS, tau=1.0, draws=100, max_effort=0.5, cores=1, random_seed=1, progressbar=False
         )
     (ax,) = ggm.plot_sensitivity(result, tau=[], max_effort=0.1)
@@ -121,7 +122,7 @@ def test_other_plots_read_a_models_result(sampled):
 def test_refusals(fitted):
     with pytest.raises(ValueError, match="r must lie strictly between 0 and 1, got 1"):
         ggm.plot_sensitivity(fitted, r=[0.5, 1])
-    result = ggm.fit(
+    result = stated.fit(
         FRETS, prior="carvalho_scott", draws=200, cores=1, random_seed=1, progressbar=False
     )
     with pytest.raises(ValueError, match="no single tau or r"):

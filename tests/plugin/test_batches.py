@@ -7,7 +7,7 @@ from enumerated import assert_mean, chordal_graphs, correlated_rows, sample
 from scipy.special import logit, softmax
 
 import pymc_ggm as ggm
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 from pymc_ggm.plugin.variables import parameters_of
 from pymc_ggm.results.container import from_datasets, read_dataset
 from pymc_ggm.results.model_record import read_record
@@ -28,7 +28,7 @@ def test_each_member_has_its_own_rows_and_its_own_r():
     assert result.posterior["graph"].dims == ("chain", "draw", *DIMS)
     for site, (label, r) in enumerate([("north", 0.2), ("south", 0.7)]):
         rows, graphs = ROWS[site::2], chordal_graphs(3)
-        evidence = Evidence(rows.T @ rows, len(rows), 1.0, 1.0)
+        evidence = SufficientStatistics(rows.T @ rows, len(rows), 1.0, 1.0)
         logs = [
             log_marginal_likelihood(each, evidence) + each.sum() / 2 * logit(r) for each in graphs
         ]

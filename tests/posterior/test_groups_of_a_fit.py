@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from known_results import Exact
 
 import pymc_ggm as ggm
@@ -19,7 +20,7 @@ OPTIONS = {"group": "site", "tau": 1.0, "r": 0.3, "chains": 2, "cores": 1, "rand
 
 @pytest.fixture(scope="module")
 def result():
-    return ggm.fit(DATA, similarity=0.5, draws=200, **OPTIONS)
+    return stated.fit(DATA, similarity=0.5, draws=200, **OPTIONS)
 
 
 def test_the_joint_prior_is_simulated_once(result, monkeypatch):
@@ -56,7 +57,7 @@ def test_a_groups_graph_has_the_odds_that_the_others_give_it(result):
 
 
 def test_sensitivity_follows_the_chosen_group():
-    untied = ggm.fit(DATA, similarity=0, draws=200, **OPTIONS)
+    untied = stated.fit(DATA, similarity=0, draws=200, **OPTIONS)
     with open_workers(1, None, False) as workers:
         rerun = Rerun(1.0, workers, np.random.default_rng(0))
         curves = read_posterior(untied, "south").curves("r", np.array([0.8]), rerun)

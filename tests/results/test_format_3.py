@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from pymc_ggm.results.container import FORMAT_KEY, FORMAT_VERSION
@@ -65,9 +66,9 @@ def fresh_results():
     quick = small | {"graphs": "all", "tau": 0.3, "r": 0.3, "moves": 10}
     diary = marks.iloc[:, :3].assign(id=rows // 22, day=rows % 22 // 11, beep=rows % 11)
     series = {"lags": 1, "subject": "id", "time": ["day", "beep"], "varying": True}
-    yield "subjects", ggm.fit(diary, **series, **quick)
-    yield "factors", ggm.fit(marks, factors=2, **quick)
-    yield "groups", ggm.fit(marks.iloc[:, :3], group=np.where(rows % 2, "odd", "even"), **quick)
+    yield "subjects", stated.fit(diary, **series, **quick)
+    yield "factors", stated.fit(marks, factors=2, **quick)
+    yield "groups", stated.fit(marks.iloc[:, :3], group=np.where(rows % 2, "odd", "even"), **quick)
     scores = ((marks - marks.mean()) / marks.std()).iloc[:, :3]
     with pm.Model():
         chol, _, _ = ggm.SparseCholeskyCov("cov", 3, pm.Exponential.dist(1), r=pm.Beta("r", 1, 1))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from every_summary import assert_agrees_with_simulated_rows, run_every_summary
 
 import pymc_ggm as ggm
@@ -52,7 +53,7 @@ def rows_of(kind, n=480):
 
 def quiet_fit(data, **options):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return ggm.fit(data, progressbar=False, **RUN | options)
+        return stated.fit(data, progressbar=False, **RUN | options)
 
 
 @cache

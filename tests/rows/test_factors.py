@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -41,7 +42,7 @@ def wrong_edges(result, **chosen):
 
 @pytest.fixture(scope="module")
 def result():
-    return ggm.fit(ROWS, factors=4, **QUICK | {"draws": 400})
+    return stated.fit(ROWS, factors=4, **QUICK | {"draws": 400})
 
 
 def test_chains_from_both_sides_find_the_factors_and_the_graph_that_they_leave(result):
@@ -58,7 +59,7 @@ def test_a_factor_that_edges_explain_as_well_is_not_settled_by_the_start(seed):
     covariance = np.linalg.inv(np.eye(20) - 0.3 * path) + np.outer(loadings, loadings)
     rows = np.random.default_rng(5).multivariate_normal(np.zeros(20), covariance, 500)
     options = {"chains": 4, "tau": 0.25, "r": 0.2, "random_seed": seed}
-    result = ggm.fit(rows, factors=2, **QUICK | options)
+    result = stated.fit(rows, factors=2, **QUICK | options)
     share = float((result.posterior["n_factors"] > 0).mean())
     assert 0.1 < share < 0.9
     assert not ggm.diagnose(result, warn=False).attrs["converged"]
@@ -71,7 +72,7 @@ def test_chains_start_on_both_sides():
 
 
 def test_factors_that_are_not_needed_vanish():
-    result = ggm.fit(simulate(1000, RESIDUAL), factors=4, **QUICK)
+    result = stated.fit(simulate(1000, RESIDUAL), factors=4, **QUICK)
     assert (result.posterior["n_factors"] == 0).mean() > 0.9
     assert wrong_edges(result) == 0
     assert factor_summary(result).empty
@@ -133,7 +134,7 @@ def test_it_is_saved_loaded_and_resumed(result, tmp_path):
     ids=["decomposable", "covariance", "missing", "tails, lags", "copula", "covariates", "groups"],
 )
 def test_it_combines_with_the_rest(data, options):
-    result = ggm.fit(data, **QUICK | {"factors": 3} | options)
+    result = stated.fit(data, **QUICK | {"factors": 3} | options)
     chosen = {"group": 1} if "group" in options else {}
     assert wrong_edges(result, **chosen) <= 1
     loadings = factor_summary(result, **chosen)["loading"]
@@ -142,15 +143,15 @@ def test_it_combines_with_the_rest(data, options):
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
 def test_fewer_rows_than_variables_are_fitted_but_a_covariance_that_they_cannot_have_is_not():
-    result = ggm.fit(ROWS[:10], factors=2, **QUICK | {"draws": 20})
+    result = stated.fit(ROWS[:10], factors=2, **QUICK | {"draws": 20})
     assert np.isfinite(ggm.log_predictive_density(result, ROWS[10:20])).all()
     with pytest.raises(ValueError, match="rank"):
-        ggm.fit(ggm.Covariance(ROWS.cov(), 10), factors=2, **QUICK)
+        stated.fit(ggm.Covariance(ROWS.cov(), 10), factors=2, **QUICK)
 
 
 def test_a_note_says_when_factors_would_thin_the_graph_or_are_all_in_use(result, caplog):
     def finding(rows, **options):
-        return ggm.check(ggm.fit(rows, **QUICK | options)).loc["hidden_factors"]
+        return ggm.check(stated.fit(rows, **QUICK | options)).loc["hidden_factors"]
 
     dense = finding(ROWS)
     assert dense.verdict == "note" and dense.statistic > 0.5 and "factors=" in dense.cure
@@ -163,12 +164,12 @@ def test_a_note_says_when_factors_would_thin_the_graph_or_are_all_in_use(result,
 
 def test_as_many_factors_as_variables_are_refused():
     with pytest.raises(ValueError, match="factors=15 at most"):
-        ggm.fit(ROWS, factors=P, **QUICK)
+        stated.fit(ROWS, factors=P, **QUICK)
 
 
 def test_a_fit_without_factors_has_no_summary_of_them():
     with pytest.raises(ValueError, match="no hidden factors"):
-        factor_summary(ggm.fit(ROWS, **QUICK | {"draws": 10}))
+        factor_summary(stated.fit(ROWS, **QUICK | {"draws": 10}))
 
 
 @pytest.mark.parametrize(

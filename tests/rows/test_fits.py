@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from scipy import stats
 
 import pymc_ggm as ggm
@@ -61,7 +62,7 @@ def fitted(kind, graphs="all"):
     if kind in ("all", "ranked"):
         data.loc[::7, "c"] = np.nan
         data.loc[100, NODES[::2]] = np.nan
-    return ggm.fit(data, graphs=graphs, **KINDS[kind], **QUICK, random_seed=1)
+    return stated.fit(data, graphs=graphs, **KINDS[kind], **QUICK, random_seed=1)
 
 
 @pytest.mark.parametrize("graphs", ["all", "decomposable"])
@@ -178,7 +179,7 @@ def test_covariates_and_subjects_cost_their_rows(has_gap):
     if has_gap:
         rows, age, subject = np.vstack([rows, [np.nan] * 3]), [*age, 0], [*subject, 0]
     options = QUICK | {"tau": 3, "draws": 1000, "moves": 2000 if has_gap else 10}
-    result = ggm.fit(rows, covariates=age, subject=subject, **options, random_seed=0)
+    result = stated.fit(rows, covariates=age, subject=subject, **options, random_seed=0)
     np.testing.assert_allclose(ggm.edge_probabilities(result), exact.edge_probabilities, atol=0.04)
 
 
@@ -190,7 +191,7 @@ def test_weights_show_the_outliers_and_loo_prefers_them():
     weights = result.latent["weight"].mean(["chain", "kept_draw"])
     assert stats.spearmanr(weights, (left.values @ PRECISION * left.values).sum(axis=1))[0] < -0.95
     assert 3 < result.posterior["nu"].mean() < 6
-    gaussian = ggm.fit(data, **QUICK, random_seed=0)
+    gaussian = stated.fit(data, **QUICK, random_seed=0)
     fits = {"gaussian": gaussian, "all": result, "chordal": fitted("student_t", "decomposable")}
     with warnings.catch_warnings(action="ignore"):
         ranking = az.compare({name: ggm.add_log_likelihood(fits[name].copy()) for name in fits})
@@ -228,7 +229,7 @@ def test_short_series_are_not_biased_by_their_centring():
         np.eye(3) != PRECISION, 2500, delta=6, lags=lagged, subject=500, random_seed=2
     )
     options = QUICK | {"moves": 2000, "tune": 100}
-    result = ggm.fit(data, lags=1, subject="subject", graphs="all", **options, random_seed=0)
+    result = stated.fit(data, lags=1, subject="subject", graphs="all", **options, random_seed=0)
     summary = ggm.temporal_summary(result).query("source == target").sort_values("source")
     np.testing.assert_allclose(summary["effect"], lagged.diagonal(), atol=0.07)
     np.testing.assert_allclose(np.diag(ggm.mean_precision(result)), precision.diagonal(), rtol=0.12)
@@ -261,7 +262,7 @@ def test_new_rows_need_what_their_means_depend_on():
 
 def test_unlabelled_covariates_are_not_mistaken_for_nodes():
     rows, covariates = np.hsplit(np.random.default_rng(0).normal(size=(30, 6)), [4])
-    result = ggm.fit(rows, covariates=covariates, graphs="all", **QUICK, random_seed=0)
+    result = stated.fit(rows, covariates=covariates, graphs="all", **QUICK, random_seed=0)
     assert len(ggm.predict(result, rows, 1, covariates=covariates, draws=2)) == 30
     with pytest.raises(ValueError, match="depend on 'covariate_0', 'covariate_1'"):
         ggm.predict(result, rows, 1)
@@ -286,7 +287,9 @@ def test_awkward_columns_under_the_copula():
             "zeros": np.maximum(latent[:, 3], 0),
         }
     )
-    result = ggm.fit(data, family="copula", graphs="all", **QUICK | {"moves": 200}, random_seed=0)
+    result = stated.fit(
+        data, family="copula", graphs="all", **QUICK | {"moves": 200}, random_seed=0
+    )
     edges = ggm.edge_probabilities(result)
     assert min(edges.loc["low", "high"], edges.loc["unused", "half"]) > 0.99
     assert edges.loc["low", ["unused", "half", "zeros"]].max() < 0.7

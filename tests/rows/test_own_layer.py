@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from every_summary import assert_agrees_with_simulated_rows, run_every_summary
 from scipy import stats
 
@@ -80,7 +81,7 @@ def with_gain(monkeypatch):
 )
 def test_it_is_sampled_saved_loaded_resumed_and_predicted(with_gain, options, tmp_path):
     data = MARKS.mask(np.eye(88, 5, dtype=bool)) if "family" in options else MARKS
-    fitted = ggm.fit(data, **options, **QUICK)
+    fitted = stated.fit(data, **options, **QUICK)
     result = ggm.resume(ggm.load(ggm.save(fitted, tmp_path / "fit.nc")), draws=50, cores=1)
     chosen, suffix = ({"group": 0}, "_0") if "group" in options else ({}, "")
     gain, twice = result[f"posterior{suffix}"]["gain"], result[f"latent{suffix}"]["gain_twice"]
@@ -106,13 +107,13 @@ def test_it_gets_every_summary(with_gain):
     data = pd.DataFrame(
         np.random.default_rng(1).multivariate_normal(MARKS.mean(), MARKS.cov(), 400)
     )
-    result = ggm.fit(data, **QUICK)
+    result = stated.fit(data, **QUICK)
     assert_agrees_with_simulated_rows(result, data)
     assert "with an unknown gain" in run_every_summary(result).methods
 
 
 def test_a_result_is_not_read_without_its_layer(with_gain, monkeypatch):
-    result = ggm.fit(MARKS, **QUICK)
+    result = stated.fit(MARKS, **QUICK)
     monkeypatch.undo()
     with pytest.raises(ValueError, match=r"'gain_twice', which no layer here declares"):
         ggm.predict(result, MARKS, columns="algebra")
@@ -122,4 +123,4 @@ def test_a_variable_that_is_not_declared_is_refused_before_sampling(with_gain, m
     monkeypatch.setattr(Gain, "variables", staticmethod(lambda table: {"gain": Variable(())}))
     monkeypatch.setattr(Gain, "update", None)
     with pytest.raises(TypeError, match="Gain gives 'gain_twice'"):
-        ggm.fit(MARKS, **QUICK)
+        stated.fit(MARKS, **QUICK)

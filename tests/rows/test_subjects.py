@@ -7,11 +7,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from scipy import stats
 
 import pymc_ggm as ggm
+from pymc_ggm.data.checks.dependence import alike_subjects
 from pymc_ggm.data.checks.review import review
-from pymc_ggm.data.checks.subjects import alike_subjects
 from pymc_ggm.data.table import prepare
 from pymc_ggm.posterior.of_fit import table_of_means
 from pymc_ggm.posterior.read import read_posterior
@@ -38,7 +39,7 @@ def simulated(n_subjects=40, n_rows=100, varying=0.15, seed=1, **options):
 
 @cache
 def fitted():
-    return ggm.fit(simulated().data, varying=True, graphs="all", **SERIES, **QUICK | FIXED)
+    return stated.fit(simulated().data, varying=True, graphs="all", **SERIES, **QUICK | FIXED)
 
 
 def partials(precision):
@@ -48,7 +49,7 @@ def partials(precision):
 
 def test_effects_that_are_zero_on_average_draw_a_warning_and_then_no_verdict():
     with pytest.warns(ggm.DataWarning, match="Subjects differ.*varying=True"):
-        pooled = ggm.fit(simulated().data, graphs="all", **SERIES, **QUICK)
+        pooled = stated.fit(simulated().data, graphs="all", **SERIES, **QUICK)
     false = "verdict == 'present' and source != target and (source != 0 or target != 3)"
     assert len(ggm.temporal_summary(pooled).query(false)) > 0
     summary = ggm.temporal_summary(fitted())
@@ -131,7 +132,7 @@ def test_gaps_and_a_subject_who_never_varies_stop_no_kind_of_fit(options, graphs
     data.loc[data["subject"] == 1, 4] = np.nan
     data.iloc[::7, 1] = np.nan
     named = {"covariates": ["covariate_0"]} if "covariates" in options else {}
-    result = ggm.fit(
+    result = stated.fit(
         data, subject="subject", varying=True, graphs=graphs, **options | named, **QUICK
     )
     found = ggm.edge_summary(result)
@@ -162,7 +163,7 @@ def test_subjects_own_scales_do_not_pass_for_heavy_tails():
 
 def test_new_rows_are_read_by_the_fits_clock():
     data = simulated(4, 60, False).data.assign(day=np.arange(240) // 5, beep=np.arange(240) % 5)
-    result = ggm.fit(
+    result = stated.fit(
         data, time=["day", "beep"], graphs="all", **SERIES, **QUICK | {"max_effort": 0.3}
     )
 
@@ -185,7 +186,7 @@ def test_lagged_effects_mix_where_a_mood_is_mostly_at_its_floor():
         data[node] = np.digitize(data[node], data[node].quantile(cuts))
     options = {"family": "copula", "graphs": "all", "cores": 1, "target_error": 0.03, "draws": 200}
     with warnings.catch_warnings(action="error", category=ggm.ConvergenceWarning):
-        table = ggm.temporal_summary(ggm.fit(data, random_seed=1, **SERIES, **options))
+        table = ggm.temporal_summary(stated.fit(data, random_seed=1, **SERIES, **options))
     assert table["mcse"].max() < 0.04 and table["probability"].between(0.1, 0.9).any()
 
 
@@ -202,9 +203,9 @@ def short_series():
 @pytest.mark.parametrize("family", ["gaussian", "copula"])
 def test_the_network_between_subjects_has_none_of_the_edges_within(family):
     rows, subject = short_series()
-    of_averages = ggm.fit(rows.reshape(400, 3, 4).mean(axis=1), graphs="all", **QUICK)
+    of_averages = stated.fit(rows.reshape(400, 3, 4).mean(axis=1), graphs="all", **QUICK)
     assert ggm.edge_probabilities(of_averages).loc[0, 1] > 0.99
-    result = ggm.fit(rows, subject=subject, family=family, graphs="all", **QUICK)
+    result = stated.fit(rows, subject=subject, family=family, graphs="all", **QUICK)
     edges = ggm.edge_summary(ggm.between(result, **QUICK)).set_index(["node", "node_bis"])
     assert list(edges.query("probability > 0.5").index) == [(2, 3)]
     # This sample's own estimate, by the analysis of variance, is 0.71; that of its averages 0.37.
@@ -214,10 +215,10 @@ def test_the_network_between_subjects_has_none_of_the_edges_within(family):
 def test_between_says_what_it_lacks():
     rows, subject = short_series()
     with pytest.raises(ValueError, match="no subjects' means"):
-        ggm.between(ggm.fit(rows, **QUICK))
+        ggm.between(stated.fit(rows, **QUICK))
     centred = rows - rows.reshape(400, 3, 4).mean(axis=1)[subject]
     with pytest.raises(ValueError, match="same mean"):
-        ggm.between(ggm.fit(centred, subject=subject, **QUICK))
+        ggm.between(stated.fit(centred, subject=subject, **QUICK))
 
 
 @pytest.mark.parametrize("factor", [1.0, 0.5])
@@ -265,6 +266,6 @@ def test_a_run_watches_its_lagged_effects_and_diagnose_blames_them():
 def test_a_random_walk_is_said_not_to_be_stationary():
     walks = np.random.default_rng(0).standard_normal((300, 3)).cumsum(axis=0)
     with pytest.warns(ggm.DataWarning, match="may not be stationary"):
-        ggm.fit(walks, lags=1, graphs="all", **QUICK)
+        stated.fit(walks, lags=1, graphs="all", **QUICK)
     with warnings.catch_warnings(action="error", category=ggm.DataWarning):
         assert 0.25 < ggm.temporal_summary(fitted()).attrs["largest_root"] < 0.45

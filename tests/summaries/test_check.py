@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from benchmarks.checks import faulty_rows
@@ -10,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
 
 
 def fit(data, **options):
-    return ggm.fit(data, progressbar=False, **QUICK | options)
+    return stated.fit(data, progressbar=False, **QUICK | options)
 
 
 def test_several_findings_make_one_warning_and_a_row_each(tmp_path):

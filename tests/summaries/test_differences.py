@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_results import adjacency, result_of, upper
@@ -102,7 +103,7 @@ def test_missing_cells_count_for_nothing():
     rows[:, 1] += 0.15 * rows[:, 0]
     rows[400:, 1] = rows[:400, 2] = np.nan
     run = {"tau": 1.0, "r": 0.5, "draws": 50, "chains": 1, "moves": 10, "random_seed": 1}
-    result = ggm.fit(rows, max_clique=1, progressbar=False, **run)
+    result = stated.fit(rows, max_clique=1, progressbar=False, **run)
     posterior = read_posterior(result)
     evidence = pair_evidence(posterior.gaussians(), rng)
     estimate, variance = evidence.likelihoods(np.zeros((3, 3)))

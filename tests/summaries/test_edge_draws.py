@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+import stated
 from enumerated import sample
 
 import pymc_ggm as ggm
@@ -21,7 +22,7 @@ def sampled():
 
 @pytest.mark.parametrize("graphs", ["decomposable", "all"])
 def test_each_uncertain_edge_is_there_once_and_arviz_has_no_complaint(graphs):
-    result = ggm.fit(
+    result = stated.fit(
         MARKS, graphs=graphs, tau=0.5, r=0.5, draws=200, random_seed=1, progressbar=False
     )
     edges, matrices = ggm.edge_draws(result), result.posterior["graph"]

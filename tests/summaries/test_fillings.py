@@ -1,6 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+import stated
 
 import pymc_ggm as ggm
 from pymc_ggm.posterior.base import GraphDraws
@@ -36,7 +37,7 @@ def test_held_edges_are_those_whose_loss_opens_a_cycle(seed):
 )
 def test_cycles_draw_one_warning_and_only_chords_are_marked(graph, weight, n_rows):
     with pytest.warns(ggm.DataWarning, match="graphs=.all.") as caught:
-        result = ggm.fit(rows_of(graph, weight, n_rows), **SHORT)
+        result = stated.fit(rows_of(graph, weight, n_rows), **SHORT)
     assert sum(each.category is ggm.DataWarning for each in caught) == 1
     table = ggm.edge_summary(result)
     is_true = nx.to_numpy_array(graph)[table["node"], table["node_bis"]] > 0
@@ -46,11 +47,11 @@ def test_cycles_draw_one_warning_and_only_chords_are_marked(graph, weight, n_row
 
 
 def test_a_band_has_held_edges_but_no_fillings():
-    result = ggm.fit(rows_of(nx.power(nx.path_graph(12), 2), 0.22, 1000), **SHORT)
+    result = stated.fit(rows_of(nx.power(nx.path_graph(12), 2), 0.22, 1000), **SHORT)
     found = filled_cycles(result)
     assert found.empty and found.attrs["log_bayes_factor"] < -1
 
 
 def test_a_required_chord_is_the_users_own():
-    result = ggm.fit(rows_of(nx.cycle_graph(4), 0.4, 20_000), required=[(0, 2)], **SHORT)
+    result = stated.fit(rows_of(nx.cycle_graph(4), 0.4, 20_000), required=[(0, 2)], **SHORT)
     assert not ggm.edge_summary(result)["fills_cycle"].any()

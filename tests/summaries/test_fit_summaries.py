@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from known_results import Exact
 from scipy.special import softmax
 
@@ -20,7 +21,7 @@ FORMAT_1 = Path(__file__).parents[1] / "results" / "format_1.nc"
 
 def fit_quietly(data, **options):
     with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
-        return ggm.fit(data, chains=2, random_seed=1, progressbar=False, **options)
+        return stated.fit(data, chains=2, random_seed=1, progressbar=False, **options)
 
 
 def test_a_file_of_format_1_is_read_whole():

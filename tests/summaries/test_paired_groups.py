@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from scipy import sparse, stats
 
 import pymc_ggm as ggm
@@ -31,7 +32,7 @@ def compared(rows, is_paired):
     frame = pd.DataFrame(np.concatenate(rows)).assign(wave=np.repeat([1, 2], n))
     if is_paired:
         frame = frame.assign(id=np.tile(range(n), 2)).sample(frac=1, random_state=0)
-    result = ggm.fit(frame, group="wave", subject="id" if is_paired else None, **QUICK)
+    result = stated.fit(frame, group="wave", subject="id" if is_paired else None, **QUICK)
     return ggm.compare_networks(result, measures="strength")
 
 
@@ -91,9 +92,9 @@ def test_only_a_lagged_effect_that_differs_on_average_is_said_to():
     data = pd.concat([diary(0.35, 1, 0.15), diary(0.0, 2, 0.15)], ignore_index=True)
     data[[0, 1]] *= 10
     options = {"lags": 1, "subject": "subject", "group": "arm"} | QUICK
-    pooled = ggm.compare_networks(ggm.fit(data, **options), measures="strength")
+    pooled = ggm.compare_networks(stated.fit(data, **options), measures="strength")
     assert (pooled.temporal["verdict"] == "differs").sum() > 1
-    result = ggm.fit(data, varying=True, **options)
+    result = stated.fit(data, varying=True, **options)
     found = ggm.compare_networks(result, measures="strength")
     [row] = found.temporal.query("verdict == 'differs'").itertuples()
     assert (row.source, row.target, row.group_first) == (0, 2, 1) and row.lower < 0.035 < row.upper
@@ -107,7 +108,7 @@ def test_only_a_lagged_effect_that_differs_on_average_is_said_to():
 def test_two_fits_are_lined_up_by_name():
     data = diary(0.35, 1, False).drop(columns="arm").rename(columns=str)
     one, two = (
-        ggm.fit(each, lags=1, subject="subject", **QUICK) for each in (data, data.iloc[:, ::-1])
+        stated.fit(each, lags=1, subject="subject", **QUICK) for each in (data, data.iloc[:, ::-1])
     )
     table = ggm.compare_networks(one, two, measures="strength").temporal
     assert len(table) == 16 and table["difference"].abs().max() < 0.01

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from known_results import upper
 
 import pymc_ggm as ggm
@@ -17,13 +18,13 @@ PATH = 0.25 * (np.eye(6, k=1) + np.eye(6, k=-1))
 
 @pytest.fixture(scope="module")
 def result():
-    return ggm.fit(MARKS, r=0.4, random_seed=7, **SHORT)
+    return stated.fit(MARKS, r=0.4, random_seed=7, **SHORT)
 
 
 @pytest.fixture(scope="module")
 def groups():
     data = MARKS.assign(room=["<east>", "west"] * 44)
-    return ggm.fit(data, group="room", graphs="all", tau=0.3, r=0.4, random_seed=1, **SHORT)
+    return stated.fit(data, group="room", graphs="all", tau=0.3, r=0.4, random_seed=1, **SHORT)
 
 
 @pytest.fixture(autouse=True)
@@ -54,16 +55,16 @@ def test_a_seed_that_was_drawn_repeats_the_fit():
     options = {"tau": 1.0, "r": 0.4, "moves": 50, "draws": 100, "cores": 1}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("pymc_ggm.api.fit.reviewed", lambda result, check: result)
-        first = ggm.fit(MARKS, **options)
+        first = stated.fit(MARKS, **options)
         seed = int(re.search(r"the seed (\d+)", ggm.summary(first).methods)[1])
-        again = ggm.fit(MARKS, random_seed=seed, **options)
+        again = stated.fit(MARKS, random_seed=seed, **options)
     np.testing.assert_array_equal(first["posterior"]["graph"], again["posterior"]["graph"])
 
 
 def test_faults_come_first_among_the_next_steps():
     skewed = np.exp(MARKS / 8)
     with pytest.warns(UserWarning):
-        found = ggm.summary(ggm.fit(skewed, tau=1.0, r=0.4, draws=10, moves=1, random_seed=1))
+        found = ggm.summary(stated.fit(skewed, tau=1.0, r=0.4, draws=10, moves=1, random_seed=1))
     assert "FAILED" in found.methods and "NOT CONVERGED" in found.methods
     assert "ggm.resume" in found.sections["Next"][-1] and len(found.sections["Next"]) > 1
 
@@ -135,7 +136,7 @@ def test_power_forecasts_what_new_tables_give():
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("pymc_ggm.api.fit.reviewed", lambda result, check: result)
             edges = ggm.edge_summary(
-                ggm.fit(data, graphs="all", random_seed=seed, **SHORT), draws=9
+                stated.fit(data, graphs="all", random_seed=seed, **SHORT), draws=9
             )
         found.append((edges["verdict"] == "present")[edges["node_bis"] - edges["node"] == 1].mean())
     assert 0.2 < np.mean(found) < 0.8

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import stated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
@@ -45,7 +46,7 @@ def test_the_errors_of_a_skewed_series_are_those_of_arviz(n_chains):
 def test_a_very_short_chain_has_no_diagnostics(draws):
     run = {"chains": 1, "moves": 5, "tune": 5, "tau": 1, "r": 0.5, "random_seed": 1}
     with pytest.warns(ggm.ConvergenceWarning, match="needs 20 draws"):
-        result = ggm.fit(ggm.datasets.marks(), draws=draws, **run)
+        result = stated.fit(ggm.datasets.marks(), draws=draws, **run)
     assert (
         ggm.diagnose(result, warn=False).loc["log_posterior", ["mcse", "r_hat", "ess"]].isna().all()
     )

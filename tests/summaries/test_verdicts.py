@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import stated
 from known_results import adjacency, result_of, upper
 from scipy import sparse, stats
 
@@ -38,9 +39,9 @@ def test_a_cut_cycle_is_named_and_its_edge_is_not_absent():
     ring = path(12, 0.4) + 0.15 * adjacency(12, (0, 11))
     rows = rows_of(ring, 1000)
     with pytest.warns(ggm.DataWarning, match="leaves out 0 -- 11.*pass graphs='all'"):
-        cut = by_pair(ggm.edge_summary(ggm.fit(rows, **SHORT)))
+        cut = by_pair(ggm.edge_summary(stated.fit(rows, **SHORT)))
     assert cut.loc[(0, 11), "probability"] < 0.1 and cut.loc[(0, 11), "verdict"] == "undecided"
-    whole = by_pair(ggm.edge_summary(ggm.fit(rows, graphs="all", **SHORT)))
+    whole = by_pair(ggm.edge_summary(stated.fit(rows, graphs="all", **SHORT)))
     assert (whole["verdict"] == "present").tolist() == (upper(ring) > 0).tolist()
 
 
@@ -56,9 +57,11 @@ def test_a_small_group_is_judged_by_its_own_rows():
     shared, sizes = 0.4 * adjacency(4, (0, 1)), [300, 300, 300, 30]
     parts = [rows_of(shared * (size > 30), size, seed) for seed, size in enumerate(sizes)]
     options = SHORT | {"tau": 0.3, "r": 0.3, "graphs": "all", "max_effort": 3.0}
-    joint = ggm.fit(np.vstack(parts), group=np.repeat(range(4), sizes), similarity=0.7, **options)
+    joint = stated.fit(
+        np.vstack(parts), group=np.repeat(range(4), sizes), similarity=0.7, **options
+    )
     tied = by_pair(ggm.edge_summary(joint, group=3))
-    alone = by_pair(ggm.edge_summary(ggm.fit(parts[3], **options)))
+    alone = by_pair(ggm.edge_summary(stated.fit(parts[3], **options)))
     assert tied.loc[(0, 1), "probability"] > 1.8 * alone.loc[(0, 1), "probability"]
     np.testing.assert_allclose(tied["bayes_factor"], alone["bayes_factor"], rtol=0.2)
     assert tied.loc[(0, 1), "verdict"] == "undecided"
@@ -75,7 +78,7 @@ def test_what_the_rows_rule_out_covers_the_truth():
 
 def test_a_pair_that_is_surely_small_is_absent():
     truth = path(12, 0.15)
-    result = ggm.fit(rows_of(truth, 2500), graphs="all", **SHORT)
+    result = stated.fit(rows_of(truth, 2500), graphs="all", **SHORT)
     is_absent = by_pair(ggm.edge_summary(result, smallest=0.1))["verdict"] == "absent"
     assert is_absent[upper(truth) == 0].mean() >= 0.9 and not is_absent[upper(truth) > 0].any()
     assert not (ggm.edge_summary(result, smallest=0.01)["verdict"] == "absent").any()
@@ -87,7 +90,7 @@ def test_a_pair_that_was_never_observed_together_has_no_verdict():
     rows = rows_of(path(3, 0.5), 400)
     rows[:200, 0] = rows[200:, 2] = np.nan
     with pytest.warns(UserWarning):
-        result = ggm.fit(rows, tau=1.0, r=0.3, **SHORT)
+        result = stated.fit(rows, tau=1.0, r=0.3, **SHORT)
     for smallest in (None, 0.5):
         table = by_pair(ggm.edge_summary(result, smallest=smallest))
         assert table["verdict"].tolist() == ["present", "undecided", "present"]

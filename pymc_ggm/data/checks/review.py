@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ggm.data.checks import columns, finding, margins, subjects
+from pymc_ggm.data.checks import columns, dependence, finding, margins
 from pymc_ggm.data.checks.finding import NOT_TESTED, OK, VIOLATED, Finding, warn_of_violations
 from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.covariance import MIN_ROWS
@@ -97,7 +97,7 @@ def _enough_rows(sample: Sample) -> Finding:
 
 
 def _alike_subjects(sample: Sample) -> Finding:
-    return subjects.alike_subjects(sample.table, sample.inflation)
+    return dependence.alike_subjects(sample.table, sample.inflation)
 
 
 _FACTOR, _SHARE = "factor on the variance of a correlation", "largest share of a column's variance"
@@ -108,9 +108,9 @@ CHECKS = [
     Check("id_columns", columns.identifiers, "columns of IDs"),
     Check("copied_rows", columns.copies, _FACTOR),
     Check("time_columns", columns.time_columns, "columns of times"),
-    Check("linear_covariates", subjects.linear_covariates, _SHARE),
-    Check("trend", subjects.trend, _SHARE),
-    Check("serial_dependence", subjects.serial_dependence, _FACTOR),
+    Check("linear_covariates", dependence.linear_covariates, _SHARE),
+    Check("trend", dependence.trend, _SHARE),
+    Check("serial_dependence", dependence.serial_dependence, _FACTOR),
     Check("alike_subjects", _alike_subjects, "factor on the variance of an effect"),
     Check("shared_depth", margins.shared_depth, "typical correlation of the log counts"),
     Check("distinct_values", margins.distinct_values, f"{_SHARE} that is not Gaussian"),

@@ -22,7 +22,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.mixing import standard_error
 from pymc_ggm.inference.pilot import USUAL_DRAWS, DrawSize
 from pymc_ggm.plugin.compat import TUNE_STAT, Step
@@ -124,9 +124,9 @@ def _nested(value: Any, leaf: type, change: Callable[[Any], Any]) -> Any:
     return change(value) if isinstance(value, leaf) else value
 
 
-def evidence_at(scatter: np.ndarray, n: Any, delta: Any, phi: Any) -> Evidence:
+def evidence_at(scatter: np.ndarray, n: Any, delta: Any, phi: Any) -> SufficientStatistics:
     location = float(phi) if np.ndim(phi) == 0 else (phi + phi.T) / 2
-    return Evidence(np.ascontiguousarray(scatter), float(n), float(delta), location)
+    return SufficientStatistics(np.ascontiguousarray(scatter), float(n), float(delta), location)
 
 
 def scatter_of(

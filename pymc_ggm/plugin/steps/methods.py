@@ -18,7 +18,7 @@ from pymc_ggm.data import arguments
 from pymc_ggm.data.messages import listed
 from pymc_ggm.gaussian.hiw import draw_covariance
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.pilot import N_STARTS, DrawSize, run_pilot
 from pymc_ggm.plugin.compat import TUNE_STAT, Step
 from pymc_ggm.plugin.model_reader import Block, graph_under, split_density, uses_of
@@ -53,10 +53,12 @@ class GraphTarget(NamedTuple):
     """What the kernels sample. The explicit covariances' statistics come first."""
 
     prior: GraphPrior
-    evidence: list[Evidence]
+    evidence: list[SufficientStatistics]
 
 
-def _draw_given(graph: np.ndarray, evidence: Evidence, rng: np.random.Generator) -> np.ndarray:
+def _draw_given(
+    graph: np.ndarray, evidence: SufficientStatistics, rng: np.random.Generator
+) -> np.ndarray:
     return draw_covariance(graph, evidence.delta + evidence.n, evidence.posterior_location, rng)
 
 

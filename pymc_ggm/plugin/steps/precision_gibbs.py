@@ -13,13 +13,13 @@ from pymc_ggm.plugin.steps.base import BlockStep, ExplicitMatrix, Point, check_v
 from pymc_ggm.plugin.steps.general import GeneralStep
 from pymc_ggm.plugin.variables import NodeScalesRV, SparsePrecisionRV, constraints_of
 from pymc_ggm.samplers.protocol import DrawStats
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 _SWEEPS_BEFORE_PILOT = 2
 
 
 class PrecisionTarget(NamedTuple):
-    prior: UnrestrictedPrior
+    prior: SpikeSlabPrior
     scatter: Scatter
 
 

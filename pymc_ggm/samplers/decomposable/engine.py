@@ -10,7 +10,7 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, list_edges, pack, unpack
 from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.compiled.random import new_stream
-from pymc_ggm.gaussian.score import Evidence, empty_score, gain_terms
+from pymc_ggm.gaussian.score import SufficientStatistics, empty_score, gain_terms
 from pymc_ggm.samplers.decomposable import target, tempering
 from pymc_ggm.samplers.decomposable.moves.add_delete import data_driven_weights
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
@@ -53,7 +53,11 @@ class Engine:
     """
 
     def __init__(
-        self, prior: GraphPrior, evidence: Sequence[Evidence], method: str, rng: np.random.Generator
+        self,
+        prior: GraphPrior,
+        evidence: Sequence[SufficientStatistics],
+        method: str,
+        rng: np.random.Generator,
     ) -> None:
         self.n_nodes, self.method = prior.n_nodes, method
         self.constraints = prior.constraints
@@ -95,7 +99,7 @@ class Engine:
         """Count work that was done outside the kernels."""
         self._effort[0] += round(effort * 1e9)
 
-    def _density(self, evidence: Sequence[Evidence]) -> target.Density:
+    def _density(self, evidence: Sequence[SufficientStatistics]) -> target.Density:
         """Lay out a posterior for the kernels, with a salt of its own."""
         prior, self._serial = self._prior, self._serial % (2**31 - 1) + 1
         terms, by_pair = gain_terms(evidence, self.n_nodes), prior.log_weight_by_pair()
@@ -109,7 +113,7 @@ class Engine:
             self._serial << 32,
         )
 
-    def retarget(self, prior: GraphPrior, evidence: Sequence[Evidence]) -> None:
+    def retarget(self, prior: GraphPrior, evidence: Sequence[SufficientStatistics]) -> None:
         self._prior, self.evidence = prior, evidence
         self.live = self._density(evidence)
         scatters = np.array([data.scatter for data in evidence])
@@ -228,7 +232,7 @@ class Engine:
 
 
 def backward_selection(
-    prior: GraphPrior, evidence: Evidence, rng: np.random.Generator
+    prior: GraphPrior, evidence: SufficientStatistics, rng: np.random.Generator
 ) -> np.ndarray:
     """From the complete graph, delete the edge that raises the posterior most, while one does."""
     if not prior.constraints.allows(complete := 1 - np.eye(prior.n_nodes, dtype=np.int8)):

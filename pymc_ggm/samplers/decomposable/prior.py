@@ -24,12 +24,12 @@ from pymc_ggm.data.messages import Cure, argument, warn_at_call
 from pymc_ggm.data.table import Table
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers import knowledge
 from pymc_ggm.samplers.decomposable.engine import METHODS, backward_selection
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
-from pymc_ggm.samplers.protocol import MStep, PriorOptions, Statistics
+from pymc_ggm.samplers.protocol import MStep, PriorOptions, SaemStatistics
 from pymc_ggm.samplers.trace import Arrays
 
 PRIOR_NAMES = ("empirical_bayes", "jones", "carvalho_scott")
@@ -44,7 +44,6 @@ class DecomposablePrior:
     """The paper's `Prior`. In Carvalho and Scott's, the matrix ``phi`` takes the place of tau."""
 
     graphs: ClassVar[str] = "decomposable"
-    averages_moves: ClassVar[bool] = True
 
     name: str
     tau: float | None
@@ -90,11 +89,11 @@ class DecomposablePrior:
             raise ValueError("r has not been estimated yet.")
         return GraphPrior(self.constraints, self.r)
 
-    def evidence(self, scatter: np.ndarray, n: float) -> Evidence:
+    def evidence(self, scatter: np.ndarray, n: float) -> SufficientStatistics:
         phi = self.tau if self.phi is None else self.phi
         if phi is None:
             raise ValueError("tau has not been estimated yet.")
-        return Evidence(scatter, n, self.delta, phi)
+        return SufficientStatistics(scatter, n, self.delta, phi)
 
     def sampler(
         self, scatter: Scatter, rng: np.random.Generator, chain: int
@@ -145,7 +144,9 @@ def paper_m_step(constraints: Constraints, normalize: bool) -> MStep:
     return partial(_maximize, math.comb(constraints.n_nodes, 2), counts)
 
 
-def _maximize(n_pairs: int, counts: np.ndarray | None, found: Statistics) -> tuple[float, float]:
+def _maximize(
+    n_pairs: int, counts: np.ndarray | None, found: SaemStatistics
+) -> tuple[float, float]:
     r = found.n_edges / n_pairs if counts is None else normalized_r(found.n_edges, counts)
     return found.tau_count / found.trace if found.trace else math.nan, r
 

@@ -15,8 +15,8 @@ from pymc_ggm.samplers.decomposable.engine import Draws
 from pymc_ggm.samplers.decomposable.modes import CliqueSearch, explore
 from pymc_ggm.samplers.decomposable.target import JUMP_PAIR
 from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
-from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, short_time
-from pymc_ggm.samplers.protocol import Statistics
+from pymc_ggm.samplers.decomposable.warm_up import hotter_betas, tempering_break_even
+from pymc_ggm.samplers.protocol import SaemStatistics
 from pymc_ggm.samplers.spike_slab.factored import move_on_graph
 from pymc_ggm.samplers.trace import Arrays, Batches, Trace, joined, widened
 
@@ -78,7 +78,7 @@ class DecomposableSampler(TemperedChain):
         batches = Batches(draws.means[None], np.array([float(n_draws * moves)]))
         return Trace(draws.edge_lists(), stats, batches=batches)
 
-    def moves_a_turn(self, effort: float) -> float:
+    def moves_a_step(self, effort: float) -> float:
         each = max(_USUAL_MOVE_EFFORT, self.move_effort)
         return max(effort / each, 2 * math.comb(self.engine.n_nodes, 2))
 
@@ -108,7 +108,7 @@ class DecomposableSampler(TemperedChain):
 
     def hotter_betas(self, effort_left: float, is_precaution: bool) -> np.ndarray | None:
         # In a run of few autocorrelation times every chain looks slow, and rungs only cost moves.
-        is_short = effort_left < 1000 * short_time(self.engine.n_nodes)
+        is_short = effort_left < 1000 * tempering_break_even(self.engine.n_nodes)
         is_barred = self.engine.method != "auto" or self.tempering is False
         if is_barred or is_short or (is_precaution and self._moves_freely):
             return None
@@ -123,7 +123,9 @@ class DecomposableSampler(TemperedChain):
         mixing = self.autocorrelation_time * self.n_rungs if self.n_rungs > 1 else 0.0
         return n_draws, max(sweeps, mixing)
 
-    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
+    def statistics(
+        self, n_draws: int, moves: int, rng: np.random.Generator | None
+    ) -> SaemStatistics:
         self.refreeze()
         engine, evidence, n_nodes = self.engine, self.engine.evidence[0], self.engine.n_nodes
         if self.favours_cliques and engine.method == "auto" and not self._has_planted:
@@ -136,7 +138,7 @@ class DecomposableSampler(TemperedChain):
             graphs, trace = graphs[-1:], np.trace(self.precision(rng))
         self.charge(2 * engine.pass_effort)
         n_edges = np.count_nonzero(graphs) / 2 / len(graphs)
-        return Statistics(n_edges, evidence.delta * n_nodes + 2 * n_edges, trace)
+        return SaemStatistics(n_edges, evidence.delta * n_nodes + 2 * n_edges, trace)
 
     def _plant_cliques(self, effort: float) -> None:
         """Take up the cliques that would pay at another r, so that SAEM can find that maximum."""

@@ -11,7 +11,7 @@ from scipy.spatial.distance import squareform
 from pymc_ggm.chordal.bitset import pair_index
 from pymc_ggm.compiled.jit import routine
 from pymc_ggm.compiled.random import below, uniform
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.decomposable.moves.add_delete import add_or_delete
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, attempt_move
 from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
@@ -89,7 +89,7 @@ def sweep(
     return successes
 
 
-def _likely_pairs(n_nodes: int, evidence: Sequence[Evidence]) -> np.ndarray:
+def _likely_pairs(n_nodes: int, evidence: Sequence[SufficientStatistics]) -> np.ndarray:
     """Mark, in the upper triangle, each node's most correlated partners."""
     likely = np.zeros((n_nodes, n_nodes), bool)
     for data in evidence:
@@ -111,7 +111,7 @@ class PairProposals:
     pair, so the chain can always reach every graph. ``weights`` is each pair's chance to be drawn.
     """
 
-    def __init__(self, n_nodes: int, evidence: Sequence[Evidence]) -> None:
+    def __init__(self, n_nodes: int, evidence: Sequence[SufficientStatistics]) -> None:
         first, second = np.triu_indices(n_nodes, 1)
         self._codes = (first << 16 | second).astype(np.int32)
         self._size = max(_SLOTS_A_NODE * n_nodes, _FEWEST_SLOTS)

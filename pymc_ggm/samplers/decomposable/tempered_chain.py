@@ -13,7 +13,7 @@ from numba.core import event
 from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.messages import argument
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.decomposable import tempering as kernels
 from pymc_ggm.samplers.decomposable.engine import Draws, Engine
 from pymc_ggm.samplers.decomposable.tempering import DRAW_STATS, Ladder, Visits, Workload
@@ -137,7 +137,7 @@ class TemperedChain:
     def __init__(
         self,
         prior: GraphPrior,
-        evidence: Sequence[Evidence],
+        evidence: Sequence[SufficientStatistics],
         *,
         rng: np.random.Generator,
         method: str = "auto",
@@ -187,7 +187,7 @@ class TemperedChain:
     def n_rungs(self) -> int:
         return len(self.ladder.betas)
 
-    def retarget(self, prior: GraphPrior, evidence: Sequence[Evidence]) -> None:
+    def retarget(self, prior: GraphPrior, evidence: Sequence[SufficientStatistics]) -> None:
         """Give the cold replica a new posterior, under the same constraints."""
         self.engine.retarget(prior, evidence)
         self.engine.rescore(self.ladder, [0])

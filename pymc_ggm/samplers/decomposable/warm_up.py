@@ -41,7 +41,7 @@ class Trial(NamedTuple):
     price: float
 
 
-def short_time(n_nodes: int) -> float:
+def tempering_break_even(n_nodes: int) -> float:
     """Give the cost of an independent draw below which tempering does not help."""
     return min(8e-6 * n_nodes**2, 0.005 * max(1.0, n_nodes / 100))
 
@@ -113,7 +113,7 @@ def choose_ladder(
     engine: Engine, present: Graph, tempering: bool | None, favours_cliques: bool, budget: float
 ) -> tuple[Ladder, float]:
     """Warm up within about ``budget``. Give the ladder, and its least autocorrelation time."""
-    good = short_time(engine.n_nodes)
+    good = tempering_break_even(engine.n_nodes)
     batch = _TIMES_A_BATCH * good
     pilots = _starts(engine, present)
     trial_effort = len(pilots) * (_BATCHES + 1) * batch

@@ -16,7 +16,7 @@ from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.gaussian.hiw import covariance_of, draw_regressions, precision_of
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
 from pymc_ggm.samplers.general.target import State, Target, fragment, log_density
 
@@ -146,7 +146,7 @@ class Guide:
         return drawn.round_trips, drawn.temperatures
 
 
-def _fitted(state: State, target: Target, origin: State) -> list[Evidence] | None:
+def _fitted(state: State, target: Target, origin: State) -> list[SufficientStatistics] | None:
     """Give data sets under which the density would be nearly the same. The state is overwritten."""
     _restore(state, origin)
     state.graph[:] = 1 - np.eye(len(state.graph))
@@ -161,7 +161,7 @@ def _fitted(state: State, target: Target, origin: State) -> list[Evidence] | Non
         values, vectors = np.linalg.eigh((rates - location) / units)
         scatter = (vectors * values.clip(0)) @ vectors.T * units
         n_rows = max(degrees - delta, 0)
-        evidence.append(Evidence((scatter + scatter.T) / 2, n_rows, delta, location))
+        evidence.append(SufficientStatistics((scatter + scatter.T) / 2, n_rows, delta, location))
     return evidence
 
 

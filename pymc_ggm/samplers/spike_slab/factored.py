@@ -25,7 +25,7 @@ from pymc_ggm.compiled.vectors import (
     vectorised,
 )
 from pymc_ggm.gaussian.scatter import Factored, ScalePrior, to_loadings, to_pulls
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace, replace_one
 from pymc_ggm.samplers.spike_slab.covariance import BlockedInverse
 from pymc_ggm.samplers.spike_slab.regression import (
@@ -314,7 +314,9 @@ def move_factored(
     return _move(factored, state.roots, target, settings, space, _EFFORT_WITH_EDGES, rng)
 
 
-def move_on_graph(evidence: Evidence, factored: Factored, rng: np.random.Generator) -> Moved:
+def move_on_graph(
+    evidence: SufficientStatistics, factored: Factored, rng: np.random.Generator
+) -> Moved:
     """Hold the graph, under a hyper-inverse-Wishart prior whose location is a number.
 
     Given its graph, that prior is the one on all graphs with equal scales and a flat slab.

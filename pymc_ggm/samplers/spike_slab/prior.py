@@ -17,8 +17,8 @@ from pymc_ggm.gaussian.predictors import all_predictors, best_predictors, blocks
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers import knowledge
 from pymc_ggm.samplers.knowledge import pool_alike_pairs
-from pymc_ggm.samplers.protocol import MStep, PriorOptions, Statistics
-from pymc_ggm.samplers.spike_slab.sampler import UnrestrictedSampler
+from pymc_ggm.samplers.protocol import MStep, PriorOptions, SaemStatistics
+from pymc_ggm.samplers.spike_slab.sampler import SpikeSlabSampler
 from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE
 from pymc_ggm.samplers.trace import Arrays
 
@@ -163,11 +163,10 @@ _FINEST_NOISE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class UnrestrictedPrior:
+class SpikeSlabPrior:
     """A `Prior` on any graph, which `target` states. ``variances`` gives each variable's units."""
 
     graphs: ClassVar[str] = "all"
-    averages_moves: ClassVar[bool] = True
     name: ClassVar[str] = "spike_and_slab"
     step: ClassVar[str] = "auto"
 
@@ -177,7 +176,7 @@ class UnrestrictedPrior:
     variances: np.ndarray
 
     @classmethod
-    def choose(cls, table: Table, options: PriorOptions) -> "UnrestrictedPrior":
+    def choose(cls, table: Table, options: PriorOptions) -> "SpikeSlabPrior":
         for name, reason in _NO_MEANING.items():
             if (value := getattr(options, name)) != getattr(PriorOptions, name):
                 _refuse(Cure(**{name: value}), reason)
@@ -195,7 +194,7 @@ class UnrestrictedPrior:
     def estimates(self) -> tuple[bool, bool]:
         return self.tau is None, self.r is None
 
-    def at(self, tau: float | None, r: float | np.ndarray | None) -> "UnrestrictedPrior":
+    def at(self, tau: float | None, r: float | np.ndarray | None) -> "SpikeSlabPrior":
         return replace(self, tau=tau, r=r)
 
     def graph_prior(self) -> GraphPrior:
@@ -203,24 +202,22 @@ class UnrestrictedPrior:
             raise ValueError("r has not been estimated yet.")
         return GraphPrior(self.constraints, self.r)
 
-    def sampler(
-        self, scatter: Scatter, rng: np.random.Generator, chain: int
-    ) -> UnrestrictedSampler:
+    def sampler(self, scatter: Scatter, rng: np.random.Generator, chain: int) -> SpikeSlabSampler:
         """Start every second chain from the dense side."""
         if scatter.n > 0 and scatter.matrix.diagonal().all():
             start = start_from_data(scatter, self.graph_prior(), is_dense=chain % 2 == 1)
         else:
             start = sparse_start(self.variances, self.constraints)
-        return UnrestrictedSampler(self, scatter, rng, start)
+        return SpikeSlabSampler(self, scatter, rng, start)
 
     def paper_sampler(self, scatter: Scatter, rng: np.random.Generator) -> NoReturn:
         _refuse(Cure(schedule="paper"), "it is made of the paper's moves")
 
     def load_kernels(self) -> None:
-        small = UnrestrictedPrior(0.5, 0.5, Constraints.none(2), np.ones(2))
+        small = SpikeSlabPrior(0.5, 0.5, Constraints.none(2), np.ones(2))
         small.without_data(np.random.default_rng(0)).sample(1, 1)
 
-    def without_data(self, rng: np.random.Generator) -> UnrestrictedSampler:
+    def without_data(self, rng: np.random.Generator) -> SpikeSlabSampler:
         """Start a chain on the prior itself, which has no direct sampler."""
         return self.sampler(Scatter(np.zeros((len(self.variances),) * 2), 0), rng, 0)
 
@@ -251,12 +248,14 @@ class UnrestrictedPrior:
         return own | knowledge.constraint_constants(self.constraints)
 
     @classmethod
-    def restored(cls, constants: Arrays, name: str, step: str) -> "UnrestrictedPrior":
+    def restored(cls, constants: Arrays, name: str, step: str) -> "SpikeSlabPrior":
         tau, r = (knowledge.restored_value(constants, key) for key in ("tau", "r"))
         return cls(tau, r, knowledge.restored_constraints(constants), constants["variances"])
 
 
-def _maximize(n_required: int, n_free: int, n_nodes: int, found: Statistics) -> tuple[float, float]:
+def _maximize(
+    n_required: int, n_free: int, n_nodes: int, found: SaemStatistics
+) -> tuple[float, float]:
     tau = math.sqrt((found.trace + WIDE_EDGE**2) / (found.tau_count + 1))
     return tau, (found.n_edges - n_required + 1) / (n_free + 1 + GAPS_A_NODE * n_nodes)
 

@@ -12,7 +12,7 @@ from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.compiled.vectors import padded
 from pymc_ggm.gaussian.scatter import Factored, Scatter
-from pymc_ggm.samplers.protocol import DrawStats, Statistics
+from pymc_ggm.samplers.protocol import DrawStats, SaemStatistics
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace
 from pymc_ggm.samplers.spike_slab.covariance import kept_share, new_covariance
 from pymc_ggm.samplers.spike_slab.factored import move_factored
@@ -39,7 +39,7 @@ class SlabPrior(Protocol):
     def graph_prior(self) -> GraphPrior: ...
 
 
-class UnrestrictedSampler:
+class SpikeSlabSampler:
     """Column-wise Gibbs sampling of the precision, its zeros and the nodes' scales."""
 
     def __init__(
@@ -59,7 +59,7 @@ class UnrestrictedSampler:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_space": None, "_window": None}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "UnrestrictedSampler":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SpikeSlabSampler":
         # The target and the tour are replaced, never changed, so copies share them.
         twin = copy.copy(self)
         twin._state, twin._rng = copy.deepcopy((self._state, self._rng), memo)
@@ -194,7 +194,7 @@ class UnrestrictedSampler:
         self.charge(effort)
         return precision, loadings
 
-    def moves_a_turn(self, effort: float) -> float:
+    def moves_a_step(self, effort: float) -> float:
         return max(effort / self.move_effort / 8, len(self._tour.order))
 
     def warm_up(self, budget: float = math.inf) -> None:
@@ -209,7 +209,7 @@ class UnrestrictedSampler:
     def adapt(self) -> None:
         self._tour = plan_tour(self._inflation, self.graph.sum(axis=1), self._needs)
 
-    def focus(self, errors: np.ndarray, findings: object = None) -> None:
+    def focus(self, errors: np.ndarray) -> None:
         # A short run misses some slow edges, so what earlier runs have shown still counts.
         shares = self._tour.needs(adjacency_from_edges(errors, self.n_nodes))
         self._needs = shares if self._needs is None else shares + self._needs / 2
@@ -221,16 +221,18 @@ class UnrestrictedSampler:
         columns = min(self.n_nodes, max(self.n_nodes // 2, 500))
         return n_sweeps, n_sweeps * columns * self.move_effort
 
-    def statistics(self, n_draws: int, moves: int, rng: np.random.Generator | None) -> Statistics:
+    def statistics(
+        self, n_draws: int, moves: int, rng: np.random.Generator | None
+    ) -> SaemStatistics:
         effort = self.effort
         record, done = self._scan(n_draws, moves)
         self.move_effort = (self.effort - effort) / (done * moves)
         stats = record.stats[0 if rng is None else done - 1 : done]
         n_edges = float(stats["n_edges"].mean())
-        return Statistics(n_edges, n_edges, float(stats["in_slab"].mean()))
+        return SaemStatistics(n_edges, n_edges, float(stats["in_slab"].mean()))
 
     @staticmethod
-    def save(samplers: Sequence["UnrestrictedSampler"]) -> Arrays:
+    def save(samplers: Sequence["SpikeSlabSampler"]) -> Arrays:
         uppers = [np.triu(sampler._state.precision).ravel() for sampler in samplers]
         codes = [np.flatnonzero(upper)[None].astype(np.int32) for upper in uppers]
         values = [upper[own] for upper, own in zip(uppers, codes, strict=True)]

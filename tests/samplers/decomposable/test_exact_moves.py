@@ -14,7 +14,7 @@ from pymc_ggm.chordal.bitset import pack, unpack
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.counts import log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
-from pymc_ggm.gaussian.score import Evidence, log_marginal_likelihood
+from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 from pymc_ggm.samplers.decomposable.engine import METHODS
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.prior import edge_prior, prior_draws
@@ -36,7 +36,7 @@ def ring(n_nodes):
 def weak_evidence(n_nodes, seed=0, n=8, phi=1.0):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(n, n_nodes)) + 0.7 * rng.normal(size=(n, 1))
-    return Evidence(rows.T @ rows, n, 2.0, phi)
+    return SufficientStatistics(rows.T @ rows, n, 2.0, phi)
 
 
 def is_star_free_tree(graph):
@@ -177,7 +177,7 @@ def six_cycle():
     # Plenty of data from a six-cycle: each way to give it chords is a mode of its own.
     n = 10**7
     precision = np.eye(6) - 0.45 * mask(6, ring(6))
-    evidence = [Evidence(n * np.linalg.inv(precision), n, 1.0, 1.0)]
+    evidence = [SufficientStatistics(n * np.linalg.inv(precision), n, 1.0, 1.0)]
     prior = GraphPrior(Constraints.none(6), 0.05)
     return prior, evidence, Enumerated(prior, evidence)
 
@@ -339,7 +339,7 @@ def test_the_marginal_likelihood_is_a_product_of_student_densities():
         return total
 
     path = mask(3, [(0, 1), (1, 2)])
-    found = log_marginal_likelihood(path, Evidence(rows.T @ rows, 6, delta, phi))
+    found = log_marginal_likelihood(path, SufficientStatistics(rows.T @ rows, 6, delta, phi))
     assert found == pytest.approx(sequential([0, 1]) + sequential([1, 2]) - sequential([1]))
 
 

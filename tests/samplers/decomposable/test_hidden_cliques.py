@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
+import stated
 from enumerated import sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -35,7 +36,7 @@ def least_inside(result, size):
 
 
 def test_fit_finds_a_scale_score_among_its_items():
-    result = ggm.fit(with_mean_of_nine(), **QUIET)
+    result = stated.fit(with_mean_of_nine(), **QUIET)
     assert least_inside(result, 10) == 1
     # In the sparse mode, SAEM ends at a tau near 1.
     assert result["saem"]["tau_by_start"].values[:, -1].max() < 0.01
@@ -43,7 +44,7 @@ def test_fit_finds_a_scale_score_among_its_items():
 
 def test_fit_finds_an_exact_total():
     rows = items(300, 6)
-    assert least_inside(ggm.fit(np.column_stack([rows, rows.sum(axis=1)]), **QUIET), 7) == 1
+    assert least_inside(stated.fit(np.column_stack([rows, rows.sum(axis=1)]), **QUIET), 7) == 1
 
 
 def test_pm_sample_finds_the_scale_score():
@@ -58,7 +59,7 @@ def test_a_total_is_found_with_fewer_rows_than_variables():
     rows = np.random.default_rng(0).normal(size=(50, 60))
     rows[:, 0] = rows[:, 1:6].sum(axis=1)
     with pytest.warns(ggm.ConvergenceWarning):
-        result = ggm.fit(rows, tau=0.01, r=0.3, moves=10, draws=10, chains=2, **QUIET)
+        result = stated.fit(rows, tau=0.01, r=0.3, moves=10, draws=10, chains=2, **QUIET)
     assert least_inside(result, 6) == 1
 
 
@@ -85,7 +86,7 @@ def balanced():
 
 def test_modes_of_like_weight_get_their_shares_also_after_a_reload(balanced, tmp_path):
     rows, r, exact = balanced
-    result = ggm.fit(rows, tau=0.01, r=r, **QUIET)
+    result = stated.fit(rows, tau=0.01, r=r, **QUIET)
     assert np.nanmax(np.abs(ggm.edge_probabilities(result).to_numpy() - exact)) < 0.04
     ggm.save(result, tmp_path / "fit.nc")
     longer = ggm.resume(ggm.load(tmp_path / "fit.nc"), cores=1, progressbar=False)

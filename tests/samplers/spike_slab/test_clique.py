@@ -12,7 +12,7 @@ from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.compiled.vectors import exp, padded_rows
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers.spike_slab.covariance import read_row
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 
 def near_copies(rng, n_nodes, n_rows, noise):
@@ -41,7 +41,7 @@ def test_the_posterior_on_a_complete_graph_satisfies_steins_identity(n_nodes):
     rows[:, 0] = rows[:, 1:].sum(axis=1) + 0.003 * rows[:, 0]
     scatter, everything = Scatter(rows.T @ rows, 150), ~np.eye(n_nodes, dtype=bool)
     constraints = Constraints(everything, np.zeros_like(everything), n_nodes)
-    sampler = UnrestrictedPrior(tau, 0.5, constraints, np.ones(n_nodes)).sampler(scatter, rng, 0)
+    sampler = SpikeSlabPrior(tau, 0.5, constraints, np.ones(n_nodes)).sampler(scatter, rng, 0)
     sampler.advance(2000)
     values = []
     for _ in range(4000):
@@ -91,7 +91,7 @@ def test_near_copies_get_the_probabilities_of_their_four_graphs():
     without = [{0: [2], 1: [2], 2: []}, {0: [1], 2: [1], 1: []}, {1: [0], 2: [0], 0: []}]
     logs = [log_evidence(scatter, tau, each, rng) for each in without]
     logs.append(log_evidence(scatter, tau, {0: [1, 2], 1: [2], 2: []}, rng) + np.log(r / (1 - r)))
-    sampler = UnrestrictedPrior(tau, r, Constraints.none(3), np.ones(3)).sampler(scatter, rng, 0)
+    sampler = SpikeSlabPrior(tau, r, Constraints.none(3), np.ones(3)).sampler(scatter, rng, 0)
     sampler.warm_up()
     batches = 1 - sampler.sample(4800, 150).batches.means
     errors = np.hypot(stats.sem(batches), 0.001)
@@ -114,7 +114,7 @@ def read_rows(covariance, out):
 def test_the_kept_covariance_stays_the_inverse(set_tour, n_nodes, n_rows, noise, r):
     rng = np.random.default_rng(n_nodes * n_rows)
     scatter = near_copies(rng, n_nodes, n_rows, noise * rng.uniform(0.2, 3, n_nodes))
-    prior = UnrestrictedPrior(0.4, r, Constraints.none(n_nodes), scatter.matrix.diagonal() / n_rows)
+    prior = SpikeSlabPrior(0.4, r, Constraints.none(n_nodes), scatter.matrix.diagonal() / n_rows)
     sampler = prior.sampler(scatter, rng, n_rows)
     set_tour(sampler)
     sampler.advance(25 * n_nodes + 1)

@@ -10,7 +10,7 @@ from scipy import stats
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.ordering import to_adjacency
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 SHAPE = 10
 
@@ -85,7 +85,7 @@ def posterior_of(case):
     units = np.linspace(0.5, 3, n_nodes)
     scatter = Scatter(n_rows * np.array(covariance) * np.outer(units, units), n_rows)
     variances = 2 * units**2
-    prior = UnrestrictedPrior(tau, r, Constraints.none(n_nodes), variances)
+    prior = SpikeSlabPrior(tau, r, Constraints.none(n_nodes), variances)
     return prior, scatter, *reference(scatter, tau, r, variances, 700_000)
 
 
@@ -108,7 +108,7 @@ def test_the_prior_odds_match_draws_from_the_prior():
     r = 0.15 + 0.5 * RING
     matrices, weights = prior_draws(np.random.default_rng(0), 400_000, 0.5, r, np.ones(4))
     expected = np.average(features(matrices)[:, :6], axis=0, weights=weights)
-    prior = UnrestrictedPrior(0.5, r, Constraints.none(4), np.ones(4))
+    prior = SpikeSlabPrior(0.5, r, Constraints.none(4), np.ones(4))
     np.testing.assert_allclose(
         prior.edge_probabilities(np.random.default_rng(0)), expected, atol=0.008
     )
@@ -118,7 +118,7 @@ def test_the_prior_odds_match_draws_from_the_prior():
 def test_rows_drawn_in_turn_leave_the_prior_on_eight_variables(set_tour):
     """Geweke's (2004) test. A scale's own law is known, since the cut does not depend on it."""
     rng, n_nodes, n_rows, tau, r = np.random.default_rng(0), 8, 4, 0.3, 0.25
-    prior = UnrestrictedPrior(tau, r, Constraints.none(n_nodes), np.ones(n_nodes))
+    prior = SpikeSlabPrior(tau, r, Constraints.none(n_nodes), np.ones(n_nodes))
     sampler, matrices, scales = prior.without_data(rng), [], []
     set_tour(sampler)
     for _ in range(20_000):
@@ -150,7 +150,7 @@ def test_rows_drawn_in_turn_leave_the_prior_on_eight_variables(set_tour):
 def test_the_log_density_is_that_of_the_stated_prior():
     rng, n_nodes, tau, r = np.random.default_rng(0), 5, 0.3, 0.35
     rows, variances = rng.normal(size=(9, n_nodes)), np.arange(1.0, 6)
-    prior = UnrestrictedPrior(tau, r, Constraints.none(n_nodes), variances)
+    prior = SpikeSlabPrior(tau, r, Constraints.none(n_nodes), variances)
     sampler, differences = prior.sampler(Scatter(rows.T @ rows, 9), rng, 1), []
     for _ in range(30):
         trace = sampler.sample(1, 7)

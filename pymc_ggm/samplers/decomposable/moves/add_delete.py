@@ -15,7 +15,7 @@ from pymc_ggm.chordal.bitset import Graph, neighbours, toggle
 from pymc_ggm.chordal.legal import legal_additions, legal_deletions
 from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.random import accepts, below, uniform
-from pymc_ggm.gaussian.score import Evidence
+from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.decomposable.target import Density, Replica, Workspace, make_flip, weigh_flip
 
 DELETE, ADD = 0, 1
@@ -72,7 +72,7 @@ def add_or_delete(
     return True
 
 
-def data_driven_weights(evidence: Sequence[Evidence], n_nodes: int) -> np.ndarray:
+def data_driven_weights(evidence: Sequence[SufficientStatistics], n_nodes: int) -> np.ndarray:
     """Give Algorithm 3's weights, by direction and pair.
 
     K inverts the scatter plus the prior's location, which exists also where n <= p.

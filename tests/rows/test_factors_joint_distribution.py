@@ -16,7 +16,7 @@ from pymc_ggm.gaussian.scatter import Factored, ScalePrior, Scatter
 from pymc_ggm.rows import factors
 from pymc_ggm.rows.factors import Factors, redraw_weak_factor
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
-from pymc_ggm.samplers.spike_slab.prior import UnrestrictedPrior
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 P, K, DF, TURNS = 4, 2, 6, 3
 PRIOR = ScalePrior(1.5, 0.6)
@@ -136,7 +136,7 @@ def test_births_and_deaths_keep_the_joint_law_of_their_own_prior_only():
 
 def any_graphs(size, rng, tau=0.3, r=0.5):
     """Give samplers at draws from their prior, each with its precision."""
-    sampler = UnrestrictedPrior(tau, r, Constraints.none(P), np.ones(P)).without_data(rng)
+    sampler = SpikeSlabPrior(tau, r, Constraints.none(P), np.ones(P)).without_data(rng)
     for precision, scales in zip(*exact_draws(2 * size, P, r, tau, 1.0, rng)[:2], strict=True):
         sampler.move_to(precision, scales)
         yield sampler, precision

@@ -178,11 +178,11 @@ def test_turns_keep_the_joint_law(case, n_replicates):
     assert World(CASES[case]).largest_z(n_replicates) < LIMIT
 
 
-def no_stand_in(monkeypatch):
+def no_augmented_scatter(monkeypatch):
     def plain(self, rng):
-        self._rows.stand_in = self._in_common_units().sum(axis=0) / 1.2
+        self._rows.augmented_scatter = self._in_common_units().sum(axis=0) / 1.2
 
-    monkeypatch.setattr(VaryingPrecisions, "draw_stand_in", plain)
+    monkeypatch.setattr(VaryingPrecisions, "draw_augmented_scatter", plain)
 
 
 def no_gamma_functions(monkeypatch):
@@ -216,7 +216,7 @@ def no_partial_correlations(monkeypatch):
     [
         ("no lags", no_gamma_functions, 300),
         ("no lags", no_jacobian_of_units, 300),
-        ("no lags", no_stand_in, 300),
+        ("no lags", no_augmented_scatter, 300),
         ("lags", no_prior_in_stretch, 300),
         pytest.param("lags", no_partial_correlations, 1500, marks=pytest.mark.slow),
     ],
