@@ -133,7 +133,7 @@ def compared(truths, sizes, seed):
 def test_a_smaller_group_is_not_called_sparser():
     found = [compared([path(15, 0.15)] * 2, (2200, 200), seed) for seed in range(10)]
     assert all(each.overall.loc["n_edges", "difference"] > 4 for each in found)
-    overall, nodes = (pd.concat(each[k] for each in found) for k in (2, 1))
+    overall, nodes = (pd.concat(getattr(x, k) for x in found) for k in ("overall", "centrality"))
     for table in (overall, nodes):
         assert ((table["lower"] > 0) | (table["upper"] < 0)).mean() <= 0.05
     assert overall["probability_greater"].max() < 0.975
@@ -149,7 +149,8 @@ def test_three_differences_make_networks_differ_and_none_the_same():
     changed = path(12, 0.3) + 0.2 * (adjacency(12, (0, 2), (3, 5)) - adjacency(12, (6, 7)))
     verdicts = [compared([path(12, 0.3), changed], (500, 500), seed).verdict for seed in range(10)]
     assert verdicts.count("differs") >= 9
-    edges, _, overall = same = compared([path(12, 0.3)] * 2, (20_000, 20_000), 0)
+    same = compared([path(12, 0.3)] * 2, (20_000, 20_000), 0)
+    edges, overall = same.edges, same.overall
     assert same.verdict == overall.attrs["verdict"] == "same" and len(edges) == 66
 
 
