@@ -53,8 +53,8 @@ def tilt(which: int, n_nodes: int, n_draws: int) -> Row:
     places, errors, values = rng.random((n_nodes, 2)), [], []
     for _ in range(n_draws):
         r, tau, hyperparameters = MODELS[which](places, rng)
-        simulated = simulated_log_constant(squareform(r), tau, rng, sweeps=100)[1][-1]
-        errors.append(simulated - log_constant(r, tau).value)
+        simulated = simulated_log_constant(squareform(r), tau, 1.0, rng, sweeps=100)[1][-1]
+        errors.append(simulated - log_constant(r, tau, 1.0).value)
         values.append(hyperparameters)
     weights, scores = softmax(errors), (values - np.mean(values, axis=0)) / np.std(values, axis=0)
     means = weights @ scores

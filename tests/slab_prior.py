@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from pymc_ggm.samplers.spike_slab.target import SHAPE
 
-
-def exact_draws(size, p, r, tau, scale, rng):
+def exact_draws(size, p, r, tau, scale, rng, eta=1.0):
     """Give precisions and their scales; fewer than ``size``, since some are rejected.
 
     ``r`` may hold one value for each proposal, and those that were kept are given last.
     """
     r = np.broadcast_to(r, size)
     edges = np.triu(rng.random((size, p, p)) < r[:, None, None], 1)
-    upper = edges * rng.normal(0, SHAPE * tau, (size, p, p))
-    diagonal = rng.chisquare(SHAPE, (size, p))
+    upper = edges * rng.normal(0, 2 * eta * tau, (size, p, p))
+    diagonal = rng.chisquare(2 * eta, (size, p))
     unitless = upper + upper.mT + diagonal[..., None] * np.eye(p)
     values = np.linalg.eigvalsh(unitless).clip(0)
-    kept = rng.random(size) < (values.prod(axis=1) / diagonal.prod(axis=1)) ** (SHAPE / 2 - 1)
-    scales = 1 / (SHAPE * scale**2) / rng.gamma(2, size=(kept.sum(), p))
+    share = values.prod(axis=1) / diagonal.prod(axis=1)
+    kept = (share > 0) & (rng.random(size) < share ** (eta - 1))
+    scales = 1 / (2 * eta * scale**2) / rng.gamma(2, size=(kept.sum(), p))
     return unitless[kept] * np.sqrt(scales[:, :, None] * scales[:, None]), scales, r[kept]
 
 

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.spatial.distance import squareform
 from scipy.special import expit
 
-from pymc_ggm.gaussian.slab_constant import TABLE_PATH, Walks, log_forest_constant
+from pymc_ggm.gaussian.slab_constant import TABLE_PATH, Walks, edge_cost, log_forest_constant
 from tools.slab_simulation import simulated_log_constant
 
 # The range of each case's number of nodes. Its position is its seed.
-_SIZES = ([(3, 15)] * 5 + [(10, 30)] * 7 + [(25, 56)] * 7 + [(56, 105)]) * 30 + [(45, 105)] * 50
-_LARGEST_TAU, _SWEEPS = 2.56, 100
-_HIDDEN, _ITERATIONS = 32, 80
+_SIZES = ([(3, 15)] * 12 + [(10, 30)] * 16 + [(25, 56)] * 10 + [(56, 105)] * 2 + [(120, 260)]) * 24
+# From this size on, a case is sparse and has a scalar r.
+_LARGE, _LARGEST_TAU = 120, 2.56
+_FORESTS, _HIDDEN, _ITERATIONS = 100, 32, 80
 
 
 class Case(NamedTuple):
@@ -27,7 +28,7 @@ class Case(NamedTuple):
 
 def random_weights(n_nodes: int, rng: np.random.Generator) -> np.ndarray:
     """Draw a matrix r of one of the kinds that people write, at times with constraints."""
-    shape, kind = (n_nodes, n_nodes), rng.integers(8)
+    shape, kind = (n_nodes, n_nodes), max(rng.integers(-2, 8), 0)
     logits, spread = np.full(shape, rng.uniform(-3, 4.5)), rng.uniform(0, 2.5)
     groups = rng.choice(n_groups := rng.integers(2, 6), n_nodes, p=rng.dirichlet([3] * n_groups))
     places = rng.normal(size=(n_nodes, rng.integers(1, 4)))
@@ -54,21 +55,42 @@ def random_weights(n_nodes: int, rng: np.random.Generator) -> np.ndarray:
     return np.triu(r, 1) + np.triu(r, 1).T
 
 
-def simulate(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give a random matrix r, a path of taus, and the log constant at each."""
+def simulate(seed: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """Give a random matrix r and an eta, a path of taus, and the log constant at each."""
     rng = np.random.default_rng(seed)
-    r = random_weights(int(rng.integers(*_SIZES[seed])), rng)
-    return r, *simulated_log_constant(r, _LARGEST_TAU, rng, _SWEEPS)
+    n_nodes = int(rng.integers(*_SIZES[seed]))
+    eta = rng.choice([1.0, 5.0, np.exp(rng.uniform(np.log(0.5), np.log(20)))], p=[0.45, 0.15, 0.4])
+    if n_nodes < _LARGE:
+        r, sweeps = random_weights(n_nodes, rng), int(np.clip(4000 // n_nodes, 50, 400))
+    else:
+        degree = np.exp(rng.uniform(np.log(2), np.log(120)))
+        r, sweeps = degree / (degree + n_nodes) * (1 - np.eye(n_nodes)), 20
+    return r, eta, *simulated_log_constant(r, _LARGEST_TAU, eta, rng, sweeps)
 
 
-def as_case(seed: int, r: np.ndarray, taus: np.ndarray, logs: np.ndarray) -> Case:
+def forest(seed: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """Give the like for pairs that form a small tree, whose constant is known exactly."""
+    rng = np.random.default_rng(seed)
+    n_nodes, eta = rng.choice([2, 2, 3, 5, 10]), np.exp(rng.uniform(np.log(0.5), np.log(30)))
+    r, taus = np.zeros((n_nodes, n_nodes)), np.geomspace(0.02, 4, 20)
+    for node in range(1, n_nodes):
+        other = rng.integers(node)
+        r[node, other] = r[other, node] = min(rng.uniform(0.2, 2), 1.0)
+    return r, eta, taus, np.array([log_forest_constant(squareform(r), t, eta).value for t in taus])
+
+
+def as_case(seed: int, r: np.ndarray, eta: float, taus: np.ndarray, logs: np.ndarray) -> Case:
     """Keep every second tau, since neighbours share their errors. Ask most of a scalar r."""
     pairs, taus, logs = squareform(r), taus[3 + seed % 2 :: 2], logs[3 + seed % 2 :: 2]
-    walks = [Walks(pairs, tau) for tau in taus]
-    cycles = logs - [log_forest_constant(pairs, tau).value for tau in taus]
-    tolerance = 0.04 + 0.001 * len(r) + (0.003 if np.ptp(pairs) else 0.0007) * abs(cycles)
+    costs = edge_cost(taus, eta)[0]
+    walks = [Walks(pairs * cost / (1 - pairs + pairs * cost), cost, eta) for cost in costs]
+    cycles = logs - [log_forest_constant(pairs, tau, eta).value for tau in taus]
     features, sizes = np.array([w.features for w in walks]), np.array([w.sizes for w in walks])
-    return Case(features, sizes.astype("f"), cycles, tolerance * np.maximum(1, taus))
+    if is_scalar := not np.ptp(pairs):
+        features, sizes = features[:, :1], len(r) * sizes[:, :1]
+    tolerance = 0.03 + 0.002 * len(r) + (0.001 if is_scalar else 0.004) * abs(cycles)
+    tolerance = tolerance * np.maximum(1, taus) if cycles.any() else 0 * taus + 0.003 * len(r)
+    return Case(features, sizes.astype("f"), cycles, tolerance)
 
 
 def fit(cases: list[Case]) -> tuple[np.ndarray, np.ndarray]:
@@ -128,6 +150,7 @@ def _errors(
 
 
 if __name__ == "__main__":
-    layers = fit([as_case(seed, *simulate(seed)) for seed in range(len(_SIZES))])
+    known = [*map(simulate, range(len(_SIZES))), *map(forest, range(_FORESTS))]
+    layers = fit([as_case(seed, *each) for seed, each in enumerate(known)])
     np.savez(TABLE_PATH, inner=layers[0], outer=layers[1])
     print(f"Wrote {TABLE_PATH.name} in {time.process_time():.0f} CPU seconds.")

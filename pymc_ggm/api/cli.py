@@ -178,6 +178,7 @@ def _add_model_options(add: Any) -> None:
     add("--no-standardize", dest="standardize", action="store_false", help="only centre columns")
     add("--tau", help="scale of the covariance prior (default: estimated)", **_X)
     add("--r", help="prior weight of an edge (default: estimated)", **_X)
+    add("--eta", help="on all graphs, shrinks strong correlations (default: 1)", **_X)
     add("--delta", help="the prior's degrees of freedom (default: 1)", **_X)
     add("--prior", choices=["empirical_bayes", "jones", "carvalho_scott"], help="a named prior")
     add("--required", help="an edge that every graph has; may be repeated", **pairs)

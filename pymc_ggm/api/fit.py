@@ -26,7 +26,7 @@ from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.groups import Networks, build_networks, group_labels
 from pymc_ggm.results.layout import Fit
-from pymc_ggm.samplers.protocol import with_estimates
+from pymc_ggm.samplers.protocol import at_medians, with_estimates
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 from pymc_ggm.summaries.check import warn_of_cycles
 from pymc_ggm.summaries.diagnostics import warn_of_disagreement
@@ -96,9 +96,14 @@ def fit(options: FitOptions) -> Result:
         The prior correlation between two groups' edges, from 0 to below 1. Estimated if not given.
     tau : float, optional
         The scale of the prior on the covariance; with all graphs, the width of the slab, on the
-        scale of a partial correlation. Estimated if not given.
+        scale of a partial correlation.
     r : float or matrix, optional
-        The prior's weight on an edge, or on each pair's. Estimated if not given.
+        The prior's weight on an edge, or on each pair's. If r or tau is not given, it is integrated
+        out on all graphs, with its draws in ``posterior``, and estimated by SAEM on decomposable
+        ones.
+    eta : float, optional
+        With all graphs, the power ``det**(eta - 1)``, as in LKJ's prior on a pair. The default is
+        1, and a larger one shrinks strong correlations.
     delta : float
         The prior's degrees of freedom.
     standardize : bool
@@ -171,7 +176,8 @@ class _Fitting:
     def __init__(self, options: FitOptions) -> None:
         """Check the call, and give every warning and refusal that needs no sampling."""
         by_label, rng = options.tables(), make_rng(options.random_seed)
-        tables, priors = list(by_label.values()), options.priors(by_label)
+        tables = list(by_label.values())
+        priors = [each.drawing(each.estimates) for each in options.priors(by_label)]
         goal = Goal(**meant_for(Goal, vars(options)))
         cap = goal.max_effort and _SAEM_SHARE * goal.max_effort
         self._schedule = SaemOptions(options.schedule, normalize=options.normalize, max_effort=cap)
@@ -310,8 +316,14 @@ def result_of(networks: Networks, run: Run, interrupted: bool) -> Result:
     }
     parts = zip(networks.fits.items(), run.kept or run.pilot, save_chains(run.chains), strict=True)
     fits = {
-        label: replace(own, traces=traces, sampler_state=state, settings=settings)
-        for (label, own), traces, state in parts
+        label: replace(
+            own,
+            prior=at_medians(own.prior, draws),
+            traces=draws,
+            sampler_state=state,
+            settings=settings,
+        )
+        for (label, own), draws, state in parts
     }
     return build_networks(Networks(fits, networks.odds))
 

@@ -71,6 +71,7 @@ class Options:
     tau: Any = None
     r: Any = None
     delta: float = 1.0
+    eta: float | None = None
     standardize: bool = True
     step: str = "auto"
     required: Any = None

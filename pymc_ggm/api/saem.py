@@ -67,7 +67,7 @@ def saem(call: SaemCall) -> SaemResult:
         The number of starts, 4 by default.
     max_effort : float, optional
         A cap on the work, in nominal CPU seconds.
-    graphs, delta, standardize, required, forbidden, max_clique, missing, transform
+    graphs, delta, eta, standardize, required, forbidden, max_clique, missing, transform
         As in `fit`. A model states these itself.
     family, covariates, categorical, lags, subject, time, varying, factors
         Likewise.

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -152,6 +153,11 @@ class Chain:
     def __init__(self, networks: Iterable[Network], odds: RelatedGroups = FIXED_ODDS) -> None:
         self.networks, self.odds = list(networks), odds
         self._own_priors = [network.prior for network in self.networks]
+        # A lone network draws its own tau and r. Those of several are drawn here, for all at once.
+        self._shared: Any = None
+        if self.networks[1:] and any(self._own_priors[0].drawn):
+            self._shared = first = self._own_priors[0]
+            self._own_priors = [each.at(first.tau, first.r) for each in self._own_priors]
         self.n_nodes = self._own_priors[0].constraints.n_nodes
         self.n_pairs = math.comb(self.n_nodes, 2)
         self._prior_effort = CALL_EFFORT * (1 + (self.n_nodes / 100) ** 2)
@@ -228,15 +234,29 @@ class Chain:
         n_rounds = max(int(moves / a_step), 1)
         steps: Traces = [[] for _ in self.networks]
         for done in range(1, n_draws * n_rounds + 1):
+            shared = self._draw_shared()
             is_kept = done % n_rounds == 0 and (done // n_rounds - 1) % keep_latent == 0
             for number, own in enumerate(steps):
                 trace = self._given(number, self._graphs).sample(1, moves // n_rounds)
                 self._graphs[number] = to_adjacency(trace.edge_lists[0], self.n_nodes)
-                own.append(trace if is_kept or not trace.latent else replace(trace, latent={}))
+                if shared or (trace.latent and not is_kept):
+                    latent = trace.latent if is_kept else {}
+                    trace = replace(trace, parameters=trace.parameters | shared, latent=latent)
+                own.append(trace)
             self._totals += self._graphs
             self._n_rounds += 1
         draws = np.arange(1, n_draws + 1) * n_rounds - 1
         return [joined(own).select(draws) for own in steps]
+
+    def _draw_shared(self) -> Arrays:
+        """Draw the tau and r that the networks share, and give those that are not fixed."""
+        if self._shared is None:
+            return {}
+        samplers, rng = [network.sampler for network in self.networks], self.networks[0].rng
+        tau, r = self._shared.draw_shared(self._own_priors[0], samplers, self.odds.similarity, rng)
+        self._own_priors = [each.at(tau, r) for each in self._own_priors]
+        drawn = compress({"tau": tau, "r": r}.items(), self._shared.drawn)
+        return {name: np.array([value]) for name, value in drawn}
 
     def _given(self, number: int, graphs: np.ndarray) -> Network:
         """Give a network, with the prior that it has where the others have these graphs."""

@@ -7,6 +7,7 @@ from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.data.table import Table
@@ -17,7 +18,7 @@ from pymc_ggm.inference.run import USUAL_EFFORT, Goal, Run
 from pymc_ggm.inference.workers import Workers, open_workers
 from pymc_ggm.rows.kinds import CompleteRows
 from pymc_ggm.samplers.knowledge import pooled_probabilities
-from pymc_ggm.samplers.protocol import Prior
+from pymc_ggm.samplers.protocol import Prior, at_medians
 from pymc_ggm.samplers.related import RelatedGroups, estimate_similarity
 from pymc_ggm.samplers.trace import Trace
 
@@ -89,14 +90,21 @@ def pilot_similarity(
 def _pilot(chain: Chain, effort: float) -> Trace:
     chain.warm_up(effort / 2)
     [trace] = chain.sample(100, chain.moves_for(effort / 2 / 100), keep_latent=100)
-    return replace(trace, precision={}, parameters={}, latent={})
+    drawn = {name: each for name, each in trace.parameters.items() if name == "r"}
+    return replace(trace, precision={}, parameters=drawn, latent={})
 
 
 def similarity_in(traces: Traces, prior: Prior) -> float:
     """Estimate the similarity from draws of groups that were not tied."""
     means = [watched([own], prior.constraints.n_nodes).mean(axis=(0, 1)) for own in traces]
     n_pairs = math.comb(prior.constraints.n_nodes, 2)
-    return estimate_similarity(np.array([each[:n_pairs] for each in means], float), prior)
+    probabilities = np.array([each[:n_pairs] for each in means], float)
+    common = at_medians(prior, [trace for own in traces for trace in own])
+    if prior.drawn[1]:
+        # Each group drew an r of its own, so its odds are carried over to the common one.
+        shifts = logit(common.r) - logit([[at_medians(prior, own).r] for own in traces])
+        probabilities = expit(logit(probabilities) + shifts)
+    return estimate_similarity(probabilities, common)
 
 
 def prior_edge_probabilities(

@@ -129,7 +129,7 @@ class ModelSimulation:
         normalize, constraints = bool(normalize and self.estimates[1]), constraints_of(self._graph)
         if is_a(self._graph, DecomposableGraphRV):
             return paper_m_step(constraints, normalize)
-        return slab.sampler_prior(constraints, 0.5, 1.0, 1.0).m_step(normalize)
+        return slab.sampler_prior(constraints, 0.5, 1.0, 1.0).at(None, None).m_step(False)
 
     def simulate(self, tau: float, r: float, tune: bool) -> SaemStatistics:
         """Make a short run at these values, and give its mean statistics."""

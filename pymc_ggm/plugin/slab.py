@@ -19,29 +19,31 @@ from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.gaussian import slab_constant
 from pymc_ggm.plugin.ops import KernelOp
 from pymc_ggm.plugin.variables import by_pair, constraints_from, prior_at, prior_to_draw_from
-from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior, sparse_start
-from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, SHAPE, scale_rates
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
+from pymc_ggm.samplers.spike_slab.starts import sparse_start
+from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, scale_rates
 
 # Nominal seconds for a chain on the prior to forget its start; a small one needs far fewer.
 _BURN_IN_EFFORT = 5.0
+ETA, SHAPE = 5.0, 10.0
 _SCALAR = numba.types.Array(numba.float64, 0, "C")
 
 
 def scale_prior(scale: TensorVariable) -> dict[str, Any]:
     """Give the inverse gamma of the nodes' scales, for variables of this standard deviation."""
-    return {"alpha": SCALE_SHAPE, "beta": scale_rates(scale**2)}
+    return {"alpha": SCALE_SHAPE, "beta": scale_rates(scale**2, ETA)}
 
 
 def scale_of(scales: TensorVariable) -> TensorVariable:
     """Undo `scale_prior`, on the variable that has it."""
     _, beta = scales.owner.op.dist_params(scales.owner)
-    return pt.sqrt(scale_rates(beta))
+    return pt.sqrt(scale_rates(beta, ETA))
 
 
 def sampler_prior(constraints: Constraints, r: Any, tau: Any, scale: Any) -> SpikeSlabPrior:
     """Give the prior as the sampler of `fit` takes it."""
     variances = np.full(constraints.n_nodes, scale, float) ** 2
-    return SpikeSlabPrior(float(tau), prior_at(constraints, r).r, constraints, variances)
+    return SpikeSlabPrior(float(tau), prior_at(constraints, r).r, constraints, variances, ETA)
 
 
 def general_prior(n_nodes: int, tau: Any, scale: Any) -> dict[str, Any]:
@@ -51,7 +53,7 @@ def general_prior(n_nodes: int, tau: Any, scale: Any) -> dict[str, Any]:
         "deltas": np.full(1, SHAPE),
         "slab": SHAPE * float(tau),
         "scale_shape": SCALE_SHAPE + SHAPE / 2,
-        "scale_rates": scale_rates(np.full(n_nodes, scale, float) ** 2),
+        "scale_rates": scale_rates(np.full(n_nodes, scale, float) ** 2, ETA),
     }
 
 
@@ -66,7 +68,7 @@ def prior_edge_probabilities(
 ) -> np.ndarray | None:
     """Average each pair's prior probability over draws of r and tau."""
     pairs = ((slab_constant.pair_weights(r, constraints), float(tau)) for r, tau in draws)
-    return slab_constant.mean_edge_probabilities(pairs, normalized)
+    return slab_constant.mean_edge_probabilities(pairs, ETA, normalized)
 
 
 def sparsest(constraints: Constraints, scales: TensorVariable) -> TensorVariable:
@@ -115,7 +117,7 @@ def log_weight(
 
 
 def warn_if_inaccurate(n_nodes: int) -> None:
-    if n_nodes > (limit := slab_constant.MAX_ACCURATE_NODES):
+    if n_nodes > (limit := 50):
         warn_at_call(
             "A random r or tau needs the constant of SparsePrecision, whose approximation is "
             f"accurate on up to {limit} nodes, not {n_nodes}. At 100 nodes it moved "
@@ -135,7 +137,7 @@ def log_constant(r: TensorVariable, tau: TensorVariable) -> TensorVariable:
 def _evaluate(r: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # A sampler may try any values. The prior's own checks reject those that are out of range.
     with np.errstate(all="ignore"):
-        value, by_r, by_tau = slab_constant.log_constant(r, np.float64(tau))
+        value, by_r, by_tau = slab_constant.log_constant(r, np.float64(tau), ETA)
     return np.array(value), by_r, np.array(by_tau)
 
 

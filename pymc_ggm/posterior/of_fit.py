@@ -337,8 +337,10 @@ def _prior(result: Result) -> list[str]:
     phrases = []
     if constants.attrs["prior"] in ("jones", "carvalho_scott"):
         phrases.append(f"the prior {shown(constants.attrs['prior'])} as Donnet and Marin state it")
-    for name in ("tau", "r", "delta"):
-        if name in constants:
+    for name in ("tau", "r", "delta", "eta"):
+        if name in layout.read_hyperparameters(result):
+            phrases.append(f"{name} integrated out (median {float(constants[name]):.3g})")
+        elif name in constants:
             path = saem.get(f"{name}_by_start")
             is_estimated = path is not None and np.ptp(path.values) > 0
             value = "a matrix" if constants[name].ndim else f"{float(constants[name]):.3g}"

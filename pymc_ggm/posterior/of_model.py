@@ -151,7 +151,7 @@ def _of_sparse_precision(record: ModelRecord, rng: np.random.Generator) -> np.nd
         return record.edge_prior
     if not record.r_is_random:
         r, variances = record.graph_prior(0, 0).r, np.ones(constraints.n_nodes)
-        return SpikeSlabPrior(tau, r, constraints, variances).edge_probabilities(rng)
+        return SpikeSlabPrior(tau, r, constraints, variances, 5.0).edge_probabilities(rng)
     # Earlier releases recorded draws of r, and not the probabilities.
     draws = () if record.r_prior_draws is None else record.r_prior_draws
     pairs = ((pair_weights(r, constraints), tau) for r in draws)
@@ -384,7 +384,7 @@ def by_reweighting(source: Posterior, parameter: str, values: np.ndarray | None)
         if (tau := record.slab_width) is None:
             return np.full(prior.n_pairs, np.nan)
         unit = np.ones(graphs.n_nodes)
-        return SpikeSlabPrior(tau, r, prior.constraints, unit).edge_probabilities(rng)
+        return SpikeSlabPrior(tau, r, prior.constraints, unit, 5.0).edge_probabilities(rng)
 
     def posterior_at(value: float, weights: np.ndarray) -> Posterior:
         """The edges' sizes stay those of the draws."""

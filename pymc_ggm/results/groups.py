@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.results import container
 from pymc_ggm.results.container import GROUPS_KEY, Result, dataset_names, read_dataset
-from pymc_ggm.results.layout import PAIR, SAMPLE, Fit, build_result, read_fit
+from pymc_ggm.results.layout import HYPERPARAMETERS, PAIR, SAMPLE, Fit, build_result, read_fit
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 
 
@@ -91,13 +91,16 @@ def build_networks(networks: Networks) -> Result:
         )
         return joined.assign_coords(group=labels).transpose(..., "group")
 
-    constants = first[[name for name in ("tau", "r", "delta", *PAIR) if name in first.variables]]
+    constants = first[
+        [name for name in ("tau", "r", "delta", "eta", *PAIR) if name in first.variables]
+    ]
     n_rows = stacked([read_dataset(each, "constant_data")[["n"]] for each in results])["n"]
     constants = constants.assign(networks.odds.constants() | {"n": n_rows})
     constants.attrs = first.attrs | {GROUPS_KEY: json.dumps(list(members))}
     draws = [read_dataset(each, "posterior") for each in results]
-    graphs = ["graph", "edge_list", "node_bis"]
-    posterior = stacked([each.drop_vars(graphs, errors="ignore") for each in draws])
+    graphs, shared = ["graph", "edge_list", "node_bis"], sorted(HYPERPARAMETERS & set(draws[0]))
+    posterior = stacked([each.drop_vars(graphs + shared, errors="ignore") for each in draws])
+    posterior = posterior.assign(draws[0][shared])
     datasets = {"posterior": posterior, "constant_data": constants}
     for number, result in enumerate(results):
         for name in dataset_names(result):

@@ -23,6 +23,8 @@ from pymc_ggm.samplers.protocol import Prior
 from pymc_ggm.samplers.trace import Arrays, Batches, Trace
 
 SAMPLE, PAIR = ("chain", "draw"), ("node", "node_bis")
+# Where these are drawn, the posterior has their draws and the constants have their medians.
+HYPERPARAMETERS = {"tau", "r"}
 # Each of these fields of a `Trace` is kept as a dataset of the same name.
 _BATCH_DIMS = {"batches": "pair", "row_batches": "watched"}
 
@@ -49,6 +51,8 @@ def build_result(fit: Fit) -> Result:
 
     datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset)
     datasets["posterior"] = _graph_draws(traces, nodes, fit.dense).assign_coords(samples)
+    for name in sorted(HYPERPARAMETERS & traces[0].parameters.keys()):
+        datasets["posterior"][name] = SAMPLE, np.stack([own.parameters[name] for own in traces])
     datasets["posterior"].attrs = _plain(json.loads(settings)) | version
     datasets["posterior"].attrs["inference_library"] = "pymc_ggm"
     datasets["posterior"].attrs["inference_library_version"] = __version__
@@ -233,6 +237,12 @@ def read_prior(result: Result) -> Prior:
     return kind.restored(_arrays(constants), constants.attrs["prior"], step)
 
 
+def read_hyperparameters(result: Result) -> Arrays:
+    """Give the draws of tau and r by chain and draw, for those that a fit did not fix."""
+    posterior = read_dataset(result, "posterior")
+    return _draws(posterior[[name for name in ("tau", "r") if name in posterior.data_vars]])
+
+
 def read_edge_lists(result: Result) -> np.ndarray:
     """Give a fit's draws as (chain, draw, slot) lists of edges, however they are stored."""
     if "edge_list" in (posterior := read_dataset(result, "posterior")):
@@ -295,7 +305,8 @@ def read_fit(result: Result) -> Fit:
     """Give back what `build_result` made this result from."""
     table, traces = read_prepared(result), []
     of_rows, stats = read_layer_draws(result, table), _draws(read_dataset(result, "sample_stats"))
-    parts = (stats, read_precision(result), of_rows.parameters, of_rows.latent)
+    drawn = read_hyperparameters(result)
+    parts = (stats, read_precision(result), drawn | of_rows.parameters, of_rows.latent)
     found = {name: each for name in _BATCH_DIMS if (each := read_batches(result, name))}
     for chain, edge_lists in enumerate(read_edge_lists(result)):
         own = [{name: each[chain] for name, each in part.items()} for part in parts]
@@ -310,4 +321,5 @@ def read_fit(result: Result) -> Fit:
     dense, saem = "graph" in read_dataset(result, "posterior"), read_dataset(result, "saem") or None
     state = _arrays(read_dataset(result, "sampler")) or None
     settings = json.loads(_fit_constants(result).attrs["settings"])
-    return Fit(table, read_prior(result), traces, dense, saem, state, settings)
+    prior = read_prior(result).drawing(("tau" in drawn, "r" in drawn))
+    return Fit(table, prior, traces, dense, saem, state, settings)

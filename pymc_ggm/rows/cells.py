@@ -299,7 +299,7 @@ class CopulaRows(FittedRows):
     units, family = "latent", "a Gaussian copula of the columns' ranks (Hoff 2007)"
     references = (
         "Hoff, P. D. (2007). Extending the rank likelihood for semiparametric copula estimation. "
-        "The Annals of Applied SaemStatistics 1, 265-283.",
+        "The Annals of Applied Statistics 1, 265-283.",
     )
 
     @cached_property

@@ -29,7 +29,7 @@ class StudentRows(FittedRows):
     family = "Student-t rows with learned degrees of freedom (Finegold and Drton 2011)"
     references = (
         "Finegold, M. and Drton, M. (2011). Robust graphical modeling of gene networks using "
-        "classical and alternative t-distributions. The Annals of Applied SaemStatistics 5, 1057-1080.",
+        "classical and alternative t-distributions. The Annals of Applied Statistics 5, 1057-1080.",
     )
 
     def deviations(self, innovation: Gaussian, draw: Draw) -> Deviations:

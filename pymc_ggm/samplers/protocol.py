@@ -50,6 +50,7 @@ class PriorOptions:
     tau: float | None = None
     r: Any = None
     delta: float = 1.0
+    eta: float | None = None
     step: str = "auto"
     required: Any = None
     forbidden: Any = None
@@ -107,7 +108,10 @@ class GraphSampler(Protocol):
 
 
 class Prior(Protocol):
-    """A prior on the graph and the precision, perhaps with tau or r still to be estimated."""
+    """A prior on the graph and the precision, perhaps with tau or r still to be estimated.
+
+    ``drawn`` says whether tau, and whether r, is drawn in the chain, starting from its value here.
+    """
 
     graphs: ClassVar[str]
     name: str
@@ -115,6 +119,7 @@ class Prior(Protocol):
     tau: Any
     r: Any
     constraints: Constraints
+    drawn: tuple[bool, bool]
 
     @property
     def estimates(self) -> tuple[bool, bool]:
@@ -125,7 +130,10 @@ class Prior(Protocol):
         """Check the user's arguments, and refuse by name those that have no meaning here."""
 
     def at(self, tau: float | None, r: float | np.ndarray | None) -> Self:
-        """Give the same prior with another tau and r."""
+        """Give the same prior with tau and r fixed at these values."""
+
+    def drawing(self, drawn: tuple[bool, bool]) -> Self:
+        """Give the prior that draws those two in the chain. One that cannot leaves them to SAEM."""
 
     def sampler(self, scatter: Scatter, rng: np.random.Generator, chain: int) -> GraphSampler:
         """Start a chain. Chains of different numbers may start in different ways."""
@@ -169,6 +177,14 @@ class Multimodal(Protocol):
 
     def log_evidence(self) -> float:
         """Give roughly the log of the present mode's weight, under the unnormalised prior."""
+
+
+def at_medians(prior: Prior, traces: Sequence[Trace]) -> Prior:
+    """Fix whatever the chains drew at its posterior median."""
+    values = {"tau": prior.tau, "r": prior.r}
+    for name in values.keys() & traces[0].parameters.keys():
+        values[name] = float(np.median(np.concatenate([own.parameters[name] for own in traces])))
+    return prior.at(**values)
 
 
 def with_estimates(prior: Any, tau: float | None, r: float | np.ndarray | None) -> Any:

@@ -54,10 +54,10 @@ def test_errors_match_the_spread_between_seeds():
         for seed in range(6)
     ]
     spread = np.var([table["probability"] for table in tables], axis=0, ddof=1)
-    stated = np.mean([table["mcse"] ** 2 for table in tables], axis=0)
-    assert np.median(spread / stated) == pytest.approx(0.8, abs=0.3)
+    claimed = np.mean([table["mcse"] ** 2 for table in tables], axis=0)
+    assert np.median(spread / claimed) == pytest.approx(0.8, abs=0.3)
     probability = tables[0]["probability"]
-    assert stated.sum() < 0.2 * (probability * (1 - probability)).sum() / 1000
+    assert claimed.sum() < 0.2 * (probability * (1 - probability)).sum() / 1000
 
 
 def test_a_covariance_gives_the_answer_of_its_rows():

@@ -145,8 +145,8 @@ def test_every_argument_is_in_the_signature_and_is_documented(function):
 def test_every_option_of_a_table_or_a_prior_can_be_passed():
     for options in (TableOptions, PriorOptions):
         assert set(inspect.signature(options).parameters) <= set(vars(FitOptions(MARKS)))
-    stated = FitOptions(MARKS, graphs="all", delta=1, lags=0, r=np.ones((5, 5)), draws=5).stated()
-    assert list(stated) == ["graphs", "r", "draws"]
+    given = FitOptions(MARKS, graphs="all", delta=1, lags=0, r=np.ones((5, 5)), draws=5).stated()
+    assert list(given) == ["graphs", "r", "draws"]
 
 
 def test_the_seed_alone_decides_the_result(estimated):

@@ -23,10 +23,10 @@ from weighted import UPPER, assert_weighted, features, prior_precisions
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
+from pymc_ggm.plugin.slab import SHAPE
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 from pymc_ggm.plugin.variables import parameters_of
 from pymc_ggm.results.container import import_arviz
-from pymc_ggm.samplers.spike_slab.target import SHAPE
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 

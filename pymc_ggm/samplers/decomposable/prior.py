@@ -52,11 +52,17 @@ class DecomposablePrior:
     constraints: Constraints
     phi: np.ndarray | None = None
     step: str = "auto"
+    drawn = (False, False)
 
     @classmethod
     def choose(cls, table: Table, options: PriorOptions) -> "DecomposablePrior":
         name, tau, r = choice("prior", options.prior, PRIOR_NAMES), options.tau, options.r
         delta, step = positive("delta", options.delta), choice("step", options.step, METHODS)
+        if options.eta is not None:
+            raise ValueError(
+                f"{argument('eta')} belongs to {Cure(graphs='all')}. On decomposable graphs, "
+                f"{argument('delta')} takes its place."
+            )
         constraints = knowledge.given_constraints(table, options)
         constraints.start(table.names)
         if name == "empirical_bayes":
@@ -83,6 +89,9 @@ class DecomposablePrior:
 
     def at(self, tau: float | None, r: float | np.ndarray | None) -> "DecomposablePrior":
         return replace(self, tau=tau, r=r)
+
+    def drawing(self, drawn: tuple[bool, bool]) -> "DecomposablePrior":
+        return self
 
     def graph_prior(self) -> GraphPrior:
         if self.estimates[1]:

@@ -13,7 +13,7 @@ from pymc_ggm.compiled.jit import inlined, routine
 from pymc_ggm.compiled.vectors import combine
 from pymc_ggm.samplers.spike_slab.column import State, Workspace
 from pymc_ggm.samplers.spike_slab.covariance import cholesky, invert, read_row, replace_term
-from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, SHAPE, Target
+from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, Target
 
 # Up to the first variance inflation a column moves freely; from the second, every try is made.
 _LOOSE, _TIGHT = 4.0, 24.0
@@ -86,7 +86,7 @@ def _fit_proposal(
     Give the degrees of freedom, and the rate's log determinant.
     """
     members, squares, roots = space.fit.members, space.squares, state.roots
-    full = SHAPE + target.n + size - 1
+    full = target.df + target.n + size - 1
     freedom = full / (step * (2 - step))
     for a in range(size):
         for b in range(a + 1):
@@ -115,7 +115,9 @@ def _first_edge(
     j, i, factor = space.fit.members[0], space.fit.members[1], space.squares[_FACTOR]
     mean = corner * factor[1, 0] / factor[0, 0] + fixed
     slab = _log_slab(mean, target.slab / (state.roots[i] * state.roots[j]))
-    return math.log(target.odds[j, i]) + slab, _log_slab(mean, math.sqrt(corner) * factor[1, 1])
+    return math.log(target.odds[j, i] * target.odds_factor) + slab, _log_slab(
+        mean, math.sqrt(corner) * factor[1, 1]
+    )
 
 
 @routine
@@ -142,7 +144,7 @@ def _log_target(state: State, target: Target, members: np.ndarray, size: int) ->
                 total += _log_slab(entry, target.slab / (roots[i] * roots[k]))
                 total -= entry * target.scatter[i, k]
     if state.precision[members[0], members[1]] != 0:
-        total += math.log(target.odds[members[0], members[1]])
+        total += math.log(target.odds[members[0], members[1]] * target.odds_factor)
     return total
 
 
@@ -239,7 +241,7 @@ def _redraw(
     _weigh_partners(precision, j, chances)
     log_ratio += math.log(chances[partner] * _urgency(precision[j, j] * squares[_NEW_SIGMA, 0, 0]))
     log_ratio += _log_target(state, target, members, size)
-    log_ratio += (SHAPE + target.n + size - 1 - freedom) / 2 * (log_new - log_old)
+    log_ratio += (target.df + target.n + size - 1 - freedom) / 2 * (log_new - log_old)
 
     if math.log(rng.random()) < log_ratio:
         state.log_determinant[0] += log_new - log_old
@@ -262,7 +264,8 @@ def update_clique(
     """
     precision, members, chances = state.precision, space.fit.members, space.rows[0]
     urgency = _urgency(precision[j, j] * state.covariance.diagonal[j])
-    position = rng.random() / urgency if urgency else 1.0
+    # Without rows a proposal could be singular to rounding, and columns mix well enough.
+    position = rng.random() / urgency if urgency and target.n else 1.0
     if position >= 1:
         return
     _weigh_partners(precision, j, chances)

@@ -16,7 +16,7 @@ from pymc_ggm.samplers.spike_slab.regression import (
     read_slopes,
     remove,
 )
-from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, SCALE_SHAPE, SHAPE, Target
+from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, SCALE_SHAPE, Target
 
 
 class State(NamedTuple):
@@ -123,6 +123,9 @@ def replace_one(
 
 # Far out in the upper tail, as after a large change of the scatter, every reflection is refused.
 _SHARE_DRAWN_AFRESH = 0.1
+# Without rows, a rare residual is so small that rounding errors would take over. It is raised until
+# it inflates no variance by more than this.
+_MOST_INFLATION = 3e4
 
 
 @vectorised
@@ -150,7 +153,14 @@ def set_column(
     fit, slopes, change = space.fit, space.rows[0], space.rows[1]
     rate, old_residual, size = fit.numbers[0], fit.numbers[1], fit.size[0]
     change[j] = -1.0
-    residual = relax_gamma(old_residual * rate / 2, (SHAPE + target.n) / 2, carry, rng) * 2 / rate
+    residual = (
+        relax_gamma(old_residual * rate / 2, (target.df + target.n) / 2, carry, rng) * 2 / rate
+    )
+    if target.n == 0:
+        for node in range(len(state.precision)):
+            residual = max(
+                residual, change[node] ** 2 * state.precision[node, node] / _MOST_INFLATION
+            )
     diagonal, in_slab = residual, 0.0
     for node in range(len(state.precision)):
         if state.precision[j, node] != 0:
@@ -164,7 +174,9 @@ def set_column(
     state.log_determinant[0] += math.log(residual / old_residual)
     replace_term(state.covariance, fit.column, old_residual, change, 1 / residual)
     scale_rate = target.scale_rates[j] + (diagonal + in_slab) / 2
-    state.roots[j] = math.sqrt(rng.standard_gamma(SCALE_SHAPE + (SHAPE + size) / 2) / scale_rate)
+    state.roots[j] = math.sqrt(
+        rng.standard_gamma(SCALE_SHAPE + (target.df + size) / 2) / scale_rate
+    )
 
 
 @vectorised

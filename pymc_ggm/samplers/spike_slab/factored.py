@@ -36,17 +36,16 @@ from pymc_ggm.samplers.spike_slab.regression import (
     read_slopes,
     remove,
 )
-from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, SHAPE, Target
+from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, Target
 
 
 class Settings(NamedTuple):
-    """The prior has ``det(K)**(shape / 2 - 1)``, and this one on the factors' scales.
+    """The prior on the factors' scales, and how the columns move.
 
     Normal draws keep the correlation ``carry`` with the old values. Below 0 it is over-relaxation,
     which crosses a narrow ridge in fewer steps than a random walk.
     """
 
-    shape: float
     scales: ScalePrior
     moves_edges: bool
     carry: float
@@ -141,7 +140,7 @@ def _integrate_pulls(
         strength = abs(strengths[a, a])
         firmness[a] = (2 * settings.scales.shape + n_nodes) / (2 * settings.scales.rate + strength)
         # The Jacobian of B all but cancels a strong factor's prior.
-        firmness[a] *= rate / (settings.shape + target.n) / (1 + strength)
+        firmness[a] *= rate / (target.df + target.n) / (1 + strength)
         scores[a] = target.scatter[j, j] * state.pulls[a, j]
         scores[a] -= dot(target.scatter[j], state.pulls[a])
         for b in range(n_factors):
@@ -196,8 +195,10 @@ def _move_neighbours(
 
 
 @vectorised
-def _log_weight(state: FactoredState, settings: Settings, v: np.ndarray, residual: float) -> float:
-    """Give the log of the posterior over the proposal's law, with the Jacobian of B."""
+def _log_weight(
+    state: FactoredState, df: float, settings: Settings, v: np.ndarray, residual: float
+) -> float:
+    """Give the log of the posterior over the proposal's density, with the Jacobian of B."""
     firmness, solved, n_nodes = state.firmness, state.terms, len(state.precision)
     total = -len(v) / 2 * math.log(residual)
     for a in range(len(v)):
@@ -207,7 +208,7 @@ def _log_weight(state: FactoredState, settings: Settings, v: np.ndarray, residua
             2 * settings.scales.rate + strength
         )
     _solve(state.widened, solved)
-    return total + (n_nodes + settings.shape - 1) / 2 * math.log1p(dot(solved, solved) / residual)
+    return total + (n_nodes + df - 1) / 2 * math.log1p(dot(solved, solved) / residual)
 
 
 @vectorised
@@ -290,9 +291,11 @@ def update_columns(
         slopes = space.rows[0, : fit.size[0]]
         read_slopes(fit, slopes)
         _draw_pulls(state, fit, slopes, j, settings.carry, rng)
-        residual = 2 * rng.standard_gamma((settings.shape + target.n) / 2) / fit.numbers[0]
-        gain = _log_weight(state, settings, state.v, residual)
-        if math.log(rng.random()) < gain - _log_weight(state, settings, old_v, old_residual):
+        residual = 2 * rng.standard_gamma((target.df + target.n) / 2) / fit.numbers[0]
+        gain = _log_weight(state, target.df, settings, state.v, residual)
+        if math.log(rng.random()) < gain - _log_weight(
+            state, target.df, settings, old_v, old_residual
+        ):
             _accept(state, fit, slopes, j, residual)
         else:
             _add_node(state, old, old_v, 1 / old_residual)
@@ -310,7 +313,7 @@ def move_factored(
     state: State, target: Target, space: Workspace, factored: Factored, rng: np.random.Generator
 ) -> Moved:
     """Move the edges too, under the prior on all graphs."""
-    settings = Settings(SHAPE, factored.prior, True, _CARRY)
+    settings = Settings(factored.prior, True, _CARRY)
     return _move(factored, state.roots, target, settings, space, _EFFORT_WITH_EDGES, rng)
 
 
@@ -325,8 +328,8 @@ def move_on_graph(
         return factored.precision, factored.loadings, 0.0
     n_nodes = len(factored.precision)
     roots, odds = np.full(padded(n_nodes), evidence.phi**0.5), np.zeros((n_nodes, padded(n_nodes)))
-    target = Target(evidence.scatter, evidence.n, odds, math.inf, roots)
-    settings = Settings(float(evidence.delta), factored.prior, False, _CARRY)
+    target = Target(evidence.scatter, evidence.n, odds, 1.0, math.inf, float(evidence.delta), roots)
+    settings = Settings(factored.prior, False, _CARRY)
     return _move(factored, roots, target, settings, new_workspace(n_nodes), _EFFORT_ON_A_GRAPH, rng)
 
 

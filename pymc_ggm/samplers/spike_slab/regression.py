@@ -93,7 +93,7 @@ def begin(
     own, odds, column = roots[j] / target.slab, target.odds[j], fit.column
     for k in range(len(column)):
         root = own * roots[k]
-        fit.weight[k], fit.deviation[k] = odds[k] * root, 0.0
+        fit.weight[k], fit.deviation[k] = odds[k] * target.odds_factor * root, 0.0
         fit.variance[k] = rate * (covariance.diagonal[k] - residual * column[k] ** 2) + root * root
     fit.variance[j] = 1.0
     scatter = target.scatter[j]

@@ -3,12 +3,12 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky
 
-from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.compiled.vectors import padded
 from pymc_ggm.gaussian.scatter import Factored, Scatter
@@ -17,7 +17,7 @@ from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace
 from pymc_ggm.samplers.spike_slab.covariance import kept_share, new_covariance
 from pymc_ggm.samplers.spike_slab.factored import move_factored
 from pymc_ggm.samplers.spike_slab.scan import Record, new_record, plan_tour, scan
-from pymc_ggm.samplers.spike_slab.target import SHAPE, Target, prior_odds, scale_rates
+from pymc_ggm.samplers.spike_slab.target import Target, prior_odds, scale_rates
 from pymc_ggm.samplers.spike_slab.window import Window, new_window
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, joined, widened
 
@@ -29,31 +29,24 @@ _SWEEPS_BETWEEN_INVERSIONS = 200
 _CALL_EFFORT = 1e-4
 
 
-class SlabPrior(Protocol):
-    @property
-    def tau(self) -> float | None: ...
-
-    @property
-    def variances(self) -> np.ndarray: ...
-
-    def graph_prior(self) -> GraphPrior: ...
-
-
 class SpikeSlabSampler:
-    """Column-wise Gibbs sampling of the precision, its zeros and the nodes' scales."""
+    """Column-wise Gibbs sampling of the precision, its zeros, the nodes' scales, tau and r.
+
+    ``prior`` is a `SpikeSlabPrior`, and `target` and `hyperprior` state the posterior.
+    """
 
     def __init__(
-        self, prior: SlabPrior, scatter: Scatter, rng: np.random.Generator, start: np.ndarray
+        self, prior: Any, scatter: Scatter, rng: np.random.Generator, start: np.ndarray
     ) -> None:
         self.n_nodes, self.effort = len(start), 0.0
         self._rng = np.random.default_rng(rng.integers(2**63))
-        self._prior: SlabPrior | None = None
+        self._prior: Any = None
         self._space: Workspace | None = None
         self._window: Window | None = None
         self._needs: np.ndarray | None = None
         self._tour = plan_tour(np.ones(self.n_nodes), np.zeros(self.n_nodes))
         self.condition(prior, scatter)
-        self.move_to(start, start.diagonal() / SHAPE)
+        self.move_to(start, start.diagonal() / (2 * prior.eta))
         self.move_effort = self._effort_of(1, 3, 3, 0, 0)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -63,6 +56,7 @@ class SpikeSlabSampler:
         # The target and the tour are replaced, never changed, so copies share them.
         twin = copy.copy(self)
         twin._state, twin._rng = copy.deepcopy((self._state, self._rng), memo)
+        twin._position = self._position.copy()
         return twin
 
     @property
@@ -73,6 +67,18 @@ class SpikeSlabSampler:
     def scales(self) -> np.ndarray:
         """Each node's c."""
         return self._state.roots[: self.n_nodes] ** -2
+
+    @property
+    def slab_squares(self) -> float:
+        """The sum of the squares of L's edges, on the scale of tau."""
+        roots = self._state.roots[: self.n_nodes] / math.sqrt(self._target.df)
+        return float((np.triu(self._state.precision * np.outer(roots, roots), 1) ** 2).sum())
+
+    @property
+    def _target(self) -> Target:
+        (log_odds, log_tau), df = self._position, 2 * self._prior.eta
+        slab = df * math.exp(log_tau)
+        return Target(*self._scatter, self._odds, math.exp(log_odds), slab, df, self._rates)
 
     @property
     def _inflation(self) -> np.ndarray:
@@ -109,14 +115,13 @@ class SpikeSlabSampler:
     def charge(self, effort: float) -> None:
         self.effort += effort
 
-    def condition(self, prior: SlabPrior, scatter: Scatter) -> None:
+    def condition(self, prior: Any, scatter: Scatter) -> None:
         if prior is not self._prior:
-            if prior.tau is None:
-                raise ValueError("tau has not been estimated yet.")
-            odds, rates = prior_odds(prior.graph_prior()), scale_rates(prior.variances)
-            self._prior, self._prior_terms = prior, (odds, SHAPE * prior.tau, rates)
-        matrix = np.ascontiguousarray(scatter.matrix, float)
-        self._target = Target(matrix, float(scatter.n), *self._prior_terms)
+            required, forbidden = prior.constraints.required, prior.constraints.forbidden
+            self._odds = prior_odds(0.5 if prior.drawn[1] else prior.r, required, forbidden)
+            self._rates = scale_rates(prior.variances, prior.eta)
+            self._prior, self._position = prior, prior.position(prior.tau, prior.r)
+        self._scatter = np.ascontiguousarray(scatter.matrix, float), float(scatter.n)
 
     def precision(self, rng: np.random.Generator | None = None) -> np.ndarray:
         return self._state.precision.copy()
@@ -133,7 +138,7 @@ class SpikeSlabSampler:
 
     def advance(self, moves: int, *, average: bool = False) -> DrawStats:
         record, _ = self._scan(1, moves)
-        lp, flips, n_edges, _ = record.stats[0].item()
+        lp, flips, n_edges = record.stats[["lp", "flips", "n_edges"]][0].item()
         means = record.probabilities(self._state.precision) if average else None
         return DrawStats(flips / (moves * (self.n_nodes - 1)), n_edges, lp, edge_means=means)
 
@@ -146,10 +151,14 @@ class SpikeSlabSampler:
         values[is_edge] = record.values[: counts.sum()]
         rate = record.stats["flips"][:done] / (moves * (self.n_nodes - 1))
         means = record.probabilities(self._state.precision)
+        drawn = self._prior.values_at(
+            record.stats["log_odds"][:done], record.stats["log_tau"][:done]
+        )
         trace = Trace(
             edge_lists,
             {"lp": record.stats["lp"][:done], "acceptance_rate": rate},
             {DIAGONAL: record.diagonals[:done], ON_EDGES: values},
+            dict(compress(zip(("tau", "r"), drawn, strict=True), self._prior.drawn)),
             batches=Batches(means[None], np.array([float(done * moves)])),
         )
         return trace if done == n_draws else joined([trace, self._batch(n_draws - done, moves)])
@@ -164,7 +173,8 @@ class SpikeSlabSampler:
             self._window = new_window(n_nodes)
         state, window = self._state, self._window
         record = new_record(n_nodes, n_draws, has_windows=window is not None)
-        done = scan(state, self._target, self._space, window, record, self._tour, moves, self._rng)
+        posterior = self._target, self._prior.grid(), self._position
+        done = scan(state, *posterior, self._space, window, record, self._tour, moves, self._rng)
         self._moves_since_inversion += done * moves
         if done < 0:
             raise self._singular(self._state.precision)

@@ -10,15 +10,15 @@ from pymc_ggm.compiled.jit import KERNEL_OPTIONS, compiled, routine
 from pymc_ggm.compiled.vectors import FAST, padded
 from pymc_ggm.samplers.spike_slab.clique import update_clique
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, update_column
-from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, SCALE_SHAPE, SHAPE, Target
+from pymc_ggm.samplers.spike_slab.hyperprior import Grid, log_density, move_hyperparameters
+from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, SCALE_SHAPE, Target
 from pymc_ggm.samplers.spike_slab.window import WIDTH, Window, update_in_window
 
 _EDGES_AT_ONCE = 2**18
 
-# ``in_slab`` sums the squares of L's edges, in units of tau.
-DRAW_STATS = np.dtype(
-    [("lp", np.float64), ("flips", np.int64), ("n_edges", np.int64), ("in_slab", np.float64)]
-)
+# ``in_slab`` sums the squares of L's edges, on the scale of tau.
+_REAL_STATS = ("lp", "in_slab", "log_odds", "log_tau")
+DRAW_STATS = np.dtype([("flips", "i8"), ("n_edges", "i8"), *((name, "f8") for name in _REAL_STATS)])
 
 
 class Record(NamedTuple):
@@ -71,26 +71,52 @@ def new_record(n_nodes: int, n_draws: int, has_windows: bool) -> Record:
 def write_draw(state: State, target: Target, record: Record, draw: int, used: int) -> int:
     """Write a draw, with its edges after the first ``used`` places, and give their number."""
     precision, roots, n_nodes = state.precision, state.roots, len(state.precision)
-    lp = ((SHAPE + target.n) / 2 - 1) * state.log_determinant[0]
+    lp = ((target.df + target.n) / 2 - 1) * state.log_determinant[0]
     n_edges, in_slab = 0, 0.0
     for i in range(n_nodes):
         entries = precision[i]
         record.diagonals[draw, i] = entries[i]
         lp -= entries[i] * (target.scatter[i, i] + roots[i] ** 2) / 2
-        lp += (SHAPE + 2 * SCALE_SHAPE + 2) * math.log(roots[i])
+        lp += (target.df + 2 * SCALE_SHAPE + 2) * math.log(roots[i])
         lp -= target.scale_rates[i] * roots[i] ** 2
         for j in range(i + 1, n_nodes):
             if entries[j] != 0:
                 record.codes[used + n_edges] = i * n_nodes + j
                 record.values[used + n_edges] = entries[j]
                 n_edges += 1
-                odds = 1.0 if target.odds[i, j] == REQUIRED_ODDS else target.odds[i, j]
+                odds = target.odds[i, j] * target.odds_factor
+                odds = 1.0 if target.odds[i, j] == REQUIRED_ODDS else odds
                 lp += math.log(odds * roots[i] * roots[j]) - entries[j] * target.scatter[i, j]
                 in_slab += (entries[j] * roots[i] * roots[j]) ** 2
     lp -= in_slab / (2 * target.slab**2) + n_edges * math.log(math.sqrt(2 * math.pi) * target.slab)
     stats = record.stats[draw]
-    stats.lp, stats.n_edges, stats.in_slab = lp, n_edges, in_slab / SHAPE**2
+    stats.lp, stats.n_edges, stats.in_slab = lp, n_edges, in_slab / target.df**2
     return n_edges
+
+
+@routine
+def _draw_hyperparameters(
+    state: State,
+    target: Target,
+    grid: Grid,
+    position: np.ndarray,
+    n_free: np.ndarray,
+    rng: np.random.Generator,
+) -> Target:
+    """Draw r and tau given the precision and its scales, and give the target that they make."""
+    precision, roots = state.precision, state.roots
+    n_free[0], n_edges, squares = 0.0, 0.0, 0.0
+    for i in range(len(precision)):
+        for j in range(i):
+            if precision[i, j] != 0:
+                n_free[0] += target.odds[i, j] != REQUIRED_ODDS
+                n_edges += 1
+                squares += (precision[i, j] * roots[i] * roots[j] / target.df) ** 2
+    move_hyperparameters(grid, position, n_free, n_edges, squares, rng)
+    factor, slab = math.exp(position[0]), target.df * math.exp(position[1])
+    return Target(
+        target.scatter, target.n, target.odds, factor, slab, target.df, target.scale_rates
+    )
 
 
 # A column's visits in a sweep follow its variance inflation up to this. Cliques do the rest.
@@ -159,12 +185,16 @@ def _chances(n_nodes: int, needs: np.ndarray | None) -> np.ndarray:
 
 # Rounding errors grow with the square of a variance inflation, and reach 1% at about this one.
 _SINGULAR = 2e6
+# Tau and r are drawn after each sweep, and on a large graph after this many columns.
+_MOST_BETWEEN = 200
 
 
 @compiled(**KERNEL_OPTIONS, **FAST)
 def scan(
     state: State,
     target: Target,
+    grid: Grid,
+    position: np.ndarray,
     space: Workspace,
     window: Window | None,
     record: Record,
@@ -174,6 +204,7 @@ def scan(
 ) -> int:
     """Make a draw after every ``moves`` columns of the tour, and give the number made.
 
+    ``position`` holds the logs of the target's ``odds_factor`` and of tau, which move on the grid.
     It stops early when the room for edges could run out, and gives -1 at a singular precision.
     Without a window, the code for one is not compiled.
     """
@@ -196,8 +227,14 @@ def scan(
             if not 0 < state.precision[j, j] * state.covariance.diagonal[j] < _SINGULAR:
                 return -1
             update_clique(state, target, space, j, rng)
-        record.stats[draw].flips = flips
+            if grid.log_weight.size > 1 and state.turn[0] % min(n_nodes, _MOST_BETWEEN) == 0:
+                target = _draw_hyperparameters(
+                    state, target, grid, position, space.rows[0, :1], rng
+                )
+        stats = record.stats[draw]
+        stats.flips, stats.log_odds, stats.log_tau = flips, position[0], position[1]
         used += write_draw(state, target, record, draw, used)
+        stats.lp += log_density(grid, position[:0], position[0], position[1])
         if used + n_nodes * (n_nodes - 1) // 2 > len(record.codes):
             return draw + 1
     return len(record.stats)

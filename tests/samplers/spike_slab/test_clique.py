@@ -41,7 +41,7 @@ def test_the_posterior_on_a_complete_graph_satisfies_steins_identity(n_nodes):
     rows[:, 0] = rows[:, 1:].sum(axis=1) + 0.003 * rows[:, 0]
     scatter, everything = Scatter(rows.T @ rows, 150), ~np.eye(n_nodes, dtype=bool)
     constraints = Constraints(everything, np.zeros_like(everything), n_nodes)
-    sampler = SpikeSlabPrior(tau, 0.5, constraints, np.ones(n_nodes)).sampler(scatter, rng, 0)
+    sampler = SpikeSlabPrior(tau, 0.5, constraints, np.ones(n_nodes), 5.0).sampler(scatter, rng, 0)
     sampler.advance(2000)
     values = []
     for _ in range(4000):
@@ -91,7 +91,7 @@ def test_near_copies_get_the_probabilities_of_their_four_graphs():
     without = [{0: [2], 1: [2], 2: []}, {0: [1], 2: [1], 1: []}, {1: [0], 2: [0], 0: []}]
     logs = [log_evidence(scatter, tau, each, rng) for each in without]
     logs.append(log_evidence(scatter, tau, {0: [1, 2], 1: [2], 2: []}, rng) + np.log(r / (1 - r)))
-    sampler = SpikeSlabPrior(tau, r, Constraints.none(3), np.ones(3)).sampler(scatter, rng, 0)
+    sampler = SpikeSlabPrior(tau, r, Constraints.none(3), np.ones(3), 5.0).sampler(scatter, rng, 0)
     sampler.warm_up()
     batches = 1 - sampler.sample(4800, 150).batches.means
     errors = np.hypot(stats.sem(batches), 0.001)

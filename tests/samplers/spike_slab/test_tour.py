@@ -46,7 +46,7 @@ def test_windows_give_a_dense_graph_the_posterior_of_whole_columns():
     rng, n_nodes, n_rows = np.random.default_rng(0), 3 * WIDTH, 400
     rows = rng.normal(size=(n_rows, 2)) @ rng.normal(size=(2, n_nodes)) / 2
     rows += rng.normal(size=rows.shape)
-    prior = SpikeSlabPrior(0.08, 0.4, Constraints.none(n_nodes), rows.var(axis=0))
+    prior = SpikeSlabPrior(0.08, 0.4, Constraints.none(n_nodes), rows.var(axis=0), 5.0)
     sampler = prior.sampler(Scatter(rows.T @ rows, n_rows), rng, 0)
     sampler.warm_up()
     tour = sampler._tour._replace(order=np.arange(n_nodes))
