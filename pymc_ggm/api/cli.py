@@ -22,6 +22,8 @@ FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 _N: dict[str, Any] = {"type": int, "metavar": "N"}
 _X, _FLAG = {"type": float, "metavar": "X"}, {"action": "store_true"}
 _NAMES = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+# A switch that is chosen from the data, unless it or its --no- form is given.
+_EITHER = {"action": argparse.BooleanOptionalAction}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -157,14 +159,17 @@ def _add_file_options(add: Any) -> None:
 
 
 def _add_row_options(add: Any) -> None:
-    uses = "student_t for heavy tails; copula for ratings, counts and skew"
-    add("--family", choices=["gaussian", "student_t", "copula"], help=uses)
+    uses = "student_t for heavy tails; copula for ratings and skew; poisson for counts"
+    add("--family", choices=["gaussian", "student_t", "copula", "poisson"], help=uses)
+    add("--weights", metavar="NAME", help="the column of a survey's sampling weights")
+    add("--exposure", metavar="NAME", help="the column that multiplies a row's Poisson rates")
+    add("--relative", help="only ratios within a row count, as in reads or shares", **_EITHER)
     add("--covariates", help="columns to adjust for", **_NAMES)
     add("--categorical", help="the covariates whose numbers are labels", **_NAMES)
     add("--lags", help="the earlier rows on which a row depends", **_N)
-    add("--subject", metavar="NAME", help="the column that says whose each row is")
+    add("--subject", help="the column, or columns, that say whose each row is", **_NAMES)
     add("--time", help="when each row was measured: a timestamp, or day and beep", **_NAMES)
-    add("--varying", help="give each subject networks of its own", **_FLAG)
+    add("--varying", help="give each subject networks of its own", **_EITHER)
     add("--factors", help="the most hidden common causes to allow for", **_N)
     add("--group", metavar="NAME", help="fit and compare a network for each label in this column")
     add("--similarity", help="of the groups' graphs (default: estimated)", **_X)

@@ -92,8 +92,8 @@ def _sample(options: dict[str, Any], output: "Output") -> Result:
 
 def _read(options: dict[str, Any]) -> Tables:
     reading = meant_for(ggm.read_table, options | {"keep_empty_rows": bool(options.get("lags"))})
-    roles = [options[name] for name in ("group", "subject") if name in options]
-    roles += options.get("covariates", []) + options.get("time", [])
+    roles = [options[name] for name in ("group", "weights", "exposure") if name in options]
+    roles += [each for name in ("subject", "covariates", "time") for each in options.get(name, [])]
     for name in reading.keys() & {"na_values", "levels"}:
         # Codes and levels go by their column, which is None for those that hold in all.
         reading[name] = {}

@@ -69,9 +69,17 @@ def fit(options: FitOptions) -> Result:
         The paper's model, in which every long cycle has a chord; or any graph, with a point mass
         and a slab on each entry of the precision. That has no ``delta``, ``step``, ``prior``,
         ``max_clique``, ``schedule`` or ``normalize``.
-    family : {"gaussian", "student_t", "copula"}
-        Gaussian rows; rows with heavy tails, each with a weight of its own; or a latent Gaussian of
-        which only each column's ranks are seen, for ratings, counts and skewed columns in any mix.
+    family : {"gaussian", "student_t", "copula", "poisson"}, optional
+        Gaussian rows; rows with heavy tails, each with a weight of its own; a latent Gaussian of
+        which only each column's ranks are seen, for ratings, counts and skewed columns in any mix;
+        or counts whose log rates are Gaussian.
+    weights : column name, or one number a row, optional
+        A survey's sampling weights.
+    exposure : column name, or one number a row, optional
+        What each row's Poisson rates are multiplied by, such as its depth or its time at risk.
+    relative : bool, optional
+        Whether each row has an unknown level, so that only differences within it count: for the
+        logs of shares, or with ``family="poisson"`` for reads at unequal depths.
     covariates : column names, or a table with the same rows, optional
         Numbers or categories to adjust for. They are not nodes.
     categorical : column names, optional
@@ -79,8 +87,9 @@ def fit(options: FitOptions) -> Result:
     lags : int
         The earlier rows on which a row depends. The graph is then that of the innovations. An
         empty row, or a jump in an index of times, is a gap that no lag crosses.
-    subject : column name, or one label a row, optional
+    subject : column names, or one label a row, optional
         Gives each subject a mean and a series of its own, and so the network within subjects.
+        With several columns, such as ``["id", "day"]``, each of their combinations has a mean.
     time : column names, optional
         When each row was measured, such as ``"timestamp"`` or ``["day", "beep"]``. Rows may then be
         in any order, and no lag crosses a night, a missed occasion, or a change in any column

@@ -25,6 +25,8 @@ from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# What `fit` chooses from the data, unless the user states it.
+CHOSEN = ("graphs", "family", "lags", "varying", "relative")
 _MOST_DENSE_BYTES = 500_000_000
 # A model that needs more than this is refused, unless max_effort allows for it.
 _MOST_HOURS = 10
@@ -52,19 +54,23 @@ def meant_for(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dic
 class Options:
     """The arguments that `fit` and `saem` both take, as `fit` documents them.
 
-    A field reaches the table or the prior if `TableOptions` or `PriorOptions` has its name.
+    A field reaches the table or the prior if `TableOptions` or `PriorOptions` has its name. One of
+    `CHOSEN` that is None gets their default, which is the paper's model.
     """
 
     data: Any
     _: KW_ONLY
-    graphs: str = "decomposable"
-    family: str = "gaussian"
+    graphs: str | None = None
+    family: str | None = None
+    weights: Any = None
+    exposure: Any = None
+    relative: bool | None = None
     covariates: Any = None
     categorical: Any = None
-    lags: int = 0
+    lags: int | None = None
     subject: Any = None
     time: Any = None
-    varying: bool = False
+    varying: bool | None = None
     factors: int = 0
     group: Any = None
     similarity: float | None = None
@@ -96,6 +102,10 @@ class Options:
             if not (np.isscalar(value) and value == field.default)
         }
 
+    def _meant_for(self, kind: type) -> dict[str, Any]:
+        given = meant_for(kind, vars(self)).items()
+        return {name: value for name, value in given if value is not None or name not in CHOSEN}
+
     def tables(self) -> Tables:
         """Give each network's table by its label, which is None without groups."""
         if self.group is None and self.similarity is not None:
@@ -110,10 +120,10 @@ class Options:
                 raise ValueError(
                     f"{Cure(**{name: value})} cannot be used with {Cure(group=...)}: {reason}."
                 )
-        return prepare_groups(self.data, self.group, **meant_for(TableOptions, vars(self)))
+        return prepare_groups(self.data, self.group, **self._meant_for(TableOptions))
 
     def priors(self, tables: Tables) -> list[Prior]:
-        options = PriorOptions(**meant_for(PriorOptions, vars(self)))
+        options = PriorOptions(**self._meant_for(PriorOptions))
         return [choose_prior(table, options) for table in tables.values()]
 
     def odds(self, tables: Tables) -> RelatedGroups | None:

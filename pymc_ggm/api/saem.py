@@ -67,10 +67,10 @@ def saem(call: SaemCall) -> SaemResult:
         The number of starts, 4 by default.
     max_effort : float, optional
         A cap on the work, in nominal CPU seconds.
-    graphs, delta, eta, standardize, required, forbidden, max_clique, missing, transform
+    graphs, delta, eta, standardize, required, forbidden, max_clique, missing, transform, factors
         As in `fit`. A model states these itself.
-    family, covariates, categorical, lags, subject, time, varying, factors
-        Likewise.
+    family, weights, exposure, relative, covariates, categorical, lags, subject, time, varying
+        Likewise, but nothing is chosen from the data: what is not stated is as in the paper.
     cores, executor, random_seed, progressbar
         As in `fit`.
 
