@@ -2,7 +2,13 @@
 
 import pymc_ggm as ggm
 
-PAPER = {"graphs": "decomposable", "family": "gaussian", "lags": 0, "varying": False}
+PAPER = {
+    "graphs": "decomposable",
+    "family": "gaussian",
+    "lags": 0,
+    "varying": False,
+    "relative": False,
+}
 
 
 def fit(data, **options):

@@ -110,22 +110,26 @@ def _relation(column: int, terms: np.ndarray, weights: np.ndarray) -> Collinear:
     return tuple(sorted([int(column), *terms[np.abs(weights) > 1e-3].tolist()]))
 
 
-def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray | None) -> None:
-    """Name the columns that determine one another, in the user's own values.
+def collinear(raw: np.ndarray, correlation: np.ndarray | None = None) -> list[Collinear]:
+    """Find the columns that determine one another, in the user's own values.
 
     `correlation` is that of `raw` with its gaps filled by the means, if it is at hand.
     """
-    sample = raw[:: len(raw) // 2000 + 1]
-    if _are_shares(sample, names):
-        return
     if correlation is None:
         centred = np.nan_to_num(raw - np.nanmean(raw, axis=0), copy=False)
         centred /= np.abs(centred).max(axis=0)
         correlation = to_correlation(centred.T @ centred)
     if np.isnan(raw).any():
-        found = _relations_despite_gaps(raw, correlation)
-    else:
-        found = relations(correlation, len(raw), _rounding_noise(raw))
+        return _relations_despite_gaps(raw, correlation)
+    return relations(correlation, len(raw), _rounding_noise(raw))
+
+
+def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray | None) -> None:
+    """Name the columns that `collinear` finds."""
+    sample = raw[:: len(raw) // 2000 + 1]
+    if _are_shares(sample, names):
+        return
+    found = collinear(raw, correlation)
     found = [own for own in found if not _are_shares(sample[:, own], tuple(names[i] for i in own))]
     warn_of_relations(found, names)
 

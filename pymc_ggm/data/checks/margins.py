@@ -141,8 +141,7 @@ def tails(sample: Sample) -> Finding:
     if family != "copula" and _changes_the_graph(sample, found.noise, found.has_outliers):
         names = sample.names[np.argsort(-found.noise * found.has_outliers)]
         text = f"There are outliers in {finding.some_columns(names[: found.has_outliers.sum()])}"
-        words = f"correct them if they are errors, or else pass {cure}"
-        return Finding(VIOLATED, factor, text, words, cure)
+        return Finding(VIOLATED, factor, text, "correct them, or blank them")
     return Finding(NOT_TESTED if np.isnan(factor) else OK, factor)
 
 

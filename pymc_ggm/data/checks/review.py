@@ -146,13 +146,10 @@ def review(table: Table) -> dict[str, Finding]:
     return found
 
 
-def warn_of_faults(tables: Mapping[Hashable, Table], passed: Mapping[str, Any]) -> None:
-    """Give one warning of all that the rows show, which ends in a call that cures what it can.
-
-    `tables` are by group, or under None. `passed` holds the arguments that the user gave.
-    """
+def review_groups(tables: Mapping[Hashable, Table]) -> dict[str, Finding]:
+    """Give one finding a check for all the tables, which are by group, or under None."""
     reviews = {label: review(table) for label, table in tables.items()}
-    found = {}
+    found = next(iter(reviews.values())).copy()
     for name in MEASURES:
         own = {label: each[name] for label, each in reviews.items() if each[name].text}
         if own:
@@ -160,5 +157,13 @@ def warn_of_faults(tables: Mapping[Hashable, Table], passed: Mapping[str, Any]) 
             cure = reduce(or_, (each.arguments for each in own.values()))
             where = "" if None in own else f"In group{'s' * (len(own) > 1)} {listed(own)}: "
             found[name] = first._replace(text=where + first.text, arguments=cure)
+    return found
+
+
+def warn_of_faults(tables: Mapping[Hashable, Table], passed: Mapping[str, Any]) -> None:
+    """Give one warning of all that the rows show, which ends in a call that cures what it can.
+
+    `passed` holds the arguments that the user gave, without those that `fit` chose.
+    """
     details = worded("ggm.check(result) has", "With --out, checks.csv has")
-    warn_of_violations(found, f"{details} the details.", passed)
+    warn_of_violations(review_groups(tables), f"{details} the details.", passed)
