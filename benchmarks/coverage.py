@@ -94,7 +94,7 @@ def _scores(truth: np.ndarray, n_rows: int, seed: int, graphs: str, max_effort: 
     found |= {"absent": absent.sum(), "false absent": (absent & (true != 0)).sum()}
     if graphs != "all":
         return found
-    nodes = ggm.centrality(result, draws=100, weighted=True)["strength"]
+    nodes = ggm.centrality(result, draws=100).query("measure == 'strength'")
     strengths = np.abs(partials).sum(axis=1)
     found["edges covered"] = ((edges["lower"] <= true) & (true <= edges["upper"]))[true != 0].mean()
     found["strengths covered"] = (

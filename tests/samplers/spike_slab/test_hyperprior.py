@@ -16,7 +16,7 @@ from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 TAUS = np.geomspace(0.03, 2.5, 2000)
 OFFSETS = np.log(TAUS / 0.25)
-TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.35, 0.55))
+TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.3, 0.55))
 TAU_WEIGHTS /= TAU_WEIGHTS.sum()
 
 
@@ -34,7 +34,7 @@ def calibration_ranks(n_nodes, n_rows, n_tables):
     """Rank each true tau, r, edge count and entry among 19 draws (Talts et al. 2018)."""
     rng, prior, ranks = np.random.default_rng(0), open_prior(n_nodes), []
     for _ in range(n_tables):
-        tau, chance = rng.choice(TAUS, p=TAU_WEIGHTS), rng.beta(2, 1 + n_nodes / 2)
+        tau, chance = rng.choice(TAUS, p=TAU_WEIGHTS), rng.beta(4, 4 + n_nodes / 2)
         r = chance / (chance + (1 - chance) * forest_cost(tau, 1.0))
         while not len(kept := exact_draws(100, n_nodes, r, tau, 1.0, rng)[0]):
             pass
@@ -79,7 +79,7 @@ def assert_keeps_the_hyperprior(parameters, n_nodes, eta):
         expected["tau"] = np.log(parameters["tau"]), TAU_WEIGHTS @ np.log(TAUS)
     if "r" in parameters:
         r, cost = parameters["r"], forest_cost(parameters.get("tau", 0.6), eta)
-        expected["r"] = r * cost / (1 - r + r * cost), 2 / (3 + n_nodes / 2)
+        expected["r"] = r * cost / (1 - r + r * cost), 4 / (8 + n_nodes / 2)
     assert expected
     for name, (draws, mean) in expected.items():
         batches = draws.reshape(25, -1).mean(axis=1)
@@ -118,7 +118,7 @@ def test_groups_without_rows_keep_the_hyperprior_that_they_share(similarity):
         Network(prior, CompleteRows(nothing), prior.sampler(nothing, rng, 0), rng)
         for rng in np.random.default_rng(0).spawn(3)
     ]
-    traces = Chain(networks, RelatedGroups(similarity, 3)).sample(6000, 24)
+    traces = Chain(networks, RelatedGroups(similarity, 3)).sample(12_000, 24)
     assert_keeps_the_hyperprior(traces[0].parameters, 6, 1.0)
     np.testing.assert_array_equal(traces[0].parameters["r"], traces[2].parameters["r"])
 
