@@ -44,6 +44,10 @@ def read_communities(communities: Any, names: tuple[Hashable, ...]) -> Communiti
             "communities must give each variable a label, or list each community's variables, "
             f"got {shown(communities)}."
         )
+    if isinstance(communities, pd.DataFrame) and "community" in communities:
+        if communities.index.nlevels > 1:
+            raise ValueError("communities holds several groups. Choose one with .loc[label].")
+        communities = communities["community"]
     if isinstance(communities, Mapping | pd.Series):
         items = list(communities.items())
     else:
@@ -128,24 +132,38 @@ def centrality(
     >>> ggm.centrality(result).loc["strength"].sort_values("mean")
     """
     chosen = chosen_measures(measures, communities, LAGGED_MEASURES)
-    of_graph = [each for each in chosen if each not in LAGGED_MEASURES]
     prob, weighted = check_probability("prob", prob), choice("weighted", weighted, [True, False])
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        graphs = posterior.graphs
-        codes = None if communities is None else read_communities(communities, graphs.names).codes
-        if weighted or _WEIGHTED & set(chosen):
-            weights = draw_partials(posterior.gaussians(observed), draws, make_rng(random_seed))
-        else:
-            weights = edge_indicators(graphs, draws)
-        samples = centralities(weights, graphs.n_nodes, of_graph or ["degree"], codes, weighted)
-        if of_graph != chosen:
-            found = dict(zip(of_graph, np.hsplit(samples, max(len(of_graph), 1)), strict=False))
-            found |= LaggedEffects(posterior).strengths(len(samples))
-            samples = np.hstack([found[measure] for measure in chosen])
-        return pd.DataFrame(interval(samples, prob)._asdict(), by_node(chosen, graphs))
+        rng = make_rng(random_seed)
+        samples = centrality_draws(posterior, chosen, communities, weighted, draws, observed, rng)
+        return pd.DataFrame(interval(samples, prob)._asdict(), by_node(chosen, posterior.graphs))
 
     return tabulate(table_of, result, group, var_name)
+
+
+def centrality_draws(
+    posterior: Posterior,
+    measures: list[str],
+    communities: Any,
+    weighted: bool,
+    draws: int | None,
+    observed: str | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Give centralities by (sample, measure and node), those of lagged effects included."""
+    graphs, of_graph = posterior.graphs, [each for each in measures if each not in LAGGED_MEASURES]
+    codes = None if communities is None else read_communities(communities, graphs.names).codes
+    if weighted or _WEIGHTED & set(measures):
+        weights = draw_partials(posterior.gaussians(observed), draws, rng)
+    else:
+        weights = edge_indicators(graphs, draws)
+    samples = centralities(weights, graphs.n_nodes, of_graph or ["degree"], codes, weighted)
+    if of_graph == measures:
+        return samples
+    found = dict(zip(of_graph, np.hsplit(samples, max(len(of_graph), 1)), strict=False))
+    found |= LaggedEffects(posterior).strengths(len(samples))
+    return np.hstack([found[measure] for measure in measures])
 
 
 def chosen_measures(

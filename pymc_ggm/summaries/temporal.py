@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.arguments import probability
-from pymc_ggm.data.messages import Cure, listed, warn_about_data, warn_at_call
+from pymc_ggm.data.messages import Cure, warn_about_data, warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import tabulate
@@ -79,11 +79,12 @@ def warn_if_not_stationary(effects: LaggedEffects) -> float:
     if root > _NEARLY_UNIT_ROOT or (root > _HIGH_ROOT and 1 - root < _UNIT_ROOT_Z * roots.std()):
         whose = f"The series may not be stationary: their largest root is {root:.2f}"
     elif (by_subject := effects.by_subject()) is not None:
-        own, subjects = largest_roots(by_subject), effects.posterior.rows.subjects
-        if len(slow := np.array(subjects, object)[own > _NEARLY_UNIT_ROOT]):
+        own = largest_roots(by_subject)
+        if n_slow := np.count_nonzero(own > _NEARLY_UNIT_ROOT):
+            # A warning is kept in the result and its report, which must name no subject.
             whose = (
-                f"The series of {len(slow)} of the subjects ({listed(slow)}) may not be "
-                f"stationary: their largest root is up to {own.max():.2f}"
+                f"The series of {n_slow} of the subjects may not be stationary (subject_summary "
+                f"has their effects): their largest root is up to {own.max():.2f}"
             )
     if whose:
         warn_about_data(

@@ -100,6 +100,21 @@ def checked_evidence(evidence: float) -> float:
     return evidence
 
 
+def describe_verdicts(evidence: float, smallest: float | None) -> str:
+    """State the rule, for a paper's methods."""
+    absent = (
+        f"both were at most 1/{evidence:g} and that probability was below 0.5"
+        if smallest is None
+        else f"the 95% interval of that estimate lay within {smallest:g} of 0"
+    )
+    return (
+        "Each pair was judged by two Bayes factors: the model's, and one from the estimate of its "
+        "partial correlation given its ends' neighbours. An edge was called present if both were "
+        f"at least {evidence:g} and its posterior probability was above 0.5, and absent if "
+        f"{absent}. All other pairs were left undecided."
+    )
+
+
 class Verdicts(NamedTuple):
     """By pair: places in `VERDICTS`, and the size of partial correlation that the rows exclude."""
 
