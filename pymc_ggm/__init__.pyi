@@ -4,6 +4,7 @@ from .api.between import plot_multilevel as plot_multilevel
 from .api.estimator import GraphicalCovariance as GraphicalCovariance
 from .api.fit import fit as fit
 from .api.power import power as power
+from .api.report import report as report
 from .api.resume import resume as resume
 from .api.saem import saem as saem
 from .api.simulate import simulate as simulate

@@ -19,10 +19,7 @@ from pymc_ggm.data.messages import (
     Cure,
     argument,
     columns_named,
-    counted,
     joined,
-    listed,
-    shown,
     warn_about_data,
     warn_at_call,
     worded,
@@ -35,8 +32,6 @@ from pymc_ggm.inference.mixing import seed_gap
 from pymc_ggm.inference.pilot import prior_edge_probabilities
 from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.posterior.base import (
-    DONNET_MARIN,
-    GRAPH_PRIORS,
     SEED_GAP_LIMIT,
     CollapsedMatrices,
     ConditionalOdds,
@@ -47,12 +42,12 @@ from pymc_ggm.posterior.base import (
     GraphDraws,
     Posterior,
     Rerun,
-    describe_chains,
     kept_matrices,
     sample_labels,
     values_around,
     values_inwards,
 )
+from pymc_ggm.posterior.description import describe_fit
 from pymc_ggm.results import layout
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.groups import (
@@ -284,18 +279,9 @@ class FitReader:
         return Groups(result).all() if self._labels else [FitReader(result)]
 
     def _description(self) -> Description:
-        networks, rows = self._networks() or [self], self.rows
-        settings = read_dataset(self.result, "posterior").attrs
-        cites_paper = self.graphs.is_decomposable or bool(read_dataset(self.result, "saem"))
-        return Description(
-            _data(rows, [each.table for each in networks]),
-            ", ".join([rows.family, *rows.describe()]),
-            "; ".join([GRAPH_PRIORS[self.graphs.is_decomposable], *_prior(self.result)]),
-            ", ".join([describe_chains(self.graphs), *_run(self.result, settings)]),
-            f"pymc-ggm {settings['inference_library_version']}"
-            + (f" ({settings['versions']})" if "versions" in settings else ""),
-            (DONNET_MARIN,) * cites_paper + rows.references,
-        )
+        labels, networks = self._labels or [None], self._networks() or [self]
+        tables = {label: each.table for label, each in zip(labels, networks, strict=True)}
+        return describe_fit(self.result, self.graphs, self.rows, tables)
 
 
 def _advice_on_mixing() -> str:
@@ -308,64 +294,6 @@ def _advice_on_modes() -> str:
         f"Fit again with {Cure(step='auto')} and a larger {argument('max_effort')}, or with "
         f"{Cure(graphs='all')}."
     )
-
-
-def _data(rows: FittedRows, tables: list[Table]) -> str:
-    first, sizes = tables[0], [table.n for table in tables]
-    designs = [table.design for table in tables if table.design is not None]
-    n_missing = sum(table.n_missing for table in tables)
-    n_subjects = len({subject for design in designs for subject in design.subjects})
-    used = sum(design.n_lagged_pairs for design in designs)
-    broken = sum(design.n_broken_pairs for design in designs)
-    whole = f"{rows.describe_rows(sum(sizes))} of {first.n_nodes} variables"
-    phrases = {
-        "the covariance of " * (first.rows is None) + whole: True,
-        f"in {len(tables)} groups of {listed(sizes)} rows": len(tables) > 1,
-        f"with {counted(n_missing, 'missing cell')} treated as unknowns": n_missing,
-        f"from {counted(n_subjects, 'subject')}": n_subjects,
-        f"with {used} pairs of successive rows joined by a lag and {broken} broken": (
-            designs and designs[0].lags
-        ),
-        f"as {rows.units}": first.transform,
-        "standardized": first.standardized,
-    }
-    return ", ".join(phrase for phrase, applies in phrases.items() if applies)
-
-
-def _prior(result: Result) -> list[str]:
-    constants, saem = read_dataset(result, "constant_data"), read_dataset(result, "saem")
-    phrases = []
-    if constants.attrs["prior"] in ("jones", "carvalho_scott"):
-        phrases.append(f"the prior {shown(constants.attrs['prior'])} as Donnet and Marin state it")
-    for name in ("tau", "r", "delta", "eta"):
-        if name in layout.read_hyperparameters(result):
-            phrases.append(f"{name} integrated out (median {float(constants[name]):.3g})")
-        elif name in constants:
-            path = saem.get(f"{name}_by_start")
-            is_estimated = path is not None and np.ptp(path.values) > 0
-            value = "a matrix" if constants[name].ndim else f"{float(constants[name]):.3g}"
-            phrases.append(f"{name} = {value} ({'estimated by SAEM' if is_estimated else 'fixed'})")
-    if "similarity" in constants.attrs:
-        phrases.append(f"a prior correlation of {constants.attrs['similarity']:.2g} between groups")
-    for name in ("required", "forbidden"):
-        if n_edges := int(constants[name].sum()) // 2:
-            phrases.append(counted(n_edges, f"{name} edge"))
-    if (most := int(constants["max_clique"])) < constants.sizes["node"]:
-        phrases.append(f"cliques of at most {most}")
-    return phrases
-
-
-def _run(result: Result, settings: dict[Any, Any]) -> list[str]:
-    temperatures = int(np.max(read_dataset(result, "sample_stats").get("temperatures", 1)))
-    step, seed = settings.get("step", "auto"), settings.get("random_seed")
-    phrases = {
-        f"by the moves {shown(step)}": step != "auto",
-        f"tempered on up to {temperatures} temperatures": temperatures > 1,
-        "interrupted": settings.get("interrupted"),
-        f"resumed {counted(int(settings.get('resumed', 0)), 'time')}": settings.get("resumed"),
-        f"with the seed {seed}": seed is not None,
-    }
-    return [phrase for phrase, applies in phrases.items() if applies]
 
 
 @lru_cache(maxsize=4)

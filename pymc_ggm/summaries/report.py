@@ -5,26 +5,38 @@ import textwrap
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.checks.finding import OK, VIOLATED
-from pymc_ggm.data.messages import PROGRAM, Cure, counted, joined, shown, worded
-from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.posterior.base import Description, Posterior, Result
+from pymc_ggm.data.messages import PROGRAM, Cure, counted, shown, worded
+from pymc_ggm.exceptions import ConvergenceWarning, DataWarning
+from pymc_ggm.posterior.base import Posterior, Result
+from pymc_ggm.posterior.description import Provenance, in_words
 from pymc_ggm.posterior.read import read_networks
 from pymc_ggm.summaries.check import check
-from pymc_ggm.summaries.comparison import compare_networks
+from pymc_ggm.summaries.comparison import NetworkComparison, compare_networks
 from pymc_ggm.summaries.diagnostics import convergence_of, remedy
 from pymc_ggm.summaries.edges import edge_summary
+from pymc_ggm.summaries.temporal import has_lags, temporal_summary
 
-_WIDTH, _MARGIN = 100, 13
+_WIDTH, _MARGIN = 100, 10
 _STRONGEST, _MOST_GROUPS_LISTED = 8, 4
-_SHOWN = [
-    *("group", "node", "node_bis", "partial_correlation", "lower", "upper"),
-    *("probability", "bayes_factor", "bound"),
-]
+_EVIDENCE = ["lower", "upper", "probability", "bayes_factor", "bound", "verdict"]
+EDGE_COLUMNS = ["group", "node", "node_bis", "partial_correlation", *_EVIDENCE]
+LAG_COLUMNS = ["group", "source", "target", "lag", "standardized", "effect", *_EVIDENCE]
+_ONLY_TUNING = "The run was NOT FINISHED: its draws are those of tuning, not of the posterior."
+# What the choice of each argument of `fit` settles.
+_CHOSEN = {
+    "graphs": "the class of graphs",
+    "family": "the distribution of the rows",
+    "transform": "normal scores",
+    "lags": "the number of lags",
+    "varying": "a network for each subject",
+    "relative": "to use only differences within a row",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,11 +51,19 @@ class Summary:
         The table of `edge_summary`.
     methods : str
         A paragraph for a paper, with its references.
+    faults : list of str
+        The lines which say that the chains disagree, or that a check failed.
+    lagged, checks, comparison
+        What `temporal_summary`, `check` and `compare_networks` give, or None.
     """
 
     sections: dict[str, list[str]]
     edges: pd.DataFrame
     methods: str
+    faults: list[str]
+    lagged: pd.DataFrame | None
+    checks: pd.DataFrame | None
+    comparison: NetworkComparison | None
 
     @property
     def text(self) -> str:
@@ -60,36 +80,49 @@ class Summary:
             for k, line in enumerate(own)
         )
 
-    def _strongest(self) -> pd.DataFrame:
-        present = self.edges[self.edges["verdict"] == "present"]
-        largest = present["partial_correlation"].abs().fillna(0).nlargest(_STRONGEST).index
-        return printable(present.loc[largest, [name for name in _SHOWN if name in present]])
+    def _strongest(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "Strongest edges": (self.edges, "partial_correlation", EDGE_COLUMNS),
+            "Strongest lagged effects": (self.lagged, "standardized", LAG_COLUMNS),
+        }
+        found = {}
+        for title, (table, size, columns) in tables.items():
+            if table is not None and len(present := table[table["verdict"] == "present"]):
+                largest = present[size].abs().fillna(0).nlargest(_STRONGEST).index
+                found[title] = printable(present.filter(columns[:-1]).loc[largest])
+        return found
 
     def __repr__(self) -> str:
-        if (edges := self._strongest()).empty:
-            return self.text
-        return f"{self.text}\n\nStrongest edges\n{edges.to_string(index=False)}"
+        tables = (
+            f"{name}\n{own.to_string(index=False)}" for name, own in self._strongest().items()
+        )
+        return "\n\n".join([self.text, *tables])
 
     def _repr_html_(self) -> str:
-        left, edges = 'style="text-align: left; vertical-align: top"', self._strongest()
+        left = 'style="text-align: left; vertical-align: top"'
         rows = "".join(
             f"<tr><th {left}>{heading}</th><td {left}>"
             f"{'<br>'.join(map(html.escape, own))}</td></tr>"
             for heading, own in self.sections.items()
             if own
         )
-        strongest = f"<p>Strongest edges</p>{edges.to_html(index=False, border=0)}"
-        return f"<table>{rows}</table>" + ("" if edges.empty else strongest)
+        tables = "".join(
+            f"<p>{title}</p>{table.to_html(index=False, border=0)}"
+            for title, table in self._strongest().items()
+        )
+        # These classes keep a notebook from typesetting a name between dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><table>{rows}</table>{tables}</div>'
 
 
 def printable(table: pd.DataFrame) -> pd.DataFrame:
-    """Round a table's numbers, and write a Bayes factor that is only a bound as one."""
-    texts = table.round(3).drop(columns="bound", errors="ignore")
-    if "bayes_factor" in table:
-        texts["bayes_factor"] = table["bayes_factor"].map("{:.3g}".format).astype(str)
-    if "bound" in table:
+    """Write a table's numbers as text, and a Bayes factor that is only a bound as one."""
+    texts = table.drop(columns="bound", errors="ignore")
+    for name in table.select_dtypes("floating").columns.difference(["group"]):
+        form = {"bayes_factor": "{:.3g}", "ess": "{:.0f}"}.get(name, "{:z.3f}")
+        texts[name] = ["n/a" if np.isnan(each) else form.format(each) for each in table[name]]
+    if "bound" in table and "bayes_factor" in table:
         signs = np.where(table["bound"], np.where(table["probability"] > 0.5, ">", "<"), "")
-        texts["bayes_factor"] = signs.astype(object) + texts["bayes_factor"]
+        texts["bayes_factor"] = list(map(str.__add__, signs, texts["bayes_factor"]))
     return texts
 
 
@@ -102,7 +135,7 @@ def summary(
     observed: str | None = None,
     group: Hashable = None,
 ) -> Summary:
-    """Report the data, the model, the verdicts, convergence, the checks, and what to do next.
+    """Give the verdicts, the warnings, the model, convergence, the checks, and what to do next.
 
     Parameters
     ----------
@@ -123,98 +156,135 @@ def summary(
     >>> print(ggm.summary(result))
     >>> print(ggm.summary(result).methods)
     """
-    networks = read_networks(result, group, var_name)
-    first, named = next(iter(networks.values())), {}
+    networks, kept = read_networks(result, group, var_name), Provenance.of(result)
+    first = next(iter(networks.values()))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        for label, each in networks.items():
-            own = edge_summary(each, evidence=evidence, smallest=smallest, observed=observed)
-            if label is not None:
-                own.insert(0, "group", label)
-            named[label] = own
-    edges, words = pd.concat(named.values(), ignore_index=True), first.description()
-    prior = f"{words.prior}; {_prior_probability(edges['prior_probability'])}"
+        chosen: dict[str, Any] = {"evidence": evidence, "smallest": smallest, "observed": observed}
+        edges = _stacked({label: edge_summary(each, **chosen) for label, each in networks.items()})
+        lagged, lags = _lags(networks, evidence)
+        comparison, groups = (None, []) if None in networks else _comparison(result, evidence)
     convergence, to_converge = _convergence(networks)
-    checks, to_cure = _checks(networks)
+    if kept.is_tuning:
+        convergence, to_converge = _ONLY_TUNING, [f"{first.advice_on_mixing()}."]
+    checked, checks, to_cure = _checks(networks)
+    words, choices = first.description(), _choices(kept.choices)
+    prior = _prior_probability(edges["prior_probability"])
+    data, model, graphs, sampling = (text.partition("\n")[0].strip() for text in words[:4])
     sections = {
-        "Data": [words.data + (f"; this is {first.title}" if group is not None else "")],
-        "Model": [words.model],
-        "Prior": [prior],
-        "Verdicts": _verdicts(named),
-        "Groups": [_comparison(result, evidence)] if None not in networks else [],
-        "Sampling": [words.sampling, *convergence],
+        "Verdicts": [_ONLY_TUNING] * kept.is_tuning + _verdicts(edges, "pair"),
+        "Lags": lags,
+        "Groups": groups,
+        "Warnings": kept.warnings,
+        "Data": [data + f" This is {first.title}." * (group is not None)],
+        "Model": [model],
+        "Prior": [f"{graphs} {prior}"],
+        "Chosen": choices,
+        "Sampling": [sampling, convergence],
         "Checks": checks,
         "Next": to_cure + to_converge or _next_steps(edges, smallest),
     }
-    methods = _methods(words._replace(prior=prior), convergence + checks, evidence, smallest)
-    return Summary(sections, edges, methods)
+    sentences = [
+        "We estimated a Bayesian Gaussian graphical model, in which an edge joins two variables "
+        f"that are dependent given all the others, using {words.software}.",
+        *(words.data, words.model, words.prior, prior, *choices, words.sampling, convergence),
+        *checks[:1] * (checked is not None),
+        describe_verdicts(evidence, smallest),
+        "Partial correlations are posterior means over all sampled graphs, and their intervals "
+        "are equal-tailed and hold 95% of the posterior.",
+    ]
+    methods = "\n\n".join([" ".join(" ".join(sentences).split()), *sorted(set(words.references))])
+    faults = [convergence] * bool(to_converge) + checks[:1] * bool(to_cure)
+    return Summary(sections, edges, methods, faults, lagged, checked, comparison)
+
+
+def _stacked(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
+    if None in tables:
+        return tables[None]
+    return pd.concat(tables, names=["group"]).reset_index("group").reset_index(drop=True)
+
+
+def _choices(reasons: dict[str, str]) -> list[str]:
+    phrases = [f"{_CHOSEN.get(name, name)} ({reason})" for name, reason in reasons.items()]
+    opening = "Before sampling, the software's rules chose from the data"
+    return [f"{opening} {in_words(phrases)}."] if phrases else []
 
 
 def _prior_probability(prior: pd.Series) -> str:
     if (free := prior[(prior > 0) & (prior < 1)]).empty:
-        return "the prior probability of an edge is " + ("unknown" if prior.hasnans else "0 or 1")
+        return ""
     low, high = f"{free.min():.2g}", f"{free.max():.2g}"
-    return f"an edge has the prior probability {low if low == high else f'{low} to {high}'}"
+    return f"An edge had the prior probability {low if low == high else f'{low} to {high}'}."
 
 
 def _prefix(label: Hashable) -> str:
     return "" if label is None else f"group {shown(label)}: "
 
 
-def _verdicts(tables: dict[Hashable, pd.DataFrame]) -> list[str]:
-    if len(tables) > _MOST_GROUPS_LISTED:
-        return [f"all groups together: {_verdicts({None: pd.concat(tables.values())})[0]}"]
+def _verdicts(table: pd.DataFrame, noun: str) -> list[str]:
+    parts: Any = table.groupby("group", sort=False) if "group" in table else [(None, table)]
+    if len(parts) > _MOST_GROUPS_LISTED:
+        return [f"all groups together: {_verdicts(table.drop(columns='group'), noun)[0]}"]
     lines = []
-    for label, table in tables.items():
-        counts = table["verdict"].value_counts()
+    for label, own in parts:
+        counts, n_fragile = own["verdict"].value_counts(), sum(own.get("fragile", []))
         tally = ", ".join(f"{counts.get(x, 0)} {x}" for x in ("present", "absent", "undecided"))
-        fragile = f"; {table['fragile'].sum()} could change in another run" * any(table["fragile"])
-        lines.append(f"{_prefix(label)}{tally}, of {counted(len(table), 'pair')}{fragile}")
+        fragile = f"; {n_fragile} could change in another run" * bool(n_fragile)
+        lines.append(f"{_prefix(label)}{tally}, of {counted(len(own), noun)}{fragile}")
     return lines
 
 
-def _comparison(result: Result, evidence: float) -> str:
-    found = compare_networks(result, evidence=evidence, measures="degree", draws=10)
+def _lags(
+    networks: dict[Hashable, Posterior], evidence: float
+) -> tuple[pd.DataFrame | None, list[str]]:
+    if not all(map(has_lags, networks.values())):
+        return None, []
+    # The fit has warned of a series that may not be stationary.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        table = _stacked({k: temporal_summary(v, evidence=evidence) for k, v in networks.items()})
+    return table, _verdicts(table, "lagged effect")
+
+
+def _comparison(result: Result, evidence: float) -> tuple[NetworkComparison, list[str]]:
+    found = compare_networks(result, evidence=evidence, measures="degree")
     answer = {"differs": "differ", "same": "are the same", "undecided": "may or may not differ"}
     factor = found.any_difference["bayes_factor"].mean()
+    weight = "" if np.isnan(factor) else f" (Bayes factor for a difference {factor:.3g})"
     n_pairs = (found.edges["verdict"] == "differs").sum()
-    return (
-        f"the networks {answer[found.verdict]} (Bayes factor for a difference {factor:.3g}); "
-        f"single pairs that differ: {n_pairs}"
-    )
+    line = f"The networks {answer[found.verdict]}{weight}. Single pairs that differ: {n_pairs}."
+    return found, [line]
 
 
-def _convergence(networks: dict[Hashable, Posterior]) -> tuple[list[str], list[str]]:
+def _convergence(networks: dict[Hashable, Posterior]) -> tuple[str, list[str]]:
     """Give what the chains show, and what to do if they disagree."""
     found = {label: convergence_of(each, warn=False) for label, each in networks.items()}
     for label, own in found.items():
         if own["problems"]:
-            problem = f"NOT CONVERGED. {_prefix(label)}{own['problems'][0]}"
-            return [problem], [remedy(networks[label])]
-    gap = max(own["seed_gap"] for own in found.values())
-    return [
-        f"the chains agree: 19 seeds in 20 would move no edge probability by more than {gap:.2g}"
-    ], []
+            where = "" if label is None else f" in group {shown(label)}"
+            problem = f"The chains had NOT CONVERGED{where}. {own['problems'][0]}"
+            return problem, [remedy(networks[label])]
+    gap = max(max(own["seed_gap"] for own in found.values()), 0.001)
+    return (
+        "The chains agreed: judging by their Monte Carlo errors, 19 reruns in 20 would change no "
+        f"edge probability by more than {gap:.2g}."
+    ), []
 
 
-def _checks(networks: dict[Hashable, Posterior]) -> tuple[list[str], list[str]]:
-    """Give what the checks of the assumptions find, and their cures."""
-    if any(each.read_rows is None for each in networks.values()):
-        return ["the assumptions were not checked, which needs a result of fit"], []
+def _checks(
+    networks: dict[Hashable, Posterior],
+) -> tuple[pd.DataFrame | None, list[str], list[str]]:
+    """Give the checks of the assumptions, what they find, and their cures."""
     try:
-        table = pd.concat(map(check, networks.values()))
+        table = _stacked({label: check(each).reset_index() for label, each in networks.items()})
     except ValueError as reason:
-        return [f"the assumptions were not checked. {str(reason).rstrip('.')}"], []
+        return None, [f"The assumptions were not checked: {reason}"], []
     faults = table[table["verdict"] == VIOLATED]
-    n_passed = (table["verdict"] == OK).groupby(level=0).any().sum()
     if faults.empty:
-        notes = [each for each in table["finding"] if each][:1]
-        return [
-            f"no fault was found in {counted(n_passed, 'check')} of the assumptions",
-            *notes,
-        ], []
-    names = joined(name.replace("_", " ") for name in dict.fromkeys(faults.index))
-    cures = [f"{cure[0].upper()}{cure[1:]}." for cure in dict.fromkeys(faults["cure"])]
-    return [f"FAILED, so edges may be false: {names}"], cures
+        passed = counted(table["assumption"][table["verdict"] == OK].nunique(), "check")
+        notes = [f"{each}." for each in table["finding"] if each][:1]
+        return table, [f"No fault was found in {passed} of the model's assumptions.", *notes], []
+    names = in_words(name.replace("_", " ") for name in faults["assumption"].unique())
+    cures = [f"{cure[:1].upper()}{cure[1:]}." for cure in faults["cure"].unique()]
+    return table, [f"The data FAILED the checks of {names}, so some edges may be false."], cures
 
 
 def _next_steps(edges: pd.DataFrame, smallest: float | None) -> list[str]:
@@ -232,18 +302,14 @@ def _next_steps(edges: pd.DataFrame, smallest: float | None) -> list[str]:
     return [*steps, f"Before you report, see with {sensitivity} which verdicts rest on the prior."]
 
 
-def _methods(
-    words: Description, findings: list[str], evidence: float, smallest: float | None
-) -> str:
-    absent = f"it was at most 1/{evidence:g} and the probability was below 0.5"
-    if smallest is not None:
-        absent = f"the 95% interval of its partial correlation lay within {smallest:g} of 0"
-    found = " ".join(f"{each[0].upper()}{each[1:].rstrip('.')}." for each in findings)
-    paragraph = (
-        f"We estimated a Gaussian graphical model with {words.software}. The data were "
-        f"{words.data}. The model had {words.model}. The prior was on {words.prior}. We sampled "
-        f"the posterior by Markov chain Monte Carlo, in {words.sampling}. {found} An edge was "
-        f"called present if its Bayes factor was at least {evidence:g} and its posterior "
-        f"probability was above 0.5, and absent if {absent}."
+def describe_verdicts(evidence: float, smallest: float | None) -> str:
+    absent = (
+        f"its Bayes factor was at most 1/{evidence:g}, its probability was below 0.5 and its own "
+        "estimate lay within three standard errors of 0"
     )
-    return "\n\n".join([paragraph, *words.references])
+    if smallest is not None:
+        absent = f"a 95% interval that takes no prior excluded sizes of {smallest:g} or more"
+    return (
+        f"An edge was called present if its Bayes factor was at least {evidence:g} and its "
+        f"posterior probability was above 0.5, absent if {absent}, and undecided otherwise."
+    )

@@ -1,0 +1,197 @@
+"""A result as one HTML page, which can be shared where its rows cannot."""
+
+import base64
+import io
+import os
+import re
+import warnings
+from collections.abc import Callable, Hashable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from pymc_ggm import __version__
+from pymc_ggm.atomic import write_whole
+from pymc_ggm.data.messages import shown
+from pymc_ggm.plots.convergence import plot_chain_agreement
+from pymc_ggm.plots.network import plot_graph
+from pymc_ggm.plots.temporal import plot_temporal
+from pymc_ggm.posterior.base import Posterior, Result
+from pymc_ggm.posterior.description import Provenance
+from pymc_ggm.posterior.read import read_networks
+from pymc_ggm.summaries.diagnostics import MIN_DRAWS, diagnose
+from pymc_ggm.summaries.factors import factor_summary
+from pymc_ggm.summaries.networks import centrality
+from pymc_ggm.summaries.report import EDGE_COLUMNS, LAG_COLUMNS, Summary, printable, summary
+
+# With these limits the page's size does not grow with the variables or the groups.
+_MOST_ROWS, _MOST_NODES, _MOST_SERIES, _MOST_GROUPS, _PIXELS = 150, 40, 12, 8, 1300
+# Text in quotes, as `shown` writes it, unless it is an argument's value.
+_QUOTED = re.compile(r"""(?<![\w=])('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)""")
+_DIFFERENCES = ["group_first", "group_second", "measure", "node", "node_bis", "source", "target"]
+_DIFFERENCES += ["lag", "difference", "lower", "upper", "bayes_factor", "verdict"]
+
+
+class Table(NamedTuple):
+    """The first of ``n_rows`` rows, as text. ``bars`` give (0, mean, lower, upper) in percent."""
+
+    title: str
+    cells: pd.DataFrame
+    numbers: list[bool]
+    n_rows: int
+    bars: list[list[float]]
+
+
+def report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    evidence: float = 10.0,
+    smallest: float | None = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+) -> Path:
+    """Write one HTML file with all that a referee would ask for. It needs no other file.
+
+    It has the model and why, the warnings, the network, the edges and centralities with intervals,
+    groups, lags and factors where there are any, the checks, convergence, and the methods with
+    their references. Long tables keep their first rows, and say so.
+
+    It names variables, covariates and groups. It holds no row and no subject's name: any other
+    label that a warning or a check quotes is blanked.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    path : str or Path
+        The file to write. An older one is replaced only if its name ends in ``.html`` or ``.htm``.
+    evidence, smallest, var_name, observed
+        As in `edge_summary`.
+
+    Returns
+    -------
+    pathlib.Path
+
+    Examples
+    --------
+    >>> ggm.report(result, "report.html")
+    """
+    path = Path(path).expanduser()
+    if path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise FileExistsError(f"{path} exists, and is no report. Give a name that ends in .html.")
+    chosen: dict[str, Any] = {"evidence": evidence, "observed": observed}
+    found = summary(result, smallest=smallest, var_name=var_name, **chosen)
+    networks = read_networks(result, None, var_name)
+    shown_networks, layout = [], "network"
+    # The summary has given these warnings already.
+    with warnings.catch_warnings(action="ignore", category=UserWarning), plt.ioff():
+        for label, posterior in list(networks.items())[:_MOST_GROUPS]:
+            axes = plot_graph(posterior, layout=layout, **chosen)
+            graph, layout = _png(axes), axes
+            shown_networks.append({"graph": graph, **_parts(posterior, found, label, observed)})
+    source = files(__package__).joinpath("report.html").read_text("utf-8")
+    pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    pages.filters["blanked"] = _blanker(result, list(networks.values()))
+    page = pages.from_string(source).render(
+        summary=found,
+        call=Provenance.of(result).call,
+        networks=shown_networks,
+        n_networks=len(networks),
+        differences=_differences(found),
+        version=__version__,
+    )
+    write_whole(path, page.encode("utf-8", "xmlcharrefreplace"))
+    return path
+
+
+def _parts(
+    posterior: Posterior, found: Summary, label: Hashable, observed: str | None
+) -> dict[str, Any]:
+    """Give one network's tables and its other pictures."""
+
+    def own(table: pd.DataFrame) -> pd.DataFrame:
+        return table if label is None else table[table["group"] == label].drop(columns="group")
+
+    edges = _by_verdict(own(found.edges), "partial_correlation")
+    edges["verdict"] = edges["verdict"].mask(edges["fragile"], edges["verdict"] + "?")
+    measures = ["strength", "expected_influence"] if posterior.data_sets else ["degree"]
+    nodes = centrality(posterior, measures, observed=observed)
+    ranked = {each: nodes.loc[each].sort_values("mean", ascending=False) for each in measures}
+    series = diagnose(posterior, warn=False).reset_index()
+    parts: dict[str, Any] = {
+        "title": posterior.title,
+        "edges": _table("Pairs", edges.filter([*EDGE_COLUMNS, "rules_out"]), "partial_correlation"),
+        "centralities": [
+            _table(measure.replace("_", " ").capitalize(), table.reset_index(), "mean", _MOST_NODES)
+            for measure, table in ranked.items()
+        ],
+        "series": _table("Quantities", series.round({"ess": 0}), most=_MOST_SERIES),
+    }
+    if posterior.graphs.n_draws >= MIN_DRAWS:
+        parts["agreement"] = _png(plot_chain_agreement(posterior))
+    if found.checks is not None:
+        parts["checks"] = own(found.checks).query("verdict != 'not assumed'").to_dict("records")
+    if found.lagged is not None:
+        effects = _by_verdict(own(found.lagged), "standardized").filter([*LAG_COLUMNS, "spread"])
+        parts["lags"] = _table("Lagged effects", effects, "effect")
+        parts["arrows"] = _png(plot_temporal(posterior))
+    if "loadings" in posterior.layer_draws:
+        loadings = factor_summary(posterior).sort_values("loading", key=abs, ascending=False)
+        loadings = loadings.sort_values("factor", kind="stable").groupby("factor").head(10)
+        parts["loadings"] = _table("Each factor's largest loadings", loadings, "loading")
+    return parts
+
+
+def _by_verdict(table: pd.DataFrame, size: str) -> pd.DataFrame:
+    rank = table["verdict"].map({"present": 0, "undecided": 1, "absent": 2})
+    return table.take(np.lexsort((-table[size].abs(), rank)))
+
+
+def _differences(found: Summary) -> list[Table]:
+    if (comparison := found.comparison) is None:
+        return []
+    tables = {
+        "Whole networks": comparison.overall.reset_index(),
+        "Partial correlations": comparison.edges,
+        "Lagged effects": comparison.temporal,
+    }
+    return [
+        _table(title, table.filter(_DIFFERENCES), "difference" if "verdict" in table else None, 40)
+        for title, table in tables.items()
+        if table is not None
+    ]
+
+
+def _table(
+    title: str, table: pd.DataFrame, size: str | None = None, most: int = _MOST_ROWS
+) -> Table:
+    """``size`` names the column of means whose intervals are drawn."""
+    head, bars = table.head(most), []
+    if size is not None and head[size].notna().any():
+        points = head.assign(zero=0.0)[["zero", size, "lower", "upper"]].fillna(0).to_numpy()
+        bars = (100 * (points - points.min()) / (np.ptp(points) or 1)).round(1).tolist()
+    cells = printable(head.dropna(axis="columns", how="all"))
+    return Table(title, cells, [head[name].dtype.kind == "f" for name in cells], len(table), bars)
+
+
+def _png(axes: Any) -> str:
+    figure = axes.figure
+    try:
+        figure.savefig(content := io.BytesIO(), format="png", dpi=_PIXELS / figure.get_figwidth())
+    finally:
+        plt.close(figure)
+    return base64.b64encode(content.getvalue()).decode()
+
+
+def _blanker(result: Result, networks: list[Posterior]) -> Callable[[str], str]:
+    """Give a function that blanks each quoted label, unless the page names it anyway."""
+    public = {shown(name) for each in networks for name in (*each.names, *each.group_labels)}
+    words = networks[0].description()
+    public |= set(_QUOTED.findall(f"{words.data} {words.model} {Provenance.of(result).call}"))
+    return lambda text: _QUOTED.sub(lambda found: found[0] if found[0] in public else "…", text)

@@ -1,0 +1,215 @@
+"""What was fitted and how, in sentences that can go into a paper, and the works that they cite."""
+
+import json
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ggm.data.messages import counted, shown
+from pymc_ggm.data.table import Table
+from pymc_ggm.posterior.base import Description, GraphDraws
+from pymc_ggm.results import layout
+from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.rows.distribution import FittedRows
+
+DAWID_LAURITZEN = (
+    "Dawid, A. P. and Lauritzen, S. L. (1993). Hyper Markov laws in the statistical analysis of "
+    "decomposable graphical models. The Annals of Statistics 21, 1272-1317."
+)
+DONNET_MARIN = (
+    "Donnet, S. and Marin, J.-M. (2011). An empirical Bayes procedure for the selection of "
+    "Gaussian graphical models. arXiv:1003.5851v2."
+)
+PYMC = (
+    "Abril-Pla, O., Andreani, V., Carroll, C. et al. (2023). PyMC: a modern, and comprehensive "
+    "probabilistic programming framework in Python. PeerJ Computer Science 9, e1516."
+)
+SULEM = (
+    "Sulem, D., Jewson, J. and Rossell, D. (2025). Bayesian computation for high-dimensional "
+    "Gaussian graphical models with spike-and-slab priors. arXiv:2511.01875."
+)
+WANG = (
+    "Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models. "
+    "Bayesian Analysis 10, 351-377."
+)
+_NAMED_PRIORS = {
+    "jones": "The hyperparameters were those that Donnet and Marin (2011) quote from Jones et al.",
+    "carvalho_scott": (
+        "The scale matrix was the sample covariance and r was uniform, which is the prior that "
+        "Donnet and Marin (2011) quote from Carvalho and Scott."
+    ),
+}
+
+
+class Provenance(NamedTuple):
+    """What a fit chose and why, the call that repeats it, and its warnings. Others have none.
+
+    With ``is_tuning``, it was stopped before it had any draws but those of tuning.
+    """
+
+    choices: dict[str, str]
+    call: str
+    warnings: list[str]
+    is_tuning: bool
+
+    @classmethod
+    def of(cls, result: Result) -> "Provenance":
+        kept = json.loads(read_dataset(result, "constant_data").attrs.get("settings", "{}"))
+        choices, warned = kept.get("choices", {}), kept.get("warnings", [])
+        return cls(choices, kept.get("call", ""), warned, bool(kept.get("tuning")))
+
+
+def in_words(phrases: Iterable[str]) -> str:
+    """Join phrases as 'a, b and c'."""
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _sentences(applying: dict[str, object]) -> str:
+    return " ".join(sentence for sentence, applies in applying.items() if applies)
+
+
+def describe_graphs(is_decomposable: bool) -> tuple[str, tuple[str, ...]]:
+    """Give a sentence on the kind of prior, and its references."""
+    if is_decomposable:
+        return (
+            "The prior was on decomposable graphs (Donnet and Marin 2011), and the covariance was "
+            "hyper-inverse-Wishart given the graph (Dawid and Lauritzen 1993)."
+        ), (DAWID_LAURITZEN, DONNET_MARIN)
+    return (
+        "The prior was on all graphs: each off-diagonal entry of the precision was exactly 0 or "
+        "came from a normal slab (Wang 2015; Sulem, Jewson and Rossell 2025)."
+    ), (SULEM, WANG)
+
+
+def describe_chains(graphs: GraphDraws) -> str:
+    """Give a sentence on the size of the run."""
+    chains, draws = counted(graphs.n_chains, "chain"), "draw" + "s" * (graphs.n_draws > 1)
+    return f"We sampled by Markov chain Monte Carlo, in {chains} of {graphs.n_draws:,} {draws}."
+
+
+def describe_fit(
+    result: Result, graphs: GraphDraws, rows: FittedRows, tables: dict[Hashable, Table]
+) -> Description:
+    """Describe the fit that a network is part of. ``tables`` has the data of each of its groups."""
+    settings = read_dataset(result, "posterior").attrs
+    kind, references = describe_graphs(graphs.is_decomposable)
+    return Description(
+        _data(rows, tables, settings),
+        " ".join([f"The rows were modelled as {rows.family}.", *rows.describe()]),
+        f"{kind} {_hyperparameters(result)}\n{_hyperpriors(result, graphs.n_nodes)}",
+        f"{describe_chains(graphs)} {_run(result, settings)}",
+        f"pymc-ggm {settings['inference_library_version']}"
+        + (f" ({settings['versions']})" if "versions" in settings else ""),
+        (*references, *[DONNET_MARIN] * bool(read_dataset(result, "saem")), *rows.references),
+    )
+
+
+def _used(table: Table) -> tuple[int, int]:
+    """Count the rows that bear on the fit, and their missing cells."""
+    if table.rows is None:
+        return table.n, table.n_missing
+    gaps = np.isnan(table.rows if table.design is None else table.rows[table.design.order])
+    gaps = gaps[~gaps.all(axis=1)]
+    return len(gaps), int(gaps.sum())
+
+
+def _data(rows: FittedRows, tables: dict[Hashable, Table], settings: dict) -> str:
+    first, (sizes, gaps) = rows.table, zip(*map(_used, tables.values()), strict=True)
+    designs = [table.design for table in tables.values() if table.design is not None]
+    n_subjects = len({subject for design in designs for subject in design.subjects})
+    n_kept = sum(table.n for table in tables.values())
+    n_dropped, n_unused = settings.get("rows_given", n_kept) - n_kept, n_kept - sum(sizes)
+    whole = "the covariance matrix of " * (first.rows is None) + rows.describe_rows(sum(sizes))
+    whole += f" of {first.n_nodes:,} variables" + f", from {n_subjects:,} subjects" * (
+        n_subjects > 1
+    )
+    groups = in_words(
+        f"{shown(label)} ({n:,} rows)" for label, n in zip(tables, sizes, strict=True)
+    )
+    column = f" of {shown(settings['group_name'])}" if "group_name" in settings else ""
+    n_pairs = sum(design.n_lagged_pairs for design in designs if design.lags)
+    missing = _many(sum(gaps), "missing cell")
+    return _sentences(
+        {
+            f"The data were {whole}.": True,
+            f"The groups{column} were {groups}, each with its own network.": len(tables) > 1,
+            f"We dropped {_many(n_dropped, 'other row')} for missing values.": n_dropped,
+            f"We did not count {_many(n_unused, 'row')} with no values to model.": n_unused,
+            f"We treated {missing} as unknown, and as missing at random.": sum(gaps),
+            f"Lags joined {_many(n_pairs, 'pair')} of successive rows.": n_pairs,
+            "The columns were replaced by their normal scores.": first.transform,
+            "The columns were standardized.": first.standardized and rows.units == "data",
+        }
+    )
+
+
+def _many(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _hyperparameters(result: Result) -> str:
+    constants, saem = read_dataset(result, "constant_data"), read_dataset(result, "saem")
+    drawn, estimated, fixed = [], [], []
+    for name in (name for name in ("tau", "r", "delta", "eta") if name in constants):
+        value = "a matrix" if constants[name].ndim else f"{float(constants[name]):.3g}"
+        if name in layout.read_hyperparameters(result):
+            drawn.append(f"{name} (posterior median {value})")
+        elif (path := saem.get(f"{name}_by_start")) is not None and np.ptp(path.values) > 0:
+            estimated.append(f"{name} = {value}")
+        else:
+            fixed.append(f"{name} = {value}")
+    counts = {name: int(constants[name].sum()) // 2 for name in ("required", "forbidden")}
+    known = [counted(number, f"{name} edge") for name, number in counts.items() if number]
+    if (most := int(constants["max_clique"])) < constants.sizes["node"]:
+        known.append(f"no clique of more than {most} variables")
+    treatments = {
+        "We integrated out {}.": drawn,
+        "We estimated {} from the same rows, by the stochastic approximation EM of Donnet and "
+        "Marin (2011), and did not carry the uncertainty of that forward.": estimated,
+        "We fixed {}.": fixed,
+        "Every graph had {}.": known,
+    }
+    sentences = [text.format(in_words(own)) for text, own in treatments.items() if own]
+    return " ".join(filter(None, [_NAMED_PRIORS.get(constants.attrs["prior"]), *sentences]))
+
+
+def _hyperpriors(result: Result, n_nodes: int) -> str:
+    """Say what the hyperparameters are, and state the prior of `spike_slab.hyperprior`."""
+    constants, drawn = read_dataset(result, "constant_data"), layout.read_hyperparameters(result)
+    similarity = constants.attrs.get("similarity")
+    how = ", estimated from a pilot run" * bool(
+        read_dataset(result, "posterior").attrs.get("similarity_estimated")
+    )
+    return _sentences(
+        {
+            "Here r sets the odds of an edge, tau the scale of the covariance's prior, and delta "
+            "its degrees of freedom.": "delta" in constants,
+            "Here r sets the odds of an edge, tau the width of the slab, and eta the weight of the "
+            "determinant, as in the LKJ prior.": "delta" not in constants,
+            "The prior on r was such that a pair's chance of an edge, in a graph without cycles, "
+            f"was Beta(4, {4 + n_nodes / 2:g}).": "r" in drawn,
+            "Log tau had a split normal prior about log 0.25, with standard deviations of 0.3 "
+            "below and 0.55 above, and tau lay between 0.03 and 2.5.": "tau" in drawn,
+            "Bayes factors compare an edge's posterior odds with its prior odds at the posterior "
+            "medians of the hyperparameters.": drawn,
+            "The presence of an edge in two groups had a prior correlation of "
+            f"{similarity or 0:.2g}{how}.": similarity is not None,
+        }
+    )
+
+
+def _run(result: Result, settings: dict) -> str:
+    temperatures = int(np.max(read_dataset(result, "sample_stats").get("temperatures", 1)))
+    step, seed = settings.get("step", "auto"), settings.get("random_seed")
+    n_resumed = int(settings.get("resumed", 0))
+    return _sentences(
+        {
+            f"The moves were {shown(step)}.": step != "auto",
+            f"Chains were tempered on up to {temperatures} temperatures.": temperatures > 1,
+            f"The run was resumed {counted(n_resumed, 'time')}.": n_resumed,
+            "The run was interrupted before its end.": settings.get("interrupted"),
+            f"We used the seed {seed}.": seed is not None,
+        }
+    )
