@@ -52,6 +52,8 @@ from .summaries.predict import posterior_predictive as posterior_predictive
 from .summaries.predict import predict as predict
 from .summaries.report import summary as summary
 from .summaries.sensitivity import prior_sensitivity as prior_sensitivity
+from .summaries.structure import communities as communities
+from .summaries.structure import contrasts as contrasts
 from .summaries.subjects import subject_summary as subject_summary
 from .summaries.temporal import temporal_summary as temporal_summary
 
