@@ -39,15 +39,15 @@ def test_a_summary_fits_a_screen_and_agrees_with_the_tables(result):
     assert f"{(edges['verdict'] == 'present').sum()} present" in text and "88 rows of 5" in text
     prior = f"prior probability {edges['prior_probability'][0]:.2g}"
     assert prior in " ".join(text.split()) and "0.4" not in prior
-    assert re.search(r"algebra +analysis .* >", text)
+    assert text.startswith("Verdicts") and re.search(r"algebra +analysis .* >", text)
 
 
 def test_the_methods_say_what_was_run(result, tmp_path):
     methods = ggm.summary(ggm.load(ggm.save(result, tmp_path / "fit.nc"))).methods
     tau = float(result["constant_data"]["tau"])
-    for words in (f"tau = {tau:.3g} (estimated by SAEM)", "r = 0.4 (fixed)", "the seed 7"):
+    for words in (f"estimated tau = {tau:.3g} from the same rows", "fixed r = 0.4", "the seed 7"):
         assert words in methods
-    assert f"pymc-ggm {ggm.__version__}" in methods and "Donnet, S." in methods
+    assert f"pymc-ggm {ggm.__version__}" in methods and "arXiv:1003.5851" in methods
     assert "resumed 1 time" in ggm.summary(ggm.resume(result, draws=20, cores=1)).methods
 
 
