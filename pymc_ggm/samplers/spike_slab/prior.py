@@ -79,7 +79,7 @@ class SpikeSlabPrior:
         _refuse_exact_relations(table)
         tau = None if options.tau is None else positive("tau", options.tau)
         r = None if options.r is None else edge_probability("r", options.r, table.names)
-        variances = table.scatter.diagonal() / table.n
+        variances = table.scatter.diagonal() / table.n_free
         return cls(tau, r, constraints, variances, checked_eta(options.eta))
 
     @property
