@@ -71,7 +71,7 @@ def coded_values(frame: pd.DataFrame, name: str = "data") -> Coded:
         elif len(seen := distinct_values(column)) > 2 and not any(map(spells_a_number, seen)):
             unordered.append(f"column {shown(names[position])} ({listed(seen)})")
     if unordered:
-        stating = worded("pd.Categorical(column, categories, ordered=True)", "numbers in the file")
+        stating = worded("pd.Categorical(column, categories, ordered=True)", "--levels")
         pivot = (
             " If each row holds one answer and that column says to which item, the table is in "
             "long format: pivot it, so that each item is a column"

@@ -12,18 +12,22 @@ from pymc_ggm.data.design import Clock, Design, plain_label
 from pymc_ggm.data.messages import Cure, argument, counted, listed, shown, warn_about_data, worded
 
 _DAY = 86_400
-_DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})\b")
+_DATE = re.compile(r"\s*(\d{4}([-/.]\d\d?){2}|\d\d?([-/.]\d\d?[-/.]|.[A-Z][a-z]{2}.)\d{2,4})\b")
+# A space stands for any separator.
 _DATE_FORMATS = (
-    *("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
-    *("%d%m%Y", "%m%d%Y", "%Y%m%d", "%m/%Y", "%Y/%m"),
+    *("%d %m %Y", "%m %d %Y", "%Y %m %d", "%d %m %y", "%m %d %y", "%y %m %d", "%m %Y", "%Y %m"),
+    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%d%b%Y", "%b %Y", "%B %Y"),
 )
 _HOUR_FORMATS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
-# Dates that pass for numbers, such as 31012023, 01.2015 and 31.01, by the format that spells them.
-_DATES_AS_NUMBERS = {
-    "08.0f": r"(19|20)\d{6}|\d{4}(19|20)\d\d",
-    ".4f": r"([1-9]|1[0-2])\.(19|20)\d\d",
-    ".2f": r"([1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])",
-}
+# Dates that pass for numbers, such as 31012023, 01.2015 and 31.01: the range of the largest, the
+# decimals, their spelling as text, and the formats of that.
+_DATES_AS_NUMBERS = (
+    (1e6, 1e8, 0, "{:08.0f}", ["%Y%m%d", "%d%m%Y", "%m%d%Y"]),
+    (1e5, 1e6, 0, "{:06.0f}", ["%Y%m"]),
+    (1e5, 1e6, 0, "{:06.0f}", ["%y%m%d", "%d%m%y", "%m%d%y"]),
+    (1, 13, 4, "{:.4f}", ["%m.%Y"]),
+    (1, 32, 2, "{:.2f}.2000", ["%d.%m.%Y"]),
+)
 
 
 class Times(NamedTuple):
@@ -105,8 +109,10 @@ def _ordered(column: pd.Series) -> pd.Series:
         # pandas would take a time of day for a duration too, and so miss the nights.
         is_duration = pd.api.types.infer_dtype(column) == "timedelta" or "day" in text.str.cat()
         return pd.to_timedelta(text) if is_duration else _iso_dates(text)
-    if (dates := _local_dates(text)) is not None:
-        return dates
+    plain = text.str.replace(r"[-./,\s]+", " ", regex=True)
+    both = map(" ".join, product(_DATE_FORMATS, _HOUR_FORMATS))
+    if readings := _readings(plain, [*_DATE_FORMATS, *_HOUR_FORMATS, *both]):
+        return _only_reading(readings, text)
     also = worded(", or state their order with pd.Categorical(column, labels, ordered=True)", "")
     raise ValueError(
         f"The labels in {shown(column.name)}, such as {shown(text.dropna().iloc[0])}, do not all "
@@ -116,15 +122,21 @@ def _ordered(column: pd.Series) -> pd.Series:
 
 
 def _numbers_or_dates(numbers: pd.Series) -> pd.Series:
-    seen = numbers.dropna().unique()
-    for form, pattern in _DATES_AS_NUMBERS.items():
-        fits = (re.fullmatch(pattern, f"{n:{form}}") and float(f"{n:{form}}") == n for n in seen)
-        if len(seen) and all(fits):
-            text = numbers.astype(object).map(f"{{:{form}}}".format, na_action="ignore")
-            # Within one month, the days are in the order of their numbers.
-            if form == ".2f" and text.str[-2:].nunique() > 1:
-                raise _ambiguous(text, "as numbers or as dates without a year")
-            return numbers if (dates := _local_dates(text)) is None else dates
+    seen = numbers.dropna().to_numpy(float)
+    low, high = seen.min(initial=np.inf), seen.max(initial=0)
+    for least, most, decimals, spelling, formats in _DATES_AS_NUMBERS:
+        if least <= high < most and high < 100 * low and (seen.round(decimals) == seen).all():
+            text = numbers.astype(object).map(spelling.format, na_action="ignore")
+            readings = _readings(text, formats).items()
+            if found := {form: each for form, each in readings if 1899 < each.min().year < 2100}:
+                # 2.01 may be the first beep of day 2, but dates run on to the end of their month.
+                if decimals != 2:
+                    return _only_reading(found, numbers)
+                if high - low > 21 and text.str[-7:].nunique() > 1:
+                    raise _ambiguous(numbers, "as numbers or as dates without a year")
+    # A spreadsheet counts days from 1900. Only their fractions tell more than the numbers do.
+    if 20_000 < low <= high < 60_000 and (seen % 1).any():
+        return pd.to_datetime(numbers.astype(float), unit="D", origin="1899-12-30")
     return numbers
 
 
@@ -137,17 +149,31 @@ def _iso_dates(text: pd.Series) -> pd.Series:
     return dates.dt.tz_convert(pd.Timestamp(text.dropna().iloc[0]).tz) if is_zoned else dates
 
 
-def _local_dates(text: pd.Series) -> pd.Series | None:
-    """Read all cells in the one format that fits them, if there is one."""
-    plain = text.str.replace(r"[-.]", "/", regex=True).str.replace(",", "")
-    both = map(" ".join, product(_DATE_FORMATS, _HOUR_FORMATS))
-    readings = []
-    for form in (*_DATE_FORMATS, *_HOUR_FORMATS, *both):
+def _readings(text: pd.Series, formats: list[str]) -> dict[str, pd.Series]:
+    """The times under each format that fits all cells."""
+    readings = {}
+    for form in formats:
         with suppress(ValueError):
-            readings.append(pd.to_datetime(plain, format=form))
-    if not all(readings[0].equals(each) for each in readings[1:]):
-        raise _ambiguous(text, "with the year, the day or the month first")
-    return readings[0] if readings else None
+            readings[form] = pd.to_datetime(text, format=form, cache=False)
+    return readings
+
+
+def _only_reading(readings: dict[str, pd.Series], column: pd.Series) -> pd.Series:
+    """The reading of the shortest span, if all that are credible give the same order and gaps."""
+    outcomes, costs = {}, {}
+    for form, dates in readings.items():
+        times, ranks = np.unique(_seconds(dates.dropna()), return_inverse=True)
+        steps = np.diff(times) / _usual_step(np.diff(times))
+        outcomes[form], costs[form] = (*ranks, *(steps > 1.5)), (np.ptp(times), (steps > 4).sum())
+    # Nearly any date with a short year also fits with the year first. That is credible if it gives
+    # a shorter span or fewer long gaps. With dots or slashes it is so rare that it must give both.
+    forms = [form for form in readings if not form.startswith("%y")] or list(readings)
+    least = np.min([costs[form] for form in forms], axis=0)
+    needs = all if re.match(r"\d+[./]\d+[./]", str(column.dropna().iloc[0])) else any
+    forms += [form for form in readings if needs(costs[form] < least)]
+    if len({outcomes[form] for form in forms}) > 1:
+        raise _ambiguous(column, "with the year, the day or the month first")
+    return readings[min(forms, key=costs.__getitem__)]
 
 
 def _ambiguous(text: pd.Series, how: str) -> ValueError:
@@ -216,8 +242,6 @@ def find_clock(times: Times, series: np.ndarray, columns: pd.Index) -> Clock:
     steps = np.diff(times.value[order])
     follows &= steps > 0
     steps, is_night = steps[follows], np.diff(times.day[order])[follows] != 0
-    if not len(steps):
-        return Clock(names, 1.0)
     step = _usual_step(steps)
     if step > 0.75 * _DAY or is_night.all() or not is_night.any():
         return Clock(names, step)
@@ -234,7 +258,8 @@ def _neighbours(times: Times, series: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _usual_step(steps: np.ndarray) -> float:
     """Find the first peak among the steps. Missed occasions make others, at its multiples."""
-    steps = np.sort(steps)
+    if not len(steps := np.sort(steps)):
+        return 1.0
     # Steps within a factor of 1.25 are alike. A peak has a fifth of all, or is nearly the highest.
     low, high = np.searchsorted(steps, steps / 1.25), np.searchsorted(steps, steps * 1.25)
     counts = high - low

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from typing import Any
@@ -10,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.design import answer, is_ordered
-from pymc_ggm.data.messages import Cure, columns_named, listed, shown, warn_about_data, worded
+from pymc_ggm.data.messages import (
+    Cure,
+    argument,
+    columns_named,
+    listed,
+    shown,
+    warn_about_data,
+    worded,
+)
 from pymc_ggm.data.times import holds_dates
 from pymc_ggm.files.cells import Cell, Spelling, as_cell, is_number, numbered, parse_number
 from pymc_ggm.files.layout import HEADS_ROWS, HEADS_VARIABLES
@@ -21,6 +30,8 @@ from pymc_ggm.files.text import SURVEYED_ROWS
 _MOST_LEVELS = 12
 _ITEM = re.compile(r"(?i)(item|question|variable|measure|key|name)([ _.]?(id|name))?")
 _VALUE = re.compile(r"(?i)value|answer|response|score|rating|resp")
+_REMARKS = re.compile(r"(?i)(remark|comment|note)s?")
+_ANNOTATION = re.compile(r"(?i)chr(om(osome)?)?|seqnames|start|end|strand|(gene.?)?length|width")
 _NO_ANSWER = re.compile(
     r"(?i)missing|refus(ed|al)|(do not|don.?t) know|dk|n/?a|no (answer|response)|prefer not to .*"
     r"|not (applicable|answered|asked)"
@@ -31,7 +42,8 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
     """The requested columns as floats, but for those that are kept as labels."""
     header, frame, corner = source.header, source.frame, source.header[0]
     has_row_names = _has_row_names(source, request)
-    chosen = {header[i]: i for i in request.choose(header, [corner] * has_row_names)}
+    aside = [corner] * has_row_names + _remarks(source, request)
+    chosen = {header[i]: i for i in request.choose(header, aside)}
     names = [name for name in chosen if name not in request.labels]
     table, meanings, strangers = np.empty((len(frame), len(names)), order="F"), {}, {}
     for position, name in enumerate(names):
@@ -42,10 +54,18 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
             meanings[name] = found or known
         if row is not None:
             strangers[name] = row
+    are_genes = HEADS_VARIABLES.fullmatch(corner) or "strand" in map(str.lower, header)
+    annotation = list(filter(_ANNOTATION.fullmatch, names))
+    if are_genes and annotation and (strangers or request.transpose):
+        raise ValueError(
+            f"the rows seem to be genes, described in {columns_named(annotation)}. For a network "
+            f"of them, pass {Cure(transpose=True)} and {request.adding('exclude', annotation)}."
+        )
     if strangers:
         raise ValueError(_why_not_numbers(source, request, chosen, strangers))
-    if len(infinite := np.argwhere(np.isinf(table))):
-        raise ValueError(f"{_place(source, infinite[0, 0], names[infinite[0, 1]])} is infinite.")
+    if (is_infinite := np.isinf(table)).any():
+        row, position = np.argwhere(is_infinite)[0]
+        raise ValueError(f"{_place(source, row, names[position])} is infinite.")
 
     if source.decimal and not (used := _observations(table, source, request, chosen)).all():
         table, frame = table[used], frame[used]
@@ -69,7 +89,42 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
         before = frame.index.searchsorted(lines, side="right") - 1
         result = result.take(before).reset_index(drop=True)
         result.loc[~lines.isin(frame.index), names] = np.nan
-    return _with_meanings(result, meanings)
+    return _with_categories(_with_meanings(result, meanings), source, request)
+
+
+def _remarks(source: Source, request: Request) -> list[str]:
+    """The columns of free remarks that the user has not mentioned."""
+    found = []
+    for position, name in enumerate(source.header):
+        if _REMARKS.fullmatch(name) and not (request.mentions(name) or request.transpose):
+            cells, spelling = set(cells_of(source.frame[position])), request.spelling(name)
+            found += [name] * (not any(is_number(c) or spelling.is_level(c) for c in cells))
+    if found:
+        warn_about_data(f"Set aside the remarks in {columns_named(found)}.")
+    return found
+
+
+def _with_categories(frame: pd.DataFrame, source: Source, request: Request) -> pd.DataFrame:
+    """Make categories of the codes that the file marks nominal, unless the user gave their order.
+
+    SPSS marks ratings so by default. They are told by a scale that three columns or more share.
+    """
+    scales = defaultdict(list)
+    for name in source.nominal:
+        if name in frame and frame[name].dtype.kind in "if" and name not in request.levels:
+            codes = frame[name].dropna().unique()
+            if len(codes) > 2 and None in map(request.spelling(name).level, map(float, codes)):
+                scales[str(source.meanings.get(name))].append(name)
+    for names in scales.values():
+        found = f"The file marks {columns_named(names)} nominal"
+        if len(names) > 2:
+            warn_about_data(f"{found}, but they look like ratings and are read as numbers.")
+            continue
+        frame[names] = frame[names].astype("category")
+        if nodes := [name for name in names if name not in request.labels]:
+            order = Cure(levels={name: list(frame[name].cat.categories) for name in nodes})
+            warn_about_data(f"{found}, so the codes have no order. If they have one, pass {order}.")
+    return frame
 
 
 def without_gaps(
@@ -162,19 +217,19 @@ def _with_meanings(frame: pd.DataFrame, meanings: dict[str, dict[Any, str]]) -> 
 
 def _observations(table: np.ndarray, source: Source, request: Request, chosen: dict) -> np.ndarray:
     """The mask of the rows that are neither void nor a summary of those above."""
-    frame, used = source.frame, ~np.isnan(table).all(axis=1) | request.keep_empty_rows
-    if np.isnan(table).all():
+    if (is_void := np.isnan(table).all(axis=1)).all():
         raise ValueError("the chosen columns hold no numbers.")
+    frame, used = source.frame, ~is_void | request.keep_empty_rows
     # A row without values still holds its place in a subject's series.
     for name in request.labels:
         used |= (frame[chosen[name]] != "").to_numpy()
     if len(void := frame.index[~used]):
         warn_about_data(f"Skipped the lines without any value: {listed(void)}.")
     for row in np.flatnonzero(used)[:2:-1]:
-        label, sums = str(frame[0].iloc[row]), np.nansum(table[:row], axis=0)
-        # Unlabelled, it must be beyond chance: the sum in every column, and far above any value.
-        is_sum = np.allclose(table[row], sums, rtol=1e-6, atol=0)
-        is_sum = is_sum and (sums > 3 * np.fmax.reduce(table[:row])).any()
+        label, above = str(frame[0].iloc[row]), table[:row]
+        # Unlabelled, it must be beyond chance: far above any value, and the sum in every column.
+        is_sum = (table[row] > 3 * np.fmax.reduce(above)).any()
+        is_sum = is_sum and np.allclose(table[row], np.nansum(above, axis=0), rtol=1e-6, atol=0)
         if not (is_sum or re.fullmatch(r"(?i)\s*(grand )?(total|sum|mean|average)s?:?\s*", label)):
             break
         warn_about_data(f"Skipped line {frame.index[row]}, a total or mean of the rows above it.")
@@ -231,7 +286,7 @@ def _row_names(name: str, cells: list[Cell], names: list[str], request: Request)
         note = f"Column {shown(name)} holds times, so it was taken for row labels"
         is_iso = index.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+)?")
         times = pd.to_datetime(index.where(is_iso), format="ISO8601", errors="coerce")
-        as_text = f", as text. {_series_advice([name], [name], request)}"
+        as_text = f", as text. {_series_advice([name], [], request)}"
         warn_about_data(note + (as_text if times.hasnans else "."))
         return index if times.hasnans else times
     if not _lists_variables(name, cells[:20]):
@@ -327,8 +382,14 @@ def _why_not_numbers(source: Source, request: Request, chosen: dict, strangers: 
         return f"{found}, which is {fits} among the levels {listed(spelling.levels)}. {as_missing}"
     if is_number(cell):
         return f"{found}, but the file's decimal mark is {mark!r}. Use one mark only."
+    if str(cell)[0] in "<≤>≥" and is_number(str(cell)[1:].lstrip("=")):
+        return (
+            f"{found}, a limit of detection. Replace such cells by one number beyond the limit, "
+            f"and fit with {Cure(family='copula')}, which reads only their order."
+        )
     if has_digit and not str(cell).startswith("#"):
-        return f"{found}, which is not a plain number such as -12{mark}5. Correct it."
+        drop = f"or pass {request.adding('exclude', [name])} if the column is no variable"
+        return f"{found}, which is not a plain number such as -12{mark}5. Correct it, {drop}."
     return f"{found}, which is not a number. Correct it. {as_missing}"
 
 
@@ -336,7 +397,7 @@ def _text_advice(examples: dict[str, Cell], cells: pd.DataFrame, request: Reques
     """The error for columns without numbers, each with an example. `cells` is the table as text."""
     names = list(examples)
     found = f"there are no numbers in {columns_named(names)}, but text or dates such as "
-    found += f"{listed(examples.values())}."
+    found += f"{listed(list(examples.values())[:2])}."
     if any(STARS.search(str(cell)) for cell in examples.values()):
         return (
             f"{found} If this is a printed matrix, give each variable one row and one column, in "
@@ -357,15 +418,21 @@ def _text_advice(examples: dict[str, Cell], cells: pd.DataFrame, request: Reques
         return f"{found} If the rows are the variables, pass {Cure(transpose=True)}."
     gap = request.any_spelling().is_missing
     words = {n: [str(c) for c in cells[n].unique()[:40] if not gap(c, True)] for n in names}
-    times = [name for name in names if holds_dates(pd.Series(words[name], dtype=object))]
-    every = [w for n in names if n not in times and len(words[n]) <= _MOST_LEVELS for w in words[n]]
+    if dates := [name for name in names if holds_dates(pd.Series(words[name], dtype=object))]:
+        # Without its times, a series whose rows are out of order would be read as it lies. The
+        # best column has the fewest gaps and the finest steps. A bare date needs its hour.
+        hours = [name for name in names if re.match(r"\d\d?:\d\d", str(examples[name]))]
+        rank = {n: (cells[n].map(gap).sum(), -cells[n].nunique()) for n in dates + hours}
+        time = [min(dates, key=rank.__getitem__)]
+        time += sorted(hours, key=rank.__getitem__)[: ":" not in str(examples[time[0]])]
+        series = _series_advice(time, [name for name in rank if name not in time], request)
+        return f"{found} {series} Otherwise add {listed(time)} to {argument('exclude')}."
+    every = [word for name in names if len(words[name]) <= _MOST_LEVELS for word in words[name]]
     scale = _levels_advice(list({word.lower(): word for word in every}.values()))
     if len(names) > 8 or not set(cells) - {*names, *request.labels}:
         choice = f"Save the answers as numbers, or choose some with {Cure(columns=...)}."
         return f"{found} {scale or choice}"
-    # Without its times, a series whose rows are out of order would be read as it lies.
-    others = [_series_advice(times, names, request) if times else "", _keep_or_drop(names, request)]
-    advice = [scale, *others] if len(set(every)) < len(every) else [*others, scale]
+    advice = [scale, _keep_or_drop(names, request)][:: 1 if len(set(every)) < len(every) else -1]
     return " ".join(filter(None, [found, *advice]))
 
 
@@ -376,10 +443,11 @@ def _keep_or_drop(names: list[str], request: Request) -> str:
     )
 
 
-def _series_advice(times: list[str], kept: list[str], request: Request) -> str:
-    by_time = Cure(time=times if len(times) > 1 else times[0])
-    steps = f"keep {request.adding('labels', kept)}, and pass {by_time} to fit"
-    return f"For a series in time, {worded(steps, f'pass {by_time}')}."
+def _series_advice(time: list[str], spare: list[str], request: Request) -> str:
+    by_time = Cure(time=time if len(time) > 1 else time[0])
+    drop = f" and {request.adding('exclude', spare)}" if spare else ""
+    steps = f"read with {request.adding('labels', time)}{drop}, and pass {by_time} to fit"
+    return f"For a series in time, {worded(steps, f'pass {by_time}{drop}')}."
 
 
 def _levels_advice(words: list[str]) -> str:

@@ -7,20 +7,20 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from functools import reduce
 from types import ModuleType
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring, iterparse
 
-import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.design import is_ordered
 from pymc_ggm.data.frames import label_text
-from pymc_ggm.data.messages import Cure, columns_named, listed, shown, warn_about_data
+from pymc_ggm.data.messages import Cure, columns_named, counted, shown, warn_about_data
 from pymc_ggm.files.cells import Row, as_cell
-from pymc_ggm.files.request import Request, Source
+from pymc_ggm.files.r_objects import load_r
+from pymc_ggm.files.request import Request, Source, choose_part
 from pymc_ggm.files.text import MOST_BYTES, SURVEYED_ROWS, ZIP, require_room
 
 _SIGNATURES = {
@@ -35,8 +35,11 @@ _SIGNATURES = {
 _READERS = {"SPSS": "sav", "Stata": "dta", "SAS": "sas7bdat", "SAS transport": "xport"}
 _CELL_BYTES = 64
 
-# A sheet's title, a row and a column from 0, and the error or "=formula" that is hidden there.
-Mark = tuple[str, int, int, str]
+_HIDDEN = "hidden"
+
+# A sheet's title, rows and columns from 0, and what calamine does not show of them: an error, an
+# "=formula", or that they are hidden.
+Mark = tuple[str, range, range, str]
 
 
 def kind_of(content: bytes) -> str | None:
@@ -44,44 +47,39 @@ def kind_of(content: bytes) -> str | None:
     return next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, content)), None)
 
 
-def read_sheet(content: bytes, sheet: str | int | None, request: Request) -> list[Row]:
-    """The rows that are not blank, of the chosen sheet or else of the only one with numbers."""
+def read_sheet(content: bytes, sheet: str | int | None, request: Request) -> tuple[str, list[Row]]:
+    """The title and the filled rows of the chosen sheet, or else of the only one with numbers."""
     try:
         marks, sheets = _scan(content) if content.startswith(ZIP) else [], _load_sheets(content)
     except (ParseError, KeyError, zipfile.BadZipFile, zlib.error) as error:
         raise _unreadable(error) from None
-    for title, row, column, text in marks:
-        values = sheets[title]
-        values += [[] for _ in range(row + 1 - len(values))]
-        values[row] += [""] * (column + 1 - len(values[row]))
-        values[row][column] = text
     tops = {title: values[:SURVEYED_ROWS] for title, values in sheets.items()}
     tables = [t for t in tops if sum(Row(0, [*map(as_cell, r)]).n_numbers > 1 for r in tops[t]) > 1]
-    title = _choose(sheets, tables, sheet, "sheets")
-    width = max(map(len, sheets[title]), default=0)
-    table = [[*map(as_cell, row), *[""] * (width - len(row))] for row in sheets[title]]
-    formulas = {j: (i, text) for own, i, j, text in marks[::-1] if own == title and text[0] == "="}
-    for column, (row, text) in formulas.items():
-        if request.transpose or request.wants({cells[column] for cells in table[:SURVEYED_ROWS]}):
+    title = choose_part(sheets, tables, sheet, "sheets")
+    marks = [mark for mark in marks if mark[0] == title]
+    cells = {(i, j): text for _, rows, columns, text in marks for j in columns for i in rows}
+    height = max([len(values := sheets[title]), *(i + 1 for i, _ in cells)])
+    width = max([0, *map(len, values), *(j + 1 for _, j in cells)])
+    values += [[]] * (height - len(values))
+    table = [[*map(as_cell, row), *[""] * (width - len(row))] for row in values]
+    for (i, j), text in cells.items():
+        table[i][j] = text
+    formulas = {j: (i, text) for (i, j), text in reversed(cells.items()) if text[0] == "="}
+    for j, (i, text) in formulas.items():
+        if request.transpose or request.wants({row[j] for row in table[:SURVEYED_ROWS]}):
             raise ValueError(
-                f"line {row + 1} has the formula {shown(text)}, which was never computed. Open "
+                f"line {i + 1} has the formula {shown(text)}, which was never computed. Open "
                 "the workbook in a spreadsheet program, recalculate it, and save it again."
             )
-    return [Row(line, cells) for line, cells in enumerate(table, start=1) if any(cells)]
-
-
-def _choose(titles: Collection[str], tables: Iterable[str], sheet: Any, parts: str) -> str:
-    """The title that `sheet` names, or else that of the only table among the file's `parts`."""
-    if sheet is None:
-        if len(tables := list(tables)) > 1:
-            cures = " or ".join(str(Cure(sheet=title)) for title in tables[:2])
-            raise ValueError(f"several {parts} hold numbers: {listed(tables)}. Pass {cures}.")
-        return next(iter(tables or titles))
-    if isinstance(sheet, int) and 0 <= sheet < len(titles):
-        return list(titles)[sheet]
-    if sheet not in titles:
-        raise ValueError(f"{Cure(sheet=sheet)} is not among the {parts} {listed(titles)}.")
-    return str(sheet)
+    hidden = [(rows, columns) for _, rows, columns, text in marks if text == _HIDDEN]
+    n_rows = sum(any(row) for rows, _ in hidden for row in table[rows.start : rows.stop])
+    n_columns = sum(any(r[j] for r in table) for _, own in hidden for j in own if j < width)
+    if n_rows or n_columns:
+        warn_about_data(
+            f"The sheet hides {counted(n_rows, 'row')} and {counted(n_columns, 'column')}, which "
+            "count like the others. Delete them there if they are not to."
+        )
+    return title, [Row(line, row) for line, row in enumerate(table, start=1) if any(row)]
 
 
 def _unreadable(error: BaseException) -> ValueError:
@@ -114,21 +112,20 @@ def _load_sheets(content: bytes) -> dict[str, list[list[Any]]]:
 
 
 def _scan(content: bytes) -> list[Mark]:
-    """Check the size of xlsx or ods, and give its errors and the formulas never computed.
+    """Check the size of xlsx or ods, and give its errors, uncomputed formulas and hidden lines.
 
-    calamine shows both as empty cells, and would try to hold a billion cells that a few bytes
-    describe.
+    calamine shows the first two as empty cells, and would try to hold a billion cells that a few
+    bytes describe.
     """
     marks = []
     shapes: dict[str, tuple[int, int]] = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         cells = _ods_cells if "content.xml" in archive.namelist() else _xlsx_cells
         for title, rows, columns, text in cells(archive):
-            height, width = shapes.get(title, (0, 0))
-            shapes[title] = max(height, rows.stop), max(width, columns.stop)
-            if text:
-                require_room(len(rows) * len(columns) * _CELL_BYTES)
-                marks += [(title, row, column, text) for row in rows for column in columns]
+            if text != _HIDDEN:
+                height, width = shapes.get(title, (0, 0))
+                shapes[title] = max(height, rows.stop), max(width, columns.stop)
+            marks += [(title, rows, columns, text)] * bool(text)
     require_room(sum(map(math.prod, shapes.values())) * _CELL_BYTES)
     return marks
 
@@ -138,7 +135,7 @@ def _attribute(element: Element, name: str) -> str:
     return next((value for key, value in element.items() if key.endswith(name)), "")
 
 
-def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, range, range, str]]:
+def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
     book, links = (archive.read(f"xl/{n}") for n in ("workbook.xml", "_rels/workbook.xml.rels"))
     paths = {each.get("Id"): each.get("Target", "") for each in fromstring(links)}
     # A library that cannot compute marks its workbook so, and may store 0 for every result.
@@ -148,9 +145,14 @@ def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, range, range, s
         zeros: dict[int, tuple] = {}
         computed = set()
         for _, row in iterparse(archive.open("xl/" + re.sub("^/?xl/", "", path))):
+            is_hidden = row.get("hidden") in ("1", "true")
+            if is_hidden and row.tag.endswith("}col"):
+                yield title, range(0), range(int(row.get("min")) - 1, int(row.get("max"))), _HIDDEN
             if row.tag != (space := row.tag[: row.tag.find("}") + 1]) + "row":
                 continue
             line, column = int(row.get("r", line + 1)), 0
+            if is_hidden:
+                yield title, range(line - 1, line), range(0), _HIDDEN
             for cell in row:
                 letters = cell.get("r", "").rstrip("0123456789")
                 column = reduce(lambda n, each: 26 * n + ord(each) - 64, letters, 0) or column + 1
@@ -168,15 +170,25 @@ def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, range, range, s
         yield from (mark for column, mark in zeros.items() if column not in computed)
 
 
-def _ods_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, range, range, str]]:
-    title, row = "", 0
+def _repeats(element: Element) -> int:
+    return int(_attribute(element, "-repeated") or 1)
+
+
+def _ods_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
+    title, row, column = "", 0, 0
     for event, element in iterparse(archive.open("content.xml"), ["start", "end"]):
         if event == "start" and element.tag.endswith("}table"):
-            title, row = _attribute(element, "}name"), 0
+            title, row, column = _attribute(element, "}name"), 0, 0
+        elif event == "end" and element.tag.endswith("}table-column"):
+            columns = range(column, column := column + _repeats(element))
+            if _attribute(element, "}visibility") in ("collapse", "filter"):
+                yield title, range(0), columns, _HIDDEN
         elif event == "end" and element.tag.endswith("}table-row"):
-            rows, at = range(row, row := row + int(_attribute(element, "rows-repeated") or 1)), 0
+            rows, at = range(row, row := row + _repeats(element)), 0
+            if _attribute(element, "}visibility") in ("collapse", "filter"):
+                yield title, rows, range(0), _HIDDEN
             for cell in element:
-                columns = range(at, at := at + int(_attribute(cell, "columns-repeated") or 1))
+                columns = range(at, at := at + _repeats(cell))
                 if len(cell) or _attribute(cell, "value-type"):
                     is_error = "error" in cell.attrib.values()
                     yield title, rows, columns, "".join(cell.itertext()) if is_error else ""
@@ -187,17 +199,17 @@ def _ods_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, range, range, st
 
 def load(content: bytes, kind: str, encoding: str | None, sheet: str | int | None) -> Source:
     """Read the whole file, with NaN for the codes that it declares missing."""
-    if kind == "Parquet":
-        frame, meanings = _load_parquet(content), {}
-    elif kind == "R":
-        frame = _load_r(content, encoding, sheet)
-        meanings = frame.attrs.pop("value_labels", {})
+    if kind == "R":
+        frame = load_r(_library("rdata", kind), content, encoding, sheet)
+    elif kind == "Parquet":
+        frame = _load_parquet(content)
     else:
-        frame, meanings = _load_readstat(content, kind, encoding)
+        frame = _load_readstat(content, kind, encoding)
     if frame.empty:
         raise ValueError("the file has no rows, or no columns.")
     header = list(map(label_text, frame.columns))
-    return Source(header, frame.set_axis(range(len(header)), axis=1), meanings=meanings)
+    about = {key: frame.attrs.pop(key) for key in ("meanings", "nominal") if key in frame.attrs}
+    return Source(header, frame.set_axis(range(len(header)), axis=1), **about)
 
 
 def _library(name: str, kind: str) -> ModuleType:
@@ -210,7 +222,7 @@ def _library(name: str, kind: str) -> ModuleType:
         ) from error
 
 
-def _load_readstat(content: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, dict]:
+def _load_readstat(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     pyreadstat = _library("pyreadstat", kind)
     if tuple(map(int, re.findall(r"\d+", pyreadstat.__version__))) < (1, 3, 8):
         raise ImportError(
@@ -233,7 +245,15 @@ def _load_readstat(content: bytes, kind: str, encoding: str | None) -> tuple[pd.
         cause = f"is damaged, or needs {Cure(encoding=...)} for its text"
         raise ValueError(f"the {kind} file {cause} ({error}).") from None
     require_room(len(frame) * row_bytes)
-    return frame, about.variable_value_labels
+    # The library takes every duration for a time of day, so that 25 hours would be 1.
+    if clocks := [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "time"]:
+        options = {"encoding": encoding, "usecols": clocks, "disable_datetime_conversion": True}
+        for name, ticks in read(io.BytesIO(content), **options)[0].items():
+            durations = pd.to_timedelta(ticks, unit="ms" if kind == "Stata" else "s")
+            frame[name] = durations if durations.dt.days.any() else frame[name]
+    nominal = [name for name, measure in about.variable_measure.items() if measure == "nominal"]
+    frame.attrs = {"meanings": about.variable_value_labels, "nominal": nominal}
+    return frame
 
 
 def _load_parquet(content: bytes) -> pd.DataFrame:
@@ -258,86 +278,3 @@ def _load_parquet(content: bytes) -> pd.DataFrame:
             f"{columns_named(lost)}."
         )
     return frame.assign(**{name: frame[name].cat.as_unordered() for name in lost})
-
-
-def _load_r(content: bytes, encoding: str | None, sheet: str | int | None) -> pd.DataFrame:
-    rdata = _library("rdata", "R")
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": _frame,
-        "haven_labelled": _labelled,
-        "Date": lambda days, _: pd.to_datetime(_column(days), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(_column(seconds), unit="s"),
-        "integer64": _long_integers,
-        "ts": lambda values, _: values,
-    }
-    convert = rdata.conversion.SimpleConverter(classes, default_encoding=encoding or "utf8").convert
-    is_workspace, objects = content.startswith(b"RD"), {}
-    try:
-        # A class such as a tibble's only adds to the one that is read in its place.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding", UserWarning)
-            extension = ".rda" if is_workspace else ".rds"
-            node = rdata.parser.parse_data(content, extension=extension).object
-            while is_workspace and node.info.type.name == "LIST":
-                name, (held, node) = convert(node.tag), node.value
-                if held.info.type.name != "CLO":  # A function is no table, and may not convert.
-                    objects[name] = convert(held)
-            if not is_workspace:
-                objects = found if isinstance(found := convert(node), dict) else {"": found}
-    except Exception as error:  # rdata reports damage by whatever fails first.
-        raise ValueError(
-            f"the R file is damaged, or holds an object that cannot be read ({error!r}). Save the "
-            "data frame alone, with saveRDS."
-        ) from None
-    tables = {str(name): each for name, each in objects.items() if getattr(each, "ndim", 0) == 2}
-    if not tables:
-        raise ValueError("the R file holds no data frame or matrix.")
-    table = tables[_choose(tables, tables, sheet, "objects")]
-    if isinstance(table, pd.DataFrame):
-        return table
-    rows, columns = map(table.indexes.get, table.dims) if hasattr(table, "dims") else (None, None)
-    columns = [f"V{i + 1}" for i in range(table.shape[1])] if columns is None else columns
-    return pd.DataFrame(_column(table), rows, columns).rename_axis(index=None)
-
-
-def _column(values: Any) -> Any:
-    if isinstance(values, pd.Series):
-        return values.array
-    values = values.values if hasattr(values, "coords") else values
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "bif":
-        return values
-    # R's NA is a signalling NaN, on which NumPy would warn at each step.
-    plain = np.asarray(values)
-    return np.where(np.ma.getmaskarray(values) | np.isnan(plain), np.nan, plain)
-
-
-def _long_integers(values: Any, _: Mapping[str, Any]) -> Any:
-    """R keeps their bits in floats, and the least of them means NA."""
-    integers = np.asarray(values, float).view(np.int64)
-    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
-
-
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
-    """A column that haven read from SPSS or Stata, without the codes that it declares missing."""
-    column = pd.Series(_column(values))
-    column = column.mask(column.isin(attributes.get("na_values", [])))
-    if "na_range" in attributes:
-        column = column.mask(column.between(*attributes["na_range"]))
-    if hasattr(labels := attributes.get("labels", ()), "to_series"):
-        column.attrs = {code: str(label) for label, code in labels.to_series().items()}
-    return column
-
-
-def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
-    names = list(map(str, attributes.get("names", [])))
-    for name in names:
-        if getattr(columns[name], "ndim", 1) != 1 or isinstance(columns[name], dict):
-            raise ValueError(f"column {name!r} is a table of its own")
-    # A name that occurs twice stays so, to be refused as in any other file.
-    frame = pd.DataFrame({name: _column(columns[name]) for name in names})[names]
-    if not np.ma.is_masked(rows := attributes["row.names"]):
-        frame.index = pd.Index(rows)
-    labelled = (name for name in names if isinstance(columns[name], pd.Series))
-    frame.attrs["value_labels"] = {name: columns[name].attrs for name in labelled}
-    return frame

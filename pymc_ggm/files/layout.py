@@ -1,16 +1,17 @@
 """Find the table among a file's rows: its header, its rows of data, and its column of row names."""
 
 import re
+import sys
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable
-from itertools import chain, dropwhile, islice, pairwise, takewhile
+from collections.abc import Iterable, Sequence
+from itertools import chain, dropwhile, groupby, islice, pairwise, starmap, takewhile
 from typing import NamedTuple
 
 import pandas as pd
 
 from pymc_ggm.data.messages import Cure, counted, listed, shown, warn_about_data
-from pymc_ggm.files.cells import Cell, Row, Spelling, is_number, numbered, tidy_name
+from pymc_ggm.files.cells import Cell, Row, Spelling, is_number, numbered, parse_number, tidy_name
 from pymc_ggm.files.request import Request, Source
 from pymc_ggm.files.text import SURVEYED_ROWS, DelimitedText, find_decimal_mark, require_room
 
@@ -48,6 +49,25 @@ def survey(rows: Iterable[Row], header: int | None) -> list[Row]:
     if not top:
         raise ValueError("the file is empty.")
     return top
+
+
+def find_tables(rows: Iterable[Row], spelling: Spelling) -> dict[str, range]:
+    """The lines of each table that has names above its numbers, by its title or first line."""
+    starts: dict[str, int] = {}
+    words: list[Row] = []
+    for is_data, run in groupby(rows, lambda r: any(r.cells[1:]) and any(map(is_number, r.cells))):
+        if not is_data:
+            words = list(run)
+            continue
+        pairs = zip(words[-1].cells if words else [], next(run).cells, strict=False)
+        names = [name for name, below in pairs if is_number(below) and name != ""]
+        are_names = all(spelling.is_text(name) and not spelling.is_level(name) for name in names)
+        if are_names and len(set(names)) == len(names) > 1:
+            top = next((row for row in words[::-1] if not any(row.cells[1:])), None)
+            title = tidy_name(top.cells[0]) if top else ""
+            title = title if title and title not in starts else f"line {words[-1].line}"
+            starts[title] = (top or words[0]).line
+    return dict(zip(starts, starmap(range, pairwise([*starts.values(), sys.maxsize])), strict=True))
 
 
 def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layout:
@@ -177,7 +197,7 @@ def _find_heading(wordy: list[Row], numeric: list[int]) -> Row | None:
 
 
 def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -> Row | None:
-    """The first row of numbers, if they count the columns or stand beside a corner such as 'id'."""
+    """The first row of numbers, if they count the columns, are codes, or follow a corner."""
     row, *below = full
     cells = [cell for cell in row.at(numeric) if cell != ""]
     labels = [each.cells[0] for each in below]
@@ -186,13 +206,21 @@ def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -
     else:
         is_blank = row.cells[0] == "" or all(len(r.cells) == len(row.cells) + 1 for r in below)
         has_corner = is_blank and (all(map(spelling.is_text, labels)) or _counts_up(labels))
-    if not (_counts_up(cells) or (below and has_corner)):
+    # Codes, as of taxa, are distinct whole numbers far above most of the values beneath them.
+    columns = zip(*(each.at(numeric) for each in full), strict=True)
+    are_codes = len(set(cells)) == len(numeric) > 2 and all(str(c).isdecimal() for c in cells)
+    are_codes = are_codes and len(below) > 9 and sum(map(_towers, columns)) > 0.75 * len(numeric)
+    if not (_counts_up(cells) or are_codes or (below and has_corner)):
         return None
     warn_about_data(
         f"Line {row.line} ({listed(cells)}) was taken for the header. Pass "
         f"{Cure(header=row.line)} to confirm that, or {Cure(header=0)} if it holds data."
     )
     return row
+
+
+def _towers(column: Sequence[Cell]) -> bool:
+    return float(column[0]) > 2 * max(abs(parse_number(cell) or 0) for cell in column[1:])
 
 
 def _counts_up(cells: list[Cell]) -> bool:
@@ -223,16 +251,23 @@ def with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> La
 
 def read_body(rows: Iterable[Row], layout: Layout, request: Request, decimal: str | None) -> Source:
     """The columns that may be wanted, below the header."""
-    lines = _lines_of_data(rows, layout, request.any_spelling())
     named = [i for i, name in enumerate(layout.names) if name or i == layout.label_column]
+    lines: Sequence[int] = ()
+    if isinstance(rows, DelimitedText) and named == list(range(layout.width)):
+        lines = rows.even_lines(layout.first_line, layout.width)
+    lines = lines or _lines_of_data(rows, layout, request.any_spelling())
     wanted = [i for i in named if layout.names[i] and request.wants([layout.names[i]])]
     # The first column may name the rows, and Qualtrics marks its previews under Status.
     used = sorted({named[0], *wanted, *(i for i in named if layout.names[i] == "Status")})
     require_room(8 * len(lines) * len(used))
-    kept = set(lines)
+    kept = lines if isinstance(lines, range) else set(lines)
     body = (row for row in rows if row.line in kept)
     top = list(islice(body, SURVEYED_ROWS))
-    telling = (row for row in body if re.search("[.,]", "".join(map(str, row.cells))))
+    telling: Iterable[Row] = (r for r in body if re.search("[.,]", "".join(map(str, r.cells))))
+    if isinstance(rows, DelimitedText) and isinstance(lines, range):
+        # On even lines, commas that separate the fields are in no number.
+        rest = b"" if rows.delimiter == "," else rows.between(top[-1].line)
+        telling = telling if b"." in rest or b"," in rest else ()
     narrowed = (Row(row.line, row.at(wanted)) for row in chain(top, telling))
     decimal = decimal or find_decimal_mark(narrowed, getattr(rows, "delimiter", None))
     if isinstance(rows, DelimitedText):

@@ -47,7 +47,7 @@ def read_matrix(
     """The matrix, with NaN in a half left blank. None if the rows are an ordinary table."""
     # A large matrix needs this reader only if it is a triangle, whose first rows are short.
     lengths = [len(_trimmed(row.cells)) for row in top[: _TITLE_ROWS + 2]]
-    if max(lengths) > (2 * MAX_NODES if min(lengths) <= 5 else 100):
+    if request.levels or max(lengths) > (2 * MAX_NODES if min(lengths) <= 5 else 100):
         return None
     # A matrix may have a line of intervals under each row, and statistics and notes around it.
     most_rows = 2 * max(len(row.cells) for row in top) + 20
@@ -155,6 +155,8 @@ def _count_from_one(found: list[re.Match[str] | None]) -> bool:
 def _is_printed(grid: _Grid) -> bool:
     """Whether the square is a matrix, and one that could not be read as an ordinary table."""
     upper, lower = (each[np.triu_indices(len(each), 1)] for each in (grid.cells, grid.cells.T))
+    if not any(is_number(STARS.sub("", str(cell))) for cell in [*upper, *lower]):
+        return False
     for blank, filled in [(upper, lower), (lower, upper)]:
         if all(map(_ORDINARY.is_missing, blank)):
             return 2 * sum(map(_ORDINARY.is_missing, filled)) < len(filled)

@@ -13,9 +13,17 @@ from pymc_ggm.data.messages import Cure, argument, columns_named, counted, shown
 from pymc_ggm.files import formats, text
 from pymc_ggm.files.cells import Row, is_number
 from pymc_ggm.files.columns import insert_labels, interpret, without_gaps
-from pymc_ggm.files.layout import find_layout, read_body, survey, with_names
+from pymc_ggm.files.layout import find_layout, find_tables, read_body, survey, with_names
 from pymc_ggm.files.matrix import read_matrix
-from pymc_ggm.files.request import Request, Source, as_list, by_column, cells_of, checked_levels
+from pymc_ggm.files.request import (
+    Request,
+    Source,
+    as_list,
+    by_column,
+    cells_of,
+    checked_levels,
+    choose_part,
+)
 
 # What Qualtrics records of how a survey was taken: always, and on request.
 _BOOKKEEPING = re.compile(
@@ -58,8 +66,9 @@ def read_table(
         The line that holds the names, counted from 1 as an editor or a spreadsheet shows it; 0 if
         there is none.
     sheet : str or int, optional
-        A workbook's sheet or an object in a file of R, by name or by position from 0. Needed if
-        several hold numbers.
+        A workbook's sheet, an object in a file of R, or one of the tables that follow each other in
+        a text file, by title or by position from 0. Needed if several hold numbers. One of several
+        tables in a sheet is named as in ``"Sheet1: Monthly"``.
     delimiter : str, optional
         The character between fields.
     decimal : {".", ","}, optional
@@ -86,6 +95,7 @@ def read_table(
     pandas.DataFrame
         Floats, with NaN where a value is missing. The index holds the file's row names, if any.
         ``attrs["value_labels"]`` holds the meanings of codes, where the format stores them.
+        Codes that SPSS marks nominal are unordered categories, unless `levels` orders them.
 
     Raises
     ------
@@ -120,13 +130,16 @@ def read_table(
         if isinstance(content, str):
             content, encoding = content.encode(), "utf-8"
         kind = formats.kind_of(content := text.unpack(content)) or "text"
-        if sheet is not None and kind not in ("a workbook", "R"):
-            raise ValueError(f"{Cure(sheet=sheet)} was given, but the file is not a workbook.")
         if kind == "a workbook":
-            return _read_rows(formats.read_sheet(content, sheet, request), header, decimal, request)
+            # No sheet has a colon in its name, so one can part it from the title of a table.
+            own, _, title = sheet.partition(": ") if isinstance(sheet, str) else (sheet, "", "")
+            own, cells = formats.read_sheet(content, own, request)
+            return _read_part(cells, sheet if title else None, f"{own}: ", header, decimal, request)
         if kind == "text":
             rows = text.DelimitedText(text.as_utf8(content, encoding), delimiter, header)
-            return _read_rows(rows, header, decimal, request)
+            return _read_part(rows, sheet, "", header, decimal, request)
+        if sheet is not None and kind != "R":
+            raise ValueError(f"{Cure(sheet=sheet)} was given, but the file is not a workbook.")
         for option, value in {"header": header, "delimiter": delimiter, "decimal": decimal}.items():
             if value is not None:
                 raise ValueError(f"{Cure(**{option: value})} was given, but the file is {kind}.")
@@ -148,7 +161,9 @@ def _content(path: Any) -> Any:
 
 def _read_stored(source: Source, request: Request) -> pd.DataFrame:
     if request.transpose:
-        frame = interpret(source._replace(meanings={}), _before_transposing(request, source.header))
+        frame = interpret(
+            source._replace(meanings={}, nominal=()), _before_transposing(request, source.header)
+        )
         kept = {name: frame.loc[name] for name in request.labels if name in frame.index}
         return _transposed(frame.drop(list(kept)) if kept else frame, kept, source, request)
     if source.header[:2] == ["StartDate", "EndDate"]:
@@ -156,6 +171,29 @@ def _read_stored(source: Source, request: Request) -> pd.DataFrame:
         source = _responses(source, request)
         source = source._replace(frame=source.frame.reset_index(drop=True))
     return interpret(source, request)
+
+
+def _read_part(
+    rows: Iterable[Row], sheet: Any, prefix: str, header: int | None, decimal: Any, request: Request
+) -> pd.DataFrame:
+    """Read the rows as one table or, if they are several, the one that `sheet` names."""
+    failure = ValueError(f"{Cure(sheet=sheet)} was given, but there is only one table.")
+    if sheet is None:
+        try:
+            return _read_rows(rows, header, decimal, request)
+        except ValueError as error:
+            failure = error
+    below = (row for row in rows if sheet is not None or row.line >= (header or 0))
+    tables = {prefix + t: own for t, own in find_tables(below, request.any_spelling()).items()}
+    if len(tables) < 2:
+        raise failure
+    lines = tables[choose_part(tables, tables, sheet, "tables")]
+    if isinstance(rows, text.DelimitedText):
+        content = b"\n" * (lines.start - 1) + rows.between(lines.start, lines.stop)
+        rows = text.DelimitedText(content, rows.delimiter, None)
+    else:
+        rows = [row for row in rows if row.line in lines]
+    return _read_rows(rows, header, decimal, request)
 
 
 def _read_rows(

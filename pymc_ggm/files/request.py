@@ -19,7 +19,8 @@ class Source(NamedTuple):
 
     `frame` labels its columns by their position in `header`, where an empty first name marks row
     names. Text and workbooks have a `decimal` mark and are indexed by line; `gaps` are their
-    lines of empty cells. The other formats may store the `meanings` of codes.
+    lines of empty cells. The other formats may store the `meanings` of codes, and mark columns
+    as `nominal`.
     """
 
     header: list[str]
@@ -27,6 +28,7 @@ class Source(NamedTuple):
     decimal: str | None = None
     gaps: Collection[int] = ()
     meanings: Mapping[str, dict[Any, str]] = {}
+    nominal: Collection[str] = ()
 
 
 class Request(NamedTuple):
@@ -95,6 +97,20 @@ class Request(NamedTuple):
         value: Any = every if len(every) > 1 else every[0]
         cure = str(Cure(**{option: {**own, None: every} if any(own) else value}))
         return worded(cure, _ROLES) if option == "labels" else cure
+
+
+def choose_part(titles: Collection[str], tables: Iterable[str], sheet: Any, parts: str) -> str:
+    """The title that `sheet` names, or else that of the only table among the file's `parts`."""
+    if sheet is None:
+        if len(tables := list(tables)) > 1:
+            cures = " or ".join(str(Cure(sheet=title)) for title in tables[:2])
+            raise ValueError(f"several {parts} hold numbers: {listed(tables)}. Pass {cures}.")
+        return next(iter(tables or titles))
+    if sheet in titles:
+        return str(sheet)
+    if str(sheet).isdecimal() and int(sheet) < len(titles):
+        return list(titles)[int(sheet)]
+    raise ValueError(f"{Cure(sheet=sheet)} is not among the {parts} {listed(titles)}.")
 
 
 def cells_of(column: pd.Series) -> list[Cell]:

@@ -8,7 +8,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, dropwhile, islice
 from typing import Any
@@ -71,7 +71,7 @@ def unpack(content: bytes) -> bytes:
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """The text, by `encoding`, else as Unicode, else by a stated guess."""
+    """The text with plain line ends, by `encoding`, else as Unicode, else by a stated guess."""
     encoding = encoding or ("utf-8" if content.startswith(b"\xef\xbb\xbf") else None)
     try:
         text = content.decode(encoding) if encoding else _decode(content)
@@ -88,7 +88,8 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
             "Save it as CSV."
         )
     # Joined files have byte-order marks in the middle, and DOS ended a file with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a").encode()
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
+    return (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).encode()
 
 
 def _decode(content: bytes) -> str:
@@ -119,23 +120,23 @@ class DelimitedText:
 
     def __init__(self, content: bytes, delimiter: str | None, header: int | None) -> None:
         # Excel reads, and some programs write, a first line that names the separator.
-        if stated := re.match(rb'"?sep=(.)"?[,;\t ]*(?=[\r\n]|$)', content, re.IGNORECASE):
+        if stated := re.match(rb'"?sep=(.)"?[,;\t ]*(?=\n|$)', content, re.IGNORECASE):
             delimiter, content = delimiter or stated[1].decode(), content[stated.end() :]
         delimiter = "\t" if delimiter == r"\t" else delimiter
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"{Cure(delimiter=delimiter)} must be one character, such as ';'.")
         if delimiter and not delimiter.isascii():  # The parser of pandas splits at single bytes.
             content, delimiter = content.replace(delimiter.encode(), b"\x1f"), "\x1f"
-        self.lines = content.splitlines()
-        self.delimiter = delimiter or _sniff(self.lines[(header or 1) - 1 :])
+        self.delimiter = delimiter or _sniff(islice(io.BytesIO(content), (header or 1) - 1, None))
         if self.delimiter == " ":
-            self.lines = [line.strip() for line in self.lines]
+            content = b"\n".join(map(bytes.strip, content.splitlines()))
+        self.content = content
         # As far as a pass has come: the lines of separators alone, and the ends of long rows.
         self.gaps: set[int] = set()
         self._ends: dict[int, int] = {}
 
     def __iter__(self) -> Iterator[Row]:
-        lines = chain((line.decode() + "\n" for line in self.lines), [_END])
+        lines = chain(map(bytes.decode, io.BytesIO(self.content)), [_END])
         reader, line = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True), 1
         with suppress(csv.Error):
             for cells in reader:
@@ -152,16 +153,39 @@ class DelimitedText:
                 line = reader.line_num + 1
         raise ValueError(f"line {line} opens a quote that is never closed, or has a huge field.")
 
-    def parse(self, starts: list[int], columns: list[int], **options: Any) -> pd.DataFrame:
+    def between(self, first: int, stop: int | None = None) -> bytes:
+        """The text from line `first` on, up to line `stop`."""
+        start = sum(map(len, islice(stream := io.BytesIO(self.content), first - 1)))
+        return self.content[start:] if stop is None else b"".join(islice(stream, stop - first))
+
+    def even_lines(self, first: int, width: int) -> range:
+        """The lines from `first` on, if each is plainly a row of `width` fields; otherwise none.
+
+        This spares a large file the pass in Python, which takes longer than its parsing.
+        """
+        body, bare = self.between(first).rstrip(b"\n"), self.delimiter.encode() * (width - 1)
+        others = bytes(set(range(256)) - set(bare + b'"\n'))
+        outline = body.translate(None, others).replace(b'""', b"") + b"\n"
+        # A line that ends in all its separators is a gap or a note, and spaces may be doubled.
+        is_odd = self.delimiter == " " or body.endswith(bare) or bare + b"\n" in body
+        n_lines = 0 if is_odd else len(outline) // width
+        return range(first, first + n_lines * (outline == (bare + b"\n") * n_lines))
+
+    def parse(self, starts: Sequence[int], columns: list[int], **options: Any) -> pd.DataFrame:
         """Have pandas read some columns of the rows that start on these lines."""
-        rows = (b"\n".join(self.lines[line - 1 : self._ends.get(line, line)]) for line in starts)
+        if isinstance(starts, range):
+            body = self.between(starts.start)
+        else:
+            lines = self.content.splitlines(keepends=True)
+            body = b"".join(b"".join(lines[n - 1 : self._ends.get(n, n)]) for n in starts)
         # Older versions of pandas count leading zeros among the 17 digits that they read.
         if options["decimal"] == "." and pd.read_csv(io.StringIO(f"x\n{1e-18:.18f}")).x[0] != 1e-18:
             options["float_precision"] = "round_trip"
-        options |= {"sep": self.delimiter, "skipinitialspace": True, "keep_default_na": False}
+        options |= {"sep": self.delimiter, "skipinitialspace": b" " in body, "header": None}
         options |= {"chunksize": max(10**6 // len(columns), 1000), "low_memory": False}
-        stream = io.BytesIO(b"\n".join(rows))
-        with pd.read_csv(stream, header=None, usecols=columns, **options) as chunks:
+        with pd.read_csv(
+            io.BytesIO(body), usecols=columns, keep_default_na=False, **options
+        ) as chunks:
             return pd.concat(chunks)
 
 
@@ -193,11 +217,11 @@ def find_decimal_mark(rows: Iterable[Row], delimiter: str | None) -> str:
     return "."
 
 
-def _sniff(lines: list[bytes]) -> str:
+def _sniff(lines: Iterable[bytes]) -> str:
     """Find the separator in a sample from below the titles."""
     from clevercsv import Detector
 
-    texts = (line.decode() for line in lines if line)
+    texts = (line.decode().rstrip("\n") for line in lines if line != b"\n")
     table = list(islice(dropwhile(lambda t: Row(0, [t]).is_metadata, texts), SURVEYED_ROWS))
     # Digits mark the lines of the table proper, unless the answers are words.
     with_digits = [line for line in table if re.search(r"\d", line)]

@@ -67,6 +67,11 @@ ZONED = STAMPS.dt.tz_localize("Europe/Berlin")
         {"at": STAMPS.astype("timestamp[s][pyarrow]")},
         {"at": STAMPS.dt.strftime("%m/%d/%y %H:%M")},
         {"at": STAMPS.dt.strftime("%d/%m/%Y %H:%M:%S")},
+        {"at": STAMPS.dt.strftime("%d.%m.%y %H:%M")},
+        {"at": (STAMPS - pd.Timedelta(days=24)).dt.strftime("%d/%m/%y %H:%M")},
+        {"at": STAMPS.dt.strftime("%b %d, %Y %I:%M %p")},
+        {"at": (DIARY.day + DIARY.beep / 100).round(2)},
+        {"at": (STAMPS - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)},
         {"at": stamps(DIARY, jitter=0).dt.to_period("h")},
         {"at": ZONED},
         {"at": ZONED.map(pd.Timestamp.isoformat)},
@@ -125,6 +130,13 @@ MONTHS = pd.Series(pd.date_range("2009-01-01", periods=70, freq="MS"))
     "time",
     [
         DAYS.dt.strftime("%d.%m.%Y"),
+        *(DAYS.dt.strftime(form) for form in ["%d/%m/%y", "%d.%m.%y", "%d-%m-%y", "%m/%d/%y"]),
+        *(DAYS.dt.strftime(form) for form in ["%d %b %Y", "%d-%b-%y", "%d%b%Y", "%d%m%y"]),
+        (MONTHS + pd.Timedelta(days=14)).dt.strftime("%d/%m/%y"),
+        (MONTHS - pd.Timedelta(days=1)).dt.strftime("%d.%m.%y"),
+        MONTHS.dt.strftime("%Y%m").astype(int),
+        pd.Series(np.arange(70) + 42_005),
+        pd.Series(np.arange(70) + 100_000),
         DAYS.dt.strftime("%d%m%Y"),
         DAYS.dt.strftime("%d%m%Y").astype(int),
         DAYS.dt.strftime("%Y%m%d").astype(int),
@@ -145,11 +157,31 @@ def test_one_format_is_found_for_the_whole_column(time):
     assert order[design.order].tolist() == list(range(70)) and design.n_broken_pairs == 0
 
 
-@pytest.mark.parametrize("form", ["%y-%m-%d", "%d.%m"])
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%y/%m/%d", "%y%m%d", "%d.%m"])
 @pytest.mark.quick
 def test_dates_that_fit_several_formats_are_refused(form):
+    data = BARE[NODES][:70].assign(at=DAYS.dt.strftime(form))
     with pytest.raises(ValueError, match=r"'at', such as .* can be read .*pd.to_datetime"):
-        prepare(BARE[NODES][:70].assign(at=DAYS.dt.strftime(form)), time="at", lags=1)
+        prepare(data, time="at", lags=1)
+    data["at"] = pd.to_datetime("2023 " + data["at"], format="%Y " + form.replace("%y", "23"))
+    assert prepare(data, time="at", lags=1).design.n_lagged_pairs == 69
+
+
+@pytest.mark.parametrize("step", ["D", "B", "W"])
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y"])
+def test_short_years_give_the_pairs_of_the_dates(step, form):
+    for start, n in [("2024-03-01", 8), ("2024-03-20", 30), ("2019-12-20", 250)]:
+        dates = pd.Series(pd.date_range(start, periods=n, freq=step))
+        found, true = (
+            prepare(BARE[NODES][:n], time=t, lags=1) for t in (dates.dt.strftime(form), dates)
+        )
+        assert found.design.earlier().tolist() == true.design.earlier().tolist()
+
+
+def test_serial_numbers_of_a_spreadsheet_have_nights():
+    frame = diary(beeps=2, days=30, answered=0.9)
+    serials = (stamps(frame, 14) - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    assert earlier(frame[["id", *NODES]], time=serials) == true_earlier(frame)
 
 
 def test_missed_beeps_may_be_empty_rows_with_or_without_a_time():
@@ -193,7 +225,7 @@ def test_repeated_times_name_their_rows():
     [
         (DIARY.day, "repeats a time"),
         (DIARY.beep.map(dict(enumerate(WORDS, 1))), "cannot be settled"),
-        (DIARY.day.map("{}/02/2024".format), "the day or the month first"),
+        (DIARY.day.astype(str) + DIARY.beep.map("/{}/2024".format), "the day or the month first"),
         (STAMPS.mask(STAMPS.index == 3), "no value for 1 row.*missing='impute_nodes'"),
         (pd.DataFrame({"at": STAMPS, "day": DIARY.day}), "finest last"),
     ],

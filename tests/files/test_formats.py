@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -14,6 +15,8 @@ from pandas.testing import assert_frame_equal
 from sample_files import old_workbook, open_workbook, read
 
 import pymc_ggm as ggm
+from pymc_ggm.data.table import prepare
+from pymc_ggm.data.times import read_times
 
 pytestmark = pytest.mark.quick
 
@@ -261,3 +264,81 @@ def test_objects_of_an_r_workspace():
         ggm.read_table(path, sheet="twice")
     with pytest.raises(ValueError, match="R file is damaged"):
         read(gzip.decompress((FROM_R / "frame.rds").read_bytes())[:300])
+
+
+def test_frame_in_a_list_beside_a_table_and_a_model():
+    frame = ggm.read_table(FROM_R / "study.RData", exclude=["stamp", "wide"], labels="zoned")
+    assert_array_equal(frame[["scaled", "slept"]], [[-1, 25 * 3600 + 5], [0, 7260], [1, 86_400]])
+    assert frame.zoned[0] == "2024-03-31 09:00:00+09:00"
+    with pytest.raises(ValueError, match=r"'<POSIXlt>', '<a table .*exclude=.*'stamp', 'wide'"):
+        ggm.read_table(FROM_R / "study.RData", exclude="zoned")
+
+
+def test_workspace_that_rdata_cannot_parse_is_not_called_damaged():
+    with pytest.raises(
+        ValueError, match=r"holds what rdata cannot read.*frame alone, with saveRDS"
+    ):
+        ggm.read_table(FROM_R / "glm.RData")
+
+
+def test_series_of_r_keep_their_times():
+    path = FROM_R / "series.rds"
+    with pytest.raises(ValueError, match=r"sheet='xts' or sheet='more\[\[1\]\]'"):
+        ggm.read_table(path)
+    assert ggm.read_table(path, sheet="xts").index[0].isoformat() == "2024-03-31T09:00:00+09:00"
+    assert list(ggm.read_table(path, sheet="more[[1]]").index.day) == [1, 2, 5]
+
+
+def test_code_page_of_an_r_file():
+    text = gzip.decompress((FROM_R / "ascii.rds").read_bytes()).decode()
+    text = text.replace("262153\n3\noak", "9\n3\n\\326ak")
+    assert read(text.replace("5\nUTF-8", "6\nCP1252")).index[0] == "Öak"
+    with pytest.raises(ValueError, match="needs encoding="):
+        read(text)
+    assert read(text, encoding="cp1252").index[0] == "Öak"
+
+
+@pytest.mark.parametrize("kind", ["sav", "xport"])
+def test_durations_pass_24_hours(kind, saved):
+    frame = SURVEY.assign(since=[3600.0, 90_000, np.nan, 180_000], at=3600.0)
+    content = saved(kind, frame, variable_format={"since": "TIME8", "at": "TIME8"})
+    found = read(content, labels=["since", "at"])
+    assert_array_equal(read_times(found[["since"]]).value, frame.since)
+    assert found["at"][0] == "01:00:00"
+
+
+def test_nominal_codes_are_categories_without_an_order(saved):
+    frame = MARKS.dropna().assign(region=lambda rows: rows.index % 4 + 1.0)
+    content = saved("sav", frame, variable_measure={"region": "nominal"})
+    with pytest.warns(ggm.DataWarning, match=r"'region' nominal.*levels=\{'region': \[1.0, 2"):
+        table = read(content)
+    with pytest.raises(ValueError, match="without an order in column 'region'"):
+        prepare(table)
+    for data in (table, read(content, labels="region")):
+        assert len(prepare(data, covariates="region").design.terms) == 3
+    for levels in ({"region": [1.0, 2.0, 3.0, 4.0]}, ["1", "2", "3", "4"]):
+        assert "region" in prepare(read(content, levels=levels)).names
+
+
+def test_ratings_that_are_marked_nominal_stay_numbers(saved):
+    ratings = MARKS.dropna().reset_index(drop=True) // 20
+    content = saved("sav", ratings, variable_measure=dict.fromkeys(ratings, "nominal"))
+    with pytest.warns(ggm.DataWarning, match="look like ratings"):
+        assert_frame_equal(read(content), ratings)
+
+
+def test_hidden_rows_and_columns_are_counted():
+    MARKS.to_excel(buffer := io.BytesIO(), index=False)
+    sheet = (book := openpyxl.load_workbook(buffer)).active
+    sheet.row_dimensions.group(3, 4, hidden=True)
+    sheet.row_dimensions.group(200, 210, hidden=True)
+    sheet.column_dimensions.group("E", "Z", hidden=True)
+    book.save(buffer := io.BytesIO())
+    with zipfile.ZipFile(io.BytesIO(open_workbook(MARKS))) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    row, hidden = b"<table:table-row", b' table:visibility="collapse"'
+    xml = members["content.xml"].replace(row, row + hidden, 2)
+    members["content.xml"] = xml.replace(row, b"<table:table-column" + hidden + b"/>" + row, 1)
+    for content in (buffer.getvalue(), zipped(**members)):
+        with pytest.warns(ggm.DataWarning, match="hides 2 rows and 1 column,"):
+            assert_frame_equal(read(content), MARKS)

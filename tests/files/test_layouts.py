@@ -183,3 +183,92 @@ def test_first_column_of_dates_becomes_a_time_index():
     with pytest.warns(ggm.DataWarning, match="'day' holds times"):
         frame = read("day,a,b\n2024-01-30,1,2\n2024-01-31,3,5\n2024-02-05,4,4\n")
     assert list(frame.index.day_of_year) == [30, 31, 36]
+
+
+def advised(content, *names, **options):
+    """The options that the error advises."""
+    with pytest.raises(ValueError) as caught:
+        read(content, **options)
+    message = str(caught.value)
+    assert len(message) < 450
+    found = (re.search(rf"{name}=('.*?'|\[.*?\]|True)", message)[1] for name in names)
+    return dict(zip(names, map(ast.literal_eval, found), strict=True))
+
+
+STACKED = """A note, with a comma
+
+Monthly
+,a,b
+200001,1.234,0.3
+200002,2,0.5
+200003,-1,0.1
+
+  Yearly
+,a,b
+2000,7,8
+2001,9,4
+
+Copyright 2024
+"""
+
+
+@pytest.mark.filterwarnings("ignore:Skipped")
+def test_tables_that_follow_each_other():
+    book = workbook(data=[line.split(",") for line in STACKED.splitlines()])
+    for content, prefix in [(STACKED, ""), (book, "data: ")]:
+        assert advised(content, "sheet") == {"sheet": f"{prefix}Monthly"}
+        assert list(read(content, sheet=f"{prefix}Monthly").b) == [0.3, 0.5, 0.1]
+        assert read(content, sheet=f"{prefix}Yearly").a.to_dict() == {2000: 7, 2001: 9}
+    assert list(read(STACKED, sheet=0).a) == [1.234, 2, -1]
+    assert_frame_equal(read(STACKED, sheet="1"), read(STACKED, header=10))
+
+
+@pytest.mark.parametrize("is_split", [False, True])
+def test_diary_with_many_columns_of_times_is_told_one(is_split):
+    sent = pd.Series(pd.date_range("2024-03-01", periods=88, freq="6h"))
+    late = {name: sent.where(sent.index % 3 == i) for i, name in enumerate(["begun", "ended"])}
+    times = {"date": sent.dt.date, **late, "hour": sent.dt.time, "sent": sent}
+    content = MARKS.assign(**times).drop(columns=["sent"] * is_split)[::-1].to_csv(index=False)
+    options = advised(content, "labels", "exclude", "time")
+    time = options.pop("time")
+    assert time == (["date", "hour"] if is_split else "sent")
+    design = prepare(read(content, **options), time=time, lags=1).design
+    assert list(design.order) == list(range(88))[::-1]
+
+
+@pytest.mark.parametrize("start", ["11869", "11869;12227"])
+def test_annotation_of_genes_is_no_sample(start):
+    text = "# Program:featureCounts\nGeneid,Chr,Start,End,Strand,Length,s1,s2,s3\n"
+    text += f"g1,chr1,{start},14409,+,1735,0,4,2\ng2,chrX,14404,29570,-,1351,7,1,9\n"
+    for given in (
+        {},
+        {"transpose": True},
+        {"transpose": True, "exclude": ["Chr", "Start", "Strand"]},
+    ):
+        frame = read(text, **advised(text, "transpose", "exclude", **given))
+        assert frame.g2.to_dict() == {"s1": 7, "s2": 1, "s3": 9}
+
+
+def test_cell_below_a_limit_of_detection():
+    with pytest.raises(ValueError, match=r"one number beyond the limit.*family='copula'"):
+        read(content := CLEAN.replace("\n0,", "\n<0.5,"))
+    floors = (prepare(read(content.replace("<0.5", n)), family="copula") for n in ("0", "0.4"))
+    assert_array_equal(*(table.scatter for table in floors))
+
+
+def test_column_of_ids_among_numbers():
+    content = with_column(code=["2|17", *range(87)])
+    assert_frame_equal(read(content, **advised(content, "exclude")), MARKS)
+
+
+@pytest.mark.parametrize("scale", [["never", "some", "often"], ["none", "mild", "bad"]])
+def test_few_answers_in_words_are_no_matrix(scale):
+    for codes in ([[0, 1, 2], [1, 0, 1], [2, 1, 0]], [[1, 0, 0], [2, 1, 0], [1, 2, 1], [0, 0, 0]]):
+        content = pd.DataFrame(np.array(scale)[codes], columns=list("abc")).to_csv(index=False)
+        assert_array_equal(read(content, levels=scale), codes)
+
+
+def test_codes_of_taxa_are_names():
+    names = ["326792", "348374", "9753", "191687", "305760"]
+    with pytest.warns(ggm.DataWarning, match="Pass header=1 to confirm"):
+        assert_frame_equal(read(",".join(names) + "\n" + BODY), MARKS.set_axis(names, axis=1))

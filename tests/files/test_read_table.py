@@ -89,9 +89,11 @@ def test_variant_reads_as_the_clean_file(variant):
         (f"{HEAD}\n%,%,%,%,%\n{BODY}", r"Skipped line 2 \('%'"),
         ("closed,closed,open,open,open\n" + CLEAN, r"Skipped line 1 \('closed'"),
         (CLEAN + "Source: Mardia, Kent and Bibby\n", "text below the table, from line 90"),
+        (CLEAN + "Source: a book\n", "text below the table, from line 90"),
+        (write_csv(MARKS.assign(Remarks="seen")), "Set aside the remarks in column 'Remarks'"),
         (CLEAN + ",".join(map(str, MARKS.sum())), "line 90, a total"),
     ],
-    ids=["dashes", "units", "groups", "footnote", "totals"],
+    ids=["dashes", "units", "groups", "footnote", "bare footnote", "remarks", "totals"],
 )
 def test_skipped_line_is_reported(content, message):
     with pytest.warns(ggm.DataWarning, match=message):
@@ -216,10 +218,10 @@ def test_two_possible_headers_are_not_guessed():
 
 
 def test_choice_of_columns():
-    content = write_csv(MARKS.assign(remark="seen, twice"))
-    with pytest.raises(ValueError, match=r"column 'remark'.*exclude='remark'"):
+    content = write_csv(MARKS.assign(reason="seen, twice"))
+    with pytest.raises(ValueError, match=r"column 'reason'.*exclude='reason'"):
         read(content)
-    assert_frame_equal(read(content, exclude="remark"), MARKS)
+    assert_frame_equal(read(content, exclude="reason"), MARKS)
     names = ["algebra", "vectors"]
     assert_frame_equal(read(content, columns=names), MARKS[names])
 
@@ -279,9 +281,10 @@ REFUSED = {
     "superscript": (CLEAN.replace("77", "7²", 1), {}, "line 2.*'7²'"),
     "infinity": (CLEAN.replace("77", "inf", 1), {}, "line 2, column 'mechanics' is infinite"),
     "short row": (CLEAN + "1,2,3", {}, "line 90 has 3 fields"),
+    "lone number": (CLEAN + "1\n", {}, "line 90 has 1 field"),
     "long row": (CLEAN + "1,2,3,4,5,6", {}, "line 90 has 6 fields"),
     "open quote": (CLEAN.replace("\n63,", '\n"63,', 1), {}, "line 3 opens a quote"),
-    "two tables": (CLEAN + CLEAN, {}, "line 90, column 'mechanics' has 'mechanics'"),
+    "two tables": (CLEAN + CLEAN, {}, "several tables.*'line 1', 'line 90'"),
     "two marks": ("a;b\n1,5;2\n3.5;4\n5;6\n", {}, "line 3.*decimal mark is ','"),
     "bare decimal commas": (write_csv(MARKS).replace(".", ","), {}, "line 2 has"),
     "one bare decimal comma": ("a,b\n1,5,2\n1,7,3\n2,5,4\n", {}, "unquoted decimal comma"),
@@ -298,7 +301,7 @@ REFUSED = {
     "xlsx formula": (workbook(data=[*ROWS, ["=1+1", 1, 2, 3, 4]]), {}, "line 90.*formula"),
     "unknown column": (CLEAN, {"exclude": ["algbra"]}, "exclude='algbra' is not among"),
     "unknown sheet": (workbook(data=ROWS), {"sheet": "x"}, "sheet='x' is not among"),
-    "sheet of text": (CLEAN, {"sheet": "x"}, "not a workbook"),
+    "sheet of text": (CLEAN, {"sheet": "x"}, "only one table"),
     "unknown encoding": (CLEAN, {"encoding": "x"}, "encoding='x'"),
     "wrong encoding": ("é" + CLEAN, {"encoding": "ascii"}, "not valid ascii"),
     "long delimiter": (CLEAN, {"delimiter": ";;"}, "delimiter=';;'"),

@@ -11,3 +11,13 @@ bare <- matrix(c(1,2,4,3,1,2),3); note <- "text"; f <- function(x) x+1
 series <- ts(named)
 save(m,named,twice,bare,note,f,series,file="workspace.RData",compress="xz")
 saveRDS(named,"ascii.rds",ascii=TRUE)
+# The classes of lubridate, xts and zoo are built by hand, as those packages store them.
+Period <- setClass("Period", contains="numeric", representation(year="numeric", month="numeric", day="numeric", hour="numeric", minute="numeric"))
+zoned <- as.POSIXct("2024-03-31 09:00", tz="Asia/Tokyo") + 3600*0:2
+w <- data.frame(zoned); w$scaled <- scale(1:3); w$stamp <- as.POSIXlt(zoned); w$wide <- bare
+w$slept <- Period(c(5,0,0), year=rep(0,3), month=rep(0,3), day=c(0,0,1), hour=c(25,2,0), minute=c(0,1,0))
+study <- list(title="sleep", waves=list(first=w)); counts <- table(a=1:2, b=1:2); fit <- lm(u ~ v, data=named)
+save(study, counts, fit, file="study.RData", compress="xz")
+xts <- structure(m, index=structure(as.numeric(zoned), tzone="Asia/Tokyo", tclass=class(zoned)), class=c("xts","zoo"))
+saveRDS(list(xts=xts, more=list(structure(m, index=as.Date("2024-01-01")+c(0,1,4), class="zoo"))), "series.rds")
+glm <- glm(u ~ v, data=named)["family"]; save(named, glm, file="glm.RData", compress="xz")
