@@ -14,6 +14,7 @@ from benchmarks import (
     agreement,
     any_graph,
     checks,
+    coverage,
     factors,
     groups,
     models,
@@ -35,6 +36,9 @@ from benchmarks import (
 from benchmarks.measure import Bench
 
 BENCHMARKS = {
+    "coverage": coverage.coverage,
+    "decomposable-verdicts": coverage.decomposable_verdicts,
+    "few-rows": coverage.few_rows,
     "time-to-agree": any_graph.time_to_agree,
     "all-graphs": any_graph.defaults,
     "large-grid": any_graph.large_grid,

@@ -18,15 +18,16 @@ from benchmarks.measure import (
     timed,
     timed_fit,
 )
-from benchmarks.peers import PEERS, bdgraph
+from benchmarks.peers import bdgraph, r_has
 from benchmarks.problems import PROBLEMS, read, sparse_data, standardized
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 WANTED_GAP = 0.05
-EFFORTS = (0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
-PEER_MULTIPLES = (20, 50)
+EFFORTS = (0.025, 0.035, 0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
+PEER_MULTIPLES = (20,)
+PACKAGES = {"ssgraph": "ssgraph", "bdgraph.mpl": "BDgraph"}
 MICE = "mice.csv.gz"
 
 
@@ -61,7 +62,7 @@ def _quickest(rows: Any, r: float) -> Row:
     """Raise the effort until the seeds agree, at this effort and at the next."""
     found: list[Row] = []
     for effort in EFFORTS:
-        options = {"graphs": "all", "tau": 0.15, "r": r, "chains": 2, "draws": 100}
+        options = {"graphs": "all", "tau": 0.25, "r": r, "chains": 2, "draws": 100}
         # A target that is out of reach, so that the run uses all of its effort.
         options |= {"max_effort": effort, "target_error": 1e-4}
         runs = [timed_fit(rows, random_seed=seed, **options) for seed in SEEDS]
@@ -78,8 +79,12 @@ def time_to_agree(bench: Bench) -> list[Row]:
         name: bench.submit(_quickest, problem.rows(bench.data), problem.r)
         for name, problem in problems.items()
     }
+    peers = [method for method, package in PACKAGES.items() if r_has(package)]
+    lacking = [
+        {"sampler": f"{each}: skipped, as R lacks it"} for each in PACKAGES if each not in peers
+    ]
     for name, problem in problems.items():
-        for method in PEERS:
+        for method in peers:
             for multiple in PEER_MULTIPLES:
                 rows, seconds = problem.rows(bench.data), multiple * ours[name].result()["CPU s"]
                 jobs = [bench.submit(bdgraph, rows, method, problem.r, s, seconds) for s in SEEDS]
@@ -92,7 +97,7 @@ def time_to_agree(bench: Bench) -> list[Row]:
             row = {"gap": gap(runs), "CPU s": median(runs, "seconds")}
             row["times ours"] = row["CPU s"] / own["CPU s"]
             table.append({"problem": name, "sampler": method, **row})
-    return table
+    return table + lacking
 
 
 def _large_grid(side: int, n_rows: int) -> list[Row]:

@@ -39,7 +39,8 @@ def in_fresh_process(job: Callable[..., Any], *args: Any) -> Any:
 
 def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row]:
     """Call `fit` or `saem` on one core once all code is loaded; give its result and its cost."""
-    graphs = options.get("graphs", "decomposable")
+    options = {"graphs": "decomposable", "family": "gaussian"} | options
+    graphs = options["graphs"]
     if graphs == "decomposable":
         warm_kernels(rows.shape[1])
     with warnings.catch_warnings(record=True) as caught:

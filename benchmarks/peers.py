@@ -1,6 +1,7 @@
-"""BDgraph, trilearn and scikit-learn, each on standardised rows and one core."""
+"""BDgraph, ssgraph, trilearn and scikit-learn, each on standardised rows and one core."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ PEERS = ("bdgraph", "bdgraph.mpl")
 # With a time to fill, a fifth is burn-in, not BDgraph's half. Its pace changes as it runs, so it
 # starts over with more iterations until one run has taken the time.
 _BDGRAPH = """
-a <- commandArgs(TRUE); x <- as.matrix(read.table(a[1])); sampler <- getExportedValue("BDgraph", a[2])
+a <- commandArgs(TRUE); x <- as.matrix(read.table(a[1])); sampler <- getExportedValue(if (a[2] == "ssgraph") a[2] else "BDgraph", a[2])
 seconds <- as.numeric(a[5]); iter <- as.numeric(a[6]); burnin <- iter / 2
 given <- c(list(x, g.prior = as.numeric(a[3]), cores = 1, verbose = FALSE), eval(parse(text = a[7])))
 run <- function(iter, burnin) {
@@ -60,6 +61,14 @@ def _exchange(command: list[str], rows: Any, *arguments: Any) -> str:
         return path.read_text()
 
 
+def r_has(package: str) -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
 def bdgraph(
     rows: Any,
     sampler: str,
@@ -69,7 +78,7 @@ def bdgraph(
     iterations: int = 5000,
     **options: Any,
 ) -> Row:
-    """Run ``bdgraph`` or ``bdgraph.mpl`` for about ``seconds``, or else for ``iterations``."""
+    """Run one of `PEERS`, or ssgraph, for about ``seconds`` or else for ``iterations``."""
     command = ["Rscript", "-e", _BDGRAPH.strip().replace("{\n", "{").replace("\n", ";")]
     written = f"list({','.join(f'{name}={value!r}' for name, value in options.items())})"
     answer = _exchange(command, rows, sampler, r, seed, seconds, iterations, written)

@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load on first use, so that `fit` and the command line never wait for PyMC to import. They
 # are listed in __init__.pyi, where editors and type checkers see them too (SPEC 1).

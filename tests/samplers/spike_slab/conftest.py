@@ -2,6 +2,12 @@ import numpy as np
 import pytest
 
 
+def pytest_itemcollected(item):
+    # Windows are compiled apart, which a quick run cannot wait for.
+    if "through windows" in item.name:
+        item.own_markers = [each for each in item.own_markers if each.name != "quick"]
+
+
 @pytest.fixture(scope="module", params=["as tuned", "over-relaxed", "through windows"])
 def set_tour(request):
     """Make a small graph take the moves that tuning would choose only for a large and dense one."""

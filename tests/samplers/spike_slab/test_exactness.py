@@ -87,7 +87,9 @@ def posterior_of(case):
     return prior, scatter, *reference(scatter, tau, r, variances, eta, 700_000)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param("three variables", marks=pytest.mark.quick), "a cycle of four"]
+)
 def test_the_posterior_matches_importance_sampling(case, set_tour):
     prior, scatter, expected, reference_error = posterior_of(case)
     sampler, n_nodes = prior.sampler(scatter, np.random.default_rng(0), 1), len(scatter.matrix)
