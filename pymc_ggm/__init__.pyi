@@ -7,6 +7,7 @@ from .api.power import power as power
 from .api.report import report as report
 from .api.resume import resume as resume
 from .api.saem import saem as saem
+from .api.share import save as save
 from .api.simulate import simulate as simulate
 from .data.covariance import Covariance as Covariance
 from .exceptions import ConvergenceWarning as ConvergenceWarning
@@ -32,7 +33,6 @@ from .plugin.steps.methods import AddDeleteStep as AddDeleteStep
 from .plugin.steps.methods import DataDrivenStep as DataDrivenStep
 from .plugin.steps.methods import GraphMetropolis as GraphMetropolis
 from .results.storage import load as load
-from .results.storage import save as save
 from .summaries.check import check as check
 from .summaries.comparison import compare_networks as compare_networks
 from .summaries.diagnostics import diagnose as diagnose

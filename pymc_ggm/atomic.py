@@ -3,24 +3,32 @@
 import errno
 import os
 import secrets
+import shutil
 from pathlib import Path
 
 
 def write_whole(target: Path, content: bytes | memoryview, *, overwrite: bool = True) -> None:
     """Write to a hidden file, which takes the target's name only once it is complete.
 
-    A failure is an OSError that names the target, and leaves any older file as it was.
+    An older file hands on its mode, and a symbolic link is written through. A failure is an OSError
+    that names the target, and leaves any older file as it was.
     """
-    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    path = Path(os.path.realpath(target))
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:
+        if path.exists() and not path.is_file():
+            path.write_bytes(content)  # A device or a pipe must not be replaced.
+            return
         with partial.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         if overwrite:
-            partial.replace(target)
+            partial.replace(path)
         else:
-            _publish_if_absent(partial, target)
+            _publish_if_absent(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:

@@ -38,14 +38,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _termination_as_ctrl_c(), warnings.catch_warnings(), shell_terms():
+        with _signals_as_ctrl_c() as received, warnings.catch_warnings(), shell_terms():
             from pymc_ggm.api.commands import run
 
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", str(message))
-            return 0 if run(options) else INTERRUPTED
-    except KeyboardInterrupt:
-        _report("error", "interrupted.")
+            # A stage may keep its work and swallow the signal, which must still show here.
+            return 0 if run(options) and not received else INTERRUPTED
+    except KeyboardInterrupt as stop:
+        _report("error", f"interrupted. {stop}")
         return INTERRUPTED
     except Exception as error:
         if options.get("traceback"):
@@ -55,19 +56,24 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _termination_as_ctrl_c() -> Iterator[None]:
-    """Let SIGTERM, which a scheduler sends when time is up, stop the run and keep its draws."""
+def _signals_as_ctrl_c() -> Iterator[list[int]]:
+    """List the signals that come. A scheduler's SIGTERM, like Ctrl-C, keeps the draws so far."""
+    received: list[int] = []
 
-    def interrupt(*_: Any) -> None:
-        # It often comes twice, to the process and to its group. The second must not end the saving.
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        raise KeyboardInterrupt
+    def interrupt(number: int, _: Any) -> None:
+        received.append(number)
+        # SIGTERM often comes twice, to a process and to its group. That must not end the saving.
+        if number == signal.SIGINT or received.count(number) == 1:
+            raise KeyboardInterrupt
 
-    before = signal.signal(signal.SIGTERM, interrupt)
+    stops = (signal.SIGINT, signal.SIGTERM)
+    heeded = [each for each in stops if signal.getsignal(each) != signal.SIG_IGN]
+    before = {each: signal.signal(each, interrupt) for each in heeded}
     try:
-        yield
+        yield received
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for each, handler in before.items():
+            signal.signal(each, handler)
 
 
 def _explain(error: Exception) -> str:
@@ -117,6 +123,8 @@ def _parser() -> argparse.ArgumentParser:
     resume = add_command("resume", "continue a saved fit", "a result.nc")
     _add_effort_options(resume.add_argument_group("sampling").add_argument)
 
+    add_command("report", "report on a saved fit", "a result.nc, beside which the files go")
+
     compare = add_command("compare", "compare two saved fits, or one fit's groups", "a result.nc")
     add = compare.add_argument
     add("other", metavar="OTHER", type=Path, nargs="?", default=None, help="the second result.nc")
@@ -124,16 +132,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_output_options(add: Any, samples: bool) -> None:
+def _add_output_options(add: Any, of_one_fit: bool) -> None:
     folder = {"type": Path, "metavar": "DIR", "default": None}
     members = {"nargs": "+", "action": "append", "metavar": ("NAME", "VARIABLE")}
-    add("--out", "-o", help="folder for the tables and plots, and a fit's result.nc", **folder)
+    add("--out", "-o", help="folder for report.html, the tables, the plots and result.nc", **folder)
     add("--overwrite", help="replace the results that are in DIR", **_FLAG)
     add("--plots", choices=["png", "pdf", "svg", "none"], default="png", help="(default: png)")
     add("--evidence", help="Bayes factor for a verdict (default: 10)", **_X)
     add("--community", help="for colours and bridge centralities; may be repeated", **members)
     add("--weighted", help="weight closeness and betweenness, as qgraph does", **_FLAG)
-    if samples:
+    if of_one_fit:
+        add("--no-rows", help="write nothing about any one row or subject", **_FLAG)
         add("--smallest", help="call a pair absent that is surely below X", **_X)
         add("--predictability", help="draw R squared as rings in the graph", **_FLAG)
         add("--view", choices=["network", "evidence"], help="the graph, or its pairs by verdict")
@@ -177,12 +186,12 @@ def _add_row_options(add: Any) -> None:
 
 def _add_model_options(add: Any) -> None:
     pairs = {"nargs": 2, "action": "append", "metavar": ("A", "B")}
-    add("--graphs", choices=["decomposable", "all"], help="(default: decomposable)")
+    add("--graphs", choices=["all", "decomposable"], help="(default: all)")
     add("--missing", choices=["impute", "impute_nodes", "drop", "raise"], help="(default: impute)")
     add("--transform", choices=["normal_scores"], help="replace values by scores of their ranks")
     add("--no-standardize", dest="standardize", action="store_false", help="only centre columns")
-    add("--tau", help="scale of the covariance prior (default: estimated)", **_X)
-    add("--r", help="prior weight of an edge (default: estimated)", **_X)
+    add("--tau", help="fixes the prior's scale; alone, selects the paper's model", **_X)
+    add("--r", help="fixes the prior weight of an edge", **_X)
     add("--eta", help="on all graphs, shrinks strong correlations (default: 1)", **_X)
     add("--delta", help="the prior's degrees of freedom (default: 1)", **_X)
     add("--prior", choices=["empirical_bayes", "jones", "carvalho_scott"], help="a named prior")

@@ -9,11 +9,13 @@ from scipy.linalg import pinvh
 import pymc_ggm as ggm
 from pymc_ggm.api.model import meant_for
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance
+from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.results.layout import read_settings
 
 try:
     from joblib import effective_n_jobs
     from sklearn.covariance import EmpiricalCovariance
-    from sklearn.utils.validation import validate_data
+    from sklearn.utils.validation import check_random_state, validate_data
 except ImportError as error:
     _CAUSE = error
 
@@ -29,6 +31,9 @@ except ImportError as error:
 class GraphicalCovariance(EmpiricalCovariance):
     """A covariance with a sparse inverse, averaged over graphs, in place of ``GraphicalLassoCV``.
 
+    It has the prior of `fit`. Its rows are always Gaussian, since it must give a covariance in the
+    data's own units.
+
     Parameters
     ----------
     graphs : {"all", "decomposable"}
@@ -40,14 +45,14 @@ class GraphicalCovariance(EmpiricalCovariance):
     n_jobs : int, optional
         The threads to use: one by default, and all cores with -1.
     random_state : int, Generator, RandomState or None
-        Reproduces the estimate.
+        Reproduces the estimate. None draws on NumPy's global state, as in scikit-learn.
 
     Attributes
     ----------
-    precision_ : ndarray of shape (p, p)
-        The posterior mean. An improbable edge's entry is near 0, and seldom exactly 0.
     covariance_ : ndarray of shape (p, p)
-        The inverse of ``precision_``.
+        The posterior mean, which gives the Gaussian that predicts new rows best.
+    precision_ : ndarray of shape (p, p)
+        Its inverse. An improbable edge's entry is near 0, and seldom exactly 0.
     location_ : ndarray of shape (p,)
         The columns' means.
     edge_probabilities_ : ndarray of shape (p, p)
@@ -90,14 +95,20 @@ class GraphicalCovariance(EmpiricalCovariance):
         if self.assume_centered:
             data = Covariance(data.T @ data / (len(rows) - 1), len(rows))
         seed = self.random_state
-        if isinstance(seed, np.random.RandomState):
-            seed = seed.randint(2**31 - 1)
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = check_random_state(seed).randint(2**31 - 1)
         given = meant_for(ggm.fit, self.get_params()) | {"cores": effective_n_jobs(self.n_jobs)}
-        self.result_ = ggm.fit(data, random_seed=seed, progressbar=False, **given)
+        given |= {"family": "gaussian", "relative": False, "progressbar": False}
+        result = ggm.fit(data, random_seed=seed, **given)
+        if read_settings(result)["interrupted"]:
+            raise KeyboardInterrupt
+        self.result_ = result
         self.location_ = np.zeros(rows.shape[1]) if self.assume_centered else rows.mean(axis=0)
-        self.precision_ = ggm.mean_precision(self.result_).to_numpy(copy=True)
-        # Scaled first, since columns in very different units would look singular.
-        units = np.outer(*[np.sqrt(self.precision_.diagonal())] * 2)
-        self.covariance_ = pinvh(self.precision_ / units) / units
+        gaussians = read_posterior(result).gaussians()
+        chosen, units = gaussians.select(None, 1000), np.outer(*[gaussians.rows.scale] * 2)
+        total = sum(each.covariance() for each in gaussians.draw(chosen, np.random.default_rng(0)))
+        # In the modelled units, since columns in very different ones would look singular.
+        mean = total / (self.chains * len(chosen))
+        self.covariance_, self.precision_ = mean * units, pinvh(mean) / units
         self.edge_probabilities_ = ggm.edge_probabilities(self.result_).to_numpy(copy=True)
         return self

@@ -6,16 +6,21 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numba
 import numpy as np
 
+from pymc_ggm.api.choose import choose
 from pymc_ggm.api.model import Options, check_effort, meant_for, stores_dense, taking
+from pymc_ggm.api.provenance import explicit_call, noting_warnings, say_choices
 from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
+from pymc_ggm.data.covariance import Covariance
+from pymc_ggm.data.frames import to_pandas
 from pymc_ggm.data.grouping import in_group
-from pymc_ggm.data.messages import PROGRAM, Cure, warn_at_call, worded
+from pymc_ggm.data.messages import PROGRAM, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.pilot import pilot_similarity, similarity_in
@@ -23,9 +28,9 @@ from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.inference.saem import Estimation, SaemOptions
 from pymc_ggm.inference.workers import Workers, open_workers
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.results.container import Result
 from pymc_ggm.results.groups import Networks, build_networks, group_labels
-from pymc_ggm.results.layout import Fit
+from pymc_ggm.results.layout import Fit, amend_settings, read_settings
 from pymc_ggm.samplers.protocol import at_medians, with_estimates
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 from pymc_ggm.summaries.check import warn_of_cycles
@@ -44,7 +49,7 @@ _SAEM_SHARE = 0.3
 class FitOptions(Options):
     """A call of `fit`."""
 
-    prior: str = "empirical_bayes"
+    prior: str | None = None
     draws: int = 1000
     chains: int = 4
     target_error: float | None = None
@@ -55,7 +60,12 @@ class FitOptions(Options):
 
 @taking(FitOptions)
 def fit(options: FitOptions) -> Result:
-    """Estimate tau and r, then sample the posterior over graphs.
+    """Sample the posterior over graphs, under a model that suits the table.
+
+    Whichever of ``graphs``, ``family``, ``relative``, ``lags`` and ``varying`` is not stated is
+    chosen from the data, before sampling and whatever the seed. One line, logged to ``"pymc_ggm"``
+    at the level INFO, says what was chosen and why. What is stated is obeyed, with a warning if the
+    data contradict it. No column's role is guessed.
 
     The run sizes itself: it makes more moves between its draws until every edge probability has a
     Monte Carlo error below ``target_error``, or ``max_effort`` is spent. Ctrl-C returns the work so
@@ -65,10 +75,11 @@ def fit(options: FitOptions) -> Result:
     ----------
     data : array, data frame or Covariance
         Rows by variables.
-    graphs : {"decomposable", "all"}
-        The paper's model, in which every long cycle has a chord; or any graph, with a point mass
-        and a slab on each entry of the precision. That has no ``delta``, ``step``, ``prior``,
-        ``max_clique``, ``schedule`` or ``normalize``.
+    graphs : {"all", "decomposable"}, optional
+        Any graph, with a point mass and a slab on each entry of the precision; or the paper's
+        model, in which every long cycle has a chord. The default is all, but the paper's arguments
+        (``tau``, ``delta``, ``step``, ``prior``, ``max_clique``, ``schedule``, ``normalize``)
+        select its model, and so do collinear columns.
     family : {"gaussian", "student_t", "copula", "poisson"}, optional
         Gaussian rows; rows with heavy tails, each with a weight of its own; a latent Gaussian of
         which only each column's ranks are seen, for ratings, counts and skewed columns in any mix;
@@ -84,7 +95,7 @@ def fit(options: FitOptions) -> Result:
         Numbers or categories to adjust for. They are not nodes.
     categorical : column names, optional
         The covariates whose numbers are labels, such as a site coded 1 to 4.
-    lags : int
+    lags : int, optional
         The earlier rows on which a row depends. The graph is then that of the innovations. An
         empty row, or a jump in an index of times, is a gap that no lag crosses.
     subject : column names, or one label a row, optional
@@ -94,7 +105,7 @@ def fit(options: FitOptions) -> Result:
         When each row was measured, such as ``"timestamp"`` or ``["day", "beep"]``. Rows may then be
         in any order, and no lag crosses a night, a missed occasion, or a change in any column
         but the last.
-    varying : bool
+    varying : bool, optional
         Whether each subject has networks of its own. It needs ``subject``.
     factors : int
         The most hidden common causes to allow for.
@@ -113,8 +124,8 @@ def fit(options: FitOptions) -> Result:
     eta : float, optional
         With all graphs, the power ``det**(eta - 1)``, as in LKJ's prior on a pair. The default is
         1, and a larger one shrinks strong correlations.
-    delta : float
-        The prior's degrees of freedom.
+    delta : float, optional
+        The degrees of freedom of the paper's prior, 1 by default.
     standardize : bool
         Whether columns are scaled to unit variance. They are always centred.
     step : {"auto", "add_delete", "data_driven", "alternate"}
@@ -127,8 +138,8 @@ def fit(options: FitOptions) -> Result:
         Reproduces the result.
     progressbar : bool
         Whether to show progress in a terminal or notebook.
-    prior : {"empirical_bayes", "jones", "carvalho_scott"}
-        The last two fix tau, r and delta as their authors do.
+    prior : {"empirical_bayes", "jones", "carvalho_scott"}, optional
+        The first is the paper's default. The last two fix tau, r and delta as their authors do.
     required, forbidden : pairs of names or positions, or a mask, optional
         Edges that every graph has, or lacks.
     max_clique : int, optional
@@ -160,7 +171,9 @@ def fit(options: FitOptions) -> Result:
     Returns
     -------
     InferenceData or DataTree
-        Whichever `pm.sample` returns in the installed PyMC.
+        Whichever `pm.sample` returns in the installed PyMC. The attributes of its ``posterior``
+        keep the ``choices`` with their reasons, the ``warnings``, and the ``call`` that repeats the
+        fit. In that call the data, and any argument that is a table, stand as variables.
 
     Warns
     -----
@@ -173,51 +186,80 @@ def fit(options: FitOptions) -> Result:
     >>> ggm.edge_probabilities(result).shape
     (5, 5)
     """
-    fitting = _Fitting(options)
-    with open_workers(options.cores, options.executor, options.progressbar) as workers:
-        result = carry_out(lambda: fitting.work(workers), fitting.so_far, workers)
-    return reviewed(result, warn_of_cycles)
+    given: list[str] = []
+    with noting_warnings(given):
+        networks, odds, goal = _planned(options, given)
+    return Fitting(networks, odds, goal).run(options.cores, options.executor, options.progressbar)
 
 
-class _Fitting:
-    """A fit under way. ``_odds`` is None while the groups' similarity is still to be estimated."""
+def _planned(
+    call: FitOptions, given: list[str]
+) -> tuple[dict[Any, Fit], RelatedGroups | None, Goal]:
+    """Check a call, and give every warning and refusal that needs no sampling.
 
-    def __init__(self, options: FitOptions) -> None:
-        """Check the call, and give every warning and refusal that needs no sampling."""
-        by_label, rng = options.tables(), make_rng(options.random_seed)
-        tables = list(by_label.values())
-        priors = [each.drawing(each.estimates) for each in options.priors(by_label)]
-        goal = Goal(**meant_for(Goal, vars(options)))
-        cap = goal.max_effort and _SAEM_SHARE * goal.max_effort
-        self._schedule = SaemOptions(options.schedule, normalize=options.normalize, max_effort=cap)
-        dense = stores_dense(tables[0].n_nodes, goal, options.dense, len(tables))
-        settings = {"versions": f"NumPy {np.__version__}, Numba {numba.__version__}"}
-        if not isinstance(seed := options.random_seed, np.random.Generator):
-            # Without a seed, the one that was drawn repeats the run.
-            settings["random_seed"] = str(getattr(rng.bit_generator.seed_seq, "entropy", seed))
-        if isinstance(name := getattr(options.group, "name", options.group), str):
-            settings["group_name"] = name
-        self._fits = {
-            label: Fit(table, prior, [], dense, settings=settings)
-            for label, table, prior in zip(by_label, tables, priors, strict=True)
-        }
-        self._tables, self._priors, self._goal = tables, priors, goal
-        self._odds, self._pilot_effort = options.odds(by_label), 0.0
-        warn_of_faults(by_label, options.stated())
-        check_effort(tables, priors[0], goal)
+    The fits have no draws yet. Their settings hold the list of the warnings that are ``given``.
+    """
+    rng, seed = make_rng(call.random_seed), call.random_seed
+    # A number in the place of any other seed lets the run be repeated.
+    seed = int(seed if isinstance(seed, int | np.integer) else rng.integers(2**63))
+    goal = Goal(**meant_for(Goal, vars(call)))
+    options, by_label, reasons = choose(call)
+    tables = list(by_label.values())
+    priors = [each.drawing(each.estimates) for each in options.priors(by_label)]
+    odds = call.odds(by_label)
+    dense = stores_dense(tables[0].n_nodes, goal, call.dense, len(tables))
+    cap = goal.max_effort and _SAEM_SHARE * goal.max_effort
+    schedule = SaemOptions(call.schedule, normalize=call.normalize, max_effort=cap)
+    settings: dict[str, Any] = {
+        "versions": f"NumPy {np.__version__}, Numba {numba.__version__}",
+        "random_seed": str(seed),
+        "choices": reasons,
+        "call": explicit_call(replace(options, random_seed=seed)),
+        "warnings": given,
+        "similarity_estimated": odds is None,
+        "estimation": {"wanted": priors[0].estimates, "schedule": asdict(schedule)},
+    }
+    if isinstance(name := getattr(call.group, "name", call.group), str):
+        settings["group_name"] = name
+    if not isinstance(call.data, Covariance) and call.data is not by_label:
+        settings["rows_given"] = len(to_pandas(call.data))
+    check_effort(tables, priors[0], goal)
+    warn_of_faults(by_label, call.stated())
+    say_choices(options, reasons)
+    parts = zip(by_label, tables, priors, strict=True)
+    return {key: Fit(*own, [], dense, settings=settings) for key, *own in parts}, odds, goal
+
+
+class Fitting:
+    """A fit under way. ``odds`` is None while the groups' similarity is still to be estimated."""
+
+    def __init__(self, fits: dict[Any, Fit], odds: RelatedGroups | None, goal: Goal) -> None:
+        self._fits, self._odds, self._goal, self._pilot_effort = fits, odds, goal, 0.0
+        self._tables = [each.table for each in fits.values()]
+        self._priors = [each.prior for each in fits.values()]
+        self._settings = next(iter(fits.values())).settings
+        rng = make_rng(int(self._settings["random_seed"]))
         self._rng, *self._chain_rngs = rng.spawn(1 + goal.chains)
         self._saem: Estimation | None = None
         self._sampling: tuple[Networks, Run] | None = None
+
+    def run(self, cores: int | None, executor: Any, progressbar: bool) -> Result:
+        with open_workers(cores, executor, progressbar) as workers:
+            result = carry_out(lambda: self.work(workers), self.so_far, workers)
+        return reviewed(result)
 
     def work(self, workers: Workers) -> None:
         """Estimate tau and r, then the similarity, and then sample."""
         self._workers = workers
         self._priors[0].load_kernels()
         if any(self._priors[0].estimates):
-            self._saem = Estimation(self._tables, self._priors, self._schedule, self._rng)
+            schedule = SaemOptions(**self._settings["estimation"]["schedule"])
+            self._saem = Estimation(self._tables, self._priors, schedule, self._rng)
             self._saem.run(workers)
             if workers.interrupted:
                 raise KeyboardInterrupt
+            with noting_warnings(self._settings["warnings"]):
+                self._saem.result()
         if self._odds is None:
             priors = [each.prior for each in self._estimated(FIXED_ODDS).fits.values()]
             similarity, self._pilot_effort = pilot_similarity(
@@ -297,13 +339,10 @@ def carry_out(
     except KeyboardInterrupt:
         if (result := so_far(True)) is None:
             raise
-    posterior = read_dataset(result, "posterior")
-    kept = f"the {posterior.sizes['draw']} draws of each chain so far"
-    goal = Cure(target_error=float(f"{posterior.attrs['target_error']:.2g}"))
+    kept = "only tuning draws" if read_settings(result)["tuning"] else "the draws so far"
+    resume = worded("ggm.resume", f"`{PROGRAM} resume`")
     warn_at_call(
-        "The run was interrupted; the result holds "
-        f"{'only tuning draws' if posterior.attrs['tuning'] else kept}. "
-        f"{worded('ggm.resume', f'`{PROGRAM} resume`')} continues it, and with {goal} finishes it.",
+        f"The run was interrupted; the result holds {kept}. {resume} finishes it.",
         ConvergenceWarning,
     )
     return result
@@ -317,6 +356,7 @@ def result_of(networks: Networks, run: Run, interrupted: bool) -> Result:
         "moves": run.goal.moves,
         "target_error": run.goal.error,
         "planned_draws": run.goal.draws,
+        "plan": {name: getattr(run.goal, name) for name in ("target_error", "max_effort", "tune")},
         "effort": first.settings.get("effort", 0.0) + run.spent,
         "effort_per_draw": run.effort_per_draw,
         "interrupted": interrupted,
@@ -337,16 +377,25 @@ def result_of(networks: Networks, run: Run, interrupted: bool) -> Result:
     return build_networks(Networks(fits, networks.odds))
 
 
-def reviewed(result: Result, check_model: Callable[[Result], object]) -> Result:
-    """Warn of what is wrong with a result, which Ctrl-C meanwhile does not lose."""
-    try:
-        check_model(result)
-        warn_of_disagreement(result)
-        for label in group_labels(result) or [None]:
-            if has_lags(posterior := read_posterior(result, label)):
-                with nullcontext() if label is None else in_group(label):
-                    warn_if_not_stationary(LaggedEffects(posterior))
-    except KeyboardInterrupt:
-        how = worded("ggm.check and ggm.diagnose make them", "Mind the column mcse")
-        warn_at_call(f"The checks of the result were interrupted. {how}.", ConvergenceWarning)
+def reviewed(result: Result) -> Result:
+    """Warn of what is wrong with a result, which Ctrl-C meanwhile does not lose.
+
+    The result keeps these warnings after those of its model, which outlast a `resume`.
+    """
+    if (settings := read_settings(result))["tuning"]:
+        return result
+    given = settings.get("warnings", [])
+    n_lasting = len(given)
+    with noting_warnings(given):
+        try:
+            warn_of_cycles(result)
+            warn_of_disagreement(result)
+            for label in group_labels(result) or [None]:
+                if has_lags(posterior := read_posterior(result, label)):
+                    with nullcontext() if label is None else in_group(label):
+                        warn_if_not_stationary(LaggedEffects(posterior))
+        except KeyboardInterrupt:
+            how = worded("ggm.check and ggm.diagnose make them", "Mind the column mcse")
+            warn_at_call(f"The checks of the result were interrupted. {how}.", ConvergenceWarning)
+    amend_settings(result, warnings=given, warnings_of_draws=len(given) - n_lasting)
     return result

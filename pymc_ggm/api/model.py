@@ -54,8 +54,8 @@ def meant_for(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dic
 class Options:
     """The arguments that `fit` and `saem` both take, as `fit` documents them.
 
-    A field reaches the table or the prior if `TableOptions` or `PriorOptions` has its name. One of
-    `CHOSEN` that is None gets their default, which is the paper's model.
+    A field reaches the table or the prior if `TableOptions` or `PriorOptions` has its name. One
+    that is None gets their default, which is the paper's model.
     """
 
     data: Any
@@ -76,7 +76,7 @@ class Options:
     similarity: float | None = None
     tau: Any = None
     r: Any = None
-    delta: float = 1.0
+    delta: float | None = None
     eta: float | None = None
     standardize: bool = True
     step: str = "auto"
@@ -104,7 +104,7 @@ class Options:
 
     def _meant_for(self, kind: type) -> dict[str, Any]:
         given = meant_for(kind, vars(self)).items()
-        return {name: value for name, value in given if value is not None or name not in CHOSEN}
+        return {name: value for name, value in given if value is not None}
 
     def tables(self) -> Tables:
         """Give each network's table by its label, which is None without groups."""
@@ -169,7 +169,13 @@ def least_efforts(tables: Sequence[Table], prior: Prior, goal: Goal) -> dict[str
 
 
 def check_effort(tables: Sequence[Table], prior: Prior, goal: Goal) -> None:
-    """Say so if a fit cannot stay near its cap, and refuse one that would all but never end."""
+    """Say so if a fit cannot stay near its cap, and refuse one that is too long or too large."""
+    for design in (table.design for table in tables if table.design and table.design.varying):
+        # Each chain, and its copy in a task, holds several such matrices for each subject.
+        n_values = len(design.subjects) * ((1 + design.lags) * tables[0].n_nodes) ** 2
+        what = f"Networks of {tables[0].n_nodes} variables for {len(design.subjects)} subjects"
+        cure = f"Pass {Cure(varying=False)}, or use fewer variables or {argument('chains')}."
+        require_memory(8 * n_values * (4 + 4 * goal.chains), what, cure)
     efforts, cap = {} if goal.moves else least_efforts(tables, prior, goal), goal.cap(math.inf)
     if (least := sum(efforts.values())) <= 1.5 * cap + 1:
         return

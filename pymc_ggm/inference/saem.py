@@ -405,7 +405,7 @@ class Estimation:
             start = float(at_start[0].tau), float(np.mean(at_start[0].r))
             self._paths.append(Path(simulation, maximize, start, is_paper))
         self._result: SaemResult | None = None
-        self.has_ended = False
+        self.has_ended = self._stopped_drifting = False
 
     @property
     def effort(self) -> float:
@@ -416,7 +416,7 @@ class Estimation:
         return all(path.steps for path in self._paths)
 
     def run(self, workers: Workers) -> None:
-        """Iterate to the end or to Ctrl-C, and warn of what is wrong with the estimates."""
+        """Iterate to the end or to Ctrl-C."""
         paths, normalize = self._paths, self._normalize and self._prior.estimates[1]
 
         def advance(average: bool) -> float:
@@ -426,12 +426,13 @@ class Estimation:
                 workers.advance(Path.weigh, paths, repeat(normalize))
             return self.effort / self._budget
 
-        self._result = conclude(paths, follow_schedule(paths, advance, workers))
+        self._stopped_drifting = follow_schedule(paths, advance, workers)
         self.has_ended = not workers.interrupted
 
     def result(self) -> SaemResult:
-        """Give the estimates, which until the end are those of the latest iteration."""
-        result = self._result or conclude(self._paths, stopped_drifting=False)
+        """Give the estimates so far, and warn of what is wrong with them: once, at the end."""
+        result = self._result or conclude(self._paths, self._stopped_drifting)
+        self._result = result if self.has_ended else None
         return result if self._prior.estimates[1] else replace(result, r=self._prior.r)
 
     def best_chains(self) -> list[Chain]:

@@ -2,24 +2,55 @@
 
 import copy
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import shown
 
 
+class _OneBlasThread:
+    """Each chain has a core of its own, and BLAS's threads would only wait for one another.
+
+    The limit is set in every thread and process that enters, since OpenMP keeps one for each. The
+    last to leave restores what the first found, so fits may overlap.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._n_inside = threading.Lock(), 0
+        self._libraries = cache(lambda: ThreadpoolController().select(user_api="blas"))
+
+    def __enter__(self) -> None:
+        with self._lock:
+            limits = self._libraries().limit(limits=1)
+            if not self._n_inside:
+                self._first = limits
+            self._n_inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_inside -= 1
+            if not self._n_inside:
+                self._first.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def _on_a_copy(task: Callable[..., Any], state: Any, *args: Any) -> tuple[Any, Any]:
     # The input stays whole, so a task that is lost or interrupted can be run again or dropped.
     state = copy.deepcopy(state)
-    return state, task(state, *args)
+    with _ONE_BLAS_THREAD:
+        return state, task(state, *args)
 
 
 class Workers:
@@ -72,8 +103,7 @@ def open_workers(cores: int | None, executor: Any, progressbar: bool) -> Iterato
     """
     n_threads = _available_cores() if cores is None else count("cores", cores)
     with ExitStack() as stack:
-        # Each chain has a core of its own, and BLAS's threads would only wait for one another.
-        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.enter_context(_ONE_BLAS_THREAD)
         if executor is None:
             executor = ThreadPoolExecutor(n_threads)
             stack.callback(executor.shutdown, wait=False, cancel_futures=True)

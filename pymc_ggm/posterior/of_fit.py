@@ -48,8 +48,10 @@ from pymc_ggm.posterior.base import (
     values_inwards,
 )
 from pymc_ggm.posterior.description import describe_fit
+from pymc_ggm.posterior.withheld import kept_description, refuse, withheld
 from pymc_ggm.results import layout
 from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.results.data import lacks_rows, read_state
 from pymc_ggm.results.groups import (
     Networks,
     build_networks,
@@ -150,7 +152,8 @@ class FitReader:
                     f"result has no draw of {name!r}. Keep its group {variable.dataset!r} whole, "
                     "and some of the draws that it lists."
                 )
-        return row_distribution(self.table, draws)
+        rows = row_distribution(self.table, draws)
+        return withheld(rows, self.result) if lacks_rows(self.result) else rows
 
     def _simulated_prior(self, relation: RelatedGroups | None) -> np.ndarray:
         # All groups have the same prior odds, so the first one's prior stands for them.
@@ -189,11 +192,13 @@ class FitReader:
         if not isinstance(prior := self.prior, DecomposablePrior):
             return None
         rows, chain = self.rows.model(), self.graphs.chain_labels[0]
+        if rows is None:
+            return None
         if not rows.is_fixed:
-            state = read_dataset(self.result, "sampler")
+            state = read_state(self.result, self.table)
             if any(name not in state for name in rows.state()):
                 return None
-            rows.restore({name: state[name].values[chain] for name in rows.state()})
+            rows.restore({name: state[name][chain] for name in rows.state()})
         if self._relation is not None:
             if (networks := self._networks()) is None:
                 return None
@@ -222,6 +227,8 @@ class FitReader:
             return kept_matrices(graphs, precision)
         if self.rows.draws.parameters or not isinstance(self.prior, DecomposablePrior):
             raise ValueError("result has lost its group 'precision', which this summary needs.")
+        if self.rows.model() is None:
+            refuse()
         evidence = self.prior.evidence(self.table.scatter, self.table.n)
         if not self.table.n_missing:
             return CollapsedMatrices(graphs, lambda *draw: evidence)
@@ -260,6 +267,8 @@ class FitReader:
     def _sampled_at(self, tau: float | None, r: Any, rerun: Rerun) -> list["FitReader"]:
         if (networks := self._networks()) is None:
             raise ValueError("result is one of several groups. Pass the whole fit, and its group=.")
+        if any(each.rows.model() is None for each in networks):
+            refuse()
         tables, odds = [each.table for each in networks], self._relation or FIXED_ODDS
         priors = [each.prior.at(tau, r) for each in networks]
         streams = enumerate(rerun.rng.spawn(_RERUN_CHAINS))
@@ -281,7 +290,8 @@ class FitReader:
     def _description(self) -> Description:
         labels, networks = self._labels or [None], self._networks() or [self]
         tables = {label: each.table for label, each in zip(labels, networks, strict=True)}
-        return describe_fit(self.result, self.graphs, self.rows, tables)
+        found = describe_fit(self.result, self.graphs, self.rows, tables)
+        return kept_description(self.result, found) if lacks_rows(self.result) else found
 
 
 def _advice_on_mixing() -> str:

@@ -10,10 +10,9 @@ import xarray as xr
 
 from pymc_ggm import __version__
 from pymc_ggm.chordal.ordering import count_edges, to_adjacency, to_edge_lists
-from pymc_ggm.data.design import Clock, Design, Term, plain_label
 from pymc_ggm.data.messages import listed
 from pymc_ggm.data.table import Table
-from pymc_ggm.results import container
+from pymc_ggm.results import container, data
 from pymc_ggm.results.container import FORMAT_KEY, GROUPS_KEY, Result, plain, read_dataset
 from pymc_ggm.rows.distribution import LayerDraws
 from pymc_ggm.rows.kinds import layers_of, row_variables
@@ -22,7 +21,7 @@ from pymc_ggm.samplers.kinds import KINDS
 from pymc_ggm.samplers.protocol import Prior
 from pymc_ggm.samplers.trace import Arrays, Batches, Trace
 
-SAMPLE, PAIR = ("chain", "draw"), ("node", "node_bis")
+SAMPLE, PAIR = ("chain", "draw"), data.PAIR
 # Where these are drawn, the posterior has their draws and the constants have their medians.
 HYPERPARAMETERS = {"tau", "r"}
 # Each of these fields of a `Trace` is kept as a dataset of the same name.
@@ -49,7 +48,7 @@ def build_result(fit: Fit) -> Result:
     settings = json.dumps(fit.settings, default=lambda value: value.tolist())
     version = {FORMAT_KEY: container.FORMAT_VERSION}
 
-    datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset)
+    datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset, data.table_datasets(table))
     datasets["posterior"] = _graph_draws(traces, nodes, fit.dense).assign_coords(samples)
     for name in sorted(HYPERPARAMETERS & traces[0].parameters.keys()):
         datasets["posterior"][name] = SAMPLE, np.stack([own.parameters[name] for own in traces])
@@ -58,9 +57,10 @@ def build_result(fit: Fit) -> Result:
     datasets["posterior"].attrs["inference_library_version"] = __version__
     stats = {key: (SAMPLE, np.stack([own.stats[key] for own in traces])) for key in traces[0].stats}
     datasets["sample_stats"] = xr.Dataset(stats, samples)
-    datasets["constant_data"] = _constants(table, fit.prior).assign_attrs(
-        version, settings=settings
-    )
+    about = {"graphs": fit.prior.graphs, "prior": fit.prior.name, "settings": settings} | version
+    about["row_variables"] = json.dumps(list(row_variables(table)))
+    constants = datasets["constant_data"].assign(data.by_node(fit.prior.constants()))
+    datasets["constant_data"] = constants.assign_attrs(about)
     if traces[0].precision:
         # The slots follow each draw's edges in rising order of their codes.
         datasets["precision"] = xr.Dataset(coords=samples | {"node": nodes})
@@ -74,16 +74,25 @@ def build_result(fit: Fit) -> Result:
             parts = {"probability": (("chain", "batch", dim), means), "moves": ("chain", moves)}
             datasets[name] = xr.Dataset(parts, {"chain": samples["chain"]})
             datasets[name].attrs["n_draws"] = len(traces[0])
-    if table.design is not None:
-        datasets["design"] = _design_dataset(table.design)
-    for key, array in (fit.sampler_state or {}).items():
-        datasets["sampler"][key] = ([f"{key}_dim_{axis}" for axis in range(np.ndim(array))], array)
-    if table.raw is not None:
-        rows = {"row": np.arange(table.n), "node": nodes}
-        datasets["observed_data"] = xr.Dataset({"y": (("row", "node"), table.raw)}, rows)
+    if fit.sampler_state:
+        datasets["sampler"] = data.sampler_dataset(fit.sampler_state, table)
     if fit.saem is not None:
         datasets["saem"] = fit.saem.drop_attrs(deep=False).assign_attrs(_plain(fit.saem.attrs))
     return container.from_datasets(dict(datasets))
+
+
+def read_settings(result: Result) -> dict[str, Any]:
+    """Give `Fit.settings`, which the groups of a fit share."""
+    return json.loads(read_dataset(result, "constant_data").attrs["settings"])
+
+
+def amend_settings(result: Result, **changes: Any) -> None:
+    """Change some settings of a result in place, wherever it keeps them."""
+    for name in container.dataset_names(result):
+        if "settings" in (attrs := result[name].attrs):
+            attrs["settings"] = json.dumps(json.loads(attrs["settings"]) | changes)
+        elif name.startswith("posterior") and FORMAT_KEY in attrs:
+            attrs.update(_plain(changes))
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
@@ -105,7 +114,8 @@ def _graph_draws(traces: list[Trace], nodes: np.ndarray, dense: bool) -> xr.Data
 def _add_layer_draws(datasets: dict[str, xr.Dataset], table: Table, traces: list[Trace]) -> None:
     """Put each variable of the rows in the dataset that its layer declares."""
     kept = sorted(traces[0].latent)
-    labels = {"node": np.array(table.names), "row": np.arange(table.n)}
+    labels = {"node": np.array(table.names)}
+    labels |= {} if table.rows is None else {"row": np.arange(table.n)}
     labels |= {"chain": np.arange(len(traces)), "kept_draw": np.array(kept, int)}
     for layer in layers_of(table):
         labels |= layer.labels(table)
@@ -120,62 +130,6 @@ def _add_layer_draws(datasets: dict[str, xr.Dataset], table: Table, traces: list
         dims = ("chain", draw, *variable.dims)
         coords = {dim: labels[dim] for dim in dims if dim in labels}
         datasets[variable.dataset][name] = xr.DataArray(values, coords, dims)
-
-
-def _constants(table: Table, prior: Prior) -> xr.Dataset:
-    arrays = prior.constants() | {"n": table.n, "n_missing": table.n_missing}
-    arrays |= {"scatter": table.scatter, "center": table.mean, "scale": table.scale}
-    variables: dict[str, Any] = {key: (PAIR[: np.ndim(each)], each) for key, each in arrays.items()}
-    for name, values in {"rows": table.rows, "error_precisions": table.error_precisions}.items():
-        if values is not None:
-            variables[name] = (("row", *PAIR)[: values.ndim], values)
-    attrs = {
-        "persons": json.dumps(table.persons),
-        "standardized": int(table.standardized),
-        "transform": table.transform or "none",
-        "levels": json.dumps({k: list(map(plain_label, own)) for k, own in table.levels.items()}),
-        "has_design": int(table.design is not None),
-        "family": "gaussian" if table.design is None else table.design.family,
-        "row_variables": json.dumps(list(row_variables(table))),
-        "graphs": prior.graphs,
-        "prior": prior.name,
-    }
-    return xr.Dataset(variables, dict.fromkeys(PAIR, np.array(table.names)), attrs)
-
-
-def _design_dataset(design: Design) -> xr.Dataset:
-    dataset = xr.Dataset({"order": ("step", design.order), "depth": ("row", design.depth)})
-    dataset["subject_position"] = ("row", design.subject)
-    if design.terms:
-        dataset["covariates"] = (("row", "covariate"), design.covariates)
-        dataset["covariate"] = np.array([term.name for term in design.terms], str)
-    names = ("terms", "absorbed", "subject_name", "subjects", "clock")
-    labels = {name: getattr(design, name) for name in names}
-    attrs = {name: getattr(design, name) for name in ("family", "lags", "varying", "factors")}
-    attrs["labels"] = labels | {"categories": list(design.categories.items())}
-    if design.lags:
-        attrs |= {"lagged_pairs": design.n_lagged_pairs, "broken_pairs": design.n_broken_pairs}
-    return dataset.assign_attrs(_plain(attrs))
-
-
-def _read_design(dataset: xr.Dataset) -> Design:
-    labels, depth = json.loads(dataset.attrs["labels"]), dataset["depth"].values
-    return Design(
-        order=dataset["order"].values,
-        depth=depth,
-        subject=dataset["subject_position"].values,
-        covariates=dataset["covariates"].values if labels["terms"] else np.zeros((len(depth), 0)),
-        family=dataset.attrs["family"],
-        lags=int(dataset.attrs["lags"]),
-        terms=tuple(Term(*term) for term in labels["terms"]),
-        categories={name: tuple(levels) for name, levels in labels["categories"]},
-        absorbed=tuple(labels["absorbed"]),
-        subject_name=labels["subject_name"],
-        subjects=tuple(labels["subjects"]),
-        clock=Clock(tuple(clock[0]), *clock[1:]) if (clock := labels.get("clock")) else None,
-        varying=bool(dataset.attrs.get("varying", 0)),
-        factors=int(dataset.attrs.get("factors", 0)),
-    )
 
 
 def is_fit(result: Result) -> bool:
@@ -200,28 +154,10 @@ def read_names(result: Result) -> tuple:
 
 
 def read_prepared(result: Result) -> Table:
-    """Give the prepared data of a fit. They lack ``raw`` if ``observed_data`` was removed."""
-    constants, design = _fit_constants(result), read_dataset(result, "design")
-    arrays, attrs = _arrays(constants), constants.attrs
-    if not design and attrs.get("has_design"):
-        raise ValueError("result has lost its group 'design', which describes its rows.")
-    table = Table(
-        names=read_names(result),
-        n=arrays["n"].item(),
-        scatter=arrays["scatter"],
-        mean=arrays["center"],
-        scale=arrays["scale"],
-        rows=arrays.get("rows"),
-        raw=_arrays(read_dataset(result, "observed_data")).get("y"),
-        n_missing=int(arrays["n_missing"]),
-        standardized=bool(attrs["standardized"]),
-        transform=None if attrs["transform"] == "none" else attrs["transform"],
-        levels={int(k): tuple(own) for k, own in json.loads(attrs.get("levels", "{}")).items()},
-        design=_read_design(design) if design else None,
-        error_precisions=arrays.get("error_precisions"),
-        persons=tuple(json.loads(attrs.get("persons", "null")) or ()) or None,
-    )
-    if unknown := set(json.loads(attrs.get("row_variables", "[]"))) - set(row_variables(table)):
+    """Give the prepared data of a fit."""
+    stored = json.loads(_fit_constants(result).attrs.get("row_variables", "[]"))
+    unknown = set(stored) - set(row_variables(table := data.read_table(result)))
+    if unknown and not data.lacks_rows(result):
         raise ValueError(
             f"The result's rows have the variables {listed(sorted(unknown))}, which no layer here "
             "declares. Import the code that adds their layer."
@@ -231,9 +167,8 @@ def read_prepared(result: Result) -> Table:
 
 def read_prior(result: Result) -> Prior:
     """Give the prior that a fit used."""
-    constants = _fit_constants(result)
+    constants, step = _fit_constants(result), read_settings(result).get("step", "auto")
     kind = KINDS[constants.attrs.get("graphs", "decomposable")]
-    step = json.loads(constants.attrs["settings"]).get("step", "auto")
     return kind.restored(_arrays(constants), constants.attrs["prior"], step)
 
 
@@ -304,6 +239,8 @@ def read_batches(result: Result, name: str = "batches") -> xr.Dataset | None:
 def read_fit(result: Result) -> Fit:
     """Give back what `build_result` made this result from."""
     table, traces = read_prepared(result), []
+    if data.lacks_rows(result):
+        raise ValueError("result holds no rows, so it cannot go on. Use the one that has them.")
     of_rows, stats = read_layer_draws(result, table), _draws(read_dataset(result, "sample_stats"))
     drawn = read_hyperparameters(result)
     parts = (stats, read_precision(result), drawn | of_rows.parameters, of_rows.latent)
@@ -319,7 +256,6 @@ def read_fit(result: Result) -> Fit:
             batches[name] = Batches(means, np.full(len(means), moves / len(means)))
         traces.append(Trace(edge_lists, stats, precision, parameters, by_draw, **batches))
     dense, saem = "graph" in read_dataset(result, "posterior"), read_dataset(result, "saem") or None
-    state = _arrays(read_dataset(result, "sampler")) or None
-    settings = json.loads(_fit_constants(result).attrs["settings"])
+    state = data.read_state(result, table) or None
     prior = read_prior(result).drawing(("tau" in drawn, "r" in drawn))
-    return Fit(table, prior, traces, dense, saem, state, settings)
+    return Fit(table, prior, traces, dense, saem, state, read_settings(result))

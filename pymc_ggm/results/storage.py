@@ -5,6 +5,7 @@ type back. Files of release 0.3 have notes of more types than are written now.
 """
 
 import datetime as dt
+import hashlib
 import io
 import json
 import os
@@ -34,37 +35,8 @@ _RESERVED = "_.*|add_offset|bounds|calendar|coordinates|dtype|missing_value|scal
 _RESERVED += "|CLASS|DIMENSION_LIST|NAME|REFERENCE_LIST"
 
 
-def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Write a result to a netCDF file, which `load` and ``arviz.from_netcdf`` both read.
-
-    The file appears only once it is complete, so a save that fails harms nothing. Labels that
-    netCDF cannot hold are saved as text, with a warning. Attributes come back as from JSON.
-
-    Parameters
-    ----------
-    result : InferenceData or DataTree
-        From `fit`, `pm.sample` or `load`.
-    path : str or path
-        Where to write, by custom with the suffix ``.nc``. Its folder must exist.
-    overwrite : bool
-        Whether to replace a file that is already there.
-
-    Returns
-    -------
-    Path
-        The file that was written.
-
-    Raises
-    ------
-    FileExistsError
-        If the file exists and ``overwrite`` is false.
-    OSError
-        If the disk is full, or the file cannot be written for another reason.
-    MemoryError
-        If there is no room for the file in memory, where it is built.
-    TypeError
-        If a variable has a name that netCDF forbids.
-    """
+def write(result: Result, path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Write a result as it is. See `save`."""
     check_format(result)
     target = Path(path).expanduser()
     if target.is_dir():
@@ -95,12 +67,12 @@ def load(path: str | os.PathLike[str]) -> Result:
     Raises
     ------
     ValueError
-        If the file is no result, or has the format of a later release.
+        If the file is no result, is damaged, or has the format of a later release.
     """
     source = Path(path).expanduser()
     named = f"path={str(source)!r}"
-    # Opened here so that a missing or unreadable file gets the usual error.
-    source.open("rb").close()
+    if not _is_intact(source.read_bytes()):
+        raise ValueError(f"{named} is damaged: its content does not match its checksum.")
     try:
         with xr.open_datatree(source, engine="h5netcdf") as tree:
             tree.load()
@@ -138,7 +110,19 @@ def _as_netcdf(result: Result) -> bytes:
         for name, dataset in datasets.items():
             # In older xarray, `to_netcdf` takes only a path.
             _encoded(dataset).dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
-    return content.getvalue()
+    whole = content.getvalue()
+    return whole + hashlib.sha256(whole).digest()
+
+
+def _is_intact(content: bytes) -> bool:
+    """Check the digest that `save` puts past the end of the HDF5 data, where readers never look.
+
+    HDF5's own checksums leave out text and the index of chunks. Other writers leave no digest.
+    """
+    # The superblock gives the end of the data, at a place that depends on its version.
+    place = 40 if content[8:9] == b"\0" else 28
+    end = int.from_bytes(content[place : place + 8], "little")
+    return len(content) != end + 32 or hashlib.sha256(content[:end]).digest() == content[end:]
 
 
 def _encoded(dataset: xr.Dataset) -> xr.Dataset:
@@ -150,7 +134,7 @@ def _encoded(dataset: xr.Dataset) -> xr.Dataset:
         if not isinstance(name, str) or "/" in name:
             raise TypeError(f"netCDF forbids the name {name!r}. Make it text, without a slash.")
         values, attrs, encoding = variable.data, _noted_attributes(variable.attrs), {}
-        if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind == "O":
+        if not isinstance(variable.dtype, np.dtype) or _needs_text(values):
             values, note = _as_text(name, variable)
             attrs |= note
         # Graphs and sparse matrices shrink many times over. Other draws would only take longer.
@@ -162,6 +146,14 @@ def _encoded(dataset: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs).set_coords(list(dataset.coords))
 
 
+def _needs_text(values: np.ndarray) -> bool:
+    """Say whether these are objects, or dates that xarray could not read back as nanoseconds."""
+    if values.dtype.kind == "M":
+        years = values.astype("M8[Y]")
+        return bool(np.any((years < np.datetime64("1678")) | (years > np.datetime64("2261"))))
+    return values.dtype.kind == "O"
+
+
 def _as_text(name: str, variable: xr.Variable) -> tuple[np.ndarray, dict[str, str]]:
     """Give labels as text, with a note of their type if that brings them back, as for periods."""
     labels = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
@@ -170,7 +162,7 @@ def _as_text(name: str, variable: xr.Variable) -> tuple[np.ndarray, dict[str, st
     if all(isinstance(each, str) for each in labels) and labels.dtype != "category":
         return texts, {}
     with suppress(TypeError, ValueError):
-        if (back := _decoded_values(texts, held)).dtype == labels.dtype and back.equals(labels):
+        if (back := pd.Index(_decoded_values(texts, held))).dtype == labels.dtype and back.equals(labels):
             return texts, {_VALUES_NOTE: json.dumps([held, None, None])}
     warn_at_call(f"The labels of {name!r} are saved as text.", UserWarning)
     return texts, {}

@@ -143,6 +143,8 @@ class RowDistribution:
         What matrices, and densities, are in.
     mean_uncertainty : float
         That of `Cells`. It is 1 / n after centring, and 0 where the mean itself was drawn.
+    digest : dict
+        What summaries need of rows that a result was saved without.
     is_series : bool
         Whether a row's distribution about its mean depends on its subject or its past.
     """
@@ -156,6 +158,7 @@ class RowDistribution:
         self.spread: np.ndarray | None = None
         self.design: Design | None = None
         self.levels: dict[int, Levels] = {}
+        self.digest: Arrays = {}
 
     # The parts that a layer may change.
 

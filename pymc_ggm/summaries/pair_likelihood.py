@@ -375,7 +375,10 @@ def pair_evidence(
 
     None if the result does not hold enough of them. A ``paired`` comparison needs influences.
     """
-    if (model := (rows := gaussians.rows).model()) is None:
+    if kept := (rows := gaussians.rows).digest:
+        scatter = Scatter(kept["scatter"], kept["n"].item())
+        return PairEvidence(scatter, kept["at"], kept["seen"], kept["inflation"][()])
+    if (model := rows.model()) is None:
         return None
     precision = gaussians.mean_precision(gaussians.select(None, _MEAN_SAMPLES))
     if model.is_fixed:

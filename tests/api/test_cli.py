@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from reference import POSTERIORS
+from without_pictures import without_pictures
 
 import pymc_ggm as ggm
 from pymc_ggm.api import cli, commands
@@ -18,8 +19,9 @@ from pymc_ggm.posterior import of_fit
 
 MARKS = ggm.datasets.marks()
 QUICK = ["--tau", "1", "--r", "0.5", "--seed", "1", "--cores", "1", "--plots", "none"]
+REPORT = ggm.report
 TABLES = {"result.nc", "edges.csv", "checks.csv", "centrality.csv", "predictability.csv"}
-TABLES |= {"summary.txt", "methods.txt"}
+TABLES |= {"summary.txt", "methods.txt", "report.html"}
 PRECISE = ["--draws", "500"]
 
 
@@ -27,6 +29,7 @@ PRECISE = ["--draws", "500"]
 def in_a_folder_with_marks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     MARKS.to_csv("marks.csv", index=False)
+    monkeypatch.setattr(ggm, "report", without_pictures)
 
 
 def fit(*options, file="marks.csv"):
@@ -54,23 +57,12 @@ def saved_probabilities():
     return matrix[np.triu_indices(len(matrix), 1)]
 
 
-def test_fit_prints_the_table_and_writes_everything(tmp_path, capsys):
-    assert (
-        cli.main(
-            ["fit", "marks.csv", "--out", "a/b", "--r", "0.5", "--seed", "1", "--draws", "150"]
-        )
-        == 0
-    )
+def test_fit_prints_the_table_and_writes_everything(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(ggm, "report", REPORT)
+    assert cli.main(["fit", "marks.csv", "--out", "a/b", "--seed", "1", "--draws", "150"]) == 0
     written = contents(tmp_path / "a/b")
-    plots = [
-        "graph",
-        "edges",
-        "edge_probabilities",
-        "top_graphs",
-        "chain_agreement",
-        "centrality",
-        "saem",
-    ]
+    plots = ["graph", "edges", "edge_probabilities", "top_graphs", "chain_agreement", "centrality"]
+    assert b"ggm.fit(data, graphs=" in written["report.html"]
     assert set(written) == {*TABLES, *(f"{name}.png" for name in plots)}
     assert all(written[f"{name}.png"].startswith(b"\x89PNG") for name in plots)
     edges = pd.read_csv("a/b/edges.csv")
@@ -78,7 +70,8 @@ def test_fit_prints_the_table_and_writes_everything(tmp_path, capsys):
         edges["probability"], ggm.edge_summary(ggm.load("a/b/result.nc"))["probability"]
     )
     printed = capsys.readouterr().out
-    assert "88 rows of 5 variables" in printed
+    assert "88 rows of 5 variables" in printed and printed.startswith("Chose --graphs=all (")
+    assert "rows or subjects: result.nc." in printed
     rows = [line.split()[:3] for line in printed.splitlines()]
     assert all([a, b, f"{value:.3f}"] in rows for a, b, value in edges.to_numpy()[:, :3])
 
@@ -98,7 +91,7 @@ def test_edges_can_be_required_and_forbidden():
 @pytest.mark.quick
 def test_every_option_is_an_argument_of_the_library():
     own = {"help", "file", "out", "overwrite", "plots", "sensitivity", "top", "quiet", "traceback"}
-    takers = {"fit": [ggm.fit, ggm.read_table], "resume": [ggm.resume]}
+    takers = {"fit": [ggm.fit, ggm.read_table], "resume": [ggm.resume], "report": []}
     takers = {
         name: [*own, ggm.plot_graph, ggm.summary, ggm.centrality] for name, own in takers.items()
     }
@@ -108,6 +101,7 @@ def test_every_option_is_an_argument_of_the_library():
         assert {action.dest for action in command._actions} - own - taken <= {
             "sample_size",
             "community",
+            "no_rows",
             "other",
         }
 
@@ -210,7 +204,7 @@ def test_ctrl_c_keeps_the_draws_and_resume_adds_to_them(monkeypatch, capsys):
         # The handler is called directly, since a shell's background jobs ignore the signal.
         patch.setattr(Run, "_run_on", lambda self: signal.default_int_handler(signal.SIGINT, None))
         assert fit() == 130
-    assert "`pymc-ggm resume` continues it" in capsys.readouterr().err
+    assert "`pymc-ggm resume` finishes it" in capsys.readouterr().err
     assert len(pd.read_csv("out/edges.csv")) == 10
     before = ggm.load("out/result.nc").posterior.sizes["draw"]
     again = ["resume", "out/result.nc", "--out", "out", "--overwrite", "--plots", "none"]

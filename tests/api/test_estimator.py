@@ -34,6 +34,24 @@ def test_attributes_are_those_of_the_fit(graphs):
     assert list(ggm.edge_probabilities(model.result_)) == list(MARKS)
 
 
+def test_the_covariance_is_the_posterior_mean():
+    model = ggm.GraphicalCovariance(**QUICK | {"draws": 500}).fit(MARKS[:12])
+    draws = ggm.sample_precision(model.result_, kind="covariance")["covariance"]
+    np.testing.assert_allclose(
+        model.covariance_.diagonal(), np.diag(draws.mean(["chain", "draw"])), rtol=1e-6
+    )
+
+
+def test_without_a_random_state_it_follows_numpys():
+    found = []
+    for seed in (0, 0, 1):
+        np.random.seed(seed)  # noqa: NPY002
+        found.append(
+            ggm.GraphicalCovariance(**QUICK | {"random_state": None}).fit(MARKS).precision_
+        )
+    assert np.array_equal(found[0], found[1]) and not np.array_equal(found[0], found[2])
+
+
 def test_a_known_mean_is_not_estimated():
     rows = np.random.default_rng(0).normal(size=(500, 3)) + np.array([2, 0, 0])
     model = ggm.GraphicalCovariance(assume_centered=True, **QUICK | {"draws": 400}).fit(rows)

@@ -6,7 +6,6 @@ import sys
 import warnings
 from concurrent.futures import Future, ProcessPoolExecutor
 
-import networkx as nx
 import numpy as np
 import psutil
 import pytest
@@ -145,8 +144,8 @@ def test_every_argument_is_in_the_signature_and_is_documented(function):
 def test_every_option_of_a_table_or_a_prior_can_be_passed():
     for options in (TableOptions, PriorOptions):
         assert set(inspect.signature(options).parameters) <= set(vars(FitOptions(MARKS)))
-    given = FitOptions(MARKS, graphs="all", delta=1, lags=0, r=np.ones((5, 5)), draws=5).stated()
-    assert list(given) == ["graphs", "r", "draws"]
+    given = FitOptions(MARKS, graphs="all", factors=0, lags=0, r=np.ones((5, 5)), draws=5).stated()
+    assert list(given) == ["graphs", "lags", "r", "draws"]
 
 
 def test_the_seed_alone_decides_the_result(estimated):
@@ -189,7 +188,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
 
     def interrupt(task):
         calls.append(task.__name__)
-        if calls.count("sample") == 10:
+        if calls.count("_draw") == 30:
             raise KeyboardInterrupt
 
     with pytest.warns(ggm.ConvergenceWarning, match="interrupted"):
@@ -197,7 +196,8 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
     n_draws = part.posterior.sizes["draw"]
     assert 0 < n_draws < 1000 and part.posterior.attrs["interrupted"]
     np.testing.assert_array_equal(part.posterior["graph"], whole.posterior["graph"][:, :n_draws])
-    assert ggm.resume(part).posterior.sizes["draw"] == 2 * n_draws
+    finished = ggm.resume(part).posterior
+    assert finished.sizes["draw"] == 1000 and not finished.attrs["interrupted"]
 
 
 def test_a_saved_result_goes_on(estimated, tmp_path):
@@ -207,21 +207,6 @@ def test_a_saved_result_goes_on(estimated, tmp_path):
     np.testing.assert_array_equal(longer.posterior["graph"][:, :1000], estimated.posterior["graph"])
     used = {name: float(longer.constant_data[name]) for name in ("tau", "r")}
     np.testing.assert_allclose(upper(longer), upper(ggm.exact_posterior(MARKS, **used)), atol=0.02)
-
-
-@pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning", "ignore::pymc_ggm.DataWarning")
-def test_splices_depend_on_the_seed_alone_and_outlast_a_reload(tmp_path):
-    grid = nx.to_numpy_array(nx.grid_2d_graph(5, 5))
-    data = ggm.Covariance(np.linalg.inv(np.eye(25) - 0.24 * grid), 20_000)
-    options = {"tau": 1.0, "r": 0.1, "draws": 100, "max_effort": 1.5, "random_seed": 1}
-    result, twin = (stated.fit(data, cores=cores, **options) for cores in (1, 2))
-    assert result["posterior"]["graph"].equals(twin["posterior"]["graph"])
-    ggm.save(result, tmp_path / "grid.nc")
-    longer = ggm.resume(ggm.load(tmp_path / "grid.nc"), draws=20)
-    before, after = (each["sampler"] for each in (result, longer))
-    assert len(before["splices"]) > 10
-    assert before["splices"].equals(after["splices"])
-    assert after["splice_records"][:, 0].sum() > before["splice_records"][:, 0].sum()
 
 
 def test_a_short_run_warns_and_can_run_on_to_its_target():

@@ -2,16 +2,20 @@
 
 import re
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
 import pytest
 import stated
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_ggm as ggm
 from pymc_ggm.api.model import least_efforts
 from pymc_ggm.data.grouping import prepare_groups
 from pymc_ggm.inference.run import Goal
+from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.samplers.kinds import choose_prior
 from pymc_ggm.samplers.protocol import PriorOptions
 
@@ -66,3 +70,37 @@ def test_a_model_that_would_take_days_is_refused(monkeypatch):
     monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 1e12)
     with pytest.raises(ValueError, match="hours of CPU time, and the limit is 10"):
         stated.fit(noise(500, 2), group=np.arange(500) % 50, draws=500_000, executor=NoWork())
+
+
+def test_a_covariance_of_a_billion_rows_is_fitted():
+    data = ggm.Covariance(ggm.datasets.marks().cov(), 10**9)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = ggm.fit(data, draws=20, moves=10, chains=2, random_seed=1)
+    assert ggm.edge_probabilities(result).loc["algebra", "analysis"] > 0.99
+
+
+def test_personal_networks_past_memory_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 4e9)
+    monkeypatch.setattr("pymc_ggm.api.model.row_model", None)
+    rows = np.random.default_rng(0).normal(size=(3000, 300))
+    with pytest.raises(MemoryError, match=r"1000 subjects.*varying=False"):
+        ggm.fit(rows, subject=np.arange(3000) // 3, varying=True, family="gaussian", relative=False)
+
+
+def blas_threads(state=None):
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+
+def test_blas_has_one_thread_in_each_worker_and_gets_its_own_back(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        first, second = (open_workers(1, None, False) for _ in range(2))
+        first.__enter__()
+        workers = second.__enter__()
+        first.__exit__(None, None, None)
+        assert workers.advance(blas_threads, [0]) == [{1}]
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool, open_workers(1, pool, False) as own:
+        assert own.advance(blas_threads, [0]) == [{1}]

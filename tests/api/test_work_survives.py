@@ -8,7 +8,6 @@ from contextvars import copy_context
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 import stated
 
@@ -34,7 +33,7 @@ def with_checkpoints(write, work):
 
 @pytest.mark.parametrize(
     "model",
-    [{"family": "student_t"}, {"group": HALVES, "graphs": "all"}],
+    [{"family": "student_t"}, {"group": HALVES}],
     ids=["heavy tails", "groups"],
 )
 def test_checkpoints_change_no_draw_and_each_kind_can_be_finished(model, monkeypatch):
@@ -50,9 +49,10 @@ def test_checkpoints_change_no_draw_and_each_kind_can_be_finished(model, monkeyp
         for each in written
     }
     assert {(1, 1), (0, 1)} <= set(stages)
-    for each in stages.values():
-        finished = ggm.resume(each, max_effort=0.1, cores=1).posterior
-        assert finished.sizes["draw"] == 50 and not finished.attrs["tuning"]
+    for (is_rough, _), each in stages.items():
+        finished = ggm.resume(each, cores=1)
+        assert finished.posterior.sizes["draw"] == 50 and not finished.posterior.attrs["tuning"]
+        assert not is_rough or finished.posterior.equals(plain.posterior)
 
 
 @pytest.mark.quick
@@ -92,9 +92,9 @@ def test_ctrl_c_in_the_last_checks_returns_the_whole_result(stage, monkeypatch):
         assert stated.fit(MARKS, tau=1, r=0.5, **RUN).posterior.equals(whole.posterior)
 
 
-@pytest.mark.parametrize("stage", ["pilot._pilot", "run.TunedChains.warm_up"])
+@pytest.mark.parametrize("stage", ["pilot._pilot", "run.Run.warm_up"])
 def test_ctrl_c_after_saem_keeps_its_estimates(stage, monkeypatch):
-    model = {"group": HALVES, "graphs": "all", **RUN}
+    model = {"group": HALVES, **RUN}
     whole = stated.fit(MARKS, **model)
     monkeypatch.setattr(f"pymc_ggm.inference.{stage}", interrupt)
     with pytest.warns(ggm.ConvergenceWarning, match="only tuning draws"):
@@ -134,7 +134,8 @@ def test_a_killed_command_leaves_a_result_to_resume(name, tmp_path):
             process.kill()
     if name == "SIGTERM":
         assert process.returncode == 130 and "The run was interrupted" in errors
-        assert "algebra" in printed and len(pd.read_csv(tmp_path / "out/edges.csv")) == 10
+        is_tuning = ggm.load(saved).posterior.attrs["tuning"]
+        assert ("algebra" in printed) == (tmp_path / "out/edges.csv").exists() == (not is_tuning)
     else:
         assert process.returncode == -signal.SIGKILL
 
@@ -152,7 +153,9 @@ def test_a_limit_on_file_size_loses_only_the_files_that_exceed_it(tmp_path):
     with command(tmp_path, limit, "--draws", "200") as process:
         printed, errors = process.communicate()
     assert process.returncode == 1 and "algebra" in printed
-    assert "error: could not write result.nc: File too large" in errors.splitlines()[-1]
+    assert (
+        "error: could not write result.nc, report.html: File too large" in errors.splitlines()[-1]
+    )
     written = {path.name for path in (tmp_path / "out").iterdir()}
     tables = {"edges.csv", "checks.csv", "centrality.csv", "predictability.csv"}
     assert written == tables | {"summary.txt", "methods.txt"}

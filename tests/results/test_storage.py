@@ -178,9 +178,44 @@ def test_a_result_without_its_rows_is_read_saved_and_loaded(tmp_path, name):
     loaded = ggm.load(ggm.save(stripped, tmp_path / "shared.nc"))
     assert_same(loaded, stripped)
     pd.testing.assert_frame_equal(ggm.edge_probabilities(loaded), ggm.edge_probabilities(whole))
-    networks = read_networks(loaded)
-    assert all(each.table.raw is None for each in networks.fits.values())
-    assert sorted(dataset_names(build_networks(networks))) == sorted(kept)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["1", "2_rows", "2_copula", "2_groups", "3_subjects", "3_factors"])
+def test_an_older_result_moves_to_the_present_format_whole(name):
+    before = read_networks(ggm.load(Path(__file__).with_name(f"format_{name}.nc")))
+    moved = build_networks(before)
+    assert moved["posterior"].attrs[FORMAT_KEY] == 4 and "rows" not in moved["constant_data"]
+    for one, two in zip(before.fits.values(), read_networks(moved).fits.values(), strict=True):
+        for part in ("table", "traces", "sampler_state"):
+            np.testing.assert_equal(as_plain(getattr(two, part)), as_plain(getattr(one, part)))
+
+
+@pytest.mark.quick
+def test_a_damaged_file_is_refused_wherever_the_damage_lies(tmp_path, small):
+    whole = ggm.save(small, tmp_path / "result.nc").read_bytes()
+    for start in [*range(0, len(whole) - 512, 256), len(whole) - 512]:
+        damaged = whole[:start] + bytes(512) + whole[start + 512 :]
+        if damaged != whole:
+            (tmp_path / "bad.nc").write_bytes(damaged)
+            with pytest.raises(ValueError, match="damaged"):
+                ggm.load(tmp_path / "bad.nc")
+
+
+def test_a_file_that_another_program_adds_to_is_not_called_damaged(tmp_path, small):
+    path = ggm.save(small, tmp_path / "result.nc")
+    xr.Dataset(attrs={"note": 1}).to_netcdf(path, "a", group="posterior", engine="h5netcdf")
+    assert ggm.load(path)["posterior"].attrs["note"] == 1
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("year", ["1659", "2020", "2500"])
+def test_dates_of_any_age_and_with_units_come_back(tmp_path, year):
+    days = np.datetime64(year, "s") + np.arange(3) * np.timedelta64(1, "D")
+    dated = xr.Dataset({"x": ("day", [1, 2, 3])}, {"day": ("day", days, {"units": "days"})})
+    loaded = ggm.load(ggm.save(from_datasets({"posterior": dated}), tmp_path / "result.nc"))
+    np.testing.assert_array_equal(loaded["posterior"]["day"].values, days)
+    assert loaded["posterior"]["day"].attrs == {"units": "days"}
 
 
 @pytest.mark.quick

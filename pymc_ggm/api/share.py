@@ -1,0 +1,152 @@
+"""Saving a result, whole or without its rows."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.messages import counted
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.read import read_networks
+from pymc_ggm.results import container, data, layout, storage
+from pymc_ggm.results.container import FORMAT_KEY, Result, dataset_names, read_dataset
+from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES
+from pymc_ggm.summaries.pair_likelihood import pair_evidence
+from pymc_ggm.summaries.temporal import has_lags
+
+_LEFT_OUT = "which only the result with its rows holds."
+# Only what is listed is shared, so that a new kind of variable is private until it is added.
+_SHARED_DATASETS = re.compile(
+    r"(posterior|sample_stats|constant_data|precision|(row_)?batches|latent|factors)(_\d+)?"
+)
+_SHARED_DIMS = {*layout.SAMPLE, *layout.PAIR, "kept_draw", "slot", "group", "covariate", "factor"}
+_SHARED_DIMS |= {"lag", "source", "target", "batch", "pair", "watched"}
+
+
+def save(
+    result: Result, path: str | os.PathLike[str], *, overwrite: bool = False, rows: bool = True
+) -> Path:
+    """Write a result to a netCDF file, which `load` and ``arviz.from_netcdf`` both read.
+
+    The file appears only once it is complete, so a save that fails harms nothing. Labels that
+    netCDF cannot hold are saved as text, with a warning. Attributes come back as from JSON.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    path : str or path
+        Where to write, by custom with the suffix ``.nc``. Its folder must exist.
+    overwrite : bool
+        Whether to replace a file that is already there. It keeps its mode, and a symbolic link
+        is written through.
+    rows : bool
+        With False, the file has nothing about any one row or subject: no cell, observed or latent,
+        no covariate, weight or time, and no subject's name or effects. It keeps the draws of the
+        network, and sums over all rows such as the means and the scatter. The network's summaries
+        and plots work from it, but groups are compared as if they shared no subjects. Checks keep
+        only their verdicts, and prediction, `between` and `resume` are refused.
+        Sums over very few rows still tell of them.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    FileExistsError
+        If the file exists and ``overwrite`` is false.
+    OSError
+        If the disk is full, or the file cannot be written for another reason.
+    MemoryError
+        If there is no room for the file in memory, where it is built.
+    TypeError
+        If a variable has a name that netCDF forbids.
+    """
+    is_whole = choice("rows", rows, [True, False])
+    return storage.write(result if is_whole else _without_rows(result), path, overwrite)
+
+
+def _without_rows(result: Result) -> Result:
+    container.check_format(result)
+    if "settings" not in read_dataset(result, "constant_data").attrs:
+        return _model_without_rows(result)
+    datasets = {}
+    for name in dataset_names(result):
+        dataset = read_dataset(result, name)
+        if name == "saem" or name.startswith("digest"):
+            datasets[name] = dataset
+        elif _SHARED_DATASETS.fullmatch(name):
+            datasets[name] = dataset.drop_dims(set(dataset.dims) - _SHARED_DIMS).copy()
+    for number, (label, posterior) in enumerate(read_networks(result, None, None).items()):
+        own, suffix = posterior.result, "" if label is None else f"_{number}"
+        if not data.lacks_rows(own):
+            # An older format lacks some of these attributes.
+            sums = data.table_datasets(layout.read_prepared(own))["constant_data"]
+            datasets[f"constant_data{suffix}"].attrs |= sums.attrs
+            if sums.attrs["has_rows"]:
+                datasets |= {name + suffix: each for name, each in _digest(posterior).items()}
+    for dataset in datasets.values():
+        dataset.attrs.pop("persons", None)
+        if FORMAT_KEY in dataset.attrs:
+            dataset.attrs[FORMAT_KEY] = container.FORMAT_VERSION
+    shared = container.from_datasets(datasets)
+    # A warning may quote a cell.
+    if (given := layout.read_settings(result).get("warnings")) and not given[0].endswith(_LEFT_OUT):
+        note = f"The fit gave {counted(len(given), 'warning')}, {_LEFT_OUT}"
+        layout.amend_settings(shared, warnings=[note], warnings_of_draws=0)
+    return shared
+
+
+def _digest(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """Work out now the sums over the rows that summaries would ask for later."""
+    gaussians, rows, rng = posterior.gaussians(), posterior.rows, np.random.default_rng(0)
+    evidence = pair_evidence(gaussians, rng)
+    assert evidence is not None
+    kept = {"scatter": evidence.scatter.matrix, "n": evidence.scatter.n, "spread": rows.spread}
+    kept |= {"at": evidence.at, "seen": evidence.seen, "inflation": evidence.inflation}
+    kept["unobserved"] = rows.unobserved_pairs()
+    if has_lags(posterior):
+        lags = rows.autoregression()
+        estimates, variances = lags.likelihoods(gaussians.innovation_precision(rng), rng)
+        kept |= {"lag_spreads": lags.spreads, "lag_odds": lags.prior_odds()}
+        kept |= {"lag_estimates": estimates, "lag_variances": variances}
+    digest = data.with_own_dims(kept)
+    digest.attrs["description"] = json.dumps(posterior.description()._asdict())
+    checks = {name: (each.verdict, float(each.statistic)) for name, each in rows.review().items()}
+    digest.attrs["checks"] = json.dumps(checks)
+    if not rows.table.n_missing or read_dataset(posterior.result, "precision"):
+        return {"digest": digest}
+    return {"digest": digest, "precision": _precisions(posterior, rng)}
+
+
+def _precisions(posterior: Posterior, rng: np.random.Generator) -> xr.Dataset:
+    """Draw the precisions that the paper's model would have restored from the imputed cells."""
+    gaussians, graphs = posterior.gaussians(), posterior.graphs
+    if len(gaussians.available) < graphs.n_draws:
+        raise ValueError(
+            "rows=False needs this fit's imputed cells at every draw, and it has too many to keep "
+            "them all. Fit with graphs='all', or with fewer draws."
+        )
+    lists = graphs.edge_lists
+    diagonals, on_edges = np.zeros((*lists.shape[:2], graphs.n_nodes)), np.zeros(lists.shape)
+    for draw, matrix in gaussians.matrices(gaussians.available):
+        precision = matrix.draw(rng).precision()
+        diagonals[draw] = precision.diagonal()
+        on_edges[draw] = np.where(lists[draw] < 0, 0.0, precision.ravel()[lists[draw]])
+    return xr.Dataset(
+        {
+            DIAGONAL: ((*layout.SAMPLE, "node"), diagonals),
+            ON_EDGES: ((*layout.SAMPLE, "slot"), on_edges),
+        },
+        gaussians.coords(gaussians.available),
+    )
+
+
+def _model_without_rows(result: Result) -> Result:
+    raise ValueError("rows=False takes a result of fit.")

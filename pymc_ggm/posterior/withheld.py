@@ -1,0 +1,74 @@
+"""The rows of a fit whose result no longer holds them."""
+
+import json
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pymc_ggm.data.checks.finding import VIOLATED, Finding
+from pymc_ggm.posterior.base import Description
+from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.rows.distribution import Autoregression, FittedRows
+from pymc_ggm.rows.lags import largest_roots
+
+
+def refuse(*_: Any, **__: Any) -> NoReturn:
+    raise ValueError("This needs the fitted rows, which result lacks. Use the whole result.")
+
+
+class Withheld(FittedRows):
+    """Answers from the ``digest`` that ``save(rows=False)`` left, if there is one.
+
+    With ``is_plain``, the rows were complete and Gaussian with one mean, so their sums say all.
+    """
+
+    is_plain: bool
+    checks: dict[str, tuple[str, float]]
+
+    def model(self) -> Any:
+        return super().model() if self.is_plain else None
+
+    def read(self, *arguments: Any, **named: Any) -> Any:
+        return (super().read if self.is_plain else refuse)(*arguments, **named)
+
+    def blank(self, *arguments: Any) -> Any:
+        return (super().blank if self.is_plain else refuse)(*arguments)
+
+    observed = refuse
+
+    def review(self) -> dict[str, Finding]:
+        """Give the verdicts without their words, which may quote a cell."""
+        found = super().review()
+        for name, (verdict, statistic) in self.checks.items():
+            text = f"The rows failed the check of {name}" * (verdict == VIOLATED)
+            found[name] = Finding(verdict, statistic, text, text and "see the result that has them")
+        return found
+
+    def unobserved_pairs(self) -> np.ndarray:
+        return self.digest.get("unobserved", super().unobserved_pairs())
+
+    def autoregression(self) -> Autoregression:
+        if "lag_spreads" not in (kept := self.digest):
+            refuse()
+        likelihoods = kept["lag_estimates"], kept["lag_variances"]
+        odds = kept["lag_odds"]
+        return Autoregression(kept["lag_spreads"], odds.copy, lambda *_: likelihoods, largest_roots)
+
+
+def withheld(rows: FittedRows, result: Result) -> Withheld:
+    """Give the same distribution, which refuses whatever would need the rows."""
+    own = type("WithheldRows", (Withheld, type(rows)), {})(rows.table, rows.draws, rows.model)
+    constants = read_dataset(result, "constant_data")
+    own.is_plain = not (constants.attrs["has_design"] or constants["n_missing"])
+    own.digest = {str(name): each.values for name, each in read_dataset(result, "digest").items()}
+    own.checks = json.loads(read_dataset(result, "digest").attrs.get("checks", "{}"))
+    own.spread = own.digest.get("spread", own.spread)
+    return own
+
+
+def kept_description(result: Result, rest: Description) -> Description:
+    """Give the description that was made with the rows, or say that there is none."""
+    if kept := read_dataset(result, "digest").attrs.get("description"):
+        return Description(**json.loads(kept))
+    unknown = "The result has lost its rows, so the data and their model cannot be described."
+    return rest._replace(data=unknown, model="")
