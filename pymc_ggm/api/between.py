@@ -9,6 +9,8 @@ import numpy as np
 import pymc_ggm as ggm
 from pymc_ggm.data.arguments import Seed
 from pymc_ggm.data.grouping import in_group
+from pymc_ggm.data.table import Table
+from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.network import plot_graph
@@ -16,7 +18,7 @@ from pymc_ggm.plots.nodes import Layout, figure_side
 from pymc_ggm.plots.temporal import plot_temporal
 from pymc_ggm.posterior.of_fit import table_of_means
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result
+from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.groups import group_labels
 from pymc_ggm.summaries.temporal import has_lags
 
@@ -66,15 +68,26 @@ def between(
     tables = {}
     for label in group_labels(result) if group is None else ():
         with in_group(label):
-            tables[label] = table_of_means(posterior := read_posterior(result, label))
+            tables[label] = _means(posterior := read_posterior(result, label))
     if not tables:
-        tables[None] = table_of_means(posterior := read_posterior(result, group))
+        tables[None] = _means(posterior := read_posterior(result, group))
     graphs = graphs or ("decomposable" if posterior.is_decomposable else "all")
     # The checks of rows would advise arguments that only the fit of the rows can take.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         run: dict[str, Any] = {"draws": draws, "chains": chains, "cores": cores}
         run |= {"target_error": target_error, "max_effort": max_effort, "progressbar": progressbar}
+        run |= {"family": "gaussian", "lags": 0, "varying": False, "relative": False}
         return ggm.fit(tables, graphs=graphs, tau=tau, r=r, random_seed=random_seed, **run)
+
+
+def _means(posterior: Posterior) -> Table:
+    design = posterior.rows.design
+    if design and (design.relative or design.family == "poisson"):
+        raise ValueError(
+            "between has no model for a fit with family='poisson' or relative=True. Fit one row "
+            "a subject instead, such as the sums of its counts."
+        )
+    return table_of_means(posterior)
 
 
 def plot_multilevel(
@@ -115,6 +128,8 @@ def plot_multilevel(
         panels = {"Temporal": (plot_temporal, within), "Contemporaneous": (plot_graph, within)}
     if between is None and ("subject_mean" in within.layer_draws or not has_lags(within)):
         between = ggm.between(result, group=group, progressbar=False)
+        if read_dataset(between, "posterior").attrs.get("interrupted"):
+            raise KeyboardInterrupt
     if between is not None:
         own = read_posterior(between, group if group_labels(between) else None)
         panels["Between subjects"] = (plot_graph, own)

@@ -11,6 +11,7 @@ import pymc_ggm as ggm
 from pymc_ggm.data.arguments import Seed, adjacency_matrix, count, make_rng, positive, symmetric
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.inference.simulate import Simulation, draw_gaussian, random_graph, rows_of_precision
+from pymc_ggm.memory import require_memory
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.simulation import Recipe, simulate_rows
 
@@ -97,6 +98,8 @@ def simulate(
     lags: Any = 0,
     subject: Any = None,
     varying: bool | float = False,
+    exposure: Any = None,
+    relative: bool = False,
     random_seed: Seed = None,
 ) -> Simulation:
     """Draw rows from a known network, or from a covariance that is drawn on a known graph.
@@ -117,7 +120,7 @@ def simulate(
         For a random graph: its number of edges (by default one for each node, at most half of
         those possible), and a limit on the size of its cliques. It is grown edge by edge, and is
         not a draw from the graph prior.
-    family : {"gaussian", "student_t", "copula"}
+    family : {"gaussian", "student_t", "copula", "poisson"}
         As in `fit`.
     nu : float, optional
         The degrees of freedom of Student-t rows, 4 by default.
@@ -132,12 +135,16 @@ def simulate(
         only itself, with effects that sum to 0.5.
     subject : int or one label a row, optional
         So many subjects of equal length in a column ``subject``, or your own. Each has a random
-        mean and a series of its own.
+        mean and a series of its own. A table of nested labels gives each inner one a level too.
     varying : bool or float
         Gives each subject lagged effects, partial correlations and log scales of its own, which
         spread about the population's with this standard deviation; True is 0.1. Lagged effects
         count in units of the innovations. ``parameters`` then has ``subject_precision`` and
         ``subject_lagged``.
+    exposure : one number a row, optional
+        The expected counts where the log rate is 0, in a column ``exposure``. By default 20.
+    relative : bool
+        Centres each row; or gives each row of counts a random total, and draws it as a multinomial.
     random_seed : int or Generator, optional
 
     Returns
@@ -152,7 +159,7 @@ def simulate(
     ((200, 30), 40)
     """
     n, tau, delta = count("n", n), positive("tau", tau), positive("delta", delta)
-    recipe = Recipe(family, covariates, lags, subject, nu, categories, varying)
+    recipe = Recipe(family, covariates, lags, subject, nu, categories, varying, exposure, relative)
     rng = make_rng(random_seed)
     if not isinstance(graph, Integral) and (n_edges is not None or max_clique is not None):
         raise ValueError("n_edges and max_clique shape a random graph, but graph was given.")
@@ -172,6 +179,8 @@ def simulate(
             unused = "tau and delta draw new weights, so those of graph are not used."
             warn_at_call(unused, UserWarning)
         precision, covariance, gaussian = draw_gaussian(adjacency, delta, tau, rng)
+    what = f"{n:,} rows of {len(adjacency)} variables"
+    require_memory(32.0 * n * (len(adjacency) + 1), what, "Make n smaller.")
     empty = pd.DataFrame(np.nan, range(n), range(len(adjacency)) if names is None else names)
     spread = np.sqrt(covariance.diagonal())
     data, parameters = simulate_rows(recipe, gaussian, precision, spread, empty, rng)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pymc_ggm.data.messages import listed, shown
 
 Levels = tuple[Hashable, ...]
 
-FAMILIES = ("gaussian", "student_t", "copula")
+FAMILIES = ("gaussian", "student_t", "copula", "poisson")
 
 # Where one column's ranks determine another's, their latent correlation would run to 1. The
 # copula's scatter has this share of noise, which keeps every precision finite.
@@ -99,14 +99,19 @@ def spells_a_number(value: object) -> bool:
 
 
 class Term(NamedTuple):
-    """One column of a regression: a covariate itself, or the indicator of one of its levels."""
+    """One column of a regression: a covariate itself, or the indicator of one of its levels.
+
+    A term of the shared course in time rises from 0 at the time ``since`` to 1 at ``level``.
+    """
 
     covariate: Hashable
-    level: Hashable | None = None
+    level: Any = None
+    since: float | None = None
 
     @property
     def name(self) -> str:
-        return str(self.covariate) if self.level is None else f"{self.covariate}[{self.level}]"
+        is_level = self.level is not None and self.since is None
+        return f"{self.covariate}[{self.level}]" if is_level else str(self.covariate)
 
 
 class Clock(NamedTuple):
@@ -151,6 +156,18 @@ class Design:
         Whether each subject has networks of its own.
     factors : int
         The most hidden common causes.
+    relative : bool
+        Whether each row is known only up to a level.
+    weights, exposure : ndarray of shape (n,), or None
+        Survey weights, which sum to the number of rows that they are worth; and the factor on each
+        row's expected counts, which for relative counts is their total.
+    day : ndarray of shape (n,), or None
+        Each row's position in ``days``, the labels of the units within subjects that have a level.
+        It is past their end for a new row of a new day.
+    role_names : dict
+        The columns that gave the ``weights``, the ``exposure`` and the inner labels of ``subject``.
+    draws_width : bool
+        Whether the width of the cross-lagged effects' slab is drawn. Older results fixed it.
     """
 
     order: np.ndarray
@@ -167,6 +184,13 @@ class Design:
     clock: Clock | None = None
     varying: bool = False
     factors: int = 0
+    relative: bool = False
+    weights: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+    day: np.ndarray | None = None
+    days: tuple[str, ...] = ()
+    role_names: dict[str, list[Hashable]] = field(default_factory=dict)
+    draws_width: bool = False
 
     @classmethod
     def plain(cls, n: int, factors: int = 0) -> "Design":
@@ -176,12 +200,17 @@ class Design:
     @property
     def covariate_names(self) -> tuple[Hashable, ...]:
         """Those of the covariates that have a term."""
-        return tuple(dict.fromkeys(term.covariate for term in self.terms))
+        return tuple(dict.fromkeys(term.covariate for term in self.terms if term.since is None))
 
     @property
     def usual_covariates(self) -> np.ndarray:
         """The terms' averages, at which intercepts are given."""
-        return self.covariates[self.order].mean(axis=0)
+        return np.average(self.covariates[self.order], 0, self.row_weights[self.order])
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """What each row counts for: 1, without survey weights."""
+        return np.ones(len(self.depth)) if self.weights is None else self.weights
 
     @property
     def n_means(self) -> int:
@@ -205,13 +234,14 @@ class Design:
     @property
     def n_free(self) -> int:
         """The rows that are left for the graph. As in the paper, a single mean costs none."""
-        n_innovations = np.count_nonzero(self.is_innovation)
+        n_innovations = round(self.row_weights @ self.is_innovation)
         n_means = len(np.unique(self.subject[self.is_innovation]))
         return int(n_innovations - n_means - len(self.terms) + 1)
 
     def at_rows(self, kept: np.ndarray) -> "Design":
         """Keep the rows of a mask, which must hold all that are modelled."""
-        arrays = {name: getattr(self, name)[kept] for name in ("depth", "subject", "covariates")}
+        names = ("depth", "subject", "covariates", "weights", "exposure", "day")
+        arrays = {name: own[kept] for name in names if (own := getattr(self, name)) is not None}
         return replace(self, order=(np.cumsum(kept) - 1)[self.order], **arrays)
 
     def earlier(self) -> np.ndarray:
@@ -226,8 +256,9 @@ class Design:
         """Average (n, k) values over each subject's modelled rows; 0 where all are NaN."""
         values, subject = values[self.order], self.subject[self.order]
         starts = np.flatnonzero(np.diff(subject, prepend=-1))
-        counts = np.add.reduceat(~np.isnan(values), starts, dtype=float)
-        return np.add.reduceat(np.nan_to_num(values), starts) / np.maximum(counts, 1)
+        weights = self.row_weights[self.order, None] * ~np.isnan(values)
+        totals = np.add.reduceat(weights * np.nan_to_num(values), starts)
+        return totals / np.maximum(np.add.reduceat(weights, starts), 1e-300)
 
     def within(self, values: np.ndarray) -> np.ndarray:
         """Take their subject's average from (n, k) values."""
@@ -246,17 +277,20 @@ class Rough(NamedTuple):
 
 
 def rough_fit(rows: np.ndarray, design: Design) -> Rough:
-    """Take subjects' means, covariates and each column's own past out of (n, p) rows."""
+    """Take subjects' means, covariates, days and each column's own past out of (n, p) rows."""
     deviations = design.within(rows)
     deviations[design.depth < 0] = np.nan
     if design.terms:
-        basis = np.linalg.qr(design.within(design.covariates)[design.order])[0]
-        used = deviations[design.order]
+        roots = np.sqrt(design.row_weights[design.order, None])
+        basis = np.linalg.qr(roots * design.within(design.covariates)[design.order])[0]
+        used = roots * deviations[design.order]
         is_complete = ~np.isnan(used).any(axis=0)
         used[:, is_complete] -= basis @ (basis.T @ used[:, is_complete])
         for node in np.flatnonzero(~is_complete).tolist():
             used[:, node] -= basis @ _slopes(basis, used[:, node])
-        deviations[design.order] = used
+        deviations[design.order] = used / roots
+    if design.day is not None:
+        deviations[design.order] -= rough_days(deviations[design.order], design.day[design.order])
     innovations = deviations.copy()
     if design.lags:
         earlier = design.earlier()
@@ -265,6 +299,15 @@ def rough_fit(rows: np.ndarray, design: Design) -> Rough:
             past = np.nan_to_num(deviations[earlier, node])
             column -= past @ _slopes(past, column)
     return Rough(deviations, innovations)
+
+
+def rough_days(deviations: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Give each row its day's average, shrunk as a one-way analysis of variance would shrink it."""
+    by_day = pd.DataFrame(deviations).groupby(day)
+    averages, counts = by_day.transform("mean"), by_day.transform("count").clip(lower=1)
+    errors = by_day.var().mean() / counts
+    between = (averages**2 - errors).mean().clip(lower=0)
+    return (averages * between / (between + errors)).fillna(0).to_numpy()
 
 
 def _slopes(predictors: np.ndarray, column: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def prepare_groups(data: Any, group: Any, **arguments: Any) -> Tables:
     if are_pairs and not (options.lags or options.varying):
         # A subject's own mean would use up its one row.
         options = options._replace(subject=None, time=None)
-        roles = roles._replace(time=roles.time.iloc[:, :0])
+        roles = roles._replace(time=roles.time.iloc[:, :0], day=roles.day.iloc[:, :0])
     clock = None
     if roles.time.shape[1]:
         # A lag must be as long in one group as in another.

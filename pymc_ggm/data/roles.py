@@ -16,6 +16,13 @@ from pymc_ggm.data.messages import Cure, argument, counted, joined, listed, show
 from pymc_ggm.memory import require_memory
 
 _MOST_TERMS = 2000
+# The arguments and families for which there is no joint model.
+REFUSED = {
+    "poisson": ("lags", "varying", "transform"),
+    "relative": ("lags", "varying", "transform", "copula", "student_t", "exposure"),
+    "weights": ("lags", "subject", "copula", "student_t"),
+    "varying": ("factors",),
+}
 
 
 class TableOptions(NamedTuple):
@@ -32,6 +39,9 @@ class TableOptions(NamedTuple):
     time: Any = None
     varying: bool = False
     factors: int = 0
+    weights: Any = None
+    exposure: Any = None
+    relative: bool = False
 
     def checked(self) -> "TableOptions":
         """Give them in their working form, or name the one that is wrong."""
@@ -43,16 +53,28 @@ class TableOptions(NamedTuple):
             family=choice("family", self.family, designs.FAMILIES),
             varying=choice("varying", self.varying, [False, True]),
             factors=count("factors", self.factors, minimum=0),
+            relative=choice("relative", self.relative or False, [False, True]),
         )
         if own.varying and own.subject is None:
             raise ValueError(
                 f"{Cure(varying=True)} gives each subject networks of its own, so it needs "
                 f"{Cure(subject=...)}."
             )
-        if own.varying and own.factors:
+        named = {
+            name: argument(name) for name in own.about_rows() + ["transform"] * bool(own.transform)
+        }
+        named |= {own.family: str(Cure(family=own.family))}
+        named |= {"varying": str(Cure(varying=True))} if own.varying else {}
+        for one in (name for name in REFUSED if name in named):
+            for other in (name for name in REFUSED[one] if name in named):
+                raise ValueError(
+                    f"{named[one]} and {named[other]} cannot be combined: there is no model for "
+                    "the two together. Leave one out."
+                )
+        if own.exposure is not None and own.family != "poisson":
             raise ValueError(
-                f"{Cure(varying=True)} and {argument('factors')} cannot be combined: there is no "
-                "model for subjects who differ in their hidden factors. Leave one out."
+                f"{argument('exposure')} multiplies expected counts, so it needs "
+                f"{Cure(family='poisson')}."
             )
         if own.family == "copula" and (own.transform or not own.standardize):
             given = Cure(transform=own.transform) if own.transform else Cure(standardize=False)
@@ -63,7 +85,8 @@ class TableOptions(NamedTuple):
 
     def roles(self, data: Any) -> "Roles":
         """Split the data as these options say."""
-        return split_roles(data, self.covariates, self.subject, self.categorical, self.time)
+        labels = self.covariates, self.subject, self.categorical, self.time
+        return split_roles(data, *labels, self.weights, self.exposure)
 
     def about_rows(self) -> list[str]:
         """Name the arguments that make the rows other than independent, Gaussian and alike."""
@@ -75,12 +98,15 @@ class TableOptions(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """A table's columns by role, with one index."""
+    """A table's columns by role, with one index. ``day`` has the inner labels of the subject."""
 
     nodes: pd.DataFrame
     covariates: pd.DataFrame
     subject: pd.DataFrame
     time: pd.DataFrame
+    day: pd.DataFrame
+    weights: pd.DataFrame
+    exposure: pd.DataFrame
 
     def is_unknown(self) -> np.ndarray:
         """Which rows lack a covariate or their subject."""
@@ -88,18 +114,28 @@ class Roles(NamedTuple):
 
 
 def split_roles(
-    data: Any, covariates: Any, subject: Any, categorical: Any = None, time: Any = None
+    data: Any,
+    covariates: Any,
+    subject: Any,
+    categorical: Any = None,
+    time: Any = None,
+    weights: Any = None,
+    exposure: Any = None,
 ) -> Roles:
     """Take the columns that have a role out of the data, or line their own tables up with it."""
     frame = to_pandas(data)
     covariates, in_data = named_columns("covariates", covariates, frame)
+    for name, given in {"time": time, "subject": subject}.items():
+        if isinstance(given, set) and len(given) > 1:
+            raise TypeError(
+                f"{name} must list its columns from the coarsest to the finest, got a set."
+            )
     subject, also_in_data = named_columns("subject", subject, frame)
-    if isinstance(time, set):
-        raise TypeError("time must list its columns from the coarsest to the finest, got a set.")
     time, times_in_data = named_columns("time", time, frame)
-    if subject.shape[1] > 1:
-        raise ValueError(f"{argument('subject')} must be one column, got {listed(subject)}.")
-    if both := [name for name in in_data if name in also_in_data]:
+    weights, weights_in_data = named_columns("weights", weights, frame)
+    exposure, exposure_in_data = named_columns("exposure", exposure, frame)
+    subject, day = subject.iloc[:, :1], subject.iloc[:, 1:]
+    if both := [name for name in in_data if name in also_in_data and name in subject]:
         raise ValueError(f"{shown(both[0])} is both the subject and a covariate. Choose one role.")
     if categorical is not None:
         labels = list(categorical) if pd.api.types.is_list_like(categorical) else [categorical]
@@ -109,8 +145,26 @@ def split_roles(
                 f"{listed(absent)}. Pass {Cure(covariates=[*covariates, *absent])} with it."
             )
         covariates = covariates.astype(dict.fromkeys(labels, "category"))
-    taken = in_data + also_in_data + times_in_data
-    return Roles(frame.drop(columns=taken) if taken else frame, covariates, subject, time)
+    taken = in_data + also_in_data + times_in_data + weights_in_data + exposure_in_data
+    nodes = frame.drop(columns=taken) if taken else frame
+    return Roles(nodes, covariates, subject, time, day, weights, exposure)
+
+
+def amounts(name: str, columns: pd.DataFrame, is_empty: np.ndarray) -> np.ndarray | None:
+    """Give the rows' weights or exposures, if they have any. An empty row needs none."""
+    if not columns.shape[1]:
+        return None
+    if columns.shape[1] > 1:
+        raise ValueError(f"{argument(name)} must be one column, got {listed(columns)}.")
+    values = pd.to_numeric(columns.iloc[:, 0], errors="coerce").to_numpy(float, na_value=np.nan)
+    is_valid = np.isfinite(values) & (values >= 0 if name == "weights" else values > 0)
+    if (wrong := np.flatnonzero(~is_valid & ~is_empty)).size:
+        raise ValueError(
+            f"{argument(name)} must be a positive number{' or 0' * (name == 'weights')} in every "
+            f"row, but is missing, negative or unusable in {counted(len(wrong), 'row')}. The first "
+            f"is {shown(columns.iat[wrong[0], 0])}, in the row {shown(columns.index[wrong[0]])}."
+        )
+    return np.where(is_valid, values, 1.0)
 
 
 def named_columns(name: str, given: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, list]:
@@ -163,14 +217,15 @@ def _own_table(name: str, given: Any, frame: pd.DataFrame) -> pd.DataFrame:
     return own.set_axis(frame.index).set_axis(texts, axis=1)
 
 
-def with_terms(design: Design, covariates: pd.DataFrame) -> Design:
-    """Code the covariates, and leave out the terms that add nothing to those before them."""
+def with_terms(design: Design, covariates: pd.DataFrame, course: dict[Term, np.ndarray]) -> Design:
+    """Code the covariates, add the course in time, and leave out the terms that add nothing."""
     covariates = covariates.rename(columns=plain_label)
     terms, categories, used = coded_terms(covariates.iloc[design.order])
     values = np.zeros((len(covariates), len(terms)))
     values[design.order] = used
+    values = np.column_stack([values, *course.values()])
     is_new = _adds_something(design, values)
-    kept = tuple(term for term, new in zip(terms, is_new, strict=True) if new)
+    kept = tuple(term for term, new in zip((*terms, *course), is_new, strict=True) if new)
     design = replace(design, covariates=values[:, is_new], terms=kept, categories=categories)
     idle = [term.name for term in terms if term not in kept]
     if idle := idle + [str(name) for name, levels in categories.items() if len(levels) < 2]:
@@ -242,7 +297,7 @@ def term_values(covariates: pd.DataFrame, terms: tuple[Term, ...], categories: d
     for name in categories.keys() & {term.covariate for term in terms}:
         codes[name] = label_codes(covariates[name], categories[name], f"The covariate {name!r}")
     values = np.empty((len(covariates), len(terms)))
-    for position, (name, level) in enumerate(terms):
+    for position, (name, level, _) in enumerate(terms):
         if level is None:
             values[:, position] = _numbers(covariates[name])
         else:

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data import design as designs
-from pymc_ggm.data import messages, quality
+from pymc_ggm.data import messages, occasions, quality
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance, refuse_matrix, to_correlation
 from pymc_ggm.data.design import Clock, Design, Levels, plain_label
 from pymc_ggm.data.frames import Coded, Names, coded_values
-from pymc_ggm.data.messages import Cure, argument, columns_named, counted, warn_about_data, worded
-from pymc_ggm.data.roles import Roles, TableOptions, label_codes, occurring, with_terms
+from pymc_ggm.data.messages import Cure, argument, columns_named, counted, shown, warn_about_data, worded
+from pymc_ggm.data.roles import Roles, TableOptions, amounts, label_codes, occurring, with_terms
 from pymc_ggm.data.times import timed
 
 # Every sweep factors a square matrix with a row for each lag of each variable.
 _MOST_LAGGED_COLUMNS = 4000
+_FEWEST_RELATIVE = 4
+_NAMED_ROLES = ("day", "weights", "exposure")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +37,16 @@ class Table:
         residuals: exact for complete Gaussian rows without lags, and otherwise a rough one.
     mean, scale : ndarray of shape (p,)
         Such that ``rows * scale + mean`` is `raw`, or its normal scores under that transform
-        (standardized, under the copula).
+        (standardized, under the copula). Counts give rough log rates, and relative rows have
+        lost a rough level.
     rows, raw : ndarray of shape (n, p), or None for a `Covariance`
         The centred and scaled values, and the user's own; NaN where missing.
     n_missing : int
         The number of missing cells.
     standardized : bool
         Whether `scale` holds standard deviations (with a design, the residuals'), rather than ones.
-    transform : {None, "normal_scores"}
-        What was done to `raw` before centring.
+    transform : {None, "normal_scores", "log"}
+        What was done to `raw` before centring. Logs are taken of relative rows that are shares.
     levels : dict
         For each column of categories, by position, its labels in order. `raw` holds their codes
         0, 1, ...; a declared category that never occurs keeps its code.
@@ -79,7 +82,19 @@ class Table:
     @property
     def n_free(self) -> int:
         """The number of rows that `scatter` is worth."""
-        return self.n if self.design is None else self.design.n_free
+        return self.design.n_free if self.design and len(self.design.depth) else self.n
+
+    @property
+    def n_answered(self) -> int:
+        """The number of rows that are not empty."""
+        if self.raw is not None:
+            return int(np.count_nonzero(~np.isnan(self.raw).all(axis=1)))
+        return self.n - (np.count_nonzero(self.design.depth < 0) if self.design else 0)
+
+    @property
+    def n_imputed(self) -> int:
+        """The number of missing cells in those rows."""
+        return max(self.n_missing - self.n_nodes * (self.n - self.n_answered), 0)
 
 
 def prepare(data: Any, **arguments: Any) -> Table:
@@ -108,7 +123,7 @@ def _from_covariance(covariance: Covariance, options: TableOptions) -> Table:
     scatter = (n - 1) * (correlation if options.standardize else matrix)
     scale = np.sqrt(np.diag(matrix)) if options.standardize else np.ones(p)
     table = Table(names, n, scatter, np.zeros(p), scale, None, None, 0, options.standardize, None)
-    return replace(table, design=Design.plain(n, options.factors)) if options.factors else table
+    return replace(table, design=Design.plain(0, options.factors)) if options.factors else table
 
 
 def tabulate(nodes: Coded, roles: Roles, options: TableOptions, clock: Clock | None) -> Table:
@@ -118,18 +133,103 @@ def tabulate(nodes: Coded, roles: Roles, options: TableOptions, clock: Clock | N
     """
     refuse_matrix(raw := nodes.values)
     _refuse_shape(len(raw), len(nodes.names), options.lags)
+    if options.relative and len(nodes.names) < _FEWEST_RELATIVE:
+        raise ValueError(
+            f"{Cure(relative=True)} needs at least {_FEWEST_RELATIVE} variables: the ratios of "
+            "fewer look the same with and without edges."
+        )
     gaps = np.isnan(raw)
     is_empty = gaps.all(axis=1)
-    kept = ~rows_without(pd.concat(roles[1:], axis=1), is_empty, options.missing, roles.nodes.attrs)
+    labels = pd.concat([roles.covariates, roles.subject, roles.time, roles.day], axis=1)
+    kept = ~rows_without(labels, is_empty, options.missing, roles.nodes.attrs)
+    weights = amounts("weights", roles.weights, is_empty)
+    exposure = amounts("exposure", roles.exposure, is_empty)
+    if weights is not None:
+        kept &= ~_dropped(weights == 0, "a weight of 0")
+    if options.family == "poisson":
+        refuse_other_than_counts(raw, nodes.names, roles.nodes.index)
+        if options.relative:
+            exposure = np.maximum(totals := np.nansum(raw, axis=1), 1)
+            kept &= ~_dropped((totals == 0) & ~is_empty, "no count above 0, and so no ratios")
+    elif options.relative and _are_shares(raw, nodes.names, roles.nodes.index):
+        options = options._replace(transform="log")
     # In a series an empty row marks a gap in time, and has no cells to impute.
     with_cells = kept & ~is_empty if options.lags and not is_empty.all() else kept.copy()
     if gaps.any(axis=1)[with_cells].any():
         kept[with_cells] = _rows_to_keep(gaps[with_cells], nodes.names, options.missing)
     design = _describe(roles, options, is_empty | ~kept, clock) if options.about_rows() else None
-    table = _scaled(nodes._replace(values=raw if kept.all() else raw[kept]), options)
+    if design is not None:
+        design = replace(design, weights=weights, exposure=exposure).at_rows(kept)
+    table = _scaled(nodes._replace(values=raw if kept.all() else raw[kept]), options, design)
     if options.subject is None and roles.subject.shape[1]:
         table = replace(table, persons=tuple(map(plain_label, roles.subject.iloc[kept, 0])))
-    return table if design is None else _adjusted(table, design.at_rows(kept))
+    if design is not None and weights is not None:
+        design = _with_effective_weights(table, design)
+        _refuse_few(design, options)
+    return table if design is None else _adjusted(table, design)
+
+
+def _dropped(rows: np.ndarray, what: str) -> np.ndarray:
+    if rows.any():
+        found = f"data has {counted(rows.sum(), 'row')} with {what}"
+        if (~rows).sum() < MIN_ROWS:
+            raise ValueError(f"{found}, which leaves fewer than {MIN_ROWS}.")
+        warn_about_data(f"{found}. Those rows were dropped.")
+    return rows
+
+
+def _first_cell(cells: np.ndarray, values: np.ndarray, names: Names, index: pd.Index) -> str:
+    row, node = np.argwhere(cells)[0]
+    place = (
+        f"column {shown(names[node])} has {values[row, node]:.12g} in the row {shown(index[row])}"
+    )
+    return place + f" (the first of {cells.sum()} such cells)" * int(cells.sum() > 1)
+
+
+def refuse_other_than_counts(values: np.ndarray, names: Names, index: pd.Index) -> None:
+    """Name the first cell that is negative or not whole."""
+    if (wrong := (values < 0) | (values % 1 > 0)).any():
+        raise ValueError(
+            f"{Cure(family='poisson')} needs counts, which are whole and not negative, but "
+            f"{_first_cell(wrong, values, names, index)}."
+        )
+
+
+def _are_shares(raw: np.ndarray, names: Names, index: pd.Index) -> bool:
+    """Say whether no cell is negative, and the complete rows have one sum but for rounding."""
+    complete = raw[~np.isnan(raw).any(axis=1)]
+    if len(complete) < MIN_ROWS or (raw < 0).any():
+        return False
+    if complete.sum(axis=1).std() > 0.1 * np.sqrt(complete.var(axis=0).sum()):
+        return False
+    if (raw == 0).any():
+        raise ValueError(
+            f"The rows are shares, whose logs {Cure(relative=True)} takes, but "
+            f"{_first_cell(raw == 0, raw, names, index)}. Fit the counts behind the shares with "
+            f"{Cure(family='poisson', relative=True)}, or replace each 0 by a small share."
+        )
+    return True
+
+
+def _with_effective_weights(table: Table, design: Design) -> Design:
+    """Scale survey weights so that they sum to the number of rows that they are worth.
+
+    Kish's (1965) number is right for weights that are unrelated to the cells. Where heavy rows lie
+    far out, the variance of a partial correlation grows further, by about the product of its two
+    nodes' squared residuals as averaged by the squared weights. The worst pair sets the number.
+    """
+    assert table.rows is not None
+    weights = design.row_weights * (design.depth >= 0)
+    # Rounding makes the result the same, to the last bit, for weights of any scale.
+    weights = (weights / weights.max()).astype(np.float32).astype(float)
+    left = np.nan_to_num(designs.rough_fit(table.rows, replace(design, weights=weights)).deviations)
+    scatter = left.T * weights @ left
+    ridge = np.diag(scatter.diagonal() * table.n_nodes / table.n + 1e-300)
+    squares = np.linalg.solve(scatter + ridge, left.T) ** 2
+    kish = weights.sum() ** 2 / (weights @ weights)
+    growth = np.average(squares, 1, weights**2) / np.average(squares, 1, weights)
+    worth = round(kish / np.fmax(np.sort(growth)[-2:].prod(), 1))
+    return replace(design, weights=weights * worth / weights.sum())
 
 
 def _refuse_shape(n: int, p: int, lags: int) -> None:
@@ -209,6 +309,8 @@ def _describe(
 ) -> Design:
     """Give the design of a table to be fitted, without the rows that are empty."""
     subject = np.zeros(len(is_empty), int)
+    if occasions.are_too_few_for_means(roles, options, is_empty):
+        roles, clock = occasions.subject_as_time(roles, clock)
     has_subjects = options.subject is not None and roles.subject.shape[1] > 0
     if has_subjects:
         labels = occurring(roles.subject.iloc[:, 0])
@@ -222,8 +324,10 @@ def _describe(
             f"{Cure(lags=design.lags)}, which the model leaves out."
         )
     design.depth[design.order[is_short]] = -1
-    model = {name: getattr(options, name) for name in ("family", "varying", "factors")}
-    design = replace(design, order=design.order[~is_short], **model)
+    model = {name: getattr(options, name) for name in ("family", "varying", "factors", "relative")}
+    names = {name: list(map(plain_label, getattr(roles, name))) for name in _NAMED_ROLES}
+    design = replace(design, order=design.order[~is_short], role_names=names, **model)
+    design = replace(design, draws_width=design.lags > 0)
     if has_subjects:
         kept = np.unique(subject[design.order])
         design = replace(
@@ -233,7 +337,9 @@ def _describe(
             subjects=tuple(labels[code] for code in kept),
         )
     _refuse_few(design, options)
-    design = with_terms(design, roles.covariates.infer_objects())
+    design = occasions.with_days(design, roles)
+    course = occasions.shared_course(design, roles)
+    design = with_terms(design, roles.covariates.infer_objects(), course)
     _refuse_few(design, options)
     return design
 
@@ -261,12 +367,13 @@ def _what_can_be_fitted(design: Design) -> str:
         return f" No subject has a second row, so leave {argument('subject')} out."
     if design.subjects and longest == 2 and design.lags:
         return (
-            " With two waves, a lagged effect cannot be told from a subject's own mean. Leave "
-            f"{argument('lags')} out for the network of the changes within subjects, and add the "
-            f"wave as {Cure(group=...)} to compare the two as pairs. For effects across the waves, "
-            f"give each subject one row, and pass the first wave's columns as "
-            f"{Cure(covariates=...)}."
+            " With two waves, a lagged effect cannot be told from a subject's own mean. Name the "
+            f"wave with {Cure(time=...)}, and the subjects share theirs."
+            + f" Leave {argument('varying')} out."
+            * design.varying
         )
+    if design.weights is not None:
+        return f" Its weights are so uneven that the rows are worth {design.weights.sum():.0f}."
     if design.lags and design.n_broken_pairs > design.n_lagged_pairs:
         return (
             f" Gaps in time part {design.n_broken_pairs} pairs of successive rows. No lag crosses "
@@ -275,9 +382,27 @@ def _what_can_be_fitted(design: Design) -> str:
     return ""
 
 
-def _scaled(nodes: Coded, options: TableOptions) -> Table:
+def _roughly_normal(raw: np.ndarray, transform: str | None, design: Design | None) -> np.ndarray:
+    """Give the values that are centred and scaled. For latent cells they are only a start."""
+    family, values = design.family if design else "gaussian", raw
+    if family == "copula" or transform == "normal_scores":
+        return designs.normal_scores(raw)
+    if transform == "log" or family == "poisson":
+        values = np.log(raw + 0.5 * (family == "poisson"))
+    if design and design.exposure is not None:
+        values = values - np.log(design.exposure)[:, None]
+    if design and design.relative:
+        frame = pd.DataFrame(values)
+        values = values - (frame - frame.mean()).mean(axis=1).to_numpy()[:, None]
+    return values
+
+
+def _scaled(nodes: Coded, options: TableOptions, design: Design | None) -> Table:
     raw, names, is_copula = nodes.values, nodes.names, options.family == "copula"
-    values = designs.normal_scores(raw) if is_copula or options.transform else raw
+    if options.family == "poisson" and (unseen := np.flatnonzero(~(raw > 0).any(axis=0))).size:
+        where = columns_named(names[i] for i in unseen)
+        raise ValueError(f"data has no count above 0 in {where}. Drop what never occurs.")
+    values = _roughly_normal(raw, options.transform, design)
     gaps = np.isnan(values)
     n_seen = len(raw) - (gaps.sum(axis=0) if gaps.any() else np.zeros(len(names), int))
     with np.errstate(all="ignore"):
@@ -292,7 +417,8 @@ def _scaled(nodes: Coded, options: TableOptions) -> Table:
         rows /= spread
         scatter, scale = correlation * np.sqrt(np.outer(n_seen - 1, n_seen - 1)), spread
     rows[gaps] = np.nan
-    quality.warn_of_collinearity(raw, names, correlation if values is raw else None)
+    if not options.relative:
+        quality.warn_of_collinearity(raw, names, correlation if values is raw else None)
     quality.warn_of_row_numbers(raw, names)
     if is_copula:
         mean, scale = np.zeros(len(names)), np.ones(len(names))
@@ -327,9 +453,14 @@ def _adjusted(table: Table, design: Design) -> Table:
         )
     if design.family == "student_t":
         left = designs.damped(left)
-    seen = np.count_nonzero(~np.isnan(left), axis=0) / design.is_innovation.sum()
-    left = np.nan_to_num(left) / np.sqrt(seen)
+    weights = design.row_weights * design.is_innovation
+    seen = weights @ ~np.isnan(left) / weights.sum()
+    left = np.nan_to_num(left) * np.sqrt(weights[:, None]) / np.sqrt(seen)
     scatter = left.T @ left
+    if design.relative:
+        # Put back the variance that independent columns lose with their row's average.
+        variance = np.mean(scatter.diagonal() * table.scale**2) / (table.n_nodes - 1)
+        scatter += variance / np.outer(table.scale, table.scale)
     if design.family == "copula":
         scatter[np.diag_indices_from(scatter)] *= 1 + designs.NUGGET
     spread = np.sqrt(scatter.diagonal() / (design.n_free - 1)) ** table.standardized

@@ -262,9 +262,9 @@ class RowDistribution:
             density = innovation.log_density(cells.lower - mean)
             return Completed(cells.lower, np.zeros_like(cells.lower), density)
         deviations = self.deviations(innovation, draw)
-        done, past = _follow(deviations, cells, cells, mean, None, rng)
+        done, past = follow_cells(deviations, cells, cells, mean, None, rng)
         if cells.hidden is not None:
-            done, _ = _follow(deviations, cells, cells.opened(cells.hidden), mean, past, rng)
+            done, _ = follow_cells(deviations, cells, cells.opened(cells.hidden), mean, past, rng)
         return done._replace(means=done.means + mean)
 
     def simulate(
@@ -275,7 +275,7 @@ class RowDistribution:
         if self._keeps("deviations"):
             rows = innovation.color(rng.standard_normal(cells.lower.shape))
         else:
-            rows = _follow(self.deviations(innovation, draw), cells, cells, mean, None, rng)[1]
+            rows = follow_cells(self.deviations(innovation, draw), cells, cells, mean, None, rng)[1]
         table = self.to_user(mean + rows, np.arange(len(self.names)))
         if cells.design is not None:
             table[cells.design.depth < 0] = np.nan
@@ -365,8 +365,8 @@ class RowDistribution:
         if stated.mu is not None:
             if not self._keeps("to_user"):
                 raise ValueError(
-                    "mu cannot be used with normal scores or the copula, which fix the columns' "
-                    "means."
+                    "mu cannot be used with normal scores or the copula, nor with counts or "
+                    "shares: their means are not in the data's units."
                 )
             given = given_means(stated, self.names, len(values), self.to_model)
             return Cells(*own, given.__getitem__, 0.0)
@@ -386,17 +386,19 @@ class RowDistribution:
 class FittedRows(RowDistribution):
     """The rows of a `fit`, with their ``table`` and the ``draws`` of its layers' variables.
 
-    ``family`` names their distribution in a report, which cites the ``references``.
+    ``family`` completes "The rows were modelled as" in a report, which cites the ``references``.
     """
 
-    family = "Gaussian rows"
+    family = "multivariate normal"
     references: tuple[str, ...] = ()
 
     def __init__(self, table: Table, draws: LayerDraws, model: Callable[[], RowModel]) -> None:
         super().__init__(table.names, table.rows, table.n)
         self.table, self.draws, self._model = table, draws, model
         self.center, self.scale = table.mean, table.scale
-        self.design, self.levels = table.design, table.levels
+        # The design of a Covariance has no rows, and only counts the factors.
+        self.design = table.design if table.design and len(table.design.depth) else None
+        self.levels = table.levels
         seen: Any = table.n_free
         if table.rows is not None and table.design is None:
             seen = np.count_nonzero(~np.isnan(table.rows), axis=0)
@@ -417,7 +419,7 @@ class FittedRows(RowDistribution):
         return self._model()
 
     def normal_residuals(self) -> np.ndarray | None:
-        if self.rows is None:
+        if self.rows is None or (self.design and self.design.weights is not None):
             return None
         return Sample.of(replace(self.table, raw=self.rows)).residuals
 
@@ -457,7 +459,7 @@ class FittedRows(RowDistribution):
         return counted(n_rows, "row")
 
     def describe(self) -> list[str]:
-        """Give phrases for what the layers add to the ``family``."""
+        """Give sentences for what the layers add to the ``family``."""
         return []
 
 
@@ -475,7 +477,7 @@ def _drawn_mean(cells: Cells, innovation: Gaussian, draw: Draw, rng: np.random.G
     return cells.mean(draw) + np.sqrt(cells.uncertainty) * error
 
 
-def _follow(
+def follow_cells(
     deviations: Deviations,
     layout: Cells,
     cells: Cells,

@@ -10,11 +10,12 @@ from scipy.linalg import solve_triangular
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.cells import IncompleteRows, MissingCells, NormalScoreRows, RankedCells
+from pymc_ggm.rows.counts import Counts, RowLevels, ShareRows
 from pymc_ggm.rows.distribution import FittedRows, LayerDraws
 from pymc_ggm.rows.factors import Factors
 from pymc_ggm.rows.lags import Lags
 from pymc_ggm.rows.layer import CellLayer, Layer, ScatterLayer, Variable, WorkingRows, WrappedRows
-from pymc_ggm.rows.means import Means, MeasuredRows
+from pymc_ggm.rows.means import Means, MeasuredRows, NestedMeans
 from pymc_ggm.rows.protocol import Arrays, RowModel
 from pymc_ggm.rows.tails import Tails
 from pymc_ggm.rows.varying import VaryingLags, VaryingPrecisions
@@ -54,7 +55,7 @@ class AdjustedRows(CompleteRows):
         n_means = len(fitted.levels)
         noise = rng.standard_normal((len(precision), n_means + len(fitted.slopes)))
         errors = solve_triangular(np.linalg.cholesky(precision).T, noise, check_finite=False).T
-        self._drawn.levels = fitted.levels + errors[:n_means] / np.sqrt(fitted.counts)[:, None]
+        self._drawn.levels = fitted.levels + errors[:n_means] / np.sqrt(fitted.worth)[:, None]
         self._drawn.slopes = fitted.slopes + errors[n_means:]
         return self._drawn.parameters()
 
@@ -86,11 +87,12 @@ class LayeredRows(RowModel):
         rows = self.rows
         if (matrix := rows.augmented_scatter) is None:
             matrix = np.zeros((len(rows.values),) * 2)
+            roots = np.sqrt(rows.weights * rows.survey_weights)
             for block in rows.blocks():
-                weighted = rows.innovations[:, block] * np.sqrt(rows.weights[block])
+                weighted = rows.innovations[:, block] * roots[block]
                 matrix += weighted @ weighted.T
         # The paper's prior on the mean is worth a row.
-        scatter = Scatter(matrix, int(np.sum(rows.is_innovation)) + 1)
+        scatter = Scatter(matrix, round(rows.survey_weights @ rows.is_innovation) + 1)
         for layer in self.layers:
             scatter = layer.scatter(scatter)
         return scatter
@@ -141,7 +143,10 @@ LAYERS: list[type[Layer]] = [
     MeasuredRows,
     MissingCells,
     RankedCells,
+    Counts,
     Means,
+    NestedMeans,
+    RowLevels,
     Lags,
     VaryingLags,
     Tails,
@@ -201,6 +206,7 @@ def _check_declared(layer: Layer, table: Table) -> None:
 def row_distribution(table: Table, draws: LayerDraws) -> FittedRows:
     """Give the distribution of a fit's rows, in which each layer subclasses those after it."""
     kinds = [kind.distribution for kind in layers_of(table)]
-    kinds += [NormalScoreRows] * (table.transform is not None)
+    if table.transform:
+        kinds.insert(0, ShareRows if table.transform == "log" else NormalScoreRows)
     bases = (*(kind for kind in kinds if kind is not FittedRows), FittedRows)
     return type("LayeredDistribution", bases, {})(table, draws, partial(row_model, table))

@@ -18,7 +18,7 @@ from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.normal import Gaussian, sweep
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.rows.distribution import Autoregression, Draw, FittedRows
-from pymc_ggm.rows.draws import Spread, draw_normal, shrunk_correlations
+from pymc_ggm.rows.draws import Spread, draw_normal, shrunk_correlations, slice_step
 from pymc_ggm.rows.following import Deviations
 from pymc_ggm.rows.layer import (
     CellLayer,
@@ -32,6 +32,9 @@ from pymc_ggm.rows.protocol import Arrays
 
 # The slabs' standard deviations, with every variable in units of its innovations.
 OWN_SLAB, CROSS_SLAB = 0.5, 0.25
+# That of cross effects is log-normal about CROSS_SLAB, with this sd of its log. Without a floor, a
+# narrow slab could stand in for the point mass, and no effect could be shown to be absent.
+SLAB_SPREAD, NARROWEST_SLAB = 0.5, 0.1
 _BURN_IN, _FEWEST_SWEEPS, _MOST_SWEEPS = 30, 300, 1500
 # The rows are taken to add at least this share to the precision of an effect's prior.
 _LEAST_INFORMATION = 0.01
@@ -61,7 +64,11 @@ class LaggedRows(FittedRows):
 
     def describe(self) -> list[str]:
         n_lags = counted(self.draws["lagged"].shape[2], "lag")
-        return [f"with a sparse autoregression on {n_lags}", *super().describe()]
+        own = (
+            f"Each variable could depend on all variables at up to {n_lags}, with a spike-and-slab "
+            "prior on each lagged effect, so the graph is that of the innovations."
+        )
+        return [own, *super().describe()]
 
     def autoregression(self) -> Autoregression:
         assert self.rows is not None and self.design is not None
@@ -101,7 +108,7 @@ class Lags(CellLayer):
     """The effects of earlier rows, as ``effects`` by (target, lag * source).
 
     ``chances`` holds the probability of each, given the rest, as of the latest update. With
-    ``keeps_all``, the prior has no point mass.
+    ``keeps_all``, the prior has no point mass, and the cross effects' ``slab_width`` is fixed.
     """
 
     distribution: type[FittedRows] = LaggedRows
@@ -131,9 +138,9 @@ class Lags(CellLayer):
         self.effects = persistence[:, None] * np.eye(n_nodes, n_nodes * self.n_lags)
         self.chances = (self.effects != 0).astype(float)
         self._is_start = depth == self.n_lags - 1
-        is_own = np.tile(np.eye(n_nodes, dtype=bool), self.n_lags)
+        self._is_own = np.tile(np.eye(n_nodes, dtype=bool), self.n_lags)
         self.units = scales[:, None] / np.tile(scales, self.n_lags)
-        self.slab_precisions = (np.where(is_own, OWN_SLAB, CROSS_SLAB) * self.units) ** -2
+        self.slab_width, self._draws_width = CROSS_SLAB, design.draws_width
         self.kinds = effect_kinds(n_nodes, self.n_lags)
         self._prior_absent = prior_absences(n_nodes, self.n_lags)
         kept = _share_kept(persistence, round(len(depth) / design.n_means))
@@ -143,6 +150,10 @@ class Lags(CellLayer):
         self.start = Spread(guess, 2.0 + len(guess))
         size = self.effects.shape[1]
         self.effort = 2.5e-4 + 1e-9 * (size + n_nodes) * (len(depth) * (4 + 0.1 * size) + size**2)
+
+    @property
+    def slab_precisions(self) -> np.ndarray:
+        return (np.where(self._is_own, OWN_SLAB, self.slab_width) * self.units) ** -2
 
     def _windows_at(self, deviations: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Stack some rows with those before them, as far as the next row's lags reach."""
@@ -172,6 +183,9 @@ class Lags(CellLayer):
         absent = np.bincount(self.kinds.ravel()) - present
         odds = rng.standard_gamma(1 + present) / rng.standard_gamma(self._prior_absent + absent)
         log_odds = np.full(len(odds), np.inf) if self.keeps_all else np.log(odds)
+        if self._draws_width and not self.keeps_all:
+            sizes = (self.effects / self.units)[~self._is_own]
+            self.slab_width = draw_slab_width(self.slab_width, sizes[sizes != 0], rng)
         self._redraw_effects(log_odds[self.kinds], rng)
 
         whitening = np.empty((len(rows.precisions), n_nodes, n_nodes + size))
@@ -205,10 +219,25 @@ class Lags(CellLayer):
         return self.chances.T.ravel()
 
     def state(self) -> Arrays:
-        return {"lagged": self.effects}
+        width = {"lag_slab_width": np.array(self.slab_width)} if self._draws_width else {}
+        return {"lagged": self.effects} | width
 
     def restore(self, state: Arrays) -> None:
         self.effects[:] = state["lagged"]
+        self.slab_width = float(state.get("lag_slab_width", CROSS_SLAB))
+
+
+def draw_slab_width(width: float, sizes: np.ndarray, rng: np.random.Generator) -> float:
+    """Make a slice step in its logarithm, given the cross effects that are not 0."""
+    squares = float(sizes @ sizes)
+
+    def log_posterior(log_width: float) -> float:
+        if log_width < math.log(NARROWEST_SLAB):
+            return -math.inf
+        log_prior = -(((log_width - math.log(CROSS_SLAB)) / SLAB_SPREAD) ** 2) / 2
+        return log_prior - len(sizes) * log_width - squares * math.exp(-2 * log_width) / 2
+
+    return math.exp(slice_step(log_posterior, math.log(width), 4 * SLAB_SPREAD, rng))
 
 
 def effect_kinds(n_nodes: int, n_lags: int) -> np.ndarray:

@@ -92,6 +92,9 @@ class WorkingRows:
         The cells, with the unknown ones drawn; those less their means; and less their past too.
     weights : ndarray of shape (row,)
         The factor on each row's precision. It is 0 for a row that is no innovation.
+    survey_weights : ndarray of shape (row,)
+        What each row counts for in the means and in the scatter. Its own unknowns are drawn
+        without it, as in weighted multiple imputation.
     places : ndarray
         The place here of each of the table's rows, or -1 if it is not modelled.
     bounds : ndarray
@@ -101,7 +104,7 @@ class WorkingRows:
     windows : Windows
         The distribution of the deviations, during an update.
     latent_variances : ndarray or None
-        Where only ranks are seen, the variances to which the columns are held.
+        Where all cells are latent, the columns' variances. The copula holds them there.
     shift : ndarray or float
         What the cells have just lost in each column, and the means must lose too.
     augmented_scatter : ndarray or None
@@ -118,6 +121,7 @@ class WorkingRows:
         self.values = self.deviations = self.innovations = np.ascontiguousarray(table.rows[order].T)
         self.is_innovation = table.design.is_innovation[order]
         self.weights = self.is_innovation.astype(float)
+        self.survey_weights = table.design.row_weights[order]
         self.latent_variances: np.ndarray | None = None
         self.shift: np.ndarray | float = 0.0
         self.places = np.full(table.n, -1)

@@ -1,4 +1,4 @@
-"""The rows' means: one for each subject, plus the effects of covariates."""
+"""The rows' means: one for each subject, plus the effects of covariates and a level a day."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
 from pymc_ggm.data.checks.finding import NOT_TESTED, Finding
-from pymc_ggm.data.design import Design
+from pymc_ggm.data.design import Design, rough_days
 from pymc_ggm.data.messages import counted, listed
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.scatter import Scatter
@@ -23,6 +23,8 @@ from pymc_ggm.rows.layer import (
 from pymc_ggm.rows.protocol import Arrays
 
 _POPULATION_WORTH = 2.0
+# The prior mean of the days' variance, as a share of the innovations'. Its tail is heavy.
+_USUAL_DAY_VARIANCE = 0.05
 
 
 class RowsWithMeans(FittedRows):
@@ -45,8 +47,16 @@ class RowsWithMeans(FittedRows):
         return (found - self.center) / self.scale
 
     def describe(self) -> list[str]:
-        own = [f"adjusted for {listed(self._fitted.covariate_names)}"] if self._fitted.terms else []
-        return own + ["with a mean for each subject"] * bool(self.subjects) + super().describe()
+        design = self._fitted
+        has_course = any(term.since is not None for term in design.terms)
+        sentences = {
+            f"The means were adjusted for {listed(design.covariate_names)}.": design.covariate_names,
+            "Each subject had its own means.": self.subjects,
+            "The means shared a piecewise linear course in time.": has_course,
+            "The rows had survey weights, in a pseudo-likelihood scaled to an effective sample of "
+            f"{design.row_weights.sum():.0f} rows.": design.weights is not None,
+        }
+        return [each for each, applies in sentences.items() if applies] + super().describe()
 
 
 class Means(CellLayer):
@@ -56,11 +66,11 @@ class Means(CellLayer):
     flat, unless a ``population`` ties the levels to a common normal distribution.
     """
 
-    distribution = RowsWithMeans
+    distribution: type[FittedRows] = RowsWithMeans
 
     @staticmethod
     def applies(table: Table) -> bool:
-        return table.design is not None and table.rows is not None
+        return table.design is not None and table.rows is not None and not table.design.days
 
     @staticmethod
     def variables(table: Table) -> dict[str, Variable]:
@@ -88,15 +98,19 @@ class Means(CellLayer):
         assert design is not None
         self._center, self._scale = table.mean, table.scale
         self.counts, self._firsts = np.diff(rows.bounds), rows.bounds[:-1]
-        self._has_subjects = bool(design.subjects)
+        self._has_subjects, self._is_relative = bool(design.subjects), design.relative
+        weights, roots = rows.survey_weights, np.sqrt(rows.survey_weights)
+        self.worth = np.add.reduceat(weights, self._firsts)
         self._basis, self._to_effects = np.zeros((0, len(design.order))), np.zeros((0, 0))
         self._offsets = np.zeros((design.n_means, 0))
         if design.terms:
-            basis, factor = np.linalg.qr(design.within(design.covariates)[design.order])
-            self._basis, self._to_effects = np.ascontiguousarray(basis.T), np.linalg.inv(factor)
+            within = design.within(design.covariates)[design.order]
+            basis, factor = np.linalg.qr(roots[:, None] * within)
+            self._basis = np.ascontiguousarray(basis.T / roots)
+            self._to_effects = np.linalg.inv(factor)
             self._offsets = design.by_subject(design.covariates) - design.usual_covariates
-        self.levels = np.add.reduceat(values, self._firsts, axis=1).T / self.counts[:, None]
-        self.slopes = self._basis @ values.T
+        self.levels = np.add.reduceat(values * weights, self._firsts, 1).T / self.worth[:, None]
+        self.slopes = self._basis * weights @ values.T
         self.population: Spread | None = None
         if rows.latent_variances is not None and design.n_means > 1:
             # Under a flat prior, the mean of a subject who always says no would run away.
@@ -120,11 +134,17 @@ class Means(CellLayer):
     def update(self, rng: np.random.Generator) -> None:
         """Draw the slopes and then the levels, given the present deviations from them."""
         deviations, windows = self._rows.deviations, self._rows.windows
+        windows = windows._replace(weights=windows.weights * self._rows.survey_weights)
         self.levels = self.levels - self._rows.shift
         if len(self.slopes):
             steps = self._slope_steps(deviations, windows, rng)
             self.slopes = self.slopes + steps
             deviations = deviations - steps.T @ self._basis
+        self._redraw_levels(deviations, windows, rng)
+
+    def _redraw_levels(
+        self, deviations: np.ndarray, windows: Windows, rng: np.random.Generator
+    ) -> None:
         self.levels = self.levels + self._level_steps(deviations, windows, rng)
 
     def _slope_steps(
@@ -159,10 +179,8 @@ class Means(CellLayer):
         linear = (totals @ on_level.reshape(n_spans, -1, n_nodes)).reshape(n_subjects, n_nodes)
         by_span = on_level.sum(axis=2)
         counts = np.add.reduceat(windows.weights, self._firsts, axis=1)
-        prior, precisions = np.zeros((n_nodes, n_nodes)), by_span[0]
-        if self.population is not None:
-            prior, center = self._draw_population(self.population, rng)
-            linear += (center - self.levels) @ prior
+        (prior, pulls), precisions = self._draw_population(rng), by_span[0]
+        linear += pulls
         if n_spans > 1:
             return draw_normals(np.einsum("ks,skij->sij", counts, by_span) + prior, linear, rng)
         if len(counts) == 1:
@@ -172,28 +190,28 @@ class Means(CellLayer):
             linear[alike] = _draw_normals(precisions[0], counts[0, alike], rest, linear[alike], rng)
         return linear
 
-    def _draw_population(
-        self, population: Spread, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw its precision with its centre integrated out, and then its centre."""
+    def _draw_population(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | float]:
+        """Draw its precision and its centre. Give the precision, and its pull on the levels."""
+        if (population := self.population) is None:
+            return np.zeros((len(self._scale),) * 2), 0.0
         n_subjects, average = len(self.levels), self.levels.mean(axis=0)
         centred = self.levels - average
         precision = population.draw_precision(Scatter(centred.T @ centred, n_subjects - 1), rng)
         error = draw_normal(precision, np.arange(len(average)), np.zeros(len(average)), rng)
-        return precision, average + error / n_subjects**0.5
+        return precision, (error / n_subjects**0.5 - centred) @ precision
 
     def parameters(self) -> Arrays:
         """Give the intercept, at the covariates' averages, and the effects, in the data's units."""
-        found = {"intercept": self._center + self._scale * self._intercepts().mean(axis=0)}
+        found = {"intercept": self._intercepts().mean(axis=0)}
         if len(self.slopes):
-            found["effect"] = self._to_effects @ self.slopes * self._scale
+            found["effect"] = self._identified(self._to_effects @ self.slopes * self._scale)
         return found
 
     def latent(self) -> Arrays:
         """Give the subjects' own intercepts, likewise."""
         if not self._has_subjects:
             return {}
-        return {"subject_mean": self._center + self._scale * self._intercepts()}
+        return {"subject_mean": self._intercepts()}
 
     def state(self) -> Arrays:
         return {"levels": self.levels, "slopes": self.slopes}
@@ -202,7 +220,122 @@ class Means(CellLayer):
         self.levels, self.slopes = state["levels"], state.get("slopes", self.slopes)
 
     def _intercepts(self) -> np.ndarray:
-        return self.levels - self._offsets @ (self._to_effects @ self.slopes)
+        levels = self.levels - self._offsets @ (self._to_effects @ self.slopes)
+        return self._center + self._identified(self._scale * levels)
+
+    def _identified(self, values: np.ndarray) -> np.ndarray:
+        """Relative rows say nothing of what all nodes have in common, so that is left out."""
+        return values - values.mean(axis=-1, keepdims=True) if self._is_relative else values
+
+
+class RowsWithDays(RowsWithMeans):
+    """A day that was fitted has the level that was drawn for it. A new day gets a random one."""
+
+    def mean(self, design: Design | None, draw: Draw) -> np.ndarray:
+        assert design is not None and design.day is not None
+        known = self.draws.at("day_mean", draw)
+        noise = np.random.default_rng(draw).standard_normal((design.day.max() + 1, len(known.T)))
+        new = noise[len(known) :] @ np.linalg.cholesky(self.draws.at("day_covariance", draw)).T
+        return super().mean(design, draw) + np.vstack([known, new])[design.day] / self.scale
+
+    def describe(self) -> list[str]:
+        unit = listed(self._fitted.role_names["day"]) or "day"
+        own = f"Each {unit} had a normal level in every variable, with an unknown covariance."
+        return [*super().describe(), own]
+
+
+class NestedMeans(Means):
+    """Each day of a subject adds one of the ``day_levels``, normal with a learned covariance.
+
+    Centring each day would bias the lagged effects of short days (Nickell 1981), and these levels
+    do not. A subject's mean is drawn twice: with its days' levels held, and with their sums with
+    it held. So it mixes whether days differ much or little (Yu and Meng 2011).
+    """
+
+    distribution = RowsWithDays
+
+    @staticmethod
+    def applies(table: Table) -> bool:
+        return table.design is not None and bool(table.design.days)
+
+    @staticmethod
+    def variables(table: Table) -> dict[str, Variable]:
+        return Means.variables(table) | {
+            "day_mean": Variable(("day", "node"), "latent"),
+            "day_covariance": Variable(("node", "node_bis"), "latent"),
+        }
+
+    @staticmethod
+    def labels(table: Table) -> Arrays:
+        assert table.design is not None
+        own = {"day": np.array(table.design.days), "node_bis": np.array(table.names)}
+        return Means.labels(table) | own
+
+    def __init__(self, table: Table, rows: WorkingRows) -> None:
+        super().__init__(table, rows)
+        design = table.design
+        assert design is not None and design.day is not None
+        self._day = design.day[design.order]
+        self._day_bounds = np.append(0, np.cumsum(np.bincount(self._day)))
+        firsts = self._day_bounds[:-1]
+        self._subject = design.subject[design.order[firsts]]
+        self.day_levels = rough_days(super().deviations(rows.values).T, self._day)[firsts]
+        guess = np.diag(_USUAL_DAY_VARIANCE * table.scatter.diagonal() / (table.n_free - 1))
+        self.day_spread = Spread(guess, _POPULATION_WORTH)
+        self.day_precision = np.linalg.inv(
+            guess + self.day_levels.T @ self.day_levels / len(firsts)
+        )
+        self.effort += 3e-4 + 1e-9 * len(firsts) * (table.n_nodes + 5) ** 3
+
+    def deviations(self, values: np.ndarray) -> np.ndarray:
+        return super().deviations(values) - self.day_levels.T[:, self._day]
+
+    def _redraw_levels(
+        self, deviations: np.ndarray, windows: Windows, rng: np.random.Generator
+    ) -> None:
+        curvatures, slopes = self._day_likelihoods(deviations, windows)
+        slopes -= self.day_levels @ self.day_precision
+        steps = draw_normals(curvatures + self.day_precision, slopes, rng)
+        self.day_levels = self.day_levels + steps
+        super()._redraw_levels(deviations - steps.T[:, self._day], windows, rng)
+        self._recentre(rng)
+        scatter = Scatter(self.day_levels.T @ self.day_levels, len(self.day_levels))
+        self.day_precision = self.day_spread.draw_precision(scatter, rng)
+
+    def _day_likelihoods(
+        self, deviations: np.ndarray, windows: Windows
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the curvature and the slope of each day's log likelihood. No lag leaves a day."""
+        on_level, bounds = windows.precisions.sum(axis=4), self._day_bounds
+        totals = window_totals(deviations, windows.weights, bounds, on_level.shape[2] - 1)
+        counts = np.add.reduceat(windows.weights, bounds[:-1], axis=1)
+        spans = self._subject if len(on_level) > 1 else [0]
+        curvatures = np.einsum("kd,dkij->dij", counts, on_level.sum(axis=2)[spans])
+        return curvatures, np.einsum("dkli,dklij->dj", totals, on_level[spans])
+
+    def _recentre(self, rng: np.random.Generator) -> None:
+        """Trade between each subject's mean and its days' levels, which the rows do not notice."""
+        (prior, pulls), n_days = self._draw_population(rng), np.bincount(self._subject)
+        totals = np.add.reduceat(self.day_levels, np.cumsum(n_days) - n_days)
+        linear = totals @ self.day_precision + pulls
+        steps = _draw_normals(self.day_precision, n_days, prior, linear, rng)
+        self.levels, self.day_levels = self.levels + steps, self.day_levels - steps[self._subject]
+
+    def latent(self) -> Arrays:
+        return super().latent() | {
+            "day_mean": (self.day_levels * self._scale).astype(np.float32),
+            "day_covariance": np.linalg.inv(self.day_precision) * np.outer(*[self._scale] * 2),
+        }
+
+    def state(self) -> Arrays:
+        return super().state() | {
+            "day_levels": self.day_levels,
+            "day_precision": self.day_precision,
+        }
+
+    def restore(self, state: Arrays) -> None:
+        super().restore(state)
+        self.day_levels, self.day_precision = state["day_levels"], state["day_precision"]
 
 
 def _draw_normals(
@@ -228,7 +361,7 @@ def _draw_normals(
 class LatentMeans(FittedRows):
     """The graph is that of the true values, and so is the distribution of new rows."""
 
-    family = "a normal distribution of the subjects' true means, each known up to its own error"
+    family = "normal true means of the subjects, each known up to its own error"
 
     def describe_rows(self, n_rows: int) -> str:
         return f"the latent means of {counted(n_rows, 'subject')}, in a table"

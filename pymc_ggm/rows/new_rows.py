@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_ggm.data import occasions
 from pymc_ggm.data.design import Design, Levels, codes, plain_label
 from pymc_ggm.data.frames import as_frame, to_pandas
 from pymc_ggm.data.messages import columns_named, listed, shown
-from pymc_ggm.data.roles import Roles, label_codes, split_roles, term_values
+from pymc_ggm.data.roles import Roles, amounts, label_codes, split_roles, term_values
 from pymc_ggm.data.times import timed
 
 Names = Sequence[Hashable]
@@ -48,7 +49,19 @@ def line_up(
     if not roles.nodes.shape[1]:
         nodes = roles.nodes.reindex(columns=list(names))
     frame = aligned_rows(nodes, names, left_out, levels=levels)
-    return frame, _new_design(fitted, roles, frame.isna().all(axis=1).to_numpy(), stated.mu)
+    is_empty = frame.isna().all(axis=1).to_numpy()
+    design = _new_design(fitted, roles, is_empty, stated.mu)
+    return frame, replace(design, exposure=_exposure(fitted, roles, is_empty))
+
+
+def _exposure(fitted: Design, roles: Roles, is_empty: np.ndarray) -> np.ndarray | None:
+    """Give the new rows' own, or the usual one if they have no counts or only their ratios."""
+    if fitted.exposure is None or roles.exposure.shape[1]:
+        return amounts("exposure", roles.exposure, np.zeros_like(is_empty))
+    if not (fitted.relative or is_empty.all()):
+        name = listed(fitted.role_names["exposure"])
+        raise ValueError(f"The new rows' counts depend on their exposure. Add the column {name}.")
+    return np.full(len(is_empty), np.median(fitted.exposure))
 
 
 def blank_rows(
@@ -69,7 +82,8 @@ def blank_rows(
 def _other_columns(fitted: Design) -> list[Hashable]:
     """Name the columns of a fit's table that were no nodes."""
     times = fitted.clock.names if fitted.clock else ()
-    return [*fitted.covariate_names, *fitted.absorbed, fitted.subject_name, *times]
+    others = [name for names in fitted.role_names.values() for name in names]
+    return [*fitted.covariate_names, *fitted.absorbed, fitted.subject_name, *times, *others]
 
 
 def _refuse_idle(fitted: Design | None, stated: RowArguments) -> None:
@@ -87,10 +101,12 @@ def _roles(fitted: Design, frame: pd.DataFrame, nodes: Names, stated: RowArgumen
         covariates = [
             name for name in (*fitted.covariate_names, *fitted.absorbed) if name in labels
         ]
+    own = {role: [n for n in names if n in labels] for role, names in fitted.role_names.items()}
     if subject is None and fitted.subjects and fitted.subject_name in labels:
-        subject = fitted.subject_name
+        subject = [fitted.subject_name, *own.get("day", ())]
     times = [name for name in fitted.clock.names if name in labels] if fitted.clock else []
-    roles = split_roles(frame, covariates, subject, time=times or None)
+    by_row = own.get("weights") or None, own.get("exposure") or None
+    roles = split_roles(frame, covariates, subject, None, times or None, *by_row)
     is_unlabelled = isinstance(covariates, np.ndarray) or np.ndim(stated.covariates) == 1
     given, wanted = roles.covariates, list(fitted.covariate_names)
     if is_unlabelled and given.shape[1] == len(wanted) and set(given) != set(wanted):
@@ -128,9 +144,10 @@ def _new_design(fitted: Design, roles: Roles, is_empty: np.ndarray, mu: Any) -> 
     if fitted.subjects:
         subject = label_codes(roles.subject.iloc[:, 0], fitted.subjects, "subject")
     design = _in_time(fitted, roles, subject, is_empty)
-    return replace(
-        design, covariates=term_values(roles.covariates, fitted.terms, fitted.categories)
-    )
+    terms = tuple(term for term in fitted.terms if term.since is None)
+    values = term_values(roles.covariates, terms, fitted.categories)
+    values = np.column_stack([values, occasions.new_course(fitted, roles)])
+    return replace(design, covariates=values, day=occasions.new_days(fitted, roles))
 
 
 def _in_time(fitted: Design, roles: Roles, subject: np.ndarray, is_empty: np.ndarray) -> Design:

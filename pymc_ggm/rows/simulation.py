@@ -12,12 +12,14 @@ import pandas as pd
 from pymc_ggm.data.arguments import choice, count, positive
 from pymc_ggm.data.design import FAMILIES
 from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.data.roles import coded_terms, split_roles
+from pymc_ggm.data.roles import amounts, coded_terms, split_roles
+from pymc_ggm.rows.counts import LARGEST_LOG_RATE, draw_counts
 from pymc_ggm.rows.draws import USUAL_SPREAD, draw_wisharts
 from pymc_ggm.rows.lags import largest_roots
 
 USUAL_NU, USUAL_CATEGORIES, _USUAL_PERSISTENCE = 4.0, 5, 0.5
 _LONGEST_BURN_IN = 10_000
+_USUAL_COUNT = 20.0
 # A subject's lagged effects are drawn again, up to so many times, while their root exceeds this.
 _MOST_TRIES, _LARGEST_ROOT = 200, 0.98
 
@@ -35,12 +37,17 @@ class Recipe:
     nu: float | None = None
     categories: Any = None
     varying: bool | float = False
+    exposure: Any = None
+    relative: bool = False
 
     def __post_init__(self) -> None:
         choice("family", self.family, FAMILIES)
-        for name, family in {"nu": "student_t", "categories": "copula"}.items():
+        owners = {"nu": "student_t", "categories": "copula", "exposure": "poisson"}
+        for name, family in owners.items():
             if getattr(self, name) is not None and self.family != family:
                 raise ValueError(f"{name} belongs to family={family!r}, not {self.family!r}.")
+        if self.relative and (self.family == "copula" or self.exposure is not None):
+            raise ValueError("relative=True cannot be combined with the copula or with exposure.")
         if self.between_sd and self.subject is None:
             raise ValueError("varying says how far subjects differ, so it needs subject.")
 
@@ -65,8 +72,8 @@ def simulate_rows(
     ``gaussian(n)`` draws n rows, which have this ``precision`` and the sds ``spread``.
     """
     (n_rows, n_nodes), truth = empty.shape, dict[str, Any]()
-    roles = split_roles(empty, *_columns(recipe, n_rows, rng))
-    covariates, subjects = roles.covariates, roles.subject
+    roles = split_roles(empty, *_columns(recipe, n_rows, rng), exposure=recipe.exposure)
+    covariates, subjects = roles.covariates, pd.concat([roles.subject, roles.day], axis=1)
     if covariates.isna().any(axis=None) or subjects.isna().any(axis=None):
         raise ValueError("covariates and subject must have a value in every row.")
     subject, labels = np.zeros(n_rows, int), pd.Index([])
@@ -100,16 +107,24 @@ def simulate_rows(
             rows + means[subject],
             pd.DataFrame(means, labels, empty.columns),
         )
+    if roles.day.shape[1]:
+        day = pd.factorize(pd.MultiIndex.from_frame(subjects))[0]
+        rows = rows + (spread * rng.standard_normal((day.max() + 1, n_nodes)))[day]
     if covariates.shape[1]:
         terms, _, values = coded_terms(covariates.infer_objects())
         sizes = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
         effects = spread * rng.standard_normal((len(terms), n_nodes)) / sizes[:, None]
         rows = rows + values @ effects
         truth["effect"] = pd.DataFrame(effects, [term.name for term in terms], empty.columns)
+    if recipe.relative:
+        rows = rows - rows.mean(axis=1, keepdims=True)
+    if recipe.family == "poisson":
+        exposure = amounts("exposure", roles.exposure, np.zeros(n_rows, bool))
+        rows = _seen_as_counts(rows, exposure, recipe.relative, rng)
     data = pd.DataFrame(rows, columns=empty.columns)
     if recipe.family == "copula":
         data = _seen_by_rank(data, recipe.categories, rng)
-    beside = pd.concat([covariates, subjects], axis=1)
+    beside = pd.concat([covariates, subjects, roles.exposure], axis=1)
     if len(taken := data.columns.intersection(beside.columns)):
         raise ValueError(f"{listed(taken)} would name both a node and a covariate or the subject.")
     return pd.concat([data, beside], axis=1) if beside.shape[1] else data, truth
@@ -187,6 +202,17 @@ def _series(
     for now in np.split(np.argsort(times, kind="stable"), np.cumsum(np.bincount(times))[:-1]):
         rows[now] = step(subject[now], rows[now])
     return rows
+
+
+def _seen_as_counts(
+    rows: np.ndarray, exposure: np.ndarray | None, is_relative: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Take rows for log rates. Relative counts get totals that vary as depths of sequencing do."""
+    log_rates = rows + np.log(_USUAL_COUNT if exposure is None else exposure[:, None])
+    if log_rates.max() > LARGEST_LOG_RATE:
+        raise ValueError("These counts would be too large. Make delta larger, or exposure smaller.")
+    totals = rng.lognormal(np.log(_USUAL_COUNT * rows.shape[1]), 0.5, len(rows)) if is_relative else None
+    return draw_counts(np.exp(log_rates), totals, rng)
 
 
 def _seen_by_rank(data: pd.DataFrame, categories: Any, rng: np.random.Generator) -> pd.DataFrame:

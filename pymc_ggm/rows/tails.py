@@ -26,7 +26,7 @@ FIRST_DEGREES = 4.0
 class StudentRows(FittedRows):
     """The innovation is the Gaussian of a row of weight 1."""
 
-    family = "Student-t rows with learned degrees of freedom (Finegold and Drton 2011)"
+    family = "multivariate Student-t, with unknown degrees of freedom (Finegold and Drton 2011)"
     references = (
         "Finegold, M. and Drton, M. (2011). Robust graphical modeling of gene networks using "
         "classical and alternative t-distributions. The Annals of Applied Statistics 5, 1057-1080.",
