@@ -10,12 +10,12 @@ import pymc_ggm as ggm
 from pymc_ggm.data.arguments import Seed
 from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.table import Table
-from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.network import plot_graph
 from pymc_ggm.plots.nodes import Layout, figure_side
 from pymc_ggm.plots.temporal import plot_temporal
+from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.of_fit import table_of_means
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.results.container import Result, read_dataset

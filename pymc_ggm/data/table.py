@@ -12,7 +12,15 @@ from pymc_ggm.data import messages, occasions, quality
 from pymc_ggm.data.covariance import MIN_ROWS, Covariance, refuse_matrix, to_correlation
 from pymc_ggm.data.design import Clock, Design, Levels, plain_label
 from pymc_ggm.data.frames import Coded, Names, coded_values
-from pymc_ggm.data.messages import Cure, argument, columns_named, counted, shown, warn_about_data, worded
+from pymc_ggm.data.messages import (
+    Cure,
+    argument,
+    columns_named,
+    counted,
+    shown,
+    warn_about_data,
+    worded,
+)
 from pymc_ggm.data.roles import Roles, TableOptions, amounts, label_codes, occurring, with_terms
 from pymc_ggm.data.times import timed
 

@@ -47,10 +47,10 @@ class RowsWithMeans(FittedRows):
         return (found - self.center) / self.scale
 
     def describe(self) -> list[str]:
-        design = self._fitted
+        design, names = self._fitted, self._fitted.covariate_names
         has_course = any(term.since is not None for term in design.terms)
         sentences = {
-            f"The means were adjusted for {listed(design.covariate_names)}.": design.covariate_names,
+            f"The means were adjusted for {listed(names)}.": names,
             "Each subject had its own means.": self.subjects,
             "The means shared a piecewise linear course in time.": has_course,
             "The rows had survey weights, in a pseudo-likelihood scaled to an effective sample of "

@@ -211,7 +211,9 @@ def _seen_as_counts(
     log_rates = rows + np.log(_USUAL_COUNT if exposure is None else exposure[:, None])
     if log_rates.max() > LARGEST_LOG_RATE:
         raise ValueError("These counts would be too large. Make delta larger, or exposure smaller.")
-    totals = rng.lognormal(np.log(_USUAL_COUNT * rows.shape[1]), 0.5, len(rows)) if is_relative else None
+    totals = (
+        rng.lognormal(np.log(_USUAL_COUNT * rows.shape[1]), 0.5, len(rows)) if is_relative else None
+    )
     return draw_counts(np.exp(log_rates), totals, rng)
 
 

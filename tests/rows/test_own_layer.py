@@ -24,7 +24,7 @@ class GainedRows(FittedRows):
         return super().innovation(gaussian, draw).widened(1 / self.draws.at("gain", draw))
 
     def describe(self):
-        return ["with an unknown gain", *super().describe()]
+        return ["The rows had an unknown gain.", *super().describe()]
 
 
 class Gain(ScatterLayer):
@@ -109,7 +109,7 @@ def test_it_gets_every_summary(with_gain):
     )
     result = stated.fit(data, **QUICK)
     assert_agrees_with_simulated_rows(result, data)
-    assert "with an unknown gain" in run_every_summary(result).methods
+    assert "The rows had an unknown gain." in run_every_summary(result).methods
 
 
 def test_a_result_is_not_read_without_its_layer(with_gain, monkeypatch):
