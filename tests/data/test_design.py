@@ -121,7 +121,7 @@ def test_one_wild_row_does_not_set_the_scale_of_student_t_rows():
         (NODES, {"covariates": np.r_[np.nan, np.arange(23)]}, "not imputed"),
         (NODES, {"covariates": np.r_[np.inf, np.arange(23)]}, "infinite"),
         (NODES, {"covariates": [f"n{k}" for k in range(24)]}, "24 different labels"),
-        (DATA, {"subject": ["id", "site"]}, "one column"),
+        (DATA, {"subject": "id", "weights": "id"}, "weights and subject"),
         (DATA, {"subject": "id", "covariates": "id"}, "both"),
         (DATA, {"family": "copula"}, "covariates="),
         (NODES.assign(d=BESIDE["id"]), {"subject": BESIDE["id"]}, "Nothing is left of column 'd'"),

@@ -244,11 +244,13 @@ def test_uneven_steps_are_said_to_cost_most_pairs():
         prepare(BARE[NODES], time=time.cumsum(), lags=1)
 
 
-def test_two_waves_are_told_what_can_be_fitted():
+def test_two_waves_share_their_means_unless_subjects_are_to_vary():
     data = diary(people=50, days=1, beeps=2, answered=1).drop(columns="day")
-    with pytest.raises(ValueError, match=r"two waves.*Leave lags out.*covariates="):
-        prepare(data, time="beep", **LAGGED)
-    assert prepare(data, time="beep", subject="id").n_free == 51
+    design = prepare(data, time="beep", **LAGGED).design
+    assert not design.subjects and design.n_lagged_pairs == 50 and len(design.terms) == 1
+    with pytest.raises(ValueError, match=r"two waves.*Leave varying out"):
+        prepare(data, time="beep", varying=True, **LAGGED)
+    assert prepare(data, time="beep", subject="id").n_free == 50
     before, after = prepare_groups(data, "beep", time="beep", subject="id").values()
     assert set(before.persons) == set(after.persons) == set(range(50))
 

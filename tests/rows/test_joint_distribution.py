@@ -4,21 +4,25 @@ Each replicate draws everything from the prior with SciPy, puts the model at tha
 some turns with a Wishart precision. Nothing may then differ from the truth on average.
 """
 
+import inspect
+import textwrap
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import pymc_ggm as ggm
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import prepare
-from pymc_ggm.rows import cells, tails
+from pymc_ggm.rows import cells, counts, lags, tails
 from pymc_ggm.rows.cell_steps import sort_columns
+from pymc_ggm.rows.counts import Counts, RowLevels
 from pymc_ggm.rows.draws import Spread
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.rows.lags import CROSS_SLAB, OWN_SLAB, Lags
-from pymc_ggm.rows.means import Means
+from pymc_ggm.rows.means import Means, NestedMeans
 
 N, P, DF, TURNS = 15, 3, 4, 4
 SUBJECT = np.repeat([0, 1, 2], [4, 4, 7])
@@ -48,10 +52,18 @@ def normal(precision, size, rng):
     return np.linalg.solve(np.linalg.cholesky(precision).T, noise)
 
 
+def slab_width(rng):
+    while (width := rng.lognormal(np.log(CROSS_SLAB), 0.5)) < 0.1:
+        pass
+    return width
+
+
 class World:
     def __init__(self, options):
         self.rng = np.random.default_rng(0)
         data = self.rng.standard_normal((N, P))
+        if options.get("family") == "poisson":
+            data = np.round(np.exp(1 + data))
         data[[0, 5, 6, 14], [0, 1, 1, 2]] = np.nan
         if options.get("lags"):
             data[10] = np.nan
@@ -59,11 +71,18 @@ class World:
             table = prepare(data, **options)
         self.design, self.model = table.design, row_model(table)
         layers = {type(layer): layer for layer in self.model.layers}
-        self.rows, self.means, self.cells = self.model.rows, layers[Means], self.model.layers[0]
+        self.rows, self.means, self.cells = (
+            self.model.rows,
+            self.of_kind(Means),
+            self.model.layers[0],
+        )
         self.lags, self.tails = layers.get(Lags), layers.get(tails.Tails)
         self.depth = self.design.depth[self.design.order]
         self.is_seen = ~np.isnan(data[self.design.order].T)
         self.is_copula = self.design.family == "copula"
+
+    def of_kind(self, kind):
+        return next((layer for layer in self.model.layers if isinstance(layer, kind)), None)
 
     def draw_truth(self):
         rng, rows, lags, n = self.rng, self.rows, self.design.lags, len(self.depth)
@@ -83,10 +102,11 @@ class World:
         self.means.levels = np.zeros_like(self.means.levels)
         self.means.slopes = np.zeros_like(self.means.slopes)
         if (population := self.means.population) is not None:
-            self.means.levels = normal(wishart(population.df, population.location, rng), 3, rng).T
+            self.means.levels = normal(
+                wishart(population.df, population.location, rng), self.design.n_means, rng
+            ).T
         rows.values = np.ascontiguousarray(deviations - self.means.deviations(0 * deviations))
-        if self.is_copula:
-            self.show_ranks()
+        self.show()
         for layer in self.model.layers:
             layer.settle()
         return precision
@@ -95,7 +115,8 @@ class World:
         rng, lags, model = self.rng, self.design.lags, self.lags
         is_own = np.eye(P, dtype=bool)
         shares = [np.where(is_own, rng.beta(1, 1), rng.beta(1, P - 1)) for _ in range(lags)]
-        sizes = np.where(np.tile(is_own, lags), OWN_SLAB, CROSS_SLAB) * rng.normal(
+        model.slab_width = slab_width(rng)
+        sizes = np.where(np.tile(is_own, lags), OWN_SLAB, model.slab_width) * rng.normal(
             size=(P, P * lags)
         )
         model.effects = sizes * (rng.random(sizes.shape) < np.hstack(shares))
@@ -108,6 +129,11 @@ class World:
                 deviations[:, row] += (
                     model.effects @ deviations[:, row - lags : row].T[::-1].ravel()
                 )
+
+    def show(self):
+        """Make the data that go with the rows' values."""
+        if self.is_copula:
+            self.show_ranks()
 
     def show_ranks(self):
         shown, variances = np.full(self.is_seen.shape, np.nan), np.empty(P)
@@ -136,6 +162,8 @@ class World:
         if self.lags is not None:
             effects = self.lags.effects
             found += [np.count_nonzero(effects), (effects**2).sum(), np.trace(effects)]
+            cross = effects[self.lags.kinds % 2 == 0] / self.lags.slab_width
+            found += [np.log(self.lags.slab_width), np.log1p(cross @ cross)]
         if self.is_copula:
             found += [*np.log(np.ptp(rows.values, axis=1)), np.log(rows.values.var(axis=1)).sum()]
         return found
@@ -187,6 +215,15 @@ def no_past(monkeypatch):
     monkeypatch.setattr(Lags, "settle", lambda self: None)
 
 
+def width_without_its_constant(monkeypatch):
+    right = lags.draw_slab_width
+    monkeypatch.setattr(
+        lags,
+        "draw_slab_width",
+        lambda w, x, rng: right(w, np.hypot.reduce(x, keepdims=True, initial=0), rng),
+    )
+
+
 def half_steps(monkeypatch):
     right = Means._slope_steps
     monkeypatch.setattr(Means, "_slope_steps", lambda *args: 0.5 * right(*args))
@@ -200,6 +237,7 @@ def half_steps(monkeypatch):
         ("copula", another_variance),
         ("lags", first_rows_as_given),
         ("lags", no_past),
+        ("lags", width_without_its_constant),
         ("covariates", half_steps),
     ],
 )
@@ -219,3 +257,113 @@ def test_stretching_moves_the_cuts_of_many_rows_at_the_pace_of_their_posterior()
     cuts = np.array(cuts) - np.mean(cuts, axis=0)
     # Without it, the correlation over 20 sweeps is above 0.8.
     assert (np.mean(cuts[20:] * cuts[:-20], axis=0) / cuts.var(axis=0)).max() < 0.3
+
+
+DAYS = pd.DataFrame({"id": np.arange(N) // 7 > 0, "day": np.repeat([0, 1, 2, 3], [4, 3, 4, 4])})
+TIMES = DAYS[["day"]].assign(beep=np.arange(N))
+LEVEL_CASES = {
+    "exposure": {"family": "poisson", "exposure": 1.5 + np.cos(np.arange(N))},
+    "relative": {"relative": True, "covariates": COVARIATES},
+    "relative counts": {"family": "poisson", "relative": True},
+    "days": {"subject": DAYS, "covariates": COVARIATES},
+    "days, lags": {"subject": DAYS, "time": TIMES, "lags": 1, "family": "student_t"},
+    "days, copula": {"subject": DAYS, "family": "copula"},
+}
+
+
+@pytest.fixture(autouse=True)
+def three_relative_nodes(monkeypatch):
+    monkeypatch.setattr("pymc_ggm.data.table._FEWEST_RELATIVE", P)
+
+
+class LevelsWorld(World):
+    def __init__(self, options):
+        super().__init__(options)
+        self.counts, self.levels, self.days = map(self.of_kind, (Counts, RowLevels, NestedMeans))
+        if self.counts:
+            # Counts tell where the mean lies, so its flat prior cannot be drawn from. Hold it.
+            self.means.update = lambda rng: None
+
+    def draw_truth(self):
+        if days := self.days:
+            days.day_precision = wishart(days.day_spread.df, days.day_spread.location, self.rng)
+            days.day_levels = normal(days.day_precision, len(days.day_levels), self.rng).T
+        if self.levels:
+            self.levels.levels = np.zeros(N)
+        return super().draw_truth()
+
+    def show(self):
+        super().show()
+        if not self.counts:
+            return
+        rates = np.exp(self.counts.offsets + self.rows.values.T * self.counts._scale)
+        if not self.levels:
+            self.counts.counts = 1.0 * self.rng.poisson(np.nan_to_num(rates))
+        else:
+            # Under a flat level the counts are multinomial, and their expected total is gamma.
+            expected = np.nansum(rates, axis=1)
+            shares = np.nan_to_num(rates) / expected[:, None]
+            self.counts.counts = 1.0 * self.rng.multinomial(6, shares)
+            self.levels.levels = np.log(self.rng.gamma(6, size=N) / expected)
+            self.rows.values += np.outer(self.levels.direction, self.levels.levels)
+        self.counts.counts[~self.is_seen.T] = np.nan
+
+    def measure(self, precision):
+        deviations = self.rows.deviations
+        found = [
+            *np.log(precision.diagonal()),
+            *np.log((deviations**2).sum(axis=1)),
+            np.log((deviations.sum(axis=0) ** 2).sum()),
+            np.log((deviations.sum(axis=1) ** 2).sum()),
+            np.log((deviations[~self.is_seen] ** 2).sum()),
+            self.rows.weights
+            @ np.sum(precision @ self.rows.innovations * self.rows.innovations, 0),
+            deviations.sum(),
+        ]
+        if self.counts:
+            found.append(np.nansum(np.log1p(self.counts.counts.T) * deviations))
+        if days := self.days:
+            found += [np.log((days.day_levels**2).sum()), np.linalg.slogdet(days.day_precision)[1]]
+            found += [np.log((days.day_levels[:2].sum(axis=0) ** 2).sum())]
+            found += [np.sum(days.day_levels @ days.day_precision * days.day_levels)]
+            found += [np.sum(days.day_levels[days._day].T * (precision @ deviations))]
+        return found
+
+
+@pytest.mark.parametrize("case", LEVEL_CASES)
+def test_counts_and_levels_keep_the_joint_distribution(case):
+    assert LevelsWorld(LEVEL_CASES[case]).largest_z(500) < 3.8
+
+
+def rewritten(monkeypatch, owner, name, term, by):
+    """Replace a function by its own source with one term changed."""
+    function = getattr(owner, name)
+    function = getattr(function, "py_func", function)
+    source = textwrap.dedent(inspect.getsource(function)).removeprefix("@compiled()\n")
+    assert source.count(term) == 1
+    scope = function.__globals__ | {"dot": np.dot}
+    exec(source.replace(term, by).replace("super()", "super(NestedMeans, self)"), scope)
+    monkeypatch.setattr(owner, name, scope[name])
+
+
+@pytest.mark.parametrize(
+    ("case", "owner", "name", "term", "by"),
+    [
+        ("exposure", counts, "redraw_log_rates", "2.5 * math.log(ratio)", "0"),
+        ("exposure", counts, "redraw_log_rates", "math.exp(new) - math.exp(old)", "0"),
+        ("relative counts", RowLevels, "update", "+ noise /", "+ 0 /"),
+        ("relative", RowLevels, "update", "pull @ rows.deviations", "0"),
+        ("days", NestedMeans, "_redraw_levels", "slopes -=", "_ ="),
+        ("days", NestedMeans, "_recentre", "totals @ self.day_precision", "0 * totals"),
+        (
+            "days, lags",
+            NestedMeans,
+            "_day_likelihoods",
+            "return curvatures,",
+            "return 0 * curvatures,",
+        ),
+    ],
+)
+def test_a_missing_term_is_noticed(case, owner, name, term, by, monkeypatch):
+    rewritten(monkeypatch, owner, name, term, by)
+    assert LevelsWorld(LEVEL_CASES[case]).largest_z(200) > 3.8

@@ -99,7 +99,10 @@ class World:
         rng, lags, model = self.rng, self.design.lags, self.lags
         kinds = 2 * (np.arange(P * lags) // P) + np.tile(np.eye(P, dtype=int), lags)
         shares = rng.beta(1, np.tile([P - 1, 1], lags))[kinds]
-        sizes = np.where(kinds % 2, OWN_SLAB, CROSS_SLAB) * rng.normal(size=kinds.shape)
+        model.slab_width = 0.0
+        while model.slab_width < 0.1:
+            model.slab_width = rng.lognormal(np.log(CROSS_SLAB), 0.5)
+        sizes = np.where(kinds % 2, OWN_SLAB, model.slab_width) * rng.normal(size=kinds.shape)
         model.effects = sizes * (rng.random(kinds.shape) < shares)
         model.centres = rng.normal(np.log(0.1), size=2 * lags)
         model.widths = np.sqrt(0.25 / rng.gamma(2, size=2 * lags))
