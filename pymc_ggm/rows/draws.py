@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.gaussian.hiw import back_substitute
@@ -218,13 +217,9 @@ class Spread:
         self.location, self.df = worth * guess, worth + len(guess) + 1
 
     def draw_precision(self, scatter: Scatter, rng: np.random.Generator) -> np.ndarray:
-        """Draw the covariance's inverse, by Bartlett's decomposition."""
-        size = len(self.location)
-        root = np.tril(rng.standard_normal((size, size)), -1)
-        np.fill_diagonal(root, np.sqrt(rng.chisquare(self.df + scatter.n - np.arange(size))))
-        factor = np.linalg.cholesky(self.location + scatter.matrix)
-        root = solve_triangular(factor.T, root, check_finite=False)
-        return root @ root.T
+        """Draw the covariance's inverse."""
+        df = np.array([self.df + scatter.n], float)
+        return draw_wisharts((self.location + scatter.matrix)[None], df, rng)[0]
 
 
 def shrunk_correlations(covariance: np.ndarray, n_vectors: int) -> np.ndarray:

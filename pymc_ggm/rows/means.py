@@ -172,12 +172,12 @@ class Means(CellLayer):
     def _level_steps(
         self, deviations: np.ndarray, windows: Windows, rng: np.random.Generator
     ) -> np.ndarray:
-        on_level, (n_subjects, n_nodes) = windows.precisions.sum(axis=4), self.levels.shape
+        on_level, (n_subjects, n_nodes) = _on_level(windows), self.levels.shape
         n_spans, lags = len(on_level), on_level.shape[2] - 1
         totals = window_totals(deviations, windows.weights, self._rows.bounds, lags)
         totals = totals.reshape(n_spans, n_subjects // n_spans, -1)
         linear = (totals @ on_level.reshape(n_spans, -1, n_nodes)).reshape(n_subjects, n_nodes)
-        by_span = on_level.sum(axis=2)
+        by_span = sum(on_level.transpose(2, 0, 1, 3, 4))
         counts = np.add.reduceat(windows.weights, self._firsts, axis=1)
         (prior, pulls), precisions = self._draw_population(rng), by_span[0]
         linear += pulls
@@ -306,11 +306,13 @@ class NestedMeans(Means):
         self, deviations: np.ndarray, windows: Windows
     ) -> tuple[np.ndarray, np.ndarray]:
         """Give the curvature and the slope of each day's log likelihood. No lag leaves a day."""
-        on_level, bounds = windows.precisions.sum(axis=4), self._day_bounds
+        on_level, bounds = _on_level(windows), self._day_bounds
         totals = window_totals(deviations, windows.weights, bounds, on_level.shape[2] - 1)
         counts = np.add.reduceat(windows.weights, bounds[:-1], axis=1)
         spans = self._subject if len(on_level) > 1 else [0]
-        curvatures = np.einsum("kd,dkij->dij", counts, on_level.sum(axis=2)[spans])
+        curvatures = np.einsum(
+            "kd,dkij->dij", counts, sum(on_level.transpose(2, 0, 1, 3, 4))[spans]
+        )
         return curvatures, np.einsum("dkli,dklij->dj", totals, on_level[spans])
 
     def _recentre(self, rng: np.random.Generator) -> None:
@@ -336,6 +338,11 @@ class NestedMeans(Means):
     def restore(self, state: Arrays) -> None:
         super().restore(state)
         self.day_levels, self.day_precision = state["day_levels"], state["day_precision"]
+
+
+def _on_level(windows: Windows) -> np.ndarray:
+    """Give the windows' precisions with a level, which is the same at every lag."""
+    return np.einsum("skaibj->skaij", windows.precisions)
 
 
 def _draw_normals(

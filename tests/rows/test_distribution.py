@@ -27,8 +27,19 @@ KINDS = {
     "lags": {"lags": 1, "subject": "id"},
     "varying": {"lags": 1, "subject": "id", "varying": True},
     "factors": {"factors": 2, "graphs": "all"},
+    "weights": {"weights": "w", "covariates": ["age"], "graphs": "all"},
+    "days": {"lags": 1, "subject": "id", "time": ["day", "beep"]},
+    "poisson": {"family": "poisson", "exposure": "depth", "graphs": "all"},
+    "relative": {"relative": True},
+    "relative_counts": {"family": "poisson", "relative": True, "graphs": "all"},
 }
-CASES = [pytest.param(kind, marks=[pytest.mark.quick] * (kind == "gaussian")) for kind in KINDS]
+# Their cells are not normal, or have no distribution of their own. test_counts.py checks them.
+LATENT = ("poisson", "relative", "relative_counts")
+CASES = [
+    pytest.param(kind, marks=[pytest.mark.quick] * (kind == "gaussian"))
+    for kind in KINDS
+    if kind not in LATENT
+]
 
 
 def rows_of(kind, n=480):
@@ -41,11 +52,21 @@ def rows_of(kind, n=480):
     if "lags" in options:
         for row in range(1, n):
             rows[row] += 0.5 * rows[row - 1]
+    if options.get("family") == "poisson":
+        depth = rng.uniform(5, 20, n)
+        data = pd.DataFrame(rng.poisson(depth[:, None] * np.exp(rows)), columns=list("abcd"))
+        return data.assign(depth=depth) if "exposure" in options else data
+    if "time" in options:
+        rows += rng.normal(size=(n // 8, 4)).repeat(8, 0)
     data = pd.DataFrame(rows * [3, 1, 0.1, 10] + 20, columns=list("abcd"))
     if "subject" in options:
         data = (data + rng.normal(size=(12, 4)).repeat(n // 12, 0)).assign(
             id=np.arange(n) * 12 // n
         )
+    if "time" in options:
+        data = data.assign(day=np.arange(n) // 8 % 5, beep=np.arange(n) % 8)
+    if "weights" in options:
+        data = data.assign(w=rng.uniform(1, 3, n))
     if "covariates" in options:
         data = data.assign(age=(age := rng.normal(size=n)), a=data["a"] + 4 * age)
     return data.mask(rng.random(data.shape) < 0.08) if kind == "missing" else data
@@ -72,7 +93,12 @@ def test_every_summary_has_an_answer(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [kind for kind in KINDS if kind not in ("copula", "normal_scores")]
+    "kind",
+    [
+        kind
+        for kind in KINDS
+        if kind not in ("copula", "normal_scores", "poisson", "relative_counts")
+    ],
 )
 def test_the_log_likelihood_is_near_the_density_of_the_same_rows(kind):
     terms = ggm.add_log_likelihood(fitted(kind).copy())["log_likelihood"]["y"]
