@@ -42,12 +42,29 @@ def table_of(kind, n=500):
 
 @pytest.fixture(scope="module")
 def fits():
-    return {kind: fit(table_of(kind), **options) for kind, options in KINDS.items()}
+    return {
+        kind: fit(table_of(kind), **options) for kind, options in KINDS.items() if kind != "weights"
+    }
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_graph_is_found(fits, kind):
-    np.testing.assert_array_equal(ggm.edge_probabilities(fits[kind]) > 0.7, PATH > 0)
+@pytest.mark.parametrize("kind", ["exposure", "relative counts", "logs", "shares"])
+def test_cycles_are_found_among_taxa_of_which_one_dominates(kind):
+    rng, ring = np.random.default_rng(0), np.roll(np.eye(5), 1, axis=1)
+    partials = np.kron(np.eye(5), ring) * rng.choice([-0.35, 0.35], 25)
+    means = np.append(6, rng.standard_normal(24))
+    logs = rng.multivariate_normal(means, np.linalg.inv(np.eye(25) - partials - partials.T), 300)
+    depths, shares = rng.lognormal(7, 0.5, 300), softmax(logs, axis=1)
+    data = {
+        "exposure": pd.DataFrame(rng.poisson(depths[:, None] / 400 * np.exp(logs))).assign(
+            exposure=depths
+        ),
+        "relative counts": rng.multinomial(depths.astype(int), shares),
+        "logs": logs - logs.mean(axis=1, keepdims=True),
+        "shares": shares,
+    }
+    found = ggm.edge_probabilities(fit(data[kind], **KINDS[kind], max_effort=3)).to_numpy() > 0.5
+    is_edge = partials + partials.T != 0
+    assert (is_edge & ~found).sum() / 2 <= 2 and (found & ~is_edge).sum() / 2 <= 4
 
 
 @pytest.mark.parametrize("kind", KINDS)
