@@ -296,7 +296,7 @@ class NormalScoreRows(FittedRows):
 class CopulaRows(FittedRows):
     """Each column is a rising function of a latent one, which its `Margin` gives."""
 
-    units, family = "latent", "a Gaussian copula of the columns' ranks (Hoff 2007)"
+    units, family = "latent", "a Gaussian copula, through the columns' ranks (Hoff 2007)"
     references = (
         "Hoff, P. D. (2007). Extending the rank likelihood for semiparametric copula estimation. "
         "The Annals of Applied Statistics 1, 265-283.",
@@ -380,9 +380,10 @@ class RankedCells(MissingCells):
         rows.values = first_latent(seen, self.ranks.variances)
         rows.latent_variances = self.ranks.variances
         self.effort = 5e-5 + len(seen) * self._effort_a_column() + 3e-8 * seen.size
+        self._kept: Arrays = {}
 
     def update(self, rng: np.random.Generator) -> None:
-        rows = self._rows
+        rows, self._kept = self._rows, {}
         redraw_ranked(rows.values, rows.deviations, self.ranks, rows.windows, rng)
         # Ranks do not see a shift, which would otherwise wander.
         rows.shift = shift = rows.values.mean(axis=1)
@@ -394,14 +395,15 @@ class RankedCells(MissingCells):
         return Scatter(scatter.matrix + NUGGET * n_rows * np.eye(len(scatter.matrix)), n_rows)
 
     def latent(self) -> Arrays:
-        if self.ranks.n_segments.max() == 1:
-            return super().latent()
-        cuts = segment_thresholds(self._rows.values, self.ranks)
-        scales = np.repeat(self._scale, self.ranks.n_segments - 1)
-        return super().latent() | {"threshold": (cuts * scales).astype(np.float32)}
+        """Several draws may follow one update, so the thresholds are found once."""
+        if not self._kept and self.ranks.n_segments.max() > 1:
+            cuts = segment_thresholds(self._rows.values, self.ranks)
+            scales = np.repeat(self._scale, self.ranks.n_segments - 1)
+            self._kept = {"threshold": (cuts * scales).astype(np.float32)}
+        return super().latent() | self._kept
 
     def state(self) -> Arrays:
         return {"cells": self._rows.values}
 
     def restore(self, state: Arrays) -> None:
-        self._rows.values[:] = state["cells"]
+        self._rows.values[:], self._kept = state["cells"], {}
