@@ -63,7 +63,8 @@ class FactorRows(FittedRows):
         return Finding("note", text=text, arguments=Cure(factors=more) if more > most else Cure())
 
     def describe(self) -> list[str]:
-        own = f"with up to {counted(most_factors(self.table), 'hidden factor')}"
+        most = counted(most_factors(self.table), "hidden factor")
+        own = f"The model allowed up to {most}, so the graph is that of the residuals."
         return [own, *super().describe()]
 
 

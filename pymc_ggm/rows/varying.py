@@ -2,7 +2,9 @@
 
 Each subject's lagged effects are the population's, plus normal deviations. Each effect has a spread
 of its own. At each lag, the logs of the spreads of own effects are normal about a learned centre,
-with a learned width; so are those of cross effects.
+with a learned width; so are those of cross effects. The population's effects are drawn in two ways
+(Yu and Meng 2011): one by one, with the subjects' own integrated out, which serves where subjects
+differ much; and many at once, with the subjects' deviations held, which serves where they do not.
 
 Each subject has a precision of its own, about the population's K, which has the graph's zeros.
 A subject's precision is ``U C U``. C is Wishart with the mean K, and its degrees of freedom set
@@ -20,23 +22,23 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.data.checks.finding import NOT_TESTED, Finding
 from pymc_ggm.data.design import NUGGET
+from pymc_ggm.data.messages import Cure, counted
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.gaussian.scatter import Scatter
+from pymc_ggm.memory import require_memory
 from pymc_ggm.rows.distribution import Draw, FittedRows
 from pymc_ggm.rows.draws import (
     SPREAD_WIDTH,
     USUAL_SPREAD,
-    add_inverse,
     draw_wisharts,
     inverses,
-    invert_root,
     log_determinants,
     log_spread_prior,
     slice_step,
-    solve,
 )
 from pymc_ggm.rows.following import Deviations
 from pymc_ggm.rows.lags import LaggedRows, Lags, draw_sources
@@ -49,6 +51,17 @@ _STATE = ("own_effects", "spreads", "centres", "widths")
 # A subject who never varies on an item is given noise with this share of the usual variance.
 _NOISE_IF_CONSTANT, _CONSTANT = 0.01, 1e-16
 _PAIRINGS = 3
+# The population's effects are drawn in blocks of about this many, by this many Gibbs passes.
+_BLOCK, _PASSES = 150, 4
+
+
+def _require_room(table: Table) -> None:
+    """Refuse what would not fit. Between them, the chains hold some 20 matrices a subject."""
+    assert table.design is not None
+    n_subjects, width = table.design.n_means, (table.design.lags + 1) * table.n_nodes
+    what = f"The own networks of {counted(n_subjects, 'subject')} on {table.n_nodes} variables"
+    cure = f"Use fewer variables or subjects, or give all one network with {Cure(varying=False)}."
+    require_memory(20 * 8 * n_subjects * width**2, what, cure)
 
 
 class SubjectsLaggedRows(LaggedRows):
@@ -74,13 +87,15 @@ class VaryingLags(Lags):
         }
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
+        _require_room(table)
         super().__init__(table, rows)
         self.own_effects = np.tile(self.effects, (len(rows.bounds) - 1, 1, 1))
         self.spreads = USUAL_SPREAD * self.units
         self.centres = np.full(2 * self.n_lags, math.log(USUAL_SPREAD))
         self.widths = np.full(2 * self.n_lags, WIDTH_SCALE**0.5)
-        size = self.effects.shape[1]
-        self.effort += 2e-4 + 1e-9 * self.own_effects.size * (200 + 0.8 * size**2)
+        block = min(self.effects.size, max(_BLOCK, table.n_nodes))
+        self.effort += 3e-4 + 1e-9 * self.own_effects.size * (100 + 0.1 * block + 3 * table.n_nodes)
+        self.effort += 3e-10 * _PASSES * self.effects.size * block**2
 
     def _in_force(self) -> np.ndarray:
         return self.own_effects
@@ -104,6 +119,35 @@ class VaryingLags(Lags):
             (self.centres[self.kinds] + np.log(self.units), self.widths[self.kinds]),
             rng,
         )
+        size = grams.shape[1]
+        n_blocks = min(math.ceil(self.effects.size / _BLOCK), size)
+        for sources in np.array_split(rng.permutation(size), n_blocks):
+            self._shift(sources, log_odds, grams, unexplained, rng)
+
+    def _shift(
+        self,
+        sources: np.ndarray,
+        log_odds: np.ndarray,
+        grams: np.ndarray,
+        unexplained: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Draw these sources' effects on all targets together, and take the subjects' along.
+
+        Where innovations are correlated, a source's effects come and go together.
+        """
+        precisions, with_all = self._rows.precisions, grams[:, sources]
+        old, priors = self.effects[:, sources], (log_odds, self.slab_precisions)
+        curvature = np.tensordot(precisions, with_all[:, :, sources], (0, 0))
+        curvature = curvature.transpose(0, 2, 1, 3).reshape(old.size, old.size)
+        slope = np.tensordot(precisions, unexplained[:, :, sources], ((0, 1), (0, 1))).ravel()
+        drawn = _draw_block(
+            old.ravel(), curvature, slope, *(x[:, sources].ravel() for x in priors), rng
+        )
+        self.effects[:, sources], self.chances[:, sources] = drawn.reshape(2, *old.shape)
+        step = self.effects[:, sources] - old
+        self.own_effects[:, :, sources] += step
+        unexplained -= step @ with_all
 
     def _stretch(
         self, kind: int, grams: np.ndarray, unexplained: np.ndarray, rng: np.random.Generator
@@ -166,6 +210,26 @@ def _predict(effects: np.ndarray, deviations: np.ndarray, bounds: np.ndarray) ->
     return found
 
 
+@compiled()
+def _draw_block(
+    effects: np.ndarray,
+    curvature: np.ndarray,
+    slope: np.ndarray,
+    log_odds: np.ndarray,
+    slab_precisions: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Give new effects and their mean chances, from the slope at the present ones."""
+    found, chances, linear = np.zeros((2, len(effects))), np.empty(len(effects)), slope.copy()
+    for a in range(len(effects)):
+        found[0, a], linear[a] = effects[a], slope[a] + dot(curvature[a], effects)
+    for _ in range(_PASSES):
+        draw_sources(found[0], chances, curvature.copy(), linear, log_odds, slab_precisions, rng)
+        for a in range(len(effects)):
+            found[1, a] += chances[a] / _PASSES
+    return found
+
+
 @compiled(fastmath={"contract"})
 def redraw_by_target(
     unknowns: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -174,85 +238,36 @@ def redraw_by_target(
     spreads_prior: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> None:
-    """Draw each target's spreads and the population's effects, then the subjects' effects.
-
-    The subjects' effects are integrated out of the first two steps.
-    """
+    """Draw each effect's spread and size with the subjects' own integrated out, and then those."""
     (effects, own_effects, spreads, chances), (precisions, grams, unexplained) = unknowns, rows
     n_subjects, n_nodes, size = own_effects.shape
-    slopes, terms = np.empty((n_subjects, size)), np.empty((n_subjects, 2))
-    own, roots = np.empty((n_subjects, size)), np.empty((n_subjects, size, size))
-    for target in range(n_nodes):
-        # The log likelihood of a subject's effects has this slope where they are, and the
-        # curvature weight * gram.
-        weights = precisions[:, target, target].copy()
-        slopes.fill(0.0)
+    terms, curvature, linear = np.empty((n_subjects, 2)), np.empty((1, 1)), np.empty(1)
+    for target, source in np.ndindex(n_nodes, size):
+        at, own = (target, slice(source, source + 1)), own_effects[:, target, source]
+        old = effects[target, source]
         for s in range(n_subjects):
-            for a in range(size):
-                own[s, a] = own_effects[s, target, a]
-                for other in range(n_nodes):
-                    slopes[s, a] += precisions[s, target, other] * unexplained[s, other, a]
-        for source in range(size):
-            mean = effects[target, source]
-            for s in range(n_subjects):
-                terms[s, 0] = weights[s] * grams[s, source, source]
-                terms[s, 1] = slopes[s, source] + terms[s, 0] * (own[s, source] - mean)
-            prior = spreads_prior[0][target, source], spreads_prior[1][target, source]
-            spread = spreads[target, source] = _draw_spread(
-                spreads[target, source], terms, *prior, rng
+            terms[s, 0] = precisions[s, target, target] * grams[s, source, source]
+            slope = dot(precisions[s, target], unexplained[s, :, source])
+            terms[s, 1] = slope + terms[s, 0] * (own[s] - old)
+        prior = spreads_prior[0][target, source], spreads_prior[1][target, source]
+        spread = spreads[target, source] = _draw_spread(spreads[target, source], terms, *prior, rng)
+        curvature[0, 0] = linear[0] = 0.0
+        for s in range(n_subjects):
+            share = 1 / (1 + spread**2 * terms[s, 0])
+            curvature[0, 0] += share * terms[s, 0]
+            linear[0] += share * (terms[s, 1] + terms[s, 0] * old)
+        log_odds, slab_precision = effects_prior[0][at], effects_prior[1][at]
+        draw_sources(effects[at], chances[at], curvature, linear, log_odds, slab_precision, rng)
+        mean = effects[target, source]
+        for s in range(n_subjects):
+            variance, slope = (
+                1 / (terms[s, 0] + spread**-2),
+                terms[s, 1] - terms[s, 0] * (mean - old),
             )
-            for s in range(n_subjects):
-                variance = 1 / (terms[s, 0] + 1 / spread**2)
-                drawn = mean + terms[s, 1] * variance + math.sqrt(variance) * rng.standard_normal()
-                change, own[s, source] = weights[s] * (drawn - own[s, source]), drawn
-                for a in range(size):
-                    slopes[s, a] -= change * grams[s, source, a]
-        for s in range(n_subjects):
+            drawn = mean + slope * variance + math.sqrt(variance) * rng.standard_normal()
+            change, own[s] = drawn - own[s], drawn
             for a in range(size):
-                for b in range(size):
-                    slopes[s, a] += weights[s] * grams[s, a, b] * own[s, b]
-        curvature, linear = _population_likelihood(weights, grams, slopes, spreads[target], roots)
-        prior_of_target = effects_prior[0][target], effects_prior[1][target]
-        draw_sources(effects[target], chances[target], curvature, linear, *prior_of_target, rng)
-        for s in range(n_subjects):
-            for a in range(size):
-                slopes[s, a] += effects[target, a] / spreads[target, a] ** 2
-                own[s, a] = rng.standard_normal()
-            solve(roots[s], slopes[s], own[s])
-            for a in range(size):
-                change, own_effects[s, target, a] = own[s, a] - own_effects[s, target, a], own[s, a]
-                for b in range(size):
-                    unexplained[s, target, b] -= change * grams[s, a, b]
-
-
-@compiled(fastmath={"contract"})
-def _population_likelihood(
-    weights: np.ndarray,
-    grams: np.ndarray,
-    slopes: np.ndarray,
-    spreads: np.ndarray,
-    roots: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give its curvature and its slope at 0, from the subjects' own. Keep their ``roots``."""
-    n_subjects, size = slopes.shape
-    curvature, linear = np.zeros((size, size)), np.zeros(size)
-    block, mean, ties = np.empty((size, size)), np.empty(size), 1 / spreads**2
-    for s in range(n_subjects):
-        for a in range(size):
-            for b in range(a + 1):
-                block[a, b] = weights[s] * grams[s, a, b]
-            block[a, a] += ties[a]
-            mean[a] = 0.0
-        invert_root(block, roots[s])
-        add_inverse(roots[s], curvature)
-        solve(roots[s], slopes[s], mean)
-        for a in range(size):
-            linear[a] += ties[a] * mean[a]
-    for a in range(size):
-        for b in range(size):
-            curvature[a, b] *= -ties[a] * ties[b]
-        curvature[a, a] += n_subjects * ties[a]
-    return curvature, linear
+                unexplained[s, target, a] -= change * grams[s, source, a]
 
 
 @compiled(fastmath={"contract"}, _nrt=False)
@@ -302,7 +317,10 @@ class SubjectsRows(FittedRows):
         return Finding(NOT_TESTED)
 
     def describe(self) -> list[str]:
-        own = "with each subject's own effects spread about the population's"
+        own = (
+            "Each subject had its own effects, spread about the population's, which are the ones "
+            "reported."
+        )
         return [own, *super().describe()]
 
 
@@ -329,6 +347,7 @@ class VaryingPrecisions(CellLayer):
         return {"node_bis": np.array(table.names)}
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
+        _require_room(table)
         self._rows, self._scale, n_nodes = rows, table.scale, table.n_nodes
         firsts = rows.bounds[:-1]
         self.counts = np.add.reduceat(rows.is_innovation, firsts, dtype=float)
@@ -348,8 +367,12 @@ class VaryingPrecisions(CellLayer):
         self.log_spread = math.log(USUAL_SPREAD)
         self.precisions = np.eye(n_nodes) / usual * _outer(np.exp(self.log_units))
         rows.augmented_scatter = self._in_common_units().sum(axis=0)
-        self.stand_in_effort = 3e-5 + 1e-9 * len(firsts) * (n_nodes + 8) ** 3
-        self.effort = 3e-4 + 4 * self.stand_in_effort + 1.5e-10 * rows.values.size * (n_nodes + 8)
+        wisharts = 3e-5 + 1e-9 * len(firsts) * (n_nodes + 8) ** 3
+        self.effort = 3e-4 + 4 * wisharts + 1.5e-10 * rows.values.size * (n_nodes + 8)
+        # Ranked cells mix slowest of all. So no step goes without a sweep over them, and the
+        # degrees of freedom, which follow them, are drawn in only some sweeps.
+        is_ranked = rows.latent_variances is not None
+        self.stand_in_effort, self._share_with_df = (0.0, 0.25) if is_ranked else (wisharts, 1.0)
 
     def _df(self, log_spread: float) -> float:
         return len(self._scale) + 1 + math.exp(-2 * log_spread)
@@ -367,7 +390,8 @@ class VaryingPrecisions(CellLayer):
         """Draw the degrees of freedom with C integrated out, then C, and then the units."""
         rows, scatters = self._rows, self._in_common_units()
         covariance = np.linalg.inv(rows.precision)
-        self.log_spread = self._draw_spread(covariance, scatters, rng)
+        if rng.random() < self._share_with_df:
+            self.log_spread = self._draw_spread(covariance, scatters, rng)
         df = self._df(self.log_spread)
         shapes = draw_wisharts(df * covariance + scatters, df + self.counts, rng)
         redraw_units(self.log_units, self.unit_spreads, shapes * self.scatters, self.counts, rng)

@@ -1,9 +1,10 @@
 """The layers of subjects who differ keep the joint law of all unknowns and the data.
 
-As in test_joint_law.py, each replicate starts at a draw from the prior, made here without the
-package's own samplers.
+As in test_joint_distribution.py, each replicate starts at a draw from the prior, made here
+without the package's own samplers.
 """
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import pymc_ggm as ggm
+from pymc_ggm import memory
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows import draws, varying
@@ -177,7 +179,9 @@ class World:
 
 @pytest.mark.parametrize("n_replicates", [300, pytest.param(1500, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", CASES)
-def test_turns_keep_the_joint_law(case, n_replicates):
+def test_turns_keep_the_joint_law(case, n_replicates, monkeypatch):
+    # So one lag makes one block of effects, and two lags make two.
+    monkeypatch.setattr(varying, "_BLOCK", P * P)
     assert World(CASES[case]).largest_z(n_replicates) < LIMIT
 
 
@@ -214,6 +218,15 @@ def no_partial_correlations(monkeypatch):
     monkeypatch.setattr(varying, "redraw_by_target", wrong)
 
 
+def no_slope_in_blocks(monkeypatch):
+    right = varying._draw_block
+
+    def wrong(effects, curvature, slope, *rest):
+        return right(effects, curvature, 0 * slope, *rest)
+
+    monkeypatch.setattr(varying, "_draw_block", wrong)
+
+
 @pytest.mark.parametrize(
     ("case", "fault", "n_replicates"),
     [
@@ -221,12 +234,27 @@ def no_partial_correlations(monkeypatch):
         ("no lags", no_jacobian_of_units, 300),
         ("no lags", no_augmented_scatter, 300),
         ("lags", no_prior_in_stretch, 300),
+        ("lags", no_slope_in_blocks, 300),
         pytest.param("lags", no_partial_correlations, 1500, marks=pytest.mark.slow),
     ],
 )
 def test_a_missing_term_is_noticed(case, fault, n_replicates, monkeypatch):
     fault(monkeypatch)
     assert World(CASES[case]).largest_z(n_replicates) > LIMIT
+
+
+@pytest.mark.parametrize("lags", [0, 1])
+def test_subjects_networks_that_would_not_fit_are_refused_before_they_are_made(lags, monkeypatch):
+    data, subject = np.random.default_rng(0).normal(size=(2000, 60)), np.arange(2000) // 4
+    with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
+        table = prepare(data, subject=subject, varying=True, lags=lags)
+    monkeypatch.setattr(memory, "available_memory", lambda: 400e6)
+    tracemalloc.start()
+    with pytest.raises(MemoryError, match=r"500 subjects on 60 variables.*varying=False"):
+        row_model(table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 500 * 60**2
 
 
 def test_stacks_agree_with_numpy():
