@@ -16,10 +16,14 @@ from pymc_ggm.rows.layer import WrappedRows
 from pymc_ggm.rows.protocol import RowModel
 from pymc_ggm.samplers.protocol import GraphSampler, Multimodal, Prior
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
-from pymc_ggm.samplers.trace import Arrays, Batches, Trace, joined
+from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, joined
 
 # The nominal CPU seconds of Python's part in one call of a sampler or of a model of rows.
 CALL_EFFORT = 2.5e-4
+# The like for reading the rows' unknowns in one draw.
+_READING_EFFORT = 1e-4
+# Past this many sweeps over the graph, only new rows would lessen the error of a Gibbs step.
+_MOST_SWEEPS_A_STEP = 20
 
 # Draws by network, and then by chain.
 Traces = list[list[Trace]]
@@ -33,7 +37,8 @@ class Network:
     ) -> None:
         self.prior, self.rows, self.sampler, self.rng = prior, rows, sampler, rng
         # Expensive latent variables are updated less often than the draws are kept.
-        self._draws_a_step, self._steps_due = min(1 + int(rows.effort / 1e-3), 4), 0.0
+        self._draws_a_step, self._steps_due = min(int(1.25 + rows.effort / 4e-4), 4), 0.0
+        self._makes_runs = not rows.has_parameters
 
     @classmethod
     def start(cls, table: Table, prior: Prior, rng: np.random.Generator, chain: int) -> "Network":
@@ -72,7 +77,8 @@ class Network:
 
     def moves_a_step(self) -> int:
         """Give the moves between updates of the rows, which empty the sampler's cache."""
-        return math.ceil(self.sampler.moves_a_step(2 * (self.rows.effort + 2 * CALL_EFFORT)))
+        balanced = self.sampler.moves_a_step(2 * (self.rows.effort + 2 * CALL_EFFORT))
+        return math.ceil(min(balanced, _MOST_SWEEPS_A_STEP * self.sampler.moves_a_step(0.0)))
 
     @property
     def fewest_moves(self) -> float:
@@ -105,34 +111,51 @@ class Network:
         """Make draws, and keep the rows' latent values at every ``keep_latent``-th."""
         if self.rows.is_fixed and not self.rows.has_parameters:
             return self.sampler.sample(n_draws, moves)
-        steps = 1.0 if self.rows.is_fixed else moves / self.moves_a_step()
-        size = len(self.rows.watched())
-        totals = np.zeros((min(n_draws, Batches.wanted(size)), size))
-        batch = np.arange(n_draws) * len(totals) // n_draws
-        draws = [self._draw(moves, steps, k % keep_latent, totals[b]) for k, b in enumerate(batch)]
-        counts = np.bincount(batch)
-        means = Batches((totals / counts[:, None]).astype(np.float32), counts * float(moves))
-        return replace(joined(draws), row_batches=means if size else None)
+        steps = max(moves / self.moves_a_step(), 1 / self._draws_a_step)
+        size, runs, done = len(self.rows.watched()), [], 0
+        n_batches = min(n_draws, Batches.wanted(size))
+        totals, counts = np.zeros((n_batches, size)), np.zeros(n_batches)
+        while done < n_draws:
+            run, watched = self._run(n_draws - done, moves, 0.0 if self.rows.is_fixed else steps)
+            batches = np.arange(done, done + len(run)) * n_batches // n_draws
+            np.add.at(totals, batches, watched)
+            np.add.at(counts, batches, 1)
+            runs.append(self._with_rows(run, range(-done % keep_latent, len(run), keep_latent)))
+            done += len(run)
+        means = Batches((totals / counts[:, None]).astype(np.float32), counts * moves)
+        return replace(joined(runs), row_batches=means if size else None)
 
-    def _draw(self, moves: int, steps: float, drops_latent: int, watched: np.ndarray) -> Trace:
-        """Make one draw, and add what the rows watch, averaged over its Gibbs steps."""
-        n_steps, self._steps_due = divmod(self._steps_due + max(steps, 1 / self._draws_a_step), 1)
-        n_parts, traces = max(int(n_steps), 1), []
+    def _run(self, most: int, moves: int, steps: float) -> tuple[Trace, np.ndarray]:
+        """Make a draw, and those that follow it before the rows are next due, in one call.
+
+        Also give what the rows watch, averaged over the draw's Gibbs ``steps``.
+        """
+        n_steps, self._steps_due = divmod(self._steps_due + steps, 1)
+        n_draws, n_parts, traces, watched = 1, max(int(n_steps), 1), [], np.zeros(())
+        while self._makes_runs and n_draws < most and self._steps_due + steps < 1:
+            n_draws, self._steps_due = n_draws + 1, self._steps_due + steps
         for _ in range(n_parts):
             if n_steps:
                 self.update_rows()
-            if len(watched):
-                watched += self.rows.watched() / n_parts
-            traces.append(self.sampler.sample(1, max(moves // n_parts, 1)))
-        draw = joined(traces).select(np.array([n_parts - 1])) if n_parts > 1 else traces[0]
-        self.sampler.charge(CALL_EFFORT)
-        if self.rows.has_parameters:
-            precision = self.sampler.precision(self.rng)
-            parameters = self.rows.parameters(precision, self.rng)
-            by_draw = {name: np.array(value)[None] for name, value in parameters.items()}
-            draw = replace(draw.with_precision(precision), parameters=draw.parameters | by_draw)
-        latent = {} if drops_latent else self.rows.latent()
-        return replace(draw, latent={0: latent}) if latent else draw
+            watched = watched + self.rows.watched() / n_parts
+            traces.append(self.sampler.sample(n_draws, max(moves // n_parts, 1)))
+        self.sampler.charge(CALL_EFFORT + n_draws * _READING_EFFORT)
+        # Parameters go with a draw's precision, so runs need a sampler that keeps that of each.
+        self._makes_runs |= bool(traces[0].precision)
+        return joined(traces).select(np.array([n_parts - 1])) if traces[1:] else traces[0], watched
+
+    def _with_rows(self, run: Trace, with_latent: range) -> Trace:
+        """Add the rows' parameters to each draw, and their latent values to some."""
+        if self.rows.has_parameters and not run.precision:
+            run = run.with_precision(self.sampler.precision(self.rng))
+        drawn, latent = [], {}
+        for k in range(len(run)):
+            if self.rows.has_parameters:
+                drawn.append(self.rows.parameters(_precision_at(run, k), self.rng))
+            if k in with_latent and (values := self.rows.latent()):
+                latent[k] = values
+        by_name = {name: np.array([each[name] for each in drawn]) for name in next(iter(drawn), ())}
+        return replace(run, parameters=run.parameters | by_name, latent=latent)
 
     def restore(self, state: Arrays, number: int) -> None:
         """Go to where one of the chains in `save_chains` stopped."""
@@ -140,6 +163,13 @@ class Network:
             self.rows.restore({name: state[name][number] for name in self.rows.state()})
             self.sampler.condition(self.prior, self.rows.scatter())
         self.sampler.restore(state, number)
+
+
+def _precision_at(trace: Trace, draw: int) -> np.ndarray:
+    half = np.diag(trace.precision[DIAGONAL][draw] / 2)
+    # The padding adds zeros to the last entry.
+    half.ravel()[trace.edge_lists[draw]] += trace.precision[ON_EDGES][draw]
+    return half + half.T
 
 
 class Chain:

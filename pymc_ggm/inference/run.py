@@ -170,15 +170,16 @@ class Run:
         # A result keeps at most 100 MB of latent values.
         n_values = chains[0].n_latent_values * goal.draws * goal.chains
         latent = max(math.ceil(n_values / 25e6), 1) if keep else None
-        for start, end in pairwise(
-            np.linspace(0, n_draws, n_tasks + 1).round().astype(int).tolist()
-        ):
+        ends = np.linspace(0, n_draws, n_tasks + 1).round().astype(int).tolist()
+        # A draw may cost more than was planned, since it makes at least a share of a Gibbs step.
+        sets_spacing = goal.moves or not drawn
+        for start, end in pairwise(ends):
             given = repeat(end - start), moves, repeat(latent), repeat(end == n_draws and not keep)
             drawn = _end_to_end(drawn, self._workers.advance(_draw, chains, *given))
             if keep:
                 self.kept = drawn
                 self._workers.report("Sampling", end / n_draws)
-                if goal.moves:
+                if sets_spacing:
                     self.effort_per_draw = (self.spent - before) / end / len(chains)
         return drawn
 
