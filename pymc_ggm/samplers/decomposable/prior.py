@@ -179,7 +179,7 @@ def _carvalho_scott(table: Table, constraints: Constraints) -> DecomposablePrior
             f"{table.n_nodes} variables and {table.n} rows give rank {rank}. "
             f"Use {Cure(prior='empirical_bayes')} or {Cure(prior='jones')}."
         )
-    phi = table.scatter / table.n
+    phi = table.scatter / table.n_free
     return DecomposablePrior("carvalho_scott", None, None, DEFAULT_DELTA, constraints, phi)
 
 
