@@ -113,7 +113,8 @@ class Covariance:
         Symmetric and positive semi-definite, with the divisor ``n - 1``. It is copied. One half may
         be blank (NaN), and so may the diagonal of correlations.
     n : int
-        The number of rows from which the matrix was computed.
+        The number of rows from which the matrix was computed. If cells were missing, that number
+        overstates the evidence: pass the rows themselves, or the mean number that a pair shares.
     names : sequence, optional
         The variables' names. By default a frame's columns, or else 0 to p - 1.
 

@@ -1,6 +1,5 @@
 """Turn any rectangular container of numbers into a labelled array of floats."""
 
-import datetime
 import os
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
@@ -253,7 +252,4 @@ def _why_not_numeric(column: pd.Series) -> str | None:
     example = next((value for value in strangers if not spells_a_number(value)), strangers[0])
     if isinstance(example, str | bytes):
         return f"holds text ({shown(example)})"
-    times = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
-    if isinstance(example, times):
-        return f"holds dates or times ({example})"
     return f"holds {type(example).__name__} values ({shown(example)})"

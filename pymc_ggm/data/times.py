@@ -166,11 +166,11 @@ def _only_reading(readings: dict[str, pd.Series], column: pd.Series) -> pd.Serie
         steps = np.diff(times) / _usual_step(np.diff(times))
         outcomes[form], costs[form] = (*ranks, *(steps > 1.5)), (np.ptp(times), (steps > 4).sum())
     # Nearly any date with a short year also fits with the year first. That is credible if it gives
-    # a shorter span or fewer long gaps. With dots or slashes it is so rare that it must give both.
+    # a shorter span or fewer long gaps. With dots or slashes it is rare, and may lose on neither.
     forms = [form for form in readings if not form.startswith("%y")] or list(readings)
     least = np.min([costs[form] for form in forms], axis=0)
-    needs = all if re.match(r"\d+[./]\d+[./]", str(column.dropna().iloc[0])) else any
-    forms += [form for form in readings if needs(costs[form] < least)]
+    is_rare = re.match(r"\d+[./]\d+[./]", str(column.dropna().iloc[0]))
+    forms += [f for f in costs if (all(costs[f] <= least) if is_rare else any(costs[f] < least))]
     if len({outcomes[form] for form in forms}) > 1:
         raise _ambiguous(column, "with the year, the day or the month first")
     return readings[min(forms, key=costs.__getitem__)]

@@ -14,14 +14,15 @@ from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring, iterparse
 
 import pandas as pd
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from pymc_ggm.data.design import is_ordered
 from pymc_ggm.data.frames import label_text
 from pymc_ggm.data.messages import Cure, columns_named, counted, shown, warn_about_data
 from pymc_ggm.files.cells import Row, as_cell
 from pymc_ggm.files.r_objects import load_r
-from pymc_ggm.files.request import Request, Source, choose_part
-from pymc_ggm.files.text import MOST_BYTES, SURVEYED_ROWS, ZIP, require_room
+from pymc_ggm.files.request import Request, Source
+from pymc_ggm.files.text import MOST_BYTES, SURVEYED_ROWS, ZIP, choose_part, require_room
 
 _SIGNATURES = {
     "a workbook": re.escape(ZIP) + rb"|\xd0\xcf\x11\xe0",
@@ -51,8 +52,13 @@ def read_sheet(content: bytes, sheet: str | int | None, request: Request) -> tup
     """The title and the filled rows of the chosen sheet, or else of the only one with numbers."""
     try:
         marks, sheets = _scan(content) if content.startswith(ZIP) else [], _load_sheets(content)
-    except (ParseError, KeyError, zipfile.BadZipFile, zlib.error) as error:
-        raise _unreadable(error) from None
+    except BaseException as error:
+        # Some damage makes Rust panic, with an exception that cannot be imported.
+        kinds = (CalamineError, ParseError, KeyError, zipfile.BadZipFile, zlib.error)
+        if not (isinstance(error, kinds) or type(error).__name__ == "PanicException"):
+            raise
+        cause = f"is not a readable xls, xlsx or ods workbook, or has a password ({error})"
+        raise ValueError(f"the file {cause}. Save it as CSV.") from None
     tops = {title: values[:SURVEYED_ROWS] for title, values in sheets.items()}
     tables = [t for t in tops if sum(Row(0, [*map(as_cell, r)]).n_numbers > 1 for r in tops[t]) > 1]
     title = choose_part(sheets, tables, sheet, "sheets")
@@ -77,37 +83,22 @@ def read_sheet(content: bytes, sheet: str | int | None, request: Request) -> tup
     if n_rows or n_columns:
         warn_about_data(
             f"The sheet hides {counted(n_rows, 'row')} and {counted(n_columns, 'column')}, which "
-            "count like the others. Delete them there if they are not to."
+            "are read like the others. To leave them out, delete them in the workbook."
         )
     return title, [Row(line, row) for line, row in enumerate(table, start=1) if any(row)]
 
 
-def _unreadable(error: BaseException) -> ValueError:
-    return ValueError(
-        f"the file is not a readable xls, xlsx or ods workbook, or has a password ({error}). Save "
-        "it as CSV."
-    )
-
-
 def _load_sheets(content: bytes) -> dict[str, list[list[Any]]]:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
-
     sheets: dict[str, list[list[Any]]] = {}
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        for about in book.sheets_metadata:
-            if about.typ == SheetTypeEnum.WorkSheet:
-                with warnings.catch_warnings():
-                    # Either default serves, and older versions lack the argument.
-                    warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
-                    sheet = book.get_sheet_by_name(about.name)
-                require_room(math.prod(last + 1 for last in sheet.end or ()) * _CELL_BYTES)
-                sheets[about.name] = sheet.to_python(skip_empty_area=False)
-    except BaseException as error:
-        # Some damage makes Rust panic, with an exception that cannot be imported.
-        if isinstance(error, CalamineError) or type(error).__name__ == "PanicException":
-            raise _unreadable(error) from None
-        raise
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    for about in book.sheets_metadata:
+        if about.typ == SheetTypeEnum.WorkSheet:
+            with warnings.catch_warnings():
+                # Either default serves, and older versions lack the argument.
+                warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
+                sheet = book.get_sheet_by_name(about.name)
+            require_room(math.prod(last + 1 for last in sheet.end or ()) * _CELL_BYTES)
+            sheets[about.name] = sheet.to_python(skip_empty_area=False)
     return sheets or {"": []}
 
 
@@ -147,7 +138,12 @@ def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
         for _, row in iterparse(archive.open("xl/" + re.sub("^/?xl/", "", path))):
             is_hidden = row.get("hidden") in ("1", "true")
             if is_hidden and row.tag.endswith("}col"):
-                yield title, range(0), range(int(row.get("min")) - 1, int(row.get("max"))), _HIDDEN
+                yield (
+                    title,
+                    range(0),
+                    range(int(row.attrib["min"]) - 1, int(row.attrib["max"])),
+                    _HIDDEN,
+                )
             if row.tag != (space := row.tag[: row.tag.find("}") + 1]) + "row":
                 continue
             line, column = int(row.get("r", line + 1)), 0

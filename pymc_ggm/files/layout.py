@@ -249,7 +249,7 @@ def with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> La
     return Layout(names, first_line, width, first if names[first] == "" else None)
 
 
-def read_body(rows: Iterable[Row], layout: Layout, request: Request, decimal: str | None) -> Source:
+def read_body(rows: Iterable[Row], layout: Layout, request: Request) -> Source:
     """The columns that may be wanted, below the header."""
     named = [i for i, name in enumerate(layout.names) if name or i == layout.label_column]
     lines: Sequence[int] = ()
@@ -269,7 +269,7 @@ def read_body(rows: Iterable[Row], layout: Layout, request: Request, decimal: st
         rest = b"" if rows.delimiter == "," else rows.between(top[-1].line)
         telling = telling if b"." in rest or b"," in rest else ()
     narrowed = (Row(row.line, row.at(wanted)) for row in chain(top, telling))
-    decimal = decimal or find_decimal_mark(narrowed, getattr(rows, "delimiter", None))
+    decimal = request.decimal or find_decimal_mark(narrowed, getattr(rows, "delimiter", None))
     if isinstance(rows, DelimitedText):
         texts = {i for i in used if layout.names[i] in request.labels}
         if request.transpose or not layout.names[used[0]] or not is_number(top[0].cells[used[0]]):

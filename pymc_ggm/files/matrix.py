@@ -41,9 +41,7 @@ class _Grid(NamedTuple):
     is_renamed: bool
 
 
-def read_matrix(
-    every: Iterable[Row], top: list[Row], header: int | None, decimal: str | None, request: Request
-) -> pd.DataFrame | None:
+def read_matrix(every: Iterable[Row], top: list[Row], request: Request) -> pd.DataFrame | None:
     """The matrix, with NaN in a half left blank. None if the rows are an ordinary table."""
     # A large matrix needs this reader only if it is a triangle, whose first rows are short.
     lengths = [len(_trimmed(row.cells)) for row in top[: _TITLE_ROWS + 2]]
@@ -53,9 +51,9 @@ def read_matrix(
     most_rows = 2 * max(len(row.cells) for row in top) + 20
     if len(rows := list(islice(every, most_rows))) == most_rows:
         return None
-    for grid in _grids(rows, header):
+    for grid in _grids(rows, request.header):
         if grid and _is_printed(grid):
-            frame = _numbers(grid, decimal, request)
+            frame = _numbers(grid, request)
             others = [name for name in grid.corner + grid.other_columns if name not in grid.names]
             chosen = [i for i in request.choose(grid.names + others, others) if i < len(frame)]
             return frame.iloc[chosen, chosen]
@@ -168,7 +166,7 @@ def _is_printed(grid: _Grid) -> bool:
     return is_adorned and (list(upper) == list(lower) or (has_stars and len(diagonal) == 1))
 
 
-def _numbers(grid: _Grid, decimal: str | None, request: Request) -> pd.DataFrame:
+def _numbers(grid: _Grid, request: Request) -> pd.DataFrame:
     cells = [[STARS.sub("", c) if isinstance(c, str) else c for c in row] for row in grid.cells]
     aside = ["marks of significance"] if cells != grid.cells.tolist() else []
     if any(_BRACKETED.fullmatch(str(cell)) for cell in np.diag(grid.cells)):
@@ -180,7 +178,7 @@ def _numbers(grid: _Grid, decimal: str | None, request: Request) -> pd.DataFrame
     if grid.other_lines:
         aside.append(f"{counted(len(grid.other_lines), 'line')} ({listed(grid.other_lines)})")
 
-    decimal = decimal or find_decimal_mark(map(Row, grid.lines, cells), None)
+    decimal = request.decimal or find_decimal_mark(map(Row, grid.lines, cells), None)
     values, spelling = np.full(grid.cells.shape, np.nan), request.spelling()
     for (i, j), cell in np.ndenumerate(np.array(cells, dtype=object)):
         if (number := np.nan if spelling.is_missing(cell) else parse_number(cell, decimal)) is None:

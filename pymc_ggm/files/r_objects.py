@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.messages import Cure
-from pymc_ggm.files.request import choose_part
+from pymc_ggm.files.text import choose_part
 
 _EXPORT = "In R, save the data frame alone, with saveRDS or write.csv."
 # The seconds in each part of a period, as lubridate counts them.
@@ -131,18 +131,17 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
     return column
 
 
+def _flat(values: Any) -> Any:
+    """scale() leaves a matrix of one column. A wider one is named, and can be left out."""
+    if isinstance(values, dict) or getattr(values, "shape", ())[1:] not in [(), (1,)]:
+        return "<a table of its own>"
+    return np.ravel(values) if getattr(values, "ndim", 1) == 2 else values
+
+
 def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
     names = list(map(str, attributes.get("names", [])))
-    cells = {}
-    for name in names:
-        values = _column(columns[name])
-        # scale() leaves a matrix of one column. A wider one is named, and can be left out.
-        if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-            values = values[:, 0]
-        is_nested = isinstance(values, dict) or getattr(values, "ndim", 1) != 1
-        cells[name] = "<a table of its own>" if is_nested else values
     # A name that occurs twice stays so, to be refused as in any other file.
-    frame = pd.DataFrame(cells)[names]
+    frame = pd.DataFrame({name: _flat(_column(columns[name])) for name in names})[names]
     if not np.ma.is_masked(rows := attributes["row.names"]):
         frame.index = pd.Index(rows)
     labelled = (name for name in names if isinstance(columns[name], pd.Series))

@@ -15,15 +15,7 @@ from pymc_ggm.files.cells import Row, is_number
 from pymc_ggm.files.columns import insert_labels, interpret, without_gaps
 from pymc_ggm.files.layout import find_layout, find_tables, read_body, survey, with_names
 from pymc_ggm.files.matrix import read_matrix
-from pymc_ggm.files.request import (
-    Request,
-    Source,
-    as_list,
-    by_column,
-    cells_of,
-    checked_levels,
-    choose_part,
-)
+from pymc_ggm.files.request import Request, Source, as_list, by_column, cells_of, checked_levels
 
 # What Qualtrics records of how a survey was taken: always, and on request.
 _BOOKKEEPING = re.compile(
@@ -111,8 +103,6 @@ def read_table(
     DataWarning
         If something was guessed, or a line that could matter was skipped.
     """
-    choice("decimal", decimal, [None, ".", ","])
-    header = None if header is None else count("header", header, minimum=0)
     if not (hasattr(path, "read") or isinstance(path, str | os.PathLike)):
         raise TypeError(f"path must be a file's name or an open file, got {shown(path)}.")
     request = Request(
@@ -123,6 +113,8 @@ def read_table(
         checked_levels(levels),
         choice("keep_empty_rows", keep_empty_rows, [False, True]),
         choice("transpose", transpose, [False, True]),
+        header := None if header is None else count("header", header, minimum=0),
+        choice("decimal", decimal, [None, ".", ","]),
     )
     name = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "path")
     try:
@@ -134,13 +126,12 @@ def read_table(
             # No sheet has a colon in its name, so one can part it from the title of a table.
             own, _, title = sheet.partition(": ") if isinstance(sheet, str) else (sheet, "", "")
             own, cells = formats.read_sheet(content, own, request)
-            return _read_part(cells, sheet if title else None, f"{own}: ", header, decimal, request)
+            return _read_part(cells, sheet if title else None, request, f"{own}: ")
         if kind == "text":
             rows = text.DelimitedText(text.as_utf8(content, encoding), delimiter, header)
-            return _read_part(rows, sheet, "", header, decimal, request)
-        if sheet is not None and kind != "R":
-            raise ValueError(f"{Cure(sheet=sheet)} was given, but the file is not a workbook.")
-        for option, value in {"header": header, "delimiter": delimiter, "decimal": decimal}.items():
+            return _read_part(rows, sheet, request)
+        idle = {"header": header, "delimiter": delimiter, "decimal": decimal}
+        for option, value in (idle if kind == "R" else idle | {"sheet": sheet}).items():
             if value is not None:
                 raise ValueError(f"{Cure(**{option: value})} was given, but the file is {kind}.")
         return _read_stored(formats.load(content, kind, encoding, sheet), request)
@@ -161,9 +152,8 @@ def _content(path: Any) -> Any:
 
 def _read_stored(source: Source, request: Request) -> pd.DataFrame:
     if request.transpose:
-        frame = interpret(
-            source._replace(meanings={}, nominal=()), _before_transposing(request, source.header)
-        )
+        bare = Source(source.header, source.frame)
+        frame = interpret(bare, _before_transposing(request, source.header))
         kept = {name: frame.loc[name] for name in request.labels if name in frame.index}
         return _transposed(frame.drop(list(kept)) if kept else frame, kept, source, request)
     if source.header[:2] == ["StartDate", "EndDate"]:
@@ -173,33 +163,29 @@ def _read_stored(source: Source, request: Request) -> pd.DataFrame:
     return interpret(source, request)
 
 
-def _read_part(
-    rows: Iterable[Row], sheet: Any, prefix: str, header: int | None, decimal: Any, request: Request
-) -> pd.DataFrame:
+def _read_part(rows: Iterable[Row], sheet: Any, request: Request, prefix: str = "") -> pd.DataFrame:
     """Read the rows as one table or, if they are several, the one that `sheet` names."""
     failure = ValueError(f"{Cure(sheet=sheet)} was given, but there is only one table.")
     if sheet is None:
         try:
-            return _read_rows(rows, header, decimal, request)
+            return _read_rows(rows, request)
         except ValueError as error:
             failure = error
-    below = (row for row in rows if sheet is not None or row.line >= (header or 0))
+    below = (row for row in rows if sheet is not None or row.line >= (request.header or 0))
     tables = {prefix + t: own for t, own in find_tables(below, request.any_spelling()).items()}
     if len(tables) < 2:
         raise failure
-    lines = tables[choose_part(tables, tables, sheet, "tables")]
+    lines = tables[text.choose_part(tables, tables, sheet, "tables")]
     if isinstance(rows, text.DelimitedText):
         content = b"\n" * (lines.start - 1) + rows.between(lines.start, lines.stop)
         rows = text.DelimitedText(content, rows.delimiter, None)
     else:
         rows = [row for row in rows if row.line in lines]
-    return _read_rows(rows, header, decimal, request)
+    return _read_rows(rows, request)
 
 
-def _read_rows(
-    rows: Iterable[Row], header: int | None, decimal: str | None, request: Request
-) -> pd.DataFrame:
-    kept = {}
+def _read_rows(rows: Iterable[Row], request: Request) -> pd.DataFrame:
+    header, kept = request.header, {}
     if request.transpose and request.labels:
         kept = {str(row.cells[0]): row for row in rows if row.cells[0] in request.labels}
         rows = [row for row in rows if row.cells[0] not in kept]
@@ -209,15 +195,15 @@ def _read_rows(
         if short := [name for name, row in kept.items() if len(row.cells) != layout.width]:
             raise ValueError(f"the line of {shown(short[0])} does not span the table.")
         by_name = {n: dict(zip(layout.names, row.cells, strict=False)) for n, row in kept.items()}
-        source = read_body(rows, layout, own := _before_transposing(request, layout.names), decimal)
+        source = read_body(rows, layout, own := _before_transposing(request, layout.names))
         return _transposed(interpret(source, own), by_name, source, request)
     if header is None and (n_heading := _qualtrics_heading(top)):
         layout = with_names(top[0], top[n_heading - 1].line + 1, len(top[0].cells), top[n_heading:])
         request = _without_records(layout.names, request)
-        return interpret(_responses(read_body(rows, layout, request, decimal), request), request)
-    if (matrix := read_matrix(rows, top, header, decimal, request)) is not None:
+        return interpret(_responses(read_body(rows, layout, request), request), request)
+    if (matrix := read_matrix(rows, top, request)) is not None:
         return matrix
-    return interpret(read_body(rows, find_layout(top, header, spelling), request, decimal), request)
+    return interpret(read_body(rows, find_layout(top, header, spelling), request), request)
 
 
 def _qualtrics_heading(top: list[Row]) -> int:
@@ -263,7 +249,7 @@ def _before_transposing(request: Request, header: list[str]) -> Request:
         raise ValueError(f"{argument('levels')} {cause}.")
     words = [each for own in request.na_values.values() for each in own if not is_number(str(each))]
     exclude = [name for name in request.exclude if name in header]
-    return Request(None, exclude, [], {None: words}, {}, transpose=True)
+    return Request(None, exclude, [], {None: words}, {}, transpose=True, decimal=request.decimal)
 
 
 def _transposed(frame: pd.DataFrame, kept: dict, source: Source, request: Request) -> pd.DataFrame:

@@ -32,7 +32,7 @@ class Source(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The options of `read_table` that mean the same in every format.
+    """The options of `read_table` that say what to make of the cells.
 
     `na_values` and `levels` are keyed by column, and by None for all. The columns set `aside`
     are left out without the user's asking.
@@ -45,6 +45,8 @@ class Request(NamedTuple):
     levels: dict[str | None, list[Any]]
     keep_empty_rows: bool = False
     transpose: bool = False
+    header: int | None = None
+    decimal: str | None = None
     aside: Collection[str] = ()
 
     def spelling(self, name: str | None = None) -> Spelling:
@@ -97,20 +99,6 @@ class Request(NamedTuple):
         value: Any = every if len(every) > 1 else every[0]
         cure = str(Cure(**{option: {**own, None: every} if any(own) else value}))
         return worded(cure, _ROLES) if option == "labels" else cure
-
-
-def choose_part(titles: Collection[str], tables: Iterable[str], sheet: Any, parts: str) -> str:
-    """The title that `sheet` names, or else that of the only table among the file's `parts`."""
-    if sheet is None:
-        if len(tables := list(tables)) > 1:
-            cures = " or ".join(str(Cure(sheet=title)) for title in tables[:2])
-            raise ValueError(f"several {parts} hold numbers: {listed(tables)}. Pass {cures}.")
-        return next(iter(tables or titles))
-    if sheet in titles:
-        return str(sheet)
-    if str(sheet).isdecimal() and int(sheet) < len(titles):
-        return list(titles)[int(sheet)]
-    raise ValueError(f"{Cure(sheet=sheet)} is not among the {parts} {listed(titles)}.")
 
 
 def cells_of(column: pd.Series) -> list[Cell]:

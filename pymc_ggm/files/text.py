@@ -8,7 +8,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, dropwhile, islice
 from typing import Any
@@ -68,6 +68,20 @@ def unpack(content: bytes) -> bytes:
             f"the compressed file is damaged, or is not a readable xlsx or ods workbook ({why})."
         ) from None
     raise ValueError(f"the zip file holds {listed(names)}. Unpack it, and read one file.")
+
+
+def choose_part(titles: Collection[str], tables: Iterable[str], sheet: Any, parts: str) -> str:
+    """The title that `sheet` names, or else that of the only table among the file's `parts`."""
+    if sheet is None:
+        if len(tables := list(tables)) > 1:
+            cures = " or ".join(str(Cure(sheet=title)) for title in tables[:2])
+            raise ValueError(f"several {parts} hold numbers: {listed(tables)}. Pass {cures}.")
+        return next(iter(tables or titles))
+    if sheet in titles:
+        return str(sheet)
+    if str(sheet).isdecimal() and int(sheet) < len(titles):
+        return list(titles)[int(sheet)]
+    raise ValueError(f"{Cure(sheet=sheet)} is not among the {parts} {listed(titles)}.")
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
