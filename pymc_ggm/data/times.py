@@ -19,12 +19,13 @@ _DATE_FORMATS = (
     *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%d%b%Y", "%b %Y", "%B %Y"),
 )
 _HOUR_FORMATS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
+_SIX_DIGITS = ["%y%m%d", "%d%m%y", "%m%d%y"]
 # Dates that pass for numbers, such as 31012023, 01.2015 and 31.01: the range of the largest, the
 # decimals, their spelling as text, and the formats of that.
 _DATES_AS_NUMBERS = (
     (1e6, 1e8, 0, "{:08.0f}", ["%Y%m%d", "%d%m%Y", "%m%d%Y"]),
     (1e5, 1e6, 0, "{:06.0f}", ["%Y%m"]),
-    (1e5, 1e6, 0, "{:06.0f}", ["%y%m%d", "%d%m%y", "%m%d%y"]),
+    (1e5, 1e6, 0, "{:06.0f}", _SIX_DIGITS),
     (1, 13, 4, "{:.4f}", ["%m.%Y"]),
     (1, 32, 2, "{:.2f}.2000", ["%d.%m.%Y"]),
 )
@@ -99,6 +100,10 @@ def _ordered(column: pd.Series) -> pd.Series:
         return column
     is_numeric = column.dtype.kind in "iuf"
     text = column if is_numeric else column.astype(object).map(str, na_action="ignore").str.strip()
+    # As a number, 010324 would lose the zero that shows it to be a date.
+    is_padded = not is_numeric and text.count() and text.dropna().str.fullmatch(r"0\d{5}").all()
+    if is_padded and (readings := _readings(text, _SIX_DIGITS)):
+        return _only_reading(readings, text)
     with suppress(ValueError, TypeError):
         text, is_numeric = pd.to_numeric(text), True
     if is_numeric:

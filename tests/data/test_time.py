@@ -178,6 +178,11 @@ def test_short_years_give_the_pairs_of_the_dates(step, form):
         assert found.design.earlier().tolist() == true.design.earlier().tolist()
 
 
+def test_first_days_of_months_in_six_digits_are_no_numbers():
+    with pytest.raises(ValueError, match="the day or the month first"):
+        prepare(BARE[NODES][:70], time=MONTHS.dt.strftime("%d%m%y"), lags=1)
+
+
 def test_serial_numbers_of_a_spreadsheet_have_nights():
     frame = diary(beeps=2, days=30, answered=0.9)
     serials = (stamps(frame, 14) - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
