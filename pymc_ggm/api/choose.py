@@ -58,7 +58,7 @@ def choose(options: Call) -> tuple[Call, Tables, dict[str, str]]:
     plain: dict[str, Any] = {n: v for n, v in _PLAIN.items() if getattr(options, n) is None}
     is_open, reasons = set(plain), {}
     if "family" in is_open:
-        reasons["family"] = "no check of the rows calls for another"
+        reasons["family"] = "no check of the rows called for another"
         is_open |= {"transform"} if options.transform is None else set()
         if options.exposure is not None:
             plain["family"], reasons["family"] = "poisson", f"{argument('exposure')} is given"
@@ -73,7 +73,7 @@ def choose(options: Call) -> tuple[Call, Tables, dict[str, str]]:
                 now = _Candidate(replace(now.options, **changes))
             except ValueError:
                 if "family" in changes:
-                    reasons["family"] = f"{reason}, but the other arguments rule out a better one"
+                    reasons["family"] = f"the other arguments rule out {changes['family']!r}"
             else:
                 reasons |= dict.fromkeys(changes, reason)
                 break
@@ -96,8 +96,17 @@ def _graphs(options: Options, tables: Tables) -> tuple[str, str]:
     with suppress(ValueError):
         options.priors(tables)
         if not any(map(collinear, rows)):
-            return "all", "nothing says that every cycle has a chord"
+            return "all", "a true graph may have cycles without chords"
     return "decomposable", "the columns are collinear, which only the paper's model can take"
+
+
+def _levels(now: _Candidate) -> Proposals:
+    if cure := now.cure("shared_depth"):
+        yield cure, "the counts depend on depth" if "family" in cure else "all rows have one sum"
+    elif now.options.relative:
+        rows = [each.raw for each in now.tables.values() if each.raw is not None]
+        if not any(((each < 0) | (each % 1 > 0)).any() for each in rows):
+            yield {"family": "poisson"}, "the relative rows are counts"
 
 
 def _first_lag(now: _Candidate) -> Proposals:
@@ -132,20 +141,21 @@ def _family(now: _Candidate) -> Proposals:
     """Ties come first, since no other family allows for them."""
     if now.options.family != "gaussian":
         return
-    ties, is_skewed = now.found["distinct_values"], now.found["skew"].verdict == VIOLATED
+    ties, skew, tails = now.found["distinct_values"], now.found["skew"], now.cure("tails")
     copula, few = {"family": "copula"}, "columns have few distinct values, or many ties"
     if ties.verdict == VIOLATED:
         yield copula, few
-    if now.cure("tails").get("family") == "student_t":
-        if is_skewed:
+    if tails.get("family") == "student_t":
+        if skew.verdict == VIOLATED:
             both = {"family": "student_t", "transform": "normal_scores"}
             yield both, "columns are skewed, and rows have heavy tails"
-        yield {"family": "student_t"}, "rows have heavy tails"
-    if is_skewed or now.cure("tails") == copula:
-        yield copula, "columns are far from Gaussian"
+        yield tails, "rows have heavy tails"
+    # Ties or skew that add no edge still weaken the true ones.
     if ties.statistic > 0:
         yield copula, few
+    if skew.verdict == VIOLATED or skew.statistic > 0.1 or tails == copula:
+        yield copula, "columns are far from Gaussian"
 
 
 # The family comes last, since it is that of what the rest of the model leaves.
-_RULES = (_first_lag, _more_lags, _personal_networks, _family)
+_RULES = (_levels, _first_lag, _more_lags, _personal_networks, _family)

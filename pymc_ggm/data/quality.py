@@ -125,35 +125,28 @@ def collinear(raw: np.ndarray, correlation: np.ndarray | None = None) -> list[Co
 
 
 def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray | None) -> None:
-    """Name the columns that `collinear` finds."""
-    sample = raw[:: len(raw) // 2000 + 1]
-    if _are_shares(sample, names):
-        return
-    found = collinear(raw, correlation)
-    found = [own for own in found if not _are_shares(sample[:, own], tuple(names[i] for i in own))]
-    warn_of_relations(found, names)
+    """Name the columns that `collinear` finds. Where all have one sum, a check of rows says so."""
+    found = [] if constant_sum(raw) else collinear(raw, correlation)
+    shares = [own for own in found if constant_sum(raw[:, own]) and not (raw[:, own] < 0).any()]
+    for own in shares:
+        warn_about_data(
+            f"data has collinear columns: {listed(names[i] for i in own)} are shares of one whole, "
+            "which makes false negative edges even if one is dropped. Fit them alone, with "
+            f"{Cure(relative=True)}, or as the logs of their ratios to a steady one."
+        )
+    warn_of_relations([own for own in found if own not in shares], names)
 
 
-def _are_shares(rows: np.ndarray, names: Names) -> bool:
-    """Warn, and say so, if three or more columns are parts of one whole."""
+def constant_sum(rows: np.ndarray) -> bool:
+    """Whether three or more columns, which are not dummies, have one sum up to their rounding."""
+    rows = rows[:: len(rows) // 2000 + 1]
     rows = rows[~np.isnan(rows).any(axis=1)]
-    if len(rows) < 5 or rows.shape[1] < 3 or (rows < 0).any() or np.isin(rows, [0, 1]).all():
+    if len(rows) < 5 or rows.shape[1] < 3 or np.isin(rows, [0, 1]).all():
         return False
-    sums = rows.sum(axis=1)
-    total = float(np.median(sums))
     # Unrelated columns would have a sum that varies by about this much.
-    spread = np.sqrt(rows.var(axis=0).sum())
+    sums, spread = rows.sum(axis=1), np.sqrt(rows.var(axis=0).sum())
     slack = min(rounding_steps(rows).sum() / 2, spread / (4 if len(rows) >= 10 else 50))
-    if not total or np.abs(sums - total).max() > slack + 1e-6 * spread:
-        return False
-    warn_about_data(
-        f"data has collinear columns: {listed(names)} are shares that sum to "
-        f"{total:.4g} in every row. One rises only as the others fall, which makes false negative "
-        "edges, and dropping one does not cure that. Fit log-ratios instead: the log of each share "
-        "divided by a reference, a share whose absolute amount varies little, which is then left "
-        "out. Centred log-ratios are collinear too."
-    )
-    return True
+    return bool(np.abs(sums - np.median(sums)).max() <= slack + 1e-5 * spread)
 
 
 def warn_of_relations(found: list[Collinear], names: Names) -> None:

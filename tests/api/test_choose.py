@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import pymc_ggm as ggm
-from benchmarks.checks import clean_rows, faulty_rows, path_rows
+from benchmarks.checks import clean_rows, faulty_rows, path_rows, reads
 from pymc_ggm.api.choose import choose
 from pymc_ggm.api.fit import FitOptions
 from pymc_ggm.data.checks.review import warn_of_faults
@@ -63,6 +63,23 @@ def test_ratings_get_the_copula_and_so_do_those_of_one_group():
     assert chosen(ratings) == {"family": "copula"}
     both = pd.concat([path(200), 1.0 * (path(200, seed=1) > 0)], ignore_index=True)
     assert chosen(both, group=np.arange(400) // 200) == {"family": "copula"}
+
+
+def test_long_tails_of_single_columns_get_the_copula_and_bad_cells_no_family():
+    rows = path(600, 8)
+    assert chosen(np.sinh(rows / rows.std())) == {"family": "copula"}
+    for seed in range(10):
+        rows, rng = path(300, 4, seed), np.random.default_rng(seed)
+        rows = rows.mask(rng.random(rows.shape) < 0.01, 20 * rng.normal(size=rows.shape))
+        assert not chosen(rows, is_silent=False)
+
+
+def test_reads_and_rows_with_one_sum_are_relative():
+    counts, logs = reads(0), path()
+    assert chosen(counts) == chosen(counts, family="poisson") == chosen(counts, relative=True)
+    assert chosen(counts) == {"family": "poisson", "relative": True}
+    assert chosen(counts, exposure=counts.sum(axis=1), is_silent=False) == {"family": "poisson"}
+    assert chosen(logs.sub(logs.mean(axis=1), axis=0)) == {"relative": True}
 
 
 def test_clean_tables_get_the_gaussian_model():

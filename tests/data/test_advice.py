@@ -7,33 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import stated
+from advised import advice, noise, pasted
 from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import pymc_ggm as ggm
 from benchmarks.checks import OTHER_FAULTS, log_depths, other_faulty_rows, path_rows
-from pymc_ggm.data.checks.margins import _implied
-from pymc_ggm.data.checks.review import review, unobserved_pairs, warn_of_faults
-from pymc_ggm.data.grouping import prepare_groups
+from pymc_ggm.data.checks.mixtures import _implied
+from pymc_ggm.data.checks.review import review, unobserved_pairs
 from pymc_ggm.data.messages import shell_terms
 from pymc_ggm.data.table import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:data has .* missing cell")
-
-
-def advice(data, **options):
-    """The warning that comes before sampling, or nothing."""
-    tables = prepare_groups(data, **{"group": None} | options)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        warn_of_faults(tables, options)
-    assert len(caught) <= 1
-    return str(caught[0].message) if caught else ""
-
-
-def pasted(data, **options):
-    """Paste the warning's call, and give the data and arguments that it passes to `fit`."""
-    call = re.search(r"In one call: ggm\.(fit\(.*)$", advice(data, **options))[1]
-    return eval(call, {"data": data, "fit": lambda data, **options: (data, options)})
 
 
 def n_edges(data, **options):
@@ -41,10 +26,6 @@ def n_edges(data, **options):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         found = ggm.edge_probabilities(stated.fit(data, **quick, **options))
     return int(np.triu(found > 0.8, 1).sum())
-
-
-def noise(n=300, p=5, seed=0):
-    return pd.DataFrame(np.random.default_rng(seed).normal(size=(n, p))).add_prefix("x")
 
 
 @pytest.mark.parametrize("fault", OTHER_FAULTS)
@@ -128,10 +109,10 @@ def test_copies_are_found_far_apart_in_a_long_table():
 def test_counts_need_a_depth_that_is_not_their_own_total():
     counts, copula = other_faulty_rows("counts at unequal depths", 0)[0], {"family": "copula"}
     for options in ({}, copula, {"transform": "normal_scores"}):
-        assert "log of each row's depth" in advice(counts, **options)
-    assert "no model" in advice(counts, covariates=np.log(counts.sum(axis=1)), **copula)
+        assert pasted(counts, **options)[1] == {"family": "poisson", "relative": True}
+    assert "leave it out" in advice(counts, covariates=np.log(counts.sum(axis=1)), **copula)
     assert not advice(counts, covariates=log_depths(0), **copula)
-    assert n_edges(counts, covariates=log_depths(0), **copula) == 0
+    assert not advice(counts, family="poisson", exposure=np.exp(log_depths(0)))
 
 
 def test_a_pile_of_zeros_outlasts_the_copula_and_goes_with_its_rows():

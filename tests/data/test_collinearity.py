@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_ggm as ggm
+from pymc_ggm.data.checks.review import review
 from pymc_ggm.data.table import prepare
 
 ITEMS = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (300, 6))).add_prefix("q")
@@ -33,8 +34,8 @@ def test_total_and_rounded_mean_are_named(transform):
     ("n", "p", "decimals"), [(200, 5, 1), (200, 5, 0), (200, 5, 12), (20, 40, 2)]
 )
 def test_shares_are_named(n, p, decimals, transform):
-    with pytest.warns(ggm.DataWarning, match="collinear.*shares that sum to 100 .*log-ratios"):
-        prepare(shares(n, p).round(decimals), transform=transform)
+    table = prepare(shares(n, p).round(decimals), transform=transform)
+    assert "Every row has the same sum" in review(table)["shared_depth"].text
 
 
 @pytest.mark.filterwarnings("ignore:data has .* missing cell")
@@ -44,7 +45,7 @@ def test_shares_beside_other_columns_and_gaps_are_named():
         prepare(frame)
 
 
-@pytest.mark.filterwarnings("ignore:data has collinear")
+@pytest.mark.filterwarnings("ignore:data breaks")
 def test_ratios_to_a_steady_reference_give_the_true_graph_and_other_cures_do_not():
     def edges(frame):
         probabilities = ggm.exact_posterior(frame, tau=1.0, r=0.3).edge_probabilities

@@ -4,18 +4,21 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import permutations
+from operator import or_
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.checks.finding import OK, VIOLATED, Finding, alarm_z, inflation_limit
+from pymc_ggm.data.checks import finding
+from pymc_ggm.data.checks.finding import OK, VIOLATED, Finding, some_columns
 from pymc_ggm.data.checks.sample import Sample
-from pymc_ggm.data.messages import Cure, columns_named, counted, joined, shown, worded
+from pymc_ggm.data.messages import Cure, columns_named, counted, joined, listed, shown, worded
 
 _USUAL_CODE = re.compile(r"-[1-9]|[89]|-?(9+[5-9]|66+|77+|88+)(\.9+)?")
-_LONGEST_SCALE = 11
+LONGEST_SCALE = 11
 # From the coarsest to the finest.
 _TIME_WORDS = (
     "year|quarter|month|wave|visit|week|date|day|session|period|hour|minute|occasion|beep|prompt"
@@ -25,6 +28,10 @@ _TIME_NAME = re.compile(rf"(?i)({_TIME_WORDS})[ _.]?(no|nr|num|number|var|point|
 _NAME = re.compile(
     r"(?i:(.*[ _.])?id|id[ _.]?(no|nr|num|number|code)|[pu]id|seqn|(subj(ect)?|participant|person"
     r"|patient|respondent|user|animal|individual)[ _.]?(id|no|nr|num|number|code)?)|.*[a-z]I[dD]"
+)
+_WEIGHT = re.compile(
+    r"(?i)(.*[ _.])?((surve?y|svy|sampl(e|ing)|design|person|final|case|post|an|[pd])[ _.]?weights?"
+    r"|ipw)|.*(wght|wgt)\d*|(per|hh|final)wt|wt(mec|int)\w+|(?P<maybe>(.*[ _.])?(weights?|wt)|w)"
 )
 
 
@@ -41,31 +48,32 @@ def missing_codes(sample: Sample) -> Finding:
                 places[code].add(column)
     for code, column in _off_a_shared_scale(sample, raw, ends):
         places[code].add(column)
-    if not (found := {code: sorted(places[code]) for code in sorted(places)}):
+    if not places:
         return Finding(OK, 0)
-
-    cells, n_cells = np.zeros(sample.raw.shape, bool), 0
-    by_column: dict[Hashable, list] = defaultdict(list)
+    found = {code: sorted(places[code]) for code in sorted(places)}
+    cells = np.zeros(raw.shape, bool)
     for code, columns in found.items():
-        cells[:, columns] |= sample.raw[:, columns] == code
-        n_cells += int(np.count_nonzero(raw[:, columns] == code))
-        for name in sample.names[columns]:
-            by_column[name].append(code)
-    # The option is for all columns, unless a code is a true value in one of the others.
-    is_general = n_cells == np.isin(raw, list(found)).sum()
-    own = {name: _spelt(codes) for name, codes in by_column.items()}
-    cure = Cure(na_values=_spelt(list(found)) if is_general else own)
-    where = joined(f"{code:.12g} in {columns_named(sample.names[found[code]])}" for code in found)
-    text = f"Values far from all others look like missing codes ({counted(n_cells, 'cell')})"
-    words = worded(f"set them to NaN, as {cure} does in reading a file", f"pass {cure}")
-    left, residuals = (np.where(cells, np.nan, each) for each in (sample.raw, sample.residuals))
-    variances = np.where([name in own for name in sample.names], 0, sample.variances)
-    rest = replace(sample, raw=left, residuals=residuals, variances=variances)
-    return Finding(VIOLATED, n_cells, f"{text}: {where}", words, cure, rest=rest)
+        cells[:, columns] |= raw[:, columns] == code
+    where = joined(f"{code:.12g} in {some_columns(sample.names[found[code]])}" for code in found)
+    text = f"Values far from all others look like missing codes ({counted(cells.sum(), 'cell')})"
+    words, cure = blanking(raw, cells, sample.names)
+    rest = sample.blanked(cells[sample.rows], cells.any(axis=0))
+    return Finding(VIOLATED, cells.sum(), f"{text}: {where}", words, cure, rest=rest)
 
 
-def _spelt(codes: list[float]) -> Any:
-    plain = [int(code) if code.is_integer() else code for code in codes]
+def blanking(raw: np.ndarray, cells: np.ndarray, names: np.ndarray) -> tuple[str, Cure]:
+    """Advise to blank the cells of a mask: by value in all columns, unless it is true in some."""
+    codes, columns = np.unique(raw[cells]), np.flatnonzero(cells.any(axis=0))
+    if len(codes) <= 4 and np.isin(raw, codes).sum() == cells.sum():
+        cure = Cure(na_values=_spelt(codes))
+    else:
+        cure = Cure(na_values={names[k]: _spelt(np.unique(raw[cells[:, k], k])) for k in columns})
+    named = cure if len(str(cure)) < 80 else Cure(na_values=...)
+    return worded(f"blank them (NaN), as {named} does in reading a file", f"pass {named}"), cure
+
+
+def _spelt(codes: np.ndarray) -> Any:
+    plain = [int(code) if code.is_integer() else code for code in codes.tolist()]
     return plain[0] if len(plain) == 1 else plain
 
 
@@ -81,7 +89,7 @@ def _off_a_shared_scale(sample: Sample, raw: np.ndarray, ends: np.ndarray) -> It
         values, counts = np.unique(sample.raw[sample.every(5000), column], return_counts=True)
         runs = np.cumsum(np.diff(values, prepend=values[0] - 1) != 1)
         on_scale = np.flatnonzero(runs == np.bincount(runs, counts * ~np.isnan(values)).argmax())
-        if 2 <= len(on_scale) <= _LONGEST_SCALE:
+        if 2 <= len(on_scale) <= LONGEST_SCALE:
             scales[tuple(values[on_scale[[0, -1]]])][column] = counts[on_scale[[0, -1]]].min()
     for (low, high), items in scales.items():
         # Counts thin out towards their end, and a scale stops.
@@ -130,6 +138,54 @@ def _count_at_end(values: np.ndarray, counts: np.ndarray) -> int:
 
 
 def identifiers(sample: Sample) -> Finding:
+    """Find the columns that describe a row and measure nothing: IDs, a weight, or dummies."""
+    found = []
+    for test in (_ids, _weight, _dummies):
+        if len(sample.columns) > 1 and (each := test(sample)):
+            found.append(each)
+            sample = each.rest or sample
+    if not found:
+        return Finding(OK, 0)
+    *first, last = found
+    text = "".join(f"{each.text}; {each.cure}. " for each in first) + last.text
+    cure, n_found = reduce(or_, (each.arguments for each in found)), sum(f.statistic for f in found)
+    return last._replace(statistic=n_found, text=text, words=last.cure, arguments=cure)
+
+
+def _weight(sample: Sample) -> Finding | None:
+    """A bare "weight" may be a body's, which is not near 1 and varies less than a survey's."""
+    for column, (name, values) in enumerate(zip(sample.names, sample.raw.T, strict=True)):
+        if (named := _WEIGHT.fullmatch(str(name))) and not (values < 0).any():
+            mean = np.nanmean(values)
+            is_spread = np.nanstd(values) > 0.4 * mean and name != "w"
+            if not named["maybe"] or abs(mean - 1) < 0.1 or is_spread:
+                cure, text = Cure(weights=name), f"{shown(name)} looks like a survey's weight"
+                words = f"pass {cure}, or rename it if it is a measurement"
+                return Finding(VIOLATED, 1, text, words, cure, rest=sample.without([column]))
+    return None
+
+
+def _dummies(sample: Sample) -> Finding | None:
+    """Find three or more columns of 0 and 1 of which no row has two, though chance would."""
+    ones = np.nan_to_num(sample.raw)
+    binary = np.flatnonzero(((ones == 0) | (ones == 1)).all(axis=0) & ones.any(axis=0))
+    ones, seen = ones[:, binary], 1.0 * ~np.isnan(sample.raw[:, binary])
+    is_apart, shown_beside = 1.0 * (ones.T @ ones == 0), ones.T @ seen
+    is_clear = is_apart * (shown_beside * shown_beside.T > 10 * seen.T @ seen)
+    # A rare level shows nothing by itself, but lies apart from both columns of a clear pair.
+    is_dummy = (is_apart @ is_clear * is_apart).any(axis=1)
+    if is_dummy.sum() < 3:
+        return None
+    names = list(sample.names[binary[is_dummy]])
+    # One of a full set is the reference, which the others determine.
+    is_full = np.ptp(ones[:, is_dummy].sum(axis=1)) == 0
+    cure = Cure(covariates=names[1:], exclude=names[:1]) if is_full else Cure(covariates=names)
+    text = f"No row has a 1 in two of {listed(names)}, which look like the dummies of one category"
+    rest = sample.without(binary[is_dummy].tolist())
+    return Finding(VIOLATED, len(names), text, arguments=cure, rest=rest)
+
+
+def _ids(sample: Sample) -> Finding | None:
     """Find columns of IDs by their name, or by how their values repeat; and long format."""
     assert sample.table.raw is not None
     repeated, single, names = {}, [], sample.names
@@ -143,8 +199,10 @@ def identifiers(sample: Sample) -> Finding:
         n_changes, k = np.count_nonzero(np.diff(codes)), len(counts)
         if k < 3 or _TIME_NAME.fullmatch(str(names[column])):
             continue
-        is_laid_out = n_changes == k - 1 or np.mean(counts == np.median(counts)) > 0.8
-        if not (is_laid_out or (is_named and k > _LONGEST_SCALE)):
+        is_usual = counts == np.median(counts)
+        is_even = is_usual.mean() > 0.8 and counts[is_usual].sum() > 0.8 * len(codes)
+        is_laid_out = n_changes == k - 1 or (is_even and (is_named or np.median(counts) > 1))
+        if not (is_laid_out or (is_named and k > LONGEST_SCALE)):
             continue
         # The numbers of those who took part rise mostly by 1. With lags they may be the time.
         if not sample.design.lags and len(steps := np.diff(values)) >= 30:
@@ -164,7 +222,7 @@ def identifiers(sample: Sample) -> Finding:
         return pivot
     text = f"The numbers in {columns_named(names[found])} look like IDs, not measurements"
     text += ", and the rows like repeated measures" * bool(repeated)
-    return Finding(VIOLATED, len(found), text, "", cure, rest=rest) if found else Finding(OK, 0)
+    return Finding(VIOLATED, len(found), text, "", cure, rest=rest) if found else None
 
 
 def _acts_as_subject(sample: Sample, column: int, codes: np.ndarray, counts: np.ndarray) -> bool:
@@ -185,7 +243,7 @@ def _acts_as_subject(sample: Sample, column: int, codes: np.ndarray, counts: np.
     excess = rough / within - 1
     alike = np.mean(np.delete(np.delete(sample.correlation, column, 0), column, 1) ** 2)
     error = np.sqrt(2 * alike * (1 / (k - 3) + 1 / (n - k)))
-    is_beyond_chance = np.log1p(max(excess, 0)) > alarm_z() * error
+    is_beyond_chance = np.log1p(max(excess, 0)) > finding.alarm_z() * error
     # Subjects must also account for 5% of the other columns' variance.
     return bool(is_beyond_chance and excess / (excess + n / k) > 0.05)
 
@@ -281,7 +339,7 @@ def copies(sample: Sample) -> Finding:
     is_copy = is_tied & (np.log(odds, where=is_seen, out=np.zeros(odds.shape)).sum(axis=1) > needed)
     sizes = np.bincount(np.cumsum(np.append(False, ~is_copy))).clip(max=10)
     factor, n_sets = (sizes**2).sum() / sizes.sum(), np.count_nonzero(sizes > 1)
-    if factor <= min(inflation_limit(p), 1.5) or n_sets < max(5, 0.05 * len(sizes)):
+    if factor <= min(finding.inflation_limit(p), 1.5) or n_sets < max(5, 0.05 * len(sizes)):
         return Finding(OK, factor)
     # A subject or a lag would absorb the copies, so nothing is left for the other checks.
     rest = sample.without(slice(None))

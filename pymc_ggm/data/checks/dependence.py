@@ -10,7 +10,7 @@ from pymc_ggm.data.checks.finding import ALARM_RATE, NOT_TESTED, OK, VIOLATED, F
 from pymc_ggm.data.checks.margins import has_ties
 from pymc_ggm.data.checks.sample import Sample, correlation, partial_correlations, standardized
 from pymc_ggm.data.design import rough_fit
-from pymc_ggm.data.messages import Cure, argument, listed
+from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.data.table import Table
 
 _FEWEST_ROWS = 12
@@ -64,7 +64,11 @@ def linear_covariates(sample: Sample) -> Finding:
 
 def trend(sample: Sample) -> Finding:
     """Fit a cubic along the rows, allowing for serial dependence so that the cure is right."""
-    return _trend(sample)[0]
+    found, design = _trend(sample)[0], sample.design
+    # In short series, lags absorb a trend that all share, and make false effects of it.
+    if found.verdict == OK and design.lags and len(design.subjects) >= 5:
+        return _trend(sample.with_lags(0))[0]
+    return found
 
 
 def _trend(sample: Sample) -> tuple[Finding, Sample, np.ndarray]:
@@ -90,12 +94,17 @@ def _trend(sample: Sample) -> tuple[Finding, Sample, np.ndarray]:
     drifts = _columns_moved(sample, share, len(slopes), rest)
     if len(drifts) < 2 or sample.table.n_free * share[drifts[:2]].prod() < finding.EDGE_Z**2:
         return Finding(OK, share.max()), sample, values
-    if not _moves_edges(sample, values, rest):
+    # A mild trend that reaches the others only through one column is that of a rough sorting.
+    key = values[:, drifts[:1]]
+    others = standardized(values - key @ np.linalg.lstsq(key, values)[0])
+    left = ((curves.T @ others) ** 2).sum(axis=0) / len(others)
+    is_sorted = share.max() < 0.5 and len(_columns_moved(sample, left, len(slopes), rest)) < 2
+    if (is_sorted and len(values) < 10 * len(share)) or not _moves_edges(sample, values, rest):
         return Finding(OK, share.max()), sample, rest
     text = f"A trend along the rows explains up to {share[drifts[0]]:.0%} of the variance in "
-    what, cure = "time, or its batch or group", Cure(covariates=...)
+    what, cure = "time, or its batch or cluster", Cure(covariates=...)
     if by_degree[1:, drifts].sum() > by_degree[0, drifts].sum() / 4:
-        what = "batch, or its time with its square and cube"
+        what = "batch or cluster, or its time with its square and cube"
     text, words = text + some_columns(sample.names[drifts]), f"pass each row's {what}, as {cure}"
     return Finding(VIOLATED, share.max(), text, words, cure), sample, rest
 
@@ -164,7 +173,8 @@ def serial_dependence(sample: Sample) -> Finding:
     lagged = _autocorrelations(sample, values)
     factor, columns = _dependent_columns(values, lagged)
     if not len(columns):
-        return Finding(OK, factor)
+        found = _cross_lag(sample, values, factor) or _noisy_measurements(sample)
+        return (found or Finding(OK))._replace(statistic=factor)
     where = "" if len(columns) == values.shape[1] else f" in {some_columns(sample.names[columns])}"
     lagged = np.clip(lagged / _share_seen(sample), -1, 1)[:, columns]
     means = lagged.mean(axis=1)
@@ -173,11 +183,72 @@ def serial_dependence(sample: Sample) -> Finding:
         f"Rows {'still ' * bool(sample.design.lags)}depend on earlier ones{where} (autocorrelation "
         f"{means[lag - 1]:.2f} at lag {lag}), and are worth {factor:.1f} times fewer"
     )
-    if drift.verdict == VIOLATED and sample.design.lags:
-        return Finding(VIOLATED, factor, text, "take the trend out first")
+    # Rows that are sorted by class resemble their second neighbour as much as their first.
+    is_flat = len(means) > 1 and abs(means[0] - means[1]) < (1 - means[0]) / 4
+    if drift.verdict == VIOLATED and (sample.design.lags or is_flat):
+        return Finding(VIOLATED, factor, text, drift.words)
     slow = replace(sample, residuals=np.where(np.isnan(sample.residuals), np.nan, values))
     slow = slow.only(np.isin(np.arange(values.shape[1]), columns[:30]))
     return Finding(VIOLATED, factor, text, *_cure(slow, lagged, lag))
+
+
+def _cross_lag(sample: Sample, values: np.ndarray, factor: float) -> Finding | None:
+    """Find a column that follows another at a lag that the fit lacks, with no memory of its own."""
+    values = values[:5000, :300]
+    p, day = values.shape[1], sample.design.day
+    # Centring the rows of a subject, or of a day, makes each of them fall as the others rise.
+    length = len(sample.rows) / len(np.unique(sample.subject if day is None else day[sample.rows]))
+    least = 0.2 + np.abs(correlation(values)) / max(length - 1, 1)
+    np.fill_diagonal(least, np.inf)
+    for lag in range(sample.design.lags + 1, 4):
+        later = np.flatnonzero(sample.depth[:5000] >= (reach := lag + sample.design.lags))
+        if len(later) < 30 or length < 3 * reach:
+            break
+        now, past = standardized(values[later]), standardized(values[later - lag])
+        found = past.T @ now / len(later)
+        # A sum's own terms give its error, so that two rare peaks that meet do not count.
+        error = np.sqrt(max(factor, 1) * (past**2).T @ now**2) / len(later)
+        found *= np.abs(found) > np.maximum(least, finding.alarm_z(6 * p**2) * error)
+        if found.any():
+            first, second = divmod(np.abs(found).argmax(), p)
+            text = (
+                f"The column {shown(sample.names[second])} follows {shown(sample.names[first])} "
+                f"(cross-correlation {found[first, second]:.2f} at lag {lag})"
+            )
+            return Finding(VIOLATED, text=text, arguments=Cure(lags=lag))
+    return None
+
+
+def _noisy_measurements(sample: Sample) -> Finding | None:
+    """Noise weakens a column's first lag, so its second and its neighbours' stand in for it."""
+    if sample.design.lags != 1:
+        return None
+    sample = sample.with_lags(0)
+    values, later = sample.standardized, np.flatnonzero(sample.depth >= 2)
+    # The second lag would stand in for a first that is missing too.
+    later = later[~np.isnan(sample.residuals[later - 1]).any(axis=1)]
+    if len(later) < 20 * (p := values.shape[1]):
+        return None
+    now, past, subject = values[later], values[later - 1], sample.subject[later]
+    second = np.linalg.lstsq(np.hstack([values[later - 2], past]), now)[0].diagonal().mean()
+    # Centring a subject's rows lowers that effect, and first lags that differ raise it.
+    starts = np.flatnonzero(np.diff(subject, prepend=-1))
+    sums, squares = (np.add.reduceat(past * each, starts) + 1e-9 for each in (now, past))
+    first = sums.sum(axis=0) / squares.sum(axis=0)
+    spread = (sums - squares * first) ** 2 / squares - (1 - first**2)
+    second += np.mean(1 / np.bincount(sample.subject)[subject])
+    second -= max(spread.sum() / now.size, 0)
+    if second < max(0.02, finding.alarm_z() / np.sqrt(len(later) * p)):
+        return None
+    text = (
+        f"Columns depend on their own second lag (by {second:.2f}), as noise in the measurements "
+        "makes them do"
+    )
+    words = (
+        "we have no model for noise, which makes weak false arrows between related columns, so "
+        f"trust only strong ones. If it is a true lag, pass {Cure(lags=2)}"
+    )
+    return Finding(VIOLATED, text=text, words=words)
 
 
 def _autocorrelations(sample: Sample, values: np.ndarray, most: int = 40) -> np.ndarray:
@@ -312,8 +383,6 @@ def alike_subjects(table: Table, inflation: float = 1.0) -> Finding:
         return Finding(OK, largest)
     text = f"Subjects differ in their {' and '.join(found)}, so the rows are worth "
     text, cure = f"{text}{max(found.values()):.1f} times fewer", Cure(varying=True)
-    if design.factors:
-        return Finding(VIOLATED, largest, text, f"pass {cure} instead of {argument('factors')}")
     return Finding(VIOLATED, largest, text, arguments=cure)
 
 

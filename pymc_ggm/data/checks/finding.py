@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from textwrap import shorten
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def warn_of_violations(
     violations = [each for each in found.values() if each.verdict == VIOLATED]
     by_cure: dict[str, list[str]] = {}
     for finding in violations:
-        by_cure.setdefault(finding.cure, []).append(finding.text)
+        by_cure.setdefault(finding.cure, []).append(shorten(finding.text, 300, placeholder=" ..."))
     if by_cure:
         sentences = [f"{'. '.join(texts)}; {cure}." for cure, texts in by_cure.items()]
         opening = "data breaks the model's assumptions, so edges may be false."
@@ -105,8 +106,8 @@ def _call(violations: list[Finding], passed: Mapping[str, Any]) -> str:
     lists = ("covariates", "categorical", "exclude")
     own |= {name: [own[name]] for name in lists if isinstance(own.get(name), str)}
     whole = dict(cure | own)
-    if whole.get("family") == "copula":
-        # Ranks are all that the copula reads, so it refuses these.
+    if whole.get("family") in ("copula", "poisson"):
+        # These families have scales of their own.
         whole = {name: whole[name] for name in whole if name not in ("transform", "standardize")}
     flags = Cure(**{name: whole[name] for name in cure if name in whole})
     if edits.startswith(".pivot"):

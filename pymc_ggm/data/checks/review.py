@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_ggm.data.checks import columns, dependence, finding, margins
+from pymc_ggm.data.checks import columns, dependence, finding, margins, mixtures
 from pymc_ggm.data.checks.finding import NOT_TESTED, OK, VIOLATED, Finding, warn_of_violations
 from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.covariance import MIN_ROWS
-from pymc_ggm.data.design import Term
-from pymc_ggm.data.messages import joined, listed, shown, worded
+from pymc_ggm.data.design import Design, Term
+from pymc_ggm.data.messages import Cure, argument, joined, listed, shown, worded
+from pymc_ggm.data.roles import REFUSED
 from pymc_ggm.data.table import Table
 
 
@@ -105,18 +106,20 @@ CHECKS = [
     Check("overlap", _overlap, "pairs never observed together"),
     Check("enough_rows", _enough_rows, "pairs of columns for each row"),
     Check("missing_codes", columns.missing_codes, "cells that hold a code"),
-    Check("id_columns", columns.identifiers, "columns of IDs"),
+    Check("id_columns", columns.identifiers, "columns of IDs, weights or dummies"),
     Check("copied_rows", columns.copies, _FACTOR),
     Check("time_columns", columns.time_columns, "columns of times"),
+    Check("piled_rows", mixtures.piled_rows, "surplus share of the rows in a pile"),
+    Check("shared_depth", margins.shared_depth, "typical correlation of the log counts"),
     Check("linear_covariates", dependence.linear_covariates, _SHARE),
     Check("trend", dependence.trend, _SHARE),
     Check("serial_dependence", dependence.serial_dependence, _FACTOR),
     Check("alike_subjects", _alike_subjects, "factor on the variance of an effect"),
-    Check("shared_depth", margins.shared_depth, "typical correlation of the log counts"),
     Check("distinct_values", margins.distinct_values, f"{_SHARE} that is not Gaussian"),
     Check("skew", margins.skew, f"{_SHARE} that is not Gaussian"),
     Check("tails", margins.tails, _FACTOR),
-    Check("piled_rows", margins.piled_rows, "surplus share of rows at one end of every rating"),
+    Check("clusters", mixtures.clusters, "z of a valley between two peaks"),
+    Check("selected_rows", mixtures.selected_rows, "share of rows that are lacking"),
     Check("curved_dependence", margins.curved_dependence, _SHARE),
 ]
 MEASURES = {check.name: check.measure for check in CHECKS}
@@ -129,7 +132,8 @@ def review(table: Table) -> dict[str, Finding]:
         return found
     sample = Sample.of(table)
     for name, test, _ in CHECKS:
-        found[name] = (result := test(sample))._replace(rest=None)
+        result = _within_reach(test(sample), sample.design)
+        found[name] = result._replace(rest=None)
         if result.verdict == VIOLATED:
             faults = {**sample.faults, name: result.arguments}
             sample = replace(result.rest or sample, faults=faults)
@@ -143,6 +147,22 @@ def review(table: Table) -> dict[str, Finding]:
         # The copies of an extreme value pass for a code, and those of an ID for a subject.
         doubtful = ["missing_codes", *["id_columns"] * lacks_subject]
         found |= dict.fromkeys(doubtful, Finding(NOT_TESTED))
+    return found
+
+
+def _within_reach(found: Finding, design: Design) -> Finding:
+    """Withdraw a cure that cannot be combined with what the model has already."""
+    cure = found.arguments
+    added = {cure.get("family"), *(name for name in cure if cure[name])} - {"weights"}
+    held = {name for name in ("lags", "varying", "factors", "relative") if getattr(design, name)}
+    held |= {"weights"} if design.weights is not None else set()
+    held |= set() if "family" in cure else {design.family}
+    clashes = [(one, other) for one in REFUSED for other in REFUSED[one]]
+    for one, other in clashes + [pair[::-1] for pair in clashes]:
+        if one in added and other in held:
+            own = Cure(family=other) if other == design.family else argument(other)
+            words = f"{cure} would allow for that, but we have no model for it together with {own}"
+            return found._replace(words=words, arguments=Cure())
     return found
 
 

@@ -3,12 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_ggm.data.covariance import to_correlation
 from pymc_ggm.data.design import Design, rough_fit
 from pymc_ggm.data.table import Table
+
+# The share of a column's variance from which noise, or a curve, matters.
+SLIGHT = 0.05
+
+
+class Shapes(NamedTuple):
+    """By column: the shares of its variance that is not Gaussian and of its cells at its mode."""
+
+    noise: np.ndarray
+    largest_tie: np.ndarray
+    is_coarse: np.ndarray
+    is_skewed: np.ndarray
+    has_outliers: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +126,42 @@ class Sample:
         """That of the residuals."""
         return correlation(self.standardized)
 
+    @cached_property
+    def shapes(self) -> Shapes:
+        """Judge coarse columns by their own values, and the others by their residuals."""
+        p, is_scored = len(self.columns), self.table.transform is not None
+        noise, tie, skew, is_coarse, is_peaked = *np.zeros((3, p)), *np.zeros((2, p), bool)
+        raw, residuals = (np.sort(each.T.copy()) for each in (self.raw, self.residuals))
+        for column, n in enumerate(self.n_seen):
+            values = raw[column][~np.isnan(raw[column])]
+            counts = np.diff(np.flatnonzero(np.diff(values, prepend=-np.inf, append=np.inf)))
+            tie[column] = counts.max(initial=0) / max(len(values), 40)
+            if tie[column] >= 0.25 or len(counts) <= min(11, len(values) // 4):
+                is_coarse[column] = True
+                scores = np.repeat(ndtri((counts.cumsum() - counts / 2) / len(values)), counts)
+                noise[column] = _not_gaussian(scores if is_scored else values)
+            elif n >= 10 and not is_scored:
+                values = residuals[column, :n]
+                low, middle, high = values[[n // 10, n // 2, n - 1 - n // 10]]
+                skew[column] = abs(high + low - 2 * middle) / max(high - low, 1e-300)
+                whole = self.variances[column]
+                variance = whole if whole > 1.25 * (own := values.var()) else own
+                noise[column] = _not_gaussian(values, variance)
+                # Among Gaussian values the deciles lie 2.56 standard deviations apart.
+                is_peaked[column] = (high - low) ** 2 < 2.56**2 * variance
+        worth = np.maximum(self.n_seen / self.inflation, 1)
+        is_odd = ~is_coarse & (noise > np.maximum(SLIGHT, (8 + 1.2 * np.log(p)) / worth))
+        # Beside heavy tails, the deciles lie unevenly by chance more often.
+        is_heavy = self.design.family == "student_t"
+        least, z = (0.3, -1.1 * ndtri(0.0005 / p)) if is_heavy else (0.2, 2.5)
+        is_skewed = is_odd & (skew > np.maximum(least, z / np.sqrt(worth)))
+        return Shapes(noise, tie, is_coarse, is_skewed, is_odd & is_peaked & ~is_skewed)
+
+    def blanked(self, cells: np.ndarray, columns: np.ndarray) -> "Sample":
+        """Take some cells for unknown. A mask gives the `columns` that have any in the table."""
+        raw, residuals = (np.where(cells, np.nan, each) for each in (self.raw, self.residuals))
+        return replace(self, raw=raw, residuals=residuals, variances=self.variances * ~columns)
+
     def only(self, kept: np.ndarray) -> "Sample":
         """Keep the columns of a mask."""
         if kept.all():
@@ -135,7 +186,8 @@ class Sample:
             values = rough_fit(table.rows, replace(design, lags=0)).deviations
             values = values[self.rows[:, None], self.columns]
         subject = np.unique(self.subject[:n], return_inverse=True)[1]
-        design = Design(np.arange(n), self.depth[:n], subject, np.zeros((n, 0)), lags=lags)
+        design = replace(Design.plain(n), depth=self.depth[:n], subject=subject, lags=lags)
+        design = replace(design, subjects=self.design.subjects[: subject.max() + 1])
         part = replace(table, n=n, rows=values[:n], raw=self.raw[:n], design=design)
         return self.of(replace(part, names=tuple(self.names)))
 
@@ -164,6 +216,15 @@ def partial_correlations(correlations: np.ndarray, n: int) -> tuple[np.ndarray, 
     precision = np.linalg.inv((1 - ridge) * correlations + ridge * identity)
     diagonal = precision.diagonal()
     return identity - precision / np.sqrt(np.outer(diagonal, diagonal)), diagonal
+
+
+def _not_gaussian(ordered: np.ndarray, variance: float | None = None) -> float:
+    """1 less the squared correlation of sorted values with the Gaussian variable behind them."""
+    steps = np.diff(ordered)
+    rises = np.flatnonzero(steps)
+    heights = np.exp(-(ndtri((rises + 1) / len(ordered)) ** 2) / 2) / np.sqrt(2 * np.pi)
+    variance = variance or ordered.var()
+    return float(1 - (steps[rises] @ heights) ** 2 / variance) if variance else 0.0
 
 
 def _runs(n: int, most: int, length: int = 250) -> np.ndarray:
