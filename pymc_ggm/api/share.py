@@ -118,7 +118,8 @@ def _digest(posterior: Posterior) -> dict[str, xr.Dataset]:
         kept |= {"lag_estimates": estimates, "lag_variances": variances}
     digest = data.with_own_dims(kept)
     digest.attrs["description"] = json.dumps(posterior.description()._asdict())
-    checks = {name: (each.verdict, float(each.statistic)) for name, each in rows.review().items()}
+    found = rows.review() | {"hidden_factors": rows.hidden_factors()}
+    checks = {name: (own.verdict, float(own.statistic)) for name, own in found.items() if own}
     digest.attrs["checks"] = json.dumps(checks)
     if not rows.table.n_missing or read_dataset(posterior.result, "precision"):
         return {"digest": digest}

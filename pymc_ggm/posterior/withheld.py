@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pymc_ggm.data.checks.finding import VIOLATED, Finding
+from pymc_ggm.data.checks.finding import NOT_TESTED, VIOLATED, Finding
 from pymc_ggm.posterior.base import Description
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.rows.distribution import Autoregression, FittedRows
@@ -39,10 +39,15 @@ class Withheld(FittedRows):
     def review(self) -> dict[str, Finding]:
         """Give the verdicts without their words, which may quote a cell."""
         found = super().review()
-        for name, (verdict, statistic) in self.checks.items():
+        for name in found.keys() & self.checks.keys():
+            verdict, statistic = self.checks[name]
             text = f"The rows failed the check of {name}" * (verdict == VIOLATED)
             found[name] = Finding(verdict, statistic, text, text and "see the result that has them")
         return found
+
+    def hidden_factors(self) -> Finding | None:
+        is_untested = "hidden_factors" in self.checks
+        return super().hidden_factors() or (Finding(NOT_TESTED) if is_untested else None)
 
     def unobserved_pairs(self) -> np.ndarray:
         return self.digest.get("unobserved", super().unobserved_pairs())

@@ -162,7 +162,8 @@ def _as_text(name: str, variable: xr.Variable) -> tuple[np.ndarray, dict[str, st
     if all(isinstance(each, str) for each in labels) and labels.dtype != "category":
         return texts, {}
     with suppress(TypeError, ValueError):
-        if (back := pd.Index(_decoded_values(texts, held))).dtype == labels.dtype and back.equals(labels):
+        back = pd.Index(_decoded_values(texts, held))
+        if back.dtype == labels.dtype and back.equals(labels):
             return texts, {_VALUES_NOTE: json.dumps([held, None, None])}
     warn_at_call(f"The labels of {name!r} are saved as text.", UserWarning)
     return texts, {}

@@ -179,7 +179,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     ],
 )
 def test_failure_is_one_line(file, options, message, tmp_path, capsys):
-    MARKS.assign(remark="ok").to_csv("text.csv", index=False)
+    MARKS.assign(remark=["north", "south", "east", "west"] * 22).to_csv("text.csv", index=False)
     MARKS.assign(flat=[np.nan, *[1] * 87]).to_csv("gaps.csv", index=False)
     assert fit(*options, file=file) == 1
     printed = capsys.readouterr()
@@ -327,7 +327,7 @@ def test_variables_in_rows_with_codes_for_one_of_them():
 @pytest.mark.parametrize(
     ("table", "flag"),
     [
-        (MARKS.assign(**{"a remark": "ok"}), "--exclude=a remark"),
+        (MARKS.assign(**{"a remark": list("abcd") * 22}), "--exclude=a remark"),
         (MARKS.assign(algebra=np.exp(MARKS.algebra / 5)), "--transform=normal_scores"),
         (MARKS.astype(str).replace({"algebra": {"67": "absent"}}), "--na-values=absent"),
     ],
@@ -335,11 +335,11 @@ def test_variables_in_rows_with_codes_for_one_of_them():
 )
 def test_advice_can_be_typed_and_ends_the_trouble(table, flag, capsys):
     table.to_csv("marks.csv", index=False)
-    fit()
+    fit("--family", "gaussian")
     errors = capsys.readouterr().err
     assert flag in advised_flags(errors)
     assert all(re.match("pymc-ggm: (warning|error): ", line) for line in errors.splitlines())
-    assert fit(flag, "--overwrite") == 0
+    assert fit(flag, "--family", "gaussian", "--overwrite") == 0
     assert flag not in advised_flags(capsys.readouterr().err)
 
 

@@ -10,8 +10,10 @@ import stated
 import xarray as xr
 
 import pymc_ggm as ggm
+from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.results.container import dataset_names, from_datasets, read_dataset
 from pymc_ggm.results.groups import read_networks
+from pymc_ggm.summaries.pair_likelihood import pair_evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N_ROWS, N_SUBJECTS = 91, 13
@@ -22,6 +24,9 @@ MODELS = {
     "copula": {"family": "copula", "covariates": ["age"], "subject": "id"},
     "diary": {"family": "student_t", "subject": "id", "time": "beep", "lags": 1, "varying": True},
     "pairs": {"subject": "person", "group": "wave"},
+    "counts": {"family": "poisson", "relative": True},
+    "days": {"subject": ["id", "wave"]},
+    "survey": {"weights": "share"},
     "factors": {"factors": 1},
 }
 
@@ -29,8 +34,11 @@ MODELS = {
 def fitted(name):
     rng, rows = np.random.default_rng(0), np.arange(N_ROWS)
     data = pd.DataFrame(rng.normal(size=(N_ROWS, 4)).cumsum(axis=1), columns=NODES)
+    if name == "counts":
+        data = (50 * np.exp(data / 2)).round()
     data = data.mask(np.eye(N_ROWS, 4, dtype=bool) & (name != "plain"))
     roles = {"age": rng.normal(size=N_ROWS), "beep": rows % 7, "wave": rows % 2}
+    roles["share"] = rng.uniform(1, 2, N_ROWS)
     roles |= {"id": [f"Zelda{k // 7}" for k in rows], "person": [f"Zelda{k // 2}" for k in rows]}
     data = data.assign(
         **{key: each for key, each in roles.items() if repr(key) in str(MODELS[name])}
@@ -80,7 +88,7 @@ def test_a_file_without_rows_has_nothing_by_row_or_subject(whole, tmp_path):
     assert not holders(path, whole) and b"Zelda" not in path.read_bytes()
     shared = ggm.load(path)
     sizes = {size for name in dataset_names(shared) for size in shared[name].sizes.values()}
-    assert not sizes & {N_ROWS, N_ROWS // 2, N_ROWS // 2 + 1, N_SUBJECTS}
+    assert not sizes & {N_ROWS, N_ROWS // 2, N_ROWS // 2 + 1, N_SUBJECTS, 2 * N_SUBJECTS}
     assert not [name for name in dataset_names(shared) if name.startswith(("imputed", "sampler"))]
     assert "observed_data" in whole or "observed_data_0" in whole
     again = ggm.load(ggm.save(shared, tmp_path / "again.nc", rows=False))
@@ -90,8 +98,13 @@ def test_a_file_without_rows_has_nothing_by_row_or_subject(whole, tmp_path):
 def test_the_network_is_summarised_without_the_rows(whole, tmp_path):
     shared = ggm.load(ggm.save(whole, tmp_path / "shared.nc", rows=False))
     one, two = (ggm.edge_summary(each, **chosen(each)) for each in (whole, shared))
-    for column in ("probability", "partial_correlation", "rules_out"):
+    for column in ("probability", "partial_correlation"):
         np.testing.assert_allclose(two[column], one[column], atol=0.05)
+    assert two["rules_out"].notna().all()
+    # What the rows say of each pair is a Monte Carlo average, so it is compared at one seed.
+    both = (read_posterior(each, **chosen(each)).gaussians() for each in (whole, shared))
+    one, two = (pair_evidence(each, np.random.default_rng(0))[:4] for each in both)
+    np.testing.assert_equal(two, one)
     assert ggm.summary(shared).methods == ggm.summary(whole).methods
     assert ggm.centrality(shared, draws=20).notna().all(axis=None)
     assert ggm.plot_graph(shared, **chosen(shared)).collections
