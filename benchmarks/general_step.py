@@ -62,7 +62,9 @@ def sparse_correlations(n_nodes: int) -> np.ndarray:
 def _factor(prior: str, n_nodes: int, has_units: bool) -> Any:
     spread = pm.Exponential.dist(1.0, size=n_nodes)
     if prior != "LKJ":
-        return ggm.SparseCholeskyCov("cov", n_nodes, spread if has_units else None, graphs=prior)[0]
+        return ggm.SparseCholeskyCov(
+            "cov", 1, n_nodes, spread if has_units else None, graphs=prior
+        )[0]
     chol, _, stds = pm.LKJCholeskyCov("cov", n=n_nodes, eta=2.0, sd_dist=spread)
     return chol if has_units else chol / stds[:, None]
 

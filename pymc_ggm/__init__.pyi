@@ -24,10 +24,10 @@ from .plots.network import plot_top_graphs as plot_top_graphs
 from .plots.probabilities import plot_edge_probabilities as plot_edge_probabilities
 from .plots.probabilities import plot_sensitivity as plot_sensitivity
 from .plots.temporal import plot_temporal as plot_temporal
+from .plugin.distributions.cholesky import SparseCholeskyCov as SparseCholeskyCov
 from .plugin.distributions.decomposable_graph import DecomposableGraph as DecomposableGraph
 from .plugin.distributions.hiw import GraphicalNormal as GraphicalNormal
 from .plugin.distributions.hiw import HyperInverseWishart as HyperInverseWishart
-from .plugin.distributions.sparse import SparseCholeskyCov as SparseCholeskyCov
 from .plugin.distributions.sparse import SparsePrecision as SparsePrecision
 from .plugin.steps.methods import AddDeleteStep as AddDeleteStep
 from .plugin.steps.methods import DataDrivenStep as DataDrivenStep

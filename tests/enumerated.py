@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 from scipy.special import multigammaln, softmax
 
+import pymc_ggm as ggm
+
 
 @cache
 def chordal_graphs(p):
@@ -78,6 +80,11 @@ def correlated_rows(n, p, seed):
     rng = np.random.default_rng(seed)
     mixing = np.eye(p) + 0.6 * np.eye(p, k=1) + 0.2 * rng.standard_normal((p, p))
     return rng.standard_normal((n, p)) @ mixing
+
+
+def as_given(name, graph, tau=None, delta=1.0, mu=0.0, **options):
+    """A `GraphicalNormal` whose table is neither centred nor scaled."""
+    return ggm.GraphicalNormal(name, graph, tau, delta, mu, scale=1.0, **options)
 
 
 def sample(model, draws=1500, **options):

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 from pymc.pytensorf import rvs_in_graph
 from pytensor.compile import SharedVariable
-from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant, Variable
+from pytensor.compile.ops import TypeCastingOp, ViewOp
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -20,6 +20,32 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.einsum import inline_optimized_einsum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+
+class Twin(TypeCastingOp):
+    """Marks a value, and the same numbers where they are worked out again from a later one.
+
+    The second is read as an alias of the first, unless `pm.do` has cut the way between them. It is
+    no ViewOp, since PyMC drops those when it copies a model.
+    """
+
+    __props__ = ("key",)
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    def make_node(self, value: TensorVariable) -> Apply:
+        return Apply(self, [value], [value.type()])
+
+    def infer_shape(self, *context: Any) -> Any:
+        return context[-1]
+
+    def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> Any:
+        return slopes
+
+    def L_op(self, inputs: Any, outputs: Any, slopes: Any) -> Any:
+        """PyTensor 2 calls `pullback` by this name."""
+        return slopes
 
 
 def core_op(value: Variable) -> Any:
@@ -38,7 +64,7 @@ def is_alias(value: Variable) -> bool:
     """Say whether a value holds the very numbers of its first operand."""
     op = core_op(value)
     if not isinstance(op, Cast):
-        return isinstance(op, ViewOp | SpecifyShape | Identity)
+        return isinstance(op, ViewOp | Twin | SpecifyShape | Identity)
     source = operand(value)
     if "float" in value.dtype or np.can_cast(source.dtype, value.dtype):
         return True
@@ -47,7 +73,9 @@ def is_alias(value: Variable) -> bool:
 
 
 def operand(value: Variable) -> TensorVariable:
-    return value.owner.inputs[0]
+    first, op = value.owner.inputs[0], value.owner.op
+    earlier = ancestors([first]) if isinstance(op, Twin) else ()
+    return next((each for each in earlier if each.owner and each.owner.op == op), first)
 
 
 def aliases(value: TensorVariable) -> Iterator[TensorVariable]:
@@ -100,6 +128,8 @@ def sources(
         op = core_op(value)
         if value in variables or op is None or isinstance(op, Shape | Shape_i):
             return []
+        if isinstance(op, Twin):
+            return [operand(value)]
         return value.owner.inputs[isinstance(op, Second) :]
 
     return walk([each for each in expressions if each is not None], operands)

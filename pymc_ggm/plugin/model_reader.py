@@ -15,13 +15,13 @@ from pymc.distributions.transforms import log
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.score import SufficientStatistics
-from pymc_ggm.plugin import slab
 from pymc_ggm.plugin.compat import indices_of
 from pymc_ggm.plugin.expressions import (
     core_op,
@@ -56,6 +56,9 @@ from pymc_ggm.plugin.variables import (
     parameters_of,
     require_same_order,
 )
+
+# After the name of a `SparseCholeskyCov`, that of its matrix for each kind of graph.
+MATRIX_SUFFIXES = {"all": "_precision", "decomposable": "_covariance"}
 
 
 class TableVariables(NamedTuple):
@@ -150,10 +153,33 @@ def scales_of(precision: TensorVariable) -> TensorVariable:
     return origin(parameters_of(precision).scales)
 
 
+def cholesky_of(model: pm.Model, matrix: TensorVariable) -> str | None:
+    """Name the packed Cholesky factor of the `SparseCholeskyCov` that a matrix is part of."""
+    for suffix in MATRIX_SUFFIXES.values():
+        packed = model.named_vars.get(matrix.name.removesuffix(suffix))
+        if packed in model.deterministics and packed.ndim == 1 and reads(model, [packed], [matrix]):
+            return packed.name if is_indexing(origin(packed)) else None
+    return None
+
+
+def members_of(model: pm.Model, batch: TensorVariable) -> list[TensorVariable]:
+    """Give the variables ``<name>_<label>`` of which a batch is the stack, if it is one."""
+    stack = origin(batch)
+    if is_indexing(stack):
+        stack = origin(operand(stack))
+    if not isinstance(core_op(stack), Join):
+        return []
+    members, named = [], [x for x in model.named_vars.values() if x.name.startswith(f"{batch}_")]
+    for part in (each for each in stack.owner.inputs if each.ndim):
+        nearest = next((each for each in ancestors([part]) if each in named), None)
+        members.append(nearest)
+    return [] if None in members else members
+
+
 def hyperparameters_of(matrix: TensorVariable) -> dict[str, TensorVariable]:
     given = parameters_of(matrix)
     if is_a(matrix, SparsePrecisionRV):
-        return {"r": given.r, "tau": given.tau, "scale": slab.scale_of(scales_of(matrix))}
+        return {"r": given.r, "tau": given.tau, **vars(parameters_of(scales_of(matrix)))}
     return {"delta": given.delta, "phi": given.phi}
 
 

@@ -38,11 +38,16 @@ from pymc_ggm.plugin.expressions import (
     parents,
     plain,
     present_value,
-    reads,
     sources,
     users,
 )
-from pymc_ggm.plugin.model_reader import TableVariables, graph_under, hyperparameters_of, tables_on
+from pymc_ggm.plugin.model_reader import (
+    TableVariables,
+    cholesky_of,
+    graph_under,
+    hyperparameters_of,
+    tables_on,
+)
 from pymc_ggm.plugin.record_format import ATTRIBUTE, SUFFIX, Arrays, Formula, encode, pack
 from pymc_ggm.plugin.variables import (
     GraphCovarianceRV,
@@ -51,13 +56,12 @@ from pymc_ggm.plugin.variables import (
     HyperInverseWishartRV,
     PluginVariable,
     constraints_of,
+    eta_of,
     labels_of,
     parameters_of,
     rules_of,
 )
 
-# After the name of a `SparseCholeskyCov`, that of its matrix for each kind of graph.
-MATRIX_SUFFIXES = {"all": "_precision", "decomposable": "_covariance"}
 _PRIOR_DRAWS = 2000
 # The most numbers that are drawn from a prior, or stored for one mean.
 _MOST_DRAWN, _MOST_STORED = 20_000_000, 50_000_000
@@ -124,8 +128,10 @@ class _Records:
             is_slow = not is_small and any(is_a(x, PluginVariable) for x in ancestors(causes))
             n_draws = int(np.clip(_MOST_DRAWN / rules.size, 200, _PRIOR_DRAWS))
             pairs = () if is_slow else _prior_draws(model, causes, n_draws)
-            edge_prior = slab.prior_edge_probabilities(constraints, pairs, normalized)
-            self._add(graph.name, tau=given.tau, edge_prior=edge_prior)
+            edge_prior = slab.prior_edge_probabilities(
+                constraints, pairs, eta_of(graph), normalized
+            )
+            self._add(graph.name, tau=given.tau, eta=eta_of(graph), edge_prior=edge_prior)
             self._add_explicit(graph, graph.name)
 
     def _is_scored(self, user: TensorVariable, graph: TensorVariable) -> bool:
@@ -160,7 +166,7 @@ class _Records:
         if graph := self._graph(given.graph, cells.name):
             self._add(cells.name, graph=graph, is_summary=cells.distribution.owner.op.is_summary)
             self._add_table(cells, mu=given.mu)
-            self._add(cells.name, phi=given.phi, delta=given.delta)
+            self._add(cells.name, phi=given.phi, delta=given.delta, scale=given.scale)
 
     def _add_explicit(self, matrix: TensorVariable, graph: str, **prior: Any) -> None:
         tables, has_other_uses = tables_on(self._model, matrix)
@@ -280,17 +286,6 @@ def _prior_draws(model: pm.Model, values: list[TensorVariable], n_draws: int) ->
         draw = pm.compile([], _on_data(model, values), random_seed=0, mode="FAST_COMPILE")
         with suppress(NotImplementedError):  # An improper prior has no draws.
             yield from (draw() for _ in range(n_draws))
-
-
-def cholesky_of(model: pm.Model, matrix: TensorVariable) -> str | None:
-    """Name the packed Cholesky factor of the `SparseCholeskyCov` that a matrix is part of."""
-    for suffix in MATRIX_SUFFIXES.values():
-        packed = model.named_vars.get(matrix.name.removesuffix(suffix))
-        length = matrix.type.shape[-1] * (matrix.type.shape[-1] + 1) // 2
-        is_packed = packed in model.deterministics and packed.type.shape == (length,)
-        if is_packed and reads(model, [packed], [matrix]):
-            return packed.name
-    return None
 
 
 def _name_table_dims(model: pm.Model, result: Any) -> None:

@@ -34,15 +34,16 @@ from pymc_ggm.plugin.model_reader import density_terms
 from pymc_ggm.plugin.ops import CovarianceDensity, MarginalLikelihood
 from pymc_ggm.plugin.steps.base import BlockStep, PointFunction, evidence_at
 from pymc_ggm.plugin.variables import (
-    DecomposableGraphRV,
     GraphPriorRV,
     SparsePrecisionRV,
     constraints_of,
+    eta_of,
     parameters_of,
     rules_of,
 )
 from pymc_ggm.samplers.decomposable.prior import paper_m_step
 from pymc_ggm.samplers.protocol import MStep, SaemStatistics
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 _WARM_UP_DRAWS = 200
 
@@ -107,6 +108,7 @@ class ModelSimulation:
         self._tau.refuse_other_uses([*others, *rs, *(t for t in taus if not self._tau.is_(t))])
         counted = [graph for graph, r in zip(graphs, rs, strict=True) if self._r.is_(r)]
         self._graph = _shared_prior(counted or graphs[:1])
+        self._has_slab = is_a(self._graph, SparsePrecisionRV)
         self.n_nodes = constraints_of(self._graph).n_nodes
 
         self.finish(*self.start)
@@ -121,15 +123,23 @@ class ModelSimulation:
         start_chain(self._step, rng, _WARM_UP_DRAWS, 0)
         self._warm_up = _WARM_UP_DRAWS
         with_tau = [term for term in terms if self._tau.is_(term.tau)]
-        self._read = PointFunction(model, [counted, with_tau], None)
+        self._read = PointFunction(model, [counted or graphs[:1], with_tau], None)
 
     def m_step(self, normalize: bool | None) -> MStep:
         """Give the M-step of the graph's prior, normalised as that is unless the user says."""
         normalize = self._graph.owner.op.normalize if normalize is None else normalize
         normalize, constraints = bool(normalize and self.estimates[1]), constraints_of(self._graph)
-        if is_a(self._graph, DecomposableGraphRV):
+        if not self._has_slab:
             return paper_m_step(constraints, normalize)
-        return slab.sampler_prior(constraints, 0.5, 1.0, 1.0).at(None, None).m_step(False)
+        # One that is neither estimated nor a single number is averaged over the usual hyperprior.
+        r = parameters_of(self._graph).r
+        fixed = [self.start[0], present_value(r)[()] if r.ndim and is_fixed(r) else self.start[1]]
+        tau, r = (
+            None if is_free or np.isnan(value).any() else value
+            for value, is_free in zip(fixed, self.estimates, strict=True)
+        )
+        variances = np.ones(self.n_nodes)
+        return SpikeSlabPrior(tau, r, constraints, variances, eta_of(self._graph)).m_step(False)
 
     def simulate(self, tau: float, r: float, tune: bool) -> SaemStatistics:
         """Make a short run at these values, and give its mean statistics."""
@@ -154,7 +164,9 @@ class ModelSimulation:
         self._point = self._step.step(self._point)[0]
         graphs, terms = self._read(self._point)
         n_edges = sum(np.count_nonzero(np.triu(each, 1)) for each in graphs) / max(len(graphs), 1)
-        return n_edges, *np.sum([(0, 0), *(x.statistics(x.tau, *x.inputs) for x in terms)], axis=0)
+        totals = np.sum([(0, 0), *(x.statistics(x.tau, *x.inputs) for x in terms)], axis=0)
+        # The slab's M-step holds the constant of one graph, so it takes one graph's statistics.
+        return n_edges, *totals / (max(len(terms), 1) if self._has_slab else 1)
 
 
 def _graphs_in(model: pm.Model) -> list[TensorVariable]:
@@ -174,7 +186,7 @@ def _split_terms(model: pm.Model, graphs: list[Any]) -> tuple[list[TauTerm], lis
     terms, others = [], []
     for graph in (each for each in graphs if is_a(each, SparsePrecisionRV)):
         given = parameters_of(graph)
-        tau, *inputs = model.replace_rvs_by_values([given.tau, graph, given.scales])
+        tau, *inputs = model.replace_rvs_by_values([given.tau, graph, given.scales, given.eta])
         terms.append(TauTerm(tau, inputs, slab.statistics))
     for term in density_terms(model, without=graphs):
         if is_a(term, MarginalLikelihood | CovarianceDensity):

@@ -13,7 +13,6 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import InvGammaRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
@@ -27,7 +26,7 @@ Names = tuple[Hashable, ...]
 
 
 class PluginVariable(RandomVariable):
-    """A matrix with named ``parameters``, from whose values ``draw`` makes one forward draw."""
+    """An array with named ``parameters``, from whose values ``draw`` makes one forward draw."""
 
     dtype = "float64"
     parameters: tuple[str, ...]
@@ -55,11 +54,13 @@ class DecomposableGraphRV(GraphPriorRV):
 
 
 class SparsePrecisionRV(GraphPriorRV):
-    name, parameters = "sparse_precision", ("r", "rules", "tau", "scales")
+    name, parameters = "sparse_precision", ("r", "rules", "tau", "eta", "scales")
 
 
-class NodeScalesRV(InvGammaRV):
-    """The scales of a `SparsePrecision`. A class of their own lets its step claim them."""
+class NodeScalesRV(PluginVariable):
+    """The scales of a `SparsePrecision`, whose standard deviations lie within a factor of some."""
+
+    name, parameters = "node_scales", ("scale", "reach", "eta")
 
 
 class HyperInverseWishartRV(PluginVariable):
@@ -76,7 +77,7 @@ class GraphicalNormalRV(PluginVariable):
     """With ``is_summary`` its observed rows only stand in for a covariance matrix."""
 
     __props__ = (*RandomVariable.__props__, "is_summary")
-    name, parameters = "graphical_normal", ("graph", "phi", "delta", "mu", "n_rows")
+    name, parameters = "graphical_normal", ("graph", "phi", "delta", "mu", "scale", "n_rows")
 
     def __init__(self, *, is_summary: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -86,6 +87,10 @@ class GraphicalNormalRV(PluginVariable):
 def parameters_of(variable: TensorVariable) -> SimpleNamespace:
     node = variable.owner
     return SimpleNamespace(**dict(zip(node.op.parameters, node.op.dist_params(node), strict=True)))
+
+
+def eta_of(variable: TensorVariable) -> float:
+    return present_value(parameters_of(variable).eta).item()
 
 
 def constraints_of(variable: TensorVariable) -> Constraints:

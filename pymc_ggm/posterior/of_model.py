@@ -151,11 +151,11 @@ def _of_sparse_precision(record: ModelRecord, rng: np.random.Generator) -> np.nd
         return record.edge_prior
     if not record.r_is_random:
         r, variances = record.graph_prior(0, 0).r, np.ones(constraints.n_nodes)
-        return SpikeSlabPrior(tau, r, constraints, variances, 5.0).edge_probabilities(rng)
+        return SpikeSlabPrior(tau, r, constraints, variances, record.eta).edge_probabilities(rng)
     # Earlier releases recorded draws of r, and not the probabilities.
     draws = () if record.r_prior_draws is None else record.r_prior_draws
     pairs = ((pair_weights(r, constraints), tau) for r in draws)
-    return mean_edge_probabilities(pairs, record.normalized)
+    return mean_edge_probabilities(pairs, record.eta, record.normalized)
 
 
 def _under_random_matrix(constraints: Constraints, r: np.ndarray, normalized: bool) -> np.ndarray:
@@ -183,11 +183,12 @@ def _unknown(graphs: GraphDraws, reason: str) -> np.ndarray:
 
 
 class ModelRows(RowDistribution):
-    """A model's data are neither centred nor scaled. Its record gives their mean at each draw."""
+    """A model's rows. Its record gives their scale, and their mean at each draw."""
 
     def __init__(self, record: ModelRecord, graphs: GraphDraws) -> None:
-        super().__init__(graphs.names, rows := record.rows, record.n_rows)
-        self._record, self._graphs = record, graphs
+        rows = None if record.rows is None else record.rows / record.scale
+        super().__init__(graphs.names, rows, record.n_rows)
+        self._record, self._graphs, self.scale = record, graphs, record.scale
         if record.is_summary:
             scatter, n, _, _ = record.evidence(0, 0)
             self.spread = np.sqrt(scatter.diagonal() / (n - 1))
@@ -201,7 +202,7 @@ class ModelRows(RowDistribution):
                 "matrix alone does not give the rows' distribution. "
                 "Use pm.sample_posterior_predictive and pm.compute_log_likelihood."
             )
-        return self._record.mean(*draw)
+        return self._record.mean(*draw) / self.scale
 
     def normal_residuals(self) -> np.ndarray | None:
         draws = self._graphs.spaced(np.arange(self._graphs.n_draws), None, _SAMPLES_FOR_A_MEAN)
@@ -384,7 +385,7 @@ def by_reweighting(source: Posterior, parameter: str, values: np.ndarray | None)
         if (tau := record.slab_width) is None:
             return np.full(prior.n_pairs, np.nan)
         unit = np.ones(graphs.n_nodes)
-        return SpikeSlabPrior(tau, r, prior.constraints, unit, 5.0).edge_probabilities(rng)
+        return SpikeSlabPrior(tau, r, prior.constraints, unit, record.eta).edge_probabilities(rng)
 
     def posterior_at(value: float, weights: np.ndarray) -> Posterior:
         """The edges' sizes stay those of the draws."""

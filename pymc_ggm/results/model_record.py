@@ -14,6 +14,7 @@ from pymc_ggm.plugin import record_format
 from pymc_ggm.plugin.record_format import STEP_MARK, SUFFIX, Formula, decode, evaluate, names_in
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.layout import by_chain_and_draw
+from pymc_ggm.samplers.spike_slab.prior import UNRECORDED_ETA
 
 _BY_ROW = ("rows", "mu", "weight")
 
@@ -122,6 +123,10 @@ class ModelRecord:
         """The tau of a `SparsePrecision`; None if it is random."""
         return None if self._varies(tau := self._prior["tau"]) else float(self._value(tau))
 
+    @property
+    def eta(self) -> float:
+        return self._prior.get("eta", UNRECORDED_ETA)
+
     def fixed_graph(self) -> tuple[np.ndarray, tuple[Any, ...]]:
         """Give a graph that was not sampled, and its nodes' names."""
         adjacency = self._value(self._own["fixed"]).astype(np.int8)
@@ -203,7 +208,7 @@ class ModelRecord:
         return not any(map(self._varies, _formulas(self._tables)))
 
     def evidence(self, chain: int, draw: int) -> SufficientStatistics:
-        """Sum up all the tables that share the data set's covariance."""
+        """Sum up all the tables that share the data set's covariance, in units of `scale`."""
         if not self.is_conjugate:
             raise ValueError(
                 f"The matrix of {self.observed_name!r} has no posterior in closed form, as a "
@@ -216,7 +221,13 @@ class ModelRecord:
             scatter, n_rows = scatter + rows.T @ rows, n_rows + len(rows)
         delta, phi = (self._value(self._data[key], chain, draw) for key in ("delta", "phi"))
         location = phi.item() if phi.size == 1 else (phi + phi.T) / 2
+        scatter /= np.outer(self.scale, self.scale)
         return SufficientStatistics(scatter, n_rows, delta.item(), location)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """What a `GraphicalNormal` divides each column by."""
+        return self._value(self._data.get("scale", 1.0)) * np.ones(self.n_nodes)
 
     def mean(self, chain: int, draw: int) -> np.ndarray:
         """Give the mean, with shape (p,) if all rows share it and (n, p) otherwise."""

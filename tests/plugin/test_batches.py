@@ -57,7 +57,7 @@ def test_members_share_what_has_no_leading_axis():
 def test_the_summaries_read_the_covariance_of_a_sparse_cholesky_cov(graphs):
     with pm.Model() as model:
         sd = pm.DiracDelta.dist([1.0, 2.0, 5.0])
-        chol, _, _ = ggm.SparseCholeskyCov("cov", 3, sd, graphs=graphs)
+        chol, _, _ = ggm.SparseCholeskyCov("cov", 1, 3, sd, graphs=graphs)
         pm.Deterministic("truth", chol @ chol.T)
     result = sample(model, 20, tune=0, **PLAIN)
     expected = np.linalg.inv(result.posterior["truth"].values).mean(axis=(0, 1))

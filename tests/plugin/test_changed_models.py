@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from enumerated import assert_mean, correlated_rows, sample
+from enumerated import as_given, assert_mean, correlated_rows, sample
 from pymc.model_graph import ModelGraph
 from pymc.sampling.forward import vectorize_over_posterior
 
@@ -38,7 +38,7 @@ def hierarchical(b=None, explicit=False):
             cov = ggm.HyperInverseWishart("cov", graph, tau=tau, dims=DIMS)
             pm.MvNormal("y", 0, cov, observed=ROWS)
         else:
-            ggm.GraphicalNormal("y", graph, tau, observed=ROWS)
+            as_given("y", graph, tau, observed=ROWS)
     return model
 
 
@@ -90,7 +90,7 @@ def test_a_potential_on_r_leaves_its_prior_unknown():
 
 def constant_graph():
     with pm.Model(coords=COORDS | {"row": range(20)}) as model:
-        ggm.GraphicalNormal("y", PATH, pm.Gamma("tau", 2, 1), observed=ROWS, dims=("row", "node"))
+        as_given("y", PATH, pm.Gamma("tau", 2, 1), observed=ROWS, dims=("row", "node"))
     return model
 
 
@@ -134,7 +134,7 @@ def test_an_observed_precision_leaves_its_scales_to_another_step():
 def test_data_that_are_both_regressor_and_observed():
     with pm.Model() as model:
         series, graph = pm.Data("series", ROWS), ggm.DecomposableGraph("graph", 3)
-        ggm.GraphicalNormal("y", graph, 1.0, mu=pm.Normal("slope") * series[::-1], observed=series)
+        as_given("y", graph, 1.0, mu=pm.Normal("slope") * series[::-1], observed=series)
     result = short(model)
     residuals = ROWS - result.posterior["slope"].values[1, 5] * ROWS[::-1]
     np.testing.assert_allclose(
@@ -150,7 +150,7 @@ def test_columns_in_another_order_are_refused_in_a_nested_model_too():
             data = pm.Data("data", frame.to_numpy(float), dims=("row", "reversed"))
             for given in ({"observed": frame}, {"observed": data}, {"dims": ("row", "reversed")}):
                 with pytest.raises(ValueError, match="Reorder the columns"):
-                    ggm.GraphicalNormal("y", graph, 1.0, **given)
+                    as_given("y", graph, 1.0, **given)
             cov = ggm.HyperInverseWishart("cov", graph, tau=1.0)
             pm.MvNormal("y", 0, cov, observed=frame, dims=("row", "reversed"))
     with pytest.raises(ValueError, match=r"site::y has the columns.*Reorder"):
@@ -166,7 +166,7 @@ def test_a_model_holds_only_what_its_author_wrote():
 @pytest.mark.every_version
 def test_a_pickled_model_samples_in_a_process_that_never_imported_the_package():
     with pm.Model() as model:
-        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 1.0, observed=ROWS)
+        as_given("y", ggm.DecomposableGraph("graph", 3), 1.0, observed=ROWS)
         pm.MvNormal("z", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)
     code = (
         "import pickle, sys, pymc as pm; model = pickle.load(sys.stdin.buffer);"
@@ -279,7 +279,7 @@ def test_the_wrappers_pass_arguments_on_and_leave_other_models_alone(monkeypatch
 def test_single_precision():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         graph, tau = ggm.DecomposableGraph("graph", 3), pm.Gamma("tau", 2, 1)
-        ggm.GraphicalNormal("y", graph, tau, observed=np.where(ROWS > 2, np.nan, ROWS))
+        as_given("y", graph, tau, observed=np.where(ROWS > 2, np.nan, ROWS))
         for name, on in {"fixed": PATH, "moving": graph}.items():
             pm.MvNormal(f"{name}_y", 0, ggm.HyperInverseWishart(name, on, tau=tau), observed=ROWS)
         pm.MvNormal("z", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)

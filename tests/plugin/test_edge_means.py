@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from enumerated import chordal_graphs, log_likelihoods, log_prior
+from enumerated import as_given, chordal_graphs, log_likelihoods, log_prior
 from scipy.special import softmax
 
 import pymc_ggm as ggm
@@ -20,7 +20,7 @@ UPPER = np.triu_indices(5, 1)
 @pytest.fixture(scope="module")
 def result():
     with pm.Model():
-        ggm.GraphicalNormal("y", ggm.DecomposableGraph("G", 5, 0.4), tau=1.0, observed=ROWS)
+        as_given("y", ggm.DecomposableGraph("G", 5, 0.4), tau=1.0, observed=ROWS)
         pm.MvNormal("z", 0, tau=ggm.SparsePrecision("K", 4, 0.4, 0.3), observed=ROWS[:, :4])
         options = {"graph_metropolis": {"moves": 2000}, "precision_gibbs": {"moves": 200}}
         options |= {"progressbar": False, "compute_convergence_checks": False}

@@ -23,7 +23,6 @@ from weighted import UPPER, assert_weighted, features, prior_precisions
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
-from pymc_ggm.plugin.slab import SHAPE
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 from pymc_ggm.plugin.variables import parameters_of
 from pymc_ggm.results.container import import_arviz
@@ -41,7 +40,7 @@ def covariance(p=3, r=0.4, tau=0.8, **arguments):
 
 
 def precision(p=3, r=0.4, **arguments):
-    return ggm.SparsePrecision("matrix", p, r, **arguments)
+    return ggm.SparsePrecision("matrix", p, r, **{"scale": 1.0} | arguments)
 
 
 @pytest.fixture(scope="module")
@@ -130,13 +129,13 @@ def test_forward_draws_of_a_sparse_precision_are_those_of_rejection():
 def test_the_density_of_a_sparse_precision():
     rates = np.add.outer(*[[0.1, 0.2, 0.4]] * 2)
     with pm.Model() as model:
-        matrix = precision(r=rates, tau=0.3, required=[(0, 1)])
+        matrix = precision(r=rates, tau=0.3, eta=5, required=[(0, 1)])
     logp = model.compile_fn(model.logp(matrix), **UNCOMPILED)
     unitless, scales = np.array([[9.0, 2, 0], [2, 11, -3], [0, -3, 8]]), np.array([0.5, 1, 3])
     units = np.sqrt(np.outer(scales, scales))
-    expected = stats.chi2(SHAPE, scale=scales).logpdf(unitless.diagonal() * scales).sum()
-    expected += (SHAPE / 2 - 1) * np.log(np.linalg.det(unitless) / unitless.diagonal().prod())
-    expected += stats.norm(0, 0.3 * SHAPE * units).logpdf(unitless * units)[[0, 1], [1, 2]].sum()
+    expected = stats.chi2(10, scale=scales).logpdf(unitless.diagonal() * scales).sum()
+    expected += (10 / 2 - 1) * np.log(np.linalg.det(unitless) / unitless.diagonal().prod())
+    expected += stats.norm(0, 0.3 * 10 * units).logpdf(unitless * units)[[0, 1], [1, 2]].sum()
     expected += np.log(rates[1, 2] * (1 - rates[0, 2]))
     point = {"matrix_scales_log__": np.log(scales)}
     assert logp(point | {"matrix": unitless * units}) == pytest.approx(expected)

@@ -6,6 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from enumerated import (
+    as_given,
     assert_mean,
     chordal_graphs,
     correlated_rows,
@@ -75,7 +76,7 @@ def test_one_row_on_the_complete_graph_is_student_t():
 def test_a_covariance_scores_as_its_rows_do():
     centred = ROWS - ROWS.mean(axis=0)
     with pm.Model() as model:
-        ggm.GraphicalNormal("y", KITE, 0.7, observed=ggm.Covariance(np.cov(ROWS.T), len(ROWS)))
+        as_given("y", KITE, 0.7, observed=ggm.Covariance(np.cov(ROWS.T), len(ROWS)))
     index = (chordal_graphs(4) == KITE).all(axis=(1, 2)).argmax()
     assert model.logp().eval(mode="FAST_COMPILE") == pytest.approx(
         log_likelihoods(centred, 0.7)[index]
@@ -85,7 +86,7 @@ def test_a_covariance_scores_as_its_rows_do():
 def test_prior_predictive_works_and_posterior_predictive_is_refused():
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 4, required=KITE, forbidden=(KITE == 0))
-        ggm.GraphicalNormal("y", graph, phi=PHI, delta=12, mu=[1, 2, 3, 4], observed=ROWS)
+        as_given("y", graph, phi=PHI, delta=12, mu=[1, 2, 3, 4], observed=ROWS)
         ggm.HyperInverseWishart("covariance", KITE, 12, PHI)
     prior = pm.sample_prior_predictive(2000, model=model, random_seed=1)
     residuals = prior.prior_predictive["y"].values - [1, 2, 3, 4]
@@ -124,7 +125,7 @@ def test_bad_input_is_named(arguments, message):
     with pm.Model(coords={"node": list("abcd"), "node_bis": list("abcd")}):
         graph = ggm.DecomposableGraph("graph", dims=("node", "node_bis"))
         with pytest.raises(ValueError, match=message):
-            ggm.GraphicalNormal("y", **{"graph": graph, "tau": 1.0, "observed": ROWS} | arguments)
+            as_given("y", **{"graph": graph, "tau": 1.0, "observed": ROWS} | arguments)
 
 
 @pytest.mark.parametrize("graph", [KITE, 0 * KITE, 1 - np.eye(4, dtype=np.int8)])

@@ -20,7 +20,7 @@ def build(kind):
     """Give a step on a model with each kind of term, and with latent rows that are not centred."""
     with pm.Model() as model:
         if kind == "all":
-            cov = pt.linalg.inv(ggm.SparsePrecision("matrix", 3, 0.4))
+            cov = pt.linalg.inv(ggm.SparsePrecision("matrix", 3, 0.4, scale=1.0))
         else:
             graph = ggm.DecomposableGraph("graph", 3, 0.4)
             cov = ggm.HyperInverseWishart("matrix", graph, delta=3.0, tau=3.0)

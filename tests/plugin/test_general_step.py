@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 import slab_prior
 from enumerated import (
+    as_given,
     assert_edges,
     assert_mean,
     chordal_graphs,
@@ -119,7 +120,7 @@ def test_several_covariances_and_a_collapsed_table_share_a_constrained_graph():
         graph = model["graph"]
         second = ggm.HyperInverseWishart("second", graph, tau=0.3 + graph.sum() / 8)
         pm.MvNormal("z", 0, second, observed=rows[6:12])
-        ggm.GraphicalNormal("w", graph, 0.5, observed=rows[12:])
+        as_given("w", graph, 0.5, observed=rows[12:])
     weights = log_prior(4, 0.4) + log_likelihoods(rows[:6], 3.0, 3.0)
     weights += np.diag(log_likelihoods(rows[6:12], 0.3 + graphs.sum(axis=(1, 2)) / 8))
     weights += log_likelihoods(rows[12:], 0.5)

@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from enumerated import (
+    as_given,
     assert_edges,
     assert_mean,
     chordal_graphs,
@@ -43,7 +44,7 @@ def test_hyperpriors_shared_by_two_graphs_and_three_data_sets():
             ("b", first, ROWS[8:16]),
             ("c", second, ROWS[16:]),
         ]:
-            ggm.GraphicalNormal(name, graph, tau, delta, observed=rows)
+            as_given(name, graph, tau, delta, observed=rows)
     result = sample_with_nuts(model, tempering=True)
 
     z, v, rates, _ = np.ix_(*[np.linspace(-5, 5, 41)] * 2, np.linspace(0.01, 0.99, 50), [0])
@@ -79,7 +80,7 @@ def test_a_regression_with_a_missing_cell(tmp_path):
     rows[2, 1] = np.nan
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         mu = pm.Normal("slope") * pm.Data("covariate", covariate)[:, None]
-        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 4, 0.4), 0.8, mu=mu, observed=rows)
+        as_given("y", ggm.DecomposableGraph("graph", 4, 0.4), 0.8, mu=mu, observed=rows)
     result = sample_with_nuts(model, tempering=False)
 
     slopes, cells, _ = np.ix_(np.linspace(-1.5, 2.5, 81), np.linspace(-8, 8, 161), [0])
@@ -102,7 +103,7 @@ def test_a_latent_table_under_another_likelihood():
     counts = np.array([[9, 7, 0]])
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 3)
-        latent = ggm.GraphicalNormal("latent", graph, 3.0, 4.0, shape=(1, 3))
+        latent = as_given("latent", graph, 3.0, 4.0, shape=(1, 3))
         pm.Poisson("counts", pm.math.exp(latent), observed=counts)
     result = sample_with_nuts(model, False, 2000)
 

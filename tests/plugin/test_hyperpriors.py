@@ -34,7 +34,7 @@ def test_logp_is_divided_by_the_constant_with_the_constraints_in_it():
     found = pytensor.function([r, tau], [constant, *pt.grad(constant, [r, tau])], **PLAIN)
     weights = np.linspace(0.2, 0.9, 6)
     value, by_r, by_tau = found(squareform(weights), 0.4)
-    expected = log_constant(np.r_[1, weights[1:5], 0], 0.4)
+    expected = log_constant(np.r_[1, weights[1:5], 0], 0.4, 1.0)
     np.testing.assert_allclose([value, by_tau], [expected.value, expected.by_tau])
     np.testing.assert_allclose(squareform(by_r + by_r.T), expected.by_r * [0, 1, 1, 1, 1, 0])
 
@@ -42,9 +42,9 @@ def test_logp_is_divided_by_the_constant_with_the_constraints_in_it():
 @pytest.mark.every_version
 def test_the_constant_and_its_gradient_take_leading_axes():
     r, tau = pt.dmatrix(), pt.dscalar()
-    constants, given = slab.log_constant(r, tau), np.array([[0.2] * 6, [0.9] * 6])
+    constants, given = slab.log_constant(r, tau, 1.0), np.array([[0.2] * 6, [0.9] * 6])
     found = pytensor.function([r, tau], [constants, pt.grad(constants.sum(), tau)], **PLAIN)
-    values, _, slopes = zip(*(log_constant(each, 0.4) for each in given), strict=True)
+    values, _, slopes = zip(*(log_constant(each, 0.4, 1.0) for each in given), strict=True)
     np.testing.assert_allclose(np.hstack(found(given, 0.4)), [*values, sum(slopes)])
 
 
@@ -61,7 +61,7 @@ def test_without_data_r_and_tau_keep_their_priors_and_give_the_prior_odds():
         assert_mean((result.posterior[name] - mean) ** 2, variance)
     table, grid = ggm.edge_summary(result), (np.arange(30) + 0.5) / 30
     points = product(stats.beta.ppf(grid, 2, 2), np.exp(stats.norm.ppf(grid, -1, 0.5)))
-    expected = np.mean([edge_probabilities(np.full(15, r), tau) for r, tau in points])
+    expected = np.mean([edge_probabilities(np.full(15, r), tau, 1.0) for r, tau in points])
     np.testing.assert_allclose(table.prior_probability, expected, atol=0.015)
     assert_mean(result.sample_stats["n_edges"] / 15, expected)
     assert table.bayes_factor.notna().all()

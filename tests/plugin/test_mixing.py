@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pymc as pm
 import pytest
-from enumerated import correlated_rows, sample
+from enumerated import as_given, correlated_rows, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -69,7 +69,7 @@ def test_a_clique_that_no_single_edge_leads_to_is_found(explicit):
         if explicit:
             pm.MvNormal("y", 0, ggm.HyperInverseWishart("cov", graph, tau=0.1), observed=rows)
         else:
-            ggm.GraphicalNormal("y", graph, 0.1, observed=rows)
+            as_given("y", graph, 0.1, observed=rows)
     result = sample(model, 20, tune=5, compile_kwargs=UNCOMPILED)
     assert result.posterior["graph"][..., 0, [*range(1, 9), 12]].all()
 

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from enumerated import correlated_rows, sample
+from enumerated import as_given, correlated_rows, sample
 from pytensor.graph.replace import graph_replace
 
 import pymc_ggm as ggm
@@ -47,7 +47,7 @@ def forward_result(model, drop=()):
 def test_the_mean_is_recovered_from_no_more_numbers_a_draw_than_it_needs(mean, stored):
     with pm.Model() as model:
         mu = mean(pm.Normal("b", shape=(2, 3)))
-        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
+        as_given("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
         observed = {x: model.rvs_to_values[x] for x in model.observed_RVs}
         pm.Deterministic("truth", graph_replace(mu + np.zeros((6, 3)), observed, strict=False))
     result = forward_result(model)
@@ -65,7 +65,7 @@ def test_a_mean_too_large_to_store_is_refused_with_advice_that_works(monkeypatch
     def mean(wrap):
         with pm.Model() as model:
             mu = wrap(pt.tanh(DESIGN @ pm.Normal("b", shape=(2, 3))))
-            ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
+            as_given("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
         return read_record(forward_result(model), "graph").mean(0, 1)
 
     with pytest.raises(ValueError, match=r"Wrap it in pm\.Deterministic"):
@@ -95,7 +95,7 @@ def test_the_mean_of_an_explicit_table_is_stored_too_and_no_tensor_is_renamed():
     with pm.Model() as model:
         graph, mu = ggm.DecomposableGraph("graph", 3), pt.sort(pm.Normal("b", shape=3))
         mu.name = "ordered"
-        ggm.GraphicalNormal("y", graph, 0.5, mu=mu, observed=ROWS)
+        as_given("y", graph, 0.5, mu=mu, observed=ROWS)
         pm.MvNormal("z", mu, ggm.HyperInverseWishart("cov", graph, tau=1.0), observed=ROWS)
     assert mu.name == "ordered"
     result = forward_result(model)
@@ -108,7 +108,7 @@ def test_the_mean_of_an_explicit_table_is_stored_too_and_no_tensor_is_renamed():
 def test_large_records_survive_a_file_and_joined_chains(tmp_path):
     rows = correlated_rows(5000, 3, seed=3)
     with pm.Model() as model:
-        ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", 3), 0.5, observed=rows)
+        as_given("y", ggm.DecomposableGraph("graph", 3), 0.5, observed=rows)
     az, result = import_arviz(), forward_result(model)
     result.to_netcdf(tmp_path / "plain.nc")
     copies = [az.from_netcdf(tmp_path / "plain.nc"), ggm.load(ggm.save(result, tmp_path / "a.nc"))]
@@ -122,7 +122,7 @@ def test_the_record_follows_data_in_a_nested_model():
     with pm.Model() as model, pm.Model("inner"):
         r = pm.Beta("r", pm.Data("a", 1.0), 1)
         graph = ggm.DecomposableGraph("graph", 3, r, required=[(0, 2)], max_clique=2)
-        ggm.GraphicalNormal("y", graph, 2 * pm.Data("tau", 0.5), observed=pm.Data("rows", ROWS))
+        as_given("y", graph, 2 * pm.Data("tau", 0.5), observed=pm.Data("rows", ROWS))
     assert read_record(forward_result(model), "inner::graph").r_prior_draws.shape == (2000,)
     pm.set_data({"inner::tau": 3.0, "inner::rows": ROWS[:4], "inner::a": 5.0}, model=model)
     result = forward_result(model)
@@ -137,7 +137,7 @@ def test_the_record_follows_data_in_a_nested_model():
 def test_a_variable_that_was_not_kept_is_named():
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 3)
-        ggm.GraphicalNormal("y", graph, pm.Gamma("tau", 2, 1), observed=ROWS)
+        as_given("y", graph, pm.Gamma("tau", 2, 1), observed=ROWS)
     with pytest.raises(ValueError, match=r"depends on 'tau'.*var_names"):
         read_record(forward_result(model, drop="tau"), "graph").evidence(0, 0)
 
@@ -164,9 +164,9 @@ def test_saved_samples_of_a_model_open_whole(version):
 def test_replicates_have_the_dims_of_their_data():
     with pm.Model(coords={"site": list("uvwxyz"), "kind": list("abc")}) as model:
         graph = ggm.DecomposableGraph("graph", 3)
-        ggm.GraphicalNormal("own", graph, 1.0, observed=ROWS, dims=("site", "kind"))
-        ggm.GraphicalNormal("plain", graph, 1.0, observed=ROWS)
-        ggm.GraphicalNormal("short", graph, 1.0, observed=ROWS[:4])
+        as_given("own", graph, 1.0, observed=ROWS, dims=("site", "kind"))
+        as_given("plain", graph, 1.0, observed=ROWS)
+        as_given("short", graph, 1.0, observed=ROWS[:4])
         pm.MvNormal("y", 0, ggm.HyperInverseWishart("cov", graph, tau=1.0), observed=ROWS)
     result = forward_result(model)
     assert result.observed_data["plain"].dims == ("row", "node")
@@ -203,7 +203,7 @@ def test_arviz_and_the_summaries_read_a_result_fresh_and_reloaded(tmp_path):
     az, marks = import_arviz(), ggm.datasets.marks().iloc[:, :3]
     with pm.Model(coords={"node": marks.columns, "node_bis": marks.columns}) as model:
         graph = ggm.DecomposableGraph("graph", dims=("node", "node_bis"))
-        ggm.GraphicalNormal("y", graph, 1.0, observed=(marks - marks.mean()) / marks.std())
+        as_given("y", graph, 1.0, observed=(marks - marks.mean()) / marks.std())
     result = sample(model, 200, tune=20)
     assert len(az.summary(result)) == 9
     assert np.nanmax(az.rhat(result)["graph"]) < 1.05

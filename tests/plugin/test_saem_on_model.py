@@ -2,7 +2,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from enumerated import chordal_graphs, correlated_rows, log_likelihoods, log_prior, n_edges
+from enumerated import (
+    as_given,
+    chordal_graphs,
+    correlated_rows,
+    log_likelihoods,
+    log_prior,
+    n_edges,
+)
 from reference import MAXIMUM_LIKELIHOOD
 from scipy.special import logsumexp
 from scipy.stats import zscore
@@ -19,7 +26,7 @@ MARKS = zscore(ggm.datasets.marks().to_numpy(float), ddof=1)
 def test_the_model_is_left_near_the_exact_maximum(normalize, key):
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 5, pm.Data("r", 0.5), normalize=normalize)
-        ggm.GraphicalNormal("y", graph, pm.Data("tau", 0.01), observed=MARKS)
+        as_given("y", graph, pm.Data("tau", 0.01), observed=MARKS)
         found = ggm.saem(random_seed=1, progressbar=False)
     assert (model["tau"].get_value(), model["r"].get_value()) == (found.tau, found.r)
 
@@ -36,8 +43,8 @@ def test_other_variables_are_integrated_out_over_two_data_sets():
     with pm.Model() as model:
         tau, mu = pm.Data("scale", 5.0), pm.Normal("mu", 0, 3)
         graph = ggm.DecomposableGraph("graph", 4, pm.Data("r", 0.9))
-        ggm.GraphicalNormal("a", graph, tau, 3.0, mu, observed=ROWS[:15] + 2)
-        ggm.GraphicalNormal("b", graph, tau, 1.0, observed=ROWS[15:])
+        as_given("a", graph, tau, 3.0, mu, observed=ROWS[:15] + 2)
+        as_given("b", graph, tau, 1.0, observed=ROWS[15:])
     found = ggm.saem(model=model, tau="scale", r=0.4, random_seed=1, progressbar=False)
 
     taus, means = np.geomspace(0.3, 5, 150)[:, None], np.linspace(1, 3, 41)
@@ -52,7 +59,7 @@ def test_r_alone_is_estimated_beside_a_matrix_phi():
     tau, r = MAXIMUM_LIKELIHOOD["marks"]["paper_prior"]
     with pm.Model():
         graph = ggm.DecomposableGraph("graph", 5, pm.Data("r", 0.1))
-        ggm.GraphicalNormal("y", graph, phi=tau * np.eye(5), observed=MARKS)
+        as_given("y", graph, phi=tau * np.eye(5), observed=MARKS)
         found = ggm.saem(random_seed=1, progressbar=False)
     assert found.r == pytest.approx(r, abs=0.03)
     assert np.isnan(found.tau)
@@ -81,7 +88,7 @@ def plain_model(tau=1.0, extra=lambda graph, tau, r: None):
     with pm.Model() as model:
         tau, r = pm.Data("tau", tau), pm.Data("r", 0.5)
         graph = ggm.DecomposableGraph("graph", 4, r)
-        ggm.GraphicalNormal("y", graph, tau, observed=ROWS)
+        as_given("y", graph, tau, observed=ROWS)
         extra(graph, tau, r)
     return model
 
@@ -94,7 +101,7 @@ def test_nothing_is_compiled_after_the_start(monkeypatch):
 
 
 def second_table(graph, tau):
-    ggm.GraphicalNormal("z", graph, tau, observed=ROWS)
+    as_given("z", graph, tau, observed=ROWS)
 
 
 @pytest.mark.parametrize(

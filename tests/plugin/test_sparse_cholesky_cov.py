@@ -10,7 +10,7 @@ from scipy import stats
 from weighted import UPPER, assert_weighted, prior_precisions
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin.records import cholesky_of
+from pymc_ggm.plugin.model_reader import cholesky_of
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 
 FEW, NOISE = correlated_rows(8, 3, seed=4), 0.5
@@ -20,7 +20,7 @@ UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 def exact_correlations(kind):
     """Draw from the default prior at r = 0.4."""
-    covariances = np.linalg.inv(prior_precisions(kind, tau=0.5, delta=2.0))
+    covariances = np.linalg.inv(prior_precisions(kind, tau=4 / 3, delta=2.0))
     roots = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     return covariances / roots[:, None] / roots[..., None]
 
@@ -74,7 +74,9 @@ def test_the_parts_agree_and_have_the_graphs_zeros(kind):
         ({"graphs": "decomposable", "delta": -1}, "delta must be positive"),
         ({"sd_dist": 1.0}, "sd_dist must be"),
         ({"sd_dist": pm.Exponential.dist(1.0, size=2)}, r"shape \(2,\), but n is 3"),
-        ({"eta": 2}, "eta"),
+        ({"eta": 0.1}, "eta must lie"),
+        ({"eta": pt.scalar()}, "eta must be a fixed number"),
+        ({"eta": 2, "delta": 4, "graphs": "decomposable"}, "only one"),
     ],
 )
 def test_bad_input_is_named_and_leaves_the_model_alone(arguments, message):
@@ -86,7 +88,7 @@ def test_bad_input_is_named_and_leaves_the_model_alone(arguments, message):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_bare_correlation_matches_importance_sampling(kind):
     with pm.Model() as model:
-        _, corr, _ = ggm.SparseCholeskyCov("cov", 3, r=0.4, graphs=kind)
+        _, corr, _ = ggm.SparseCholeskyCov("cov", n=3, r=0.4, graphs=kind)
         pm.MvNormal("y", 0, corr, observed=FEW)
     result, exact = (
         sample(model, 1500, tune=50, compile_kwargs=UNCOMPILED),
@@ -114,7 +116,7 @@ WRITINGS = {
 @pytest.mark.parametrize("writing", WRITINGS)
 def test_each_usual_writing_is_interwoven_and_needs_the_density_on_one_side_only(writing):
     with pm.Model(coords={"row": range(8), "b": range(3)}) as model:
-        chol, _, _ = ggm.SparseCholeskyCov("cov", 3, pm.Exponential.dist(1.0))
+        chol, _, _ = ggm.SparseCholeskyCov("cov", 1, 3, pm.Exponential.dist(1.0))
         pm.Normal("y", pm.Deterministic("effects", WRITINGS[writing](chol)), NOISE, observed=FEW)
         step = PrecisionGibbs(initial_point=model.initial_point(), compile_kwargs=UNCOMPILED)
     is_centred = writing == "centred"
@@ -126,7 +128,7 @@ def test_centred_and_non_centred_effects_together_match_importance_sampling():
     kind = "decomposable"
     with pm.Model() as model:
         spread = pm.LogNormal.dist(0, 0.3)
-        chol, _, _ = ggm.SparseCholeskyCov("cov", 3, spread, r=0.4, graphs=kind)
+        chol, _, _ = ggm.SparseCholeskyCov("cov", 1, 3, spread, r=0.4, graphs=kind)
         pm.Normal("y", pt.dot(chol, pm.Normal("z", shape=(3, 5))).T, NOISE, observed=FEW[:5])
         centred = pm.MvNormal("effects", 1.0, chol=chol, shape=(3, 3))
         pm.Normal("w", centred - 1, NOISE, observed=FEW[5:])
@@ -142,9 +144,9 @@ def test_the_non_centred_model_is_calibrated():
     """Over truths from the prior, their ranks among the draws are uniform (Talts et al. 2018)."""
     n_fits, n_kept, thinning, rng = 150, 9, 4, np.random.default_rng(1)
     with pm.Model() as model:
-        chol, _, _ = ggm.SparseCholeskyCov("cov", 3, pm.LogNormal.dist(0, 0.3), r=0.4)
+        chol, _, _ = ggm.SparseCholeskyCov("cov", 1, 3, pm.LogNormal.dist(0, 0.3), r=0.4)
         pm.Normal("y", WRITINGS["rows"](chol), NOISE, observed=pm.Data("rows", FEW))
-        ours, nuts = PrecisionGibbs(moves=3), pm.NUTS([model["z"], model["cov_stds"]], rng=1)
+        ours, nuts = PrecisionGibbs(moves=3), pm.NUTS([model["z"], model["cov_sd"]], rng=1)
     ours.set_rng(rng)
     point, ranks = model.initial_point(), []
 
@@ -165,7 +167,7 @@ def test_the_non_centred_model_is_calibrated():
             if turn >= 0 and turn % thinning == 0:
                 cov = np.linalg.inv(point["cov_precision"])
                 drawn = cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
-                draws.append(quantities(drawn, np.exp(point["cov_stds_log__"]), point["z"], rows))
+                draws.append(quantities(drawn, np.exp(point["cov_sd_log__"]), point["z"], rows))
         truth = quantities(corr, stds, z, rows)
         below, ties = (np.array(draws) < truth).sum(axis=0), (np.array(draws) == truth).sum(axis=0)
         ranks.append(below + rng.integers(ties + 1))
@@ -175,7 +177,7 @@ def test_the_non_centred_model_is_calibrated():
 
 def test_noise_that_is_still_zero_does_not_collapse_the_matrix():
     with pm.Model() as model:
-        chol, _, _ = ggm.SparseCholeskyCov("cov", 3)
+        chol, _, _ = ggm.SparseCholeskyCov("cov", n=3)
         pm.Normal("y", pm.Normal("z", shape=(200, 3)) @ chol.T, observed=np.zeros((200, 3)))
         point = model.initial_point()
         step = PrecisionGibbs(moves=60, initial_point=point, compile_kwargs=UNCOMPILED, rng=1)

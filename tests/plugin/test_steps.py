@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from enumerated import (
+    as_given,
     assert_edges,
     assert_law,
     chordal_graphs,
@@ -34,7 +35,7 @@ def steps(names, model, **options):
 def small_model(**arguments):
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 4, pm.Data("r", 0.4), **arguments)
-        ggm.GraphicalNormal("y", graph, pm.Data("tau", 0.8), observed=pm.Data("rows", ROWS))
+        as_given("y", graph, pm.Data("tau", 0.8), observed=pm.Data("rows", ROWS))
     return model
 
 
@@ -64,7 +65,7 @@ def test_each_step_matches_the_exact_edge_probabilities(case, names):
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", table.n_nodes, known["arguments"]["r"])
         correlations = ggm.Covariance(table.scatter / (table.n - 1), table.n)
-        ggm.GraphicalNormal("y", graph, known["arguments"]["tau"], observed=correlations)
+        as_given("y", graph, known["arguments"]["tau"], observed=correlations)
     result = sample(model, 2500, tune=20, step=steps(names, model, moves=400))
     found = ggm.edge_probabilities(result).to_numpy()[np.triu_indices(table.n_nodes, 1)]
     np.testing.assert_allclose(found, known["edge_probabilities"], atol=0.02)
@@ -141,7 +142,7 @@ def test_prior_knowledge_with_a_cycle_that_needs_a_chord(tempering):
         graph = ggm.DecomposableGraph(
             "graph", 5, rates, required=cycle, forbidden=[(0, 4)], max_clique=3
         )
-        ggm.GraphicalNormal("y", graph, 1.0, observed=rows)
+        as_given("y", graph, 1.0, observed=rows)
     allowed = (graphs[:, :4, :4] >= CYCLE).all(axis=(1, 2)) & (graphs[:, 0, 4] == 0)
     for left_out in range(5):
         allowed &= n_edges(np.delete(np.delete(graphs, left_out, 1), left_out, 2)) < 6
@@ -161,10 +162,10 @@ def entangled():
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 4, 0.4)
         size = graph.sum() / 2
-        ggm.GraphicalNormal("plain", graph, 0.8, observed=ROWS[:6])
-        ggm.GraphicalNormal("tau_moves", graph, 0.3 + size / 4, observed=other_rows)
-        ggm.GraphicalNormal("mu_moves", graph, 1.0, mu=0.8 * graph[0, 3], observed=ROWS[6:9])
-        ggm.GraphicalNormal("reversed", graph[::-1, ::-1], 1.0, observed=ROWS[9:])
+        as_given("plain", graph, 0.8, observed=ROWS[:6])
+        as_given("tau_moves", graph, 0.3 + size / 4, observed=other_rows)
+        as_given("mu_moves", graph, 1.0, mu=0.8 * graph[0, 3], observed=ROWS[6:9])
+        as_given("reversed", graph[::-1, ::-1], 1.0, observed=ROWS[9:])
         ggm.DecomposableGraph("second", 2, 0.2 + 0.6 * graph[1, 3], observed=second)
         pm.Poisson("count", 1 + size, observed=2)
         pm.Potential("degrees", -0.1 * graph.sum(axis=0) ** 2)
@@ -199,9 +200,9 @@ def test_every_other_term_is_honoured(entangled, names, tempering):
 def test_plain_data_sets_go_to_the_kernels(entangled):
     with pm.Model() as model:
         graph, tau = ggm.DecomposableGraph("graph", 4, pm.Beta("r", 1, 1)), pm.Gamma("tau", 2, 1)
-        ggm.GraphicalNormal("latent", graph, tau, mu=pm.Normal("mu", shape=4), shape=(3, 4))
+        as_given("latent", graph, tau, mu=pm.Normal("mu", shape=4), shape=(3, 4))
         with pytest.warns(pm.exceptions.ImputationWarning):
-            ggm.GraphicalNormal("gaps", graph, tau, observed=np.where(ROWS > 1, np.nan, ROWS))
+            as_given("gaps", graph, tau, observed=np.where(ROWS > 1, np.nan, ROWS))
     likelihoods, others = split_density(model, Block(model, graph))
     assert (len(likelihoods), others) == (2, [])
     model, _ = entangled

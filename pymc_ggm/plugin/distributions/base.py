@@ -29,12 +29,13 @@ from pymc_ggm.plugin.variables import (
     chordal_graph,
     labels_of,
     last_dim_labels,
+    require_same_order,
 )
 
 # The numbers of axes at which an argument has one value for each member.
 _BATCHED_AT = {
-    "r": (1, 3), "tau": (1,), "delta": (1,), "scale": (2,), "graph": (3,), "phi": (3,),
-    "initval": (3,),
+    "r": (1, 3), "tau": (1,), "delta": (1,), "eta": (1,), "scale": (2,), "graph": (3,),
+    "phi": (3,), "initval": (3,),
 }  # fmt: skip
 
 
@@ -51,6 +52,26 @@ def positive_scalar(name: str, value: Any) -> TensorVariable:
     if isinstance(value, Variable) and value.ndim:
         raise ValueError(f"{name} must be a scalar, got the shape {value.type.shape}.")
     return checked(value, lambda number: arguments.positive(name, number))
+
+
+def scale_parameter(scale: Any, names: Names) -> TensorVariable:
+    """Give a standard deviation for each node."""
+
+    def positive(values: Any) -> np.ndarray:
+        is_one = np.ndim(values) == 0
+        numbers = [arguments.positive("scale", x) for x in ([values] if is_one else values)]
+        return np.reshape(numbers, np.shape(values))
+
+    if hasattr(scale, "keys"):
+        require_same_order("scale", tuple(scale.keys()), names)
+    scale = checked(scale, positive)
+    shape = present_value(scale).shape if is_fixed(scale) else scale.type.shape
+    if shape not in [(), (1,), (None,), (len(names),)]:
+        raise ValueError(
+            f"scale must be one number, or one for each of the {len(names)} nodes, got the shape "
+            f"{shape}."
+        )
+    return scale * np.ones(len(names))
 
 
 def location_parameter(tau: Any, phi: Any, n_nodes: int | None) -> TensorVariable:
@@ -135,19 +156,26 @@ def fixed_size(dims: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
 def as_batch(kind: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> TensorVariable | None:
     """Make a batch, if one is to be sampled: a stack of ``<name>_<label>``, each with a step."""
     given = dict(zip(inspect.signature(kind.dist).parameters, args, strict=False)) | kwargs
-    if given.get("observed") is not None or (labels := _labels(name, given)) is None:
+    if given.get("observed") is not None or not (own := batch_arguments(name, given)):
         return None
-    dims, shape = convert_dims(given.pop("dims", None)), convert_shape(given.pop("shape", None))
-    given.pop("size", None)
-    given |= {"dims": dims and dims[1:]} | ({"shape": shape[1:]} if shape else {})
-    shares = {key: _shares(key, value, len(labels)) for key, value in given.items()}
-    members = [
-        kind(f"{name}_{label}", **{key: each[k] for key, each in shares.items()})
-        for k, label in enumerate(labels)
-    ]
-    stack = pm.Deterministic(name, pt.stack(members), dims=dims)
+    members = [kind(member, **each) for member, each in own.items()]
+    stack = pm.Deterministic(name, pt.stack(members), dims=given.get("dims"))
     stack.tag.members = members
     return stack
+
+
+def batch_arguments(name: str, given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Give each member's name and arguments; none for a single matrix."""
+    if (labels := _labels(name, given)) is None:
+        return {}
+    dims, shape = convert_dims(given.get("dims")), convert_shape(given.get("shape"))
+    given = {key: value for key, value in given.items() if key not in ("size", "shape")}
+    given |= {"dims": dims and dims[1:]} | ({"shape": shape[1:]} if shape else {})
+    shares = {key: _shares(key, value, len(labels)) for key, value in given.items()}
+    return {
+        f"{name}_{label}": {key: each[k] for key, each in shares.items()}
+        for k, label in enumerate(labels)
+    }
 
 
 def _labels(name: str, given: dict[str, Any]) -> Any:
@@ -224,7 +252,7 @@ def _draw_from_seed(draw: Any, dtype: str, seed: int, parameters: tuple) -> np.n
 def _numba_draw(op: PluginVariable, node: Apply) -> tuple[Any, int]:
     """Call back into Python, which sets the compiled kernels of a draw to work."""
     in_python = partial(_draw_from_seed, op.draw, op.dtype)
-    matrix = numba.types.Array(numba.from_dtype(np.dtype(op.dtype)), 2, "C")
+    matrix = numba.types.Array(numba.from_dtype(np.dtype(op.dtype)), op.ndim_supp, "C")
 
     @numba.njit
     def draw(rng: Any, *parameters: Any) -> np.ndarray:

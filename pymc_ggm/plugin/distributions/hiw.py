@@ -22,6 +22,7 @@ from pytensor.tensor import TensorVariable
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import as_frame
+from pymc_ggm.data.messages import shown
 from pymc_ggm.gaussian.hiw import (
     Regressions,
     chordal_families,
@@ -37,6 +38,7 @@ from pymc_ggm.plugin.distributions.base import (
     graph_parameter,
     location_parameter,
     positive_scalar,
+    scale_parameter,
     square_labels,
     variable_labels,
 )
@@ -94,9 +96,9 @@ class _Table(GraphicalNormalRV):
         return [n_rows[(0,) * n_rows.ndim] if n_rows.ndim else n_rows, n_nodes]
 
     @staticmethod
-    def draw(rng: Any, graph: Any, phi: Any, delta: Any, mu: Any, n_rows: Any) -> np.ndarray:
+    def draw(rng: Any, graph: Any, phi: Any, delta: Any, mu: Any, scale: Any, n: Any) -> np.ndarray:
         regressions = _draw_regressions(rng, graph, phi, delta)
-        return mu + color_noise(regressions, rng.standard_normal((int(n_rows), len(graph))))
+        return mu + scale * color_noise(regressions, rng.standard_normal((int(n), len(graph))))
 
 
 class HyperInverseWishart(Continuous):
@@ -295,7 +297,8 @@ class GraphicalNormal(Distribution):
     The rows share one covariance. It has a `HyperInverseWishart` prior and is integrated out, so
     the table is one observation. With that prior's constant h and the scatter S about ``mu``, its
     density is ``(2 pi)**(-n p / 2) * h(delta, phi) / h(delta + n, phi + S)`` (Dawid and Lauritzen
-    1993). The data are taken as given: neither centred nor scaled.
+    1993). That holds for the rows in units of ``scale``. By default the table is centred and
+    standardised, as by Donnet and Marin, so its units do not change the graph.
 
     Parameters
     ----------
@@ -305,8 +308,12 @@ class GraphicalNormal(Distribution):
         The prior's location is tau times the identity. Give this or ``phi``.
     delta : float or tensor, default 1
         The prior's degrees of freedom, above 0.
-    mu : float, array or tensor, default 0
-        The mean: anything that broadcasts to (n, p).
+    mu : float, array or tensor, optional
+        The mean: anything that broadcasts to (n, p). By default the means of the observed columns,
+        which follow `pm.set_data`, or 0 without data.
+    scale : float, vector or tensor, optional
+        Each column's unit. By default its observed standard deviation, or 1 with ``phi`` or
+        without data. The summaries give precisions and predictions in the data's own units.
     phi : matrix or tensor, optional
         Any positive definite location matrix.
     observed : table or Covariance, optional
@@ -328,8 +335,9 @@ class GraphicalNormal(Distribution):
         graph: Any,
         tau: Any = None,
         delta: Any = 1.0,
-        mu: Any = 0.0,
+        mu: Any = None,
         *,
+        scale: Any = None,
         phi: Any = None,
         observed: Any = None,
         **kwargs: Any,
@@ -337,15 +345,20 @@ class GraphicalNormal(Distribution):
         columns = last_dim_labels(kwargs.get("dims"))
         names = variable_labels(graph) or columns
         require_same_order("dims", columns, names)
-        graph, phi, delta, mu = _parameters(graph, tau, phi, delta, mu, names)
-        is_summary = isinstance(observed, Covariance)
-        if is_summary and (not is_fixed(mu) or present_value(mu).any()):
-            raise ValueError("mu must be left at 0 for a Covariance, which has no means.")
+        graph, is_summary = graph_parameter(graph, names), isinstance(observed, Covariance)
         if observed is not None:
             observed = _observed_rows(observed, names, graph.type.shape[-1])
             kwargs.setdefault("shape", tuple(observed.shape))
-        kwargs |= {"phi" if phi.ndim else "tau": phi, "_is_summary": is_summary}
-        return super().__new__(cls, name, graph, delta=delta, mu=mu, observed=observed, **kwargs)
+            if mu is None and not is_summary:
+                mu = _means(observed)
+            if scale is None and phi is None:
+                scale = _spreads(observed, is_summary, names)
+        mu = _mean_parameter(0.0 if mu is None else mu)
+        if is_summary and (not is_fixed(mu) or present_value(mu).any()):
+            raise ValueError("mu must be left at 0 for a Covariance, which has no means.")
+        kwargs |= {"phi": phi, "scale": 1.0 if scale is None else scale}
+        kwargs |= {"_names": names, "_is_summary": is_summary}
+        return super().__new__(cls, name, graph, tau, delta, mu, observed=observed, **kwargs)
 
     @classmethod
     def dist(
@@ -355,31 +368,54 @@ class GraphicalNormal(Distribution):
         delta: Any = 1.0,
         mu: Any = 0.0,
         *,
+        scale: Any = 1.0,
         phi: Any = None,
+        _names: Names | None = None,
         _is_summary: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        graph, phi, delta, mu = _parameters(graph, tau, phi, delta, mu)
+        graph, delta = graph_parameter(graph), positive_scalar("delta", delta)
+        phi, mu = location_parameter(tau, phi, graph.type.shape[-1]), _mean_parameter(mu)
+        n_nodes = graph.type.shape[-1] or _size_of(graph, kwargs.get("shape"))
+        scale = scale_parameter(scale, _names or tuple(range(n_nodes)))
+        if not is_fixed(scale):
+            # A result records only a fixed scale, so a random one becomes part of the location.
+            phi = (phi if phi.ndim else phi * np.eye(n_nodes)) * pt.outer(scale, scale)
+            scale = pt.ones(n_nodes)
         n_rows = _row_count(kwargs.get("shape"), mu, graph.type.shape[-1])
         op = _Table(
             is_summary=_is_summary,
             dtype=pytensor.config.floatX,
-            signature=f"(p,p),({'p,p' if phi.ndim else ''}),(),(a,b),()->(n,p)",
+            signature=f"(p,p),({'p,p' if phi.ndim else ''}),(),(a,b),(p),()->(n,p)",
         )
-        numbers = [value.astype("float64") for value in (phi, delta, pt.atleast_2d(mu))]
+        numbers = [value.astype("float64") for value in (phi, delta, pt.atleast_2d(mu), scale)]
         return super().dist([op, graph.astype("int8"), *numbers, n_rows], **kwargs)
 
 
-def _parameters(
-    graph: Any, tau: Any, phi: Any, delta: Any, mu: Any, names: Names | None = None
-) -> tuple[TensorVariable, ...]:
-    graph = graph_parameter(graph, names)
-    return (
-        graph,
-        location_parameter(tau, phi, graph.type.shape[-1]),
-        positive_scalar("delta", delta),
-        checked(pt.as_tensor(mu) if isinstance(mu, list | tuple) else mu, _finite_mean),
-    )
+def _size_of(graph: TensorVariable, shape: Any) -> int:
+    """Find the number of nodes of a graph whose type does not say it."""
+    return len(present_value(graph)) if is_fixed(graph) else int(present_value(tuple(shape)[-1]))
+
+
+def _means(rows: Any) -> Any:
+    return rows.mean(axis=0) if isinstance(rows, Variable) else np.ma.masked_invalid(rows).mean(0)
+
+
+def _spreads(rows: Any, is_summary: bool, names: Names | None) -> Any:
+    """Give the columns' standard deviations. The rows of a `Covariance` lie about 0."""
+    values = np.ma.masked_invalid(present_value(rows))
+    squares = ((values - (0 if is_summary else _means(values))) ** 2).sum(axis=0)
+    spreads = np.sqrt(squares / (values.count(axis=0) - 1)).filled(0)
+    for column in np.flatnonzero(spreads == 0).tolist():
+        raise ValueError(
+            f"The column {shown(names[column] if names else column)} of observed has no two "
+            "different values, so it cannot be standardised. Drop it, or state mu and scale."
+        )
+    return rows.std(axis=0, ddof=1) if isinstance(rows, Variable) else spreads
+
+
+def _mean_parameter(mu: Any) -> TensorVariable:
+    return checked(pt.as_tensor(mu) if isinstance(mu, list | tuple) else mu, _finite_mean)
 
 
 def _finite_mean(mu: Any) -> np.ndarray:
@@ -449,7 +485,7 @@ def _mean_table(op: GraphicalNormalRV, table: TensorVariable, *inputs: Any) -> T
 
 @_logprob.register(GraphicalNormalRV)
 def _table_logp(op: _Table, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    [table], (_, _, graph, phi, delta, mu, _) = values, inputs
+    [table], (_, _, graph, phi, delta, mu, scale, _) = values, inputs
     table, n_rows = table.astype("float64"), table.shape[-2].astype("float64")
     if mu.type.shape[-2] == 1:
         # Only the offset changes with the mean, so the work on the rows is done once.
@@ -459,4 +495,6 @@ def _table_logp(op: _Table, values: Any, *inputs: Any, **kwargs: Any) -> TensorV
     else:
         scatter = (table - mu).mT @ (table - mu)
     ndims = (2, 0, 0, op.ndims_params[1])
-    return density_on_graph(MarginalLikelihood(), ndims, graph, scatter, n_rows, delta, phi)
+    scatter /= scale[..., :, None] * scale[..., None, :]
+    logp = density_on_graph(MarginalLikelihood(), ndims, graph, scatter, n_rows, delta, phi)
+    return logp + (-n_rows * pt.log(scale)).sum(axis=-1)

@@ -126,11 +126,12 @@ class GeneralTarget:
                 check_values(block, scatter=scatter.matrix + unit.matrix, **prior)
 
         if block.has_slab:
-            fields = slab.general_prior(block.n_nodes, priors[0]["tau"], priors[0]["scale"])
+            own = {key: value for key, value in priors[0].items() if key != "r"}
+            fields = slab.general_prior(np.exp(matrices.log_scales), rng, **own)
         else:
-            own = [evidence_at(*scatters[0], **prior) for prior in priors]
-            fields = {"locations": np.array([x.location for x in own])}
-            fields |= {"deltas": np.array([x.delta for x in own])}
+            evidence = [evidence_at(*scatters[0], **prior) for prior in priors]
+            fields = {"locations": np.array([x.location for x in evidence])}
+            fields |= {"deltas": np.array([x.delta for x in evidence])}
         if rules is None:
             log_odds = np.where(r_or_graph, np.inf, -np.inf)
         else:

@@ -1,5 +1,6 @@
 """The step for a `SparsePrecision`."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ _SWEEPS_BEFORE_PILOT = 2
 
 
 class PrecisionTarget(NamedTuple):
+    """``units`` are the scale and its reach. Where they are learned, the prior has the data's."""
+
     prior: SpikeSlabPrior
     scatter: Scatter
+    units: tuple[Any, Any]
 
 
 class PrecisionGibbs(BlockStep):
@@ -60,15 +64,16 @@ class PrecisionGibbs(BlockStep):
             target.prior.load_kernels()
 
     def _target_at(self, point: Point) -> PrecisionTarget:
-        def build(scatter: np.ndarray, n: float, **given: Any) -> PrecisionTarget:
-            return PrecisionTarget(
-                slab.sampler_prior(self._constraints, **given), Scatter(scatter, n)
-            )
+        def build(scatter: np.ndarray, n: float, scale: Any, reach: Any, **given: Any) -> Any:
+            is_learned = reach > 1 and scatter.diagonal().all()
+            variances = scatter.diagonal() / n if is_learned else scale**2
+            prior = slab.sampler_prior(self._constraints, variances=variances, **given)
+            return PrecisionTarget(prior, Scatter(scatter, n), (scale, reach))
 
         return self._matrix.given(point, self.rng, build)
 
     def _start(self, point: Point, target: PrecisionTarget) -> Any:
-        (prior, scatter), block = target, self._block
+        (prior, scatter, (_, reach)), block = target, self._block
         hyperparameters, _ = self._matrix.read(point)
         check_values(block, scatter=scatter.matrix, **hyperparameters)
         if self._is_constant and scatter.n and not scatter.matrix.diagonal().all():
@@ -78,7 +83,9 @@ class PrecisionGibbs(BlockStep):
             )
         block.check_start(point)
         sampler = prior.sampler(scatter, self.rng, 0)
-        self._move(sampler, point)
+        # The default start has no units, and from there a learned scale would have far to go.
+        if reach == 1 or not scatter.n or not self.tune:
+            self._move(sampler, point)
         return sampler
 
     def _move(self, sampler: Any, point: Point) -> None:
@@ -87,18 +94,27 @@ class PrecisionGibbs(BlockStep):
 
     def _follow(self, point: Point, new_target: PrecisionTarget | None) -> None:
         if new_target is not None:
-            self.sampler.condition(*new_target)
+            self.sampler.condition(*new_target[:2])
         if any(point[name].tobytes() != value.tobytes() for name, value in self._drawn.items()):
             self._move(self.sampler, point)
 
     def _pilot(self, point: Point, target: PrecisionTarget, overhead: float) -> DrawSize:
-        prior, scatter = target
+        prior, scatter, _ = target
         samplers = [prior.sampler(scatter, self.rng, start) for start in range(N_STARTS)]
         return run_pilot(prior, samplers, scatter, overhead, self.rng)
 
     def _draw(self, point: Point, target: PrecisionTarget) -> tuple[Point, int, DrawStats]:
         moves = self.moves or self._planned_moves or _SWEEPS_BEFORE_PILOT * self._block.n_nodes
-        drawn = self.sampler.advance(moves, average=self._averages)
-        values = self.sampler.precision(), np.log(self.sampler.scales)
+        (prior, scatter, (scale, reach)), sampler = target, self.sampler
+        if reach > 1:
+            if not scatter.n:
+                # Without rows the scales would take long to cross their prior, and need not.
+                scales = slab.draw_scales(self.rng, scale, reach, prior.eta)
+                roots = np.sqrt(scales / sampler.scales)
+                sampler.move_to(sampler.precision() * np.outer(roots, roots), scales)
+            variances = slab.variances_given(sampler.scales, scale, reach, prior.eta, self.rng)
+            sampler.condition(replace(prior, variances=variances), scatter)
+        drawn = sampler.advance(moves, average=self._averages)
+        values = sampler.precision(), np.log(sampler.scales)
         self._drawn = {x.name: y.astype(x.dtype) for x, y in zip(self.vars, values, strict=True)}
         return self._drawn, moves, drawn
