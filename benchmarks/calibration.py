@@ -28,7 +28,7 @@ def full_model(kind: str, n_nodes: int) -> pm.Model:
         tau = pm.Gamma("scale", 3, 1)
         graph = ggm.DecomposableGraph("graph", n_nodes, pm.Beta("r", 2, 2))
         if kind == "GraphicalNormal":
-            ggm.GraphicalNormal("y", graph, tau, DELTA, mu, observed=rows)
+            ggm.GraphicalNormal("y", graph, tau, DELTA, mu, scale=1, observed=rows)
         else:
             pm.MvNormal(
                 "y", mu, ggm.HyperInverseWishart("cov", graph, DELTA, tau=tau), observed=rows

@@ -1,6 +1,5 @@
 """Empirical Bayes estimates of tau and r, from a table or from the user's own model."""
 
-import sys
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -95,7 +94,7 @@ def saem(call: SaemCall) -> SaemResult:
     options, rng = SaemOptions(**meant_for(SaemOptions, vars(call))), make_rng(call.random_seed)
     if call.data is not None and call.model is not None:
         raise ValueError("Pass data or model, not both: a model holds its own data.")
-    if call.data is None or isinstance(call.data, getattr(sys.modules.get("pymc"), "Model", ())):
+    if call.data is None or hasattr(type(call.data), "basic_RVs"):
         for name, value in call.stated().items():
             if name not in _FOR_MODELS and (name, value) not in [("trace", "mean"), ("starts", 1)]:
                 raise ValueError(f"{name} applies to saem on data, not on a model. Leave it out.")

@@ -91,7 +91,9 @@ def plot_comparison(
         positions = fit_into(given, nodes.boxes)
 
     texts = dict(zip(networks, canvas.labels(networks), strict=True))
-    name = read_posterior(first, next(iter(networks))).group_name if group_labels(first) else ""
+    batch = var_name if isinstance(var_name, str | None) else var_name[0]
+    is_grouped = group_labels(first, batch)
+    name = read_posterior(first, next(iter(networks)), batch).group_name if is_grouped else ""
     column = f"{name} = " if name else ""
     for k, (panel, label) in enumerate(zip(axes, networks, strict=False)):
         draw_lines(panel, positions, kept[k], partial[k], probability[k], ink)

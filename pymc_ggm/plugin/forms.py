@@ -179,7 +179,7 @@ class _Trace:
         op = core_op(value)
         if type(op).__name__ == "Cholesky" and op.lower and self._is_root:
             self._is_root = False
-        elif is_indexing(value) and (indices := _leading_indices(value)) is not None:
+        elif is_indexing(value) and (indices := leading_indices(value)) is not None:
             self._index(operand(value), lambda stack: stack[indices])
         elif _moves_leading_axes(value):
             self._index(operand(value), lambda stack: stack.dimshuffle(op.new_order))
@@ -322,7 +322,7 @@ def _moves_leading_axes(value: TensorVariable) -> bool:
     return op.new_order[-2:] == (operand(value).ndim - 2, operand(value).ndim - 1)
 
 
-def _leading_indices(value: TensorVariable) -> tuple | None:
+def leading_indices(value: TensorVariable) -> tuple | None:
     """Give the indices with which a value picks whole matrices, if that is all that it does."""
     indices = indices_of(value.owner)
     while indices and isinstance(indices[-1], slice) and indices[-1] == slice(None):

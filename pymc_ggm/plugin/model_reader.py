@@ -3,6 +3,7 @@
 A use is a table of rows that a scatter sums up, or else part of the remaining log density.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,9 +25,11 @@ from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.plugin.compat import indices_of
 from pymc_ggm.plugin.expressions import (
+    Twin,
     core_op,
     is_a,
     is_alias,
+    is_fixed,
     is_indexing,
     is_random,
     lowered,
@@ -59,6 +62,7 @@ from pymc_ggm.plugin.variables import (
 
 # After the name of a `SparseCholeskyCov`, that of its matrix for each kind of graph.
 MATRIX_SUFFIXES = {"all": "_precision", "decomposable": "_covariance"}
+_MOST_WEIGHTS = 6
 
 
 class TableVariables(NamedTuple):
@@ -138,11 +142,29 @@ def as_table(
 
 
 def tables_on(model: pm.Model, matrix: TensorVariable) -> tuple[list[MatrixTable], bool]:
-    """Give the tables whose rows have the matrix, or a multiple. Say if it has other uses."""
+    """Give the tables whose known rows have the matrix, or a multiple. Say if it has other uses.
+
+    The matrix of a `SparseCholeskyCov` stands for its covariance, which counts as another use.
+    """
     using = sorted(users(model, matrix), key=lambda user: user not in model.observed_RVs)
     found = [as_table(model, user, matrix, [matrix]) for user in using]
-    tables = [table for table in found if table and table.form == Form(table.form.weight)]
-    return list({table.cells.name: table for table in tables}.values()), len(tables) < len(found)
+    known = [x for x in found if x and not reads(model, [x.form.chosen], model.free_RVs)]
+    if packed := cholesky_of(model, matrix):
+        tables = [table for table in known if has_whole_covariance(table.form, packed)]
+    else:
+        tables = [x for x in known if x.form.spread is None and not x.form.is_correlation]
+    by_name = {table.cells.name: table for table in tables}
+    return list(by_name.values()), bool(packed) or len(tables) < len(found)
+
+
+def has_whole_covariance(form: Form, packed: str) -> bool:
+    """Say whether a form is the correlations of a `SparseCholeskyCov` times its own sds."""
+    if not form.is_correlation or form.spread is None:
+        return False
+    stds = [x for x in ancestors([form.spread]) if core_op(x) == Twin(f"{packed}_stds")]
+    probe = np.linspace(2, 3, stds[0].type.shape[0] if stds else 0)
+    spread = substituted(form.spread, dict.fromkeys(stds, pt.constant(probe)))
+    return bool(stds) and is_fixed(spread) and np.allclose(present_value(spread), probe)
 
 
 def graph_under(covariance: TensorVariable) -> TensorVariable:
@@ -179,8 +201,25 @@ def members_of(model: pm.Model, batch: TensorVariable) -> list[TensorVariable]:
 def hyperparameters_of(matrix: TensorVariable) -> dict[str, TensorVariable]:
     given = parameters_of(matrix)
     if is_a(matrix, SparsePrecisionRV):
-        return {"r": given.r, "tau": given.tau, **vars(parameters_of(scales_of(matrix)))}
+        of_scales = parameters_of(scales_of(matrix))
+        units = {"scale": of_scales.scale, "reach": of_scales.reach.squeeze()}
+        return {"r": given.r, "tau": given.tau, "eta": given.eta, **units}
     return {"delta": given.delta, "phi": given.phi}
+
+
+def weights_of(model: pm.Model, precision: TensorVariable) -> tuple[list[Any], list[Any]]:
+    """Give the few continuous variables that only set its r and tau, and all that they set."""
+    given = parameters_of(precision)
+    causes = parents(model, [given.r, given.tau])
+    found = {
+        x: users(model, x)
+        for x in model.free_RVs
+        if x in causes
+        and "float" in x.dtype
+        and math.prod(length or math.inf for length in x.type.shape) <= _MOST_WEIGHTS
+        and all(is_a(each, SparsePrecisionRV) for each in users(model, x))
+    }
+    return list(found), [x for x in model.basic_RVs if any(x in own for own in found.values())]
 
 
 def leader_of(model: pm.Model, variable: TensorVariable) -> TensorVariable:
@@ -403,6 +442,24 @@ def is_unmoved(
         and equal_computations([product.root], [latent.root])
     ]
     return bool(products) and set(moving).isdisjoint(sources(model, inputs, products))
+
+
+def free_sds(
+    model: pm.Model, block: Block, tables: list[MatrixTable], latents: list[Latent]
+) -> TensorVariable | None:
+    """Give the sds of a `SparseCholeskyCov`, if they are only read with its whole covariance."""
+    packed = cholesky_of(model, block.leader) if block.has_slab else None
+    sds = model.named_vars.get(f"{packed}_sd")
+    if not packed or type(model.rvs_to_transforms.get(sds)) is not type(log):
+        return None
+    own = [variable for table in tables for variable in table.cells.variables]
+    rest = [part for x in tables for part in (x.mean, x.nu, x.form.weight, x.form.chosen)]
+    is_whole = (
+        all(has_whole_covariance(table.form, packed) for table in tables)
+        and not reads(model, rest, [sds])
+        and all(x in own or is_unmoved(model, x, [sds], latents) for x in users(model, sds))
+    )
+    return sds if is_whole else None
 
 
 def _inputs_of(model: pm.Model, user: TensorVariable) -> list[TensorVariable]:

@@ -2,17 +2,23 @@
 
 A record is JSON text, kept as the bytes of an array ``<name>_record``, beside the arrays that it
 needs. They are packed in one attribute of the posterior, since PyMC may overwrite constant_data,
-where format 2 has them. A record gives each parameter as a formula: a number, the name of an array
-or of a variable in the posterior, or a list of an operation's name and its operands. A parameter
-that cannot be had from the result is null.
+where format 2 has them. Nothing there grows with the rows: those stay in observed_data, under a
+checksum, and other arrays with a value for each row go to the group row_data.
+
+A record gives each parameter as a formula: a number, the name of an array or of a variable in the
+posterior, or a list of an operation's name and its operands. A parameter that cannot be had from
+the result is null.
 
 - A random graph's record has ``r``, ``rules``, ``max_clique``, ``normalized``, ``r_prior_draws``
-  and ``further_terms``. That of a `SparsePrecision` has ``tau`` too, and where r or tau is
+  and ``further_terms``. That of a `SparsePrecision` has ``tau`` and ``eta``, and where r or tau is
   random ``edge_prior``, each pair's prior probability.
 - A fixed graph's has ``fixed`` and ``nodes``.
 - A table's has ``graph``, ``rows``, ``mu``, ``delta`` and ``phi``. On an explicit ``matrix`` it may
   have ``nu`` and ``weight``. A matrix with no table has such a record itself, without rows.
+  ``chosen`` marks the rows on the matrix, if some have another. A complete observed table has its
+  ``n_rows``, ``centre`` and ``scatter``, and a `GraphicalNormal` its ``scale``.
   That of a `SparseCholeskyCov` names the packed ``cholesky`` factor of its covariance.
+- A batch's has its ``dim``, and ``members``: each one's label, graph and matrix.
 
 This module does not import PyMC, since reading a result must not wait for it.
 """
@@ -27,8 +33,10 @@ from typing import Any
 import numpy as np
 from scipy.special import erf, erfc, expit
 
+from pymc_ggm.chordal.constraints import Constraints
+
 SUFFIX = "_record"
-ATTRIBUTE = "pymc_ggm_records"
+ATTRIBUTE, ROW_DATA, CHECKSUM = "pymc_ggm_records", "row_data", "_record_checksum"
 # Under this name each of our steps reports, in every draw, the `mark` of the variable it samples.
 STEP_MARK = "variable_mark"
 # After a graph's name, the statistic that averages each of its pairs over the moves of a draw.
@@ -138,10 +146,15 @@ def unpack(octets: Any) -> Mapping[str, np.ndarray]:
     return np.load(io.BytesIO(np.asarray(octets, np.uint8).tobytes()), allow_pickle=False)
 
 
+def may_stick(constraints: Constraints) -> bool:
+    """Say whether a chain that stays at one graph may have missed others. Three pairs hide none."""
+    return np.triu(~(constraints.required | constraints.forbidden), 1).sum() > 3
+
+
 def mark(name: str) -> int:
     return zlib.crc32(name.encode())
 
 
 def checksum(values: np.ndarray) -> int:
-    """Records of version 0.1 give this of the data under which r's prior was drawn from."""
+    """Tell data from others that have taken their place."""
     return zlib.crc32(np.asarray(values, dtype=float).tobytes())

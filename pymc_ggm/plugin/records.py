@@ -5,6 +5,7 @@ none, so no change to it, such as `pm.do`, pruning or pickling, can leave one ou
 """
 
 import inspect
+import json
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -46,22 +47,39 @@ from pymc_ggm.plugin.model_reader import (
     cholesky_of,
     graph_under,
     hyperparameters_of,
+    members_of,
     tables_on,
 )
-from pymc_ggm.plugin.record_format import ATTRIBUTE, SUFFIX, Arrays, Formula, encode, pack
+from pymc_ggm.plugin.record_format import (
+    ATTRIBUTE,
+    CHECKSUM,
+    ROW_DATA,
+    STEP_MARK,
+    SUFFIX,
+    Arrays,
+    Formula,
+    checksum,
+    encode,
+    mark,
+    pack,
+)
 from pymc_ggm.plugin.variables import (
     GraphCovarianceRV,
     GraphicalNormalRV,
     GraphPriorRV,
     HyperInverseWishartRV,
     PluginVariable,
+    SparsePrecisionRV,
     constraints_of,
     eta_of,
     labels_of,
+    last_dim_labels,
     parameters_of,
     rules_of,
 )
 
+_SAMPLE = ("chain", "draw")
+_BY_ROW = ("rows", "missing", "chosen", "weight", "nu", "mu")
 _PRIOR_DRAWS = 2000
 # The most numbers that are drawn from a prior, or stored for one mean.
 _MOST_DRAWN, _MOST_STORED = 20_000_000, 50_000_000
@@ -71,15 +89,61 @@ def add_records(model: pm.Model, result: Any) -> None:
     """Put the records in the posterior's attributes, where they stay with the draws."""
     _name_table_dims(model, result)
     posterior = getattr(result, "posterior", None)
-    if posterior is not None and posterior.sizes.get("draw"):
-        posterior.attrs[ATTRIBUTE] = pack(_Records(model, posterior).arrays())
+    if posterior is None and hasattr(result, "prior"):
+        graphs = [
+            x.name for x in model.free_RVs if is_a(x, GraphPriorRV) and x.name in result.prior
+        ]
+        result.prior.attrs[ATTRIBUTE] = json.dumps(graphs)
+    if posterior is None or not posterior.sizes.get("draw"):
+        return
+    _name_steps(model, getattr(result, "sample_stats", {}))
+    _give_real_units(model, posterior)
+    records = _Records(model, posterior, getattr(result, "observed_data", {}))
+    posterior.attrs[ATTRIBUTE] = pack(records.arrays())
+    if records.by_row:
+        result[ROW_DATA] = xr.Dataset(
+            {name: _variable(name, x) for name, x in records.by_row.items()}
+        )
+
+
+def _variable(name: str, array: np.ndarray, *leading: str) -> xr.Variable:
+    own = [f"{name}_dim_{k}" for k in range(array.ndim - len(leading))]
+    return xr.Variable([*leading, *own], array)
+
+
+def _name_steps(model: pm.Model, stats: Any) -> None:
+    """Label the statistics that each of several steps reports, with the steps' variables."""
+    if STEP_MARK in stats and stats[STEP_MARK].ndim == 3:
+        by_mark = {mark(variable.name): variable.name for variable in model.value_vars}
+        names = [by_mark[each] for each in stats[STEP_MARK].values[0, 0]]
+        for key in (STEP_MARK, "general_step", "moves", "n_edges", "log_posterior"):
+            if key in stats and stats[key].shape[2:] == (len(names),):
+                stats.coords[stats[key].dims[2]] = names
+
+
+def _give_real_units(model: pm.Model, posterior: Any) -> None:
+    """Put the matrix of a `SparseCholeskyCov` in the units of its covariance.
+
+    The model reads only its correlations, so the units in which it was sampled mean nothing.
+    """
+    for matrix in (x for x in model.free_RVs if x.ndim == 2 and x.name in posterior):
+        if (packed := cholesky_of(model, matrix)) and packed in posterior:
+            drawn, is_precision = posterior[matrix.name], is_a(matrix, SparsePrecisionRV)
+            rows = np.tril_indices(drawn.shape[-1])[0]
+            variances = posterior[packed].values ** 2 @ (rows[:, None] == np.unique(rows))
+            own = np.linalg.inv(drawn.values) if is_precision else drawn.values
+            ratios = (variances / own.diagonal(axis1=-2, axis2=-1)) ** (-1 if is_precision else 1)
+            posterior[matrix.name] = drawn * np.sqrt(ratios[..., None] * ratios[..., None, :])
+            if (scales := f"{matrix.name}_scales") in posterior:
+                posterior[scales] = posterior[scales] * ratios
 
 
 class _Records:
     """Describes a model. A random parameter that is no variable of the ``posterior`` joins it."""
 
-    def __init__(self, model: pm.Model, posterior: Any) -> None:
-        self._model, self._posterior = model, posterior
+    def __init__(self, model: pm.Model, posterior: Any, observed: Any) -> None:
+        self._model, self._posterior, self._observed = model, posterior, observed
+        self.by_row: Arrays = {}
         self._kept = [each for name, each in model.named_vars.items() if name in posterior]
         self._records: dict[str, dict[str, Any]] = defaultdict(dict)
         self._constants: Arrays = {}
@@ -100,11 +164,24 @@ class _Records:
                 graph = self._graph(parameters_of(variable).graph, variable.name)
                 if graph is not None:
                     self._add_explicit(variable, graph, **hyperparameters_of(variable))
+        for batch in self._model.deterministics:
+            self._add_batch(batch)
         return {name + SUFFIX: encode(x) for name, x in self._records.items()} | self._constants
 
     def _add(self, name: str, **fields: Any) -> None:
         for key, value in fields.items():
             self._records[name][key] = self._formula(name, key, value)
+
+    def _add_batch(self, batch: TensorVariable) -> None:
+        names = [member.name for member in members_of(self._model, batch)]
+        sources = {x.get("cholesky", x.get("matrix")): x for x in self._records.values()}
+        sources |= {name: {"graph": name} for name, x in self._records.items() if "r" in x}
+        if names and all(name in sources for name in names):
+            dims = self._model.named_vars_to_dims.get(batch.name) or (None,)
+            labels = map(_plain_label, last_dim_labels(dims[:1], self._model) or range(len(names)))
+            own = zip(labels, map(sources.get, names), strict=True)
+            members = [[label, each["graph"], each.get("matrix")] for label, each in own]
+            self._add(batch.name, dim=dims[0] or "group", members=members)
 
     def _add_prior(self, graph: TensorVariable) -> None:
         model, given, constraints = self._model, parameters_of(graph), constraints_of(graph)
@@ -114,6 +191,7 @@ class _Records:
         draws = [r for [r] in _prior_draws(model, [given.r], _PRIOR_DRAWS)] if is_of_use else []
         self._add(
             graph.name,
+            pymc=pm.__version__,
             n_nodes=constraints.n_nodes,
             r=given.r,
             rules=rules if rules.any() else 0,
@@ -157,37 +235,45 @@ class _Records:
         if (source := origin(graph)) not in self._fixed_graphs:
             name = self._fixed_graphs[source] = named[-1].name if named else f"{user}_graph"
             labels = labels_of(model, name) or labels_of(model, user)
-            nodes = labels and [x if isinstance(x, str | int | float) else str(x) for x in labels]
-            self._add(name, fixed=source, nodes=nodes)
+            nodes = labels and list(map(_plain_label, labels))
+            self._add(name, fixed=source, nodes=nodes, pymc=pm.__version__)
         return self._fixed_graphs[source]
 
     def _add_collapsed(self, cells: TableVariables) -> None:
         given = parameters_of(cells.distribution)
         if graph := self._graph(given.graph, cells.name):
             self._add(cells.name, graph=graph, is_summary=cells.distribution.owner.op.is_summary)
-            self._add_table(cells, mu=given.mu)
+            self._add_table(cells.name, cells, mu=given.mu)
             self._add(cells.name, phi=given.phi, delta=given.delta, scale=given.scale)
 
     def _add_explicit(self, matrix: TensorVariable, graph: str, **prior: Any) -> None:
         tables, has_other_uses = tables_on(self._model, matrix)
         shared = {"graph": graph, "matrix": matrix.name, "further_uses": has_other_uses, **prior}
-        if not tables and (cholesky := cholesky_of(self._model, matrix)):
-            shared |= {"cholesky": cholesky, "further_uses": True}
+        if cholesky := cholesky_of(self._model, matrix):
+            shared["cholesky"] = cholesky
         # On a graph that was fixed later, a covariance has a step of its own.
         if is_a(matrix, GraphCovarianceRV) and graph in self._fixed_graphs.values():
             shared["has_own_step"] = True
-        for name in [table.cells.name for table in tables] or [matrix.name]:
-            self._add(name, **shared)
+        if not tables:
+            self._add(matrix.name, **shared)
         for cells, mean, nu, form in tables:
-            self._add_table(cells, mu=mean, nu=nu, weight=form.weight)
+            name = cells.name if form.chosen is None else f"{cells.name}_{matrix.name}"
+            self._add(name, **shared)
+            self._add_table(name, cells, mu=mean, nu=nu, weight=form.weight, chosen=form.chosen)
 
-    def _add_table(self, cells: TableVariables, **by_row: TensorVariable | None) -> None:
+    def _add_table(self, name: str, cells: TableVariables, **by_row: Any) -> None:
         parts = zip(("rows", "cells"), cells.variables, strict=False)
-        rows = [self._formula(cells.name, key, variable) for key, variable in parts]
+        rows = [self._formula(name, key, variable) for key, variable in parts]
         if cells.is_missing is not None:
-            rows = [["merge", self._formula(cells.name, "missing", cells.is_missing), *rows]]
+            rows = [["merge", self._formula(name, "missing", cells.is_missing), *rows]]
         given = {key: _unbroadcast(value) for key, value in by_row.items() if value is not None}
-        self._add(cells.name, rows=rows[0], **given)
+        self._add(name, rows=rows[0], **given)
+        if cells.distribution in self._model.observed_RVs and "weight" not in given:
+            table = present_value(plain(self._model.rvs_to_values[cells.distribution]))
+            chosen = present_value(given.get("chosen", 1)) != 0
+            table = table[np.broadcast_to(chosen, table.shape[:-1])].astype(float)
+            spread = table - (centre := table.sum(axis=0) / max(len(table), 1))
+            self._add(name, n_rows=len(table), centre=centre, scatter=spread.T @ spread)
 
     def _formula(self, name: str, key: str, value: Any) -> Formula:
         """Store a field's tensor or array, and give its formula. Anything else is plain JSON."""
@@ -199,13 +285,18 @@ class _Records:
             return value
         if value.ndim == 0:
             return float(value)
-        self._constants[f"{name}{SUFFIX}_{key}"] = value
+        is_long = key in _BY_ROW and value.size > (value.shape[-1] if key == "mu" else 1)
+        (self.by_row if is_long else self._constants)[f"{name}{SUFFIX}_{key}"] = value
         return f"{name}{SUFFIX}_{key}"
 
     def _of_tensor(self, name: str, key: str, value: TensorVariable) -> Formula:
         model, posterior = self._model, self._posterior
         if not is_random(model, value):
-            return self._formula(name, key, np.array(present_value(*_on_data(model, [value]))))
+            array, source = np.array(present_value(*_on_data(model, [value]))), origin(value).name
+            if source in self._observed and np.array_equal(self._observed[source], array):
+                self._constants[source + CHECKSUM] = np.array(checksum(array))
+                return source
+            return self._formula(name, key, array)
         for each in aliases(value):
             if each in self._kept or each in model.free_RVs:
                 return each.name
@@ -223,8 +314,7 @@ class _Records:
                 return None
             formula, values = ["matmul", self._formula(name, key, factors[0]), stored], factors[1]
         array = np.array(list(values))
-        dims = ["chain", "draw", *(f"{stored}_dim_{k}" for k in range(array.ndim - 1))]
-        posterior[stored] = xr.Variable(dims, array.reshape(*shape, *array.shape[1:]))
+        posterior[stored] = _variable(stored, array.reshape(*shape, *array.shape[1:]), *_SAMPLE)
         return formula
 
     def _by_draw(self, value: TensorVariable) -> Iterator[np.ndarray]:
@@ -238,6 +328,10 @@ class _Records:
         draws = [self._posterior[each.name].values for each in inputs]
         for at in np.ndindex(draws[0].shape[:2]):
             yield np.array(function(*(each[at] for each in draws)))
+
+
+def _plain_label(label: Any) -> Any:
+    return label if isinstance(label, str | int | float) else str(label)
 
 
 def _unbroadcast(value: TensorVariable) -> TensorVariable:
@@ -313,7 +407,12 @@ def _name_table_dims(model: pm.Model, result: Any) -> None:
 def after(owner: Any, name: str, follow: Callable[[Any, dict[str, Any]], None]) -> None:
     """Have a function of PyMC's show ``follow`` what it returns, and its arguments by name."""
     if (original := getattr(owner, name, None)) is None:
-        return
+        message = (
+            f"PyMC {pm.__version__} has no {name}, on which pymc_ggm relies to describe and guard "
+            "its models. Some summaries will refuse, and predictions may ignore the data. Upgrade "
+            "pymc-ggm, or install an earlier PyMC."
+        )
+        return warn_at_call(message, RuntimeWarning)
 
     @wraps(original)
     def wrapper(*args: Any, **kwargs: Any) -> Any:

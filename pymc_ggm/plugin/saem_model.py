@@ -1,6 +1,7 @@
 """SAEM's simulation step on a user's model, whose tau and r are `pm.Data`."""
 
 import math
+import warnings
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_ggm.data.arguments import positive, probability
 from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.gaussian.hiw import mean_precision_trace
 from pymc_ggm.inference.saem import (
     BLOCK,
@@ -114,7 +116,12 @@ class ModelSimulation:
         self.finish(*self.start)
         self._point = model.initial_point(int(rng.integers(2**30)))
         model.check_start_vals(self._point)
-        steps = instantiate_steppers(model, *assign_step_methods(model), initial_point=self._point)
+        with warnings.catch_warnings():
+            if self._tau.is_estimated and not self._has_slab:
+                # The scale that this tau states is only a start.
+                warnings.filterwarnings("ignore", "The standard deviation of", DataWarning)
+            methods = assign_step_methods(model)
+            steps = instantiate_steppers(model, *methods, initial_point=self._point)
         self._step = CompoundStep(steps if isinstance(steps, list) else [steps])
         for method in flatten_steps(self._step):
             # A pilot would size the draws for values that SAEM is about to leave.

@@ -34,8 +34,8 @@ _SCALAR = numba.types.Array(numba.float64, 0, "C")
 
 def draw_scales(rng: np.random.Generator, scale: np.ndarray, reach: Any, eta: Any) -> np.ndarray:
     """Draw the nodes' scales c, for standard deviations within the factor ``reach`` of these."""
-    spread = scale * reach ** rng.uniform(-1, 1, len(scale))
-    return scale_rates(spread**2, eta) / rng.standard_gamma(SCALE_SHAPE, len(scale))
+    spread = scale * reach ** rng.uniform(-1, 1, np.shape(scale))
+    return scale_rates(spread**2, eta) / rng.standard_gamma(SCALE_SHAPE, np.shape(scale))
 
 
 def scales_log_density(scales: Any, scale: Any, reach: float, eta: float) -> TensorVariable:
@@ -46,7 +46,7 @@ def scales_log_density(scales: Any, scale: Any, reach: float, eta: float) -> Ten
     else:
         low, high = (pt.gammainc(SCALE_SHAPE, ratio * reach**power) for power in (-2, 2))
         in_logs = pt.log((high - low) / (4 * math.log(reach)))
-    return (in_logs - pt.log(scales)).sum(axis=-1)
+    return in_logs - pt.log(scales)
 
 
 def variances_given(

@@ -18,7 +18,7 @@ from scipy.special import expit, logit
 from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.chordal.ordering import count_edges, is_chordal, to_adjacency, to_edge_lists
 from pymc_ggm.data.arguments import Seed, adjacency_matrix, count, edge_mask, make_rng, positive
-from pymc_ggm.data.messages import counted, listed
+from pymc_ggm.data.messages import listed
 from pymc_ggm.gaussian.hiw import chordal_families
 from pymc_ggm.gaussian.normal import (
     CollapsedPrecision,
@@ -37,9 +37,10 @@ from pymc_ggm.inference.mixing import (
     visited_codes,
 )
 from pymc_ggm.inference.workers import Workers, open_workers
+from pymc_ggm.memory import require_memory
 from pymc_ggm.results.container import Result as Result
 from pymc_ggm.results.container import import_arviz as import_arviz
-from pymc_ggm.results.container import read_dataset
+from pymc_ggm.results.container import read_dataset as read_dataset
 from pymc_ggm.results.layout import PAIR as PAIR
 from pymc_ggm.results.layout import SAMPLE as SAMPLE
 from pymc_ggm.results.layout import by_chain_and_draw, read_batches
@@ -55,14 +56,8 @@ _FINEST, _BATCHES = 1e-6, 48
 # By default tau, or the odds of r, go from a quarter of their value to four times it.
 _STEPS = np.log([1 / 4, 1 / 2, 1, 2, 4])
 _SCALES = {"tau": (np.log, np.exp), "r": (logit, expit)}
-DONNET_MARIN = (
-    "Donnet, S. and Marin, J.-M. An empirical Bayes procedure for the selection of Gaussian "
-    "graphical models."
-)
-GRAPH_PRIORS = {
-    True: "decomposable graphs with a hyper-inverse-Wishart covariance (Donnet and Marin)",
-    False: "all graphs, with a point mass and a normal slab on each entry of the precision",
-}
+# A series whose range is less than this share of its variable's size differs only by rounding.
+_ROUNDING = 1e-10
 
 
 class Indicators(NamedTuple):
@@ -180,6 +175,7 @@ class GraphDraws:
             samples = min(samples, _SAMPLES_WHEN_LARGE) if self.n_nodes > _LARGE else samples
             draws = min(len(positions), -(-samples // self.n_chains))
         draws = count("draws", draws)
+        require_memory(24.0 * draws, f"The positions of {draws:,} draws", "Ask for fewer.")
         return positions[np.arange(draws) * len(positions) // draws]
 
     def index(self, title: str) -> pd.Index:
@@ -315,7 +311,10 @@ def kept_matrices(
 
 
 class Description(NamedTuple):
-    """Phrases, each of which can follow a colon, and the works that they cite."""
+    """Sentences for a paper, a phrase for the software, and the works that they cite.
+
+    What follows a line break in a field is detail that only the methods print.
+    """
 
     data: str
     model: str
@@ -390,6 +389,8 @@ class Posterior:
         Give None where no other network bears on this one, or the graph has no closed form.
     data_sets : list of str
         The names of the Gaussian data sets that lie on the graph.
+    may_stick : callable
+        Says whether chains that never leave one graph could have missed others.
     curves : callable
         Follows the edges as "tau" or "r" changes; None if the prior has no such single number.
     advice_on_mixing, advice_on_modes : callable
@@ -409,6 +410,7 @@ class Posterior:
     data_sets: Sequence[str] = ()
     read_gaussians: Callable[[GraphDraws, str | None], Gaussians] = _refuse
     read_rows: Callable[[], FittedRows] | None = None
+    may_stick: Callable[[], bool] = lambda: True
     curves: Callable[[str, np.ndarray | None, Rerun], "Curves | None"] = _refuse
     description: Callable[[], Description] = _refuse
     advice_on_mixing: Callable[[], str] = _refuse
@@ -486,7 +488,10 @@ class Posterior:
         return Indicators(errors, labels, least, lambda code: by_chain[:, code])
 
     def traces(self) -> Traces:
-        """Give the edge count, the log posterior and a fit's single parameters."""
+        """Give the edge count, the log posterior, and a fit's single parameters.
+
+        A model has its divergences, and the slowest entry of each of its other variables.
+        """
         n_edges = count_edges(self.graphs.edge_lists)
         stats = read_dataset(self.result, "sample_stats")
 
@@ -508,22 +513,48 @@ class Posterior:
         step = 0 if counts is None else int(np.argmax((counts == n_edges[..., None]).sum((0, 1))))
         if (logs := own("lp" if own("log_posterior") is None else "log_posterior")) is not None:
             series["log_posterior"] = logs
-        # PyMC checks the chains of a model's other variables itself.
-        for name, values in (
-            read_dataset(self.result, "posterior").items() if self.read_rows else ()
-        ):
+        for name, values in read_dataset(self.result, "posterior").items():
             if set(values.dims) <= set(SAMPLE):
                 series.setdefault(str(name), by_chain_and_draw(values).values.astype(float))
+            elif self.read_rows is None and name != self.graphs.var_name:
+                series |= _slowest_entry(by_chain_and_draw(values))
+        if (diverging := by_step("diverging")) is not None:
+            series["divergences"] = diverging.any(axis=2).astype(float)
         is_tempered = (rungs := own("temperatures")) is not None and (rungs > 1).any()
         return Traces(series, own("round_trips") if is_tempered else None)
 
     def with_log_likelihood(self, terms: xr.DataArray) -> Result:
         """Put one data set's (chain, draw, row) terms in the result, and give that."""
-        # Each data set of a model has a dimension of its own, since their lengths may differ.
-        name, row = str(terms.name), "row" if self.read_rows else f"{terms.name}_row"
-        others = read_dataset(self.result, "log_likelihood").drop_vars([name, row], errors="ignore")
-        self.result["log_likelihood"] = others.assign({name: terms.rename(row=row)})
+        name, data = str(terms.name), read_dataset(self.result, "observed_data").get(terms.name)
+        if self.read_rows is None and "row" in terms.dims:
+            # ArviZ lines a model's terms up with its data by the name and labels of their rows.
+            is_whole = data is not None and data.shape[:-1] == (terms.sizes["row"],)
+            row = data[data.dims[0]] if is_whole else terms["row"].rename(f"{name}_row")
+            terms = terms.rename(row=row.name).assign_coords({row.name: row.values})
+        others = read_dataset(self.result, "log_likelihood").drop_vars(name, errors="ignore")
+        unused = set(others.dims) - {dim for each in others.values() for dim in each.dims}
+        self.result["log_likelihood"] = others.drop_dims(unused).assign({name: terms})
         return self.result
+
+
+def _slowest_entry(variable: xr.DataArray) -> Arrays:
+    """Find the entry whose variance lies most between stretches of the chains, if any moves."""
+    values = variable.values.reshape(*variable.shape[:2], -1)
+    # An exact zero of an inverse, or the diagonal of a correlation, moves in its last digits.
+    spans = np.nan_to_num(np.ptp(values.astype(float), axis=(0, 1)), nan=np.inf)
+    sizes = np.abs(values[0, 0]).reshape(variable.shape[2:])
+    if sizes.ndim > 1 and sizes.shape[-1] == sizes.shape[-2]:
+        roots = np.sqrt(np.diagonal(sizes, axis1=-2, axis2=-1))
+        sizes = roots[..., None] * roots[..., None, :]
+    if not len(moving := np.flatnonzero(spans > _ROUNDING * sizes.ravel())):
+        return {}
+    parts = np.array_split(values[..., moving], min(10, values.shape[1]), axis=1)
+    with np.errstate(invalid="ignore"):
+        between = np.var([part.mean(axis=1) for part in parts], axis=(0, 1))
+        worst = moving[np.argmax(between / values[..., moving].var(axis=(0, 1)))]
+    places = zip(variable.dims[2:], np.unravel_index(worst, variable.shape[2:]), strict=True)
+    labels = ", ".join(str(variable[dim].values[k]) for dim, k in places)
+    return {f"{variable.name}[{labels}]": values[..., worst].astype(float)}
 
 
 def _chordal_graph(graph: Any, names: tuple[Hashable, ...]) -> np.ndarray:
@@ -566,7 +597,3 @@ def values_inwards(r: float, n_nodes: int) -> np.ndarray:
     """Go from an r at the boundary, around which nothing changes, to one that a user might fix."""
     ordinary = 0.5 if r > 0.5 else min(0.5, 2 / (n_nodes - 1))
     return np.sort([r, *expit(np.linspace(logit(r), logit(ordinary), len(_STEPS))[1:])])
-
-
-def describe_chains(graphs: GraphDraws) -> str:
-    return f"{counted(graphs.n_chains, 'chain')} of {counted(graphs.n_draws, 'draw')}"

@@ -1,7 +1,9 @@
 """The posterior of one graph of a result of `pm.sample`."""
 
+import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
@@ -20,15 +22,13 @@ from pymc_ggm.chordal.enumeration import (
 )
 from pymc_ggm.chordal.ordering import to_edge_lists
 from pymc_ggm.data.design import Design
-from pymc_ggm.data.messages import joined, shown, warn_at_call
+from pymc_ggm.data.messages import counted, joined, shown, warn_at_call
 from pymc_ggm.gaussian.normal import Gaussian, MatrixDistribution, SparseGaussian
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import log_marginal_likelihood
 from pymc_ggm.gaussian.slab_constant import mean_edge_probabilities, pair_weights
-from pymc_ggm.plugin.record_format import EDGE_MEANS
+from pymc_ggm.plugin.record_format import ATTRIBUTE, EDGE_MEANS, may_stick
 from pymc_ggm.posterior.base import (
-    DONNET_MARIN,
-    GRAPH_PRIORS,
     CollapsedMatrices,
     Curves,
     Description,
@@ -37,12 +37,12 @@ from pymc_ggm.posterior.base import (
     GraphDraws,
     Posterior,
     choose_graph,
-    describe_chains,
     pair_position,
     sample_labels,
     values_around,
 )
-from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.posterior.description import PYMC, describe_chains, describe_graphs, in_words
+from pymc_ggm.results.container import Result, from_datasets, read_dataset
 from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw
 from pymc_ggm.results.model_record import (
     ModelRecord,
@@ -52,6 +52,7 @@ from pymc_ggm.results.model_record import (
     is_explicit,
     observed_variables,
     read_record,
+    tables_on_graph,
 )
 from pymc_ggm.rows.cells import IncompleteRows
 from pymc_ggm.rows.distribution import Draw, RowDistribution
@@ -189,11 +190,10 @@ class ModelRows(RowDistribution):
         rows = None if record.rows is None else record.rows / record.scale
         super().__init__(graphs.names, rows, record.n_rows)
         self._record, self._graphs, self.scale = record, graphs, record.scale
-        if record.is_summary:
-            scatter, n, _, _ = record.evidence(0, 0)
-            self.spread = np.sqrt(scatter.diagonal() / (n - 1))
-        elif rows is not None and (np.count_nonzero(~np.isnan(rows), axis=0) > 1).all():
+        if rows is not None and (np.count_nonzero(~np.isnan(rows), axis=0) > 1).all():
             self.spread = np.nanstd(rows, axis=0, ddof=1)
+        elif record.is_summary or (record.has_scatter and record.n_rows > 1):
+            self.spread = record.spread()
 
     def mean(self, design: Design | None, draw: Draw) -> np.ndarray:
         if not self._record.has_plain_rows:
@@ -216,6 +216,9 @@ class ModelRows(RowDistribution):
 
     def model(self) -> RowModel | None:
         if (rows := self.normal_residuals()) is None:
+            with suppress(ValueError):
+                if self._record.has_scatter and not self._record.is_summary:
+                    return CompleteRows(self._record.scatter(0, -1))
             return None
         if np.isnan(rows).any():
             return IncompleteRows(rows)
@@ -230,8 +233,9 @@ class StudentModelRows(ModelRows):
 class ModelReader:
     """A model is known by the records that its distributions left, and may have other terms."""
 
-    def __init__(self, result: Result, var_name: str | None) -> None:
-        self.result, self._labels = result, sample_labels(result)
+    def __init__(self, result: Result, var_name: str | None, matrix: str | None = None) -> None:
+        self.result = result = _prior_as_posterior(result)
+        self._labels, self._matrix = sample_labels(result), matrix
         posterior = read_dataset(result, "posterior")
         # A graph that left no record, such as a Deterministic, is known by its values.
         unrecorded = [str(name) for name in posterior if _holds_graphs(posterior[name])]
@@ -258,7 +262,7 @@ class ModelReader:
         batches = averaged_edges(self.result, name, draws)
         return GraphDraws(names, edge_lists, name, *labels, batches, record.is_decomposable)
 
-    def posterior(self) -> Posterior:
+    def posterior(self, **group: Any) -> Posterior:
         result, graphs = self.result, self.graphs
         posterior: Posterior = Posterior.of_draws(
             result,
@@ -267,13 +271,15 @@ class ModelReader:
                 result, graphs, np.random.default_rng(0)
             ),
             graph_conditional=self._graph_conditional,
-            data_sets=observed_variables(result, self._name),
+            data_sets=[self._matrix] if self._matrix else observed_variables(result, self._name),
             read_gaussians=self._gaussians,
             curves=lambda parameter, values, rerun: by_reweighting(posterior, parameter, values),
             description=self._description,
             advice_on_mixing=self._advice_on_mixing,
             advice_on_modes=lambda: _ADVICE_ON_MODES,
             as_observed=self._as_observed,
+            may_stick=self._may_stick,
+            **group,
         )
         return posterior
 
@@ -291,7 +297,7 @@ class ModelReader:
             return None
 
     def _gaussians(self, graphs: GraphDraws, observed: str | None) -> Gaussians:
-        record = read_record(self.result, self._name, observed)
+        record = read_record(self.result, self._name, observed or self._matrix)
         rows = (StudentModelRows if record.is_student_t else ModelRows)(record, graphs)
         matrices = self._matrices(record, graphs)
         return Gaussians(graphs, record.observed_name, np.arange(graphs.n_draws), matrices, rows)
@@ -309,18 +315,61 @@ class ModelReader:
         evidence = (lambda chain, draw: first) if record.evidence_is_constant else record.evidence
         return CollapsedMatrices(graphs, evidence)
 
+    def _may_stick(self) -> bool:
+        if self._name not in graph_variables(self.result):
+            return self._name not in fixed_graphs(self.result)
+        return may_stick(read_record(self.result, self._name).constraints)
+
+    def _tables(self) -> dict[str, ModelRecord]:
+        names = [self._matrix] if self._matrix else tables_on_graph(self.result, self._name)
+        records = [read_record(self.result, self._name, name) for name in names]
+        return {record.observed_name: record for record in records}
+
     def _description(self) -> Description:
         """Describe a graph of a model whose other parts only its author knows."""
-        graphs, settings = self.graphs, read_dataset(self.result, "posterior").attrs
+        graphs, record = self.graphs, read_record(self.result, self._name)
+        sizes = [
+            f"{counted(own.n_rows, 'row')} of {shown(name)}"
+            for name, own in self._tables().items()
+            if own.rows is not None or own.has_scatter
+        ]
+        data = f"The data were {in_words(sizes)}, on" if sizes else "The network was on"
+        prior, references = describe_graphs(graphs.is_decomposable)
+        settings = read_dataset(self.result, "posterior").attrs
+        library = {settings.get("inference_library"): settings.get("inference_library_version")}
+        pymc = record.pymc_version or library.get("pymc") or "of an unknown version"
+        others = [
+            f"{name} {version}" for name, version in library.items() if name not in ("pymc", None)
+        ]
         return Description(
-            f"{graphs.n_nodes} variables",
-            f"the graph {shown(self._name)} of a PyMC model",
-            GRAPH_PRIORS[graphs.is_decomposable],
-            describe_chains(graphs),
-            f"PyMC {settings.get('inference_library_version', 'of an unknown version')} and "
-            f"pymc-ggm, read with version {__version__}",
-            (DONNET_MARIN,) * graphs.is_decomposable,
+            f"{data} {graphs.n_nodes} variables.",
+            f"The network was the graph {shown(self._name)} of a PyMC model.",
+            f"{prior} {self._hyperparameters(record)}".strip(),
+            f"{describe_chains(graphs)}\n{self._steps()}".strip(),
+            in_words([f"PyMC {pymc}", *others, f"pymc-ggm {__version__}"]),
+            (*references, PYMC),
         )
+
+    def _hyperparameters(self, record: ModelRecord) -> str:
+        phrases = [
+            f"{name} {'had a prior in the model' if value is None else f'was {value}'}"
+            for own in [*self._tables().values()][:1] or [record]
+            for name, value in own.hyperparameters().items()
+        ]
+        return f"The hyperparameter {in_words(phrases)}." if phrases else ""
+
+    def _steps(self) -> str:
+        stats = read_dataset(self.result, "sample_stats")
+        if self._name not in graph_variables(self.result) or "general_step" not in stats:
+            return ""
+        moves = "Metropolis-Hastings moves" if self.graphs.is_decomposable else "Gibbs steps"
+        general = stats["general_step"]
+        own = general.sel(
+            {dim: self._name for dim in general.dims[2:] if self._name in general[dim]}
+        )
+        moves = "reversible jumps under the model's own density" if own.any() else moves
+        rest = "NUTS" if "tree_depth" in stats else "PyMC's own steps"
+        return f"The graph was sampled by {moves}, and any other variable by {rest}."
 
     def _advice_on_mixing(self) -> str:
         step = "graph_metropolis" if self.graphs.is_decomposable else "precision_gibbs"
@@ -333,11 +382,26 @@ class ModelReader:
         if data is None or data.shape != tables.shape[2:]:
             return tables
         # Version 0.1 left a GraphicalNormal's data with PyMC's own dims, and replicates with ours.
-        if data.dims[0] == f"{data.name}_dim_0" and not is_explicit(self.result, str(data.name)):
+        is_early = read_record(self.result, self._name).pymc_version is None
+        if (
+            is_early
+            and data.dims[0] == f"{data.name}_dim_0"
+            and not is_explicit(self.result, str(data.name))
+        ):
             return tables
         labels = {dim: data.indexes[dim] for dim in data.dims if dim in data.indexes}
         renamed = tables.rename(dict(zip(tables.dims[2:], data.dims, strict=True)))
         return renamed.assign_coords(labels)
+
+
+def _prior_as_posterior(result: Result) -> Result:
+    """Let the graphs of `pm.sample_prior_predictive` be counted as any others."""
+    prior = read_dataset(result, "prior")
+    if read_dataset(result, "posterior") or ATTRIBUTE not in prior.attrs:
+        return result
+    graphs = {name: prior[name] for name in json.loads(prior.attrs[ATTRIBUTE])}
+    edges = {name: (x != 0) & ~np.eye(x.shape[-1], dtype=bool) for name, x in graphs.items()}
+    return from_datasets({"posterior": xr.Dataset(edges)})
 
 
 def _records(result: Result, graph: str) -> list[ModelRecord]:

@@ -13,10 +13,10 @@ from pymc_ggm.inference.exact import ExactPosterior
 from pymc_ggm.posterior.base import Posterior, choose_graph
 from pymc_ggm.posterior.of_fit import FitReader, Groups
 from pymc_ggm.posterior.of_model import ModelReader
+from pymc_ggm.results import groups
 from pymc_ggm.results.container import Result, read_dataset
-from pymc_ggm.results.groups import group_labels as group_labels
-from pymc_ggm.results.groups import group_number
 from pymc_ggm.results.layout import is_fit
+from pymc_ggm.results.model_record import read_batch
 
 
 def _enumerated(exact: ExactPosterior) -> Posterior:
@@ -26,6 +26,13 @@ def _enumerated(exact: ExactPosterior) -> Posterior:
 
     chances = exact.edge_probabilities.to_numpy()[np.triu_indices(len(exact.names), 1)]
     return Posterior(exact, exact.names, lambda: (chances, np.zeros_like(chances)), top_graphs)
+
+
+def group_labels(result: Result, var_name: str | None = None) -> list[Hashable]:
+    """Give the labels of a fit's groups, or of a model's batch; none for a single network."""
+    if isinstance(result, Posterior | ExactPosterior):
+        return []
+    return groups.group_labels(result) or list(read_batch(result, var_name)[1])
 
 
 def read_posterior(
@@ -38,7 +45,7 @@ def read_posterior(
         return read_groups(result, [group], var_name)[0]
     if isinstance(result, ExactPosterior):
         return _enumerated(result)
-    if labels := group_labels(result):
+    if labels := group_labels(result, var_name):
         raise ValueError(
             f"This is about one group, and result has {listed(labels)}. Choose with "
             f"{Cure(group=labels[0])}."
@@ -52,16 +59,27 @@ def read_posterior(
 def read_groups(
     result: Result, labels: Sequence[Hashable], var_name: str | None = None, argument: str = "group"
 ) -> list[Posterior]:
-    """Read some of the networks of a fit of groups. The user named them as ``argument``."""
-    groups = Groups(result)
-    chosen = [groups[group_number(result, each, argument)].posterior for each in labels]
+    """Read some of the networks of a fit of groups, or of a batch, named as ``argument``."""
+    dim, members = ("", {}) if groups.group_labels(result) else read_batch(result, var_name)
+    if members:
+        by_text, chosen = {str(label): own for label, own in members.items()}, []
+        for label in labels:
+            if str(label) not in by_text:
+                raise ValueError(
+                    f"{argument} names {shown(label)}, but the batch has {listed(members)}."
+                )
+            about = {"group_labels": tuple(members), "group_name": dim, "title": f"{dim} = {label}"}
+            chosen.append(ModelReader(result, *by_text[str(label)]).posterior(**about))
+        return chosen
+    fitted = Groups(result)
+    chosen = [fitted[groups.group_number(result, each, argument)].posterior for each in labels]
     _check_name_in_a_fit(var_name)
     return chosen
 
 
 def read_networks(result: Result, group: Hashable, var_name: str | None) -> dict[Any, Posterior]:
     """Read all of a fit's groups by label; or else one network, under the label None."""
-    if group is not None or not (labels := group_labels(result)):
+    if group is not None or not (labels := group_labels(result, var_name)):
         return {None: read_posterior(result, group, var_name)}
     return dict(zip(labels, read_groups(result, labels, var_name), strict=True))
 
@@ -73,8 +91,9 @@ def read_saem(result: Any) -> xr.Dataset:
         path = read_dataset(result, "saem")
     if "iteration" not in path.dims:
         raise ValueError(
-            "result has no SAEM path. Only fit with tau or r left to estimate has one, and what "
-            "saem returns."
+            f"result has no SAEM path. Only a fit with {Cure(graphs='decomposable')} and tau or r "
+            "left to estimate has one, and what saem returns. On all graphs tau and r are drawn: "
+            "see result.posterior."
         )
     return path
 

@@ -1,7 +1,8 @@
 """The model behind a result of `pm.sample`, read from the record that its distributions left."""
 
 import math
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,22 @@ import numpy as np
 
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.data.messages import listed
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.plugin import record_format
-from pymc_ggm.plugin.record_format import STEP_MARK, SUFFIX, Formula, decode, evaluate, names_in
+from pymc_ggm.plugin.record_format import (
+    CHECKSUM,
+    ROW_DATA,
+    STEP_MARK,
+    SUFFIX,
+    Formula,
+    decode,
+    evaluate,
+    names_in,
+)
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.layout import by_chain_and_draw
 from pymc_ggm.samplers.spike_slab.prior import UNRECORDED_ETA
-
-_BY_ROW = ("rows", "mu", "weight")
 
 
 def graph_variables(result: Result) -> list[str]:
@@ -38,12 +47,32 @@ def observed_variables(result: Result, var_name: str) -> list[str]:
     return list(by_covariance.values())
 
 
+def tables_on_graph(result: Result, var_name: str) -> list[str]:
+    """Name all the tables on a graph, also those that share a covariance."""
+    return [name for name, record in _records(result).items() if record.get("graph") == var_name]
+
+
 def graph_behind(result: Result, var_name: str | None) -> str | None:
     """Name the graph of a `SparseCholeskyCov`, or of its correlations. Keep any other name."""
     for record in _records(result).values():
         if "cholesky" in record and var_name in (record["cholesky"], f"{record['cholesky']}_corr"):
             return record["graph"]
     return var_name
+
+
+def read_batch(result: Result, var_name: str | None) -> tuple[str, dict[Hashable, list[Any]]]:
+    """Give a batch's dimension, and each member's graph and matrix by its label.
+
+    Without a name, that is the batch whose members hold all the model's graphs, one each.
+    """
+    for name, record in _records(result).items():
+        members = {label: own for label, *own in record.get("members", ())}
+        is_all = members and sorted(x for x, _ in members.values()) == sorted(
+            graph_variables(result)
+        )
+        if members and (name == var_name or (var_name is None and is_all)):
+            return record["dim"], members
+    return "", {}
 
 
 def is_explicit(result: Result, table: str) -> bool:
@@ -89,7 +118,9 @@ def _records(result: Result) -> dict[str, dict[str, Any]]:
 
 
 def _formulas(tables: dict[str, dict[str, Any]]) -> list[Formula]:
-    return [x[key] for x in tables.values() for key in (*_BY_ROW, "delta", "phi") if key in x]
+    """Give those that the evidence needs. A recorded scatter stands for its rows."""
+    keys = {False: ("rows", "mu", "weight", "delta", "phi"), True: ("mu", "delta", "phi")}
+    return [x[key] for x in tables.values() for key in keys["scatter" in x] if key in x]
 
 
 class ModelRecord:
@@ -97,7 +128,17 @@ class ModelRecord:
 
     def __init__(self, result: Result, var_name: str, observed: str | None) -> None:
         self._result, self._var_name, self._chosen = result, var_name, observed
-        self._posterior, self._constants = read_dataset(result, "posterior"), _constants(result)
+        self._posterior, constants = read_dataset(result, "posterior"), _constants(result)
+        # PyMC may have put other data in the place of those that were sampled on.
+        observed = {
+            name: data
+            for name, data in read_dataset(result, "observed_data").items()
+            if f"{name}{CHECKSUM}" in constants
+            and constants[f"{name}{CHECKSUM}"] == record_format.checksum(data.values)
+        }
+        self._constants = ChainMap[Any, Any](
+            observed, dict(read_dataset(result, ROW_DATA)), constants
+        )  # type: ignore[arg-type]
         self._arrays: dict[str, np.ndarray] = {}
         records = _records(result)
         self._own = records.get(var_name, {})
@@ -124,8 +165,23 @@ class ModelRecord:
         return None if self._varies(tau := self._prior["tau"]) else float(self._value(tau))
 
     @property
+    def pymc_version(self) -> str | None:
+        return self._own.get("pymc")
+
+    @property
     def eta(self) -> float:
         return self._prior.get("eta", UNRECORDED_ETA)
+
+    def hyperparameters(self) -> dict[str, str | None]:
+        """Give the prior's parameters in words. Those that are random are None."""
+        found = {key: self._own[key] for key in ("r", "tau", "eta") if key in self._own}
+        if self._on_graph and "phi" in self._data:
+            found |= {"tau": self._data["phi"], "delta": self._data["delta"]}
+        values = {key: None if self._varies(x) else self._value(x) for key, x in found.items()}
+        return {
+            key: None if x is None else f"{x.item():.3g}" if x.size == 1 else "a given matrix"
+            for key, x in values.items()
+        }
 
     def fixed_graph(self) -> tuple[np.ndarray, tuple[Any, ...]]:
         """Give a graph that was not sampled, and its nodes' names."""
@@ -214,15 +270,37 @@ class ModelRecord:
                 f"The matrix of {self.observed_name!r} has no posterior in closed form, as a "
                 "HyperInverseWishart has under pm.MvNormal alone. Only its draws can be read."
             )
-        scatter, n_rows = np.zeros((self.n_nodes, self.n_nodes)), 0
-        for table in (each for each in self._tables.values() if "rows" in each):
-            rows, mu, weight = (self._value(table.get(key, 1.0), chain, draw) for key in _BY_ROW)
-            rows = ((rows - mu) * np.sqrt(weight)[..., None]).reshape(-1, self.n_nodes)
-            scatter, n_rows = scatter + rows.T @ rows, n_rows + len(rows)
+        own = [self._scatter(x, chain, draw) for x in self._tables.values() if "rows" in x]
+        scatter = sum((each.matrix for each in own), np.zeros((self.n_nodes, self.n_nodes)))
         delta, phi = (self._value(self._data[key], chain, draw) for key in ("delta", "phi"))
         location = phi.item() if phi.size == 1 else (phi + phi.T) / 2
-        scatter /= np.outer(self.scale, self.scale)
-        return SufficientStatistics(scatter, n_rows, delta.item(), location)
+        return SufficientStatistics(scatter, sum(each.n for each in own), delta.item(), location)
+
+    def scatter(self, chain: int, draw: int) -> Scatter:
+        """Sum up the data set's own table about its mean, in units of `scale`."""
+        return self._scatter(self._data, chain, draw)
+
+    def spread(self) -> np.ndarray:
+        """Give the columns' standard deviations without the rows, in units of `scale`."""
+        if self.is_summary:
+            return np.sqrt(self.scatter(0, 0).matrix.diagonal() / (self.n_rows - 1))
+        return (
+            np.sqrt(self._value(self._data["scatter"]).diagonal() / (self.n_rows - 1)) / self.scale
+        )
+
+    def _scatter(self, table: dict[str, Any], chain: int, draw: int) -> Scatter:
+        mu, units = self._value(table["mu"], chain, draw), np.outer(self.scale, self.scale)
+        if "scatter" in table and mu.size == np.atleast_1d(mu).shape[-1]:
+            n_rows, offset = table["n_rows"], self._value(table["centre"]) - mu.ravel()
+            total = self._value(table["scatter"]) + n_rows * np.outer(offset, offset)
+            return Scatter(total / units, n_rows)
+        rows, weight = (self._value(table.get(key, 1.0), chain, draw) for key in ("rows", "weight"))
+        rows = self._own_rows(table, (rows - mu) * np.sqrt(weight)[..., None])
+        return Scatter(rows.T @ rows / units, len(rows))
+
+    def _own_rows(self, table: dict[str, Any], rows: np.ndarray) -> np.ndarray:
+        """Flatten a table's leading axes, and keep the rows that lie on its matrix."""
+        return rows[np.broadcast_to(self._value(table.get("chosen", 1.0)) != 0, rows.shape[:-1])]
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -238,7 +316,7 @@ class ModelRecord:
             )
         mu = np.atleast_2d(self._value(self._data.get("mu", 0.0), chain, draw))
         if mu.size > mu.shape[-1]:
-            mu = np.broadcast_to(mu, self._shape)
+            mu = self._own_rows(self._data, np.broadcast_to(mu, self._shape))
         mu = (mu + np.zeros(self.n_nodes)).reshape(-1, self.n_nodes)
         return mu[0] if (mu == mu[:1]).all() and len(mu) else mu
 
@@ -247,6 +325,11 @@ class ModelRecord:
         """Whether the matrix is that of every row, without a factor or any other change."""
         data = self._data
         return "weight" not in data and ("rows" in data or not data.get("further_uses"))
+
+    @property
+    def has_scatter(self) -> bool:
+        """Whether the rows were observed and complete, and summed up when they were sampled on."""
+        return "scatter" in self._data
 
     @property
     def is_student_t(self) -> bool:
@@ -270,15 +353,15 @@ class ModelRecord:
         """The observed rows, with NaN for missing cells; None if latent or only a covariance."""
         if isinstance(rows := self._data.get("rows"), list):
             rows = [*rows[:-1], np.nan]
-        if self.is_summary or self._varies(rows):
+        if self.is_summary or self._varies(rows) or self._varies(self._data.get("chosen", 1.0)):
             return None
-        return self._value(rows).reshape(-1, self.n_nodes)
+        return self._own_rows(self._data, self._value(rows))
 
     @property
     def n_rows(self) -> int:
         """The number of rows; 1 where there is no table, or its draws were not kept."""
-        if self.rows is not None:
-            return len(self.rows)
+        if self.rows is not None or "n_rows" in self._data:
+            return self._data["n_rows"] if self.rows is None else len(self.rows)
         return math.prod(self._shape[:-1]) if self._is_known(self._data.get("rows")) else 1
 
     @cached_property
@@ -334,7 +417,8 @@ class ModelRecord:
         if not self._is_known(name):
             raise ValueError(
                 f"The model of {self._var_name!r} depends on {name!r}, which is not in the result. "
-                "List it in pm.sample's var_names, and keep all the groups of the result."
+                "List it in pm.sample's var_names, and keep all the groups of the result as "
+                "pm.sample made them."
             )
         is_drawn = name in self._posterior
         values = by_chain_and_draw(self._posterior[name]) if is_drawn else self._constants[name]

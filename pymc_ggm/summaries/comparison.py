@@ -289,14 +289,18 @@ def _read_groups(
 ) -> tuple[list[Hashable], list[Posterior], list[Gaussians]]:
     """Give the labels, if the groups have any, with each one's posterior and Gaussians."""
     var_names, data_sets = _for_each("var_name", var_name), _for_each("observed", observed)
-    if second is not None and (groups is not None or group_labels(first) or group_labels(second)):
+    if second is not None and (
+        groups is not None
+        or group_labels(first, var_names[0])
+        or group_labels(second, var_names[1])
+    ):
         raise ValueError(
             f"A result of fit with {Cure(group=...)} is compared within itself, and "
             f"{Cure(groups=...)} chooses among its groups. "
             "Give it alone, or give two results that have no groups."
         )
-    if groups is not None or group_labels(first):
-        labels: Any = group_labels(first) if groups is None else groups
+    if groups is not None or group_labels(first, var_names[0]):
+        labels: Any = group_labels(first, var_names[0]) if groups is None else groups
         if np.ndim(labels) != 1 or len(labels) < 2 or len(set(map(str, labels))) < len(labels):
             raise ValueError(f"groups must list two or more different groups, got {shown(groups)}.")
         posteriors = read_groups(first, labels, var_names[0], "groups")

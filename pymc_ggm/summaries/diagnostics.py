@@ -1,7 +1,10 @@
 """Whether another seed would give the same edge probabilities."""
 
-from collections.abc import Hashable
-from contextlib import nullcontext
+import math
+import warnings
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +15,18 @@ from scipy.stats import rankdata
 from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import Cure, argument, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.posterior.base import GraphDraws, Indicators, Posterior, Result, Traces, import_arviz
+from pymc_ggm.inference.mixing import standard_error
+from pymc_ggm.posterior.base import (
+    SEED_GAP_LIMIT,
+    GraphDraws,
+    Indicators,
+    Posterior,
+    Result,
+    import_arviz,
+)
 from pymc_ggm.posterior.missed_graphs import missed_graphs
 from pymc_ggm.posterior.read import read_networks, tabulate
+from pymc_ggm.summaries.edges import edge_summary
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
 
 R_HAT_LIMIT = 1.1
@@ -25,6 +37,10 @@ ENOUGH_CHAINS = 4
 SMALL_GRAPH = 10
 # An edge that no draw holds is listed if the work between the draws gives it this much.
 _LISTED = 0.01
+# A model's variable needs this many effective draws, and NUTS may diverge in this share of them.
+_FEWEST_EFFECTIVE, _MOST_DIVERGENT = 40, 0.002
+# Advice aims below the limit, since a short run underrates its own error.
+_ADVISED_GAP = 0.1
 
 COLUMNS = ["mean", "mcse", "chain_gap", "r_hat", "ess"]
 
@@ -49,7 +65,8 @@ def diagnose(
     -------
     DataFrame
         Rows ``n_edges``, ``log_posterior``, ``round_trips`` (a chain; if tempered), a fit's single
-        parameters such as the degrees of freedom, then each edge
+        parameters such as the degrees of freedom, or a model's variables and its share of
+        ``divergences``. An array has a row for its slowest entry. Then comes each edge
         that some draw holds, as ``"a -- b"``, and each lagged effect, as ``"a -> b"``,
         from the largest ``chain_gap`` down. Columns:
         ``mean``; ``mcse``, its Monte Carlo error; ``chain_gap``, the largest difference between
@@ -77,13 +94,17 @@ def warn_of_disagreement(result: Result) -> None:
 
 def convergence_of(posterior: Posterior, warn: bool) -> dict[str, Any]:
     """Give the ``attrs`` of `diagnose`, which need neither its table nor ArviZ's slow import."""
-    graphs, indicators = posterior.graphs, _indicators(posterior)
-    problems = _problems(graphs, indicators, posterior.traces())
-    words = ["The edge probabilities may depend on the seed.", *problems, remedy(posterior)]
-    if not problems and (problems := missed_graphs(posterior)):
-        words = ["The chains agree, but may all be wrong.", *problems, posterior.advice_on_modes()]
+    indicators = _indicators(posterior)
+    advice: Callable[[], str]
+    if problems := _problems(posterior, indicators):
+        opening, advice = (
+            "The edge probabilities may depend on the seed.",
+            partial(remedy, posterior),
+        )
+    elif posterior.may_stick() and (problems := missed_graphs(posterior)):
+        opening, advice = "The chains agree, but may all be wrong.", posterior.advice_on_modes
     if problems and warn:
-        warn_at_call(" ".join(words), ConvergenceWarning)
+        warn_at_call(" ".join([opening, *problems, advice()]), ConvergenceWarning)
     gap = max(each.seed_gap for each in indicators)
     return {"converged": not problems, "problems": problems, "seed_gap": gap}
 
@@ -113,7 +134,18 @@ def _diagnosis(posterior: Posterior, warn: bool) -> pd.DataFrame:
 def _rounded(series: np.ndarray) -> np.ndarray:
     """A log posterior that is updated move by move drifts in its last digits."""
     start = float(series[0, 0]) if np.isfinite(series[0, 0]) else 0.0
-    return np.round(series - start, 6) + start
+    unit = min(abs(start), 1.0) or min(np.abs(series).max(), 1.0) or 1.0
+    return np.round((series - start) / unit, 6) * unit + start
+
+
+def _effective_size(series: np.ndarray) -> float:
+    """Give it roughly, from the ranks' means over stretches, and without ArviZ's slow import."""
+    if not np.ptp(series := _rounded(series)):
+        return math.inf
+    scores = rankdata(series).reshape(series.shape)
+    scores = (scores - scores.mean()) / scores.std()
+    means = [part.mean(axis=1) for part in np.array_split(scores, MIN_DRAWS, axis=1)]
+    return 1 / max(standard_error(np.transpose(means)[..., None])[0] ** 2, 1e-9)
 
 
 def rank_r_hat(series: np.ndarray) -> float:
@@ -167,22 +199,31 @@ def _indicator_rows(graphs: GraphDraws, found: Indicators, is_held: Any = False)
     return pd.DataFrame(np.column_stack(columns)[order], found.labels(errors.codes[order]), COLUMNS)
 
 
-def _problems(graphs: GraphDraws, indicators: list[Indicators], traces: Traces) -> list[str]:
+def _problems(posterior: Posterior, indicators: list[Indicators]) -> list[str]:
+    graphs, traces = posterior.graphs, posterior.traces()
     if graphs.n_draws < MIN_DRAWS:
         return [f"A chain needs {MIN_DRAWS} draws to be judged, and these have {graphs.n_draws}."]
     places = zip(indicators, ["", " in the lagged effects"], strict=False)
     problems = [text for each, where in places if (text := each.disagreement(where))]
     described = {"n_edges": "edge count", "log_posterior": "log posterior"}
     for name, series in traces.series.items():
-        if (r_hat := rank_r_hat(_rounded(series))) > R_HAT_LIMIT:
-            words = described.get(name, f"parameter {name}")
+        words = described.get(name, f"parameter {name}")
+        if name == "divergences":
+            if series.mean() > _MOST_DIVERGENT:
+                problems.append(
+                    f"NUTS diverged in {series.sum():.0f} of {series.size} draws, which more draws "
+                    "do not cure: raise target_accept, or write latent rows as z @ chol.T."
+                )
+        elif (r_hat := rank_r_hat(_rounded(series))) > R_HAT_LIMIT:
             problems.append(f"The {words} has an R-hat of {r_hat:.2f}, above {R_HAT_LIMIT}.")
+        elif posterior.read_rows is None and (size := _effective_size(series)) < _FEWEST_EFFECTIVE:
+            problems.append(f"The {words} has only about {size:.0f} effective draws.")
 
     # Chains that share one mode agree, so agreement alone proves little when they are few.
     trips = None if traces.round_trips is None else traces.round_trips.sum()
     if trips == 0 and (problems or graphs.n_chains < ENOUGH_CHAINS):
         problems.append("Tempering completed no round trip, so other modes may have been missed.")
-    elif graphs.n_chains == 1 and trips is None and _may_be_stuck(graphs):
+    elif graphs.n_chains == 1 and trips is None and posterior.may_stick() and _may_be_stuck(graphs):
         problems.append("One chain cannot show whether the edges it always holds are certain.")
     return problems
 
@@ -201,6 +242,14 @@ def remedy(posterior: Posterior) -> str:
     words = [
         posterior.advice_on_mixing() + f", and run at least {ENOUGH_CHAINS} chains" * is_few + "."
     ]
+    if (gap := max(each.seed_gap for each in _indicators(posterior))) > SEED_GAP_LIMIT:
+        # Errors fall as the root of the effort, once the chains move between all their modes.
+        factor = math.ceil((gap / _ADVISED_GAP) ** 2)
+        words.append(f"Agreement would take at least {factor} times the effort so far.")
+    # A model may have several data sets on the graph, or no known prior.
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        fragile = edge_summary(posterior, draws=min(posterior.graphs.n_draws, 50))["fragile"]
+        words.append(f"By their errors, {fragile.sum()} of {len(fragile)} verdicts could change.")
     if posterior.is_decomposable:
         words.append(
             f"If that does not help, fit with {Cure(graphs='all')}, whose chains mix where these "

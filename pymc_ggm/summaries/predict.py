@@ -1,6 +1,7 @@
 """What the posterior says of rows: unknown cells, densities and replicated data."""
 
 import json
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import reduce
 from typing import Any
@@ -9,15 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ggm.data.arguments import Seed, count, make_rng, node_position, probability
+from pymc_ggm.data.arguments import Seed, choice, count, make_rng, node_position, probability
+from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.base import SAMPLE, Posterior, Result
+from pymc_ggm.posterior.base import SAMPLE, Posterior, Result, read_dataset
 from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.rows.distribution import Cells, Draw, RowDistribution
 from pymc_ggm.rows.new_rows import RowArguments
 
 # Each draw contributes a whole normal density, so a prediction needs fewer than a quantile does.
 _SAMPLES = 1000
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE, _MOST_REPLICATED = 2_000_000, 50_000_000
 
 
 def predict(
@@ -225,6 +228,7 @@ def posterior_predictive(
 def add_log_likelihood(
     result: Result,
     *,
+    by: str = "row",
     var_name: str | None = None,
     observed: str | None = None,
     random_seed: Seed = 0,
@@ -239,6 +243,10 @@ def add_log_likelihood(
     ----------
     result : InferenceData or DataTree
         From `fit`, `pm.sample` or `load`. It is changed in place.
+    by : {"row", "cell"}
+        What LOO is to leave out. With "cell", each cell is scored and replicated given the rest of
+        its row. ``az.loo_pit`` needs that, since it takes one term for each number in the table.
+        It is for a model's complete normal rows.
     var_name, observed, random_seed
         As in `predict`.
     group : label, optional
@@ -249,7 +257,9 @@ def add_log_likelihood(
     InferenceData or DataTree
         ``result``, with a (chain, draw, row) variable in its group ``log_likelihood``, in the
         data's own units. Missing cells and Student-t weights are integrated out. With lags, the
-        first rows of a stretch have no term. The copula's likelihood has none at all.
+        first rows of a stretch have no term. The copula's likelihood has none at all. A model's
+        result also gets a replicate of the table from each draw, in ``posterior_predictive``,
+        for ArviZ's predictive plots. By row, it keeps any that it has, and gets none if large.
 
     Examples
     --------
@@ -258,14 +268,51 @@ def add_log_likelihood(
     posterior, rng = read_posterior(result, group, var_name), make_rng(random_seed)
     gaussians = posterior.gaussians(observed)
     (cells, rows), selection = gaussians.rows.observed(), gaussians.available
-    shape = (gaussians.graphs.n_chains, len(selection), len(rows))
+    name, is_by_cell = gaussians.observed_name, choice("by", by, ("row", "cell")) == "cell"
+    if is_by_cell and (posterior.read_rows or cells.has_gaps.any()):
+        raise ValueError("by='cell' needs a PyMC model's table without missing cells.")
+    shape = (gaussians.graphs.n_chains, len(selection), len(rows), len(posterior.names))
     require_memory(
-        8.0 * np.prod(shape, dtype=float),
+        8.0 * np.prod(shape if is_by_cell else shape[:3], dtype=float),
         f"{shape[0]} x {shape[1]} log likelihoods of {shape[2]} rows",
         "Thin the draws first, as in result.sel(draw=slice(None, None, 10)).",
     )
-    terms, drawn = np.empty(shape), gaussians.innovations(selection, rng)
-    for sample, (draw, innovation) in zip(terms.reshape(-1, shape[2]), drawn, strict=True):
-        sample[:] = gaussians.rows.log_likelihood(cells, innovation, draw, rng)[rows]
-    coords, dims = gaussians.coords(selection) | {"row": rows}, (*SAMPLE, "row")
-    return posterior.with_log_likelihood(xr.DataArray(terms, coords, dims, gaussians.observed_name))
+    replicates = read_dataset(posterior.result, "posterior_predictive")
+    is_shown = posterior.read_rows is None and name in read_dataset(
+        posterior.result, "observed_data"
+    )
+    is_replicated = is_shown and name not in replicates and math.prod(shape) <= _MOST_REPLICATED
+    terms, tables = [], []
+    for draw, innovation in gaussians.innovations(selection, rng):
+        if is_by_cell:
+            term, table = _by_cell(gaussians.rows, cells, innovation, draw, rng)
+        else:
+            term = gaussians.rows.log_likelihood(cells, innovation, draw, rng)[rows]
+            table = gaussians.rows.simulate(cells, innovation, draw, rng) if is_replicated else None
+        terms.append(term)
+        tables.append(table)
+
+    def labelled(values: list[Any]) -> xr.DataArray:
+        array, coords = np.array(values), gaussians.coords(selection) | {"row": rows}
+        if array.ndim == 2:
+            return xr.DataArray(array.reshape(shape[:3]), coords, (*SAMPLE, "row"), name)
+        coords["node"] = posterior.index("node")
+        own = xr.DataArray(array.reshape(shape), coords, (*SAMPLE, "row", "node"), name)
+        return posterior.as_observed(own)
+
+    if is_replicated or (is_shown and is_by_cell):
+        posterior.result["posterior_predictive"] = replicates.assign({name: labelled(tables)})
+    return posterior.with_log_likelihood(labelled(terms))
+
+
+def _by_cell(
+    rows: RowDistribution, cells: Cells, innovation: Gaussian, draw: Draw, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each cell's log density and a replicate of it, given the other cells of its row."""
+    if np.isfinite(rows.deviations(innovation, draw).nu):
+        raise ValueError("by='cell' needs normal rows, and these are Student-t.")
+    precision = innovation.precision()
+    residuals = (cells.lower - cells.mean(draw)) @ precision / precision.diagonal()
+    spreads = precision.diagonal() ** -0.5
+    terms = -((residuals / spreads) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * spreads * rows.scale)
+    return terms, (cells.lower - rng.normal(residuals, spreads)) * rows.scale

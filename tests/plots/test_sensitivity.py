@@ -39,7 +39,7 @@ def sampled():
     with pm.Model():
         tau, r = pm.Gamma("tau", 4, 8), pm.Beta("r", 20, 30)
         graph = ggm.DecomposableGraph("graph", n_nodes=4, r=r)
-        ggm.GraphicalNormal("y", graph=graph, tau=tau, observed=ROWS)
+        ggm.GraphicalNormal("y", graph=graph, tau=tau, mu=0, scale=1, observed=ROWS)
         step = pm.Metropolis([tau, r], blocked=True, S=np.array([0.5, 0.3]))
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         return pm.sample(2000, tune=100, chains=1, step=step, random_seed=1, **quiet)

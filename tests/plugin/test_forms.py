@@ -29,7 +29,7 @@ def covariance():
 
 
 def precision():
-    return ggm.SparsePrecision("matrix", 3, 0.4)
+    return ggm.SparsePrecision("matrix", 3, 0.4, scale=1.0)
 
 
 def normal(observed=FEW, **arguments):

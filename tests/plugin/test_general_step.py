@@ -35,7 +35,7 @@ KINDS = ["decomposable", "all"]
 
 def covariance_of(kind, p, **arguments):
     if kind == "all":
-        return pt.linalg.inv(ggm.SparsePrecision("matrix", p, 0.4, **arguments))
+        return pt.linalg.inv(ggm.SparsePrecision("matrix", p, 0.4, **{"scale": 1.0} | arguments))
     graph = ggm.DecomposableGraph("graph", p, 0.4, **arguments)
     return ggm.HyperInverseWishart("matrix", graph, delta=3.0, tau=3.0)
 
@@ -159,7 +159,7 @@ def test_calls_need_no_python_and_python_or_a_pickled_step_makes_the_same_draws(
 @pytest.mark.parametrize("options", [None, {"mode": "FAST_COMPILE"}])
 def test_an_error_in_the_density_reaches_the_user(options):
     with pm.Model() as model:
-        matrix = ggm.SparsePrecision("matrix", 3)
+        matrix = ggm.SparsePrecision("matrix", 3, scale=1.0)
         pm.Potential("picky", pytensor.raise_op.Assert("no edge here")(0.0, pt.eq(matrix[0, 1], 0)))
     with pytest.raises(AssertionError, match="no edge here"):
         sample(model, 20, tune=0, compile_kwargs=options)
@@ -206,7 +206,7 @@ def test_a_decomposable_model_borrows_the_long_moves_of_fit():
 
 def test_a_mixture_of_two_networks_matches_importance_sampling():
     with pm.Model() as model:
-        matrices = [ggm.SparsePrecision(name, 3, 0.4) for name in ("matrix", "other")]
+        matrices = [ggm.SparsePrecision(name, 3, 0.4, scale=1.0) for name in ("matrix", "other")]
         parts = [
             pm.MvNormal.dist(pm.Data(f"mean_{k}", k / 2), tau=x) for k, x in enumerate(matrices)
         ]

@@ -6,6 +6,7 @@ import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
 from enumerated import correlated_rows, sample
+from pymc.initial_point import make_initial_point_fn
 from scipy import stats
 from weighted import UPPER, assert_weighted, prior_precisions
 
@@ -100,6 +101,97 @@ def test_a_bare_correlation_matches_importance_sampling(kind):
     np.testing.assert_allclose(edges, found[..., :3].mean(axis=(0, 1)))
 
 
+@pytest.mark.every_version
+@pytest.mark.parametrize("spread", [0.5, 0.05])
+def test_whole_columns_with_their_sds_match_importance_sampling(spread):
+    """The tight prior refuses most columns, so there the single moves take part too."""
+    with pm.Model() as model:
+        sd_dist = pm.LogNormal.dist(np.log([1, 2, 0.5]), spread)
+        chol, _, _ = ggm.SparseCholeskyCov("cov", 1, 3, sd_dist, r=0.4)
+        pm.MvNormal("y", 0, chol=chol, observed=FEW)
+        step, point, seen = PrecisionGibbs(moves=9), model.initial_point(), []
+    step.set_rng(rng := np.random.default_rng(1))
+    for draw in range(-100, 4000):
+        step.tune = draw < 0
+        point = step.step(point)[0]
+        cov = np.linalg.inv(point["cov_precision"])
+        corr = cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+        seen.append(described(corr, np.exp(point["cov_sd_log__"])))
+    assert step._has_easy_sds() == (spread == 0.5)
+    corr = exact_correlations("all")
+    stds = rng.lognormal(np.log([1, 2, 0.5]), spread, (len(corr), 3))
+    weights = log_likelihoods(corr * stds[:, None] * stds[..., None], FEW)
+    assert_weighted(np.array([seen[100:]]), described(corr, stds), weights)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda chol, stds: pm.MvNormal("y", stds, chol=chol, observed=FEW),
+        lambda chol, stds: pm.MvNormal("y", 0, chol=stds[:, None] * chol, observed=FEW),
+        lambda chol, stds: pm.MvNormal("y", 0, chol=stds[0] * chol, observed=FEW),
+        lambda chol, stds: pm.Normal("y", stds, observed=FEW),
+    ],
+)
+def test_sds_that_have_another_use_are_left_to_nuts(use):
+    with pm.Model():
+        chol, _, stds = ggm.SparseCholeskyCov("cov", 1, 3, pm.Exponential.dist(1.0))
+        use(chol, stds)
+        pm.MvNormal("plain", 0, chol=chol, observed=FEW)
+        assert PrecisionGibbs(compile_kwargs=UNCOMPILED)._targets[0].real_units is None
+
+
+LOWER = np.array([[2.0, 0, 0], [-1, 3, 0], [0, 0, 5]])
+PACKED, SQUARE = LOWER[np.tril_indices(3)], LOWER @ LOWER.T
+SDS = np.sqrt(SQUARE.diagonal())
+
+
+@pytest.mark.every_version
+def test_all_follows_a_packed_factor_that_is_fixed():
+    with pm.Model() as model:
+        chol, _, _ = ggm.SparseCholeskyCov("cov", 2, 3, pm.Exponential.dist(1.0))
+        pm.Deterministic("chol", chol)
+    fixed = pm.do(model, {"cov": PACKED})
+    chol, corr, stds = pm.draw([fixed[x] for x in ("chol", "cov_corr", "cov_stds")], **UNCOMPILED)
+    np.testing.assert_allclose([chol, corr * np.outer(stds, stds)], [LOWER, SQUARE])
+    assert (corr.diagonal() == 1).all()
+
+
+@pytest.mark.every_version
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_initial_value_is_used(kind):
+    with pm.Model() as model:
+        ggm.SparseCholeskyCov("one", 2, 3, pm.Exponential.dist(1.0), graphs=kind, initval=PACKED)
+        ggm.SparseCholeskyCov("two", 2, 3, pm.Cauchy.dist(0, 1), graphs=kind)
+    assert all(np.isfinite(each).all() for each in model.initial_point().values())
+    point = make_initial_point_fn(model=model, overrides={"two": PACKED})(1)
+    for name in ("one", "two"):
+        np.testing.assert_allclose(np.exp(point[f"{name}_sd_log__"]), SDS)
+        corr = point.get(f"{name}_covariance")
+        corr = np.linalg.inv(point[f"{name}_precision"]) if corr is None else corr
+        np.testing.assert_allclose(corr * np.outer(SDS, SDS), SQUARE, atol=1e-12)
+
+
+@pytest.mark.every_version
+def test_batches_and_forward_draws_have_the_shapes_of_lkj():
+    sd_dist, coords = (
+        pm.Exponential.dist(1.0),
+        {"site": "ab", "i": "xyz", "j": "xyz", "k": "abcdef"},
+    )
+    for options in (
+        {"size": 2},
+        {"shape": (2, 6)},
+        {"dims": ("site", "k")},
+        {"dims": ("site", "i", "j")},
+    ):
+        with pm.Model(coords={key: list(each) for key, each in coords.items()}) as model:
+            parts = ggm.SparseCholeskyCov("cov", 2, 3, sd_dist, **options)
+        shapes = [each.type.shape for each in (*parts, model["cov"])]
+        assert shapes == [(2, 3, 3), (2, 3, 3), (2, 3), (2, 6)]
+    chol, corr, stds = pm.draw(ggm.SparseCholeskyCov.dist(2, 3, sd_dist), **UNCOMPILED)
+    np.testing.assert_allclose(chol @ chol.T, corr * np.outer(stds, stds), atol=1e-12)
+
+
 WRITINGS = {
     "rows": lambda chol: pm.Normal("z", shape=(8, 3)) @ chol.T,
     "columns": lambda chol: pt.dot(chol, pm.Normal("z", shape=(3, 8))).T,
@@ -121,6 +213,7 @@ def test_each_usual_writing_is_interwoven_and_needs_the_density_on_one_side_only
         step = PrecisionGibbs(initial_point=model.initial_point(), compile_kwargs=UNCOMPILED)
     is_centred = writing == "centred"
     assert [target.remaining is None for target in step._targets] == [is_centred, not is_centred]
+    assert step._targets[not is_centred].real_units
 
 
 @pytest.mark.slow

@@ -38,9 +38,15 @@ def groups():
         shared = ggm.DecomposableGraph("shared", n_nodes=4, r=0.5, dims=PAIR)
         alone = ggm.DecomposableGraph("alone", n_nodes=4, r=0.5, dims=PAIR)
         ggm.DecomposableGraph("unused", n_nodes=4, r=0.3)
-        ggm.GraphicalNormal("first", graph=shared, tau=2.0, delta=3.0, observed=FIRST)
-        ggm.GraphicalNormal("second", graph=shared, tau=2.0, delta=3.0, observed=SECOND)
-        ggm.GraphicalNormal("third", graph=alone, tau=2.0, delta=3.0, mu=7.0, observed=THIRD + 7)
+        ggm.GraphicalNormal(
+            "first", graph=shared, tau=2.0, delta=3.0, scale=1, mu=0, observed=FIRST
+        )
+        ggm.GraphicalNormal(
+            "second", graph=shared, tau=2.0, delta=3.0, scale=1, mu=0, observed=SECOND
+        )
+        ggm.GraphicalNormal(
+            "third", graph=alone, tau=2.0, delta=3.0, scale=1, mu=7.0, observed=THIRD + 7
+        )
         return sample(500)
 
 
@@ -112,7 +118,9 @@ def test_a_random_r_and_a_regression_reach_the_summaries():
     with pm.Model(coords=dict.fromkeys(PAIR, NAMES)):
         r, slope = pm.Beta("r", 2, 5), pm.Normal("slope", 0, 5)
         graph = ggm.DecomposableGraph("graph", n_nodes=4, r=r, dims=PAIR)
-        ggm.GraphicalNormal("y", graph, tau=2.0, delta=3.0, mu=slope * x, observed=FIRST + 3 * x)
+        ggm.GraphicalNormal(
+            "y", graph, tau=2.0, delta=3.0, scale=1, mu=slope * x, observed=FIRST + 3 * x
+        )
         uncompiled = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
         result = sample(500, step=[pm.Metropolis([each], **uncompiled) for each in (r, slope)])
 

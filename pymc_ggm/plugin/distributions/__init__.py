@@ -1,15 +1,20 @@
 """The distributions. Importing any of them fits the package into PyMC, here and nowhere else.
 
-PyMC has no hooks where it makes a result or a prediction, so four of its functions are wrapped.
+PyMC has no hooks where it makes a result or a prediction, so a few of its functions are wrapped.
 Each runs as it was called, and other models are left alone.
 """
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pymc.backends.zarr
+import pymc.initial_point
+import pymc.stats.log_density
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.multivariate import PrecisionMvNormalRV
+from pymc.logprob.abstract import _logprob
 from pymc.logprob.rewriting import specialization_ir_rewrites_db
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.basic import Apply, Variable
@@ -17,12 +22,14 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import vectorize_random_variable
 
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.plugin.compat import ResultConverter
-from pymc_ggm.plugin.expressions import is_a
+from pymc_ggm.plugin.distributions.cholesky import starts_at
+from pymc_ggm.plugin.expressions import is_a, is_indexing, operand, origin
+from pymc_ggm.plugin.forms import leading_indices
+from pymc_ggm.plugin.model_reader import TableVariables
 from pymc_ggm.plugin.records import after, describe
 from pymc_ggm.plugin.steps.methods import GraphMetropolis
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
@@ -31,6 +38,7 @@ from pymc_ggm.plugin.variables import (
     GraphPriorRV,
     HyperInverseWishartRV,
     PluginVariable,
+    SparsePrecisionRV,
     parameters_of,
 )
 
@@ -50,6 +58,9 @@ def _check_predictions(returned: Any, given: dict[str, Any]) -> None:
         if is_a(variable, GraphicalNormalRV) and (variable not in kept or variable in returned[1]):
             raise _ignores_data("pm.sample_posterior_predictive")
     for variable in drawn:
+        # Some versions of PyMC also redraw a precision whose scales were not kept.
+        if is_a(variable, SparsePrecisionRV) and variable in kept and variable in returned[1]:
+            variable = origin(parameters_of(variable).scales)
         is_dropped = is_a(variable, PluginVariable) and variable not in [*kept, *observed]
         if is_dropped and variable in set(ancestors(observed)):
             raise ValueError(
@@ -57,6 +68,26 @@ def _check_predictions(returned: Any, given: dict[str, Any]) -> None:
                 "its prior and ignore the data. List it in pm.sample's var_names. For a "
                 "HyperInverseWishart, pymc_ggm.posterior_predictive(result) restores it."
             )
+
+
+def _drop_whole_tables(returned: Any, given: dict[str, Any]) -> None:
+    """Keep ArviZ from taking the likelihood of a whole table for that of one observation."""
+    terms = getattr(returned, "log_likelihood", returned)
+    for table in pm.modelcontext(given.get("model")).observed_RVs:
+        if is_a(TableVariables.of(table).distribution, GraphicalNormalRV) and table.name in terms:
+            del terms[table.name]
+            warn_at_call(
+                f"The log likelihood of {table.name!r} is left out: a GraphicalNormal has one for "
+                "its whole table, on which LOO would be wrong. pymc_ggm.add_log_likelihood(result) "
+                "gives one for each row.",
+                UserWarning,
+            )
+
+
+def _add_starts(starts: dict[Any, Any], given: dict[str, Any]) -> None:
+    """PyMC would pass over the start of a `SparseCholeskyCov`, which is no free variable."""
+    for variable, start in list(starts.items()):
+        starts |= starts_at(given["model"], variable, start)
 
 
 def _warn_of_tilt(drawn: list[Variable]) -> None:
@@ -94,23 +125,42 @@ def _ignores_data(tool: str) -> ValueError:
     )
 
 
-@node_rewriter([PrecisionMvNormalRV])
-def _use_covariance(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """Give a batch of precisions that is made from our matrices the density of covariances.
+class _PrecisionsByRow(PrecisionMvNormalRV):
+    """Normal rows under a batch of precisions."""
 
-    PyMC's own raises on a batch, or is silently wrong when there are as many rows as columns.
+
+@_logprob.register(_PrecisionsByRow)
+def _by_row_logp(op: Any, values: Any, rng: Any, size: Any, mean: Any, tau: Any, **_: Any) -> Any:
+    """Factor each precision once, however many rows have picked it from a stack."""
+    [rows], indices = values, leading_indices(tau) if is_indexing(tau) else None
+    factors = pt.linalg.cholesky(tau if indices is None else operand(tau))
+    log_roots = pt.log(pt.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1)
+    residuals = rows - mean
+    squares = ((tau * residuals[..., None, :]).sum(axis=-1) * residuals).sum(axis=-1)
+    logp = log_roots[indices or ...] - (squares + rows.shape[-1] * np.log(2 * np.pi)) / 2
+    return check_parameters(logp, pt.isfinite(log_roots), msg="tau is positive definite")
+
+
+@node_rewriter([PrecisionMvNormalRV])
+def _take_batches(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Give a batch of precisions that is made from our matrices a density of its own.
+
+    PyMC's raises on a batch, or is silently wrong when there are as many rows as columns.
     """
     rng, size, mean, tau = node.inputs
-    if tau.ndim == 2 or not any(is_a(each, PluginVariable) for each in ancestors([tau])):
+    is_ours = tau.ndim > 2 and any(is_a(each, PluginVariable) for each in ancestors([tau]))
+    if not is_ours or isinstance(node.op, _PrecisionsByRow):
         return None
-    # The transpose changes no number, and keeps PyMC from recognising the inverse again.
-    covariance = pt.linalg.inv(tau).mT
-    return MvNormalRV(method=node.op.method).make_node(rng, size, mean, covariance).outputs
+    return _PrecisionsByRow.rv_op(
+        mean, tau, method=node.op.method, rng=rng, size=size
+    ).owner.outputs
 
 
-specialization_ir_rewrites_db.register("pymc_ggm_batched_tau", _use_covariance, "basic")
+specialization_ir_rewrites_db.register("pymc_ggm_batched_tau", _take_batches, "basic")
 pm.step_methods.STEP_METHODS.extend([GraphMetropolis, PrecisionGibbs])
 after(ResultConverter, "to_inference_data", describe)
 after(pm.sampling.mcmc, "_sample_external_nuts", describe)
 after(pymc.backends.zarr.ZarrTrace, "to_inferencedata", describe)
 after(pm.sampling.forward, "compile_forward_sampling_function", _check_predictions)
+after(pymc.stats.log_density, "compute_log_density", _drop_whole_tables)
+after(pymc.initial_point, "convert_str_to_rv_dict", _add_starts)

@@ -245,19 +245,20 @@ def apply_variable(
 
 def _draw_from_seed(draw: Any, dtype: str, seed: int, parameters: tuple) -> np.ndarray:
     value = draw(np.random.default_rng(seed), *map(np.asarray, parameters))
-    return np.ascontiguousarray(value, dtype)
+    return np.asarray(value, dtype, order="C")[()]
 
 
 @numba_core_rv_funcify.register(PluginVariable)
 def _numba_draw(op: PluginVariable, node: Apply) -> tuple[Any, int]:
     """Call back into Python, which sets the compiled kernels of a draw to work."""
     in_python = partial(_draw_from_seed, op.draw, op.dtype)
-    matrix = numba.types.Array(numba.from_dtype(np.dtype(op.dtype)), op.ndim_supp, "C")
+    number = numba.from_dtype(np.dtype(op.dtype))
+    kind = numba.types.Array(number, 2, "C") if op.ndim_supp else number
 
     @numba.njit
     def draw(rng: Any, *parameters: Any) -> np.ndarray:
         seed = rng.integers(0, 2**62)
-        with numba.objmode(value=matrix):
+        with numba.objmode(value=kind):
             value = in_python(seed, parameters)
         return value
 

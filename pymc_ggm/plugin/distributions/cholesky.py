@@ -107,7 +107,7 @@ class SparseCholeskyCov:
             lower = pt.stack([cls(member, **each | own)[0] for member, each in members.items()])
         else:
             lower = _factor(name, eta, n, sd_dist, square, **prior)
-        packed = Twin(name)(lower)[..., *np.tril_indices(lower.type.shape[-1])]
+        packed = _twin(name)(lower)[..., *np.tril_indices(lower.type.shape[-1])]
         packed = pm.Deterministic(name, packed, dims=((*batch, None) if square else dims) or None)
         for variable, start in starts_at(model, packed, initval).items():
             model.set_initval(variable, start)
@@ -133,6 +133,10 @@ class SparseCholeskyCov:
         """Give the same tensors outside a model, for forward draws."""
         with pm.Model(model=None):
             return cls("cov", eta, n, sd_dist, compute_corr=compute_corr, size=size, **prior)
+
+
+def _twin(name: str) -> Twin:
+    return Twin(pm.modelcontext(None).name_for(name))
 
 
 def _is_packed(dims: tuple, n: Any) -> bool:
@@ -181,7 +185,7 @@ def _factor(
         graph = DecomposableGraph(f"{name}_graph", n, r, max_clique=max_clique, **edges)
         covariance = HyperInverseWishart(matrix_name, graph, delta, tau=1.0, dims=dims)
     roots = pt.sqrt(pt.diag(covariance))
-    corr = Twin(f"{name}_corr")(pt.specify_shape(covariance / (roots[:, None] * roots), (n, n)))
+    corr = _twin(f"{name}_corr")(pt.specify_shape(covariance / (roots[:, None] * roots), (n, n)))
 
     if spreads is None or isinstance(spreads.owner.op, pm.DiracDelta.rv_type):
         [fixed] = [1.0] if spreads is None else spreads.owner.op.dist_params(spreads.owner)
@@ -193,7 +197,7 @@ def _factor(
                 spreads = pm.Truncated.dist(spreads, lower=1e-30)
         options = {"dims": dims and dims[:1], "default_transform": transform or transforms.log}
         stds = pm.modelcontext(None).register_rv(spreads, f"{name}_sd", **options)
-    stds = Twin(f"{name}_stds")(pt.specify_shape(stds, n))
+    stds = _twin(f"{name}_stds")(pt.specify_shape(stds, n))
     return pt.specify_shape(stds[:, None] * pt.linalg.cholesky(corr), (n, n))
 
 
@@ -204,7 +208,7 @@ def _unpacked(name: str, packed: TensorVariable, shape: tuple) -> tuple[TensorVa
     stds = pt.specify_shape(pt.sqrt((chol**2).sum(axis=-1)), shape[:-1])
     rows = chol / stds[..., None]
     corr = pt.specify_shape(pt.switch(np.eye(n, dtype=bool), 1.0, rows @ rows.mT), shape)
-    return Twin(name)(chol), Twin(f"{name}_corr")(corr), Twin(f"{name}_stds")(stds)
+    return _twin(name)(chol), _twin(f"{name}_corr")(corr), _twin(f"{name}_stds")(stds)
 
 
 def starts_at(model: pm.Model, packed: TensorVariable, start: Any) -> dict[TensorVariable, Any]:

@@ -52,7 +52,7 @@ class _Scales(NodeScalesRV):
 
 
 class _NodeScales(PositiveContinuous):
-    rv_op = _Scales(signature="(p),(),()->(p)")
+    rv_op = _Scales(signature="(),(),()->()")
 
     @classmethod
     def dist(cls, *given: Any, **kwargs: Any) -> TensorVariable:
@@ -154,9 +154,9 @@ class SparsePrecision(Continuous):
         prior = scale_parameter(1.0 if scale is None else scale, names), reach, eta
         if _scales is None:
             size = kwargs.get("size") or tuple(kwargs.get("shape") or ())[:-2]
-            scales = _NodeScales.dist(*prior, size=size)
+            scales = _NodeScales.dist(*prior, shape=(*np.atleast_1d(size).astype(int), len(names)))
         else:
-            scales = _NodeScales(_scales["name"], *prior, dims=_scales["dims"], size=())
+            scales = _NodeScales(_scales["name"], *prior, dims=_scales["dims"], shape=len(names))
         rules, shape = pt.constant(rules_of(constraints)), pt.constant(eta, dtype="float64")
         return super().dist([op, r, rules, tau, shape, scales], **kwargs)
 

@@ -35,7 +35,7 @@ from pymc_ggm.plugin.model_reader import (
     leader_of,
     obstacles,
 )
-from pymc_ggm.plugin.record_format import EDGE_MEANS
+from pymc_ggm.plugin.record_format import EDGE_MEANS, may_stick
 from pymc_ggm.plugin.variables import (
     DecomposableGraphRV,
     GraphPriorRV,
@@ -188,7 +188,8 @@ def check_values(block: Block, **values: Any) -> None:
     if len(scatter) != block.n_nodes or not np.isfinite(scatter).all():
         raise ValueError(
             f"The data and the mean on {block.name!r} must be finite and have {block.n_nodes} "
-            f"columns; their scatter has the diagonal {np.diag(scatter)}."
+            f"columns; their scatter has the diagonal {np.diag(scatter)}. PyMC imputes NaN only "
+            "in an array that is passed as observed=, and not by pm.observe or pm.Data."
         )
 
 
@@ -207,8 +208,9 @@ class MixingMonitor:
     for a trial, and is judged as if it had the usual length.
     """
 
-    def __init__(self, name: str, option: str, draws: int | None) -> None:
-        self._name, self._option = name, option
+    def __init__(self, block: Block, option: str, draws: int | None) -> None:
+        self._name, self._option = block.name, option
+        self._may_stick = not block.has_slab and block.constraints and may_stick(block.constraints)
         self._draws = max(draws or 0, USUAL_DRAWS)
         self.forecast = 0.0
         self._has_warned = False
@@ -230,7 +232,7 @@ class MixingMonitor:
     def _problem(self, edges: np.ndarray, round_trips: int, moves: int) -> str | None:
         last, self._last = self._last, edges.tobytes()
         self._idle = self._idle + 1 if self._last == last and not round_trips else 0
-        if self._idle >= _IDLE_DRAWS:
+        if self._idle >= _IDLE_DRAWS and self._may_stick:
             return (
                 f"has not changed in {_IDLE_DRAWS} draws of one chain. Either the posterior is "
                 "that certain or the chain is stuck:"
@@ -352,20 +354,15 @@ class BlockStep(Step):
         self._stats = first_stats(general_step=False)
         if self._averages:
             self._stats[block.name + EDGE_MEANS] = np.zeros(math.comb(block.n_nodes, 2), np.float32)
-        self._monitor = MixingMonitor(block.name, self.name, draws)
+        self._monitor = MixingMonitor(block, self.name, draws)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         n_tuned, block = self._n_tuned, self._block
         self._n_tuned += self.tune
         if self.tune and block.matrices and not self._is_constant and n_tuned < WAITING_DRAWS:
             return point, self.report(self._stats)
-        target = self._target_at(point)
-        is_new, self._target = target is not self._target, target
-        if self.sampler is None:
-            self.sampler = self._start(point, target)
-        else:
-            self._follow(point, target if is_new else None)
-
+        last = self._target
+        is_new = (target := self._catch_up(point)) is not last
         if self._planned_moves is None:
             # After a short tuning, the pilot runs as soon as that has ended.
             is_time = (self._is_constant or n_tuned >= _SETTLED) if self.tune else n_tuned > 0
@@ -386,6 +383,15 @@ class BlockStep(Step):
             self._stats[block.name + EDGE_MEANS] = np.asarray(means, np.float32)
         warning = None if self.tune else self._monitor.see(edges, drawn.round_trips, moves)
         return point | values, self.report(self._stats | {"warning": warning})
+
+    def _catch_up(self, point: Point) -> Any:
+        """Put the sampler at the point, and give its target there."""
+        last, self._target = self._target, self._target_at(point)
+        if self.sampler is None:
+            self.sampler = self._start(point, self._target)
+        else:
+            self._follow(point, None if self._target is last else self._target)
+        return self._target
 
     @abstractmethod
     def _target_at(self, point: Point) -> Any:

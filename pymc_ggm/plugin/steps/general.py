@@ -23,6 +23,7 @@ from pymc_ggm.plugin.steps.base import (
     first_stats,
 )
 from pymc_ggm.plugin.steps.general_target import GeneralTarget, prior_parameters
+from pymc_ggm.plugin.steps.units import warn_of_units
 from pymc_ggm.plugin.variables import chordal_graph, constraints_of, prior_at
 from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
 from pymc_ggm.samplers.general.guide import Guide
@@ -36,6 +37,8 @@ _MOST_SWEEPS = 8
 _LEARNING_DRAWS, _IDLE_STRIDE = 200, 16
 # Of two ways to write the model, the one that holds the matrix tighter is used at least this often.
 _LEAST_SHARE = 0.05
+# A tight prior on the sds refuses whole columns, and below this rate single moves must help.
+_LEAST_ACCEPTANCE = 0.5
 
 
 class GeneralStep(Step):
@@ -86,9 +89,12 @@ class GeneralStep(Step):
             matrices = self._matrices(initial_point)
             for target in self._targets:
                 state, density = target.at(initial_point, matrices, self.rng, check=True)
+                if target.real_units:
+                    target.real_units.advance(initial_point, state, density, 1, self.rng)
             self._samplers[0].advance(state, density._replace(remaining=0), 0, False, self.rng)
             if block.has_graph:
                 warm_kernels(block.n_nodes)
+        warn_of_units(model, block, initial_point)
         logging.getLogger("pymc").info(
             f"{block.name!r} takes the general step, for its use in "
             f"{listed(obstacles(model, block))}."
@@ -102,8 +108,9 @@ class GeneralStep(Step):
             GeneralSampler(len(block.matrices), block.n_nodes, has_cheap_side and bool(x.remaining))
             for x in self._targets
         ]
+        self._acceptance = 1.0
         self._guides = [Guide() for _ in self._targets]
-        self._monitor = MixingMonitor(block.name, self._option, draws)
+        self._monitor = MixingMonitor(block, self._option, draws)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         self._n_tuned += self.tune
@@ -125,11 +132,19 @@ class GeneralStep(Step):
                     prior = prior_at(block.constraints, target.r_or_graph(seen))
                     heat = guide.advance(state, density, prior, n_sweeps, self.tune, self.rng)
                     stats["round_trips"], stats["temperatures"] = heat
-                level, rate = sampler.advance(state, density, n_columns, self.tune, self.rng)
+                if not (target.real_units and self._has_easy_sds()):
+                    level, rate = sampler.advance(state, density, n_columns, self.tune, self.rng)
+                matrices = Matrices(state.graph, state.precisions, state.log_scales)
+                if target.real_units:
+                    n_columns = self.moves or _whole_columns(block.n_nodes)
+                    moved = target.real_units.advance(seen, state, density, n_columns, self.rng)
+                    matrices, sds, level, rate = moved
+                    seen = seen | sds
+                    self._acceptance += self.tune * 0.05 * (rate - self._acceptance)
             except RemainingDensityError:
-                assert target.remaining is not None
+                if target.remaining is None:
+                    raise
                 raise target.remaining.failure(state.numbers) from None
-            matrices = Matrices(state.graph, state.precisions, state.log_scales)
             point = self._from_other_side(seen | self._values(matrices), target, is_back=True)
             stats |= {"log_posterior": level, "graph_acceptance_rate": rate}
             stats["moves"] = max(stats["moves"], n_columns * self._moves_a_column)
@@ -137,6 +152,10 @@ class GeneralStep(Step):
         if not self.tune and block.constraints:
             stats["warning"] = self._monitor.see(graph, stats["round_trips"], stats["moves"])
         return point, self.report(stats | {"n_edges": np.count_nonzero(graph) // 2})
+
+    def _has_easy_sds(self) -> bool:
+        """Say whether whole columns can do without single moves, which also measure a side."""
+        return self._acceptance > _LEAST_ACCEPTANCE and not (self.tune and len(self._targets) > 1)
 
     def _rests(self) -> bool:
         if not self._is_constant:
@@ -185,6 +204,11 @@ class GeneralStep(Step):
             covariances = np.linalg.inv(matrices.precisions)
             values = [matrices.graph, *(covariances + covariances.mT) / 2][-len(self.vars) :]
         return {var.name: x.astype(var.dtype) for var, x in zip(self.vars, values, strict=True)}
+
+
+def _whole_columns(n_nodes: int) -> int:
+    """Give sweeps for about as long as NUTS takes over the sds. One costs up to n**4."""
+    return n_nodes * int(np.clip(150 // n_nodes, 4, 20))
 
 
 def _is_invertible(matrix: np.ndarray) -> bool:

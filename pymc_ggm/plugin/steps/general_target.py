@@ -35,6 +35,7 @@ from pymc_ggm.plugin.model_reader import (
     Latent,
     MatrixTable,
     TableVariables,
+    free_sds,
     graph_under,
     has_moving_prior,
     hyperparameters_of,
@@ -45,6 +46,7 @@ from pymc_ggm.plugin.model_reader import (
 from pymc_ggm.plugin.ops import CovarianceDensity, ScatterDensity, density_on_graph
 from pymc_ggm.plugin.steps.base import Point, PointFunction, check_values, evidence_at, scatter_of
 from pymc_ggm.plugin.variables import parameters_of, prior_at
+from pymc_ggm.samplers.general.moves import propose_columns
 from pymc_ggm.samplers.general.target import (
     Matrices,
     State,
@@ -88,6 +90,8 @@ class GeneralTarget:
         values = [model.rvs_to_values[each] for each in block.variables]
         terms = [lowered(model, term).sum() for term in terms if reads(model, [term], values)]
         self.remaining = RemainingDensity(model, sum(terms), block, options) if terms else None
+        sds = None if terms else free_sds(model, block, tables[0], latents)
+        self.real_units = None if sds is None else RealUnits(model, block, sds, options)
 
         # Each matrix has rows on itself, and rows on its correlations.
         rows = [
@@ -147,6 +151,49 @@ class GeneralTarget:
             remaining=self.remaining.address(given) if self.remaining else 0,
             **fields,
         )
+
+
+class RealUnits:
+    """Moves the correlations and the sds s of a `SparseCholeskyCov` together, as one precision.
+
+    Given the unitless matrix, log s and the log scales of the covariance's own inverse differ by a
+    shift. So that inverse has the slab's prior with flat log scales, times the density of log s,
+    and the tables have an ordinary scatter on it.
+    """
+
+    def __init__(self, model: pm.Model, block: Block, sds: TensorVariable, options: Any) -> None:
+        value, matrix = (model.rvs_to_values[each] for each in (sds, block.leader))
+        log_sds = pt.log(pt.diag(pt.linalg.inv(matrix))) / 2
+        density = substituted(model.logp([sds]), {value: log_sds})
+        self._name, self.prior = value.name, RemainingDensity(model, density, block, options)
+        self._given = self.prior.given and PointFunction(model, self.prior.given, options)
+
+    def advance(
+        self, point: Point, state: State, target: Target, n_columns: int, rng: np.random.Generator
+    ) -> tuple[Matrices, Point, float, float]:
+        """Give the new matrix, the new sds, the log density and the acceptance rate."""
+        sds, given = np.exp(point[self._name]), self._given and self._given(point)
+        factors = np.sqrt(state.covariances[0].diagonal()) / sds
+        precisions = state.precisions * np.outer(factors, factors)
+        log_scales = state.log_scales + 2 * np.log(factors)
+        real = state_at(Matrices(state.graph, precisions, log_scales), given)
+        flat = target._replace(
+            rates=target.unit_scatters * np.outer(sds, sds),
+            degrees=target.deltas + target.unit_rows,
+            unit_scatters=0 * target.unit_scatters,
+            unit_rows=0 * target.unit_rows,
+            remaining=self.prior.address(given),
+            scale_shape=target.deltas[0] / 2,
+            scale_rates=0 * target.scale_rates,
+        )
+        level, rate = propose_columns(real, flat, n_columns, rng)
+        # The model's own scales bear on nothing, so they are drawn from their prior.
+        gammas = rng.standard_gamma(target.scale_shape - flat.scale_shape, len(sds))
+        log_scales = np.log(target.scale_rates / gammas)
+        factors = np.exp((log_scales - real.log_scales) / 2)
+        moved = Matrices(real.graph, real.precisions * np.outer(factors, factors), log_scales)
+        log_sds = np.log(real.covariances[0].diagonal()) / 2
+        return moved, {self._name: log_sds.astype(point[self._name].dtype)}, level, rate
 
 
 def _term_of(model: pm.Model, user: TensorVariable, moving: list[TensorVariable]) -> TensorVariable:

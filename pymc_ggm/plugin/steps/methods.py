@@ -33,6 +33,7 @@ from pymc_ggm.plugin.steps.base import (
     evidence_at,
 )
 from pymc_ggm.plugin.steps.general import GeneralStep
+from pymc_ggm.plugin.steps.units import warn_of_units
 from pymc_ggm.plugin.variables import (
     DecomposableGraphRV,
     GraphCovarianceRV,
@@ -79,6 +80,7 @@ class CovarianceGibbs(Step):
         self.start_chain()
         if initial_point is not None:
             self.step(initial_point)
+        warn_of_units(model, self._block, initial_point)
 
     def start_chain(self, draws: int | None = None) -> None:
         self.tune, self._is_checked = True, False
@@ -161,6 +163,7 @@ class GraphStep(BlockStep):
         if initial_point is not None:
             target = self._target_at(initial_point)
             self._values(self._start(initial_point, target).graph, target)
+        warn_of_units(model, block, initial_point)
 
     @classmethod
     def _check_general(cls, leader: Any, causes: list[str], options: dict[str, Any]) -> None:

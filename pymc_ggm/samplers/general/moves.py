@@ -23,6 +23,7 @@ from pymc_ggm.samplers.general.target import (
     known_terms,
     log_density,
     place,
+    remaining_terms,
 )
 
 # The lines along which a column is slice sampled: one entry, the log of the residual, and the log
@@ -239,15 +240,21 @@ def _slice(
 
 
 @fragment
-def _redraw_scale(chain: Chain, j: int, present: float, rng: Generator) -> float:
-    """Propose a node's scale from its inverse gamma given K. The remaining density decides."""
-    state, target = chain.state, chain.target
+def _draw_scale(state: State, target: Target, j: int, rng: Generator) -> None:
+    """Draw a node's scale from its inverse gamma given K."""
     row, shape, rate = state.precisions[0, j], target.scale_shape, target.scale_rates[j]
     for a in _neighbours(state, j, j, j):
         shape += 0.5
         rate += (row[a] / target.slab) ** 2 * math.exp(-state.log_scales[a]) / 2
-    log_scale, remaining = state.log_scales[j], present - known_terms(state, target)
     state.log_scales[j] = math.log((rate + row[j] / 2) / rng.standard_gamma(shape))
+
+
+@fragment
+def _redraw_scale(chain: Chain, j: int, present: float, rng: Generator) -> float:
+    """Propose a node's scale as if there were no remaining density, which then decides."""
+    state, target = chain.state, chain.target
+    log_scale, remaining = state.log_scales[j], present - known_terms(state, target)
+    _draw_scale(state, target, j, rng)
     proposed = _measure(chain)
     if proposed - known_terms(state, target) - remaining > -rng.standard_exponential():
         return proposed
@@ -276,6 +283,81 @@ def _update_columns(chain: Chain, nodes: np.ndarray, rng: Generator) -> float:
             if chain.target.slab:
                 present = _redraw_scale(chain, j, present, rng)
     return present
+
+
+@fragment
+def _sweep(matrix: np.ndarray, i: int) -> None:
+    """Take a predictor into a regression, or out again (the sweep operator; Goodnight 1979)."""
+    row, pivot = matrix[i].copy(), matrix[i, i]
+    for a in range(len(row)):
+        _add(matrix[a], -row[a] / pivot, row)
+    for a in range(len(row)):
+        matrix[a, i] = matrix[i, a] = row[a] / abs(pivot)
+    matrix[i, i] = -1 / pivot
+
+
+@fragment
+def _draw_column(state: State, target: Target, column: Column, rng: Generator) -> None:
+    """Flip random edges with the column integrated out, and then draw it. That is reversible.
+
+    Under a slab and the known terms the entries are a regression: normal, with the precision
+    ``M = rate * A + inv(slab variances)`` and the mean ``-inv(M) @ rates[j]`` (Wang 2015).
+    """
+    j, n_nodes = column.node, len(state.graph)
+    rate = target.rates[0, j, j] + math.exp(-state.log_scales[j])
+    matrix, entries = np.zeros((n_nodes + 1, n_nodes + 1)), np.zeros(n_nodes)
+    for a in range(n_nodes):
+        _add(matrix[a, :n_nodes], rate, column.inverses[0, a])
+        matrix[a, a] += math.exp(-state.log_scales[a] - state.log_scales[j]) / target.slab**2
+        matrix[a, n_nodes] = matrix[n_nodes, a] = -target.rates[0, j, a]
+    for i in _neighbours(state, j, j, j):
+        _sweep(matrix, i)
+    for _ in range(n_nodes):
+        i = int(rng.random() * n_nodes)
+        weight = edge_weight(state, target, i, j)
+        if i != j and math.isfinite(weight):
+            pivot, sign = abs(matrix[i, i]), 1 - 2 * state.graph[i, j]
+            gain = matrix[i, n_nodes] ** 2 / pivot - sign * math.log(pivot) + math.log(2 * math.pi)
+            if sign * (weight + gain / 2) > -rng.standard_exponential():
+                _sweep(matrix, i)
+                _set_edge(state, i, j, 1 - state.graph[i, j])
+    members = _neighbours(state, j, j, j)
+    for k, i in enumerate(members):
+        noise = math.sqrt(-matrix[i, i]) * rng.standard_normal()
+        entries[i] = matrix[i, n_nodes] + noise
+        for a in members[k + 1 :]:
+            slope = matrix[a, i] / matrix[i, i]
+            matrix[a, n_nodes] += slope * noise
+            _add(matrix[a, :n_nodes], -slope, matrix[i])
+    column.residuals[0] = 2 * rng.standard_gamma(target.degrees[0] / 2) / rate
+    place(state, column, 0, entries)
+
+
+@compiled()
+def propose_columns(
+    state: State, target: Target, n_columns: int, rng: Generator
+) -> tuple[float, float]:
+    """Propose whole columns of one slab's precision from the known terms. The rest decides.
+
+    That suits a remaining density that is nearly flat, and that reads neither the scales nor any
+    ``unit_rows``. Give the log density, and the share of the columns that were accepted.
+    """
+    present, n_accepted = remaining_terms(state, target), 0
+    for turn in range(n_columns):
+        j = turn % len(state.graph)
+        column = column_of(state, j)
+        residual = column.residuals[0]
+        _draw_column(state, target, column, rng)
+        proposed = remaining_terms(state, target)
+        if proposed - present > -rng.standard_exponential():
+            present, n_accepted = proposed, n_accepted + 1
+        else:
+            column.residuals[0] = residual
+            place(state, column, 0, column.entries[0])
+            for i, entry in enumerate(column.entries[0]):
+                _set_edge(state, i, j, 1.0 if entry else 0.0)
+        _draw_scale(state, target, j, rng)
+    return known_terms(state, target) + present, n_accepted / n_columns
 
 
 class GeneralSampler:

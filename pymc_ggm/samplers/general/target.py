@@ -136,12 +136,14 @@ def known_terms(state: State, target: Target) -> float:
 def log_density(state: State, target: Target) -> float:
     """Give the log density but for `edge_weight`. Where it is NaN, the state is ruled out."""
     total = known_terms(state, target)
-    if not math.isfinite(total):
-        return -np.inf
-    if target.remaining:
-        total += _call(target.remaining, state.numbers.ctypes.data)
-        if total == np.inf:
-            raise RemainingDensityError
+    return total + remaining_terms(state, target) if math.isfinite(total) else -np.inf
+
+
+@fragment
+def remaining_terms(state: State, target: Target) -> float:
+    total = _call(target.remaining, state.numbers.ctypes.data) if target.remaining else 0.0
+    if total == np.inf:
+        raise RemainingDensityError
     return -np.inf if math.isnan(total) else total
 
 

@@ -51,7 +51,7 @@ def test_pm_sample_finds_the_scale_score():
     rows = with_mean_of_nine()
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", n_nodes=13, r=0.2)
-        ggm.GraphicalNormal("y", graph=graph, tau=0.1, observed=rows - rows.mean(axis=0))
+        ggm.GraphicalNormal("y", graph=graph, tau=0.1, scale=1, observed=rows)
     assert least_inside(sample(model, 50, tune=20), 10) == 1
 
 
