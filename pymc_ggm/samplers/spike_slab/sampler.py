@@ -16,7 +16,14 @@ from pymc_ggm.samplers.protocol import DrawStats, SaemStatistics
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace
 from pymc_ggm.samplers.spike_slab.covariance import kept_share, new_covariance
 from pymc_ggm.samplers.spike_slab.factored import move_factored
-from pymc_ggm.samplers.spike_slab.scan import Record, new_record, plan_tour, scan
+from pymc_ggm.samplers.spike_slab.scan import (
+    Record,
+    by_draw,
+    edge_means,
+    new_record,
+    plan_tour,
+    scan,
+)
 from pymc_ggm.samplers.spike_slab.target import Target, prior_odds, scale_rates
 from pymc_ggm.samplers.spike_slab.window import Window, new_window
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, joined, widened
@@ -130,33 +137,25 @@ class SpikeSlabSampler:
         effort, n_pairs = self.effort, math.comb(self.n_nodes, 2)
         # A batch should hold a sweep, and be worth its overhead.
         least = max(len(self._tour.order), 10 * _CALL_EFFORT / self.move_effort)
-        n_batches = int(np.clip(n_draws * moves / least, 1, min(n_draws, Batches.wanted(n_pairs))))
-        sizes = np.diff(np.linspace(0, n_draws, n_batches + 1).round().astype(int))
-        trace = joined([self._batch(size, moves) for size in sizes.tolist()])
+        n_batches = max(min(int(n_draws * moves / least), n_draws, Batches.wanted(n_pairs)), 1)
+        trace = joined([self._batch((n_draws + k) // n_batches, moves) for k in range(n_batches)])
         self.move_effort = (self.effort - effort) / (n_draws * moves)
         return trace
 
     def advance(self, moves: int, *, average: bool = False) -> DrawStats:
         record, _ = self._scan(1, moves)
         lp, flips, n_edges = record.stats[["lp", "flips", "n_edges"]][0].item()
-        means = record.probabilities(self._state.precision) if average else None
+        means = edge_means(record, self._state.precision) if average else None
         return DrawStats(flips / (moves * (self.n_nodes - 1)), n_edges, lp, edge_means=means)
 
     def _batch(self, n_draws: int, moves: int) -> Trace:
         record, done = self._scan(n_draws, moves)
-        counts = record.stats["n_edges"][:done]
-        is_edge = np.arange(max(counts.max(), 1)) < counts[:, None]
-        edge_lists, values = np.full(is_edge.shape, -1, np.int32), np.zeros(is_edge.shape)
-        edge_lists[is_edge] = record.codes[: counts.sum()]
-        values[is_edge] = record.values[: counts.sum()]
-        rate = record.stats["flips"][:done] / (moves * (self.n_nodes - 1))
-        means = record.probabilities(self._state.precision)
-        drawn = self._prior.values_at(
-            record.stats["log_odds"][:done], record.stats["log_tau"][:done]
-        )
+        stats, means = record.stats[:done], edge_means(record, self._state.precision)
+        edge_lists, values = by_draw(record, done)
+        drawn = self._prior.values_at(stats["log_odds"], stats["log_tau"])
         trace = Trace(
             edge_lists,
-            {"lp": record.stats["lp"][:done], "acceptance_rate": rate},
+            {"lp": stats["lp"], "acceptance_rate": stats["flips"] / (moves * (self.n_nodes - 1))},
             {DIAGONAL: record.diagonals[:done], ON_EDGES: values},
             dict(compress(zip(("tau", "r"), drawn, strict=True), self._prior.drawn)),
             batches=Batches(means[None], np.array([float(done * moves)])),

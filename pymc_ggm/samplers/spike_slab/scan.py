@@ -1,7 +1,6 @@
 """Going through the columns in turn."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,21 +35,37 @@ class Record(NamedTuple):
     visits: np.ndarray
     glimpses: np.ndarray
 
-    def probabilities(self, precision: np.ndarray) -> np.ndarray:
-        """Average each pair's, from both columns. A pair that had no turn stands for itself."""
-        totals, looks = self.totals[:, : len(precision)], self.visits[:, None]
-        if len(self.glimpses):
-            looks = looks + self.glimpses
-        upper = _upper_triangle(len(precision))
-        totals, looks = (totals + totals.T)[upper], (looks + looks.T)[upper]
-        if not looks.all():
-            totals = np.where(looks, totals, precision[upper] != 0)
-        return (totals / np.maximum(looks, 1)).astype(np.float32)
+
+@compiled()
+def edge_means(record: Record, precision: np.ndarray) -> np.ndarray:
+    """Average each pair's probability from both columns. One never visited stands for itself."""
+    n_nodes, pair = len(precision), 0
+    means = np.empty(n_nodes * (n_nodes - 1) // 2, np.float32)
+    for i in range(n_nodes):
+        for j in range(i + 1, n_nodes):
+            looks = record.visits[i] + record.visits[j]
+            if len(record.glimpses):
+                looks += record.glimpses[i, j] + record.glimpses[j, i]
+            total = record.totals[i, j] + record.totals[j, i]
+            means[pair] = total / looks if looks else 1.0 * (precision[i, j] != 0)
+            pair += 1
+    return means
 
 
-@lru_cache(maxsize=4)
-def _upper_triangle(n_nodes: int) -> np.ndarray:
-    return ~np.tri(n_nodes, dtype=bool)
+@compiled()
+def by_draw(record: Record, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the edges' codes, padded with -1, and their values, both by (draw, slot)."""
+    n_slots, used = 1, 0
+    for draw in range(n_draws):
+        n_slots = max(n_slots, record.stats[draw].n_edges)
+    codes, values = np.empty((n_draws, n_slots), np.int32), np.empty((n_draws, n_slots))
+    for draw in range(n_draws):
+        for slot in range(n_slots):
+            is_edge = slot < record.stats[draw].n_edges
+            codes[draw, slot] = record.codes[used] if is_edge else -1
+            values[draw, slot] = record.values[used] if is_edge else 0.0
+            used += is_edge
+    return codes, values
 
 
 def new_record(n_nodes: int, n_draws: int, has_windows: bool) -> Record:
