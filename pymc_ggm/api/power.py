@@ -1,7 +1,7 @@
 """How many rows a network needs: fits to tables that are drawn from a known truth."""
 
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_ggm.data.covariance import MIN_ROWS
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.inference.simulate import rows_of_precision
 from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.summaries.pair_likelihood import unit_diagonal
 from pymc_ggm.summaries.partials import in_pair_order
 
 _FEWEST_TABLES, _MOST_TABLES, _AIMED_ERROR, _MOST_UNSETTLED = 10, 100, 0.015, 0.25
@@ -40,8 +41,8 @@ def power(
     Parameters
     ----------
     truth : result, array, data frame or networkx graph
-        A pilot's result, of which the edges above 0.5 and their mean sizes are taken as true; or
-        partial correlations, which are 0 where there is no edge.
+        Partial correlations, which are 0 where there is no edge; or a pilot's result. Each table
+        then has its own truth from the pilot's posterior, with the weak edges that it cannot see.
     n : int or list of int
         The numbers of rows.
     graphs : {"decomposable", "all"}, optional
@@ -68,7 +69,7 @@ def power(
         - ``specificity``: the share of pairs without an edge that have the verdict "absent".
         - ``undecided``: the share of all pairs without a verdict.
         - ``sensitivity_above_half``, ``false_discovery_rate_above_half``: the first two for the
-          edges with a probability above 0.5, which `plot_graph` draws.
+          edges with a probability above 0.5.
         - ``correlation``: between the true and the estimated partial correlations.
         - ``tables``: how many were drawn.
 
@@ -80,22 +81,23 @@ def power(
     if not sizes:
         raise ValueError("n is empty. Give the numbers of rows to try.")
     most = _MOST_TABLES if tables is None else count("tables", tables, minimum=2)
-    if (known := read_truth("truth", truth, group, var_name)) is None:
-        raise ValueError("truth must be a result, or a matrix of partial correlations not all 0.")
-    precision, graphs = known.to_numpy(), graphs or known.attrs.get("graphs", "all")
-    partials = -precision[np.triu_indices(len(precision), 1)]
-    if not partials.any():
-        raise ValueError("truth has no edge, so there is nothing to find.")
+    draw_truth, names, own_graphs = _truths(truth, group, var_name)
+    graphs = graphs or own_graphs
     # Rates are averages over many pairs and tables, so each fit may be rougher than a reported one.
     options: dict[str, Any] = {"chains": 2, "draws": 200, "target_error": 0.03, "cores": cores}
     options |= {"graphs": graphs, "tau": tau, "r": r, "progressbar": False}
+    options |= {"family": "gaussian", "lags": 0, "varying": False, "relative": False}
     options["max_effort"] = positive("max_effort", max_effort)
 
     def scored_fit(n_rows: int, rng: np.random.Generator) -> dict[str, float]:
-        rows = pd.DataFrame(rows_of_precision(precision, rng)(n_rows), columns=known.columns)
+        precision = draw_truth(rng)
+        partials = -unit_diagonal(precision)[np.triu_indices(len(precision), 1)]
+        rows = pd.DataFrame(rows_of_precision(precision, rng)(n_rows), columns=names)
         # The rows are Gaussian by design, and what a single table draws is no news to the user.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             result = ggm.fit(ggm.Covariance(rows.cov(), n_rows), random_seed=rng, **options)
+        if result["posterior"].attrs.get("interrupted"):
+            raise KeyboardInterrupt
         posterior = read_posterior(result)
         edges = ggm.edge_summary(posterior, evidence=evidence, smallest=smallest, draws=50)
         scores = _scores(in_pair_order(edges, posterior.index("node")), partials)
@@ -121,13 +123,32 @@ def power(
     return table
 
 
+def _truths(
+    truth: Any, group: Hashable, var_name: str | None
+) -> tuple[Callable[[np.random.Generator], np.ndarray], pd.Index, str]:
+    """Give a function that draws a true precision, the nodes' names, and the kind of graph."""
+    if hasattr(truth, "posterior") or group is not None:
+        pilot = read_posterior(truth, group, var_name)
+        gaussians = pilot.gaussians()
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            at = int(rng.integers(pilot.graphs.n_chains)), int(rng.choice(gaussians.available))
+            return gaussians.matrix_at(*at).draw(rng).precision()
+
+        return draw, pilot.index("node"), "decomposable" if pilot.is_decomposable else "all"
+    if (known := read_truth("truth", truth)) is None:
+        raise ValueError("truth must be a result, or a matrix of partial correlations not all 0.")
+    return lambda rng: known.to_numpy(), known.columns, "all"
+
+
 def _scores(edges: pd.DataFrame, partials: np.ndarray) -> dict[str, float]:
     is_true, verdict, scores = partials != 0, edges["verdict"].to_numpy(), {}
     selections = {"": verdict == "present", "_above_half": edges["probability"].to_numpy() > 0.5}
-    for suffix, is_found in selections.items():
-        scores[f"sensitivity{suffix}"] = is_found[is_true].mean()
-        scores[f"false_discovery_rate{suffix}"] = is_found[~is_true].sum() / max(is_found.sum(), 1)
     with np.errstate(invalid="ignore", divide="ignore"):
+        for suffix, is_found in selections.items():
+            n_false = is_found[~is_true].sum()
+            scores[f"sensitivity{suffix}"] = is_found[is_true].sum() / is_true.sum()
+            scores[f"false_discovery_rate{suffix}"] = n_false / max(is_found.sum(), 1)
         scores["specificity"] = (verdict[~is_true] == "absent").sum() / (~is_true).sum()
         known, found = (each - each.mean() for each in (partials, edges["partial_correlation"]))
         scores["correlation"] = known @ found / np.linalg.norm(known) / np.linalg.norm(found)

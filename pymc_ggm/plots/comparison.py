@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.canvas import fit_into, place_nodes
 from pymc_ggm.plots.nodes import (
-    NEARLY_CERTAIN,
     Ink,
     Layout,
+    Lines,
     affinity,
     draw_lines,
     draw_nodes,
@@ -24,10 +23,10 @@ from pymc_ggm.plots.nodes import (
     sample_line,
 )
 from pymc_ggm.posterior.base import Result
-from pymc_ggm.posterior.read import group_labels, read_posterior
-from pymc_ggm.summaries.comparison import OneOrTwo, compare_networks
-from pymc_ggm.summaries.networks import checked_threshold, read_communities
+from pymc_ggm.summaries.comparison import OneOrTwo, compare_networks, pairs_among, read_compared
+from pymc_ggm.summaries.networks import read_communities
 from pymc_ggm.summaries.partials import in_pair_order
+from pymc_ggm.summaries.verdicts import checked_threshold, weigh_pairs
 
 _DRAWS_A_CHAIN = 250
 _HIGHER, _LOWER = canvas.GREEN, "#882255"
@@ -40,7 +39,7 @@ def plot_comparison(
     second: Result | None = None,
     *,
     groups: Sequence[Hashable] | None = None,
-    threshold: float = 0.5,
+    threshold: float | None = None,
     evidence: float = 10.0,
     layout: Layout = "network",
     labels: bool | None = None,
@@ -75,14 +74,20 @@ def plot_comparison(
     )
     names = comparison.centrality.index.unique("node")
     networks, differences = _by_panel(comparison.edges, names)
+    _, posteriors, gaussians = read_compared(first, second, **chosen)
+    drawn = []
+    for posterior, own in zip(posteriors, gaussians, strict=True):
+        pairs = weigh_pairs(posterior, own, np.random.default_rng(0))
+        lines = Lines.by_verdict(pairs, threshold, evidence)
+        places = pairs_among(posteriors[0].graphs, posterior.graphs)
+        drawn.append(lines._replace(kept=lines.kept[places], is_solid=lines.is_solid[places]))
     given = given_positions(layout, list(names))
     coloured = None if communities is None else read_communities(communities, tuple(names))
 
     side, n_panels = max(0.75 * figure_side(len(names)), 5), len(networks) + len(differences)
     axes = canvas.panels(ax, n_panels, (side, side), 3 if n_panels <= 6 else 4, gap=0.1)
     nodes = fit_nodes(axes[0], list(names), labels)
-    probability, partial = np.transpose(list(networks.values()), (1, 0, 2))
-    kept = probability > threshold
+    partial, kept = np.array(list(networks.values())), np.array([each.kept for each in drawn])
     ink = Ink.suiting(axes[0], len(names), partial, int(kept.sum(axis=1).max()))
     if given is None:
         strength = ink.strength(partial).mean(axis=0)
@@ -91,24 +96,21 @@ def plot_comparison(
         positions = fit_into(given, nodes.boxes)
 
     texts = dict(zip(networks, canvas.labels(networks), strict=True))
-    batch = var_name if isinstance(var_name, str | None) else var_name[0]
-    is_grouped = group_labels(first, batch)
-    name = read_posterior(first, next(iter(networks)), batch).group_name if is_grouped else ""
-    column = f"{name} = " if name else ""
-    for k, (panel, label) in enumerate(zip(axes, networks, strict=False)):
-        draw_lines(panel, positions, kept[k], partial[k], probability[k], ink)
-        canvas.set_title(panel, f"{column}{texts[label]}: {counted(kept[k].sum(), 'edge')}")
+    column = f"{name} = " if (name := posteriors[0].group_name) else ""
+    for panel, (label, sizes), lines in zip(axes, networks.items(), drawn, strict=False):
+        draw_lines(panel, positions, lines.kept, sizes, lines.is_solid, ink)
+        canvas.set_title(panel, f"{column}{texts[label]}: {lines.caption}")
     for panel, ((a, b), table) in zip(axes[len(networks) :], differences.items(), strict=True):
         verdict, size = table["verdict"].to_numpy(), table["difference"].to_numpy()
         solid, hues = ink._replace(faintest=1.0), (_HIGHER, _LOWER)
-        draw_lines(panel, positions, verdict == "differs", size, np.ones(len(size)), solid, hues)
+        draw_lines(panel, positions, verdict == "differs", size, verdict == "differs", solid, hues)
         tally = [(verdict == each).sum() for each in ("differs", "same", "undecided")]
         title = "pairs: {} differ, {} same, {} undecided".format(*tally)
         canvas.set_title(panel, f"{texts[a]} against {texts[b]}", title)
     for panel in axes:
         draw_nodes(panel, nodes, positions, coloured)
     if legend:
-        handles = explain_lines(ink, threshold < NEARLY_CERTAIN)
+        handles = explain_lines(ink, drawn[0])
         sides = list(texts.values()) if len(networks) == 2 else ["the former", "the latter"]
         handles += map(sample_line, [f"higher in {each}" for each in sides], (_HIGHER, _LOWER))
         canvas.legend_for_all(axes, handles + explain_nodes(coloured, False), ax is None)
@@ -116,14 +118,14 @@ def plot_comparison(
 
 
 def _by_panel(edges: pd.DataFrame, names: pd.Index) -> tuple[dict, dict]:
-    """Give each group's probabilities and partial correlations, and the comparisons to draw."""
+    """Give each group's partial correlations, and the comparisons to draw."""
     if "group_first" not in edges:
         edges = edges.assign(group_first="first", group_second="second")
     networks, differences = {}, {}
     for labels, rows in edges.groupby(["group_first", "group_second"], sort=False):
         differences[labels] = table = in_pair_order(rows, names)
         for label, side in zip(labels, ("first", "second"), strict=True):
-            networks[label] = table[[f"probability_{side}", f"partial_correlation_{side}"]].T.values
+            networks[label] = table[f"partial_correlation_{side}"].to_numpy()
     if len(networks) > _MOST_FOR_ALL_PAIRS:
         differences = dict(list(differences.items())[: len(networks) - 1])
     return networks, differences

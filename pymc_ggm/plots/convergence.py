@@ -19,7 +19,7 @@ def plot_saem(result: Any, *, ax: Any = None) -> Any:
     Parameters
     ----------
     result : InferenceData, DataTree, or what `saem` returns
-        A fit must have estimated tau or r.
+        A fit must have estimated tau or r, as it does with ``graphs="decomposable"``.
     ax : matplotlib.axes.Axes or array of them, optional
         Two, or a single one to divide. By default a new figure.
 

@@ -9,17 +9,15 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
-from pymc_ggm.chordal.enumeration import adjacency_from_edges
-from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.canvas import circle, fit_into, place_nodes
 from pymc_ggm.plots.nodes import (
-    NEARLY_CERTAIN,
     Ink,
     Layout,
+    Lines,
     affinity,
     draw_lines,
     draw_nodes,
@@ -34,12 +32,12 @@ from pymc_ggm.plots.nodes import (
 )
 from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.edges import chosen_gaussians, edge_summary, partial_correlations
+from pymc_ggm.summaries.edges import chosen_gaussians, partial_correlations
 from pymc_ggm.summaries.factors import aligned_loadings
-from pymc_ggm.summaries.networks import checked_threshold, read_communities
-from pymc_ggm.summaries.partials import in_pair_order
+from pymc_ggm.summaries.networks import read_communities
 from pymc_ggm.summaries.precision import predictability as explained_shares
 from pymc_ggm.summaries.subjects import sign_certainty, subject_draws
+from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold, weigh_pairs
 
 # Smaller loadings are not drawn, but for each factor's few largest.
 _SHOWN, _FEWEST = 0.3, 3
@@ -51,7 +49,7 @@ _VERDICTS = ("present", "undecided", "absent")
 def plot_graph(
     result: Result,
     *,
-    threshold: float = 0.5,
+    threshold: float | None = None,
     layout: Layout = "network",
     labels: bool | None = None,
     legend: bool = True,
@@ -67,18 +65,20 @@ def plot_graph(
     group: Hashable = None,
     subject: Hashable = None,
 ) -> Any:
-    """Draw the edges whose probability is above a threshold.
+    """Draw the edges that the data favour.
 
-    Colour gives the sign of the mean partial correlation, and width and depth its size. Strong
-    edges are short. A line fades with its probability, and is dashed below 0.9.
+    A line is solid if `edge_summary` calls the edge present. It is dashed if the edge is undecided,
+    but would be present at ``evidence=3``. Colour gives the sign of the mean partial correlation,
+    and width and depth its size. Strong edges are short.
 
     Parameters
     ----------
     result : InferenceData, DataTree or ExactPosterior
         From `fit`, `pm.sample`, `load` or `exact_posterior`. The last has no partial correlations,
-        nor has a model without data, so their lines are grey.
-    threshold : float
-        From 0 to 1. The default gives the median graph.
+        nor has a model without data, so their lines are grey. Nor has it verdicts: it shows the
+        edges above 0.5, dashed below 0.9.
+    threshold : float, optional
+        Draws the edges above this probability instead; 0.5 gives the median graph.
     layout : {"network", "circle"}, dict or matplotlib.axes.Axes
         A dict gives each name its (x, y), as the layouts of networkx do. The axes of an earlier
         network have theirs as ``node_positions``, and can be passed as they are.
@@ -99,7 +99,7 @@ def plot_graph(
         The latter has three panels on one layout: the pairs that `edge_summary` calls present,
         undecided and absent.
     evidence : float
-        The Bayes factor that a verdict takes in that view.
+        The Bayes factor that a verdict takes.
     var_name, observed : str, optional
         The graph and the data set to use, if the model has several.
     ax : matplotlib.axes.Axes, optional
@@ -115,7 +115,7 @@ def plot_graph(
     -------
     matplotlib.axes.Axes; for the evidence an ndarray of them, or `ax` if it was given
     """
-    threshold = checked_threshold(threshold)
+    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
     by_verdict = arguments.choice("view", view, ["network", "evidence"]) == "evidence"
     rings = arguments.choice("predictability", predictability, [True, False])
     posterior = read_posterior(result, group, var_name)
@@ -123,30 +123,29 @@ def plot_graph(
     given = given_positions(layout, names)
     coloured = None if communities is None else read_communities(communities, tuple(names))
     loadings = loadings_to_draw(posterior, factors)
-    probability = posterior.pair_probabilities()[0]
+    if subject is not None and (by_verdict or rings):
+        raise ValueError("view='evidence' and predictability are the population's: omit subject.")
+    gaussians, rng = chosen_gaussians(posterior, observed), np.random.default_rng(0)
     if subject is not None:
-        if by_verdict or rings:
-            raise ValueError(
-                "view='evidence' and predictability are the population's: omit subject."
-            )
         own = subject_draws(posterior, subject, "subject_partial")[:, *np.triu_indices(n_nodes, 1)]
-        probability = sign_certainty(own)
-    kept = probability > threshold
+        lines = Lines.by_probability(sign_certainty(own), threshold, "edge", of_sign=True)
+    elif posterior.sampled is None and not by_verdict:
+        lines = Lines.by_probability(posterior.pair_probabilities()[0], threshold, "edge", False)
+    else:
+        pairs = weigh_pairs(posterior, gaussians, rng)
+        lines = Lines.by_verdict(pairs, threshold, evidence)
+    if subject is None:
+        partial = partial_correlations(posterior, gaussians, 0.5, _DRAWS_A_CHAIN, rng).mean
+    else:
+        partial = own.mean(axis=0)
+    kept = lines.kept
     chosen: dict[str, Any] = {"draws": _DRAWS_A_CHAIN, "observed": observed}
     shares = explained_shares(posterior, **chosen)["mean"].to_numpy() if rings else None
 
     side = figure_side(n_nodes)
     if by_verdict:
-        index = posterior.index("node")
-        table = in_pair_order(edge_summary(posterior, evidence=evidence, **chosen), index)
-        partial, verdicts = table["partial_correlation"].to_numpy(), table["verdict"].to_numpy()
         axes = canvas.panels(ax, 3, (0.75 * side, 0.8 * side), columns=3, gap=0.04)
     else:
-        if subject is None:
-            gaussians, rng = chosen_gaussians(posterior, observed), np.random.default_rng(0)
-            partial = partial_correlations(posterior, gaussians, 0.5, _DRAWS_A_CHAIN, rng).mean
-        else:
-            partial = own.mean(axis=0)
         axes = [canvas.one_panel(ax, (side * 1.1 + 3.2 * (wording is not None), side))]
     nodes = fit_nodes(axes[0], names, labels, rings)
     ink = Ink.suiting(axes[0], n_nodes, partial, int(kept.sum()))
@@ -154,20 +153,17 @@ def plot_graph(
     positions, places = place_with_factors(axes[0], closeness, nodes.boxes, loadings, given)
 
     if by_verdict:
-        _draw_verdicts(axes, positions, verdicts, partial, probability, ink)
+        _draw_verdicts(axes, positions, pairs.verdicts(evidence), partial, ink)
     else:
-        draw_lines(axes[0], positions, kept, partial, probability, ink)
-        title = network_title(posterior, subject, counted(kept.sum(), "edge"), threshold)
-        median_graph = adjacency_from_edges(kept, n_nodes).astype(np.int8)
-        if subject is None and posterior.is_decomposable and not is_chordal(median_graph):
-            title += "\n(each draw has a chord in every long cycle, but not the same one)"
+        draw_lines(axes[0], positions, kept, partial, lines.is_solid, ink)
+        title = network_title(posterior, subject, lines)
         axes[0].set_title(title, fontsize="medium", **canvas.LITERAL)
     for panel in axes:
         draw_nodes(panel, nodes, positions, coloured, shares)
     if wording is not None:
         explain_names(axes[-1], names, wording, coloured)
 
-    handles = explain_lines(ink, by_verdict or threshold < NEARLY_CERTAIN) if kept.any() else []
+    handles = explain_lines(ink, None if by_verdict else lines) if kept.any() else []
     handles += explain_nodes(coloured, rings) + draw_factors(axes[0], loadings, positions, places)
     if legend and handles and by_verdict:
         canvas.legend_for_all(axes, handles, own_figure=ax is None)
@@ -178,12 +174,12 @@ def plot_graph(
     return np.array(axes) if by_verdict else axes[0]
 
 
-def network_title(posterior: Posterior, subject: Hashable, drawn: str, threshold: float) -> str:
+def network_title(posterior: Posterior, subject: Hashable, lines: Lines) -> str:
     """Say whose network it is, and what it shows."""
-    whose, rule = [posterior.title] * bool(posterior.title), f"with probability above {threshold:g}"
-    if subject is not None:
-        whose, rule = [*whose, f"subject {subject}"], f"whose {threshold:.0%} interval excludes 0"
-    return ", ".join(whose) + ": " * bool(whose) + f"{drawn} {rule}"
+    whose = [posterior.title] * bool(posterior.title) + [f"subject {subject}"] * (
+        subject is not None
+    )
+    return ", ".join(whose) + ": " * bool(whose) + lines.caption
 
 
 def loadings_to_draw(posterior: Posterior, wanted: bool | None) -> np.ndarray:
@@ -246,18 +242,13 @@ def draw_factors(
 
 
 def _draw_verdicts(
-    axes: list[Axes],
-    positions: np.ndarray,
-    verdicts: np.ndarray,
-    partial: np.ndarray,
-    probability: np.ndarray,
-    ink: Ink,
+    axes: list[Axes], positions: np.ndarray, verdicts: Any, partial: np.ndarray, ink: Ink
 ) -> None:
     for panel, verdict in zip(axes, _VERDICTS, strict=True):
         kept = verdicts == verdict
         faintness = float(np.clip(1.2 * len(positions) / max(kept.sum(), 1), 0.02, 0.7))
         if verdict == "present":
-            draw_lines(panel, positions, kept, partial, probability, ink)
+            draw_lines(panel, positions, kept, partial, kept, ink)
         else:
             lines = LineCollection(segments(positions, np.flatnonzero(kept)), linewidths=0.8)
             lines.set(color=canvas.DARK, alpha=faintness, rasterized=kept.sum() > 5000)

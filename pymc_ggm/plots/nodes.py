@@ -18,10 +18,11 @@ from matplotlib.transforms import Affine2D, offset_copy
 from scipy.spatial.distance import squareform
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.data.messages import counted, listed, shown
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.canvas import circle
 from pymc_ggm.summaries.networks import Communities
+from pymc_ggm.summaries.verdicts import Weighed
 
 Layout = str | Axes | Mapping[Hashable, Sequence[float]]
 
@@ -29,8 +30,8 @@ _SMALLEST_FONT, _LARGEST_FONT = 5.0, 11.0
 _LONGEST_IN_A_RING, _LONGEST_WORDING = 4, 52
 # The part of a ring's diameter that its hole takes.
 _HOLE = 0.76
-# Below this probability a line is dashed.
-NEARLY_CERTAIN = 0.9
+# Where there are no verdicts, a line is dashed below this probability.
+_NEARLY_CERTAIN = 0.9
 DASHES = (0, (2.5, 1.5))
 _THINNEST = 0.5
 _UNKNOWN_STRENGTH = 0.3
@@ -193,6 +194,43 @@ def _sector(share: float) -> Path:
     return wedge.transformed(Affine2D().scale(0.5))
 
 
+class Lines(NamedTuple):
+    """The edges or arrows to draw, in words too. ``keys`` explain solid lines and dashed ones."""
+
+    kept: np.ndarray
+    is_solid: np.ndarray
+    caption: str
+    keys: tuple[str, str]
+
+    @classmethod
+    def by_verdict(
+        cls, weighed: Weighed, threshold: float | None, evidence: float, noun: str = "edge"
+    ) -> "Lines":
+        """The solid lines are those that the table calls present."""
+        kept, is_present = weighed.shown(threshold, evidence), weighed.is_present(evidence)
+        if threshold is not None:
+            caption = f"{counted(kept.sum(), noun)} with probability above {threshold:g}"
+            return cls(kept, is_present, caption, ("present", "not shown to be present"))
+        n_more = (kept & ~is_present).sum()
+        caption = f"{counted(is_present.sum(), noun)} present" + f", {n_more} more likely" * bool(
+            n_more
+        )
+        return cls(kept, is_present, caption, ("present", "likely, but undecided"))
+
+    @classmethod
+    def by_probability(
+        cls, probability: np.ndarray, threshold: float | None, noun: str, of_sign: bool
+    ) -> "Lines":
+        """Serve an enumeration or one subject, which have no verdicts."""
+        threshold = 0.5 if threshold is None else threshold
+        kept, rule = probability > threshold, f"with probability above {threshold:g}"
+        rule = f"whose {threshold:.0%} interval excludes 0" if of_sign else rule
+        keys = f"probability ≥ {_NEARLY_CERTAIN}", f"probability < {_NEARLY_CERTAIN}"
+        return cls(
+            kept, probability >= _NEARLY_CERTAIN, f"{counted(kept.sum(), noun)} {rule}", keys
+        )
+
+
 class Ink(NamedTuple):
     """The size that gets the ``widest`` line (NaN if sizes are unknown), and the least opacity."""
 
@@ -235,22 +273,21 @@ def draw_lines(
     positions: np.ndarray,
     kept: np.ndarray,
     sizes: np.ndarray,
-    probability: np.ndarray,
+    is_solid: np.ndarray,
     ink: Ink,
     colours: tuple[str, str] = (canvas.BLUE, canvas.VERMILION),
 ) -> None:
     """Draw the kept pairs, the strongest on top, in the colours for positive and for negative."""
     pairs = np.flatnonzero(kept)
     pairs = pairs[np.argsort(ink.strength(sizes[pairs]), kind="stable")]
-    sizes, probability = sizes[pairs], probability[pairs]
-    opacity = ink.opacity(sizes) * (0.4 + 0.6 * probability)
+    sizes, is_solid = sizes[pairs], is_solid[pairs]
+    opacity = ink.opacity(sizes)
     hues = np.where(np.isnan(sizes), canvas.DARK, np.where(sizes < 0, colours[1], colours[0]))
     lines = LineCollection(
         segments(positions, pairs),
         colors=[to_rgba(*each) for each in zip(hues, opacity, strict=True)],
         linewidths=ink.width(sizes),
-        linestyles=[(DASHES if each < NEARLY_CERTAIN else "solid") for each in probability]
-        or "solid",
+        linestyles=["solid" if each else DASHES for each in is_solid] or "solid",
     )
     ax.add_collection(lines)
 
@@ -261,7 +298,7 @@ def sample_line(text: str, colour: Any, width: float = 2, dashed: bool = False) 
     return Line2D([], [], color=colour, lw=width, ls=style, solid_capstyle="butt", label=text)
 
 
-def explain_lines(ink: Ink, dashes: bool, size_name: str = "partial corr.") -> list[Line2D]:
+def explain_lines(ink: Ink, lines: Lines | None, size_name: str = "partial corr.") -> list[Line2D]:
     """The entries of a legend for signs, sizes and certainty."""
     handles = []
     if not np.isnan(ink.strongest):
@@ -269,9 +306,6 @@ def explain_lines(ink: Ink, dashes: bool, size_name: str = "partial corr.") -> l
         for size in np.round([ink.strongest, ink.strongest / 3], 1):
             colour = to_rgba(canvas.DARK, float(ink.opacity(size)))
             handles.append(sample_line(f"|{size_name}| {size:.1f}", colour, float(ink.width(size))))
-    if dashes:
-        handles += [
-            sample_line(f"probability ≥ {NEARLY_CERTAIN}", canvas.DARK),
-            sample_line(f"probability < {NEARLY_CERTAIN}", canvas.DARK, dashed=True),
-        ]
+    if lines is not None:
+        handles += map(sample_line, lines.keys, [canvas.DARK] * 2, (2, 2), (False, True))
     return handles

@@ -16,15 +16,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 from scipy.optimize import isotonic_regression
 
-from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.canvas import fit_into, place_nodes
 from pymc_ggm.plots.network import network_title
 from pymc_ggm.plots.nodes import (
     DASHES,
-    NEARLY_CERTAIN,
     Ink,
     Layout,
+    Lines,
     Nodes,
     draw_nodes,
     explain_lines,
@@ -34,9 +33,9 @@ from pymc_ggm.plots.nodes import (
 )
 from pymc_ggm.posterior.base import Result
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.networks import checked_threshold
 from pymc_ggm.summaries.subjects import sign_certainty, subject_draws
 from pymc_ggm.summaries.temporal import LaggedEffects
+from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold
 
 # In points: the radius of a loop, and the widest arrow.
 _LOOP, _WIDEST = 9.0, 4.0
@@ -70,7 +69,8 @@ class Arrow(NamedTuple):
 def plot_temporal(
     result: Result,
     *,
-    threshold: float = 0.5,
+    threshold: float | None = None,
+    evidence: float = 10.0,
     layout: Layout = "circle",
     labels: bool | None = None,
     legend: bool = True,
@@ -78,19 +78,17 @@ def plot_temporal(
     group: Hashable = None,
     subject: Hashable = None,
 ) -> Axes:
-    """Draw the lagged effects whose probability is above a threshold, as arrows.
+    """Draw the lagged effects that the data favour, as arrows.
 
     An arrow runs from the earlier variable to the later, and a loop is a variable's effect on
-    itself. Colour gives the sign, and width the standardized size. An arrow is dashed below a
-    probability of 0.9, and bears its lag if that is above 1.
+    itself. Colour gives the sign, and width the standardized size. An arrow is solid if
+    `temporal_summary` calls it present, and bears its lag if that is above 1.
 
     Parameters
     ----------
     result : InferenceData or DataTree
         From `fit` with ``lags``, or from `load`.
-    threshold : float
-        From 0 to 1.
-    layout, labels, legend, ax
+    threshold, evidence, layout, labels, legend, ax
         As in `plot_graph`. Give both the same ``layout`` to set them side by side.
     group : label, optional
         The group to look at, in a result of ``fit(group=...)``.
@@ -101,15 +99,17 @@ def plot_temporal(
     -------
     matplotlib.axes.Axes
     """
-    threshold = checked_threshold(threshold)
+    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
     posterior = read_posterior(result, group)
     effects, names = LaggedEffects(posterior), list(posterior.names)
-    samples, probability = effects.samples, effects.probability
-    if subject is not None:
-        own = subject_draws(posterior, subject, "subject_lagged")
-        probability = sign_certainty(samples := own.reshape(len(own), -1))
+    if subject is None:
+        samples = effects.samples
+        lines = Lines.by_verdict(effects.weighed(), threshold, evidence, "lagged effect")
+    else:
+        samples = subject_draws(posterior, subject, "subject_lagged").reshape(-1, len(effects.lag))
+        lines = Lines.by_probability(sign_certainty(samples), threshold, "lagged effect", True)
     sizes, given = samples.mean(axis=0) * effects.to_standardized, given_positions(layout, names)
-    kept = np.flatnonzero(probability > threshold)
+    kept = np.flatnonzero(lines.kept)
     kept = kept[np.argsort(np.abs(sizes[kept]), kind="stable")]
     sources, targets, lags = effects.source[kept], effects.target[kept], effects.lag[kept] + 1
     sizes, is_loop, side = sizes[kept], sources == targets, figure_side(len(names))
@@ -127,12 +127,12 @@ def plot_temporal(
     else:
         positions = fit_into(given, boxes)
     draw_nodes(ax, nodes, positions)
-    parts = zip(sources.tolist(), targets.tolist(), lags, sizes, probability[kept], strict=True)
+    parts = zip(sources.tolist(), targets.tolist(), lags, sizes, lines.is_solid[kept], strict=True)
     Arrows(ax, [_arrow(*part, ink) for part in parts], positions, _halves(ax, nodes, room), loop)
-    title = network_title(posterior, subject, counted(len(kept), "lagged effect"), threshold)
+    title = network_title(posterior, subject, lines)
     ax.set_title(title, fontsize="medium", **canvas.LITERAL)
     if legend and len(kept):
-        handles = explain_lines(ink, threshold < NEARLY_CERTAIN, "standardized")
+        handles = explain_lines(ink, lines, "standardized")
         canvas.legend_below(ax, handles, columns=3, drop=0)
     return ax
 
@@ -146,12 +146,12 @@ def _halves(ax: Axes, nodes: Nodes, room: np.ndarray) -> np.ndarray:
     return sizes / 2 + 0.3 * nodes.font_size
 
 
-def _arrow(source: int, target: int, lag: int, size: float, probability: float, ink: Ink) -> Arrow:
+def _arrow(source: int, target: int, lag: int, size: float, is_solid: bool, ink: Ink) -> Arrow:
     width = (float(ink.width(np.array(size))) + 0.3) * (0.7 if source == target else 1.0)
     # The colour is opaque, so that a head and its shaft show no seam.
     hue = np.array(to_rgb(canvas.VERMILION if size < 0 else canvas.BLUE))
     colour = tuple(1 - (1 - hue) * ink.opacity(np.array(size)))
-    dashes = "solid" if probability >= NEARLY_CERTAIN else DASHES
+    dashes = "solid" if is_solid else DASHES
     return Arrow(source, target, width, colour, dashes, str(lag) * bool(lag > 1))
 
 

@@ -1,26 +1,32 @@
-"""Whether a fit's data are what its model assumes."""
+"""Whether the data are what their model assumes."""
 
 import logging
+import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
+from scipy.spatial.distance import squareform
 
-from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.data.checks.finding import (
     EDGE_Z,
-    FALSE_EDGES,
     NOT_ASSUMED,
+    NOT_TESTED,
     OK,
     VIOLATED,
     Finding,
+    alarm_z,
+    warn_of_violations,
 )
-from pymc_ggm.data.checks.review import MEASURES, warn_of_violations
-from pymc_ggm.data.messages import Cure, counted, shown, worded
+from pymc_ggm.data.checks.review import MEASURES, review
+from pymc_ggm.data.messages import Cure, counted, joined, shown, worded
+from pymc_ggm.data.table import prepare
+from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.summaries.cycles import clearest_cut, filled_cycles
+from pymc_ggm.summaries.edges import pair_labels
+from pymc_ggm.summaries.verdicts import Weighed, weigh_pairs
 
 # The verdict on something that is worth knowing, and is no fault.
 NOTE = "note"
@@ -30,10 +36,14 @@ _NUMBERS_TRIED, _EM_STEPS, _LEAST_NOISE = (1, 2, 3, 5, 8), 25, 0.02
 _SPARSE = 1.25
 # A factor has a loading on every node, and must save so many edges a node to be worth them.
 _EDGES_A_LOADING = 0.35
-_RIDGE = 1e-6
+# Any handful of edges can be put down to a factor.
+_FEWEST_CLEAR = 8
+# Fillings are named if they amount to so many edges, and to this share of all.
+_FEWEST_FILLINGS, _SHARE_OF_FILLINGS = 0.5, 0.05
+_RIDGE, _EVIDENCE = 1e-6, 10.0
 _MEASURES = MEASURES | {
     "filled_cycles": "edges of a typical graph that only fill a cycle",
-    "cut_cycles": "largest z of a pair that would close a cycle",
+    "cut_cycles": "largest z of a pair that the graphs leave out",
     "hidden_factors": "share of the edges that a few factors would account for",
 }
 
@@ -41,20 +51,35 @@ _MEASURES = MEASURES | {
 def common_causes(posterior: Posterior) -> Finding:
     """Give the row of `check` about hidden factors."""
     if (known := posterior.rows.hidden_factors()) is not None:
-        return known
+        return _with_absorbed_edges(posterior, known)
     n_nodes = len(posterior.names)
-    graph = adjacency_from_edges(posterior.pair_probabilities()[0] > 0.5, n_nodes)
+    graph = squareform(posterior.pair_probabilities()[0] > 0.5)
     if graph.sum() / 2 < _SPARSE * n_nodes:
         return Finding(OK)
     n_factors, share = _edges_explained(*posterior.rows.correlations(), graph)
     if share <= 0.5:
         return Finding(OK, share)
     text = (
-        f"{counted(n_factors, 'hidden factor')} would account for about {share:.0%} of the edges. "
-        "The network is still the right one for the observed variables alone"
+        f"{counted(n_factors, 'hidden factor')} would account for about {share:.0%} of the "
+        "clearest edges. That does not show that there is one, and the network is still the right "
+        "one for the observed variables alone"
     )
     cure = Cure(factors=min(n_factors + 3, n_nodes // 2))
     return Finding(NOTE, share, text, f"to see what factors leave, pass {cure}", cure)
+
+
+def _with_absorbed_edges(posterior: Posterior, known: Finding) -> Finding:
+    """Add the edges that the factors have taken over, since the rows may not tell them apart."""
+    pairs = _weighed(posterior)
+    whole = pairs.own.with_factors * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
+    if not (n_absorbed := np.count_nonzero(whole**2 * posterior.rows.n_rows > EDGE_Z**2)):
+        return known
+    strongest = joined(_named(posterior, each) for each in np.argsort(-whole)[: min(n_absorbed, 3)])
+    text = (
+        f"A fit without factors would hold about {counted(n_absorbed, 'more edge')}, above all "
+        f"{strongest}"
+    )
+    return known._replace(verdict=NOTE, text=". ".join(filter(None, [text, known.text])))
 
 
 def tell_of_room(posterior: Posterior) -> None:
@@ -69,7 +94,7 @@ def _edges_explained(correlation: np.ndarray, n_rows: int, graph: np.ndarray) ->
     """Give the number of factors that pays best, and the share of clear edges that it removes."""
     n_nodes = len(graph)
     numbers = [each for each in _NUMBERS_TRIED if 3 * each <= min(n_nodes, n_rows)]
-    if not numbers or not (before := _clear_edges(correlation, n_rows, graph)):
+    if not numbers or (before := _clear_edges(correlation, n_rows, graph)) < _FEWEST_CLEAR:
         return 0, 0.0
     values, vectors = eigh(correlation, subset_by_index=(n_nodes - numbers[-1], n_nodes - 1))
     components = (vectors * np.sqrt(values.clip(0))).T[::-1]
@@ -104,7 +129,9 @@ def _clear_edges(covariance: np.ndarray, n_rows: int, graph: np.ndarray) -> floa
     return total / 2
 
 
-def check(result: Result, *, warn: bool = False, group: Hashable = None) -> pd.DataFrame:
+def check(
+    result: Result, *, warn: bool = False, var_name: str | None = None, group: Hashable = None
+) -> pd.DataFrame:
     """Test the assumptions of a fit, and name the argument that cures each one that fails.
 
     An assumption is violated if the fault is both beyond chance and large enough to change the
@@ -114,9 +141,12 @@ def check(result: Result, *, warn: bool = False, group: Hashable = None) -> pd.D
     Parameters
     ----------
     result : InferenceData or DataTree
-        From `fit`.
+        From `fit`, `pm.sample` or `load`. Each observed table of a model is tested less its mean,
+        as independent Gaussian rows, and the cures name the arguments with which `fit` would do.
     warn : bool, default False
         Whether to give a `DataWarning` of all that `fit` warns of.
+    var_name : str, optional
+        The graph to look at, if the model has several.
     group : label, optional
         The group to look at, in a result of ``fit(group=...)``. By default all, one below another.
 
@@ -126,7 +156,8 @@ def check(result: Result, *, warn: bool = False, group: Hashable = None) -> pd.D
         A row for each assumption, with a ``statistic``, the ``measure`` that it is, and a
         ``verdict``: "ok", "violated", "not assumed" by this model, or "not tested". A violation
         has a ``finding`` and a ``cure``. So has a "note", which is no fault: it says that a few
-        hidden factors would account for most edges, or that all of a fit's factors are in use.
+        hidden factors would account for most edges, that all of a fit's factors are in use, or
+        which edges they have taken over.
 
     Examples
     --------
@@ -134,16 +165,17 @@ def check(result: Result, *, warn: bool = False, group: Hashable = None) -> pd.D
     >>> ggm.check(result).loc["tails", "verdict"]
     'ok'
     """
-    return tabulate(lambda posterior: _checks(posterior, warn), result, group)
+    return tabulate(lambda posterior: _checks(posterior, warn), result, group, var_name)
 
 
 def warn_of_cycles(result: Result) -> None:
     """Warn of what only the draws show. What the rows show was said before the sampling."""
 
     def warn(posterior: Posterior) -> pd.DataFrame:
-        # The rows' faults can only explain a finding away, so they are not needed without one.
-        if any(each.verdict == VIOLATED for each in _of_draws(posterior, {}).values()):
-            _warn(_of_draws(posterior, posterior.rows.review()))
+        # The rows' faults only change the advice, so they are not needed without a finding.
+        found = _of_cycles(posterior)
+        if any(each.verdict == VIOLATED for each in found.values()):
+            _warn(_after_others(found, posterior.rows.review()))
         tell_of_room(posterior)
         return pd.DataFrame()
 
@@ -155,25 +187,14 @@ def _warn(found: dict[str, Finding]) -> None:
     warn_of_violations(found, f"{details} has the details.")
 
 
-def _of_draws(posterior: Posterior, of_rows: dict[str, Finding]) -> dict[str, Finding]:
-    if not posterior.is_decomposable:
-        return dict.fromkeys(("filled_cycles", "cut_cycles"), Finding(NOT_ASSUMED))
-    has_others = any(each.verdict == VIOLATED for each in of_rows.values())
-    factors = [
-        of_rows[name].statistic for name in ("serial_dependence", "tails") if name in of_rows
-    ]
-    return {
-        "filled_cycles": _fillings(posterior, has_others),
-        "cut_cycles": _cuts(posterior, float(np.prod(np.fmax(factors, 1.0))), has_others),
-    }
-
-
 def _checks(posterior: Posterior, warn: bool) -> pd.DataFrame:
-    found = posterior.rows.review()
-    found |= _of_draws(posterior, found)
-    found["hidden_factors"] = common_causes(posterior)
+    is_fit = posterior.read_rows is not None
+    found = posterior.rows.review() if is_fit else _of_observed_tables(posterior)
+    found |= _after_others(_of_cycles(posterior), found)
+    found["hidden_factors"] = common_causes(posterior) if is_fit else Finding(NOT_TESTED)
     if warn:
         _warn(found)
+    if warn and is_fit:
         tell_of_room(posterior)
     return pd.DataFrame(
         [
@@ -185,32 +206,61 @@ def _checks(posterior: Posterior, warn: bool) -> pd.DataFrame:
     )
 
 
-def _fillings(posterior: Posterior, has_others: bool) -> Finding:
-    about = filled_cycles(posterior).attrs
-    expected = about["expected"]
-    if not about["beyond_chance"] or expected <= FALSE_EDGES:
-        return Finding(OK, expected)
-    text = (
-        "A decomposable graph cannot leave a cycle open, and seems to fill cycles with about "
-        f"{counted(max(round(expected), 1), 'edge')} of no strength"
-    )
-    return _needs_any_graph(expected, text, has_others)
+def _of_observed_tables(posterior: Posterior) -> dict[str, Finding]:
+    """Review a model's tables less their means. Of several, a check reports the first violation."""
+    found = dict.fromkeys(MEASURES, Finding(NOT_TESTED))
+    for name in posterior.data_sets:
+        if (rows := posterior.gaussians(name).rows.normal_residuals()) is None:
+            continue
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            table = prepare(pd.DataFrame(rows, columns=posterior.index("node")))
+        for assumption, own in review(table).items():
+            if found[assumption].verdict != VIOLATED and own.verdict != NOT_TESTED:
+                found[assumption] = own._replace(text=own.text and f"In {shown(name)}: {own.text}")
+    if all(each.verdict == NOT_TESTED for each in found.values()):
+        raise ValueError("result holds no observed Gaussian rows on this graph, with their mean.")
+    return found
 
 
-def _cuts(posterior: Posterior, inflation: float, has_others: bool) -> Finding:
-    cut = clearest_cut(posterior, inflation)
-    if cut.ends is None or cut.z <= cut.limit:
-        return Finding(OK, cut.z)
-    text = (
-        f"A decomposable graph leaves out {shown(cut.ends[0])} -- {shown(cut.ends[1])}, which "
-        "would close a cycle, although its partial correlation is about "
-        f"{cut.partial_correlation:.2f} (z = {cut.z:.1f})"
-    )
-    return _needs_any_graph(cut.z, text, has_others)
+def _weighed(posterior: Posterior) -> Weighed:
+    gaussians = posterior.gaussians(posterior.data_sets[0])
+    return weigh_pairs(posterior, gaussians, np.random.default_rng(0))
 
 
-def _needs_any_graph(statistic: float, text: str, has_others: bool) -> Finding:
-    cure = Cure(graphs="all")
-    # The false edges of another fault make cycles of their own.
-    words = f"if that outlasts the other cures, pass {cure}" if has_others else ""
-    return Finding(VIOLATED, statistic, text, words, cure)
+def _named(posterior: Posterior, pair: int) -> str:
+    return " -- ".join(shown(ends[pair]) for ends in pair_labels(posterior.graphs).values())
+
+
+def _of_cycles(posterior: Posterior) -> dict[str, Finding]:
+    """Say where decomposable graphs contradict the pairs' own estimates, either way."""
+    if not posterior.is_decomposable:
+        return dict.fromkeys(("filled_cycles", "cut_cycles"), Finding(NOT_ASSUMED))
+    pairs, cure = _weighed(posterior), Cure(graphs="all")
+    fillings = Finding(OK, surplus := pairs.surplus().sum())
+    if surplus > _FEWEST_FILLINGS + _SHARE_OF_FILLINGS * pairs.probability.sum():
+        text = (
+            "A decomposable graph cannot leave a cycle open, and seems to fill cycles with about "
+            f"{counted(round(surplus), 'edge')} of no strength"
+        )
+        fillings = Finding(VIOLATED, surplus, text, arguments=cure)
+    is_left_out = (pairs.probability < 0.5) & (pairs.prior > 0) & pairs.own.survives
+    scores = np.where(is_left_out, np.nan_to_num(pairs.own.z), 0)
+    cuts = Finding(OK, z := scores[clearest := int(scores.argmax())])
+    if z > alarm_z(2 * len(scores)):
+        text = (
+            f"A decomposable graph leaves out {_named(posterior, clearest)}, as it must where an "
+            "edge would close a long cycle, although its partial correlation has a size of about "
+            f"{np.tanh(pairs.own.size[clearest]):.2f} (z = {z:.1f})"
+        )
+        cuts = Finding(VIOLATED, z, text, arguments=cure)
+    return {"filled_cycles": fillings, "cut_cycles": cuts}
+
+
+def _after_others(found: dict[str, Finding], of_rows: dict[str, Finding]) -> dict[str, Finding]:
+    """Put the rows' cures first, since another fault's false edges make cycles of their own."""
+    if all(each.verdict != VIOLATED for each in of_rows.values()):
+        return found
+    return {
+        name: each._replace(words=each.cure and f"if that outlasts the other cures, {each.cure}")
+        for name, each in found.items()
+    }

@@ -78,6 +78,13 @@ class Side(NamedTuple):
     def influences(self) -> Influences | None:
         return None if self.evidence is None else self.evidence.influences_on_pairs()
 
+    def given_all(self) -> Likelihoods | None:
+        """Subjects who vary do so most in overall strength, which these variances would miss."""
+        influences = self.influences()
+        if self.evidence is None or (influences and influences.inflation is not None):
+            return None
+        return self.evidence.given_all()
+
     def likelihoods(self, is_edge: np.ndarray) -> Likelihoods:
         if self.evidence is None:
             return Likelihoods.unknown(len(self.probability))
@@ -152,13 +159,16 @@ def compare_networks(
         - ``edges``: one row a pair, the largest difference in partial correlation first. Also each
           group's edge probability; ``probability_differs``, that just one has the edge;
           ``bayes_factor``, for a difference in presence or in strength against none; and
-          ``verdict``, which is ``"differs"``, ``"same"`` or ``"undecided"``. For a fit of groups,
-          ``group_first`` and ``group_second`` name them.
+          ``verdict``, which is ``"differs"``, ``"same"`` or ``"undecided"``. The verdict rests
+          on ``estimate_first`` and ``estimate_second``, which take no prior, and on the
+          ``standard_error`` of their difference. The other columns hold the prior, which draws weak
+          edges to 0. For a fit of groups, ``group_first`` and ``group_second`` name them.
         - ``centrality``: by measure and node.
         - ``overall``: ``n_edges``, and ``global_strength``, the sum of absolute partial
           correlations.
 
         ``any_difference`` has the ``bayes_factor`` and ``verdict`` for a difference in any pair,
+        or in the strength of all edges at once,
         and ``verdict`` is that one answer. ``temporal`` is like ``edges``, with one row a lagged
         effect, in the units of `temporal_summary`; it is None without lags.
 
@@ -177,12 +187,11 @@ def compare_networks(
     """
     chosen, prob = chosen_measures(measures, communities), check_probability("prob", prob)
     evidence, weighted = checked_evidence(evidence), choice("weighted", weighted, [True, False])
-    labels, posteriors, gaussians = _read_groups(first, second, groups, var_name, observed)
+    labels, posteriors, gaussians = read_compared(first, second, groups, var_name, observed)
     graphs, rng = posteriors[0].graphs, make_rng(random_seed)
     places = [_places(graphs, each.graphs) for each in posteriors]
     codes = None if communities is None else read_communities(communities, graphs.names).codes
-    rows, columns = np.triu_indices(graphs.n_nodes, 1)
-    alignments = [pair_position(place[rows], place[columns], graphs.n_nodes) for place in places]
+    alignments = [pairs_among(graphs, each.graphs) for each in posteriors]
     is_joint = second is None or second is first
 
     def network(partials: sparse.csr_array) -> Network:
@@ -220,13 +229,20 @@ def compare_networks(
         by_view = [_differences(view, influences, pairing, prob) for view in views]
         sizes, nodes, overall = map(_covering, zip(*by_view, strict=True))
         factors = differences.difference_bayes_factors(a, b, probability)
-        overall_factor = np.array([differences.any_difference_bayes_factor(a, b, probability)])
-        chances = one.probability, two.probability
+        whole = [x.correlated(pairing.correlations) for s in (one, two) if (x := s.given_all())]
+        overall_factor = differences.any_difference_bayes_factor(a, b, probability, whole)
+        chances, slope = (
+            (one.probability, two.probability),
+            np.cosh(a.pooled_with(b).estimate) ** -2,
+        )
+        own = _estimates(np.tanh(a.estimate), np.tanh(b.estimate), a.less(b).variance * slope**2)
         return (
-            _effects_table(pair_labels(graphs), chances, sizes, judged(factors, evidence)),
+            _effects_table(
+                pair_labels(graphs), chances, sizes, own.join(judged(factors, evidence))
+            ),
             nodes.set_axis(by_node(chosen, graphs)),
             overall.set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
-            judged(overall_factor, evidence),
+            judged(np.array([overall_factor]), evidence),
         )
 
     edges, nodes, overall, answers = zip(*starmap(compare, combinations(sides, 2)), strict=True)
@@ -246,6 +262,13 @@ def compare_networks(
     any_difference.attrs["verdict"] = totals.attrs["verdict"] = answer["verdict"][0]
     return NetworkComparison(
         _stacked(edges, labels), _stacked(nodes, labels), totals, any_difference, temporal
+    )
+
+
+def _estimates(first: np.ndarray, second: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
+    """Show what a verdict rests on, since the posterior's columns also hold the prior."""
+    return pd.DataFrame(
+        {"estimate_first": first, "estimate_second": second, "standard_error": np.sqrt(variance)}
     )
 
 
@@ -281,10 +304,12 @@ def _compare_lagged(
     )
     labels = {name: each[one.places] for name, each in one.effects.columns().items()}
     sizes = difference_table(a, pairing.matched_effects(a, b), prob, "effect")
-    return _effects_table(labels, chances, sizes, verdicts, unit)
+    variance = first.less(second).variance / unit**2
+    own = _estimates(one.likelihoods.estimate, two.likelihoods.estimate, variance)
+    return _effects_table(labels, chances, sizes, own.join(verdicts), unit)
 
 
-def _read_groups(
+def read_compared(
     first: Result, second: Result | None, groups: Any, var_name: OneOrTwo, observed: OneOrTwo
 ) -> tuple[list[Hashable], list[Posterior], list[Gaussians]]:
     """Give the labels, if the groups have any, with each one's posterior and Gaussians."""
@@ -334,6 +359,12 @@ def _places(first: GraphDraws, second: GraphDraws) -> np.ndarray:
             f"{listed(sorted(unshared, key=str))}."
         )
     return second.index("node").get_indexer(first.index("node"))
+
+
+def pairs_among(first: GraphDraws, second: GraphDraws) -> np.ndarray:
+    """Give the place among the second group's pairs of each of the first group's."""
+    ends = _places(first, second)[np.array(np.triu_indices(first.n_nodes, 1))]
+    return pair_position(ends[0], ends[1], first.n_nodes)
 
 
 def _paired_partials(

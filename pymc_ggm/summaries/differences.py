@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.spatial.distance import squareform
 from scipy.special import expit, logit, logsumexp
 
 from pymc_ggm.summaries.pair_likelihood import Likelihoods
@@ -23,6 +24,8 @@ EDGE_SIZE_LIMITS = (0.1, 0.5)
 
 # Networks that differ may do so in a few pairs, in many, or slightly in all their edges.
 _PAIRS_THAT_DIFFER, _SLIGHT_DIFFERENCE = (1, 3, 10), 0.05
+# Or all edges of one may be stronger, by about this share.
+_SCALING = 0.2
 # Differences are looked for among the edges this often, and otherwise among all pairs.
 _AMONG_EDGES = 0.75
 _POOLED_Z, _GAP_Z = 2.5, 3.5
@@ -80,12 +83,13 @@ def difference_bayes_factors(
 
 
 def any_difference_bayes_factor(
-    one: Likelihoods, two: Likelihoods, probability: np.ndarray
+    one: Likelihoods, two: Likelihoods, probability: np.ndarray, given_all: list[Likelihoods]
 ) -> float:
     """Weigh a difference in at least one pair against none in any.
 
     Where differences are likeliest is judged from the pooled estimates. Between equal networks
     those are independent of the gaps, so the factor then has a mean of 1 at any sizes of groups.
+    A common factor on all edges is weighed too, if both groups have estimates ``given_all`` nodes.
     """
     gap, pooled = one.less(two), one.pooled_with(two)
     if np.isnan(gap.estimate).any():
@@ -98,7 +102,24 @@ def any_difference_bayes_factor(
         _in_some_pair(np.minimum(chances, 1 - 1e-9), density - _normal(*gap))
         for chances, density in [*hypotheses, (is_edge, slight)]
     ]
+    if len(given_all) == 2:
+        log_factors.append(_of_scaling(*given_all, is_edge))
     return float(np.exp(min(logsumexp(log_factors, b=1 / len(log_factors)), _LARGEST_LOG)))
+
+
+def _of_scaling(one: Likelihoods, two: Likelihoods, is_edge: np.ndarray) -> float:
+    """Give the log factor from the sum of the gaps, each weighted by its edge's size.
+
+    The gaps are not independent: for a precision K, ``n Var(tr(G K)) = 2 tr(G K G K)``.
+    """
+    gap, pooled = one.less(two), one.pooled_with(two).estimate
+    weights, partials = pooled * is_edge, squareform(np.tanh(pooled))
+    gradient = squareform(weights) / (1 - partials**2)
+    gradient += np.diag((gradient * partials).sum(axis=0))
+    product = gradient @ (np.eye(len(partials)) - partials)
+    variance = np.average(gap.variance, weights=weights**2) * np.sum(product * product.T) / 2
+    change, usual = weights @ gap.estimate, _SCALING * weights @ pooled
+    return float(_normal(change, variance + usual**2) - _normal(change, variance))
 
 
 def difference_table(a: Any, b: Any, prob: float, name: str = "") -> pd.DataFrame:

@@ -14,13 +14,8 @@ from pymc_ggm.data.arguments import Seed, make_rng
 from pymc_ggm.data.messages import argument, warn_at_call
 from pymc_ggm.posterior.base import PAIR, SAMPLE, Gaussians, GraphDraws, Posterior, Result
 from pymc_ggm.posterior.read import read_posterior, tabulate
-from pymc_ggm.summaries.cycles import find_fillings
-from pymc_ggm.summaries.pair_likelihood import Likelihoods, pair_evidence
 from pymc_ggm.summaries.partials import Interval, draw_partials, sparse_interval
-from pymc_ggm.summaries.verdicts import VERDICTS, bayes_factors, checked_evidence, judge
-
-# A bound on a size needs fewer draws of the rows' unknowns than a comparison of groups does.
-_THOROUGHNESS = 0.2
+from pymc_ggm.summaries.verdicts import checked_evidence, weigh_pairs
 
 
 def edge_probabilities(
@@ -100,15 +95,18 @@ def edge_summary(
         - ``bayes_factor``: what this network's own rows multiply the edge's odds by. NaN where the
           prior leaves no choice, or the rows cannot bear on the pair.
         - ``verdict``: ``"present"`` or ``"absent"`` if the Bayes factor reaches ``evidence`` that
-          way and the probability is on that side of 0.5; otherwise ``"undecided"``. So is a pair
-          that the graphs lack, although its own estimate is three standard errors from 0.
+          way, the probability is on that side of 0.5, and the pair's own estimate agrees;
+          otherwise ``"undecided"``. That estimate takes no prior. For an edge, it must stand out
+          at a false discovery rate of ``0.3 / evidence``. Against one, it must favour 0 by
+          ``evidence`` over edges as weak as the table's weakest, so dense networks get few.
         - ``partial_correlation``, ``lower``, ``upper``: its mean and interval over all graphs,
           including those without the edge, where it is 0. NaN in a model without data.
-        - ``fills_cycle``: whether the edge is probable, but looks like a mere chord that a
-          decomposable graph needs. ``graphs="all"`` tells.
+        - ``fills_cycle``: whether decomposable graphs make the edge probable, and twice as
+          probable as its own estimate would. It is then likely a mere chord of a cycle.
         - ``prior_probability``: of the edge, among the allowed graphs.
         - ``rules_out``: the rows exclude a partial correlation of this size or more. It is the far
-          end of an interval that takes no prior and does not assume the pair to be 0.
+          end of an interval that takes no prior and does not assume the pair to be 0. With hidden
+          factors it holds with them put back too, since loadings can stand in for an edge.
         - ``fragile``: whether two Monte Carlo errors would change the verdict.
         - ``bound``: whether the Bayes factor is only a bound, because the run never saw the pair's
           other state. The true one is then higher for a probable edge, and lower for another.
@@ -125,58 +123,40 @@ def edge_summary(
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
         gaussians, rng = chosen_gaussians(posterior, observed), make_rng(random_seed)
-        partial = partial_correlations(posterior, gaussians, prob, draws, rng)
-        rows = _own_likelihoods(posterior, gaussians, rng)
-        if smallest is not None and np.isnan(rows.estimate).all():
+        pairs = weigh_pairs(posterior, gaussians, rng)
+        if smallest is not None and np.isnan(pairs.own.size).all():
             raise ValueError(f"{argument('smallest')} needs the rows, and this result has none.")
-        return _edge_table(posterior, partial, rows, prob, evidence, smallest)
+        partial = partial_correlations(posterior, gaussians, prob, draws, rng)
+        verdicts, low, high = (
+            each.verdicts(evidence, smallest, prob)
+            for each in (pairs, pairs.shifted(-1), pairs.shifted(1))
+        )
+        is_probable = pairs.probability > 0.5
+        is_unearned = is_probable & (pairs.surplus() > pairs.probability / 2)
+        table = pd.DataFrame(
+            {
+                **pair_labels(posterior.graphs),
+                "probability": pairs.probability,
+                "mcse": pairs.mcse,
+                "bayes_factor": pairs.factor,
+                "verdict": verdicts,
+                "partial_correlation": partial.mean,
+                "lower": partial.lower,
+                "upper": partial.upper,
+                "fills_cycle": is_unearned & posterior.is_decomposable,
+                "prior_probability": pairs.prior,
+                "rules_out": pairs.own.rules_out(prob),
+                "fragile": (low != verdicts) | (high != verdicts),
+                "bound": pairs.is_bound,
+            }
+        )
+        order = np.lexsort((-np.abs(partial.mean), -pairs.probability))
+        table = table.take(order).reset_index(drop=True)
+        median_graph = adjacency_from_edges(is_probable, len(posterior.names))
+        table.attrs["median_graph_is_chordal"] = bool(is_chordal(median_graph))
+        return table
 
     return tabulate(table_of, result, group, var_name)
-
-
-def _own_likelihoods(
-    posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
-) -> Likelihoods:
-    is_edge = posterior.pair_probabilities()[0] > 0.5
-    if gaussians is None or (seen := pair_evidence(gaussians, rng, _THOROUGHNESS)) is None:
-        return Likelihoods.unknown(len(is_edge))
-    return seen.likelihoods(adjacency_from_edges(is_edge, len(posterior.names)))
-
-
-def _edge_table(
-    posterior: Posterior,
-    partial: Interval,
-    rows: Likelihoods,
-    prob: float,
-    evidence: float,
-    smallest: float | None,
-) -> pd.DataFrame:
-    graphs, prior = posterior.graphs, posterior.prior_probabilities()
-    (probability, mcse), unseen = posterior.pair_probabilities(), posterior.unobserved_pairs()
-    factor, is_bound = bayes_factors(posterior, probability, prior, partial, prob)
-    factor[unseen], is_bound[unseen], rows.variance[unseen] = np.nan, False, np.inf
-    verdicts = judge(probability, mcse, factor, rows, evidence, smallest, prob)
-    table = pd.DataFrame(
-        {
-            **pair_labels(graphs),
-            "probability": probability,
-            "mcse": mcse,
-            "bayes_factor": factor,
-            "verdict": VERDICTS[np.select([prior == 1, prior == 0], [1, 2], verdicts.codes)],
-            "partial_correlation": partial.mean,
-            "lower": partial.lower,
-            "upper": partial.upper,
-            "fills_cycle": find_fillings(posterior).marked,
-            "prior_probability": prior,
-            "rules_out": verdicts.rules_out,
-            "fragile": verdicts.is_fragile,
-            "bound": is_bound,
-        }
-    )
-    table = table.take(np.lexsort((-np.abs(partial.mean), -probability))).reset_index(drop=True)
-    median_graph = adjacency_from_edges(probability > 0.5, graphs.n_nodes)
-    table.attrs["median_graph_is_chordal"] = bool(is_chordal(median_graph))
-    return table
 
 
 def chosen_gaussians(posterior: Posterior, observed: str | None) -> Gaussians | None:

@@ -13,12 +13,13 @@ from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, node_position
 from pymc_ggm.data.arguments import probability as check_probability
-from pymc_ggm.data.messages import listed, shown, warn_at_call
+from pymc_ggm.data.messages import listed, shown
 from pymc_ggm.posterior.base import GraphDraws, Posterior, Result
 from pymc_ggm.posterior.read import read_posterior, tabulate
 from pymc_ggm.summaries.edges import chosen_gaussians, partial_correlations
 from pymc_ggm.summaries.partials import draw_partials, edge_indicators, interval
 from pymc_ggm.summaries.temporal import LaggedEffects
+from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold, weigh_pairs
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -215,37 +216,31 @@ def centralities(
             if weighted:
                 paths = weighted_centralities(start, others[order], 1 / np.abs(weights[order]))
             else:
-                paths = path_centralities(start, others[order])
+                paths = path_centralities(start, others[order].astype(np.uint32))
             values["closeness"], values["betweenness"] = paths
         found[:] = [values[measure] for measure in measures]
     return samples.reshape(len(samples), -1)
 
 
-def checked_threshold(threshold: float) -> float:
-    return threshold if threshold in (0, 1) else check_probability("threshold", threshold)
-
-
 def to_networkx(
     result: Result,
-    threshold: float = 0.5,
+    threshold: float | None = None,
     *,
+    evidence: float = 10.0,
     var_name: str | None = None,
     observed: str | None = None,
     random_seed: Seed = 0,
     group: Hashable = None,
 ) -> "nx.Graph":
-    """Give the graph of the edges whose probability is above a threshold.
-
-    Where every draw is chordal, a graph put together edge by edge still need not be. If it is not,
-    a warning says so.
+    """Give the graph that `plot_graph` draws: the edges that the data favour.
 
     Parameters
     ----------
     result : InferenceData or DataTree
         From `fit`, `pm.sample` or `load`.
-    threshold : float
-        From 0 to 1. The default gives the median graph.
-    var_name, observed, random_seed
+    threshold : float, optional
+        Keeps the edges above this probability instead; 0.5 gives the median graph.
+    evidence, var_name, observed, random_seed
         As in `edge_summary`.
     group : label, optional
         The group to look at, in a result of ``fit(group=...)``.
@@ -253,30 +248,23 @@ def to_networkx(
     Returns
     -------
     networkx.Graph
-        With every variable as a node. Edges carry ``probability`` and, if the model has data,
-        ``partial_correlation``. The graph carries ``chordal`` and ``threshold``.
+        With every variable as a node. Edges carry ``probability``, ``verdict`` and, if the model
+        has data, ``partial_correlation``. The graph carries ``chordal`` and ``threshold``.
     """
     import networkx as nx
 
-    threshold = checked_threshold(threshold)
+    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
     posterior = read_posterior(result, group, var_name)
-    graphs, probability = posterior.graphs, posterior.pair_probabilities()[0]
     gaussians, rng = chosen_gaussians(posterior, observed), make_rng(random_seed)
+    graphs, pairs = posterior.graphs, weigh_pairs(posterior, gaussians, rng)
     partial = partial_correlations(posterior, gaussians, 0.95, None, rng).mean
-    kept = probability > threshold
+    kept, verdicts = pairs.shown(threshold, evidence), pairs.verdicts(evidence)
     chordal = bool(is_chordal(adjacency_from_edges(kept, graphs.n_nodes)))
-    if graphs.is_decomposable and not chordal:
-        warn_at_call(
-            f"The graph of the edges with a probability above {threshold} is not chordal, though "
-            "every draw is: the draws disagree on which chord a cycle has. It is a summary, not a "
-            "model that could have been drawn; top_graphs lists those.",
-            UserWarning,
-        )
     network = nx.Graph(chordal=chordal, threshold=threshold)
     network.add_nodes_from(graphs.names)
     first, second = np.triu_indices(graphs.n_nodes, 1)
     for pair in np.flatnonzero(kept):
-        values = {"probability": float(probability[pair])}
+        values = {"probability": float(pairs.probability[pair]), "verdict": verdicts[pair]}
         if not np.isnan(partial[pair]):
             values["partial_correlation"] = float(partial[pair])
         network.add_edge(graphs.names[first[pair]], graphs.names[second[pair]], **values)
@@ -309,147 +297,36 @@ def weighted_centralities(
 
 @compiled()
 def path_centralities(start: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give closeness and betweenness, scaled as networkx scales them.
+    """Give closeness and betweenness, scaled as networkx scales them (Brandes 2001).
 
-    Node ``v`` has the neighbours ``neighbours[start[v]:start[v + 1]]``. A shortest path crosses
-    each biconnected block once, so Brandes's (2001) algorithm runs on one block at a time, with
-    each node standing for all that are reached through it (Puzis et al. 2012).
+    Node ``v`` has the neighbours ``neighbours[start[v]:start[v + 1]]``.
     """
-    n_nodes = len(start) - 1
-    members, bounds, behind, root, reach = _blocks(start, neighbours)
-    betweenness, total_distance = np.zeros(n_nodes), np.zeros(n_nodes)
-    beyond_top, place = np.zeros(n_nodes), np.full(n_nodes, -1)
-    for block in range(len(bounds) - 1):
-        nodes = members[bounds[block] : bounds[block + 1]]
-        weights, top = behind[nodes], nodes[-1]
-        weights[-1] = reach[top] - weights[:-1].sum()
-        distances, crossings = _within_block(*_subgraph(start, neighbours, nodes, place), weights)
-        for k, node in enumerate(nodes):
-            # Of all pairs of other nodes, those on one side of this node need not pass it.
-            betweenness[node] += crossings[k] - (reach[node] - weights[k]) ** 2
-            if node != top:
-                beyond_top[node] = distances[k] - distances[-1]
-        total_distance[root[top]] += distances[-1]
-    for block in range(len(bounds) - 2, -1, -1):
-        top = members[bounds[block + 1] - 1]
-        for node in members[bounds[block] : bounds[block + 1] - 1]:
-            total_distance[node] = total_distance[top] + beyond_top[node]
-    closeness = np.zeros(n_nodes)
-    for node in range(n_nodes):
-        pairs = (reach[node] - 1) ** 2
-        closeness[node] = pairs / max(total_distance[node] * (n_nodes - 1), 1)
-        betweenness[node] = max(betweenness[node] + pairs, 0)
-    return closeness, betweenness / max((n_nodes - 1) * (n_nodes - 2), 1)
-
-
-@compiled()
-def _blocks(start: np.ndarray, neighbours: np.ndarray) -> tuple:
-    """Find the biconnected blocks by depth-first search (Hopcroft and Tarjan 1973).
-
-    Block ``b`` is ``members[bounds[b]:bounds[b + 1]]``. Its last member, the top, is the nearest to
-    the root of the search, and a block comes after those that hang from it. For each node,
-    ``behind`` counts it and all that hang from it, and ``reach`` counts its component.
-    """
-    n_nodes = len(start) - 1
-    members, bounds = np.empty(2 * n_nodes, np.int64), np.zeros(n_nodes + 1, np.int64)
-    found_at, low, root = np.full(n_nodes, -1), np.empty(n_nodes, np.int64), np.full(n_nodes, -1)
-    path, unplaced = np.empty(n_nodes, np.int64), np.empty(n_nodes, np.int64)
-    behind, cursor = np.ones(n_nodes), start.copy()
-    n_found = n_blocks = n_members = 0
-    for origin in range(n_nodes):
-        if found_at[origin] >= 0:
-            continue
-        path[0], depth, n_unplaced = origin, 0, 0
-        while depth >= 0:
-            node = path[depth]
-            if found_at[node] < 0:
-                found_at[node] = low[node] = n_found
-                root[node], unplaced[n_unplaced] = origin, node
-                n_found, n_unplaced = n_found + 1, n_unplaced + 1
-            if cursor[node] < start[node + 1]:
-                other = neighbours[cursor[node]]
-                cursor[node] += 1
-                if found_at[other] < 0:
-                    depth += 1
-                    path[depth] = other
-                else:
-                    low[node] = min(low[node], found_at[other])
-                continue
-            depth -= 1
-            if depth < 0:
-                break
-            top = path[depth]
-            low[top] = min(low[top], low[node])
-            if low[node] >= found_at[top]:
-                while found_at[unplaced[n_unplaced - 1]] >= found_at[node]:
-                    n_unplaced -= 1
-                    members[n_members] = unplaced[n_unplaced]
-                    behind[top] += behind[members[n_members]]
-                    n_members += 1
-                members[n_members] = top
-                n_members, n_blocks = n_members + 1, n_blocks + 1
-                bounds[n_blocks] = n_members
-    return members, bounds[: n_blocks + 1], behind, root, behind[root]
-
-
-@compiled()
-def _subgraph(
-    start: np.ndarray, neighbours: np.ndarray, nodes: np.ndarray, place: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """List neighbours among some nodes, by position. ``place`` is -1 throughout, and stays so."""
-    room = 1
-    for k, node in enumerate(nodes):
-        place[node] = k
-        room += start[node + 1] - start[node]
-    own_start, own = np.zeros(len(nodes) + 1, np.uint32), np.empty(room, np.uint32)
-    for k, node in enumerate(nodes):
-        end = own_start[k]
-        for other in neighbours[start[node] : start[node + 1]]:
-            if place[other] >= 0:
-                own[end] = place[other]
-                end += 1
-        own_start[k + 1] = end
-    for node in nodes:
-        place[node] = -1
-    return own_start, own
-
-
-@compiled()
-def _within_block(
-    start: np.ndarray, neighbours: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give each node's weighted sum of distances, and the weight of the paths that cross it."""
-    size, far = len(weights), np.uint32(2**31)
-    distances, crossings = np.zeros(size), np.zeros(size)
+    size, far = len(start) - 1, np.uint32(2**31)
+    closeness, crossings = np.zeros(size), np.zeros(size)
     queue, distance = np.empty(size + 1, np.uint32), np.empty(size, np.uint32)
-    tails, heads = np.empty(len(neighbours), np.uint32), np.empty(len(neighbours), np.uint32)
-    n_paths, onward, alone = np.empty(size), np.empty(size), np.empty(size)
+    tails, heads = np.empty((2, len(neighbours) + 1), np.uint32)
+    n_paths, onward = np.empty(size), np.empty(size)
     for source in range(size):
-        distance[:], n_paths[:] = far, 0.0
+        distance[:], n_paths[:], onward[:] = far, 0.0, 0.0
         queue[0], distance[source], n_paths[source] = source, 0, 1.0
-        reached = n_steps = np.uint64(0)
-        for done in range(size):
+        done, reached, n_steps = 0, 1, 0
+        while done < reached:
             node = queue[done]
-            further = distance[node] + np.uint32(1)
+            done, further = done + 1, distance[node] + np.uint32(1)
             # No branches: the processor could not guess them, and they would double the time.
-            for k in range(start[node], start[node + np.uint32(1)]):
-                other = neighbours[k]
+            for other in neighbours[start[node] : start[node + 1]]:
                 known = distance[other]
-                queue[reached + np.uint64(1)] = other
-                reached += np.uint64(known == far)
+                queue[reached], tails[n_steps], heads[n_steps] = other, node, other
+                reached += known == far
+                n_steps += known >= further
                 distance[other] = min(known, further)
-                tails[n_steps], heads[n_steps] = node, other
-                n_steps += np.uint64(known >= further)
         for step in range(n_steps):
             n_paths[heads[step]] += n_paths[tails[step]]
-        for target in range(size):
-            onward[target] = alone[target] = weights[target] / n_paths[target]
-        for back in range(np.int64(n_steps) - 1, -1, -1):
-            onward[tails[np.uint64(back)]] += onward[heads[np.uint64(back)]]
-        onward[source] = alone[source]
-        for target in range(size):
-            distances[target] += weights[source] * distance[target]
-            crossings[target] += (
-                weights[source] * n_paths[target] * (onward[target] - alone[target])
-            )
-    return distances, crossings
+        for step in range(n_steps - 1, -1, -1):
+            onward[tails[step]] += onward[heads[step]] + 1 / n_paths[heads[step]]
+        total = 0.0
+        for node in queue[1:reached]:
+            total += distance[node]
+            crossings[node] += n_paths[node] * onward[node]
+        closeness[source] = (reached - 1) ** 2 / max(total * (size - 1), 1)
+    return closeness, crossings / max((size - 1) * (size - 2), 1)

@@ -313,11 +313,6 @@ class PairEvidence(NamedTuple):
     inflation: float | np.ndarray
     influences: Influences | None = None
 
-    @classmethod
-    def of_scatter(cls, scatter: Scatter, kurtosis: float) -> "PairEvidence":
-        """Take a scatter as seen in full."""
-        return cls(scatter, np.zeros_like(scatter.matrix), np.ones_like(scatter.matrix), kurtosis)
-
     def reordered(self, order: np.ndarray) -> "PairEvidence":
         block = np.ix_(order, order)
         scatter = self.scatter._replace(matrix=self.scatter.matrix[block])
@@ -330,10 +325,16 @@ class PairEvidence(NamedTuple):
         pairs = np.flatnonzero(np.tri(len(self.at), k=-1).T)
         return self.influences and self.influences.reordered(pairs)
 
-    def likelihoods(self, graph: np.ndarray, chosen: np.ndarray | None = None) -> Likelihoods:
-        """Give all pairs' likelihoods or the chosen ones', if the other edges lie in the graph."""
+    def given_all(self) -> Likelihoods | None:
+        """Give the likelihoods that assume no zero, unless that takes half of the rows."""
+        n_nodes = len(self.at)
+        return (
+            self.likelihoods(~np.eye(n_nodes, dtype=bool)) if self.scatter.n > 2 * n_nodes else None
+        )
+
+    def likelihoods(self, graph: np.ndarray) -> Likelihoods:
+        """Give each pair's likelihood, if the other edges lie in the graph."""
         ends = np.array(np.triu_indices(len(graph), 1))
-        ends = ends if chosen is None else ends[:, chosen]
         pairs = (ends[0], ends[1])
         seen = np.clip(self.seen[pairs], _LEAST_SEEN, 1)
         estimates, worth = _estimates(self.scatter, graph, ends, seen > _MOSTLY_SEEN)
@@ -353,7 +354,7 @@ def _estimates(
     correlation, n_rows = unit_diagonal(scatter.matrix), float(scatter.n)
     sizes = graph.sum(axis=0)[ends].sum(axis=0).astype(int) + 2
     work = np.cumsum(np.bincount(sizes) * np.arange(sizes.max() + 1.0) ** 3)
-    is_local = work[sizes] <= _MOST_LOCAL_WORK
+    is_local = (work[sizes] <= _MOST_LOCAL_WORK) & (sizes < 2 * len(graph))
     estimates, worth = np.zeros(ends.shape)
     local = np.ascontiguousarray(ends[:, is_local]), sharpens[is_local]
     estimates[is_local], worth[is_local] = local_partials(

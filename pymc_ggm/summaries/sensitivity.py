@@ -35,7 +35,8 @@ def prior_sensitivity(
 
     A result of `fit` is sampled anew at each value, with all its groups. The draws of `pm.sample`
     are reweighted instead, and values that they cannot reach are left out. While one parameter
-    changes the other stays as it was: fixed, or averaged over.
+    changes the other stays as it was: fixed, or averaged over. For one that was drawn, the value
+    used is its posterior median.
 
     Parameters
     ----------

@@ -10,9 +10,8 @@ from pymc_ggm.data.messages import Cure, warn_about_data, warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.posterior.base import Posterior, Result
 from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.summaries.pair_likelihood import Likelihoods
 from pymc_ggm.summaries.partials import interval
-from pymc_ggm.summaries.verdicts import VERDICTS, checked_evidence, judge
+from pymc_ggm.summaries.verdicts import Estimates, Weighed, checked_evidence
 
 # A series may be a random walk if its root is above the first of these and within so many standard
 # deviations of 1 (Dickey and Fuller's 5% point), or above the last.
@@ -47,6 +46,14 @@ class LaggedEffects:
             f"{names[source]} -> {names[target]}" + f" (lag {lag + 1})" * (self.shape[0] > 1)
             for lag, source, target in np.transpose(np.unravel_index(which, self.shape)).tolist()
         ]
+
+    def weighed(self) -> Weighed:
+        """No rule of shape ties lagged effects together, so the Bayes factor decides alone."""
+        resolved, odds = self.indicators.resolved(self.probability), self.model.prior_odds()
+        factor, own = resolved / (1 - resolved) / odds, Estimates.unknown(len(resolved))
+        return Weighed(
+            self.probability, self.indicators.errors.mcse, odds / (1 + odds), factor, own
+        )
 
     def by_subject(self) -> np.ndarray | None:
         """Give each subject's mean effects, if subjects have their own."""
@@ -141,7 +148,7 @@ def temporal_summary(
 
     Examples
     --------
-    >>> ggm.temporal_summary(result).query("probability > 0.5 and source != target")
+    >>> ggm.temporal_summary(result).query("verdict == 'present' and source != target")
     """
     prob, evidence = probability("prob", prob), checked_evidence(evidence)
     return tabulate(lambda posterior: _effects_table(posterior, prob, evidence), result, group)
@@ -149,22 +156,19 @@ def temporal_summary(
 
 def _effects_table(posterior: Posterior, prob: float, evidence: float) -> pd.DataFrame:
     effects = LaggedEffects(posterior)
-    chance, mcse = effects.probability, effects.indicators.errors.mcse
-    resolved = effects.indicators.resolved(chance)
-    factor = resolved / (1 - resolved) / effects.model.prior_odds()
-    verdicts = judge(chance, mcse, factor, Likelihoods.unknown(len(chance)), evidence, None, prob)
+    weighed = effects.weighed()
     mean, lower, upper = np.array(interval(effects.samples, prob), float)
     summary = pd.DataFrame(
         {
             **effects.columns(),
-            "probability": chance,
-            "mcse": mcse,
+            "probability": weighed.probability,
+            "mcse": weighed.mcse,
             "effect": mean,
             "lower": lower,
             "upper": upper,
             "standardized": mean * effects.to_standardized,
-            "bayes_factor": factor,
-            "verdict": VERDICTS[verdicts.codes],
+            "bayes_factor": weighed.factor,
+            "verdict": weighed.verdicts(evidence),
         }
     )
     if "lagged_spread" in posterior.layer_draws:

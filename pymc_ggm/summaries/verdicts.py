@@ -1,57 +1,167 @@
-"""Bayes factors and verdicts on edges and lagged effects, and whether they would stand."""
+"""The one rule for verdicts on edges and lagged effects: two witnesses must agree.
 
+The model's Bayes factor rests on its prior. A decomposable graph holds some edges, and lacks
+others, only to stay chordal, and any slab can be wider than a table's weak edges. So each pair's
+own estimate, which takes no prior, must say the same:
+
+- for an edge, it stands out at a small false discovery rate (Benjamini and Hochberg 1995);
+- against one, it favours 0 over a slab as narrow as this table's weak edges.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
-from scipy.special import expit, logit, ndtri
+from scipy.spatial.distance import squareform
+from scipy.special import expit, logit, ndtr, ndtri
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.checks.finding import EDGE_Z
 from pymc_ggm.data.messages import argument
-from pymc_ggm.gaussian.score import gain_terms
-from pymc_ggm.posterior.base import ConditionalOdds, Posterior
-from pymc_ggm.summaries.pair_likelihood import Likelihoods
-from pymc_ggm.summaries.partials import Interval
+from pymc_ggm.posterior.base import ConditionalOdds, Gaussians, Posterior
+from pymc_ggm.summaries.pair_likelihood import pair_evidence, unit_diagonal
 
 VERDICTS = pd.Index(["undecided", "present", "absent"])
 # A verdict is fragile if it changes within this many Monte Carlo errors.
 _ERRORS = 2.0
-# A bound from counting that reaches this, either way, needs no second one.
+# The false discovery rate is this over the evidence that is asked for: 3% by default.
+_FALSE_SHARE = 0.3
+# The narrow slab's standard deviation is twice the size below which a tenth of the edges lie.
+_WEAKEST, _USUAL_SIZE = 0.1, 0.25
+# The data favour an edge that would be present at this evidence.
+_SOME_EVIDENCE = 3.0
 _DECISIVE, _BISECTIONS = 100.0, 30
+# A single estimate needs fewer draws of the rows' unknowns than a comparison of groups does.
+_THOROUGHNESS = 0.3
 
 
-class BayesFactors(NamedTuple):
-    """By pair. A bound is one from below for a probable edge, and from above for another."""
+class Estimates(NamedTuple):
+    """The ``size`` of each pair's own estimate given its ends' neighbours, on Fisher's scale.
 
-    value: np.ndarray
-    is_bound: np.ndarray
-
-
-def bayes_factors(
-    posterior: Posterior, probability: np.ndarray, prior: np.ndarray, partial: Interval, prob: float
-) -> BayesFactors:
-    """Weigh each pair's probability against its ``prior`` one, as far as the run resolves it.
-
-    With r at a boundary the prior alone keeps an edge in all draws, or out of them, and counting
-    draws then says nothing about the data. A second bound is taken from the data instead.
+    Size and ``error`` are NaN without rows. ``survives`` is false where the estimate given all
+    other variables could be 0, as when the graph has missed a common neighbour. ``with_factors``
+    is the size once hidden factors are put back, whose loadings may be an edge in disguise.
     """
+
+    size: np.ndarray
+    error: np.ndarray
+    survives: np.ndarray | bool = True
+    with_factors: np.ndarray | float = 0.0
+
+    @classmethod
+    def unknown(cls, n_pairs: int) -> "Estimates":
+        return cls(np.full(n_pairs, np.nan), np.full(n_pairs, np.nan))
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.size / self.error
+
+    def log_bayes_factor(self, width: float = _USUAL_SIZE) -> np.ndarray:
+        """Weigh a normal slab of this standard deviation against 0."""
+        ratio = (width / self.error) ** 2
+        return (self.z**2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
+
+    def at_largest(self) -> "Estimates":
+        return self._replace(size=np.maximum(self.size, self.with_factors))
+
+    def rules_out(self, prob: float) -> np.ndarray:
+        return np.tanh(self.at_largest().size + ndtri((1 + prob) / 2) * self.error)
+
+    def stand_out(self, among: np.ndarray, rate: float) -> np.ndarray:
+        """Mark the discoveries among some pairs, at a false discovery rate."""
+        chances = 2 * ndtr(-self.z)
+        ranked = np.sort(chances[among])
+        passed = ranked[ranked <= rate * np.arange(1, len(ranked) + 1) / max(len(ranked), 1)]
+        return (chances <= passed.max(initial=0)) & self.survives
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """All that bears on the verdicts, by pair or by lagged effect.
+
+    A ``factor`` that ``is_bound`` is one from below for a probable edge, and else from above.
+    """
+
+    probability: np.ndarray
+    mcse: np.ndarray
+    prior: np.ndarray
+    factor: np.ndarray
+    own: Estimates
+    is_bound: np.ndarray | bool = False
+
+    def is_present(self, evidence: float) -> np.ndarray:
+        is_clear = self.own.stand_out(~np.isnan(self.factor), _FALSE_SHARE / evidence)
+        by_model = (self.factor >= evidence) & (self.probability > 0.5)
+        return (by_model & (is_clear | np.isnan(self.own.size))) | (self.prior == 1)
+
+    def verdicts(
+        self, evidence: float, smallest: float | None = None, prob: float = 0.95
+    ) -> pd.Index:
+        """Apply the rule. With ``smallest``, absence is judged by size alone."""
+        if smallest is None:
+            sizes = np.append(self.own.size[self.is_present(1.0)], _USUAL_SIZE)
+            weak = np.nanquantile(sizes, _WEAKEST)
+            could_be_weak = self.own.at_largest().log_bayes_factor(2 * weak) > -np.log(evidence)
+            is_absent = (self.factor <= 1 / evidence) & (self.probability < 0.5) & ~could_be_weak
+        else:
+            is_absent = (self.own.rules_out(prob) < smallest) & (self.prior != 1)
+        return VERDICTS[np.where(is_absent | (self.prior == 0), 2, self.is_present(evidence))]
+
+    def shifted(self, side: int) -> "Weighed":
+        """Give what a run could have found that erred to one side."""
+        moved = np.clip(self.probability + side * _ERRORS * self.mcse, 0, 1)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            change = np.where(moved == self.probability, 0, logit(moved) - logit(self.probability))
+            return replace(self, probability=moved, factor=self.factor * np.exp(change))
+
+    def shown(self, threshold: float | None, evidence: float) -> np.ndarray:
+        """Mark the edges above a probability or, without one, those that the data favour."""
+        if threshold is None and not np.isnan(self.factor).all():
+            return self.is_present(min(evidence, _SOME_EVIDENCE))
+        return self.probability > (0.5 if threshold is None else threshold)
+
+    def surplus(self) -> np.ndarray:
+        """Give the probability that edges have beyond what their own estimates would earn them."""
+        log_factor = self.own.log_bayes_factor()
+        earned = expit(logit(self.prior) + log_factor)
+        return np.where(log_factor < 0, np.fmax(self.probability - earned, 0), 0)
+
+
+def weigh_pairs(
+    posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
+) -> Weighed:
+    """Set each pair's probability against its prior one, and beside its own estimate."""
+    (probability, mcse), prior = posterior.pair_probabilities(), posterior.prior_probabilities()
+    unseen, own = posterior.unobserved_pairs(), _estimates(posterior, gaussians, rng)
+    own.error[unseen] = np.inf
     resolved = posterior.graphs.indicators().resolved(probability)
-    is_free = (prior > 0) & (prior < 1)
     if (given_others := posterior.conditional_odds()) is None:
-        log_factors = logit(resolved) - logit(np.where(is_free, prior, np.nan))
+        log_factor = logit(resolved) - logit(prior)
     else:
-        log_factors = np.where(is_free, _of_own_rows(resolved, given_others), np.nan)
-    factors, side = np.exp(log_factors), np.where(is_free, np.sign(probability - resolved), 0)
-    if (always := (side > 0) & (factors < _DECISIVE)).any():
-        bounds = _bound_from_interval(Interval(*(each[always] for each in partial)), prob)
-        factors[always] = np.fmax(factors[always], bounds)
-    if (never := (side < 0) & (factors > 1 / _DECISIVE)).any():
-        exact = _of_lone_edges(posterior, probability)
-        is_exact = never & (exact < factors)
-        factors[is_exact], side[is_exact] = exact[is_exact], 0
-    return BayesFactors(factors, side != 0)
+        log_factor = _of_own_rows(resolved, given_others)
+    log_factor[unseen | (prior == 0) | (prior == 1)] = np.nan
+    # With r at a boundary the prior alone keeps an edge in all draws, or out of them. Counting
+    # draws then says nothing about the data, and the pair's own estimate gives the better bound.
+    side = np.where(np.isnan(log_factor), 0, np.sign(probability - resolved))
+    beyond = np.minimum(side * own.log_bayes_factor(), np.log(_DECISIVE)) - side * log_factor
+    log_factor += side * np.fmax(beyond, 0)
+    return Weighed(probability, mcse, prior, np.exp(log_factor), own, side != 0)
+
+
+def _estimates(
+    posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
+) -> Estimates:
+    is_edge = posterior.pair_probabilities()[0] > 0.5
+    if gaussians is None or (seen := pair_evidence(gaussians, rng, _THOROUGHNESS)) is None:
+        return Estimates.unknown(len(is_edge))
+    estimate, variance = seen.likelihoods(squareform(is_edge))
+    found = Estimates(np.abs(estimate), np.sqrt(variance))
+    if (whole := seen.given_all()) is not None:
+        found = found._replace(survives=whole.estimate**2 > ndtri(0.975) ** 2 * whole.variance)
+    if "loadings" in posterior.layer_draws:
+        partials = squareform(unit_diagonal(gaussians.innovation_precision(rng)), checks=False)
+        found = found._replace(with_factors=np.arctanh(np.abs(partials)))
+    return found
 
 
 def _of_own_rows(probability: np.ndarray, odds: ConditionalOdds) -> np.ndarray:
@@ -65,32 +175,6 @@ def _of_own_rows(probability: np.ndarray, odds: ConditionalOdds) -> np.ndarray:
     return np.where(np.isnan(odds.log_odds[0]), np.nan, (low + high) / 2)
 
 
-def _bound_from_interval(partial: Interval, prob: float) -> np.ndarray:
-    """Take Savage and Dickey's ratio of densities at 0, for the widest prior and a heavy tail."""
-    spread = (partial.upper - partial.lower) / (2 * stats.norm.isf((1 - prob) / 2))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_bound = (partial.mean / spread) ** 2 / 4 + np.log(spread)
-    return np.exp(np.minimum(log_bound, np.log(_DECISIVE)))
-
-
-def _of_lone_edges(posterior: Posterior, probability: np.ndarray) -> np.ndarray:
-    """Give the exact factor of each edge whose ends share no neighbour, if the scatter is known."""
-    graphs, given = posterior.graphs, posterior.graph_conditional()
-    if given is None or not given.is_fixed:
-        return np.full(len(probability), np.nan)
-    first, second = np.triu_indices(graphs.n_nodes, 1)
-    terms = gain_terms(given.evidence, graphs.n_nodes)
-    gains = terms.by_size[0]
-    for location, df, sign in zip(terms.locations, terms.dfs, terms.signs, strict=True):
-        variances = location[first, first] * location[second, second]
-        unexplained = np.maximum(1 - location[first, second] ** 2 / variances, 1e-300)
-        gains = gains + sign * ((df + 1) * np.log(unexplained) + np.log(variances)) / 2
-    often = probability > 0.05
-    graph = sparse.csr_array((probability[often], (first[often], second[often])), location.shape)
-    shares_one = ((graph + graph.T) @ (graph + graph.T)).toarray()[first, second] > 0
-    return np.where(shares_one, np.nan, np.exp(np.minimum(gains, np.log(_DECISIVE))))
-
-
 def checked_evidence(evidence: float) -> float:
     """Check the Bayes factor that a verdict is to take."""
     if arguments.positive("evidence", evidence) < 1:
@@ -100,55 +184,23 @@ def checked_evidence(evidence: float) -> float:
     return evidence
 
 
+def checked_threshold(threshold: float | None) -> float | None:
+    return threshold if threshold in (None, 0, 1) else arguments.probability("threshold", threshold)
+
+
 def describe_verdicts(evidence: float, smallest: float | None) -> str:
     """State the rule, for a paper's methods."""
     absent = (
-        f"both were at most 1/{evidence:g} and that probability was below 0.5"
+        f"its Bayes factor was at most 1/{evidence:g}, its probability was below 0.5, and its "
+        "estimate favoured 0 as strongly over edges as weak as the network's weakest"
         if smallest is None
-        else f"the 95% interval of that estimate lay within {smallest:g} of 0"
+        else f"the 95% interval of its estimate lay within {smallest:g} of 0"
     )
     return (
-        "Each pair was judged by two Bayes factors: the model's, and one from the estimate of its "
-        "partial correlation given its ends' neighbours. An edge was called present if both were "
-        f"at least {evidence:g} and its posterior probability was above 0.5, and absent if "
-        f"{absent}. All other pairs were left undecided."
+        f"An edge was called present if its Bayes factor was at least {evidence:g}, its posterior "
+        "probability was above 0.5, and the estimate of its partial correlation, without a prior, "
+        f"differed from 0: given its ends' neighbours at a false discovery rate of "
+        f"{100 * _FALSE_SHARE / evidence:.2g}%, and given all variables at the 5% level if there "
+        f"were over two rows for each. It was called absent if {absent}. Other pairs were left "
+        "undecided."
     )
-
-
-class Verdicts(NamedTuple):
-    """By pair: places in `VERDICTS`, and the size of partial correlation that the rows exclude."""
-
-    codes: np.ndarray
-    is_fragile: np.ndarray
-    rules_out: np.ndarray
-
-
-def judge(
-    probability: np.ndarray,
-    mcse: np.ndarray,
-    factor: np.ndarray,
-    rows: Likelihoods,
-    evidence: float,
-    smallest: float | None,
-    prob: float,
-) -> Verdicts:
-    """Judge each pair by its Bayes factor or, with ``smallest``, its absence by its size."""
-    size, error = np.abs(rows.estimate), np.sqrt(rows.variance)
-    rules_out = np.tanh(size + ndtri((1 + prob) / 2) * error)
-    # A decomposable graph may lack an edge only because it would open a cycle. The pair's own
-    # estimate, which needs no such rule, then contradicts the Bayes factor.
-    is_contradicted = size > EDGE_Z * error
-
-    def codes_at(shifted: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            change = np.where(shifted == probability, 0.0, logit(shifted) - logit(probability))
-            moved = factor * np.exp(change)
-        if smallest is None:
-            is_absent = (moved <= 1 / evidence) & (shifted < 0.5) & ~is_contradicted
-        else:
-            is_absent = rules_out < smallest
-        return np.where(is_absent, 2, (moved >= evidence) & (shifted > 0.5))
-
-    codes = codes_at(probability)
-    ends = (np.clip(probability + side * _ERRORS * mcse, 0, 1) for side in (-1, 1))
-    return Verdicts(codes, np.any([codes_at(end) != codes for end in ends], axis=0), rules_out)
