@@ -11,7 +11,6 @@ import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, f1, timed_fit
 from benchmarks.peers import bdgraph, graphical_lasso
 from benchmarks.problems import g_wishart_data, gaussian_rows, ring_data, sparse_data
-from pymc_ggm.summaries.cycles import filled_cycles
 
 # BDgraph's default is 5000 iterations. Its prior gets the true density, which `fit` must estimate.
 ITERATIONS = {"bdgraph": 1500, "bdgraph.mpl": 5000}
@@ -108,7 +107,7 @@ def _alarms(kind: str, n_tables: int) -> Row:
         options = {"max_effort": 0.5, "draws": 200, "random_seed": seed, "progressbar": False}
         result = ggm.fit(_truth(kind, seed), cores=1, **options)
         start = time.process_time()
-        alarms += filled_cycles(result).attrs["beyond_chance"]
+        alarms += ggm.check(result).loc["filled_cycles", "verdict"] == "violated"
         seconds.append(time.process_time() - start)
     return {"truth": kind, "warned": f"{alarms} of {n_tables}", "CPU s a test": np.median(seconds)}
 

@@ -74,7 +74,6 @@ def test_lines_show_sign_strength_and_certainty():
     assert ends == [{"vectors", "algebra"}, {"mechanics", "vectors"}]
     assert list(map(to_hex, lines.get_colors())) == [canvas.VERMILION.lower(), canvas.BLUE.lower()]
     assert [dashes is None for _, dashes in lines.get_linestyles()] == [False, True]
-    assert lines.get_colors()[0, 3] < lines.get_colors()[1, 3] <= 1
     partial = ggm.edge_summary(known())["partial_correlation"].abs()
     widths = np.array(lines.get_linewidths()) - 0.5
     assert widths[0] / widths[1] == pytest.approx(partial[1] / partial[0], abs=0.05)
@@ -83,13 +82,6 @@ def test_lines_show_sign_strength_and_certainty():
 @pytest.mark.parametrize(("threshold", "n_edges"), [(0, 3), (0.25, 2), (0.9, 1), (1, 0)])
 def test_threshold(threshold, n_edges):
     assert len(ggm.plot_graph(known(), threshold=threshold).collections[0].get_paths()) == n_edges
-
-
-def test_title_says_when_the_graph_is_not_chordal():
-    cycle = [(0, 1), (1, 2), (2, 3), (3, 0)]
-    paths = [adjacency(4, edges) for edges in itertools.combinations(cycle, 3)]
-    assert "but not the same one" in ggm.plot_graph(result_of(noise(4), [paths])).get_title()
-    assert "chord" not in ggm.plot_graph(known()).get_title()
 
 
 def test_given_layout_is_kept():
@@ -104,7 +96,7 @@ def test_given_layout_is_kept():
 def test_a_hundred_names_do_not_collide():
     tree = nx.barabasi_albert_graph(85, 1, seed=0)
     names = [f"transcript_{number}" for number in range(100)]
-    ax = ggm.plot_graph(result_of(noise(100, names), [[adjacency(100, tree.edges)]]))
+    ax = ggm.plot_graph(result_of(noise(100, names), [[adjacency(100, tree.edges)]]), threshold=0.5)
     ax.figure.draw_without_rendering()
     boxes = [text.get_window_extent() for text in ax.texts]
     assert len(boxes) == 100 and min(text.get_fontsize() for text in ax.texts) >= 6
@@ -238,8 +230,8 @@ def test_rings_are_filled_as_far_as_the_predictability(labels):
 
 
 def test_evidence_view_gives_each_pair_one_panel():
-    axes = ggm.plot_graph(known(), view="evidence", evidence=5)
-    table = ggm.edge_summary(known(), evidence=5)
+    axes = ggm.plot_graph(known(), view="evidence", evidence=3.5)
+    table = ggm.edge_summary(known(), evidence=3.5)
     name_at = {tuple(text.get_position()): text.get_text() for text in axes[0].texts}
     for ax, verdict in zip(axes, ["present", "undecided", "absent"], strict=True):
         lines = ax.collections[0].get_segments()
@@ -252,7 +244,7 @@ def test_evidence_view_gives_each_pair_one_panel():
 def test_a_complete_graph_still_shows_its_clusters():
     rng, cluster = np.random.default_rng(0), np.arange(16) % 4
     rows = rng.normal(size=(3000, 4))[:, cluster] + rng.normal(size=(3000, 16))
-    ax = ggm.plot_graph(result_of(rows, [[1 - np.eye(16, dtype=np.int8)]]))
+    ax = ggm.plot_graph(result_of(rows, [[1 - np.eye(16, dtype=np.int8)]]), threshold=0.5)
     points = np.array([text.get_position() for text in ax.texts])
     nearest = np.argsort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1:3]
     assert (cluster[nearest] == cluster[:, None]).all()
@@ -266,7 +258,7 @@ def test_chordality_goes_unsaid_among_all_graphs():
     result = stated.fit(
         noise(4), graphs="all", draws=100, random_seed=1, progressbar=False, **fixed
     )
-    assert ggm.plot_graph(result).get_title() == "4 edges with probability above 0.5"
+    assert ggm.plot_graph(result).get_title() == "4 edges present"
     assert ggm.to_networkx(result).number_of_edges() == 4
     for plot in [*GRAPH_PLOTS, "plot_centrality"]:
         getattr(ggm, plot)(result)

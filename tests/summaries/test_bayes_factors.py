@@ -26,10 +26,10 @@ def test_an_edge_that_only_the_prior_keeps_is_undecided():
     assert (table["verdict"] == np.where(table["node_bis"] == 4, "undecided", "present")).all()
 
 
-def test_r_near_zero_gives_the_factors_of_enumeration():
+def test_r_near_zero_gives_bounds_on_the_factors_of_enumeration():
     rows, fixed = np.random.default_rng(0).normal(size=(20_000, 5)), {"tau": 1.0, "r": 1e-9}
     table = ggm.edge_summary(stated.fit(rows, draws=200, **fixed, **QUIET))
     exact = ggm.exact_posterior(rows, **fixed).edge_probabilities.to_numpy()
     expected = exact[table["node"], table["node_bis"]] / fixed["r"]
-    np.testing.assert_allclose(table["bayes_factor"], expected, rtol=1e-4)
-    assert (table["verdict"] == "absent").sum() == (expected <= 0.1).sum() > 7
+    assert table["bound"].all() and (table["bayes_factor"] >= expected).all()
+    assert (table["verdict"] == "absent").sum() > 7

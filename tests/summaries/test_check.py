@@ -18,7 +18,7 @@ def test_several_findings_make_one_warning_and_a_row_each(tmp_path):
     frame = faulty_rows("AR(1) at 0.9", 0, p=5)
     frame.iloc[::50, 0], frame["x4"] = -99, frame.x4 > 0
     with pytest.warns(ggm.DataWarning) as caught:
-        result = fit(frame)
+        result = ggm.fit(frame, progressbar=False, **stated.PAPER | QUICK)
     (warning,) = [each for each in caught if each.category is ggm.DataWarning]
     message = str(warning.message)
     assert all(cure in message for cure in ["na_values=-99", "lags=1", "family='copula'"])

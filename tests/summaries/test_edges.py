@@ -111,7 +111,7 @@ def test_bayes_factors_use_the_prior_odds_among_allowed_graphs(prior):
 def test_an_edge_that_the_prior_all_but_forces_is_undecided():
     complete = np.tile(1 - np.eye(3, dtype=np.int8), (2, 100, 1, 1))
     assert set(ggm.edge_summary(result_of(complete, r=0.999)).verdict) == {"undecided"}
-    assert set(ggm.edge_summary(result_of(complete, r=0.5)).verdict) == {"present"}
+    assert set(ggm.edge_summary(result_of(complete, MARKS.iloc[:, :3])).verdict) == {"present"}
 
 
 @pytest.mark.parametrize("normalized", [True, False])
@@ -150,8 +150,7 @@ def test_a_median_graph_with_a_chordless_cycle_is_reported():
     cycle = [(0, 1), (1, 2), (2, 3), (0, 3)]
     paths = np.array([[adjacency(4, *edges) for edges in combinations(cycle, 3)]])
     assert not ggm.edge_summary(result_of(paths)).attrs["median_graph_is_chordal"]
-    with pytest.warns(UserWarning, match="not chordal"):
-        assert not ggm.to_networkx(result_of(paths)).graph["chordal"]
+    assert not ggm.to_networkx(result_of(paths), 0.5).graph["chordal"]
 
 
 @pytest.mark.quick

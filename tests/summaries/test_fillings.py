@@ -4,8 +4,6 @@ import pytest
 import stated
 
 import pymc_ggm as ggm
-from pymc_ggm.posterior.base import GraphDraws
-from pymc_ggm.summaries.cycles import _held_edges, filled_cycles
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
 SHORT = {"max_effort": 0.5, "draws": 150, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -15,20 +13,6 @@ def rows_of(graph, weight, n_rows):
     precision = np.eye(len(graph)) - weight * nx.to_numpy_array(graph)
     noise = np.random.default_rng(0).normal(size=(len(graph), n_rows))
     return np.linalg.solve(np.linalg.cholesky(precision).T, noise).T
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_held_edges_are_those_whose_loss_opens_a_cycle(seed):
-    adjacency = np.asarray(ggm.simulate(9, 3, n_edges=16, random_seed=seed).graph)
-    codes = np.flatnonzero(np.triu(adjacency))[None, None]
-    draws = GraphDraws(tuple(range(9)), codes, "graph", np.zeros(1), np.zeros(1))
-    held = _held_edges(draws, np.zeros((9, 9), bool))
-    graph = nx.from_numpy_array(adjacency)
-    expected = [
-        graph.has_edge(i, j) and not nx.is_chordal(nx.restricted_view(graph, [], [(i, j)]))
-        for i, j in zip(*np.triu_indices(9, 1), strict=True)
-    ]
-    assert any(expected) and held.pairs.tolist() == np.flatnonzero(expected).tolist()
 
 
 @pytest.mark.parametrize(
@@ -43,13 +27,13 @@ def test_cycles_draw_one_warning_and_only_chords_are_marked(graph, weight, n_row
     is_true = nx.to_numpy_array(graph)[table["node"], table["node_bis"]] > 0
     is_false = (table["probability"] > 0.5) & ~is_true
     assert not (table["fills_cycle"] & ~is_false).any()
-    assert table["fills_cycle"].sum() == len(filled_cycles(result)) >= max(is_false.sum() / 2, 1)
+    assert table["fills_cycle"].sum() >= max(is_false.sum() / 2, 1)
 
 
 def test_a_band_has_held_edges_but_no_fillings():
     result = stated.fit(rows_of(nx.power(nx.path_graph(12), 2), 0.22, 1000), **SHORT)
-    found = filled_cycles(result)
-    assert found.empty and found.attrs["log_bayes_factor"] < -1
+    assert ggm.check(result).loc["filled_cycles", "verdict"] == "ok"
+    assert not ggm.edge_summary(result)["fills_cycle"].any()
 
 
 def test_a_required_chord_is_the_users_own():

@@ -132,11 +132,15 @@ def test_groups_must_share_their_variables():
 def test_to_networkx_keeps_isolated_nodes_and_agrees_with_the_table():
     graphs = np.array([[adjacency(5, (0, 1), (1, 2)), adjacency(5, (0, 1))]])
     result = result_of(graphs, MARKS)
-    network = ggm.to_networkx(result)
+    network = ggm.to_networkx(result, 0.5)
     assert list(network) == list(MARKS.columns)
     partial = ggm.edge_summary(result).partial_correlation[0]
     assert list(network.edges(data=True)) == [
-        ("mechanics", "vectors", {"probability": 1.0, "partial_correlation": partial})
+        (
+            "mechanics",
+            "vectors",
+            {"probability": 1.0, "verdict": "present", "partial_correlation": partial},
+        )
     ]
     assert network.graph["chordal"]
     assert ggm.to_networkx(result, 0.2).number_of_edges() == 2
@@ -169,4 +173,4 @@ def test_every_summary_is_finite_at_the_extremes(n_rows, graph, dense):
         ),
     ]:
         assert table.size and np.isfinite(np.asarray(table, dtype=float)).all()
-    assert ggm.to_networkx(result).number_of_edges() == graph.sum() // 2
+    assert ggm.to_networkx(result, 0.5).number_of_edges() == graph.sum() // 2

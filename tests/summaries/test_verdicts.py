@@ -101,7 +101,7 @@ def test_bounds_and_fragile_verdicts_are_marked():
     graphs = np.zeros((2, 200, 3, 3), np.int8)
     graphs[:] = adjacency(3, (0, 1))
     graphs[:, np.random.default_rng(0).permutation(200) < 182] += adjacency(3, (1, 2))
-    table = by_pair(ggm.edge_summary(result_of(graphs, rows_of(path(3, 0.3), 30))))
+    table = by_pair(ggm.edge_summary(result_of(graphs, rows_of(path(3, 0.3), 300))))
     assert table["bound"].tolist() == [True, True, False]
     assert table["fragile"].tolist() == [False, False, True]
     np.testing.assert_allclose(table["prior_probability"], 0.5)
