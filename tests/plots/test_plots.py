@@ -230,8 +230,11 @@ def test_rings_are_filled_as_far_as_the_predictability(labels):
 
 
 def test_evidence_view_gives_each_pair_one_panel():
-    axes = ggm.plot_graph(known(), view="evidence", evidence=3.5)
-    table = ggm.edge_summary(known(), evidence=3.5)
+    covariance = np.linalg.inv(np.eye(5) - 0.4 * adjacency(5, [(0, 1), (1, 2)]))
+    many_rows = ggm.Covariance(pd.DataFrame(covariance, MARKS.columns, MARKS.columns), 2000)
+    result = result_of(many_rows, known()["posterior"]["graph"])
+    axes = ggm.plot_graph(result, view="evidence", evidence=5)
+    table = ggm.edge_summary(result, evidence=5)
     name_at = {tuple(text.get_position()): text.get_text() for text in axes[0].texts}
     for ax, verdict in zip(axes, ["present", "undecided", "absent"], strict=True):
         lines = ax.collections[0].get_segments()
