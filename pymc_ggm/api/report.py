@@ -14,6 +14,7 @@ import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from PIL import Image
 
 from pymc_ggm import __version__
 from pymc_ggm.atomic import write_whole
@@ -34,7 +35,7 @@ _MOST_ROWS, _MOST_NODES, _MOST_SERIES, _MOST_GROUPS, _PIXELS = 150, 40, 12, 8, 1
 # Text in quotes, as `shown` writes it, unless it is an argument's value.
 _QUOTED = re.compile(r"""(?<![\w=])('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)""")
 _DIFFERENCES = ["group_first", "group_second", "measure", "node", "node_bis", "source", "target"]
-_DIFFERENCES += ["lag", "difference", "lower", "upper", "bayes_factor", "verdict"]
+_DIFFERENCES += ["lag", "verdict", "difference", "lower", "upper", "bayes_factor"]
 
 
 class Table(NamedTuple):
@@ -186,7 +187,9 @@ def _png(axes: Any) -> str:
         figure.savefig(content := io.BytesIO(), format="png", dpi=_PIXELS / figure.get_figwidth())
     finally:
         plt.close(figure)
-    return base64.b64encode(content.getvalue()).decode()
+    # A palette makes a crowded network's file several times smaller.
+    Image.open(content).convert("RGB").quantize().save(smaller := io.BytesIO(), "png")
+    return base64.b64encode(smaller.getvalue()).decode()
 
 
 def _blanker(result: Result, networks: list[Posterior]) -> Callable[[str], str]:

@@ -85,8 +85,8 @@ def describe_graphs(is_decomposable: bool) -> tuple[str, tuple[str, ...]]:
 
 def describe_chains(graphs: GraphDraws) -> str:
     """Give a sentence on the size of the run."""
-    chains, draws = counted(graphs.n_chains, "chain"), "draw" + "s" * (graphs.n_draws > 1)
-    return f"We sampled by Markov chain Monte Carlo, in {chains} of {graphs.n_draws:,} {draws}."
+    chains, draws = counted(graphs.n_chains, "chain"), counted(graphs.n_draws, "draw")
+    return f"We sampled by Markov chain Monte Carlo, in {chains} of {draws}."
 
 
 def describe_fit(
@@ -106,47 +106,30 @@ def describe_fit(
     )
 
 
-def _used(table: Table) -> tuple[int, int]:
-    """Count the rows that bear on the fit, and their missing cells."""
-    if table.rows is None:
-        return table.n, table.n_missing
-    gaps = np.isnan(table.rows if table.design is None else table.rows[table.design.order])
-    gaps = gaps[~gaps.all(axis=1)]
-    return len(gaps), int(gaps.sum())
-
-
 def _data(rows: FittedRows, tables: dict[Hashable, Table], settings: dict) -> str:
-    first, (sizes, gaps) = rows.table, zip(*map(_used, tables.values()), strict=True)
+    first, sizes = rows.table, {label: table.n_answered for label, table in tables.items()}
     designs = [table.design for table in tables.values() if table.design is not None]
     n_subjects = len({subject for design in designs for subject in design.subjects})
-    n_kept = sum(table.n for table in tables.values())
-    n_dropped, n_unused = settings.get("rows_given", n_kept) - n_kept, n_kept - sum(sizes)
-    whole = "the covariance matrix of " * (first.rows is None) + rows.describe_rows(sum(sizes))
-    whole += f" of {first.n_nodes:,} variables" + f", from {n_subjects:,} subjects" * (
-        n_subjects > 1
-    )
-    groups = in_words(
-        f"{shown(label)} ({n:,} rows)" for label, n in zip(tables, sizes, strict=True)
-    )
-    column = f" of {shown(settings['group_name'])}" if "group_name" in settings else ""
     n_pairs = sum(design.n_lagged_pairs for design in designs if design.lags)
-    missing = _many(sum(gaps), "missing cell")
+    n_used, n_kept = sum(sizes.values()), sum(table.n for table in tables.values())
+    n_dropped, n_empty = settings.get("rows_given", n_kept) - n_kept, n_kept - n_used
+    n_gaps = sum(table.n_imputed for table in tables.values())
+    whole = "the covariance matrix of " * (first.rows is None) + rows.describe_rows(n_used)
+    whole += f" of {first.n_nodes} variables" + f", from {n_subjects} subjects" * (n_subjects > 1)
+    groups = in_words(f"{shown(label)} ({counted(n, 'row')})" for label, n in sizes.items())
+    column = f" of {shown(settings['group_name'])}" if "group_name" in settings else ""
     return _sentences(
         {
             f"The data were {whole}.": True,
             f"The groups{column} were {groups}, each with its own network.": len(tables) > 1,
-            f"We dropped {_many(n_dropped, 'other row')} for missing values.": n_dropped,
-            f"We did not count {_many(n_unused, 'row')} with no values to model.": n_unused,
-            f"We treated {missing} as unknown, and as missing at random.": sum(gaps),
-            f"Lags joined {_many(n_pairs, 'pair')} of successive rows.": n_pairs,
+            f"We dropped {counted(n_dropped, 'other row')} for missing values.": n_dropped,
+            f"We did not count {counted(n_empty, 'empty row')}.": n_empty,
+            f"We treated {counted(n_gaps, 'missing cell')} as missing at random.": n_gaps,
+            f"Lags joined {counted(n_pairs, 'pair')} of successive rows.": n_pairs,
             "The columns were replaced by their normal scores.": first.transform,
             "The columns were standardized.": first.standardized and rows.units == "data",
         }
     )
-
-
-def _many(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _hyperparameters(result: Result) -> str:

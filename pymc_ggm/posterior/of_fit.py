@@ -63,6 +63,7 @@ from pymc_ggm.rows.distribution import FittedRows
 from pymc_ggm.rows.draws import shrunk_correlations
 from pymc_ggm.rows.kinds import row_distribution, row_variables
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
+from pymc_ggm.samplers.protocol import at_medians
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups, edge_chance
 
 _RERUN_DRAWS, _RERUN_CHAINS = 1000, 4
@@ -247,12 +248,15 @@ class FitReader:
             values = values_inwards(used, self.graphs.n_nodes)
         values = values_around(parameter, used) if values is None else values
         # One run at a value serves all the groups.
-        reruns = self._reruns
-        for value in values[values != used].tolist():
+        reruns, drawn = self._reruns, layout.read_hyperparameters(self.result)
+        # A parameter that was drawn is held at each value, and the other one is still drawn.
+        own = None if parameter in drawn else used
+        still = "tau" in drawn and parameter == "r", "r" in drawn and parameter == "tau"
+        for value in values[values != own].tolist():
             if (parameter, value) not in reruns:
                 tau, r = (prior.tau, value) if parameter == "r" else (value, prior.r)
-                reruns[parameter, value] = self._sampled_at(tau, r, rerun)
-        readers = (self if x == used else reruns[parameter, x][self._number] for x in values)
+                reruns[parameter, value] = self._sampled_at(tau, r, still, rerun)
+        readers = (self if x == own else reruns[parameter, x][self._number] for x in values)
         posteriors = [each.posterior for each in readers]
         curves = Curves(used, values, posteriors, "new runs")
         unsettled = values[[seed_gap(errors) > SEED_GAP_LIMIT for errors in curves.mcse]]
@@ -264,13 +268,15 @@ class FitReader:
             )
         return curves
 
-    def _sampled_at(self, tau: float | None, r: Any, rerun: Rerun) -> list["FitReader"]:
+    def _sampled_at(
+        self, tau: float | None, r: Any, drawn: tuple[bool, bool], rerun: Rerun
+    ) -> list["FitReader"]:
         if (networks := self._networks()) is None:
             raise ValueError("result is one of several groups. Pass the whole fit, and its group=.")
         if any(each.rows.model() is None for each in networks):
             refuse()
         tables, odds = [each.table for each in networks], self._relation or FIXED_ODDS
-        priors = [each.prior.at(tau, r) for each in networks]
+        priors = [each.prior.at(tau, r).drawing(drawn) for each in networks]
         streams = enumerate(rerun.rng.spawn(_RERUN_CHAINS))
         chains = [Chain.start(tables, priors, each, k, odds) for k, each in streams]
         run = Run(
@@ -281,7 +287,7 @@ class FitReader:
         run.sample()
         parts = zip(self._labels or [None], tables, priors, run.kept, strict=True)
         fits = {
-            label: layout.Fit(table, prior, traces, dense=False)
+            label: layout.Fit(table, at_medians(prior, traces), traces, dense=False)
             for label, table, prior, traces in parts
         }
         result = build_networks(Networks(fits, odds))

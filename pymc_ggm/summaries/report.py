@@ -21,12 +21,13 @@ from pymc_ggm.summaries.comparison import NetworkComparison, compare_networks
 from pymc_ggm.summaries.diagnostics import convergence_of, remedy
 from pymc_ggm.summaries.edges import edge_summary
 from pymc_ggm.summaries.temporal import has_lags, temporal_summary
+from pymc_ggm.summaries.verdicts import describe_verdicts
 
 _WIDTH, _MARGIN = 100, 10
 _STRONGEST, _MOST_GROUPS_LISTED = 8, 4
-_EVIDENCE = ["lower", "upper", "probability", "bayes_factor", "bound", "verdict"]
-EDGE_COLUMNS = ["group", "node", "node_bis", "partial_correlation", *_EVIDENCE]
-LAG_COLUMNS = ["group", "source", "target", "lag", "standardized", "effect", *_EVIDENCE]
+_EVIDENCE = ["lower", "upper", "probability", "bayes_factor", "bound"]
+EDGE_COLUMNS = ["group", "node", "node_bis", "verdict", "partial_correlation", *_EVIDENCE]
+LAG_COLUMNS = ["group", "source", "target", "lag", "verdict", "standardized", "effect", *_EVIDENCE]
 _ONLY_TUNING = "The run was NOT FINISHED: its draws are those of tuning, not of the posterior."
 # What the choice of each argument of `fit` settles.
 _CHOSEN = {
@@ -89,12 +90,15 @@ class Summary:
         for title, (table, size, columns) in tables.items():
             if table is not None and len(present := table[table["verdict"] == "present"]):
                 largest = present[size].abs().fillna(0).nlargest(_STRONGEST).index
-                found[title] = printable(present.filter(columns[:-1]).loc[largest])
+                found[title] = printable(
+                    present.loc[largest].drop(columns="verdict").filter(columns)
+                )
         return found
 
     def __repr__(self) -> str:
         tables = (
-            f"{name}\n{own.to_string(index=False)}" for name, own in self._strongest().items()
+            f"{name}\n{own.to_string(index=False, max_colwidth=24)}"
+            for name, own in self._strongest().items()
         )
         return "\n\n".join([self.text, *tables])
 
@@ -204,9 +208,9 @@ def _stacked(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _choices(reasons: dict[str, str]) -> list[str]:
-    phrases = [f"{_CHOSEN.get(name, name)} ({reason})" for name, reason in reasons.items()]
-    opening = "Before sampling, the software's rules chose from the data"
-    return [f"{opening} {in_words(phrases)}."] if phrases else []
+    phrases = [f"{_CHOSEN.get(name, name)}, because {reason}" for name, reason in reasons.items()]
+    opening = "Fixed rules, applied to the data before sampling, chose"
+    return [f"{opening} {'; '.join(phrases)}."] if phrases else []
 
 
 def _prior_probability(prior: pd.Series) -> str:
@@ -244,8 +248,11 @@ def _lags(
     return table, _verdicts(table, "lagged effect")
 
 
-def _comparison(result: Result, evidence: float) -> tuple[NetworkComparison, list[str]]:
-    found = compare_networks(result, evidence=evidence, measures="degree")
+def _comparison(result: Result, evidence: float) -> tuple[NetworkComparison | None, list[str]]:
+    try:
+        found = compare_networks(result, evidence=evidence, measures="degree")
+    except ValueError as reason:
+        return None, [f"The groups were not compared: {reason}"]
     answer = {"differs": "differ", "same": "are the same", "undecided": "may or may not differ"}
     factor = found.any_difference["bayes_factor"].mean()
     weight = "" if np.isnan(factor) else f" (Bayes factor for a difference {factor:.3g})"
@@ -282,9 +289,10 @@ def _checks(
         passed = counted(table["assumption"][table["verdict"] == OK].nunique(), "check")
         notes = [f"{each}." for each in table["finding"] if each][:1]
         return table, [f"No fault was found in {passed} of the model's assumptions.", *notes], []
-    names = in_words(name.replace("_", " ") for name in faults["assumption"].unique())
+    names = [name.replace("_", " ") for name in faults["assumption"].unique()]
+    failed = f"the check{'s' * (len(names) > 1)} of {in_words(names)}"
     cures = [f"{cure[:1].upper()}{cure[1:]}." for cure in faults["cure"].unique()]
-    return table, [f"The data FAILED the checks of {names}, so some edges may be false."], cures
+    return table, [f"The data FAILED {failed}, so some edges may be false."], cures
 
 
 def _next_steps(edges: pd.DataFrame, smallest: float | None) -> list[str]:
@@ -300,16 +308,3 @@ def _next_steps(edges: pd.DataFrame, smallest: float | None) -> list[str]:
         )
     sensitivity = worded("ggm.prior_sensitivity(result)", "--sensitivity")
     return [*steps, f"Before you report, see with {sensitivity} which verdicts rest on the prior."]
-
-
-def describe_verdicts(evidence: float, smallest: float | None) -> str:
-    absent = (
-        f"its Bayes factor was at most 1/{evidence:g}, its probability was below 0.5 and its own "
-        "estimate lay within three standard errors of 0"
-    )
-    if smallest is not None:
-        absent = f"a 95% interval that takes no prior excluded sizes of {smallest:g} or more"
-    return (
-        f"An edge was called present if its Bayes factor was at least {evidence:g} and its "
-        f"posterior probability was above 0.5, absent if {absent}, and undecided otherwise."
-    )

@@ -54,7 +54,7 @@ def test_the_methods_say_what_was_run(result, tmp_path):
 def test_a_seed_that_was_drawn_repeats_the_fit():
     options = {"tau": 1.0, "r": 0.4, "moves": 50, "draws": 100, "cores": 1}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pymc_ggm.api.fit.reviewed", lambda result, check: result)
+        patch.setattr("pymc_ggm.api.fit.reviewed", lambda result: result)
         first = stated.fit(MARKS, **options)
         seed = int(re.search(r"the seed (\d+)", ggm.summary(first).methods)[1])
         again = stated.fit(MARKS, random_seed=seed, **options)
@@ -76,7 +76,7 @@ def test_a_summary_of_groups_names_them_safely(groups):
         "group 'west'",
     ]
     assert "<east>" not in found._repr_html_() and "&lt;east&gt;" in found._repr_html_()
-    assert "room = west" in repr(ggm.summary(groups, group="west"))
+    assert "room = west" in ggm.summary(groups, group="west").sections["Data"][0]
 
 
 def test_sensitivity_gives_the_verdicts_of_enumeration(result):
@@ -134,7 +134,7 @@ def test_power_forecasts_what_new_tables_give():
     for seed in range(40):
         data = ggm.simulate(PATH, 100, random_seed=seed).data
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("pymc_ggm.api.fit.reviewed", lambda result, check: result)
+            patch.setattr("pymc_ggm.api.fit.reviewed", lambda result: result)
             edges = ggm.edge_summary(
                 stated.fit(data, graphs="all", random_seed=seed, **SHORT), draws=9
             )
