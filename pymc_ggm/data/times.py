@@ -132,13 +132,18 @@ def _numbers_or_dates(numbers: pd.Series) -> pd.Series:
     for least, most, decimals, spelling, formats in _DATES_AS_NUMBERS:
         if least <= high < most and high < 100 * low and (seen.round(decimals) == seen).all():
             text = numbers.astype(object).map(spelling.format, na_action="ignore")
-            readings = _readings(text, formats).items()
-            if found := {form: each for form, each in readings if 1899 < each.min().year < 2100}:
+            readings = _readings(text, formats)
+            if found := {form: d for form, d in readings.items() if 1899 < d.min().year < 2100}:
                 # 2.01 may be the first beep of day 2, but dates run on to the end of their month.
                 if decimals != 2:
                     return _only_reading(found, numbers)
                 if high - low > 21 and text.str[-7:].nunique() > 1:
                     raise _ambiguous(numbers, "as numbers or as dates without a year")
+    # Five digits may count days, or be a date such as 010324 that has lost its zero.
+    if 1e4 < low <= high < 1e5 and not (seen % 1).any():
+        readings = _readings(pd.Series(np.unique(seen)).map("{:06.0f}".format), _SIX_DIGITS)
+        if any(np.ptp(d.dt.year) < 30 and not d.is_monotonic_increasing for d in readings.values()):
+            raise _ambiguous(numbers, "as numbers or as dates")
     # A spreadsheet counts days from 1900. Only their fractions tell more than the numbers do.
     if 20_000 < low <= high < 60_000 and (seen % 1).any():
         return pd.to_datetime(numbers.astype(float), unit="D", origin="1899-12-30")
@@ -170,12 +175,12 @@ def _only_reading(readings: dict[str, pd.Series], column: pd.Series) -> pd.Serie
         times, ranks = np.unique(_seconds(dates.dropna()), return_inverse=True)
         steps = np.diff(times) / _usual_step(np.diff(times))
         outcomes[form], costs[form] = (*ranks, *(steps > 1.5)), (np.ptp(times), (steps > 4).sum())
-    # Nearly any date with a short year also fits with the year first. That is credible if it gives
-    # a shorter span or fewer long gaps. With dots or slashes it is rare, and may lose on neither.
+    # Nearly any date with a short year also fits with the year first. That is ruled out only if it
+    # wins neither on the span nor on long gaps. With dots it is rare, and must win on both.
     forms = [form for form in readings if not form.startswith("%y")] or list(readings)
     least = np.min([costs[form] for form in forms], axis=0)
-    is_rare = re.match(r"\d+[./]\d+[./]", str(column.dropna().iloc[0]))
-    forms += [f for f in costs if (all(costs[f] <= least) if is_rare else any(costs[f] < least))]
+    is_rare = re.match(r"\d+\.\d+\.", str(column.dropna().iloc[0]))
+    forms += [f for f in costs if all(costs[f] <= least) or (any(costs[f] < least) and not is_rare)]
     if len({outcomes[form] for form in forms}) > 1:
         raise _ambiguous(column, "with the year, the day or the month first")
     return readings[min(forms, key=costs.__getitem__)]

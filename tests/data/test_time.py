@@ -132,7 +132,7 @@ MONTHS = pd.Series(pd.date_range("2009-01-01", periods=70, freq="MS"))
         DAYS.dt.strftime("%d.%m.%Y"),
         *(DAYS.dt.strftime(form) for form in ["%d/%m/%y", "%d.%m.%y", "%d-%m-%y", "%m/%d/%y"]),
         *(DAYS.dt.strftime(form) for form in ["%d %b %Y", "%d-%b-%y", "%d%b%Y", "%d%m%y"]),
-        (MONTHS + pd.Timedelta(days=14)).dt.strftime("%d/%m/%y"),
+        DAYS.dt.strftime("%d%m%y").astype(int),
         (MONTHS - pd.Timedelta(days=1)).dt.strftime("%d.%m.%y"),
         MONTHS.dt.strftime("%Y%m").astype(int),
         pd.Series(np.arange(70) + 42_005),
@@ -178,9 +178,16 @@ def test_short_years_give_the_pairs_of_the_dates(step, form):
         assert found.design.earlier().tolist() == true.design.earlier().tolist()
 
 
-def test_first_days_of_months_in_six_digits_are_no_numbers():
-    with pytest.raises(ValueError, match="the day or the month first"):
-        prepare(BARE[NODES][:70], time=MONTHS.dt.strftime("%d%m%y"), lags=1)
+@pytest.mark.parametrize("kind", [str, int])
+def test_first_days_of_months_in_six_digits_are_no_numbers(kind):
+    with pytest.raises(ValueError, match="can be read"):
+        prepare(BARE[NODES][:70], time=MONTHS.dt.strftime("%d%m%y").astype(kind), lags=1)
+
+
+@pytest.mark.parametrize("form", ["%y/%m/%d", "%d/%m/%y"])
+def test_monthly_dates_with_slashes_may_have_the_year_first(form):
+    with pytest.raises(ValueError, match="the year, the day or the month first"):
+        prepare(BARE[NODES][:70], time=(MONTHS + pd.Timedelta(days=14)).dt.strftime(form), lags=1)
 
 
 def test_serial_numbers_of_a_spreadsheet_have_nights():
