@@ -9,9 +9,7 @@ from scipy.special import gammaln
 
 from pymc_ggm.chordal.ordering import is_chordal, perfect_order
 from pymc_ggm.chordal.sandwich import NoSandwich, chordal_sandwich
-from pymc_ggm.data.messages import Cure, argument
-
-_NAMES_SHOWN = 12
+from pymc_ggm.data.messages import Cure, argument, joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +85,7 @@ class Constraints:
 
     def _explain(self, failure: NoSandwich, labels: Sequence[Hashable]) -> str:
         nodes = failure.nodes
-        among = ", ".join(str(labels[node]) for node in nodes[:_NAMES_SHOWN])
-        if len(nodes) > _NAMES_SHOWN:
-            among += f" and {len(nodes) - _NAMES_SHOWN} more"
+        among = joined(str(labels[node]) for node in nodes)
         block, limit = np.ix_(nodes, nodes), Cure(max_clique=self.max_clique)
         if self.required[block].sum() == len(nodes) * (len(nodes) - 1):
             return (
@@ -103,17 +99,14 @@ class Constraints:
         if self.max_clique < len(nodes):
             obstacles.append(f"a clique larger than {limit}")
             remedies.append(f"raise {argument('max_clique')}")
-        if failure.proven:
-            return (
-                f"No decomposable graph meets the constraints: the required edges among {among} "
-                f"form cycles, and every way to give them chords needs {' or '.join(obstacles)}. "
-                f"You can {', or '.join(remedies)}."
-            )
+        verdict = "No decomposable graph meets the constraints"
+        if not failure.proven:
+            verdict = "The search for a decomposable graph gave up, though one may exist"
+            remedies.append("require the chords as well")
         return (
-            f"The search for a decomposable graph gave up: the required edges among {among} form "
-            f"cycles, and every way to give them chords that it tried needs "
-            f"{' or '.join(obstacles)}. One may still exist. You can require the chords as well, "
-            f"or {', or '.join(remedies)}."
+            f"{verdict}: the required edges among {among} form cycles, and every way to give them "
+            f"chords that was tried needs {' or '.join(obstacles)}. "
+            f"You can {', or '.join(remedies)}."
         )
 
 

@@ -100,7 +100,7 @@ def _tabled_log_counts(n_nodes: int) -> np.ndarray:
 
 @cache
 def _bounded_log_counts(n_nodes: int, max_clique: int) -> np.ndarray:
-    return _padded_logs(count_graphs(n_nodes, max_clique)[n_nodes], n_nodes)
+    return _padded_logs(count_graphs(n_nodes, max_clique), n_nodes)
 
 
 def _padded_logs(counts: list[int] | np.ndarray, n_nodes: int) -> np.ndarray:
@@ -109,13 +109,12 @@ def _padded_logs(counts: list[int] | np.ndarray, n_nodes: int) -> np.ndarray:
     return logs
 
 
-def count_graphs(max_nodes: int, max_clique: int) -> list[list[int]]:
-    """Count chordal graphs: entry ``[p][k]`` is for p labelled nodes and k edges."""
-    max_clique = min(max_clique, max_nodes)
-    bound = 2 ** _bound_bits(max_nodes, max_clique)
-    totals = _coefficients(max_nodes, max_clique, bound, [0] * (max_nodes + 1))
-    degrees = [most_edges(n_nodes, max_clique) for n_nodes in range(max_nodes + 1)]
-    return _coefficients(max_nodes, max_clique, totals[-1][0], degrees)
+def count_graphs(n_nodes: int, max_clique: int) -> list[int]:
+    """Count the chordal graphs on labelled nodes that have 0, 1... edges."""
+    max_clique = min(max_clique, n_nodes)
+    # At w = 1 alone the counts are summed, and that bounds them closely.
+    (total,) = _coefficients(n_nodes, max_clique, 2 ** _bound_bits(n_nodes, max_clique), order=1)
+    return _coefficients(n_nodes, max_clique, total, order=most_edges(n_nodes, max_clique) + 1)
 
 
 def most_edges(n_nodes: int, max_clique: int) -> int:
@@ -123,10 +122,10 @@ def most_edges(n_nodes: int, max_clique: int) -> int:
     return sum(min(earlier, max_clique - 1) for earlier in range(n_nodes))
 
 
-def _counting_work(max_nodes: int, max_clique: int) -> float:
+def _counting_work(n_nodes: int, max_clique: int) -> float:
     """Estimate the multiplications that `count_graphs` needs."""
-    n_primes = _bound_bits(max_nodes, max_clique) / 24
-    return n_primes * (most_edges(max_nodes, max_clique) + 1) * max_clique * max_nodes**2
+    n_primes = _bound_bits(n_nodes, max_clique) / 24
+    return n_primes * (most_edges(n_nodes, max_clique) + 1) * max_clique * n_nodes**2
 
 
 def _bound_bits(n_nodes: int, max_clique: int) -> int:
@@ -134,28 +133,18 @@ def _bound_bits(n_nodes: int, max_clique: int) -> int:
     return 2 * math.factorial(n_nodes).bit_length() + most_edges(n_nodes, max_clique)
 
 
-def _coefficients(
-    max_nodes: int, max_clique: int, bound: int, degrees: list[int]
-) -> list[list[int]]:
-    """Expand the polynomials in w, whose coefficients are at most ``bound``; degree 0 sums them."""
-    height = math.isqrt(degrees[-1]) + 1
-    width = degrees[-1] // height + 1
-    primes: list[int] = []
-    residues = []
-    candidates = _primes(height * width, longest_sum=max(max_nodes, height) + 2)
-    while math.prod(primes) <= bound:
-        prime = next(candidates)
-        powers = _roots_of_unity(prime, height * width)
-        values = _evaluate(max_nodes, max_clique, prime, powers)
-        by_edges = _interpolate(values, prime, powers, height)
-        primes.append(prime)
-        residues.append([by_edges[p, : degree + 1].copy() for p, degree in enumerate(degrees)])
-    modulus = math.prod(primes)
-    basis = np.array([modulus // q * pow(modulus // q, -1, q) for q in primes], dtype=object)
-    return [
-        list(basis @ np.array(rows).astype(object) % modulus)
-        for rows in zip(*residues, strict=True)
-    ]
+def _coefficients(n_nodes: int, max_clique: int, bound: int, order: int) -> list[int]:
+    """Expand the polynomial in w from `order` of its values. No coefficient passes `bound`."""
+    counts, modulus = np.zeros(order, object), 1
+    exponents = -np.outer(range(order), range(order)) % order
+    primes = _primes(order, longest_sum=max(n_nodes, order) + 2)
+    while modulus <= bound:
+        powers = _roots_of_unity(prime := next(primes), order)
+        sums = powers[exponents] @ _evaluate(n_nodes, max_clique, prime, powers)
+        residues = sums.astype(object) * pow(order, -1, prime)
+        counts += (residues - counts) * pow(modulus, -1, prime) % prime * modulus
+        modulus *= prime
+    return list(counts)
 
 
 def _primes(order: int, longest_sum: int) -> Iterator[int]:
@@ -178,10 +167,7 @@ def _roots_of_unity(prime: int, order: int) -> np.ndarray:
 
 
 def _evaluate(p: int, max_clique: int, prime: int, powers: np.ndarray) -> np.ndarray:
-    """Solve the two equations power by power of x, modulo a prime and at each root of unity w.
-
-    Give the polynomial of each number of nodes, by (number, w).
-    """
+    """Solve the two equations up to x**p, modulo a prime and at each root of unity w."""
     roots = range(max_clique + 1)
     factorials = np.array([math.factorial(n) % prime for n in range(p + 1)])
     signed = np.array([(-1) ** (k + 1) * pow(int(x), -1, prime) for k, x in enumerate(factorials)])
@@ -201,16 +187,4 @@ def _evaluate(p: int, max_clique: int, prime: int, powers: np.ndarray) -> np.nda
         log_slope[n, s] = binomials[s, s] @ piece[n, s] % prime * n % prime
         slope = np.einsum("ksw,ksw->sw", log_slope[n:0:-1, s], rooted[:n, s])
         rooted[n, s] = slope % prime * pow(n, -1, prime) % prime
-    return rooted[:, 0] * factorials[:, None] % prime
-
-
-def _interpolate(values: np.ndarray, prime: int, powers: np.ndarray, height: int) -> np.ndarray:
-    """Invert the Fourier transform of each row modulo a prime, in two Cooley-Tukey stages."""
-    order = len(powers)
-    width = order // height
-    down, across = np.arange(height), np.arange(width)
-    grid = values.reshape(-1, height, width)
-    grid = powers[-width * np.outer(down, down) % order] @ grid % prime
-    grid = grid * powers[-np.outer(down, across) % order] % prime
-    grid = grid @ powers[-height * np.outer(across, across) % order] % prime
-    return grid.transpose(0, 2, 1).reshape(-1, order) * pow(order, -1, prime) % prime
+    return rooted[p, 0] * factorials[p] % prime

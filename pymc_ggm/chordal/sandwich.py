@@ -26,12 +26,21 @@ class NoSandwich(Exception):
 def chordal_sandwich(required: np.ndarray, forbidden: np.ndarray, max_clique: int) -> np.ndarray:
     """Add a minimal set of chords to the required edges, or raise `NoSandwich`."""
     search = _Search(_as_sets(required), _as_sets(forbidden), max_clique, SEARCH_BUDGET)
-    filled = _fill(search.required, search.find_order())
-    _drop_spare_chords(filled, search.required)
-    adjacency = np.zeros(required.shape, np.int8)
-    for vertex, neighbours in enumerate(filled):
-        adjacency[vertex, list(_members(neighbours))] = 1
-    return adjacency
+    filled, is_left = required.copy(), np.ones(len(required), bool)
+    for vertex in search.find_order():
+        is_left[vertex] = False
+        later = np.flatnonzero(filled[vertex] & is_left)
+        filled[np.ix_(later, later)] = True
+    np.fill_diagonal(filled, False)
+    # A chord can be spared if the neighbours that its ends share are complete.
+    n_before = np.inf
+    while filled.sum() < n_before:
+        n_before = filled.sum()
+        for i, j in np.argwhere(np.triu(filled & ~required)):
+            shared = np.flatnonzero(filled[i] & filled[j])
+            if filled[np.ix_(shared, shared)].sum() == len(shared) * (len(shared) - 1):
+                filled[i, j] = filled[j, i] = False
+    return filled.astype(np.int8)
 
 
 @dataclass
@@ -71,8 +80,9 @@ class _Search:
         while True:
             for vertex in _members(changed):
                 chords.pop(vertex, None)
-                if self.may_be_clique(graph[vertex] | 1 << vertex):
-                    missing = _count_missing(graph, graph[vertex])
+                around = graph[vertex]
+                if self.may_be_clique(around | 1 << vertex):
+                    missing = sum((around & ~graph[v]).bit_count() - 1 for v in _members(around))
                     if add_chords or not missing:
                         chords[vertex] = missing
             if not chords:
@@ -80,8 +90,9 @@ class _Search:
             vertex = min(chords, key=chords.__getitem__)
             order.append(vertex)
             vertices &= ~(1 << vertex)
-            _eliminate(graph, vertex)
             changed = graph[vertex]
+            for other in _members(changed):
+                graph[other] = (graph[other] | changed) & ~(1 << other | 1 << vertex)
             if chords.pop(vertex):
                 changed |= _reach(graph, changed)
 
@@ -170,34 +181,3 @@ def _reach(graph: list[int], vertices: int) -> int:
     for vertex in _members(vertices):
         neighbours |= graph[vertex]
     return neighbours
-
-
-def _count_missing(graph: list[int], vertices: int) -> int:
-    return sum((vertices & ~graph[vertex]).bit_count() - 1 for vertex in _members(vertices)) // 2
-
-
-def _eliminate(graph: list[int], vertex: int) -> None:
-    for neighbour in _members(graph[vertex]):
-        graph[neighbour] = (graph[neighbour] | graph[vertex]) & ~(1 << neighbour | 1 << vertex)
-
-
-def _fill(required: list[int], order: list[int]) -> list[int]:
-    remaining, filled = list(required), list(required)
-    for vertex in order:
-        filled[vertex] |= remaining[vertex]
-        for neighbour in _members(remaining[vertex]):
-            filled[neighbour] |= 1 << vertex
-        _eliminate(remaining, vertex)
-    return filled
-
-
-def _drop_spare_chords(filled: list[int], required: list[int]) -> None:
-    dropped = True
-    while dropped:
-        dropped = False
-        for vertex, needed in enumerate(required):
-            for other in _members(filled[vertex] & ~needed):
-                if not _count_missing(filled, filled[vertex] & filled[other]):
-                    filled[vertex] &= ~(1 << other)
-                    filled[other] &= ~(1 << vertex)
-                    dropped = True

@@ -29,11 +29,11 @@ def test_enumeration_and_table_match_the_reference(n_nodes):
 
 @pytest.mark.parametrize("max_clique", range(1, 8))
 def test_recurrence_matches_enumeration(max_clique):
-    assert count_graphs(7, max_clique)[7] == enumerated(limited(7, max_clique))
+    assert count_graphs(7, max_clique) == enumerated(limited(7, max_clique))
 
 
 def test_recurrence_gives_the_known_totals_and_the_table():
-    counts = count_graphs(30, 30)
+    counts = [count_graphs(p, p) for p in range(31)]
     assert {p: sum(counts[p]) for p in TOTAL_COUNTS} == TOTAL_COUNTS
     for p in range(2, 31):
         expected = [math.log(count) for count in counts[p]]
