@@ -40,10 +40,7 @@ def why_not_numbers(source: Source, request: Request, chosen: dict, strangers: d
     name = min(strangers, key=strangers.__getitem__)
     cell, spelling, mark = examples[name], request.spelling(name), source.decimal or "."
     found = f"{place(source, strangers[name], name)} has {shown(cell)}"
-    has_digit, row = re.search(r"\d", str(cell)), cells_of(source.frame.iloc[strangers[name]])
-    if source.decimal and len({each for each in row if spelling.is_text(each)}) == len(row) > 1:
-        line = source.frame.index[strangers[name]]
-        return f"{found}, not a number. If the table starts there, pass {Cure(header=line)}."
+    has_digit = re.search(r"\d", str(cell))
     as_missing = f"Pass {request.adding('na_values', [cell])} if it means missing."
     if spelling.level(cell) is not None:
         return f"{found} among numbers that are not levels. List those too, in their order."
@@ -98,7 +95,13 @@ def _text_advice(examples: dict[str, Cell], cells: pd.DataFrame, request: Reques
         series = series_advice(time, [name for name in rank if name not in time], request)
         return f"{found} {series} If the order does not matter, exclude {listed(time)} instead."
     every = [word for name in names if len(words[name]) <= _MOST_LEVELS for word in words[name]]
-    scale = _levels_advice(list({word.lower(): word for word in every}.values()))
+    answers, scale = list({word.lower(): word for word in every}.values()), ""
+    if len(answers) > 1:
+        # The order is not guessed, since a wrong one would pass unseen.
+        scale = (
+            f"If they are answers on a scale, pass {Cure(levels=[...])} with its words from the "
+            f"lowest to the highest, for all columns or by column. The file has {listed(answers)}."
+        )
     if len(names) > 8 or not set(cells) - {*names, *request.labels}:
         choice = f"Save the answers as numbers, or choose some with {Cure(columns=...)}."
         return f"{found} {scale or choice}"
@@ -120,20 +123,6 @@ def series_advice(time: list[str], spare: list[str], request: Request) -> str:
     drop = f" and {request.adding('exclude', spare)}" if spare else ""
     steps = f"read with {request.adding('labels', time)}{drop}, and pass {by_time} to fit"
     return f"For a series in time, {worded(steps, f'pass {by_time}{drop}')}."
-
-
-def _levels_advice(words: list[str]) -> str:
-    if len(words) < 2:
-        return ""
-    coded = [re.fullmatch(r"(\D+)([0-9]{1,3})", word) for word in words]
-    if len({each and each[1] for each in coded}) == 1 and coded[0]:
-        words.sort(key=lambda word: int(re.sub(r"\D", "", word)))
-        return f"If they are answers in this order, pass {Cure(levels=words)}."
-    # The order is not guessed, since a wrong one would pass unseen.
-    return (
-        f"If they are answers on a scale, pass {Cure(levels=[...])} with its words from the lowest "
-        f"to the highest, for all columns or by column. The file has {listed(words)}."
-    )
 
 
 def _long_format(cells: pd.DataFrame, request: Request) -> tuple[list[str], str, str] | None:

@@ -18,7 +18,6 @@ from pymc_ggm.files.layout import HEADS_ROWS, HEADS_VARIABLES
 from pymc_ggm.files.request import Request, Source, cells_of
 from pymc_ggm.files.text import SURVEYED_ROWS
 
-_REMARKS = re.compile(r"(?i)(remark|comment|note)s?")
 _ANNOTATION = re.compile(r"(?i)chr(om(osome)?)?|seqnames|start|end|strand|(gene.?)?length|width")
 _NO_ANSWER = re.compile(
     r"(?i)missing|refus(ed|al)|(do not|don.?t) know|dk|n/?a|no (answer|response)|prefer not to .*"
@@ -30,8 +29,7 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
     """The requested columns as floats, but for those that are kept as labels."""
     header, frame, corner = source.header, source.frame, source.header[0]
     has_row_names = _has_row_names(source, request)
-    aside = [corner] * has_row_names + _remarks(source, request)
-    chosen = {header[i]: i for i in request.choose(header, aside)}
+    chosen = {header[i]: i for i in request.choose(header, aside=[corner] * has_row_names)}
     names = [name for name in chosen if name not in request.labels]
     table, meanings, strangers = np.empty((len(frame), len(names)), order="F"), {}, {}
     for position, name in enumerate(names):
@@ -78,18 +76,6 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
         result = result.take(before).reset_index(drop=True)
         result.loc[~lines.isin(frame.index), names] = np.nan
     return _with_categories(_with_meanings(result, meanings, request), source, request)
-
-
-def _remarks(source: Source, request: Request) -> list[str]:
-    """The columns of free remarks that the user has not mentioned."""
-    found = []
-    for position, name in enumerate(source.header):
-        if _REMARKS.fullmatch(name) and not (request.mentions(name) or request.transpose):
-            cells, spelling = set(cells_of(source.frame[position])), request.spelling(name)
-            found += [name] * (not any(is_number(c) or spelling.is_level(c) for c in cells))
-    if found:
-        warn_about_data(f"Set aside the remarks in {columns_named(found)}.")
-    return found
 
 
 def _with_categories(frame: pd.DataFrame, source: Source, request: Request) -> pd.DataFrame:

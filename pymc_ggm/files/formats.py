@@ -35,7 +35,6 @@ _SIGNATURES = {
 }
 _READERS = {"SPSS": "sav", "Stata": "dta", "SAS": "sas7bdat", "SAS transport": "xport"}
 _CELL_BYTES = 64
-
 _HIDDEN = "hidden"
 
 # A sheet's title, rows and columns from 0, and what calamine does not show of them: an error, an
@@ -138,12 +137,8 @@ def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
         for _, row in iterparse(archive.open("xl/" + re.sub("^/?xl/", "", path))):
             is_hidden = row.get("hidden") in ("1", "true")
             if is_hidden and row.tag.endswith("}col"):
-                yield (
-                    title,
-                    range(0),
-                    range(int(row.attrib["min"]) - 1, int(row.attrib["max"])),
-                    _HIDDEN,
-                )
+                columns = range(int(row.attrib["min"]) - 1, int(row.attrib["max"]))
+                yield title, range(0), columns, _HIDDEN
             if row.tag != (space := row.tag[: row.tag.find("}") + 1]) + "row":
                 continue
             line, column = int(row.get("r", line + 1)), 0

@@ -319,7 +319,5 @@ def _lines_of_data(rows: Iterable[Row], layout: Layout, spelling: Spelling) -> l
         warn_about_data(
             f"Skipped {counted(len(notes), 'line')} of text below the table, from line "
             f"{notes[0].line} ({shown(notes[0].cells[0])})."
-            + f" If the table starts there, pass {Cure(header=notes[0].line)}."
-            * (len(notes) > 5)
         )
     return lines

@@ -48,12 +48,6 @@ def test_words_are_read_by_the_levels_that_the_error_asks_for(content):
     assert frame.attrs["value_labels"]["q1"] == dict(enumerate(SCALE))
 
 
-@pytest.mark.parametrize("content", in_each_format("q1,q2 / A1,A10 / A2,A3"), ids=KINDS)
-def test_coded_words_are_advised_in_the_order_of_their_numbers(content):
-    levels = ast.literal_eval(re.search(r"levels=(\[.*?\])", refusal(content))[1])
-    assert_array_equal(read(content, levels=levels), [[0, 3], [1, 2]])
-
-
 MIXED = "age,pain,q,smokes / 1,None,often,yes / 2,mild,NA,no / 0,severe,NEVER,no / 2,None,never,no"
 
 
@@ -193,9 +187,8 @@ def test_table_under_metadata(n_lines, header):
 @pytest.mark.parametrize("above", ["key{0}: value {0}\n", "key{0},{0},2\n"])
 def test_table_under_lines_that_mislead_the_guesses(above):
     text = "".join(map(above.format, range(300))) + WIDE.add_prefix("q").to_csv(index=False)
-    with pytest.warns(ggm.DataWarning) as caught:
-        said = " ".join([refusal(text), *(str(each.message) for each in caught)])
-    assert "If the table starts there, pass header=301." in said
+    with pytest.warns(ggm.DataWarning):
+        refusal(text)
     assert_frame_equal(read(text, header=301), WIDE.add_prefix("q"))
 
 

@@ -90,10 +90,9 @@ def test_variant_reads_as_the_clean_file(variant):
         ("closed,closed,open,open,open\n" + CLEAN, r"Skipped line 1 \('closed'"),
         (CLEAN + "Source: Mardia, Kent and Bibby\n", "text below the table, from line 90"),
         (CLEAN + "Source: a book\n", "text below the table, from line 90"),
-        (write_csv(MARKS.assign(Remarks="seen")), "Set aside the remarks in column 'Remarks'"),
         (CLEAN + ",".join(map(str, MARKS.sum())), "line 90, a total"),
     ],
-    ids=["dashes", "units", "groups", "footnote", "bare footnote", "remarks", "totals"],
+    ids=["dashes", "units", "groups", "footnote", "bare footnote", "totals"],
 )
 def test_skipped_line_is_reported(content, message):
     with pytest.warns(ggm.DataWarning, match=message):
