@@ -5,10 +5,10 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
@@ -23,10 +23,9 @@ from pymc_ggm.plots.convergence import plot_chain_agreement
 from pymc_ggm.plots.network import plot_graph
 from pymc_ggm.plots.temporal import plot_temporal
 from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.description import Provenance
+from pymc_ggm.posterior.description import kept_settings
 from pymc_ggm.posterior.read import read_networks
 from pymc_ggm.summaries.diagnostics import MIN_DRAWS, diagnose
-from pymc_ggm.summaries.factors import factor_summary
 from pymc_ggm.summaries.networks import centrality
 from pymc_ggm.summaries.report import EDGE_COLUMNS, LAG_COLUMNS, Summary, printable, summary
 
@@ -36,16 +35,6 @@ _MOST_ROWS, _MOST_NODES, _MOST_SERIES, _MOST_GROUPS, _PIXELS = 150, 40, 12, 8, 1
 _QUOTED = re.compile(r"""(?<![\w=])('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)""")
 _DIFFERENCES = ["group_first", "group_second", "measure", "node", "node_bis", "source", "target"]
 _DIFFERENCES += ["lag", "verdict", "difference", "lower", "upper", "bayes_factor"]
-
-
-class Table(NamedTuple):
-    """The first of ``n_rows`` rows, as text. ``bars`` give (0, mean, lower, upper) in percent."""
-
-    title: str
-    cells: pd.DataFrame
-    numbers: list[bool]
-    n_rows: int
-    bars: list[list[float]]
 
 
 def report(
@@ -60,7 +49,7 @@ def report(
     """Write one HTML file with all that a referee would ask for. It needs no other file.
 
     It has the model and why, the warnings, the network, the edges and centralities with intervals,
-    groups, lags and factors where there are any, the checks, convergence, and the methods with
+    groups and lags where there are any, the checks, convergence, and the methods with
     their references. Long tables keep their first rows, and say so.
 
     It names variables, covariates and groups. It holds no row and no subject's name: any other
@@ -95,13 +84,17 @@ def report(
         for label, posterior in list(networks.items())[:_MOST_GROUPS]:
             axes = plot_graph(posterior, layout=layout, **chosen)
             graph, layout = _png(axes), axes
-            shown_networks.append({"graph": graph, **_parts(posterior, found, label, observed)})
+            shown_networks.append({"graph": graph, **_parts(posterior, found, label, **chosen)})
     source = files(__package__).joinpath("report.html").read_text("utf-8")
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    pages.filters["blanked"] = _blanker(result, list(networks.values()))
+    # A quoted label may be a subject's or a row's, unless the page names it anyway.
+    call, words = kept_settings(result).get("call", ""), posterior.description()
+    public = {shown(name) for name in (*posterior.names, *networks)}
+    public |= set(_QUOTED.findall(f"{words.data} {words.model} {call}"))
+    pages.filters["blanked"] = lambda text: _blanked(text, public)
     page = pages.from_string(source).render(
         summary=found,
-        call=Provenance.of(result).call,
+        call=call,
         networks=shown_networks,
         n_networks=len(networks),
         differences=_differences(found),
@@ -112,7 +105,7 @@ def report(
 
 
 def _parts(
-    posterior: Posterior, found: Summary, label: Hashable, observed: str | None
+    posterior: Posterior, found: Summary, label: Hashable, evidence: float, observed: str | None
 ) -> dict[str, Any]:
     """Give one network's tables and its other pictures."""
 
@@ -141,11 +134,7 @@ def _parts(
     if found.lagged is not None:
         effects = _by_verdict(own(found.lagged), "standardized").filter([*LAG_COLUMNS, "spread"])
         parts["lags"] = _table("Lagged effects", effects, "effect")
-        parts["arrows"] = _png(plot_temporal(posterior))
-    if "loadings" in posterior.layer_draws:
-        loadings = factor_summary(posterior).sort_values("loading", key=abs, ascending=False)
-        loadings = loadings.sort_values("factor", kind="stable").groupby("factor").head(10)
-        parts["loadings"] = _table("Each factor's largest loadings", loadings, "loading")
+        parts["arrows"] = _png(plot_temporal(posterior, evidence=evidence))
     return parts
 
 
@@ -154,7 +143,7 @@ def _by_verdict(table: pd.DataFrame, size: str) -> pd.DataFrame:
     return table.take(np.lexsort((-table[size].abs(), rank)))
 
 
-def _differences(found: Summary) -> list[Table]:
+def _differences(found: Summary) -> list[dict]:
     if (comparison := found.comparison) is None:
         return []
     tables = {
@@ -163,22 +152,21 @@ def _differences(found: Summary) -> list[Table]:
         "Lagged effects": comparison.temporal,
     }
     return [
-        _table(title, table.filter(_DIFFERENCES), "difference" if "verdict" in table else None, 40)
+        _table(title, table.filter(_DIFFERENCES), "difference" * ("verdict" in table), 40)
         for title, table in tables.items()
         if table is not None
     ]
 
 
-def _table(
-    title: str, table: pd.DataFrame, size: str | None = None, most: int = _MOST_ROWS
-) -> Table:
-    """``size`` names the column of means whose intervals are drawn."""
+def _table(title: str, table: pd.DataFrame, size: str = "", most: int = _MOST_ROWS) -> dict:
+    """Give the first rows as text. The means in ``size`` get bars: 0, mean and ends, in percent."""
     head, bars = table.head(most), []
-    if size is not None and head[size].notna().any():
+    if size and head[size].notna().any():
         points = head.assign(zero=0.0)[["zero", size, "lower", "upper"]].fillna(0).to_numpy()
         bars = (100 * (points - points.min()) / (np.ptp(points) or 1)).round(1).tolist()
     cells = printable(head.dropna(axis="columns", how="all"))
-    return Table(title, cells, [head[name].dtype.kind == "f" for name in cells], len(table), bars)
+    numbers = [head[name].dtype.kind == "f" for name in cells]
+    return {"title": title, "cells": cells, "numbers": numbers, "n_rows": len(table), "bars": bars}
 
 
 def _png(axes: Any) -> str:
@@ -192,9 +180,5 @@ def _png(axes: Any) -> str:
     return base64.b64encode(smaller.getvalue()).decode()
 
 
-def _blanker(result: Result, networks: list[Posterior]) -> Callable[[str], str]:
-    """Give a function that blanks each quoted label, unless the page names it anyway."""
-    public = {shown(name) for each in networks for name in (*each.names, *each.group_labels)}
-    words = networks[0].description()
-    public |= set(_QUOTED.findall(f"{words.data} {words.model} {Provenance.of(result).call}"))
-    return lambda text: _QUOTED.sub(lambda found: found[0] if found[0] in public else "…", text)
+def _blanked(text: str, public: set[str]) -> str:
+    return _QUOTED.sub(lambda found: found[0] if found[0] in public else "…", text)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from pymc_ggm.results import layout
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.rows.distribution import FittedRows
 
+BENJAMINI_HOCHBERG = (
+    "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and "
+    "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, 289-300."
+)
 DAWID_LAURITZEN = (
     "Dawid, A. P. and Lauritzen, S. L. (1993). Hyper Markov laws in the statistical analysis of "
     "decomposable graphical models. The Annals of Statistics 21, 1272-1317."
@@ -33,31 +37,11 @@ WANG = (
     "Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models. "
     "Bayesian Analysis 10, 351-377."
 )
-_NAMED_PRIORS = {
-    "jones": "The hyperparameters were those that Donnet and Marin (2011) quote from Jones et al.",
-    "carvalho_scott": (
-        "The scale matrix was the sample covariance and r was uniform, which is the prior that "
-        "Donnet and Marin (2011) quote from Carvalho and Scott."
-    ),
-}
 
 
-class Provenance(NamedTuple):
-    """What a fit chose and why, the call that repeats it, and its warnings. Others have none.
-
-    With ``is_tuning``, it was stopped before it had any draws but those of tuning.
-    """
-
-    choices: dict[str, str]
-    call: str
-    warnings: list[str]
-    is_tuning: bool
-
-    @classmethod
-    def of(cls, result: Result) -> "Provenance":
-        kept = json.loads(read_dataset(result, "constant_data").attrs.get("settings", "{}"))
-        choices, warned = kept.get("choices", {}), kept.get("warnings", [])
-        return cls(choices, kept.get("call", ""), warned, bool(kept.get("tuning")))
+def kept_settings(result: Result) -> dict[str, Any]:
+    """Give a fit's "choices", "call", "warnings" and so on. Older and other results lack them."""
+    return json.loads(read_dataset(result, "constant_data").attrs.get("settings", "{}"))
 
 
 def in_words(phrases: Iterable[str]) -> str:
@@ -147,24 +131,23 @@ def _hyperparameters(result: Result) -> str:
     known = [counted(number, f"{name} edge") for name, number in counts.items() if number]
     if (most := int(constants["max_clique"])) < constants.sizes["node"]:
         known.append(f"no clique of more than {most} variables")
+    named = {"jones": ["Jones et al."], "carvalho_scott": ["Carvalho and Scott"]}
     treatments = {
+        "It was that of {}, as Donnet and Marin state it.": named.get(constants.attrs["prior"]),
         "We integrated out {}.": drawn,
         "We estimated {} from the same rows, by the stochastic approximation EM of Donnet and "
         "Marin (2011), and did not carry the uncertainty of that forward.": estimated,
         "We fixed {}.": fixed,
         "Every graph had {}.": known,
     }
-    sentences = [text.format(in_words(own)) for text, own in treatments.items() if own]
-    return " ".join(filter(None, [_NAMED_PRIORS.get(constants.attrs["prior"]), *sentences]))
+    return " ".join(text.format(in_words(own)) for text, own in treatments.items() if own)
 
 
 def _hyperpriors(result: Result, n_nodes: int) -> str:
     """Say what the hyperparameters are, and state the prior of `spike_slab.hyperprior`."""
     constants, drawn = read_dataset(result, "constant_data"), layout.read_hyperparameters(result)
     similarity = constants.attrs.get("similarity")
-    how = ", estimated from a pilot run" * bool(
-        read_dataset(result, "posterior").attrs.get("similarity_estimated")
-    )
+    how = ", estimated from a pilot run" * kept_settings(result).get("similarity_estimated", False)
     return _sentences(
         {
             "Here r sets the odds of an edge, tau the scale of the covariance's prior, and delta "

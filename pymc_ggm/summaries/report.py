@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.checks.finding import OK, VIOLATED
-from pymc_ggm.data.messages import PROGRAM, Cure, counted, shown, worded
+from pymc_ggm.data.messages import Cure, counted, shown, worded
 from pymc_ggm.exceptions import ConvergenceWarning, DataWarning
 from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.description import Provenance, in_words
+from pymc_ggm.posterior.description import BENJAMINI_HOCHBERG, in_words, kept_settings
 from pymc_ggm.posterior.read import read_networks
 from pymc_ggm.summaries.check import check
 from pymc_ggm.summaries.comparison import NetworkComparison, compare_networks
@@ -160,32 +160,35 @@ def summary(
     >>> print(ggm.summary(result))
     >>> print(ggm.summary(result).methods)
     """
-    networks, kept = read_networks(result, group, var_name), Provenance.of(result)
-    first = next(iter(networks.values()))
+    networks, kept = read_networks(result, group, var_name), kept_settings(result)
+    first, lagged = next(iter(networks.values())), None
+    chosen: dict[str, Any] = {"evidence": evidence, "var_name": var_name, "observed": observed}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        chosen: dict[str, Any] = {"evidence": evidence, "smallest": smallest, "observed": observed}
-        edges = _stacked({label: edge_summary(each, **chosen) for label, each in networks.items()})
-        lagged, lags = _lags(networks, evidence)
-        comparison, groups = (None, []) if None in networks else _comparison(result, evidence)
+        edges = edge_summary(result, smallest=smallest, group=group, **chosen)
+        comparison, groups = (None, []) if None in networks else _comparison(result, chosen)
+        if has_lags(first):
+            # The fit has warned of a series that may not be stationary.
+            warnings.simplefilter("ignore", DataWarning)
+            lagged = temporal_summary(result, evidence=evidence, group=group)
     convergence, to_converge = _convergence(networks)
-    if kept.is_tuning:
+    if is_tuning := bool(kept.get("tuning")):
         convergence, to_converge = _ONLY_TUNING, [f"{first.advice_on_mixing()}."]
-    checked, checks, to_cure = _checks(networks)
-    words, choices = first.description(), _choices(kept.choices)
+    checked, checks, to_cure = _checks(result, group=group, var_name=var_name)
+    words, choices = first.description(), _choices(kept.get("choices", {}))
     prior = _prior_probability(edges["prior_probability"])
     data, model, graphs, sampling = (text.partition("\n")[0].strip() for text in words[:4])
     sections = {
-        "Verdicts": [_ONLY_TUNING] * kept.is_tuning + _verdicts(edges, "pair"),
-        "Lags": lags,
+        "Verdicts": [_ONLY_TUNING] * is_tuning + _verdicts(edges, "pair"),
+        "Lags": [] if lagged is None else _verdicts(lagged, "lagged effect"),
         "Groups": groups,
-        "Warnings": kept.warnings,
+        "Warnings": kept.get("warnings", []),
         "Data": [data + f" This is {first.title}." * (group is not None)],
         "Model": [model],
         "Prior": [f"{graphs} {prior}"],
         "Chosen": choices,
         "Sampling": [sampling, convergence],
         "Checks": checks,
-        "Next": to_cure + to_converge or _next_steps(edges, smallest),
+        "Next": to_cure + to_converge or _next_steps(first, edges, smallest),
     }
     sentences = [
         "We estimated a Bayesian Gaussian graphical model, in which an edge joins two variables "
@@ -193,18 +196,14 @@ def summary(
         *(words.data, words.model, words.prior, prior, *choices, words.sampling, convergence),
         *checks[:1] * (checked is not None),
         describe_verdicts(evidence, smallest),
+        "The false discovery rate was controlled over all pairs (Benjamini and Hochberg 1995).",
         "Partial correlations are posterior means over all sampled graphs, and their intervals "
         "are equal-tailed and hold 95% of the posterior.",
     ]
-    methods = "\n\n".join([" ".join(" ".join(sentences).split()), *sorted(set(words.references))])
+    references = sorted({*words.references, BENJAMINI_HOCHBERG})
+    methods = "\n\n".join([" ".join(" ".join(sentences).split()), *references])
     faults = [convergence] * bool(to_converge) + checks[:1] * bool(to_cure)
     return Summary(sections, edges, methods, faults, lagged, checked, comparison)
-
-
-def _stacked(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
-    if None in tables:
-        return tables[None]
-    return pd.concat(tables, names=["group"]).reset_index("group").reset_index(drop=True)
 
 
 def _choices(reasons: dict[str, str]) -> list[str]:
@@ -237,20 +236,9 @@ def _verdicts(table: pd.DataFrame, noun: str) -> list[str]:
     return lines
 
 
-def _lags(
-    networks: dict[Hashable, Posterior], evidence: float
-) -> tuple[pd.DataFrame | None, list[str]]:
-    if not all(map(has_lags, networks.values())):
-        return None, []
-    # The fit has warned of a series that may not be stationary.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        table = _stacked({k: temporal_summary(v, evidence=evidence) for k, v in networks.items()})
-    return table, _verdicts(table, "lagged effect")
-
-
-def _comparison(result: Result, evidence: float) -> tuple[NetworkComparison | None, list[str]]:
+def _comparison(result: Result, chosen: dict) -> tuple[NetworkComparison | None, list[str]]:
     try:
-        found = compare_networks(result, evidence=evidence, measures="degree")
+        found = compare_networks(result, measures="degree", **chosen)
     except ValueError as reason:
         return None, [f"The groups were not compared: {reason}"]
     answer = {"differs": "differ", "same": "are the same", "undecided": "may or may not differ"}
@@ -276,12 +264,10 @@ def _convergence(networks: dict[Hashable, Posterior]) -> tuple[str, list[str]]:
     ), []
 
 
-def _checks(
-    networks: dict[Hashable, Posterior],
-) -> tuple[pd.DataFrame | None, list[str], list[str]]:
+def _checks(result: Result, **which: Any) -> tuple[pd.DataFrame | None, list[str], list[str]]:
     """Give the checks of the assumptions, what they find, and their cures."""
     try:
-        table = _stacked({label: check(each).reset_index() for label, each in networks.items()})
+        table = check(result, **which).reset_index()
     except ValueError as reason:
         return None, [f"The assumptions were not checked: {reason}"], []
     faults = table[table["verdict"] == VIOLATED]
@@ -295,11 +281,10 @@ def _checks(
     return table, [f"The data FAILED {failed}, so some edges may be false."], cures
 
 
-def _next_steps(edges: pd.DataFrame, smallest: float | None) -> list[str]:
+def _next_steps(posterior: Posterior, edges: pd.DataFrame, smallest: float | None) -> list[str]:
     steps = []
     if edges["fragile"].any():
-        resume = worded("ggm.resume(result)", f"`{PROGRAM} resume`")
-        steps.append(f"To settle the verdicts that could change, continue with {resume}.")
+        steps.append(f"{posterior.advice_on_mixing()}, to settle the verdicts that could change.")
     limits = edges["rules_out"][edges["verdict"] == "undecided"].dropna()
     if smallest is None and len(limits) and (size := np.ceil(20 * limits.median()) / 20) < 0.5:
         steps.append(

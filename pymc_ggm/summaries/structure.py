@@ -18,8 +18,7 @@ from pymc_ggm.memory import require_memory
 from pymc_ggm.posterior.base import PAIR, Posterior, Result
 from pymc_ggm.posterior.read import read_networks, tabulate
 from pymc_ggm.summaries import networks
-from pymc_ggm.summaries.edges import chosen_gaussians
-from pymc_ggm.summaries.partials import draw_partials, edge_indicators, interval
+from pymc_ggm.summaries.partials import draw_partials, interval
 
 # networkx takes a tenth of a second for a thousand nodes, so a large graph gets fewer draws.
 _FEWEST_PARTITIONS, _MOST_PARTITIONS, _NODES_IN_ALL = 100, 1000, 20_000
@@ -86,7 +85,7 @@ def communities(
         graphs, rng = posterior.graphs, make_rng(random_seed)
         samples = int(np.clip(_NODES_IN_ALL / graphs.n_nodes, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
         n_draws = len(graphs.spaced(np.arange(graphs.n_draws), draws, samples))
-        weights = _weights(posterior, observed, n_draws, rng)
+        weights = draw_partials(posterior.gaussians(observed), n_draws, rng)
         partitions = _partitions(abs(weights), graphs.n_nodes, resolution, rng)
         shares = sum(each[:, None] == each for each in partitions) / len(partitions)
         found = _consensus(shares)
@@ -100,14 +99,6 @@ def communities(
     )
     table.attrs["together"] = _Attribute(pairs)
     return table
-
-
-def _weights(
-    posterior: Posterior, observed: str | None, draws: int, rng: np.random.Generator
-) -> sparse.csr_array:
-    if (gaussians := chosen_gaussians(posterior, observed)) is None:
-        return edge_indicators(posterior.graphs, draws)
-    return draw_partials(gaussians, draws, rng)
 
 
 def _partitions(
