@@ -47,6 +47,7 @@ from pymc_ggm.plugin.expressions import (
 )
 from pymc_ggm.plugin.forms import Form, form_of, one_matrix, transposed
 from pymc_ggm.plugin.ops import MarginalLikelihood
+from pymc_ggm.plugin.record_format import may_stick
 from pymc_ggm.plugin.variables import (
     DecomposableGraphRV,
     GraphCovarianceRV,
@@ -248,6 +249,7 @@ class Block:
         self.matrices = others if self.has_graph else [leader]
         self.n_nodes = leader.type.shape[-1]
         self.constraints = constraints_of(leader) if is_a(leader, GraphPriorRV) else None
+        self.may_stick = self.has_graph and may_stick(constraints_of(leader))
         if self.constraints is None and is_random(model, graph := graph_under(leader)):
             raise ValueError(
                 f"The graph of {self.name!r} must be a DecomposableGraph itself, or fixed, but "

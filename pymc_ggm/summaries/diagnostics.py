@@ -208,6 +208,7 @@ def _problems(posterior: Posterior, indicators: list[Indicators]) -> list[str]:
     described = {"n_edges": "edge count", "log_posterior": "log posterior"}
     for name, series in traces.series.items():
         words = described.get(name, f"parameter {name}")
+        is_of_model = posterior.read_rows is None and name not in described
         if name == "divergences":
             if series.mean() > _MOST_DIVERGENT:
                 problems.append(
@@ -216,7 +217,7 @@ def _problems(posterior: Posterior, indicators: list[Indicators]) -> list[str]:
                 )
         elif (r_hat := rank_r_hat(_rounded(series))) > R_HAT_LIMIT:
             problems.append(f"The {words} has an R-hat of {r_hat:.2f}, above {R_HAT_LIMIT}.")
-        elif posterior.read_rows is None and (size := _effective_size(series)) < _FEWEST_EFFECTIVE:
+        elif is_of_model and (size := _effective_size(series)) < _FEWEST_EFFECTIVE:
             problems.append(f"The {words} has only about {size:.0f} effective draws.")
 
     # Chains that share one mode agree, so agreement alone proves little when they are few.

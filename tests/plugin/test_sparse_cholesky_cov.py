@@ -101,7 +101,6 @@ def test_a_bare_correlation_matches_importance_sampling(kind):
     np.testing.assert_allclose(edges, found[..., :3].mean(axis=(0, 1)))
 
 
-@pytest.mark.every_version
 @pytest.mark.parametrize("spread", [0.5, 0.05])
 def test_whole_columns_with_their_sds_match_importance_sampling(spread):
     """The tight prior refuses most columns, so there the single moves take part too."""

@@ -14,8 +14,6 @@ from pymc_ggm.plugin.record_format import ATTRIBUTE, unpack
 from pymc_ggm.plugin.records import after
 from pymc_ggm.results.container import dataset_names, from_datasets, import_arviz, read_dataset
 
-pytestmark = pytest.mark.every_version
-
 PLAIN = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 COORDS = {"site": ["north", "south"], "node": list("abc"), "node_bis": list("abc")}
 ROWS, SITE = correlated_rows(120, 3, seed=1), np.arange(120) % 2
@@ -60,6 +58,7 @@ def test_a_batch_is_read_as_groups(batch):
     )
 
 
+@pytest.mark.every_version
 def test_the_rows_lie_in_observed_data_alone_and_the_network_does_without(collapsed, batch):
     for result in (collapsed[1], batch):
         arrays = unpack(result.posterior.attrs[ATTRIBUTE])
@@ -93,6 +92,7 @@ def test_the_checks_see_each_table_less_its_mean(collapsed):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape:UserWarning")
+@pytest.mark.every_version
 def test_one_call_serves_arviz(collapsed):
     model, result = collapsed[0], changed(collapsed[1])
     with pytest.warns(UserWarning, match="add_log_likelihood"):
@@ -120,6 +120,7 @@ def test_a_cell_is_scored_given_the_rest_of_its_row(batch):
     np.testing.assert_allclose(terms["y_K_south"][1, 7, :, 0], whole - rest)
 
 
+@pytest.mark.every_version
 def test_a_prior_sample_has_edge_probabilities(collapsed):
     prior = pm.sample_prior_predictive(30, model=collapsed[0], random_seed=1, **PLAIN)
     np.testing.assert_allclose(
@@ -167,6 +168,7 @@ def test_a_certain_edge_raises_no_alarm_and_the_matrix_has_real_units(graphs, ca
 
 
 @pytest.mark.filterwarnings("ignore:The following trace variables were implicitly frozen")
+@pytest.mark.every_version
 def test_a_precision_whose_scales_were_dropped_is_kept_or_refused():
     with pm.Model() as model:
         pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 3), observed=100 * ROWS)

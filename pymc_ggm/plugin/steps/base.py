@@ -35,7 +35,7 @@ from pymc_ggm.plugin.model_reader import (
     leader_of,
     obstacles,
 )
-from pymc_ggm.plugin.record_format import EDGE_MEANS, may_stick
+from pymc_ggm.plugin.record_format import EDGE_MEANS
 from pymc_ggm.plugin.variables import (
     DecomposableGraphRV,
     GraphPriorRV,
@@ -208,9 +208,8 @@ class MixingMonitor:
     for a trial, and is judged as if it had the usual length.
     """
 
-    def __init__(self, block: Block, option: str, draws: int | None) -> None:
-        self._name, self._option = block.name, option
-        self._may_stick = not block.has_slab and block.constraints and may_stick(block.constraints)
+    def __init__(self, name: str, option: str, draws: int | None, may_stick: bool = True) -> None:
+        self._name, self._option, self._may_stick = name, option, may_stick
         self._draws = max(draws or 0, USUAL_DRAWS)
         self.forecast = 0.0
         self._has_warned = False
@@ -354,7 +353,7 @@ class BlockStep(Step):
         self._stats = first_stats(general_step=False)
         if self._averages:
             self._stats[block.name + EDGE_MEANS] = np.zeros(math.comb(block.n_nodes, 2), np.float32)
-        self._monitor = MixingMonitor(block, self.name, draws)
+        self._monitor = MixingMonitor(block.name, self.name, draws, block.may_stick)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         n_tuned, block = self._n_tuned, self._block

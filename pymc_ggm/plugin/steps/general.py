@@ -110,7 +110,7 @@ class GeneralStep(Step):
         ]
         self._acceptance = 1.0
         self._guides = [Guide() for _ in self._targets]
-        self._monitor = MixingMonitor(block, self._option, draws)
+        self._monitor = MixingMonitor(block.name, self._option, draws, block.may_stick)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         self._n_tuned += self.tune

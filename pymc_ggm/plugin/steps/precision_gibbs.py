@@ -28,7 +28,7 @@ from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 _SWEEPS_BEFORE_PILOT = 2
 # The rounds of `WeightMoves` aim for this autocorrelation time in draws, at no more than this cost.
-_WANTED_TIME, _MOST_ROUNDS = 4, 30
+_WANTED_TIME, _MOST_ROUNDS = 2, 50
 
 
 class PrecisionTarget(NamedTuple):
