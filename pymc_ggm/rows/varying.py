@@ -94,7 +94,7 @@ class VaryingLags(Lags):
         self.centres = np.full(2 * self.n_lags, math.log(USUAL_SPREAD))
         self.widths = np.full(2 * self.n_lags, WIDTH_SCALE**0.5)
         block = min(self.effects.size, max(_BLOCK, table.n_nodes))
-        self.effort += 3e-4 + 1e-9 * self.own_effects.size * (100 + 0.1 * block + 3 * table.n_nodes)
+        self.effort += 7e-4 + 1e-9 * self.own_effects.size * (100 + 0.1 * block + 3 * table.n_nodes)
         self.effort += 3e-10 * _PASSES * self.effects.size * block**2
 
     def _in_force(self) -> np.ndarray:
@@ -122,32 +122,42 @@ class VaryingLags(Lags):
         size = grams.shape[1]
         n_blocks = min(math.ceil(self.effects.size / _BLOCK), size)
         for sources in np.array_split(rng.permutation(size), n_blocks):
-            self._shift(sources, log_odds, grams, unexplained, rng)
+            self._shift(sources, grams, unexplained, rng)
 
     def _shift(
         self,
         sources: np.ndarray,
-        log_odds: np.ndarray,
         grams: np.ndarray,
         unexplained: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
         """Draw these sources' effects on all targets together, and take the subjects' along.
 
-        Where innovations are correlated, a source's effects come and go together.
+        Where innovations are correlated, a source's effects come and go together. Weak effects also
+        come and go with their share, so that is drawn before every pass.
         """
         precisions, with_all = self._rows.precisions, grams[:, sources]
-        old, priors = self.effects[:, sources], (log_odds, self.slab_precisions)
+        old, slabs = self.effects[:, sources], self.slab_precisions[:, sources].ravel()
         curvature = np.tensordot(precisions, with_all[:, :, sources], (0, 0))
         curvature = curvature.transpose(0, 2, 1, 3).reshape(old.size, old.size)
-        slope = np.tensordot(precisions, unexplained[:, :, sources], ((0, 1), (0, 1))).ravel()
-        drawn = _draw_block(
-            old.ravel(), curvature, slope, *(x[:, sources].ravel() for x in priors), rng
-        )
-        self.effects[:, sources], self.chances[:, sources] = drawn.reshape(2, *old.shape)
+        slope = np.tensordot(precisions, unexplained[:, :, sources], ((0, 1), (0, 1)))
+        linear = slope.ravel() + curvature @ old.ravel()
+        effects, chances = old.flatten(), np.empty((_PASSES, old.size))
+        for own in chances:
+            log_odds = self._draw_log_odds(rng)[:, sources].ravel()
+            draw_sources(effects, own, curvature.copy(), linear, log_odds, slabs, rng)
+            self.effects[:, sources] = effects.reshape(old.shape)
+        self.chances[:, sources] = chances.mean(axis=0).reshape(old.shape)
         step = self.effects[:, sources] - old
         self.own_effects[:, :, sources] += step
         unexplained -= step @ with_all
+
+    def _draw_log_odds(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw each kind's share of effects that are not 0, and give every effect's log odds."""
+        present = np.bincount(self.kinds.ravel(), self.effects.ravel() != 0)
+        absent = np.bincount(self.kinds.ravel()) - present
+        odds = rng.standard_gamma(1 + present) / rng.standard_gamma(self._prior_absent + absent)
+        return np.log(odds * (np.inf if self.keeps_all else 1.0))[self.kinds]
 
     def _stretch(
         self, kind: int, grams: np.ndarray, unexplained: np.ndarray, rng: np.random.Generator
@@ -207,26 +217,6 @@ def _predict(effects: np.ndarray, deviations: np.ndarray, bounds: np.ndarray) ->
                 effect, own = effects[subject, target, source], found[target, first + lag : end]
                 for row in range(len(own)):
                     own[row] += effect * past[row]
-    return found
-
-
-@compiled()
-def _draw_block(
-    effects: np.ndarray,
-    curvature: np.ndarray,
-    slope: np.ndarray,
-    log_odds: np.ndarray,
-    slab_precisions: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Give new effects and their mean chances, from the slope at the present ones."""
-    found, chances, linear = np.zeros((2, len(effects))), np.empty(len(effects)), slope.copy()
-    for a in range(len(effects)):
-        found[0, a], linear[a] = effects[a], slope[a] + dot(curvature[a], effects)
-    for _ in range(_PASSES):
-        draw_sources(found[0], chances, curvature.copy(), linear, log_odds, slab_precisions, rng)
-        for a in range(len(effects)):
-            found[1, a] += chances[a] / _PASSES
     return found
 
 

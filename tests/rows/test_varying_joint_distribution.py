@@ -219,12 +219,12 @@ def no_partial_correlations(monkeypatch):
 
 
 def no_slope_in_blocks(monkeypatch):
-    right = varying._draw_block
+    right = VaryingLags._shift
 
-    def wrong(effects, curvature, slope, *rest):
-        return right(effects, curvature, 0 * slope, *rest)
+    def wrong(self, sources, grams, unexplained, rng):
+        right(self, sources, grams, 0 * unexplained, rng)
 
-    monkeypatch.setattr(varying, "_draw_block", wrong)
+    monkeypatch.setattr(VaryingLags, "_shift", wrong)
 
 
 @pytest.mark.parametrize(
