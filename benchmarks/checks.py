@@ -108,30 +108,6 @@ def clean_rows(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
     return rows
 
 
-def plain_table(rng: np.random.Generator, kind: str) -> tuple[np.ndarray, str]:
-    """A table with no fault, of "gaussian", "ratings", "counts" or "skewed", and its family."""
-    n, p = rng.choice([60, 150, 400, 1000, 3000]), rng.choice([4, 6, 10, 20, 30])
-    if kind == "gaussian":
-        return clean_rows(rng, n, p), kind
-    rows = path_rows(rng, n, p) * rng.choice([-1, 1], p)
-    rows = rows / rows.std(axis=0)
-    if kind == "ratings":
-        cuts = np.linspace(-1.3, 1.3, rng.choice([1, 3, 4, 6, 10]) + 2)[1:-1] * 1.5
-        rows += rng.choice([0, 1]) * rng.normal(size=(n, 1)) + rng.uniform(-0.8, 0.8, p)
-        return np.digitize(rows, cuts), "copula"
-    rates = np.exp(rng.uniform(-0.5, 3, p) + 0.6 * rows)
-    return rng.poisson(rates) if kind == "counts" else rates, "copula"
-
-
-def reads(seed: int, n: int = 300, p: int = 25) -> pd.DataFrame:
-    """Taxa on a path, of which the first dominates, at unequal depths and with many zeros."""
-    rng = np.random.default_rng(seed)
-    amounts = np.exp(np.append(7, rng.normal(0, 2, p - 1)) + path_rows(rng, n, p))
-    depths = np.exp(rng.normal(8, 0.6, n)).astype(int)
-    counts = rng.multinomial(depths, amounts / amounts.sum(axis=1, keepdims=True))
-    return pd.DataFrame(counts).add_prefix("x")
-
-
 def cures(data: Any, **options: Any) -> list[str]:
     """What the warning would advise. The tests of rows need no fit."""
     with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):

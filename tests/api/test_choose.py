@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from advised import reads
 from scipy.signal import lfilter
 
 import pymc_ggm as ggm
-from benchmarks.checks import clean_rows, faulty_rows, path_rows, reads
+from benchmarks.checks import clean_rows, faulty_rows, path_rows
 from pymc_ggm.api.choose import choose
 from pymc_ggm.api.fit import FitOptions
 from pymc_ggm.data.checks.review import warn_of_faults
@@ -120,6 +121,11 @@ def test_lags_need_times():
     assert not chosen(path().set_axis(days))
     assert chosen(series().set_axis(days)) == chosen(path(), time=days.to_numpy()) == {"lags": 1}
     assert chosen(series(poles=(1, -0.1, -0.8)), time=np.arange(400)) == {"lags": 2}
+
+
+def test_a_cross_correlation_leads_to_a_lag():
+    data = path().set_axis(pd.date_range("2020-01-01", periods=400))
+    assert chosen(data.assign(x5=data.x5 + np.roll(data.x0, 1))) == {"lags": 1}
 
 
 def test_subjects_with_enough_rows_get_networks_of_their_own():

@@ -21,11 +21,11 @@ from pymc_ggm.data.table import prepare
 pytestmark = pytest.mark.filterwarnings("ignore:data has .* missing cell")
 
 
-def n_edges(data, **options):
+def n_edges(data, above=0.8, **options):
     quick = {"tau": 1, "r": 0.2, "draws": 100, "chains": 1, "moves": 30, "random_seed": 0}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         found = ggm.edge_probabilities(stated.fit(data, **quick, **options))
-    return int(np.triu(found > 0.8, 1).sum())
+    return int(np.triu(found > above, 1).sum())
 
 
 @pytest.mark.parametrize("fault", OTHER_FAULTS)
@@ -90,7 +90,8 @@ def test_stacked_imputations_are_not_put_down_to_subjects_or_lags():
     values = data.groupby("id")
     with_gaps = values.first().where(values.nunique() == 1)
     # One pair of these 120 rows is three standard errors from 0 by chance.
-    assert not advice(with_gaps) and n_edges(with_gaps) <= 1 < n_edges(data.drop(columns="id"))
+    assert not advice(with_gaps)
+    assert n_edges(with_gaps, 0.5) <= 1 < n_edges(data.drop(columns="id"), 0.5)
 
 
 def test_ratings_that_agree_by_chance_are_no_copies():

@@ -6,11 +6,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from advised import advice, noise, pasted
+from advised import advice, noise, pasted, plain_table, reads
 from scipy.signal import lfilter
 from sklearn.datasets import load_iris, load_wine
 
-from benchmarks.checks import path_rows, plain_table, reads
+from benchmarks.checks import path_rows
 from pymc_ggm.data.checks.review import review
 from pymc_ggm.data.table import prepare
 
@@ -132,6 +132,13 @@ def test_a_survey_weight_is_named_and_a_body_weight_is_not():
         data, options = pasted(noise().assign(**{name: values}))
         assert options == {"weights": name} and not advice(data, **options)
     assert not advice(noise().assign(weight=70 * spread))
+
+
+def test_ties_beside_heavy_tails_are_not_sent_from_one_family_to_the_other():
+    data = chain(600, 12) / np.sqrt(np.random.default_rng(1).chisquare(2, (600, 1)))
+    data["sex"] = 1.0 * (noise(600, 1, 2).x0 > 0)
+    assert pasted(data, family="copula")[1] == {"covariates": ["sex"], "family": "student_t"}
+    assert not advice(data, covariates=["sex"], family="student_t")
 
 
 def test_a_cure_that_would_be_refused_is_not_advised():

@@ -87,7 +87,11 @@ def tails(sample: Sample) -> Finding:
         is_heavy = (is_large and z > 2 * has_outliers) or (has_outliers and z > 3)
         if is_heavy and family != "student_t":
             text = f"Heavy tails make correlations {factor:.1f} times as variable as is assumed"
-            cure |= Cure(transform="normal_scores") if family == "copula" else Cure()
+            if family == "copula" and shapes.is_coarse.any():
+                # No family has both ties and heavy tails.
+                cure |= Cure(covariates=list(sample.names[shapes.is_coarse]))
+            elif family == "copula":
+                cure |= Cure(transform="normal_scores")
             return Finding(VIOLATED, factor, text, arguments=cure)
     if has_outliers and not (family == "student_t" and z > 1):
         return _outliers(sample)._replace(statistic=factor)
