@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,7 +40,7 @@ class _Candidate:
             warnings.simplefilter("always", UserWarning)
             self.options, self.tables = options, options.tables()
 
-    @cached_property
+    @property
     def found(self) -> dict[str, Finding]:
         return review_groups(self.tables)
 

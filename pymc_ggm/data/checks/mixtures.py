@@ -135,7 +135,7 @@ def clusters(sample: Sample) -> Finding:
         if (axis**2).max() > 0.5:
             continue
         scores = fine[fine.any(axis=1)] @ axis
-        counts = np.histogram(scores, 8, np.quantile(scores, [0.02, 0.98]))[0]
+        counts = np.histogram(scores, 8, tuple(np.quantile(scores, [0.02, 0.98])))[0]
         peak = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
         z = (peak - counts) / np.sqrt((peak + counts + 1) * sample.inflation)
         largest = max(largest, z[counts <= 0.6 * peak].max(initial=0))
@@ -154,17 +154,18 @@ def selected_rows(sample: Sample) -> Finding:
     (n, p), totals = raw.shape, raw.sum(axis=1)
     if n < 50 or p > min(n, 100) or sample.design.subjects or sample.design.relative:
         return Finding(NOT_TESTED)
+    # Rows crowd against a cut, and thin out towards any other end.
+    spread = totals.std()
+    at_low, at_high = (np.mean(each < each.min() + spread / 5) for each in (totals, -totals))
+    if max(at_low, at_high) <= max(0.04, 4 / n):
+        return Finding(OK, 0)
+    sign, side = (1, "below") if at_low > at_high else (-1, "above")
     latent = correlation(standardized(normal_scores(raw)))
     ranks = (ndtr(_gaussian_rows(latent)) * n).astype(int).clip(max=n - 1)
     implied = np.take_along_axis(np.sort(raw, axis=0), ranks, axis=0).sum(axis=1)
     # Ties weaken the correlations of scores, which must not pass for wider totals.
-    implied = (implied - implied.mean()) * min(totals.std() / implied.std(), 1) + totals.mean()
-    share, side = 0.0, ""
-    for name, sign in {"below": 1, "above": -1}.items():
-        end, spread = (sign * totals).min(), totals.std()
-        # Rows crowd against a cut, and thin out towards any other end.
-        if np.mean(sign * totals < end + spread / 5) > 0.04:
-            share, side = max((share, side), (np.mean(sign * implied < end - spread / 20), name))
+    implied = (implied - implied.mean()) * min(spread / implied.std(), 1) + totals.mean()
+    share = np.mean(sign * implied < (sign * totals).min() - spread / 20)
     if share < max(0.02, 8 / n):
         return Finding(OK, share)
     text = (

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -123,6 +124,8 @@ CHECKS = [
     Check("curved_dependence", margins.curved_dependence, _SHARE),
 ]
 MEASURES = {check.name: check.measure for check in CHECKS}
+# The choice of a model and the warning of its faults read one review of each table.
+_REVIEWS: WeakKeyDictionary[Table, dict[str, Finding]] = WeakKeyDictionary()
 
 
 def review(table: Table) -> dict[str, Finding]:
@@ -168,7 +171,9 @@ def _within_reach(found: Finding, design: Design) -> Finding:
 
 def review_groups(tables: Mapping[Hashable, Table]) -> dict[str, Finding]:
     """Give one finding a check for all the tables, which are by group, or under None."""
-    reviews = {label: review(table) for label, table in tables.items()}
+    for table in (each for each in tables.values() if each not in _REVIEWS):
+        _REVIEWS[table] = review(table)
+    reviews = {label: _REVIEWS[table] for label, table in tables.items()}
     found = next(iter(reviews.values())).copy()
     for name in MEASURES:
         own = {label: each[name] for label, each in reviews.items() if each[name].text}

@@ -130,7 +130,8 @@ class Sample:
     def shapes(self) -> Shapes:
         """Judge coarse columns by their own values, and the others by their residuals."""
         p, is_scored = len(self.columns), self.table.transform is not None
-        noise, tie, skew, is_coarse, is_peaked = *np.zeros((3, p)), *np.zeros((2, p), bool)
+        noise, tie, skew = np.zeros((3, p))
+        is_coarse, is_peaked = np.zeros(p, bool), np.zeros(p, bool)
         raw, residuals = (np.sort(each.T.copy()) for each in (self.raw, self.residuals))
         for column, n in enumerate(self.n_seen):
             values = raw[column][~np.isnan(raw[column])]
