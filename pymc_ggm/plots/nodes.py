@@ -212,7 +212,7 @@ class Lines(NamedTuple):
             caption = f"{counted(kept.sum(), noun)} with probability above {threshold:g}"
             return cls(kept, is_present, caption, ("present", "not shown to be present"))
         n_more = (kept & ~is_present).sum()
-        caption = f"{counted(is_present.sum(), noun)} present" + f", {n_more} more likely" * bool(
+        caption = f"{counted(is_present.sum(), noun)} present" + f", and {n_more} likely" * bool(
             n_more
         )
         return cls(kept, is_present, caption, ("present", "likely, but undecided"))

@@ -71,7 +71,7 @@ def common_causes(posterior: Posterior) -> Finding:
 def _with_absorbed_edges(posterior: Posterior, known: Finding) -> Finding:
     """Add the edges that the factors have taken over, since the rows may not tell them apart."""
     pairs = _weighed(posterior)
-    whole = pairs.own.with_factors * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
+    whole = pairs.own.hidden * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
     if not (n_absorbed := np.count_nonzero(whole**2 * posterior.rows.n_rows > EDGE_Z**2)):
         return known
     strongest = joined(_named(posterior, each) for each in np.argsort(-whole)[: min(n_absorbed, 3)])

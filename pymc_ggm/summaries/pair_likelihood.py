@@ -31,7 +31,7 @@ _MODEL_WORTH = 10
 # Keeps a block invertible where columns are collinear.
 _RIDGE = 1e-9
 _MEAN_SAMPLES = 200
-_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 300, 1000, 2.0
+_BURN_IN, _FEWEST_UPDATES, _MOST_UPDATES, _USUAL_EFFORT = 40, 150, 1000, 2.0
 # The sum over pairs of their neighbours cubed, which takes a few seconds.
 _MOST_LOCAL_WORK = 2e9
 # With less of the information than this, a pair is as good as unobserved.
@@ -370,7 +370,7 @@ def _estimates(
 
 
 def pair_evidence(
-    gaussians: Gaussians, rng: np.random.Generator, thoroughness: float = 1.0, paired: bool = False
+    gaussians: Gaussians, rng: np.random.Generator, paired: bool = False
 ) -> PairEvidence | None:
     """Read one data set's rows, with any unknowns in them averaged out (Louis 1982).
 
@@ -385,7 +385,7 @@ def pair_evidence(
     if model.is_fixed:
         scatter, seen = model.scatter(), np.ones_like(precision)
     else:
-        scatter, seen = _averaged(model, precision, rng, thoroughness)
+        scatter, seen = _averaged(model, precision, rng)
     partial = -unit_diagonal(precision)
     if scatter.matrix.ndim == 2:
         # Rows are measured against their own covariance, which need not be the graph's.
@@ -426,7 +426,7 @@ def _of_rows(
 
 
 def _averaged(
-    model: RowModel, precision: np.ndarray, rng: np.random.Generator, thoroughness: float
+    model: RowModel, precision: np.ndarray, rng: np.random.Generator
 ) -> tuple[Scatter, np.ndarray]:
     """The information in the unknowns shows as the variance that they give an estimate.
 
@@ -434,12 +434,9 @@ def _averaged(
     """
     for _ in range(_BURN_IN):
         is_stack = model.next_scatter(precision, rng).matrix.ndim == 3
-    n_updates = _USUAL_EFFORT / (model.effort + 1e-10 * len(precision) ** 3)
+    affordable = _USUAL_EFFORT / (model.effort + 1e-10 * len(precision) ** 3)
     # Little of a stack is unseen, so a few updates measure it.
-    n_updates = (
-        _FEWEST_UPDATES / 2 if is_stack else np.clip(n_updates, _FEWEST_UPDATES, _MOST_UPDATES)
-    )
-    n_updates = int(thoroughness * n_updates)
+    n_updates = int(np.clip(affordable * (not is_stack), _FEWEST_UPDATES, _MOST_UPDATES))
     total, n_rows, (sums, squares) = np.zeros(()), 0.0, np.zeros((2, *precision.shape))
     for _ in range(n_updates):
         matrix, n = model.next_scatter(precision, rng)

@@ -17,6 +17,7 @@ from scipy.spatial.distance import squareform
 from scipy.special import expit, logit, ndtr, ndtri
 
 from pymc_ggm.data import arguments
+from pymc_ggm.data.checks.finding import EDGE_Z
 from pymc_ggm.data.messages import argument
 from pymc_ggm.posterior.base import ConditionalOdds, Gaussians, Posterior
 from pymc_ggm.summaries.pair_likelihood import pair_evidence, unit_diagonal
@@ -31,22 +32,21 @@ _WEAKEST, _USUAL_SIZE = 0.1, 0.25
 # The data favour an edge that would be present at this evidence.
 _SOME_EVIDENCE = 3.0
 _DECISIVE, _BISECTIONS = 100.0, 30
-# A single estimate needs fewer draws of the rows' unknowns than a comparison of groups does.
-_THOROUGHNESS = 0.3
 
 
 class Estimates(NamedTuple):
     """The ``size`` of each pair's own estimate given its ends' neighbours, on Fisher's scale.
 
     Size and ``error`` are NaN without rows. ``survives`` is false where the estimate given all
-    other variables could be 0, as when the graph has missed a common neighbour. ``with_factors``
-    is the size once hidden factors are put back, whose loadings may be an edge in disguise.
+    other variables could be 0, as when the graph has missed a common neighbour. ``hidden`` is
+    a size that the graph may conceal: a clear one given all others, or that with hidden factors put
+    back, whose loadings may be an edge in disguise.
     """
 
     size: np.ndarray
     error: np.ndarray
     survives: np.ndarray | bool = True
-    with_factors: np.ndarray | float = 0.0
+    hidden: np.ndarray | float = 0.0
 
     @classmethod
     def unknown(cls, n_pairs: int) -> "Estimates":
@@ -62,7 +62,7 @@ class Estimates(NamedTuple):
         return (self.z**2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
 
     def at_largest(self) -> "Estimates":
-        return self._replace(size=np.maximum(self.size, self.with_factors))
+        return self._replace(size=np.maximum(self.size, self.hidden))
 
     def rules_out(self, prob: float) -> np.ndarray:
         return np.tanh(self.at_largest().size + ndtri((1 + prob) / 2) * self.error)
@@ -152,15 +152,17 @@ def _estimates(
     posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
 ) -> Estimates:
     is_edge = posterior.pair_probabilities()[0] > 0.5
-    if gaussians is None or (seen := pair_evidence(gaussians, rng, _THOROUGHNESS)) is None:
+    if gaussians is None or (seen := pair_evidence(gaussians, rng)) is None:
         return Estimates.unknown(len(is_edge))
     estimate, variance = seen.likelihoods(squareform(is_edge))
     found = Estimates(np.abs(estimate), np.sqrt(variance))
     if (whole := seen.given_all()) is not None:
-        found = found._replace(survives=whole.estimate**2 > ndtri(0.975) ** 2 * whole.variance)
+        size, error = np.abs(whole.estimate), np.sqrt(whole.variance)
+        survives, is_clear = size > ndtri(0.975) * error, size > EDGE_Z * error
+        found = found._replace(survives=survives, hidden=size * is_clear)
     if "loadings" in posterior.layer_draws:
         partials = squareform(unit_diagonal(gaussians.innovation_precision(rng)), checks=False)
-        found = found._replace(with_factors=np.arctanh(np.abs(partials)))
+        found = found._replace(hidden=np.maximum(found.hidden, np.arctanh(np.abs(partials))))
     return found
 
 

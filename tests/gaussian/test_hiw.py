@@ -9,7 +9,7 @@ from scipy import stats
 
 from pymc_ggm.gaussian import hiw
 from pymc_ggm.gaussian.hiw import collapsed_log_density, color_noise
-from pymc_ggm.gaussian.normal import ChordalGaussian
+from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 from pymc_ggm.rows.following import Deviations, follow
 
@@ -96,7 +96,7 @@ def test_rows_are_simulated_and_conditioned_as_dense_algebra_does(n_nodes, densi
 
     rows = rng.normal(size=(8, n_nodes))
     rows[np.repeat(rng.random((4, n_nodes)) < 0.4, 2, axis=0)] = np.nan
-    gaussian, drawn = ChordalGaussian(regressions), np.zeros(rows.shape)
+    gaussian, drawn = Gaussian.of(hiw.precision_of(regressions)), np.zeros(rows.shape)
     log_determinants, no_lags = (
         np.array([gaussian.log_determinant()]),
         np.zeros((1, 0, *root.shape)),

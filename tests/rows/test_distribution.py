@@ -114,7 +114,7 @@ def test_predictability_counts_what_the_factors_explain():
 
 def test_gaussian_rows_with_factors_have_no_excess_kurtosis():
     gaussians = read_posterior(fitted("factors")).gaussians()
-    found = pair_evidence(gaussians, np.random.default_rng(0), 0.2)
+    found = pair_evidence(gaussians, np.random.default_rng(0))
     assert found.inflation == pytest.approx(1, abs=0.04)
 
 

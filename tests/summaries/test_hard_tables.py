@@ -13,6 +13,8 @@ from sklearn.datasets import load_diabetes, load_wine
 
 import pymc_ggm as ggm
 from benchmarks.coverage import partial_correlations, real_shaped, weighted
+from pymc_ggm.posterior.base import reruns
+from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.summaries.differences import _of_scaling
 from pymc_ggm.summaries.pair_likelihood import Likelihoods
 from pymc_ggm.summaries.verdicts import Estimates
@@ -249,3 +251,13 @@ def test_sensitivity_to_r_leaves_tau_drawn():
     direct = ggm.edge_summary(fit(rows, r=0.9, draws=2000, **run))
     found, expected = (by_pair(each, "probability", range(5)) for each in (table, direct))
     np.testing.assert_allclose(found, expected, atol=0.015)
+    with reruns(0.3, 1, False, 0) as rerun:
+        (varied,) = read_posterior(fit(rows)).curves("r", np.array([0.9]), rerun).posteriors
+    assert varied.result["posterior"]["tau"].std() > 0.02 and "r" not in varied.result["posterior"]
+
+
+def test_a_clique_that_the_graphs_missed_is_not_absent():
+    # Pairs are all but uncorrelated, yet each has a partial correlation of -0.9.
+    clique = ggm.Covariance(np.linalg.inv(0.1 * np.eye(30) + 0.9), 600)
+    table = ggm.edge_summary(result_of(np.zeros((1, 200, 30, 30), np.int8), clique), draws=5)
+    assert set(table["verdict"]) == {"undecided"} and (table["rules_out"] > 0.9).all()
