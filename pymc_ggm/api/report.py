@@ -6,6 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -117,7 +118,6 @@ def _parts(
     measures = ["strength", "expected_influence"] if posterior.data_sets else ["degree"]
     nodes = centrality(posterior, measures, observed=observed)
     ranked = {each: nodes.loc[each].sort_values("mean", ascending=False) for each in measures}
-    series = diagnose(posterior, warn=False).sort_values("r_hat", ascending=False).reset_index()
     parts: dict[str, Any] = {
         "title": posterior.title,
         "edges": _table("Pairs", edges.filter([*EDGE_COLUMNS, "rules_out"]), "partial_correlation"),
@@ -125,8 +125,11 @@ def _parts(
             _table(measure.replace("_", " ").capitalize(), table.reset_index(), "mean", _MOST_NODES)
             for measure, table in ranked.items()
         ],
-        "series": _table("Quantities, from the highest R-hat down", series, most=_MOST_SERIES),
     }
+    # The summary says why, if the chains cannot be judged.
+    with suppress(ValueError):
+        series = diagnose(posterior, warn=False).sort_values("r_hat", ascending=False).reset_index()
+        parts["series"] = _table("From the highest R-hat down", series, most=_MOST_SERIES)
     if posterior.graphs.n_draws >= MIN_DRAWS:
         parts["agreement"] = _png(plot_chain_agreement(posterior))
     if found.checks is not None:

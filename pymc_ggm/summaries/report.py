@@ -161,7 +161,7 @@ def summary(
     >>> print(ggm.summary(result).methods)
     """
     networks, kept = read_networks(result, group, var_name), kept_settings(result)
-    first, lagged = next(iter(networks.values())), None
+    first, lagged, lags = next(iter(networks.values())), None, []
     chosen: dict[str, Any] = {"evidence": evidence, "var_name": var_name, "observed": observed}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         edges = edge_summary(result, smallest=smallest, group=group, **chosen)
@@ -169,7 +169,11 @@ def summary(
         if has_lags(first):
             # The fit has warned of a series that may not be stationary.
             warnings.simplefilter("ignore", DataWarning)
-            lagged = temporal_summary(result, evidence=evidence, group=group)
+            try:
+                lagged = temporal_summary(result, evidence=evidence, group=group)
+                lags = _verdicts(lagged, "lagged effect")
+            except ValueError as reason:
+                lags = [f"The lagged effects were not summarised: {reason}"]
     convergence, to_converge = _convergence(networks)
     if is_tuning := bool(kept.get("tuning")):
         convergence, to_converge = _ONLY_TUNING, [f"{first.advice_on_mixing()}."]
@@ -179,7 +183,7 @@ def summary(
     data, model, graphs, sampling = (text.partition("\n")[0].strip() for text in words[:4])
     sections = {
         "Verdicts": [_ONLY_TUNING] * is_tuning + _verdicts(edges, "pair"),
-        "Lags": [] if lagged is None else _verdicts(lagged, "lagged effect"),
+        "Lags": lags,
         "Groups": groups,
         "Warnings": kept.get("warnings", []),
         "Data": [data + f" This is {first.title}." * (group is not None)],
@@ -251,7 +255,10 @@ def _comparison(result: Result, chosen: dict) -> tuple[NetworkComparison | None,
 
 def _convergence(networks: dict[Hashable, Posterior]) -> tuple[str, list[str]]:
     """Give what the chains show, and what to do if they disagree."""
-    found = {label: convergence_of(each, warn=False) for label, each in networks.items()}
+    try:
+        found = {label: convergence_of(each, warn=False) for label, each in networks.items()}
+    except ValueError as reason:
+        return "Whether the chains agreed could not be judged.", [str(reason)]
     for label, own in found.items():
         if own["problems"]:
             where = "" if label is None else f" in group {shown(label)}"
