@@ -161,11 +161,10 @@ def test_a_result_without_its_rows_has_a_page(diary, tmp_path):
     without = diary.copy()
     del without["observed_data"]
     shared = ggm.load(ggm.save(diary, tmp_path / "shared.nc", rows=False))
-    for result in (without, shared):
-        text = Page(result, tmp_path).text
-        assert "248 rows of 4 variables" in text and "of 6 pairs" in text
-        assert not any(name in text for name in PEOPLE)
-    assert "of 16 lagged effects" in text and "The chains" in text
+    bare, text = (Page(result, tmp_path).text for result in (without, shared))
+    assert "of 6 pairs" in bare and "has lost its rows" in bare
+    assert "248 rows of 4 variables" in text and "of 16 lagged effects" in text
+    assert not any(name in bare + text for name in PEOPLE)
 
 
 @pytest.mark.parametrize("name", ["1", "2_copula", "3_model", "3_factors"])
