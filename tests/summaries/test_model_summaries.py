@@ -87,7 +87,8 @@ def test_each_graph_is_diagnosed_by_its_own_step(groups):
 def test_data_sets_on_one_graph_are_compared_draw_by_draw(groups):
     edges = ggm.compare_networks(groups, var_name="shared", observed=("first", "second")).edges
     assert (edges.probability_differs == 0).all()
-    np.testing.assert_array_equal(edges.difference != 0, edges.probability_first > 0)
+    np.testing.assert_array_equal(edges.difference != 0, edges.partial_correlation_first != 0)
+    assert (edges.difference[edges.probability_first > 0.01] != 0).all()
 
 
 def test_a_reloaded_result_gives_the_same_answers(groups, tmp_path):

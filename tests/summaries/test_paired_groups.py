@@ -27,12 +27,12 @@ def waves(n, rng, change=0.0):
     return noise @ np.linalg.inv(np.linalg.cholesky(precisions))
 
 
-def compared(rows, is_paired):
+def compared(rows, is_paired, **prior):
     n = rows.shape[1]
     frame = pd.DataFrame(np.concatenate(rows)).assign(wave=np.repeat([1, 2], n))
     if is_paired:
         frame = frame.assign(id=np.tile(range(n), 2)).sample(frac=1, random_state=0)
-    result = stated.fit(frame, group="wave", subject="id" if is_paired else None, **QUICK)
+    result = stated.fit(frame, group="wave", subject="id" if is_paired else None, **QUICK | prior)
     return ggm.compare_networks(result, measures="strength")
 
 
@@ -43,7 +43,8 @@ def test_paired_intervals_are_as_wide_as_the_differences_between_samples():
         roots = np.sqrt(np.einsum("wii->wi", precisions))
         estimates.append(-precisions[:, [0, 1, 2], [1, 2, 3]] / roots[:, :-1] / roots[:, 1:])
     gaps = np.subtract(*np.swapaxes(estimates, 0, 1))
-    found = compared(waves(400, rng), True)
+    # The gaps are those of the three true edges, so the prior must keep the other pairs out.
+    found = compared(waves(400, rng), True, r=0.02)
     edges = found.edges.query("node_bis == node + 1")
     widths = [(each["upper"] - each["lower"]) / 3.92 for each in (edges, found.overall)]
     assert widths[0].mean() == pytest.approx(gaps.std(), rel=0.25)
