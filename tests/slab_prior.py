@@ -16,7 +16,7 @@ def exact_draws(size, p, r, tau, scale, rng, eta=1.0):
     values = np.linalg.eigvalsh(unitless).clip(0)
     share = values.prod(axis=1) / diagonal.prod(axis=1)
     kept = (share > 0) & (rng.random(size) < share ** (eta - 1))
-    scales = 1 / (2 * eta * scale**2) / rng.gamma(2, size=(kept.sum(), p))
+    scales = 1 / (2 * eta * scale**2) / rng.gamma(min(1 + eta / 5, 2), size=(kept.sum(), p))
     return unitless[kept] * np.sqrt(scales[:, :, None] * scales[:, None]), scales, r[kept]
 
 

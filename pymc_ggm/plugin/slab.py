@@ -22,7 +22,7 @@ from pymc_ggm.plugin.ops import KernelOp
 from pymc_ggm.plugin.variables import by_pair, constraints_from, prior_at, prior_to_draw_from
 from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 from pymc_ggm.samplers.spike_slab.starts import sparse_start
-from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE, scale_rates
+from pymc_ggm.samplers.spike_slab.target import scale_rates, scale_shape
 
 # Nominal seconds for a chain on the prior to forget its start; a small one needs far fewer.
 _BURN_IN_EFFORT = 5.0
@@ -35,16 +35,16 @@ _SCALAR = numba.types.Array(numba.float64, 0, "C")
 def draw_scales(rng: np.random.Generator, scale: np.ndarray, reach: Any, eta: Any) -> np.ndarray:
     """Draw the nodes' scales c, for standard deviations within the factor ``reach`` of these."""
     spread = scale * reach ** rng.uniform(-1, 1, np.shape(scale))
-    return scale_rates(spread**2, eta) / rng.standard_gamma(SCALE_SHAPE, np.shape(scale))
+    return scale_rates(spread**2, eta) / rng.standard_gamma(scale_shape(eta), np.shape(scale))
 
 
 def scales_log_density(scales: Any, scale: Any, reach: float, eta: float) -> TensorVariable:
     """Give the density of `draw_scales`: an inverse gamma, or a mixture of them over its rate."""
-    ratio = scale_rates(scale**2, eta) / scales
+    ratio, shape = scale_rates(scale**2, eta) / scales, scale_shape(eta)
     if reach == 1:
-        in_logs = SCALE_SHAPE * pt.log(ratio) - ratio - math.lgamma(SCALE_SHAPE)
+        in_logs = shape * pt.log(ratio) - ratio - math.lgamma(shape)
     else:
-        low, high = (pt.gammainc(SCALE_SHAPE, ratio * reach**power) for power in (-2, 2))
+        low, high = (pt.gammainc(shape, ratio * reach**power) for power in (-2, 2))
         in_logs = pt.log((high - low) / (4 * math.log(reach)))
     return in_logs - pt.log(scales)
 
@@ -56,7 +56,7 @@ def variances_given(
     if reach == 1:
         return scale**2
     ends = scale_rates(scale**2, eta) / scales * np.array([[reach**-2], [reach**2]])
-    ratios = gammaincinv(SCALE_SHAPE, rng.uniform(*gammainc(SCALE_SHAPE, ends)))
+    ratios = gammaincinv(scale_shape(eta), rng.uniform(*gammainc(scale_shape(eta), ends)))
     return scale_rates(ratios.clip(*ends) * scales, eta)
 
 
@@ -76,7 +76,7 @@ def general_prior(
         "locations": np.zeros((1, len(scales), len(scales))),
         "deltas": np.full(1, 2 * eta),
         "slab": float(2 * eta * tau),
-        "scale_shape": float(SCALE_SHAPE + eta),
+        "scale_shape": float(scale_shape(eta) + eta),
         "scale_rates": scale_rates(variances_given(scales, scale, reach, eta, rng), eta),
     }
 

@@ -157,7 +157,7 @@ def _hyperpriors(result: Result, n_nodes: int) -> str:
             "The prior on r was such that a pair's chance of an edge, in a graph without cycles, "
             f"was Beta(4, {4 + n_nodes / 2:g}).": "r" in drawn,
             "Log tau had a split normal prior about log 0.25, with standard deviations of 0.3 "
-            "below and 0.55 above, and tau lay between 0.03 and 2.5.": "tau" in drawn,
+            "below and 0.7 above, and tau lay between 0.03 and 2.5.": "tau" in drawn,
             "Bayes factors compare an edge's posterior odds with its prior odds at the posterior "
             "medians of the hyperparameters.": drawn,
             "The presence of an edge in two groups had a prior correlation of "

@@ -51,7 +51,7 @@ def test_a_column_that_cannot_be_standardised_is_named():
 @pytest.mark.parametrize("scale", [1e-3, 0.4, 300.0])
 def test_a_learned_scale_has_the_density_and_the_conditional_of_its_mixture(scale):
     def joint(log_sd):
-        return stats.invgamma(2, scale=np.exp(-2 * log_sd) / 6).pdf(scale) / (2 * np.log(10))
+        return stats.invgamma(1.6, scale=np.exp(-2 * log_sd) / 6).pdf(scale) / (2 * np.log(10))
 
     ends, one = (-np.log(10), np.log(10)), np.ones(1)
     total = integrate.quad(joint, *ends, epsabs=0)[0]

@@ -137,7 +137,6 @@ def test_edges_between_fifty_subjects_are_covered():
     assert covered(table) >= 0.75 and table.query("true != 0")["probability"].mean() > 0.5
 
 
-@pytest.mark.xfail(strict=True, reason="The slab still shrinks a lone edge of 0.95 to about 0.925.")
 def test_a_strong_correlation_is_not_shrunk():
     covariance = np.eye(4)
     covariance[0, 1] = covariance[1, 0] = 0.95

@@ -16,7 +16,7 @@ from pymc_ggm.samplers.spike_slab.regression import (
     read_slopes,
     remove,
 )
-from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, SCALE_SHAPE, Target
+from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, Target
 
 
 class State(NamedTuple):
@@ -175,7 +175,7 @@ def set_column(
     replace_term(state.covariance, fit.column, old_residual, change, 1 / residual)
     scale_rate = target.scale_rates[j] + (diagonal + in_slab) / 2
     state.roots[j] = math.sqrt(
-        rng.standard_gamma(SCALE_SHAPE + (target.df + size) / 2) / scale_rate
+        rng.standard_gamma(target.scale_shape + (target.df + size) / 2) / scale_rate
     )
 
 

@@ -328,7 +328,9 @@ def move_on_graph(
         return factored.precision, factored.loadings, 0.0
     n_nodes = len(factored.precision)
     roots, odds = np.full(padded(n_nodes), evidence.phi**0.5), np.zeros((n_nodes, padded(n_nodes)))
-    target = Target(evidence.scatter, evidence.n, odds, 1.0, math.inf, float(evidence.delta), roots)
+    target = Target(
+        evidence.scatter, evidence.n, odds, 1.0, math.inf, float(evidence.delta), 0.0, roots
+    )
     settings = Settings(factored.prior, False, _CARRY)
     return _move(factored, roots, target, settings, new_workspace(n_nodes), _EFFORT_ON_A_GRAPH, rng)
 

@@ -24,7 +24,7 @@ from pymc_ggm.compiled.jit import kernel, routine
 from pymc_ggm.gaussian.slab_constant import Walks, cycles_of_alike_pairs, edge_cost
 
 # The lower side is the tighter, since noise would be fitted by a slab as narrow as the point mass.
-USUAL_TAU, _SD_BELOW, _SD_ABOVE = 0.25, 0.3, 0.55
+USUAL_TAU, _SD_BELOW, _SD_ABOVE = 0.25, 0.3, 0.7
 _TAU_RANGE, _LARGEST_LOG_ODDS = (0.03, 2.5), 5.0
 # What unlike pairs change in Z is so smooth that a few points on each axis give it.
 _COARSE = (9, 5)

@@ -24,7 +24,7 @@ from pymc_ggm.samplers.spike_slab.scan import (
     plan_tour,
     scan,
 )
-from pymc_ggm.samplers.spike_slab.target import Target, prior_odds, scale_rates
+from pymc_ggm.samplers.spike_slab.target import Target, prior_odds, scale_rates, scale_shape
 from pymc_ggm.samplers.spike_slab.window import Window, new_window
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, joined, widened
 
@@ -85,7 +85,7 @@ class SpikeSlabSampler:
     def _target(self) -> Target:
         (log_odds, log_tau), df = self._position, 2 * self._prior.eta
         slab = df * math.exp(log_tau)
-        return Target(*self._scatter, self._odds, math.exp(log_odds), slab, df, self._rates)
+        return Target(*self._scatter, self._odds, math.exp(log_odds), slab, df, *self._of_scales)
 
     @property
     def _inflation(self) -> np.ndarray:
@@ -126,7 +126,7 @@ class SpikeSlabSampler:
         if prior is not self._prior:
             required, forbidden = prior.constraints.required, prior.constraints.forbidden
             self._odds = prior_odds(0.5 if prior.drawn[1] else prior.r, required, forbidden)
-            self._rates = scale_rates(prior.variances, prior.eta)
+            self._of_scales = scale_shape(prior.eta), scale_rates(prior.variances, prior.eta)
             self._prior, self._position = prior, prior.position(prior.tau, prior.r)
         self._scatter = np.ascontiguousarray(scatter.matrix, float), float(scatter.n)
 

@@ -10,7 +10,7 @@ from pymc_ggm.compiled.vectors import FAST, padded
 from pymc_ggm.samplers.spike_slab.clique import update_clique
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, update_column
 from pymc_ggm.samplers.spike_slab.hyperprior import Grid, log_density, move_hyperparameters
-from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, SCALE_SHAPE, Target
+from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, Target
 from pymc_ggm.samplers.spike_slab.window import WIDTH, Window, update_in_window
 
 _EDGES_AT_ONCE = 2**18
@@ -92,7 +92,7 @@ def write_draw(state: State, target: Target, record: Record, draw: int, used: in
         entries = precision[i]
         record.diagonals[draw, i] = entries[i]
         lp -= entries[i] * (target.scatter[i, i] + roots[i] ** 2) / 2
-        lp += (target.df + 2 * SCALE_SHAPE + 2) * math.log(roots[i])
+        lp += (target.df + 2 * target.scale_shape + 2) * math.log(roots[i])
         lp -= target.scale_rates[i] * roots[i] ** 2
         for j in range(i + 1, n_nodes):
             if entries[j] != 0:
@@ -128,9 +128,9 @@ def _draw_hyperparameters(
                 n_edges += 1
                 squares += (precision[i, j] * roots[i] * roots[j] / target.df) ** 2
     move_hyperparameters(grid, position, n_free, n_edges, squares, rng)
-    factor, slab = math.exp(position[0]), target.df * math.exp(position[1])
+    scatter, n, odds, _, _, df, shape, rates = target
     return Target(
-        target.scatter, target.n, target.odds, factor, slab, target.df, target.scale_rates
+        scatter, n, odds, math.exp(position[0]), df * math.exp(position[1]), df, shape, rates
     )
 
 

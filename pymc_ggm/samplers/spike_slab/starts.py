@@ -10,7 +10,7 @@ import numpy as np
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.gaussian.predictors import all_predictors, best_predictors, blocks
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.samplers.spike_slab.target import SCALE_SHAPE
+from pymc_ggm.samplers.spike_slab.target import scale_shape
 
 # Below this variance inflation, or with fewer parts, single edges lead to a relation.
 _LEAST_INFLATION, _FEWEST_PARTS = 3.0, 3
@@ -56,7 +56,7 @@ def find_relations(
     by_star = np.cumsum(correlation[lists[:, :1], lists[:, 1:]] ** 2, axis=1)
     # Once each part is pinned down too, its scale grows, and the prior charges its edges for that.
     tightness = np.maximum(-np.log(unexplained * n_parts), 0)
-    spare_rows = np.maximum(n_rows - n_parts * (2 * eta + 2 * SCALE_SHAPE + n_parts - 3), 0)
+    spare_rows = np.maximum(n_rows - n_parts * (2 * eta + 2 * scale_shape(eta) + n_parts - 3), 0)
     gains = n_rows / 2 * (-np.log(unexplained) - tightness - by_star) + spare_rows / 2 * tightness
     prices = n_parts * (n_parts + 1) / 2 * (np.log(n_rows) / 2 + max(np.log((1 - r) / r), 0) + 1)
     sizes = (gains - prices / _DOUBT).argmax(axis=1) + 1

@@ -6,7 +6,8 @@ With ``K_ij = sqrt(c_i c_j) L_ij``, the prior weighs a positive definite L with 
 
 where the product is over the edges. The family is that of Wang (2015), with a point mass as in
 Sulem, Jewson and Rossell (2025). Under a flat slab, a lone pair's correlation is LKJ(eta). The
-scale ``c_j`` is inverse gamma, with the shape 2 and the mean ``1 / (2 eta variance_j)``.
+scale ``c_j`` is inverse gamma, with the shape ``min(1 + eta / 5, 2)`` and the scale
+``1 / (2 eta variance_j)``.
 """
 
 from typing import Any, NamedTuple
@@ -17,9 +18,6 @@ from pymc_ggm.compiled.vectors import padded
 
 # Above this eta the determinant shrinks strong correlations.
 DEFAULT_ETA = 1.0
-# With a heavier tail on the scales, few rows leave a precision too large to predict new ones well.
-# At this shape an inverse gamma's scale is also its mean.
-SCALE_SHAPE = 2.0
 
 # Exponents are cut here, where the other choice has no chance that a float could hold beside 1.
 # The odds of a required edge outweigh even that, and still do not overflow.
@@ -39,7 +37,13 @@ class Target(NamedTuple):
     odds_factor: float
     slab: float
     df: float
+    scale_shape: float
     scale_rates: np.ndarray
+
+
+def scale_shape(eta: float) -> float:
+    """Give the inverse gamma's shape. A heavy tail lets others nearly determine a variable."""
+    return min(1 + float(eta) / 5, 2.0)
 
 
 def scale_rates(variances: Any, eta: float) -> Any:

@@ -38,7 +38,7 @@ def reference(scatter, tau, r, variances, eta, size):
     proposal = stats.t(6, centre, np.sqrt(2 / scatter.n))
     scales = np.exp(proposal.rvs((len(matrices), n_nodes), random_state=rng))
     precisions = matrices * np.sqrt(scales[:, None] * scales[:, :, None])
-    by_scale = stats.invgamma(2, scale=rates).logpdf(scales) + np.log(scales)
+    by_scale = stats.invgamma(1 + eta / 5, scale=rates).logpdf(scales) + np.log(scales)
     log_weights = np.log(weights) + (by_scale - proposal.logpdf(np.log(scales))).sum(axis=1)
     log_weights += scatter.n / 2 * np.linalg.slogdet(precisions)[1]
     log_weights -= np.einsum("kij,ij->k", precisions, scatter.matrix) / 2
@@ -143,7 +143,7 @@ def test_rows_drawn_in_turn_leave_the_prior_on_eight_variables(set_tour):
     found, error = batch_means(summaries(np.array(matrices)))
     error = np.hypot(error, np.sqrt(weights**2 @ (values - expected) ** 2))
     assert np.abs((found - expected) / error).max() < 4
-    ranks = stats.invgamma(2, scale=1 / (2 * eta)).cdf(scales).mean(axis=1, keepdims=True)
+    ranks = stats.invgamma(1 + eta / 5, scale=1 / (2 * eta)).cdf(scales).mean(axis=1, keepdims=True)
     found, error = batch_means(ranks, 20)
     assert abs(found - 0.5) < 4 * error < 0.1
 
@@ -160,7 +160,7 @@ def test_the_log_density_is_that_of_the_stated_prior():
         matrix = precision / np.sqrt(np.outer(scales, scales))
         density = stats.multivariate_normal(cov=np.linalg.inv(precision)).logpdf(rows).sum()
         density += (eta - 1) * np.linalg.slogdet(matrix)[1] - np.trace(matrix) / 2
-        density += stats.invgamma(2, scale=1 / (2 * eta * variances)).logpdf(scales).sum()
+        density += stats.invgamma(1 + eta / 5, scale=1 / (2 * eta * variances)).logpdf(scales).sum()
         density -= np.log(scales).sum()
         for i, j in itertools.combinations(range(n_nodes), 2):
             slab = stats.norm(0, 2 * eta * tau * np.sqrt(scales[i] * scales[j]))

@@ -16,7 +16,7 @@ from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 TAUS = np.geomspace(0.03, 2.5, 2000)
 OFFSETS = np.log(TAUS / 0.25)
-TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.3, 0.55))
+TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.3, 0.7))
 TAU_WEIGHTS /= TAU_WEIGHTS.sum()
 
 
