@@ -22,7 +22,7 @@ from pymc_ggm.rows.cells import _resampled
 from pymc_ggm.rows.distribution import Cells, Draw, FittedRows, Mixtures, follow_cells
 from pymc_ggm.rows.draws import invert_root, solve
 from pymc_ggm.rows.following import Completed, Deviations
-from pymc_ggm.rows.layer import CellLayer, Variable, WorkingRows
+from pymc_ggm.rows.layer import CellLayer, WorkingRows
 from pymc_ggm.rows.protocol import Arrays
 
 # For new rows, a normal level stands for the flat one. It has this many times a node's spread.
@@ -152,10 +152,6 @@ class Counts(CellLayer):
     def applies(table: Table) -> bool:
         return table.design is not None and table.design.family == "poisson"
 
-    @staticmethod
-    def variables(table: Table) -> dict[str, Variable]:
-        return {}
-
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         design, self._rows, self._scale = table.design, rows, table.scale
         assert design is not None and table.raw is not None and table.rows is not None
@@ -283,10 +279,6 @@ class RowLevels(CellLayer):
     @staticmethod
     def applies(table: Table) -> bool:
         return table.design is not None and table.design.relative
-
-    @staticmethod
-    def variables(table: Table) -> dict[str, Variable]:
-        return {}
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         self._rows, self.direction = rows, 1 / table.scale

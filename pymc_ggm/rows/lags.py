@@ -179,14 +179,10 @@ class Lags(CellLayer):
         rows, (n_nodes, size) = self._rows, self.effects.shape
         starts = self._windows_at(rows.deviations, np.flatnonzero(self._is_start))
         first = self.start.draw_precision(Scatter(starts @ starts.T, starts.shape[1]), rng)
-        present = np.bincount(self.kinds.ravel(), self.effects.ravel() != 0)
-        absent = np.bincount(self.kinds.ravel()) - present
-        odds = rng.standard_gamma(1 + present) / rng.standard_gamma(self._prior_absent + absent)
-        log_odds = np.full(len(odds), np.inf) if self.keeps_all else np.log(odds)
         if self._draws_width and not self.keeps_all:
             sizes = (self.effects / self.units)[~self._is_own]
             self.slab_width = draw_slab_width(self.slab_width, sizes[sizes != 0], rng)
-        self._redraw_effects(log_odds[self.kinds], rng)
+        self._redraw_effects(self._draw_log_odds(rng), rng)
 
         whitening = np.empty((len(rows.precisions), n_nodes, n_nodes + size))
         whitening[:, :, :n_nodes], whitening[:, :, n_nodes:] = np.eye(n_nodes), -self._in_force()
@@ -196,6 +192,13 @@ class Lags(CellLayer):
         shape = (-1, 2, *(self.n_lags + 1, n_nodes) * 2)
         weights = np.array([rows.weights, self._is_start])
         rows.windows = Windows(precisions.reshape(shape), weights, rows.spans)
+
+    def _draw_log_odds(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw each kind's share of effects that are not 0, and give every effect's log odds."""
+        present = np.bincount(self.kinds.ravel(), self.effects.ravel() != 0)
+        absent = np.bincount(self.kinds.ravel()) - present
+        odds = rng.standard_gamma(1 + present) / rng.standard_gamma(self._prior_absent + absent)
+        return np.log(odds * (np.inf if self.keeps_all else 1.0))[self.kinds]
 
     def _redraw_effects(self, log_odds: np.ndarray, rng: np.random.Generator) -> None:
         rows, n_nodes, deviations = self._rows, len(self.effects), self._rows.deviations

@@ -52,9 +52,9 @@ class Layer(Unknowns, ABC):
         """Say whether a table's rows have this layer."""
 
     @staticmethod
-    @abstractmethod
     def variables(table: Table) -> dict[str, Variable]:
         """Declare all that `parameters` and `latent` give."""
+        return {}
 
     @staticmethod
     def labels(table: Table) -> Arrays:

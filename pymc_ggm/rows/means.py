@@ -136,7 +136,9 @@ class Means(CellLayer):
         deviations, windows = self._rows.deviations, self._rows.windows
         windows = windows._replace(weights=windows.weights * self._rows.survey_weights)
         self.levels = self.levels - self._rows.shift
-        if len(self.slopes):
+        # Latent cells under subjects' own precisions mix far more slowly than the costly slopes.
+        is_slow = self._rows.latent_variances is not None and len(windows.precisions) > 1
+        if len(self.slopes) and (not is_slow or rng.random() < 0.25):
             steps = self._slope_steps(deviations, windows, rng)
             self.slopes = self.slopes + steps
             deviations = deviations - steps.T @ self._basis
@@ -385,10 +387,6 @@ class MeasuredRows(CellLayer):
     @staticmethod
     def applies(table: Table) -> bool:
         return table.error_precisions is not None
-
-    @staticmethod
-    def variables(table: Table) -> dict[str, Variable]:
-        return {}
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
         assert table.error_precisions is not None and table.design is not None

@@ -152,13 +152,6 @@ class VaryingLags(Lags):
         self.own_effects[:, :, sources] += step
         unexplained -= step @ with_all
 
-    def _draw_log_odds(self, rng: np.random.Generator) -> np.ndarray:
-        """Draw each kind's share of effects that are not 0, and give every effect's log odds."""
-        present = np.bincount(self.kinds.ravel(), self.effects.ravel() != 0)
-        absent = np.bincount(self.kinds.ravel()) - present
-        odds = rng.standard_gamma(1 + present) / rng.standard_gamma(self._prior_absent + absent)
-        return np.log(odds * (np.inf if self.keeps_all else 1.0))[self.kinds]
-
     def _stretch(
         self, kind: int, grams: np.ndarray, unexplained: np.ndarray, rng: np.random.Generator
     ) -> None:

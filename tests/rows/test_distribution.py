@@ -79,7 +79,8 @@ def quiet_fit(data, **options):
 
 @cache
 def fitted(kind):
-    return quiet_fit(rows_of(kind), **KINDS[kind])
+    cap = {"max_effort": 1} if kind in (*LATENT, "days") else {}
+    return quiet_fit(rows_of(kind), **KINDS[kind], **cap)
 
 
 @pytest.mark.parametrize("kind", CASES)
