@@ -28,19 +28,30 @@ WANTED_GAP = 0.05
 EFFORTS = (0.025, 0.035, 0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
 PEER_MULTIPLES = (20,)
 PACKAGES = {"ssgraph": "ssgraph", "bdgraph.mpl": "BDgraph"}
-MICE = "mice.csv.gz"
+_DIARY = {"subject": "id", "time": ["day", "beep"], "lags": 1, "varying": True}
+OTHER_ROWS = {
+    "diary, copula, personal networks": (
+        "bringmann.csv.gz",
+        slice(None),
+        {"family": "copula", **_DIARY},
+    ),
+    "survey, copula": ("ess.csv.gz", slice(12), {"family": "copula"}),
+}
 
 
 def defaults(bench: Bench) -> list[Row]:
-    tables = {}
-    if (bench.data / MICE).exists():
-        mice = read(bench.data, MICE).iloc[:, ::3]
-        tables["every third mouse gene"] = mice[np.arange(len(mice)) % 5 > 0]
-    tables["200 stocks"] = read(bench.data, "stocks.csv.gz")
-    tables |= {name: problem.rows(bench.data) for name, problem in PROBLEMS.items()}
+    gaussian = {"graphs": "all", "family": "gaussian"}
+    cases, skipped = {}, []
+    for name, (file, columns, options) in OTHER_ROWS.items():
+        if (bench.data / file).exists():
+            cases[name] = read(bench.data, file).iloc[:, columns], {"graphs": "all", **options}
+        else:
+            skipped.append({"problem": f"{name}: skipped, as the data folder lacks {file}"})
+    cases |= {name: (problem.rows(bench.data), gaussian) for name, problem in PROBLEMS.items()}
+    cases["fowl bones, the paper's model"] = ggm.datasets.fowl_bones(), {}
     pending = {
-        name: [bench.submit(timed_fit, rows, graphs="all", random_seed=seed) for seed in SEEDS[:2]]
-        for name, rows in tables.items()
+        name: [bench.submit(timed_fit, rows, random_seed=seed, **options) for seed in SEEDS[:2]]
+        for name, (rows, options) in cases.items()
     }
     table = []
     for name, jobs in reversed(pending.items()):
@@ -55,7 +66,7 @@ def defaults(bench: Bench) -> list[Row]:
                 "edges above 0.5": int((runs[0]["probabilities"] > 0.5).sum() // 2),
             }
         )
-    return table
+    return table + skipped
 
 
 def _quickest(rows: Any, r: float) -> Row:

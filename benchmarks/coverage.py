@@ -23,7 +23,7 @@ SHAPED = {
     "ess": ("ess.csv.gz", 12, 0.05),
     "stocks": ("stocks.csv.gz", 15, 0.05),
 }
-SIZES, TABLES = (50, 200, 1000), 10
+SIZES, TABLES = (50, 200, 1000), 8
 QUIET = {"cores": 1, "progressbar": False}
 
 

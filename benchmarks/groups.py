@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row, f1
+from benchmarks.measure import PAPER, Bench, Row, f1
 from benchmarks.problems import PROBLEMS
 
 KINDS = ("decomposable", "all")
@@ -19,7 +19,7 @@ PLANTED = {(0, 2): 0.2, (4, 5): -0.2, (7, 8): 0.2}
 def _fit(rows: np.ndarray, seed: int, **options: Any) -> Any:
     # These runs are short on purpose: a verdict needs only a rough graph.
     with warnings.catch_warnings(action="ignore"):
-        return ggm.fit(rows, random_seed=seed, **SHORT | options)
+        return ggm.fit(rows, random_seed=seed, **PAPER | SHORT | options)
 
 
 def _compared(first: np.ndarray, second: np.ndarray, seed: int, graphs: str) -> Any:

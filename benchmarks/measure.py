@@ -16,6 +16,15 @@ import pymc_ggm as ggm
 from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
 
 SEEDS = (1, 2, 3)
+# A benchmark states its model, which is the paper's unless it says otherwise.
+PAPER = {
+    "graphs": "decomposable",
+    "family": "gaussian",
+    "lags": 0,
+    "varying": False,
+    "relative": False,
+}
+ROLES = {"subject", "time", "lags", "varying"}
 ROOT = Path(__file__).parents[1]
 Row = dict[str, Any]
 
@@ -39,13 +48,16 @@ def in_fresh_process(job: Callable[..., Any], *args: Any) -> Any:
 
 def timed(call: Callable[..., Any], rows: Any, **options: Any) -> tuple[Any, Row]:
     """Call `fit` or `saem` on one core once all code is loaded; give its result and its cost."""
-    options = {"graphs": "decomposable", "family": "gaussian"} | options
+    options = PAPER | options
     graphs = options["graphs"]
     if graphs == "decomposable":
         warm_kernels(rows.shape[1])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        ggm.fit(ggm.datasets.marks(), graphs=graphs, max_effort=0.1, progressbar=False, cores=1)
+        roles = {name: options[name] for name in options.keys() & ROLES}
+        small = rows[:1500] if roles else ggm.datasets.marks()
+        stated = {"graphs": graphs, "family": options["family"], "draws": 20, **roles}
+        ggm.fit(small, max_effort=0.1, progressbar=False, cores=1, **stated)
         caught.clear()
         start = time.process_time()
         result = call(rows, cores=1, progressbar=False, **options)

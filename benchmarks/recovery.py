@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row, f1, timed_fit
+from benchmarks.measure import PAPER, Bench, Row, f1, timed_fit
 from benchmarks.peers import bdgraph, graphical_lasso
 from benchmarks.problems import g_wishart_data, gaussian_rows, ring_data, sparse_data
 
@@ -105,7 +105,7 @@ def _alarms(kind: str, n_tables: int) -> Row:
     alarms, seconds = 0, []
     for seed in range(n_tables):
         options = {"max_effort": 0.5, "draws": 200, "random_seed": seed, "progressbar": False}
-        result = ggm.fit(_truth(kind, seed), cores=1, **options)
+        result = ggm.fit(_truth(kind, seed), cores=1, **PAPER | options)
         start = time.process_time()
         alarms += ggm.check(result).loc["filled_cycles", "verdict"] == "violated"
         seconds.append(time.process_time() - start)

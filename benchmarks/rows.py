@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row, gap, median
+from benchmarks.measure import PAPER, Bench, Row, gap, median
 from benchmarks.peers import bdgraph
 from benchmarks.problems import EXPORTS, read
 from pymc_ggm.data.table import prepare
@@ -72,7 +72,7 @@ def _fit(data: Any, seed: int, **options: Any) -> Row:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        result = ggm.fit(data, cores=1, progressbar=False, random_seed=seed, **options)
+        result = ggm.fit(data, cores=1, progressbar=False, random_seed=seed, **PAPER | options)
         seconds = time.process_time() - start
     precision = ggm.mean_precision(result).to_numpy()
     return {

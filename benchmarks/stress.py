@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row
+from benchmarks.measure import PAPER, Bench, Row
 
 N_TABLES, N_SEEDS, TOLERANCE = 300, 20, 0.05
 N_ROWS = (5, 8, 12, 20, 30, 45, 60, 100, 300, 1000, 10_000, 100_000)
@@ -76,7 +76,7 @@ def awkward_table(seed: int) -> tuple[str, np.ndarray]:
 def _quiet_fit(rows: np.ndarray, **options: object) -> tuple[object, bool]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = ggm.fit(rows, cores=1, progressbar=False, **options)
+        result = ggm.fit(rows, cores=1, progressbar=False, **PAPER | options)
     return result, any(each.category is ggm.ConvergenceWarning for each in caught)
 
 

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row
+from benchmarks.measure import PAPER, Bench, Row
 from pymc_ggm.summaries.partials import in_pair_order
 
 QUIET = {"cores": 1, "progressbar": False}
@@ -18,7 +18,7 @@ def _verdicts(
 ) -> Any:
     data = ggm.simulate(truth, n_rows, random_seed=seed).data
     with warnings.catch_warnings(action="ignore"):
-        result = ggm.fit(data, random_seed=seed, **QUIET | options)
+        result = ggm.fit(data, random_seed=seed, **PAPER | QUIET | options)
     table = in_pair_order(ggm.edge_summary(result, smallest=smallest, draws=50), data.columns)
     return result, table["verdict"].to_numpy(), truth[np.triu_indices(len(truth), 1)] != 0
 
