@@ -157,7 +157,7 @@ def _add_file_options(add: Any) -> None:
     add("--columns", help="read only these columns", **_NAMES)
     add("--exclude", help="leave these columns out", **_NAMES)
     add("--header", type=int, metavar="LINE", help="the line of the names; 0 if there is none")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook, or an object of .RData")
+    add("--sheet", metavar="NAME", help="a sheet, table or R object, by title or position")
     add("--delimiter", metavar="CHAR", help=r"between fields; \t is a tab")
     add("--decimal", metavar="CHAR", choices=[".", ","], help="the decimal mark, point or comma")
     add("--encoding", metavar="NAME", help="such as cp1250")

@@ -33,6 +33,8 @@ def run(options: dict[str, Any]) -> bool:
     probability("--smallest", options.get("smallest", 0.5))
     if options.get("sensitivity") and options["out"] is None:
         raise ValueError("--sensitivity writes a table and a plot, so it needs --out.")
+    if options.get("sensitivity") and "no_rows" in options:
+        raise ValueError("--sensitivity samples from the rows again, so leave --no-rows out.")
     for name in ("predictability", "view"):
         if options.get(name) and (options["out"] is None or options["plots"] == "none"):
             raise ValueError(f"--{name} writes a plot, so it needs --out and a format of --plots.")
@@ -66,6 +68,8 @@ def _write_fit(output: Output) -> bool:
         output.write_result(result)
     if attrs.get("tuning") or (output.guards_result and not output.has_ended):
         raise KeyboardInterrupt
+    if output.saved and not output.has_rows:
+        result = ggm.load(output.saved)
     # The result of a user's own model has no table, and gets only its summary and its report.
     table = getattr(next(iter(read_networks(result, None, None).values())).rows, "table", None)
     design = vars(table.design) if table and table.design else {}
@@ -74,6 +78,9 @@ def _write_fit(output: Output) -> bool:
         output.write_report(result)
         if table is not None:
             _write_details(result, design, output)
+        if output.saved and getattr(table, "rows", None) is not None:
+            names = output.saved.name + ", subjects.csv" * bool(design.get("varying"))
+            output.print(f"\nData on single rows or subjects: {names}. --no-rows leaves those out.")
     return output.has_ended
 
 
@@ -159,12 +166,11 @@ def _report(result: Result, design: dict, output: Output) -> None:
 def _write_details(result: Result, design: dict, output: Output) -> None:
     """Write the tables that are not printed, and the plots. A stopped fit starts no new runs."""
     sensitivity = output.has_ended and "sensitivity" in output.options
-    has_subjects = design.get("varying") and output.has_rows
     labels, between = group_labels(result), None
     networks = read_groups(result, labels) if labels else [read_posterior(result)]
     tables: dict[str, Any] = {"checks": ggm.check, "centrality": ggm.centrality}
     tables["predictability"] = ggm.predictability
-    tables |= {"subjects": ggm.subject_summary} if has_subjects else {}
+    tables |= {"subjects": ggm.subject_summary} if design.get("varying") else {}
     tables |= {"factors": ggm.factor_summary} if design.get("factors") else {}
     for name, function in tables.items():
         output.write_table(output.call(function, result), name)

@@ -33,7 +33,6 @@ _OF_FIT = re.compile(
     r"|(graph|edges|edge_probabilities|chain_agreement|centrality|top_graphs|temporal|multilevel"
     r"|sensitivity)(\.group\d+-\w*)?\.(png|pdf|svg)"
 )
-_WITH_ROWS = re.compile(r"(result|unfinished)\.nc|subjects\.csv")
 # Summaries and plots get only these options: --draws, for one, means another thing to them.
 _ABOUT_OUTPUT = {"evidence", "smallest", "communities", "weighted", "groups", "predictability"}
 _ABOUT_OUTPUT |= {"view", "cores", "progressbar"}
@@ -77,9 +76,7 @@ class Output:
             reasons = "; ".join(dict.fromkeys(self._failures.values()))
             raise OSError(f"could not write {joined(self._failures)}: {reasons}.")
         if self.folder is not None:
-            names = [path.name for path in self._present(_WITH_ROWS) if self.has_rows]
-            rows = f"Data on single rows or subjects: {joined(names)}. --no-rows leaves those out."
-            self.print(f"\nThe results are in {self.folder}" + f"\n{rows}" * bool(names))
+            self.print(f"\nThe results are in {self.folder}")
 
     @property
     def holds_source(self) -> bool:

@@ -14,6 +14,7 @@ from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.read import read_networks
 from pymc_ggm.results import container, data, layout, storage
 from pymc_ggm.results.container import FORMAT_KEY, Result, dataset_names, read_dataset
+from pymc_ggm.results.model_record import network_variables
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES
 from pymc_ggm.summaries.pair_likelihood import pair_evidence
 from pymc_ggm.summaries.temporal import has_lags
@@ -46,11 +47,11 @@ def save(
         is written through.
     rows : bool
         With False, the file has nothing about any one row or subject: no cell, observed or latent,
-        no covariate, weight or time, and no subject's name or effects. It keeps the draws of the
-        network, and sums over all rows such as the means and the scatter. The network's summaries
-        and plots work from it, but groups are compared as if they shared no subjects. Checks keep
-        only their verdicts, and prediction, `between` and `resume` are refused.
-        Sums over very few rows still tell of them.
+        no covariate, weight or time, and no subject's name or effects. It keeps the network's
+        draws, and sums over all rows such as the means and the scatter, which still tell of the
+        rows if those are very few. Its summaries and plots work, but checks keep only their
+        verdicts, and groups are compared as if they shared no subjects. What needs rows, such as
+        `resume`, is refused. Of a PyMC model only the networks and the scalars are kept.
 
     Returns
     -------
@@ -150,4 +151,10 @@ def _precisions(posterior: Posterior, rng: np.random.Generator) -> xr.Dataset:
 
 
 def _model_without_rows(result: Result) -> Result:
-    raise ValueError("rows=False takes a result of fit.")
+    """Keep the networks and the scalars. Any other variable may be about a row or a subject."""
+    if (names := network_variables(result)) is None:
+        raise ValueError("rows=False needs a fit, or a model that was sampled under this release.")
+    posterior = read_dataset(result, "posterior")
+    kept = [name for name, each in posterior.items() if name in names or each.ndim <= 2]
+    stats = read_dataset(result, "sample_stats")
+    return container.from_datasets({"posterior": posterior[kept], "sample_stats": stats})

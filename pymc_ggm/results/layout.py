@@ -16,6 +16,7 @@ from pymc_ggm.results import container, data
 from pymc_ggm.results.container import FORMAT_KEY, GROUPS_KEY, Result, plain, read_dataset
 from pymc_ggm.rows.distribution import LayerDraws
 from pymc_ggm.rows.kinds import layers_of, row_variables
+from pymc_ggm.rows.layer import Variable
 from pymc_ggm.samplers import trace as sampled
 from pymc_ggm.samplers.kinds import KINDS
 from pymc_ggm.samplers.protocol import Prior
@@ -153,9 +154,13 @@ def read_names(result: Result) -> tuple:
     return tuple(_fit_constants(result)["node"].values.tolist())
 
 
+def _stored_variables(result: Result) -> list[str]:
+    return json.loads(_fit_constants(result).attrs.get("row_variables", "[]"))
+
+
 def read_prepared(result: Result) -> Table:
     """Give the prepared data of a fit."""
-    stored = json.loads(_fit_constants(result).attrs.get("row_variables", "[]"))
+    stored = _stored_variables(result)
     unknown = set(stored) - set(row_variables(table := data.read_table(result)))
     if unknown and not data.lacks_rows(result):
         raise ValueError(
@@ -216,7 +221,9 @@ def read_layer_draws(result: Result, table: Table) -> LayerDraws:
     """Give whichever draws a fit still has of the variables that its layers declare."""
     labels = np.atleast_1d(read_dataset(result, "posterior")["draw"].values)
     parameters, latent, kept = {}, {}, np.zeros(0, int)
-    for name, variable in row_variables(table).items():
+    # Without its rows, a result has parameters of layers that its table no longer calls for.
+    variables = dict.fromkeys(_stored_variables(result), Variable(())) | row_variables(table)
+    for name, variable in variables.items():
         if (draws := _at_draws(read_dataset(result, variable.dataset), result).get(name)) is None:
             continue
         if "kept_draw" not in draws.dims:

@@ -75,6 +75,28 @@ def read_batch(result: Result, var_name: str | None) -> tuple[str, dict[Hashable
     return "", {}
 
 
+def network_variables(result: Result) -> set[str] | None:
+    """Name the graphs, their matrices and priors, and any mean that all rows share.
+
+    None for a result of an earlier release, whose records hold the rows.
+    """
+    records, posterior = _records(result), read_dataset(result, "posterior")
+    if not any("pymc" in record for record in records.values()):
+        return None
+    names = {name for name, each in records.items() if "graph" not in each}
+    for record in records.values():
+        for key in ("r", "tau", "delta", "phi", "fixed", "matrix", "cholesky"):
+            names |= set(names_in(record.get(key)))
+        names |= {f"{record.get('cholesky')}_{part}" for part in ("corr", "stds")}
+        of_mean, n_nodes = set(names_in(record.get("mu"))), 0
+        if "centre" in record:
+            n_nodes = len(evaluate(record["centre"], _constants(result).__getitem__))
+        sizes = [posterior[name][0, 0].size for name in of_mean if name in posterior]
+        if max(sizes, default=0) <= n_nodes and of_mean.isdisjoint(read_dataset(result, ROW_DATA)):
+            names |= of_mean
+    return names
+
+
 def is_explicit(result: Result, table: str) -> bool:
     """Say whether a table lies on a matrix that is a variable of the model."""
     return "matrix" in _records(result).get(table, {})

@@ -163,7 +163,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     ("file", "options", "message"),
     [
         ("absent.csv", [], "absent.csv: No such file"),
-        ("text.csv", [], "--exclude=remark"),
+        ("text.csv", [], "--exclude=region"),
         ("gaps.csv", [], "constant in column 'flat'"),
         ("marks.csv", ["--tau", "-1"], "tau must be positive and finite, got -1"),
         ("marks.csv", ["--required", "algebra", "algbra"], "required names 'algbra'"),
@@ -179,7 +179,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     ],
 )
 def test_failure_is_one_line(file, options, message, tmp_path, capsys):
-    MARKS.assign(remark=["north", "south", "east", "west"] * 22).to_csv("text.csv", index=False)
+    MARKS.assign(region=["north", "south", "east", "west"] * 22).to_csv("text.csv", index=False)
     MARKS.assign(flat=[np.nan, *[1] * 87]).to_csv("gaps.csv", index=False)
     assert fit(*options, file=file) == 1
     printed = capsys.readouterr()

@@ -1,17 +1,12 @@
-"""Files that were saved in format 3 must open, whole, in every later release.
-
-Run as a script, this saves such files in the present format. Those that are kept stand for users'
-old files, so never replace them: a new format gets new files, and a test of its own.
-"""
+"""Files that were saved in format 3 must open, whole, in every later release."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
-import stated
 
 import pymc_ggm as ggm
-from pymc_ggm.results.container import FORMAT_KEY, FORMAT_VERSION
+from pymc_ggm.results.container import FORMAT_KEY
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning"
@@ -56,27 +51,3 @@ def test_a_saved_fit_predicts_and_is_resumed(name):
 def test_subjects_and_factors_are_read_back():
     assert set(ggm.subject_summary(opened("subjects"))["subject"]) == set(range(4))
     assert (ggm.factor_summary(opened("factors"))["loading"].abs() > 0.3).sum() == 5
-
-
-def fresh_results():
-    import pymc as pm
-
-    marks, rows = ggm.datasets.marks(), np.arange(88)
-    small = {"draws": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-    quick = small | {"graphs": "all", "tau": 0.3, "r": 0.3, "moves": 10}
-    diary = marks.iloc[:, :3].assign(id=rows // 22, day=rows % 22 // 11, beep=rows % 11)
-    series = {"lags": 1, "subject": "id", "time": ["day", "beep"], "varying": True}
-    yield "subjects", stated.fit(diary, **series, **quick)
-    yield "factors", stated.fit(marks, factors=2, **quick)
-    yield "groups", stated.fit(marks.iloc[:, :3], group=np.where(rows % 2, "odd", "even"), **quick)
-    scores = ((marks - marks.mean()) / marks.std()).iloc[:, :3]
-    with pm.Model():
-        chol, _, _ = ggm.SparseCholeskyCov("cov", 3, pm.Exponential.dist(1), r=pm.Beta("r", 1, 1))
-        pm.MvNormal("y", 0, chol=chol, observed=scores)
-        yield "model", pm.sample(tune=50, compute_convergence_checks=False, **small)
-
-
-if __name__ == "__main__":
-    for name, result in fresh_results():
-        path = ggm.save(result, Path(__file__).with_name(f"format_{FORMAT_VERSION}_{name}.nc"))
-        print(name, sums(ggm.load(path), name))

@@ -107,7 +107,7 @@ def test_the_network_is_summarised_without_the_rows(whole, tmp_path):
     np.testing.assert_equal(two, one)
     assert ggm.summary(shared).methods == ggm.summary(whole).methods
     assert ggm.centrality(shared, draws=20).notna().all(axis=None)
-    assert ggm.plot_graph(shared, **chosen(shared)).collections
+    assert ggm.plot_graph(shared, predictability=True, **chosen(shared)).collections
     plt.close("all")
     if "lagged_spread" in whole.posterior:
         pd.testing.assert_frame_equal(ggm.temporal_summary(shared), ggm.temporal_summary(whole))
@@ -140,3 +140,25 @@ def test_an_older_result_is_saved_without_its_rows(name, tmp_path):
     assert not any({"row", "subject"} & set(shared[each].dims) for each in dataset_names(shared))
     pd.testing.assert_frame_equal(ggm.edge_probabilities(shared), ggm.edge_probabilities(old))
     assert ggm.summary(shared).methods == ggm.summary(old).methods
+
+
+def test_a_model_is_saved_without_its_rows_and_its_subjects_effects(tmp_path):
+    import pymc as pm
+
+    rows = np.random.default_rng(0).normal(size=(N_ROWS, 3)).cumsum(axis=1)
+    with pm.Model(coords={"id": [f"Zelda{k}" for k in range(N_SUBJECTS)], "node": NODES[:3]}):
+        chol, _, _ = ggm.SparseCholeskyCov("cov", n=3, eta=1, sd_dist=pm.Exponential.dist(1))
+        own = pm.Normal("own", dims=("id", "node"))
+        pm.MvNormal("y", own[np.arange(N_ROWS) // 7], chol=chol, observed=rows)
+        run = {"chains": 1, "random_seed": 1, "compute_convergence_checks": False}
+        whole = pm.sample(20, tune=20, progressbar=False, **run)
+    path = ggm.save(whole, tmp_path / "shared.nc", rows=False)
+    shared = ggm.load(path)
+    sizes = {size for name in dataset_names(shared) for size in shared[name].sizes.values()}
+    assert b"Zelda" not in path.read_bytes() and not sizes & {N_ROWS, N_SUBJECTS}
+    one, two = (ggm.edge_summary(each)[["probability", "lower"]] for each in (whole, shared))
+    pd.testing.assert_frame_equal(two, one)
+    assert ggm.plot_graph(shared).collections
+    plt.close("all")
+    with pytest.raises(ValueError, match="sampled under this release"):
+        ggm.save(ggm.load(Path(__file__).with_name("format_3_model.nc")), path, rows=False)
