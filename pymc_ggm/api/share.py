@@ -87,9 +87,10 @@ def _without_rows(result: Result) -> Result:
     for number, (label, posterior) in enumerate(read_networks(result, None, None).items()):
         own, suffix = posterior.result, "" if label is None else f"_{number}"
         if not data.lacks_rows(own):
-            # An older format lacks some of these attributes.
+            # An older format lacks some of these.
             sums = data.table_datasets(layout.read_prepared(own))["constant_data"]
-            datasets[f"constant_data{suffix}"].attrs |= sums.attrs
+            constants = f"constant_data{suffix}"
+            datasets[constants] = datasets[constants].assign(sums).assign_attrs(sums.attrs)
             if sums.attrs["has_rows"]:
                 datasets |= {name + suffix: each for name, each in _digest(posterior).items()}
     for dataset in datasets.values():
@@ -113,10 +114,9 @@ def _digest(posterior: Posterior) -> dict[str, xr.Dataset]:
     kept |= {"at": evidence.at, "seen": evidence.seen, "inflation": evidence.inflation}
     kept["unobserved"] = rows.unobserved_pairs()
     if has_lags(posterior):
-        lags = rows.autoregression()
-        estimates, variances = lags.likelihoods(gaussians.innovation_precision(rng), rng)
-        kept |= {"lag_spreads": lags.spreads, "lag_odds": lags.prior_odds()}
-        kept |= {"lag_estimates": estimates, "lag_variances": variances}
+        precision = gaussians.innovation_precision(rng)
+        effects = rows.autoregression().likelihoods(precision, rng)
+        kept["lag_estimates"], kept["lag_variances"] = effects
     digest = data.with_own_dims(kept)
     digest.attrs["description"] = json.dumps(posterior.description()._asdict())
     found = rows.review() | {"hidden_factors": rows.hidden_factors()}

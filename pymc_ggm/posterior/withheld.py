@@ -1,15 +1,16 @@
 """The rows of a fit whose result no longer holds them."""
 
 import json
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
+import xarray as xr
 
 from pymc_ggm.data.checks.finding import NOT_TESTED, VIOLATED, Finding
 from pymc_ggm.posterior.base import Description
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.rows.distribution import Autoregression, FittedRows
-from pymc_ggm.rows.lags import largest_roots
+from pymc_ggm.rows.lags import LaggedRows, largest_roots
 
 
 def refuse(*_: Any, **__: Any) -> NoReturn:
@@ -23,6 +24,7 @@ class Withheld(FittedRows):
     """
 
     is_plain: bool
+    constants: xr.Dataset
     checks: dict[str, tuple[str, float]]
 
     def model(self) -> Any:
@@ -53,17 +55,18 @@ class Withheld(FittedRows):
         return self.digest.get("unobserved", super().unobserved_pairs())
 
     def autoregression(self) -> Autoregression:
-        if "lag_spreads" not in (kept := self.digest):
-            refuse()
-        likelihoods = kept["lag_estimates"], kept["lag_variances"]
-        odds = kept["lag_odds"]
-        return Autoregression(kept["lag_spreads"], odds.copy, lambda *_: likelihoods, largest_roots)
+        def likelihoods(*_: Any) -> tuple[np.ndarray, np.ndarray]:
+            kept = self.digest or refuse()
+            return kept["lag_estimates"], kept["lag_variances"]
+
+        odds = cast(LaggedRows, self)._prior_odds
+        return Autoregression(self.constants["within_sd"].values, odds, likelihoods, largest_roots)
 
 
 def withheld(rows: FittedRows, result: Result) -> Withheld:
     """Give the same distribution, which refuses whatever would need the rows."""
     own = type("WithheldRows", (Withheld, type(rows)), {})(rows.table, rows.draws, rows.model)
-    constants = read_dataset(result, "constant_data")
+    own.constants = constants = read_dataset(result, "constant_data")
     own.is_plain = not (constants.attrs["has_design"] or constants["n_missing"])
     own.digest = {str(name): each.values for name, each in read_dataset(result, "digest").items()}
     own.checks = json.loads(read_dataset(result, "digest").attrs.get("checks", "{}"))

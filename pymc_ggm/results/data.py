@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_ggm.data.design import Clock, Design, Term, plain_label
+from pymc_ggm.data.design import Clock, Design, Term, plain_label, rough_fit
 from pymc_ggm.data.table import Table
 from pymc_ggm.results.container import FORMAT_KEY, Result, plain, read_dataset
 from pymc_ggm.samplers.trace import Arrays
@@ -33,6 +33,9 @@ def table_datasets(table: Table) -> dict[str, xr.Dataset]:
     nodes, design = np.array(table.names), table.design
     sums = {"n": table.n, "n_missing": table.n_missing, "scatter": table.scatter}
     sums |= {"center": table.mean, "scale": table.scale}
+    if design and design.lags and table.rows is not None:
+        deviations = rough_fit(table.rows, design).deviations
+        sums["within_sd"] = np.nanstd(deviations, axis=0) * table.scale
     attrs = {
         "standardized": int(table.standardized),
         "transform": table.transform or "none",

@@ -16,7 +16,13 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::pymc_ggm.DataWarning", "ignore::pymc_ggm.ConvergenceWarning"
 )
 # The sums of each file's edge probabilities and of its mean precision, when it was saved.
-SAVED = {}
+SAVED = {
+    "diary": (2.1137958, 9.2521114),
+    "no_rows": (2.1137958, 9.2521114),
+    "counts": (5.3664746, 245.38771),
+    "groups": (5.71117, 0.010199936),
+    "model": (5.9, 0.0097022154),
+}
 CHOSEN = {"groups": {"group": "odd"}}
 
 

@@ -125,8 +125,9 @@ def test_latent_cells_come_back_in_their_rows():
     assert pd.Series(cells).corr(pd.Series(raw), method="spearman") > 0.99
 
 
-def test_a_result_that_was_stripped_by_hand_keeps_its_network():
-    whole = fitted("copula")
+@pytest.mark.parametrize("model", ["copula", "diary"])
+def test_a_result_that_was_stripped_by_hand_keeps_its_network(model):
+    whole = fitted(model)
     kept = set(dataset_names(whole)) - {"observed_data", "design"}
     stripped = from_datasets({name: read_dataset(whole, name) for name in kept})
     pd.testing.assert_frame_equal(ggm.mean_precision(stripped), ggm.mean_precision(whole))
