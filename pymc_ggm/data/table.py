@@ -97,7 +97,7 @@ class Table:
         """The number of rows that are not empty."""
         if self.raw is not None:
             return int(np.count_nonzero(~np.isnan(self.raw).all(axis=1)))
-        return self.n - (np.count_nonzero(self.design.depth < 0) if self.design else 0)
+        return self.n - (int(np.sum(self.design.depth < 0)) if self.design else 0)
 
     @property
     def n_imputed(self) -> int:
