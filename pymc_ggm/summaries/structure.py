@@ -87,7 +87,7 @@ def communities(
         n_draws = len(graphs.spaced(np.arange(graphs.n_draws), draws, samples))
         weights = draw_partials(posterior.gaussians(observed), n_draws, rng)
         partitions = _partitions(abs(weights), graphs.n_nodes, resolution, rng)
-        shares = sum(each[:, None] == each for each in partitions) / len(partitions)
+        shares = np.divide(sum(each[:, None] == each for each in partitions), len(partitions))
         found = _consensus(shares)
         agreement = np.mean([_agrees(each, found) for each in partitions], axis=0)
         columns = {"community": found + 1, "probability": agreement}
@@ -181,7 +181,8 @@ def contrasts(
     measures = (*networks.MEASURES, *networks.BRIDGE_MEASURES, *networks.LAGGED_MEASURES)
     if arguments.choice("of", of, ["edges", *measures]) != "edges":
         networks.chosen_measures(of, communities, networks.LAGGED_MEASURES)
-    prob, threshold = arguments.probability("prob", prob), networks.checked_threshold(threshold)
+    prob = arguments.probability("prob", prob)
+    threshold = 0.0 if threshold == 0 else arguments.probability("threshold", threshold)
     weighted = arguments.choice("weighted", weighted, [True, False])
     among = [among] if isinstance(among, str) else among
 
