@@ -28,7 +28,7 @@ WANTED_GAP = 0.05
 EFFORTS = (0.025, 0.035, 0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8)
 PEER_MULTIPLES = (20,)
 PACKAGES = {"ssgraph": "ssgraph", "bdgraph.mpl": "BDgraph"}
-_DIARY = {"subject": "id", "time": ["day", "beep"], "lags": 1, "varying": True}
+_DIARY = {"subject": "subjno", "time": ["dayno", "beepno"], "lags": 1, "varying": True}
 OTHER_ROWS = {
     "diary, copula, personal networks": (
         "bringmann.csv.gz",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import pymc_ggm as ggm
-from benchmarks.measure import Bench, Row
+from benchmarks.measure import PAPER, Bench, Row
 from benchmarks.peers import graphical_lasso
 from benchmarks.problems import PROBLEMS
 
@@ -23,7 +23,7 @@ def _score(rows: np.ndarray, is_held_out: np.ndarray) -> Row:
     rows = (rows - kept.mean(axis=0)) / kept.std(axis=0, ddof=1)
     options = {"draws": 200, "cores": 1, "random_seed": 1, "progressbar": False}
     precisions = {
-        name: ggm.mean_precision(ggm.fit(rows[~is_held_out], **own, **options)).to_numpy()
+        name: ggm.mean_precision(ggm.fit(rows[~is_held_out], **PAPER | own, **options)).to_numpy()
         for name, own in FITS.items()
     }
     precisions["GraphicalLassoCV"] = graphical_lasso(kept)["precision"]

@@ -12,7 +12,8 @@ from benchmarks.measure import Bench, Row, f1, in_fresh_process, timed_fit
 from benchmarks.problems import sparse_data
 
 SIZES = [(100, 500), (100, 10_000), (100, 100_000), (10, 500)]
-_FOWL_FIT = "import pymc_ggm as ggm; ggm.fit(ggm.datasets.fowl_bones(), graphs='decomposable', random_seed=1)"
+_FOWL_FIT = "import pymc_ggm as ggm; "
+_FOWL_FIT += "ggm.fit(ggm.datasets.fowl_bones(), graphs='decomposable', random_seed=1)"
 
 
 def _fit(n_nodes: int, n_rows: int) -> Row:

@@ -94,7 +94,7 @@ def plot_multilevel(
     result: Result,
     between: Result | None = None,
     *,
-    threshold: float = 0.5,
+    threshold: float | None = None,
     layout: Layout = "circle",
     labels: bool | None = None,
     legend: bool = True,

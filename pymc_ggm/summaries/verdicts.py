@@ -26,7 +26,7 @@ VERDICTS = pd.Index(["undecided", "present", "absent"])
 # A verdict is fragile if it changes within this many Monte Carlo errors.
 _ERRORS = 2.0
 # The false discovery rate is this over the evidence that is asked for: 3% by default.
-_FALSE_SHARE = 0.3
+_FALSE_SHARE, _FIRST_FEW = 0.3, 5
 # The narrow slab's standard deviation is twice the size below which a tenth of the edges lie.
 _WEAKEST, _USUAL_SIZE = 0.1, 0.25
 # The data favour an edge that would be present at this evidence.
@@ -68,10 +68,15 @@ class Estimates(NamedTuple):
         return np.tanh(self.at_largest().size + ndtri((1 + prob) / 2) * self.error)
 
     def stand_out(self, among: np.ndarray, rate: float) -> np.ndarray:
-        """Mark the discoveries among some pairs, at a false discovery rate."""
+        """Mark the discoveries among some pairs, at a false discovery rate or below it.
+
+        At that rate alone, as large a share of tables of pure noise would get an edge. So the
+        first few discoveries must be surer.
+        """
         chances = 2 * ndtr(-self.z)
-        ranked = np.sort(chances[among])
-        passed = ranked[ranked <= rate * np.arange(1, len(ranked) + 1) / max(len(ranked), 1)]
+        ranked, ranks = np.sort(chances[among]), np.arange(1, among.sum() + 1)
+        limits = rate * ranks / max(len(ranks), 1) * np.minimum(ranks / _FIRST_FEW, 1)
+        passed = ranked[ranked <= limits]
         return (chances <= passed.max(initial=0)) & self.survives
 
 
@@ -201,7 +206,7 @@ def describe_verdicts(evidence: float, smallest: float | None) -> str:
     return (
         f"An edge was called present if its Bayes factor was at least {evidence:g}, its posterior "
         "probability was above 0.5, and the estimate of its partial correlation, without a prior, "
-        f"differed from 0: given its ends' neighbours at a false discovery rate of "
+        f"differed from 0: given its ends' neighbours at a false discovery rate of at most "
         f"{100 * _FALSE_SHARE / evidence:.2g}%, and given all variables at the 5% level if there "
         f"were over two rows for each. It was called absent if {absent}. Other pairs were left "
         "undecided."
