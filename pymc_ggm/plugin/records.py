@@ -179,7 +179,7 @@ class _Records:
         if names and all(name in sources for name in names):
             dims = self._model.named_vars_to_dims.get(batch.name) or (None,)
             labels = map(_plain_label, last_dim_labels(dims[:1], self._model) or range(len(names)))
-            own = zip(labels, map(sources.get, names), strict=True)
+            own = zip(labels, (sources[name] for name in names), strict=True)
             members = [[label, each["graph"], each.get("matrix")] for label, each in own]
             self._add(batch.name, dim=dims[0] or "group", members=members)
 

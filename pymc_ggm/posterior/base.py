@@ -325,14 +325,10 @@ class Description(NamedTuple):
 
 
 class GraphConditional(NamedTuple):
-    """The distribution of a decomposable graph given all else in the first chain's last draw.
-
-    With ``is_fixed``, the evidence is the same in every draw.
-    """
+    """The distribution of a decomposable graph given all else in the first chain's last draw."""
 
     prior: GraphPrior
     evidence: list[SufficientStatistics]
-    is_fixed: bool = False
 
 
 class ConditionalOdds(NamedTuple):
@@ -528,8 +524,9 @@ class Posterior:
         name, data = str(terms.name), read_dataset(self.result, "observed_data").get(terms.name)
         if self.read_rows is None and "row" in terms.dims:
             # ArviZ lines a model's terms up with its data by the name and labels of their rows.
-            is_whole = data is not None and data.shape[:-1] == (terms.sizes["row"],)
-            row = data[data.dims[0]] if is_whole else terms["row"].rename(f"{name}_row")
+            row = terms["row"].rename(f"{name}_row")
+            if data is not None and data.shape[:-1] == row.shape:
+                row = data[data.dims[0]]
             terms = terms.rename(row=row.name).assign_coords({row.name: row.values})
         others = read_dataset(self.result, "log_likelihood").drop_vars(name, errors="ignore")
         unused = set(others.dims) - {dim for each in others.values() for dim in each.dims}

@@ -205,9 +205,7 @@ class FitReader:
                 return None
             last = np.array([each.graphs.adjacency(0, -1) for each in networks])
             prior = prior.at(prior.tau, self._relation.given(prior, self._number, last).r)
-        return GraphConditional(
-            prior.graph_prior(), [prior.evidence(*rows.scatter())], rows.is_fixed
-        )
+        return GraphConditional(prior.graph_prior(), [prior.evidence(*rows.scatter())])
 
     def _gaussians(self, graphs: GraphDraws, observed: str | None) -> Gaussians:
         if observed not in (None, "y"):

@@ -152,15 +152,14 @@ class ModelRecord:
         self._result, self._var_name, self._chosen = result, var_name, observed
         self._posterior, constants = read_dataset(result, "posterior"), _constants(result)
         # PyMC may have put other data in the place of those that were sampled on.
-        observed = {
+        kept = {
             name: data
             for name, data in read_dataset(result, "observed_data").items()
             if f"{name}{CHECKSUM}" in constants
             and constants[f"{name}{CHECKSUM}"] == record_format.checksum(data.values)
         }
-        self._constants = ChainMap[Any, Any](
-            observed, dict(read_dataset(result, ROW_DATA)), constants
-        )  # type: ignore[arg-type]
+        sources: Any = kept, dict(read_dataset(result, ROW_DATA)), constants
+        self._constants = ChainMap(*sources)
         self._arrays: dict[str, np.ndarray] = {}
         records = _records(result)
         self._own = records.get(var_name, {})
@@ -196,7 +195,9 @@ class ModelRecord:
 
     def hyperparameters(self) -> dict[str, str | None]:
         """Give the prior's parameters in words. Those that are random are None."""
-        found = {key: self._own[key] for key in ("r", "tau", "eta") if key in self._own}
+        found: dict[str, Any] = {
+            key: self._own[key] for key in ("r", "tau", "eta") if key in self._own
+        }
         if self._on_graph and "phi" in self._data:
             found |= {"tau": self._data["phi"], "delta": self._data["delta"]}
         values = {key: None if self._varies(x) else self._value(x) for key, x in found.items()}

@@ -283,6 +283,7 @@ def add_log_likelihood(
     )
     is_replicated = is_shown and name not in replicates and math.prod(shape) <= _MOST_REPLICATED
     terms, tables = [], []
+    table: np.ndarray | None
     for draw, innovation in gaussians.innovations(selection, rng):
         if is_by_cell:
             term, table = _by_cell(gaussians.rows, cells, innovation, draw, rng)

@@ -14,10 +14,14 @@ from pymc_ggm.plugin.record_format import ATTRIBUTE, unpack
 from pymc_ggm.plugin.records import after
 from pymc_ggm.results.container import dataset_names, from_datasets, import_arviz, read_dataset
 
-PLAIN = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 COORDS = {"site": ["north", "south"], "node": list("abc"), "node_bis": list("abc")}
 ROWS, SITE = correlated_rows(120, 3, seed=1), np.arange(120) % 2
 ROWS[SITE == 1] *= [1, -1, 1]
+
+
+def uncompiled():
+    """PyMC 5 adds to the dictionary, so each call needs its own."""
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def changed(result, **groups):
@@ -30,7 +34,7 @@ def collapsed():
     with pm.Model(coords=COORDS) as model:
         graph = ggm.DecomposableGraph("graph", dims=("node", "node_bis"))
         ggm.GraphicalNormal("y", graph, 1.0, observed=100 + 10 * ROWS[::2])
-    return model, sample(model, 200, tune=5, graph_metropolis={"moves": 30}, **PLAIN)
+    return model, sample(model, 200, tune=5, graph_metropolis={"moves": 30}, **uncompiled())
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +42,7 @@ def batch():
     with pm.Model(coords=COORDS) as model:
         precision = ggm.SparsePrecision("K", dims=tuple(COORDS))
         pm.MvNormal("y", 0, tau=precision[SITE], observed=ROWS)
-    return sample(model, 200, tune=5, precision_gibbs={"moves": 30}, **PLAIN)
+    return sample(model, 200, tune=5, precision_gibbs={"moves": 30}, **uncompiled())
 
 
 def test_a_batch_is_read_as_groups(batch):
@@ -85,7 +89,7 @@ def test_the_checks_see_each_table_less_its_mean(collapsed):
     with pm.Model() as model:
         graph = ggm.DecomposableGraph("graph", 3)
         ggm.GraphicalNormal("y", graph, 1.0, mu=trend, scale=1, observed=rows + trend)
-    result = sample(model, 20, tune=0, graph_metropolis={"moves": 5}, **PLAIN)
+    result = sample(model, 20, tune=0, graph_metropolis={"moves": 5}, **uncompiled())
     found = ggm.check(result)["verdict"].eq("violated").groupby(level=-1).any()
     assert not found["trend"]
     assert found["copied_rows"] or found["serial_dependence"]
@@ -96,7 +100,7 @@ def test_the_checks_see_each_table_less_its_mean(collapsed):
 def test_one_call_serves_arviz(collapsed):
     model, result = collapsed[0], changed(collapsed[1])
     with pytest.warns(UserWarning, match="add_log_likelihood"):
-        pm.compute_log_likelihood(result, model=model, progressbar=False, **PLAIN)
+        pm.compute_log_likelihood(result, model=model, progressbar=False, **uncompiled())
     assert "y" not in result.log_likelihood
     az, rows = import_arviz(), 100 + 10 * ROWS[::2]
     loo = az.loo(ggm.add_log_likelihood(result), pointwise=True)
@@ -122,7 +126,7 @@ def test_a_cell_is_scored_given_the_rest_of_its_row(batch):
 
 @pytest.mark.every_version
 def test_a_prior_sample_has_edge_probabilities(collapsed):
-    prior = pm.sample_prior_predictive(30, model=collapsed[0], random_seed=1, **PLAIN)
+    prior = pm.sample_prior_predictive(30, model=collapsed[0], random_seed=1, **uncompiled())
     np.testing.assert_allclose(
         ggm.edge_probabilities(prior), prior.prior["graph"].mean(["chain", "draw"])
     )
@@ -158,7 +162,7 @@ def test_a_certain_edge_raises_no_alarm_and_the_matrix_has_real_units(graphs, ca
             "cov", 1, 2, pm.DiracDelta.dist(rows.std(0)), graphs=graphs
         )
         pm.MvNormal("y", 0, chol=chol, observed=rows)
-    result = sample(model, 300, tune=60, **PLAIN)
+    result = sample(model, 300, tune=60, **uncompiled())
     assert ggm.diagnose(result).attrs["converged"]
     assert "stuck" not in caplog.text
     matrix = result.posterior["cov_precision" if graphs == "all" else "cov_covariance"].values[1, 7]
@@ -172,8 +176,10 @@ def test_a_certain_edge_raises_no_alarm_and_the_matrix_has_real_units(graphs, ca
 def test_a_precision_whose_scales_were_dropped_is_kept_or_refused():
     with pm.Model() as model:
         pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 3), observed=100 * ROWS)
-    result = sample(model, 20, tune=5, precision_gibbs={"moves": 9}, var_names=["K"], **PLAIN)
-    options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    result = sample(
+        model, 20, tune=5, precision_gibbs={"moves": 9}, var_names=["K"], **uncompiled()
+    )
+    options = {"model": model, "progressbar": False, **uncompiled()}
     try:
         tables = pm.sample_posterior_predictive(result, **options).posterior_predictive
     except ValueError as error:

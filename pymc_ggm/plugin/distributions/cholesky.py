@@ -1,7 +1,8 @@
 """The sparse counterpart of `pm.LKJCholeskyCov`."""
 
+import math
 from contextlib import suppress
-from numbers import Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class SparseCholeskyCov:
     ...     slopes = pm.Normal("z", shape=(100, 5)) @ chol.T
     """
 
-    def __new__(  # type: ignore[misc]
+    def __new__(
         cls,
         name: str,
         eta: Any = None,
@@ -103,7 +104,7 @@ class SparseCholeskyCov:
         size = size or tuple(convert_shape(shape) or ())[:-1] or None
         axes = {"size": size, "dims": (*batch, None, None)}
         if members := batch_arguments(name, prior | axes | {"eta": eta}):
-            own = {"n": n, "sd_dist": sd_dist, "dims": square, "store_in_trace": False}
+            own: Any = {"n": n, "sd_dist": sd_dist, "dims": square, "store_in_trace": False}
             lower = pt.stack([cls(member, **each | own)[0] for member, each in members.items()])
         else:
             lower = _factor(name, eta, n, sd_dist, square, **prior)
@@ -142,7 +143,9 @@ def _twin(name: str) -> Twin:
 def _is_packed(dims: tuple, n: Any) -> bool:
     """Say whether two dims are those of a batch and of LKJ's packed factor."""
     labels = last_dim_labels(dims)
-    return labels is not None and isinstance(n, Real) and len(labels) == n * (n + 1) / 2
+    return (
+        labels is not None and isinstance(n, Integral) and len(labels) == math.comb(int(n) + 1, 2)
+    )
 
 
 def _factor(
@@ -176,7 +179,7 @@ def _factor(
     edges = {"required": required, "forbidden": forbidden, "dims": dims}
     matrix_name = name + MATRIX_SUFFIXES[graphs]
     if graphs == "all":
-        odds /= edge_cost(tau if isinstance(tau, Real) and tau > 0 else usual_tau, eta)[0]
+        odds /= edge_cost(tau if isinstance(tau, int | float) and tau > 0 else usual_tau, eta)[0]
         r, tau = odds / (1 + odds) if r is None else r, usual_tau if tau is None else tau
         covariance = pt.linalg.inv(SparsePrecision(matrix_name, n, r, tau, 1.0, eta=eta, **edges))
     else:
@@ -217,7 +220,8 @@ def starts_at(model: pm.Model, packed: TensorVariable, start: Any) -> dict[Tenso
     stacked = members_of(model, packed) or [packed]
     if start is None or not (matrices := [x for x, own in factors.items() if own in stacked]):
         return {}
-    n, found = matrices[0].type.shape[-1], {}
+    n = matrices[0].type.shape[-1]
+    found: dict[Any, Any] = {}
     lowers = np.zeros((len(matrices), n, n))
     lowers[:, *np.tril_indices(n)] = present_value(start)
     for matrix, lower in zip(matrices, lowers, strict=True):

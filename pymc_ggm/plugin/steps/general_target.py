@@ -166,7 +166,7 @@ class RealUnits:
         log_sds = pt.log(pt.diag(pt.linalg.inv(matrix))) / 2
         density = substituted(model.logp([sds]), {value: log_sds})
         self._name, self.prior = value.name, RemainingDensity(model, density, block, options)
-        self._given = self.prior.given and PointFunction(model, self.prior.given, options)
+        self._given: Any = self.prior.given and PointFunction(model, self.prior.given, options)
 
     def advance(
         self, point: Point, state: State, target: Target, n_columns: int, rng: np.random.Generator
