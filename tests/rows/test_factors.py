@@ -158,8 +158,11 @@ def test_a_note_says_when_factors_would_thin_the_graph_or_are_all_in_use(result,
     wide = np.linalg.inv(np.eye(P) + 0.3 * PATH + 0.3 * (np.eye(P, k=2) + np.eye(P, k=-2)))
     assert finding(simulate(1000, wide)).verdict == "ok"
     assert not caplog.text
-    assert finding(ROWS, factors=2).finding in caplog.text and "All 2 factors" in caplog.text
-    assert ggm.check(result).loc["hidden_factors", "verdict"] == "not assumed"
+    note = "All 2 factors are in use, so edges may stand in for further ones"
+    assert finding(ROWS, factors=2).finding.endswith(note) and note in caplog.text
+    with_room = ggm.check(result).loc["hidden_factors"]
+    assert with_room.finding.startswith("A fit without factors would hold about")
+    assert "in use" not in with_room.finding
 
 
 def test_as_many_factors_as_variables_are_refused():
