@@ -184,15 +184,15 @@ def test_a_dask_cluster_gives_the_same_result_after_losing_a_worker(estimated):
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
     monkeypatch.setattr("pymc_ggm.inference.run._TASK_EFFORT", 0.01)
-    whole, calls = stated.fit(MARKS, **FIXED), []
+    whole = stated.fit(MARKS, **FIXED)
 
-    def interrupt(task):
-        calls.append(task.__name__)
-        if calls.count("_draw") == 30:
+    def interrupt(workers, stage, completed):
+        if stage == "Sampling":
             raise KeyboardInterrupt
 
-    with pytest.warns(ggm.ConvergenceWarning, match="interrupted"):
-        part = stated.fit(MARKS, executor=Inline(interrupt), **FIXED)
+    with monkeypatch.context() as patch, pytest.warns(ggm.ConvergenceWarning, match="interrupted"):
+        patch.setattr("pymc_ggm.inference.workers.Workers.report", interrupt)
+        part = stated.fit(MARKS, **FIXED)
     n_draws = part.posterior.sizes["draw"]
     assert 0 < n_draws < 1000 and part.posterior.attrs["interrupted"]
     np.testing.assert_array_equal(part.posterior["graph"], whole.posterior["graph"][:, :n_draws])
