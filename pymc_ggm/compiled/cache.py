@@ -5,7 +5,9 @@ numba stamps a function with its own file alone, so it would miss a change in a 
 
 import ast
 import hashlib
+import pickle
 import warnings
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -73,12 +75,48 @@ class InHome(_BySource, caching.UserWideCacheLocator):
 _LOCATORS = ",".join(f"{__name__}.{each.__name__}" for each in (InCacheDir, InPackage, InHome))
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Takes a damaged file for a missing one, where numba would run whatever is left of it."""
+
+    def _dump(self, content: Any) -> bytes:
+        return (pickled := super()._dump(content)) + hashlib.sha256(pickled).digest()
+
+    def _load_data(self, name: str) -> Any:
+        content = Path(self._data_path(name)).read_bytes()
+        is_intact = hashlib.sha256(content[:-32]).digest() == content[-32:]
+        return pickle.loads(content) if is_intact else None
+
+    def _load_index(self) -> dict:
+        with suppress(Exception):  # A damaged pickle can raise anything.
+            return super()._load_index()
+        return {}
+
+    def save(self, key: Any, kernel: Any) -> None:
+        # A rebuilt index may name another signature's file, so each file has its own key.
+        super().save(key, (key, kernel))
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[1] if found and found[0] == key else None
+
+
+class _Cache(caching.FunctionCache):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, kernel: Any) -> None:
+        with suppress(OSError):  # On a full disk, the next process compiles again.
+            super().save_overload(signature, kernel)
+
+
 def keep_on_disk(dispatcher: Any) -> Any:
     """Do what ``cache=True`` does, with our locators. Other code keeps numba's setting."""
     setting, numba.config.CACHE_LOCATOR_CLASSES = numba.config.CACHE_LOCATOR_CLASSES, _LOCATORS
     try:
         if not numba.config.DISABLE_JIT:
-            dispatcher.enable_caching()
+            dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:
         warnings.warn(
             "pymc-ggm cannot keep its compiled kernels for the next process. Set NUMBA_CACHE_DIR "

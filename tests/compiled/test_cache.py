@@ -80,6 +80,23 @@ def test_a_callee_inherits_no_arithmetic_from_the_caller_that_compiles_it_first(
     assert answer(start(package, 0.5)) == ["0.0", "0"]
 
 
+def test_damaged_files_are_rebuilt(package):
+    assert answer(start(package, 1)) == ["2", "0"]
+    (kernel,), (index,) = package.rglob("*.nbc"), package.rglob("*.nbi")
+    whole = kernel.read_bytes()
+    for file, left in [(kernel, whole[:300] + bytes(4096) + whole[4396:]), (index, b"\x80")]:
+        file.write_bytes(left)
+        assert answer(start(package, 1)) == ["2", "0"]
+    assert answer(start(package, 1)) == ["2", "1"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Only POSIX limits the size of a file.")
+def test_a_kernel_that_cannot_be_written_still_runs(package):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); "
+    assert answer(start(package, 1, limit, PYTHONDONTWRITEBYTECODE="1")) == ["2", "0"]
+    assert not list(package.rglob("*.nbc"))
+
+
 def test_other_code_keeps_the_cache_that_numba_gives_it():
     assert "pymc_ggm" not in numba.config.CACHE_LOCATOR_CLASSES
 
