@@ -227,7 +227,8 @@ def _planned(
     warn_of_faults(by_label, call.stated())
     say_choices(options, reasons)
     parts = zip(by_label, tables, priors, strict=True)
-    return {key: Fit(*own, [], dense, settings=settings) for key, *own in parts}, odds, goal
+    fits = {key: Fit(table, prior, [], dense, settings=settings) for key, table, prior in parts}
+    return fits, odds, goal
 
 
 class Fitting:

@@ -17,10 +17,10 @@ from pymc_ggm.data.table import Table
 from pymc_ggm.results.container import FORMAT_KEY, Result, plain, read_dataset
 from pymc_ggm.samplers.trace import Arrays
 
-PAIR = ("node", "node_bis")
+PAIR: tuple[str, str] = ("node", "node_bis")
 # A field of a `Design` that is an array has one value a row under its own name, except for these.
-_STORED_AS, _DIMS = {"subject": "subject_position"}, {"order": ("step",)}
-_DIMS |= {"covariates": ("row", "covariate"), "error_precisions": ("row", *PAIR)}
+_STORED_AS = {"subject": "subject_position"}
+_DIMS = {"order": ("step",), "covariates": ("row", "covariate"), "error_precisions": ("row", *PAIR)}
 # These labels grow with the rows, so they are variables.
 _LABELS = ("subjects", "days", "persons")
 _MODEL = ("family", "lags", "varying", "factors")
@@ -69,7 +69,7 @@ def with_own_dims(arrays: dict[str, Any]) -> xr.Dataset:
 
 def _design_dataset(table: Table) -> xr.Dataset:
     dataset, design, notes = xr.Dataset(), table.design, {}
-    parts = {"persons": table.persons, "error_precisions": table.error_precisions}
+    parts: dict[str, Any] = {"persons": table.persons, "error_precisions": table.error_precisions}
     for name, value in (parts | (vars(design) if design else {})).items():
         if isinstance(value, np.ndarray):
             if value.size:
@@ -95,7 +95,7 @@ def _labels(dataset: xr.Dataset, name: str) -> tuple[Hashable, ...]:
 def _read_design(dataset: xr.Dataset) -> Design:
     """A field that an older result lacks has its default, under which it was fitted."""
     notes, n_rows = json.loads(dataset.attrs["labels"]), dataset.sizes.get("row", 0)
-    found = {name: tuple(each) if type(each) is list else each for name, each in notes.items()}
+    found: dict[str, Any] = {k: tuple(v) if type(v) is list else v for k, v in notes.items()}
     for name in (field.name for field in fields(Design)):
         if (stored := _STORED_AS.get(name, name)) in dataset:
             found[name] = _labels(dataset, name) if name in _LABELS else dataset[stored].values
@@ -144,7 +144,7 @@ def read_table(result: Result) -> Table:
     )
     if lacks_rows(result):
         design = (outline := json.loads(attrs["outline"])) and replace(Design.plain(0), **outline)
-        sums = {"n": int(attrs["n_free"]), "n_missing": 0, "design": design}
+        sums: dict[str, Any] = {"n": int(attrs["n_free"]), "n_missing": 0, "design": design}
         return replace(table, **sums, error_precisions=None, persons=None)
     if attrs.get("has_design") and table.design is None:
         raise ValueError("result has lost its group 'design', which describes its rows.")
