@@ -290,20 +290,6 @@ def collapsed_log_density(
     return total
 
 
-@compiled()
-def squared_distances(regressions: Regressions, rows: np.ndarray) -> np.ndarray:
-    """Give ``x' K x`` for each centred row."""
-    _, order, start, parents = regressions.families
-    totals = np.zeros(len(rows))
-    for row in range(len(rows)):
-        for t, vertex in enumerate(order):
-            residual = rows[row, vertex]
-            for a in range(start[t], start[t + 1]):
-                residual -= regressions.slopes[a] * rows[row, parents[a]]
-            totals[row] += regressions.precisions[t] * residual**2
-    return totals
-
-
 def draw_g_wishart(
     adjacency: np.ndarray, delta: float, tau: float, rng: np.random.Generator
 ) -> np.ndarray:

@@ -114,9 +114,6 @@ class Gaussian:
         total[second, first] += weight * values
 
 
-SparseGaussian = Gaussian
-
-
 @compiled(fastmath={"contract"}, _nrt=False)
 def sweep(matrix: np.ndarray, position: int) -> None:
     """Apply the sweep operator to a symmetric matrix, or undo it (Goodnight 1979).

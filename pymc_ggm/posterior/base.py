@@ -25,7 +25,6 @@ from pymc_ggm.gaussian.normal import (
     Entries,
     Gaussian,
     MatrixDistribution,
-    SparseGaussian,
 )
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.mixing import (
@@ -305,7 +304,7 @@ def kept_matrices(
         codes = graphs.edge_lists[chain, draw]
         first, second = np.divmod(codes[codes >= 0], graphs.n_nodes)
         values = precision[ON_EDGES][chain, draw, : len(first)]
-        return SparseGaussian(Entries(precision[DIAGONAL][chain, draw], first, second, values))
+        return Gaussian(Entries(precision[DIAGONAL][chain, draw], first, second, values))
 
     return matrix
 

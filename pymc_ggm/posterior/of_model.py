@@ -23,7 +23,7 @@ from pymc_ggm.chordal.enumeration import (
 from pymc_ggm.chordal.ordering import to_edge_lists
 from pymc_ggm.data.design import Design
 from pymc_ggm.data.messages import counted, joined, shown, warn_at_call
-from pymc_ggm.gaussian.normal import Gaussian, MatrixDistribution, SparseGaussian
+from pymc_ggm.gaussian.normal import Gaussian, MatrixDistribution
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import log_marginal_likelihood
 from pymc_ggm.gaussian.slab_constant import mean_edge_probabilities, pair_weights
@@ -308,9 +308,7 @@ class ModelReader:
         """Read an explicit matrix off its draws, unless those are lost or lie on other graphs."""
         if record.has_drawn_matrix and np.array_equal(self.graphs.edge_lists, graphs.edge_lists):
             eye = np.eye(graphs.n_nodes)
-            return lambda *at: SparseGaussian.of(
-                record.precision(*at) * (graphs.adjacency(*at) + eye)
-            )
+            return lambda *at: Gaussian.of(record.precision(*at) * (graphs.adjacency(*at) + eye))
         first = record.evidence(0, 0)
         evidence = (lambda chain, draw: first) if record.evidence_is_constant else record.evidence
         return CollapsedMatrices(graphs, evidence)

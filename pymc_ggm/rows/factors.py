@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pymc_ggm.data.checks.finding import NOT_ASSUMED, Finding
 from pymc_ggm.data.messages import Cure, argument, counted
 from pymc_ggm.data.table import Table
-from pymc_ggm.gaussian.normal import Gaussian, SparseGaussian
+from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.gaussian.scatter import (
     Factored,
     MovesWithFactors,
@@ -50,7 +50,7 @@ class FactorRows(FittedRows):
 
     def innovation(self, gaussian: Gaussian, draw: Draw) -> Gaussian:
         residual, loadings = super().innovation(gaussian, draw), self.draws.at(LOADINGS, draw)
-        return SparseGaussian.of(marginal_precision(residual.precision(), loadings / self.scale))
+        return Gaussian.of(marginal_precision(residual.precision(), loadings / self.scale))
 
     def hidden_factors(self) -> Finding:
         """Say whether all the factors that the fit was allowed are probably in use."""

@@ -78,7 +78,7 @@ class LayeredRows(RowModel):
         n_nodes, n_rows = self.rows.values.shape
         own = 6e-5 + 1e-9 * n_nodes * (n_rows + n_nodes) * (1.5 + 0.03 * n_nodes)
         self.sweep_effort = sweep = float(own + sum(layer.effort for layer in self.layers))
-        step, self.sweep_share = sum(layer.stand_in_effort for layer in self.layers), 1.0
+        step, self.sweep_share = sum(layer.augmentation_effort for layer in self.layers), 1.0
         if step:
             self.sweep_share = min(max((step + _STEP_EFFORT) / sweep, 1 / _MOST_STEPS_A_SWEEP), 1)
         self.effort = self.sweep_share * sweep + step

@@ -154,7 +154,7 @@ class CellLayer(Layer):
     """A layer that works on the rows themselves, as one step of their Gibbs sampler."""
 
     # The nominal CPU seconds of `draw_augmented_scatter`.
-    stand_in_effort = 0.0
+    augmentation_effort = 0.0
 
     @abstractmethod
     def __init__(self, table: Table, rows: WorkingRows) -> None:

@@ -355,7 +355,9 @@ class VaryingPrecisions(CellLayer):
         # Ranked cells mix slowest of all. So no step goes without a sweep over them, and the
         # degrees of freedom, which follow them, are drawn in only some sweeps.
         is_ranked = rows.latent_variances is not None
-        self.stand_in_effort, self._share_with_df = (0.0, 0.25) if is_ranked else (wisharts, 1.0)
+        self.augmentation_effort, self._share_with_df = (
+            (0.0, 0.25) if is_ranked else (wisharts, 1.0)
+        )
 
     def _df(self, log_spread: float) -> float:
         return len(self._scale) + 1 + math.exp(-2 * log_spread)
