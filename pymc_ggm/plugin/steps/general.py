@@ -208,7 +208,7 @@ class GeneralStep(Step):
 
 def _whole_columns(n_nodes: int) -> int:
     """Give sweeps for about as long as NUTS takes over the sds. One costs up to n**4."""
-    return n_nodes * int(np.clip(150 // n_nodes, 4, 20))
+    return n_nodes * int(np.clip(1200 // n_nodes, 4, 40))
 
 
 def _is_invertible(matrix: np.ndarray) -> bool:
