@@ -103,7 +103,7 @@ def any_difference_bayes_factor(
         for chances, density in [*hypotheses, (is_edge, slight)]
     ]
     if len(given_all) == 2:
-        log_factors.append(_of_scaling(*given_all, is_edge))
+        log_factors.append(_of_scaling(given_all[0], given_all[1], is_edge))
     return float(np.exp(min(logsumexp(log_factors, b=1 / len(log_factors)), _LARGEST_LOG)))
 
 
