@@ -1,12 +1,14 @@
-"""Run the manual's python blocks and the notebooks, and check the blocks' types.
+"""Run the manual's python blocks, commands and notebooks, and check the blocks' types.
 
-Each page runs top to bottom in a process and an empty folder of its own. Notebooks run at reduced
-size and are left as they are, unless --full is given. The exit status is 1 if any fails.
+Each page's blocks run top to bottom in a process and an empty folder of their own, and then its
+commands run there. Notebooks are left as they are, and the paper's runs at reduced size, unless
+--full is given. The exit status is 1 if any fails.
 """
 
 import argparse
 import os
 import re
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,7 @@ from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
 PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^\$ pymc-ggm (.*)", re.MULTILINE)
 # As with `python -c`, workers that are spawned have no script to import again.
 RUN_STDIN = "import sys; exec(compile(sys.stdin.read(), sys.argv[1], 'exec'))"
 
@@ -34,16 +37,20 @@ def page_source(text: str) -> str:
 
 def run_page(path: Path, folder: str) -> str | None:
     """Give the error, if there is one."""
-    finished = subprocess.run(
-        [sys.executable, "-c", RUN_STDIN, str(path)],
-        input=page_source(path.read_text(encoding="utf-8")),
-        cwd=folder,
-        env=os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"},
-        capture_output=True,
-        encoding="utf-8",
-    )
-    if finished.returncode:
-        return f"{finished.stderr}\nExit status {finished.returncode}."
+    text = path.read_text(encoding="utf-8")
+    runs = [(["-c", RUN_STDIN, str(path)], page_source(text))]
+    runs += [(["-m", "pymc_ggm", *shlex.split(line)], "") for line in COMMAND.findall(text)]
+    for arguments, source in runs:
+        finished = subprocess.run(
+            [sys.executable, *arguments],
+            input=source,
+            cwd=folder,
+            env=os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"},
+            capture_output=True,
+            encoding="utf-8",
+        )
+        if finished.returncode:
+            return f"{finished.stderr}\nExit status {finished.returncode}."
     return None
 
 
