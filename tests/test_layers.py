@@ -74,4 +74,5 @@ def test_no_function_uses_the_cache_that_goes_stale():
         for path in ROOT.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.keyword) and node.arg == "cache"
+        if ast.unparse(node.value) != "False"
     ]

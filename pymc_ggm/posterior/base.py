@@ -35,6 +35,7 @@ from pymc_ggm.inference.mixing import (
     seed_gap,
     visited_codes,
 )
+from pymc_ggm.inference.mixing import standard_error as standard_error
 from pymc_ggm.inference.workers import Workers, open_workers
 from pymc_ggm.memory import require_memory
 from pymc_ggm.results.container import Result as Result
@@ -517,6 +518,13 @@ class Posterior:
             series["divergences"] = diverging.any(axis=2).astype(float)
         is_tempered = (rungs := own("temperatures")) is not None and (rungs > 1).any()
         return Traces(series, own("round_trips") if is_tempered else None)
+
+    def holds(self, group: str, name: str) -> bool:
+        return name in read_dataset(self.result, group)
+
+    def add_replicates(self, tables: xr.DataArray) -> None:
+        others = read_dataset(self.result, "posterior_predictive")
+        self.result["posterior_predictive"] = others.assign({tables.name: tables})
 
     def with_log_likelihood(self, terms: xr.DataArray) -> Result:
         """Put one data set's (chain, draw, row) terms in the result, and give that."""

@@ -48,7 +48,7 @@ from pymc_ggm.posterior.base import (
     values_inwards,
 )
 from pymc_ggm.posterior.description import describe_fit
-from pymc_ggm.posterior.withheld import kept_description, refuse, withheld
+from pymc_ggm.posterior.withheld import Withheld, kept_description, refuse, withheld
 from pymc_ggm.results import layout
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.results.data import lacks_rows, read_state
@@ -226,7 +226,7 @@ class FitReader:
             return kept_matrices(graphs, precision)
         if self.rows.draws.parameters or not isinstance(self.prior, DecomposablePrior):
             raise ValueError("result has lost its group 'precision', which this summary needs.")
-        if self.rows.model() is None:
+        if isinstance(self.rows, Withheld) and not self.rows.is_plain:
             refuse()
         evidence = self.prior.evidence(self.table.scatter, self.table.n)
         if not self.table.n_missing:

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_ggm.data.checks.finding import NOT_TESTED, VIOLATED, Finding
+from pymc_ggm.data.messages import warn_at_call
+from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.posterior.base import Description
 from pymc_ggm.results.container import Result, read_dataset
 from pymc_ggm.rows.distribution import Autoregression, FittedRows
@@ -28,6 +30,12 @@ class Withheld(FittedRows):
     checks: dict[str, tuple[str, float]]
 
     def model(self) -> Any:
+        if not (self.is_plain or self.digest):
+            warn_at_call(
+                "result has lost its rows, so verdicts rest on Bayes factors alone. To share a "
+                "result without its rows, use save(result, path, rows=False).",
+                DataWarning,
+            )
         return super().model() if self.is_plain else None
 
     def read(self, *arguments: Any, **named: Any) -> Any:
@@ -37,6 +45,8 @@ class Withheld(FittedRows):
         return (super().blank if self.is_plain else refuse)(*arguments)
 
     observed = refuse
+    # Normal scores are read off the fitted rows.
+    _knots = property(refuse)
 
     def review(self) -> dict[str, Finding]:
         """Give the verdicts without their words, which may quote a cell."""

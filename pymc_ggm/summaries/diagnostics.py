@@ -15,7 +15,6 @@ from scipy.stats import rankdata
 from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import Cure, argument, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import standard_error
 from pymc_ggm.posterior.base import (
     SEED_GAP_LIMIT,
     GraphDraws,
@@ -23,6 +22,7 @@ from pymc_ggm.posterior.base import (
     Posterior,
     Result,
     import_arviz,
+    standard_error,
 )
 from pymc_ggm.posterior.missed_graphs import missed_graphs
 from pymc_ggm.posterior.read import read_networks, tabulate

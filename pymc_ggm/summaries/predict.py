@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_ggm.data.arguments import Seed, choice, count, make_rng, node_position, probability
 from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.base import SAMPLE, Posterior, Result, read_dataset
+from pymc_ggm.posterior.base import SAMPLE, Posterior, Result
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.distribution import Cells, Draw, RowDistribution
 from pymc_ggm.rows.new_rows import RowArguments
@@ -277,11 +277,9 @@ def add_log_likelihood(
         f"{shape[0]} x {shape[1]} log likelihoods of {shape[2]} rows",
         "Thin the draws first, as in result.sel(draw=slice(None, None, 10)).",
     )
-    replicates = read_dataset(posterior.result, "posterior_predictive")
-    is_shown = posterior.read_rows is None and name in read_dataset(
-        posterior.result, "observed_data"
-    )
-    is_replicated = is_shown and name not in replicates and math.prod(shape) <= _MOST_REPLICATED
+    is_shown = posterior.read_rows is None and posterior.holds("observed_data", name)
+    is_wanted = is_shown and not posterior.holds("posterior_predictive", name)
+    is_replicated = is_wanted and math.prod(shape) <= _MOST_REPLICATED
     terms, tables = [], []
     table: np.ndarray | None
     for draw, innovation in gaussians.innovations(selection, rng):
@@ -302,7 +300,7 @@ def add_log_likelihood(
         return posterior.as_observed(own)
 
     if is_replicated or (is_shown and is_by_cell):
-        posterior.result["posterior_predictive"] = replicates.assign({name: labelled(tables)})
+        posterior.add_replicates(labelled(tables).rename(name))
     return posterior.with_log_likelihood(labelled(terms))
 
 

@@ -314,7 +314,7 @@ def test_time_puts_rows_in_order_and_keeps_lags_within_a_day():
     assert fit("--lags", "1", "--time", "day", "beep", *site, "--max-effort", "0.3") == 0
     result = ggm.load("out/result.nc")
     assert (result["design"]["depth"] == 0).sum() == 10
-    assert result["posterior"].sizes["covariate"] == 3
+    assert sum("site" in name for name in result["posterior"]["covariate"].values) == 3
 
 
 def test_variables_in_rows_with_codes_for_one_of_them():

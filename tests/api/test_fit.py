@@ -51,6 +51,8 @@ class Inline:
         return future
 
 
+# Frets's heads form a cycle of four, which the check of decomposable graphs notices.
+@pytest.mark.filterwarnings("ignore:.*cannot leave a cycle open:pymc_ggm.DataWarning")
 @pytest.mark.parametrize(
     ("name", "step"),
     [(name, step) for name in ("marks", "fowl_bones") for step in METHODS]

@@ -51,7 +51,9 @@ def test_a_run_estimates_what_groups_share_and_sizes_itself(graphs):
     rng = np.random.default_rng(0)
     rows, labels = chain_rows([0.35] * 9, 600, rng), np.repeat([2, 1], 300)
     same = stated.fit(rows, group=labels, graphs=graphs, **RUN)
-    assert same.constant_data["similarity"] > 0.55 and 0.12 < same.constant_data["r"] < 0.35
+    # A slab holds weak edges that no rows could refute, so there r exceeds the share of 0.2.
+    most = 0.5 if graphs == "all" else 0.35
+    assert same.constant_data["similarity"] > 0.55 and 0.12 < same.constant_data["r"] < most
     assert same.posterior["n_edges"].group.values.tolist() == [1, 2]
     assert ggm.edge_summary(same, draws=20)["mcse"].max() < 1.3 * 0.7 / np.sqrt(300)
     assert len(ggm.plot_saem(same)) == 2
@@ -179,7 +181,7 @@ def test_warnings_name_their_group():
     data = survey(n_rows=40)
     data.loc[45, "a"] = np.nan
     with pytest.warns(UserWarning) as caught:
-        result = stated.fit(data, group="site", **FIXED | {"draws": 10})
+        result = ggm.fit(data, group="site", **stated.PAPER | FIXED | {"draws": 10})
     found = [(each.category, str(each.message).partition(":")[0]) for each in caught]
     assert (ggm.DataWarning, "In group 'south'") in found
     assert (ggm.ConvergenceWarning, "In group 'north'") in found

@@ -161,7 +161,9 @@ def test_a_result_without_its_rows_has_a_page(diary, tmp_path):
     without = diary.copy()
     del without["observed_data"]
     shared = ggm.load(ggm.save(diary, tmp_path / "shared.nc", rows=False))
-    bare, text = (Page(result, tmp_path).text for result in (without, shared))
+    with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
+        bare = Page(without, tmp_path).text
+    text = Page(shared, tmp_path).text
     assert "of 6 pairs" in bare and "has lost its rows" in bare
     assert "248 rows of 4 variables" in text and "of 16 lagged effects" in text
     assert not any(name in bare + text for name in PEOPLE)

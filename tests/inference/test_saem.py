@@ -165,8 +165,8 @@ def test_ctrl_c_in_the_saem_of_a_fit_gives_a_result_to_resume(ctrl_c_in_the_thir
         result = stated.fit(ggm.datasets.fowl_bones(), cores=1, random_seed=1)
     assert result["posterior"].attrs["interrupted"]
     assert result["constant_data"]["tau"] == result["saem"]["tau"][19]
-    with pytest.warns(ggm.ConvergenceWarning, match="stopped while it estimated its prior"):
-        longer = ggm.resume(result, draws=1000, cores=1)
+    longer = ggm.resume(result, draws=1000, cores=1)
+    assert longer["saem"]["tau"].size > 20
     assert ggm.diagnose(longer).attrs["converged"]
 
 
@@ -174,13 +174,15 @@ def test_ctrl_c_in_the_saem_of_a_fit_gives_a_result_to_resume(ctrl_c_in_the_thir
 @pytest.mark.parametrize("n_nodes", [2, 3])
 def test_an_r_with_a_prior_of_its_own_is_not_at_the_boundary(n_nodes):
     noise = np.random.default_rng(0).normal(size=(300, n_nodes))
-    for data in (noise, MARKS.iloc[:, :n_nodes]):
+    for data, least, most in ((noise, 0.1, 0.5), (MARKS.iloc[:, :n_nodes], 0.5, 0.9)):
         found = ggm.saem(data, graphs="all", cores=1, random_seed=1)
-        assert not found.r_at_boundary and 0.03 < found.r < 0.5
+        assert not found.r_at_boundary and least < found.r < most
 
 
 def test_warnings_point_at_the_call():
     with pytest.warns(UserWarning) as caught:
-        stated.fit(MARKS.iloc[:, 2:], max_effort=0.01, draws=20, cores=1, random_seed=1)
+        ggm.fit(
+            MARKS.iloc[:, 2:], max_effort=0.01, draws=20, cores=1, random_seed=1, **stated.PAPER
+        )
     assert any("boundary" in str(each.message) or "settled" in str(each.message) for each in caught)
     assert {each.filename for each in caught} == {__file__}

@@ -53,7 +53,7 @@ def test_the_pilot_reaches_its_error_and_too_few_moves_are_reported(caplog, monk
     result, n_warnings = run(1000)
     assert n_warnings == 0
     assert ggm.diagnose(result)["mcse"].filter(like=" -- ").max() < 0.03
-    assert run(1000, graph_metropolis={"moves": 30})[1] == 2
+    assert run(1000, graph_metropolis={"moves": 10})[1] == 2
     # Where the pilot finds that the work allowed is too little, the first draw says so.
     monkeypatch.setattr(pilot, "_MOST_EFFORT_A_DRAW", 1e-6)
     assert run(2)[1] == 2

@@ -110,7 +110,7 @@ def test_whole_columns_with_their_sds_match_importance_sampling(spread):
         pm.MvNormal("y", 0, chol=chol, observed=FEW)
         step, point, seen = PrecisionGibbs(moves=9), model.initial_point(), []
     step.set_rng(rng := np.random.default_rng(1))
-    for draw in range(-100, 4000):
+    for draw in range(-100, 6000):
         step.tune = draw < 0
         point = step.step(point)[0]
         cov = np.linalg.inv(point["cov_precision"])

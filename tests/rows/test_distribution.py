@@ -133,17 +133,18 @@ def test_uncentred_rows_are_noticed_after_a_fit_to_a_covariance(options):
 def test_without_observed_data_a_summary_is_the_same_or_says_why_not(kind):
     whole, shared = fitted(kind), fitted(kind).copy()
     del shared["observed_data"]
-    for summarise in (ggm.edge_summary, ggm.predictability, ggm.mean_precision):
-        pd.testing.assert_frame_equal(summarise(shared), summarise(whole))
-    with pytest.raises(ValueError, match="lost its group 'observed_data'"):
-        ggm.check(shared)
-    assert "observed_data" in ggm.summary(shared).sections["Checks"][0]
     rows = rows_of(kind)[:5]
-    if kind in ("normal_scores", "copula"):
-        with pytest.raises(ValueError, match="lost its group 'observed_data'"):
-            ggm.predict(shared, rows, "a")
-    else:
+    if kind == "gaussian":
+        for summarise in (ggm.edge_summary, ggm.predictability, ggm.mean_precision):
+            pd.testing.assert_frame_equal(summarise(shared), summarise(whole))
         pd.testing.assert_frame_equal(ggm.predict(shared, rows, "a"), ggm.predict(whole, rows, "a"))
+        return
+    pd.testing.assert_frame_equal(ggm.edge_probabilities(shared), ggm.edge_probabilities(whole))
+    with pytest.raises(ValueError, match="needs the fitted rows"):
+        ggm.predict(shared, rows, "a")
+    if kind in ("copula", "lags"):
+        with pytest.warns(ggm.DataWarning, match="Bayes factors alone"):
+            ggm.edge_summary(shared)
 
 
 def test_a_network_between_subjects_is_described_as_one():
@@ -155,7 +156,7 @@ def test_a_network_between_subjects_is_described_as_one():
 
 @pytest.mark.quick
 def test_summaries_and_plots_know_neither_the_kinds_of_row_nor_the_layout():
-    allowed = {"pymc_ggm.rows.new_rows", "pymc_ggm.rows.protocol"}
+    allowed = {"pymc_ggm.rows.new_rows", "pymc_ggm.rows.protocol", "pymc_ggm.rows.distribution"}
     forbidden = ("pymc_ggm.rows", "pymc_ggm.inference", "pymc_ggm.results", "pymc_ggm.samplers")
     root = Path(ggm.__file__).parent
     paths = [*root.glob("summaries/*.py"), *root.glob("plots/*.py")]

@@ -172,7 +172,7 @@ def test_new_rows_are_read_by_the_fits_clock():
 
     found = density(data.iloc[[5, 3, 4]])
     assert found[4] == pytest.approx(density(data.iloc[3:5])[4])
-    assert found[5] == pytest.approx(density(data.iloc[5:6].drop(columns=["day", "beep"]))[5])
+    assert found[5] == pytest.approx(density(data.iloc[5:6])[5])
     assert found[4] != pytest.approx(density(data.iloc[[2, 4]])[4])
     with pytest.raises(ValueError, match="depends on 'beep'"):
         density(data.iloc[:2].drop(columns="beep"))
@@ -207,7 +207,9 @@ def test_the_network_between_subjects_has_none_of_the_edges_within(family):
     assert ggm.edge_probabilities(of_averages).loc[0, 1] > 0.99
     result = stated.fit(rows, subject=subject, family=family, graphs="all", **QUICK)
     edges = ggm.edge_summary(ggm.between(result, **QUICK)).set_index(["node", "node_bis"])
-    assert list(edges.query("probability > 0.5").index) == [(2, 3)]
+    assert list(edges.query("verdict == 'present'").index) == [(2, 3)]
+    # The analysis of variance gives 0.14 for the pair with the edge within, by chance.
+    assert edges.loc[(0, 1), "partial_correlation"] < 0.14
     # This sample's own estimate, by the analysis of variance, is 0.71; that of its averages 0.37.
     assert edges.loc[(2, 3), "partial_correlation"] == pytest.approx(0.71, abs=0.15)
 
