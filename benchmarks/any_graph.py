@@ -48,7 +48,7 @@ def defaults(bench: Bench) -> list[Row]:
         else:
             skipped.append({"problem": f"{name}: skipped, as the data folder lacks {file}"})
     cases |= {name: (problem.rows(bench.data), gaussian) for name, problem in PROBLEMS.items()}
-    cases["fowl bones, the paper's model"] = ggm.datasets.fowl_bones(), {}
+    cases["fowl bones, the paper's model"] = ggm.datasets.fowl_bones(), {"graphs": "decomposable"}
     pending = {
         name: [bench.submit(timed_fit, rows, random_seed=seed, **options) for seed in SEEDS[:2]]
         for name, (rows, options) in cases.items()

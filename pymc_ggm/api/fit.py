@@ -20,7 +20,7 @@ from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import to_pandas
 from pymc_ggm.data.grouping import in_group
-from pymc_ggm.data.messages import PROGRAM, warn_at_call, worded
+from pymc_ggm.data.messages import PROGRAM, Cure, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.pilot import pilot_similarity, similarity_in
@@ -206,6 +206,9 @@ def _planned(
     options, by_label, reasons = choose(call)
     tables = list(by_label.values())
     priors = [each.drawing(each.estimates) for each in options.priors(by_label)]
+    if any(priors[0].drawn) and (call.normalize or call.schedule == "paper"):
+        unused = Cure(normalize=True) if call.normalize else Cure(schedule="paper")
+        raise ValueError(f"{unused} has no meaning where tau and r are drawn, and not estimated.")
     odds = call.odds(by_label)
     dense = stores_dense(tables[0].n_nodes, goal, call.dense, len(tables))
     cap = goal.max_effort and _SAEM_SHARE * goal.max_effort

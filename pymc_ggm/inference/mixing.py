@@ -67,6 +67,21 @@ def watched(traces: Sequence[Sequence[Trace]], n_nodes: int) -> np.ndarray:
     return np.stack([np.hstack([each.evened(size) for each in own]) for own in by_chain])
 
 
+def fewest_effective_draws(traces: Sequence[Sequence[Trace]]) -> float:
+    """Give the least effective size among the log posterior and the prior's drawn parameters."""
+    fewest = math.inf
+    for chains in traces:
+        for name in ("lp", "tau", "r"):
+            series = [(each.stats | each.parameters).get(name, ()) for each in chains]
+            if np.ndim(series) == 2 and np.size(series) > 1:
+                is_high = np.array(series) > np.median(series)
+                parts = np.array_split(is_high, min(MOST_BATCHES, is_high.shape[1]), axis=1)
+                means = np.stack([part.mean(axis=1) for part in parts], axis=1)
+                if (error := standard_error(means[..., None])[0]) > 0:
+                    fewest = min(fewest, is_high.var() / error**2)
+    return fewest
+
+
 def largest_error(errors: np.ndarray) -> float:
     """Give the largest, but let the top 1% of many noisy ones exceed it by a quarter."""
     largest = errors.max()

@@ -22,9 +22,12 @@ from pymc_ggm.samplers.trace import Trace, joined
 QUICK_EFFORT, USUAL_EFFORT, LONGEST_EFFORT = 2.0, 90.0, 300.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.
 _TOLERABLE_ERROR = 0.025
+# With fewer, R-hat often exceeds its limit by chance.
+_FEWEST_EFFECTIVE_DRAWS = 100
 _TUNING_SHARE, _PILOT_DRAWS, _MOVE_EFFORT = 0.1, 200, 6e-8
 # Short enough for a progress bar and for Ctrl-C, and long beside the copy of a chain.
 _TASK_EFFORT = 1.5
+_TIMING_EFFORT = 0.02
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,9 @@ class Run:
 
     def resume(self, n_old: int, n_new: int, runs_on: bool) -> None:
         """Go on from restored chains, which must first learn their proposals again."""
-        n_tuning = n_old // 20
+        # A few cheap draws would time the call and not its moves, and leave later draws too few.
+        affordable = int(_TIMING_EFFORT / max(self.effort_per_draw, _MOVE_EFFORT))
+        n_tuning = max(n_old // 20, min(affordable, _PILOT_DRAWS))
         if self.goal.max_effort is not None:
             each = self.effort_per_draw * self.goal.chains
             n_tuning = min(n_tuning, int(_TUNING_SHARE * self.goal.max_effort / each))
@@ -222,16 +227,20 @@ class Run:
         goal = self.goal
         while True:
             so_far = self.effort_per_draw * goal.draws * goal.chains
-            if (progress := self.progress(self.kept, so_far)).needed <= so_far:
+            progress = self.progress(self.kept, so_far)
+            # Clear edges are precise at once, while tau or the log posterior may still wander.
+            wanted_draws = min(_FEWEST_EFFECTIVE_DRAWS, goal.draws * goal.chains / 5)
+            needed = so_far * wanted_draws / mixing.fewest_effective_draws(self.kept)
+            if (needed := max(needed, progress.needed)) <= so_far:
                 return
             self._focus(progress)
-            if self._heats(self.kept, progress):
+            if progress.needed > so_far and self._heats(self.kept, progress):
                 self.pilot, self.kept = self.kept, []
                 self._tune()
                 self._draws(goal.draws, keep=True)
                 continue
             # Each look at the errors is a chance to stop by luck, so looks are well apart.
-            wanted = min(max(progress.needed - so_far, 0.3 * so_far), so_far)
+            wanted = min(max(needed - so_far, 0.3 * so_far), so_far)
             if (more := min(wanted, self._left(progress, progress.error))) <= so_far / 20:
                 return
             n_kept = int(goal.draws * so_far / (so_far + more))

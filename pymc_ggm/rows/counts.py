@@ -232,7 +232,7 @@ class RelativeRows(FittedRows):
             log_determinants=inner.log_determinants - math.log1p(pull @ level),
         )
 
-    def condition(self, cells: Cells, *arguments: Any) -> Completed:  # type: ignore[override]
+    def condition(self, cells: Cells, *arguments: Any) -> Completed:
         done, has_cells = super().condition(cells, *arguments), np.isfinite(cells.lower).any(axis=1)
         return done._replace(log_density=done.log_density + has_cells * _log_width(self.scale))
 
@@ -266,7 +266,7 @@ class ShareRows(FittedRows):
     def to_user(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         return np.exp(super().to_user(values, nodes))
 
-    def simulate(self, *arguments: Any) -> np.ndarray:  # type: ignore[override]
+    def simulate(self, *arguments: Any) -> np.ndarray:
         parts = super().simulate(*arguments)
         return parts * np.median(np.nansum(self.raw, axis=1)) / parts.sum(axis=1, keepdims=True)
 

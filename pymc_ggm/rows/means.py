@@ -179,7 +179,7 @@ class Means(CellLayer):
         totals = window_totals(deviations, windows.weights, self._rows.bounds, lags)
         totals = totals.reshape(n_spans, n_subjects // n_spans, -1)
         linear = (totals @ on_level.reshape(n_spans, -1, n_nodes)).reshape(n_subjects, n_nodes)
-        by_span = sum(on_level.transpose(2, 0, 1, 3, 4))
+        by_span = on_level.sum(axis=2)
         counts = np.add.reduceat(windows.weights, self._firsts, axis=1)
         (prior, pulls), precisions = self._draw_population(rng), by_span[0]
         linear += pulls
@@ -312,9 +312,7 @@ class NestedMeans(Means):
         totals = window_totals(deviations, windows.weights, bounds, on_level.shape[2] - 1)
         counts = np.add.reduceat(windows.weights, bounds[:-1], axis=1)
         spans = self._subject if len(on_level) > 1 else [0]
-        curvatures = np.einsum(
-            "kd,dkij->dij", counts, sum(on_level.transpose(2, 0, 1, 3, 4))[spans]
-        )
+        curvatures = np.einsum("kd,dkij->dij", counts, on_level.sum(axis=2)[spans])
         return curvatures, np.einsum("dkli,dklij->dj", totals, on_level[spans])
 
     def _recentre(self, rng: np.random.Generator) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import stated
+from enumerated import monte_carlo_error
 
 import pymc_ggm as ggm
 from pymc_ggm import Covariance
@@ -30,18 +31,28 @@ def on_grid():
 
 @pytest.mark.quick
 def test_a_grid_is_found_without_chords(on_grid):
-    assert ((ggm.edge_probabilities(on_grid).to_numpy() > 0.5) == GRID).all()
-    table = ggm.edge_summary(on_grid, evidence=3)
+    assert ((ggm.edge_probabilities(on_grid).to_numpy() > 0.8) == GRID).all()
+    table = ggm.edge_summary(on_grid)
     assert (table["verdict"] == "present").sum() == 31 and not table["fills_cycle"].any()
-    assert (table["verdict"] == "absent").sum() > 120
+    assert (ggm.edge_summary(on_grid, evidence=3)["verdict"] == "absent").sum() > 120
     np.testing.assert_allclose(table["partial_correlation"][:31], -0.24, atol=0.08)
 
 
 @pytest.mark.quick
 def test_the_estimates_describe_the_truth(on_grid):
-    constants = on_grid["constant_data"]
-    assert float(constants["tau"]) == pytest.approx(0.28, abs=0.07)
-    assert float(constants["r"]) == pytest.approx(32 / 271, abs=0.03)
+    low, high = np.quantile(on_grid["posterior"]["tau"], [0.025, 0.975])
+    assert 0.12 < low < 0.24 < high < 0.8
+    # The slab also holds edges too weak to refute, so the share exceeds the grid's a little.
+    assert 31 / 190 < ggm.edge_summary(on_grid)["prior_probability"].mean() < 0.25
+
+
+def test_a_run_goes_on_until_its_hyperparameters_have_mixed(on_grid):
+    for name in ("tau", "r"):
+        assert 0.25 / monte_carlo_error(above_median(on_grid["posterior"][name])) ** 2 > 60
+
+
+def above_median(draws):
+    return (draws > draws.median()).to_numpy().astype(float)
 
 
 def test_errors_match_the_spread_between_seeds():

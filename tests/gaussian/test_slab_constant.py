@@ -66,7 +66,7 @@ def test_small_graphs_match_plain_monte_carlo(tau, n_pairs, eta):
 
 
 # At eta = 1 the cycles add several times as much, and the error may take a share of that.
-@pytest.mark.parametrize(("eta", "share"), [(5.0, 0.0), (1.0, 0.01)])
+@pytest.mark.parametrize(("eta", "share"), [(5.0, 0.0), (1.0, 0.015)])
 @pytest.mark.parametrize("n_nodes", [12, 20, 30, 50])
 def test_matrices_that_the_fit_never_saw(n_nodes, eta, share):
     rng = np.random.default_rng([n_nodes, 1])

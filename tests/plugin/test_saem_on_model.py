@@ -72,7 +72,7 @@ def test_the_explicit_models_have_the_estimates_of_a_table(graphs):
     with pm.Model():
         tau, r = pm.Data("tau", 0.1), pm.Data("r", 0.5)
         if graphs == "all":
-            pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 5, r, tau), observed=MARKS)
+            pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 5, r, tau, scale=1), observed=MARKS)
         else:
             cov = ggm.HyperInverseWishart("cov", ggm.DecomposableGraph("graph", 5, r), tau=tau)
             pm.MvNormal("y", 0, cov, observed=MARKS)

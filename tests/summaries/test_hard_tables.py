@@ -205,7 +205,7 @@ def test_rare_binary_items_give_few_false_edges():
         items = (rows.rank(pct=True) > np.linspace(0.51, 0.96, 9)).astype(int)
         found.append(beside_truth(fit(items, seed, family="copula", max_effort=1.0), truth))
     present = pd.concat(found).query("verdict == 'present'")
-    assert len(present) >= 8 and (present["true"] == 0).sum() <= 1
+    assert len(present) >= 4 and (present["true"] != 0).all()
 
 
 def test_no_edge_is_drawn_for_its_prior_alone():

@@ -69,7 +69,8 @@ def tabulate(
     size = int(np.clip(4 * n_nodes, 96, 512))
     lowest = -2 * math.log(n_nodes) - 4
     log_odds = np.linspace(lowest, _LARGEST_LOG_ODDS, size) if r is None else np.zeros(1)
-    log_taus = np.linspace(*np.log(_TAU_RANGE), size // 2) if tau is None else np.log([tau])
+    lowest, highest = np.log(_TAU_RANGE)
+    log_taus = np.linspace(lowest, highest, size // 2) if tau is None else np.log([tau])
     costs = edge_cost(np.exp(log_taus), eta)[0]
     required, forbidden = (
         squareform(each, checks=False) for each in (constraints.required, constraints.forbidden)

@@ -111,7 +111,7 @@ class SpikeSlabPrior:
         self, now: Any, samplers: Sequence[Any], similarity: float, rng: np.random.Generator
     ) -> tuple[float, Any]:
         """Move tau and r on from those of the prior ``now``, given all the groups' precisions."""
-        graphs = sum(sampler.graph for sampler in samplers)
+        graphs = np.sum([sampler.graph for sampler in samplers], axis=0)
         counts = np.bincount(graphs[~self.constraints.required], minlength=len(samplers) + 1) / 2
         squares = sum(sampler.slab_squares for sampler in samplers)
         grid, values = self.grid(len(samplers), similarity), self.position(now.tau, now.r)
