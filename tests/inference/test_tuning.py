@@ -10,6 +10,8 @@ from pymc_ggm.chordal.bitset import pack
 from pymc_ggm.samplers.decomposable import engine, warm_up
 from pymc_ggm.samplers.decomposable.moves.table import shares_of
 
+# The truth is a cycle, which the check of decomposable graphs notices.
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot leave a cycle open:pymc_ggm.DataWarning")
 QUIET = {"cores": 1, "progressbar": False}
 
 # A cycle of four needs one of its two chords. Flips can only change it by way of having both, which

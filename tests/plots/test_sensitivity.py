@@ -110,7 +110,7 @@ def test_from_the_boundary_r_goes_inwards():
 
 def test_other_plots_read_a_models_result(sampled):
     probability = ggm.edge_probabilities(sampled).to_numpy()
-    lines = ggm.plot_graph(sampled).collections[0]
+    lines = ggm.plot_graph(sampled, threshold=0.5).collections[0]
     assert len(lines.get_paths()) == (probability > 0.5).sum() // 2
     assert_allclose(
         ggm.plot_edge_probabilities(sampled).images[0].get_array().filled(0), probability

@@ -118,7 +118,7 @@ def test_it_is_lost_without(case, term, monkeypatch):
 
     monkeypatch.setattr(general_target.GeneralTarget, "at", at)
     # Odds of 1 in place of 2/3 are the smallest of these changes.
-    assert largest_z(*case, turns=TURNS if term == "the odds" else TURNS // 2) > 5
+    assert largest_z(*case, turns=2 * TURNS if term == "the odds" else TURNS // 2) > 5
 
 
 @pytest.mark.slow
