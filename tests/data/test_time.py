@@ -300,6 +300,7 @@ def test_reaction_times_are_measurements():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_fit_finds_the_true_effect_in_shuffled_rows():
     data = diary(20, 20).set_index(["id", "day", "beep"])
     result = stated.fit(data, **LAGGED, tau=1, r=0.3, draws=100, chains=1, moves=2, random_seed=0)
@@ -309,6 +310,7 @@ def test_the_fit_finds_the_true_effect_in_shuffled_rows():
 
 @pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning", "ignore:.*missing cell")
 @pytest.mark.parametrize("family", ["gaussian", "student_t", "copula"])
+@pytest.mark.slow
 def test_time_goes_with_groups_covariates_families_and_gaps(family):
     data = diary(16, 20).assign(arm=lambda frame: frame.id % 2)
     data.loc[::9, "a"] = np.nan

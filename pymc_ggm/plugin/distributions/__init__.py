@@ -138,7 +138,7 @@ def _by_row_logp(op: Any, values: Any, rng: Any, size: Any, mean: Any, tau: Any,
     residuals = rows - mean
     squares = ((tau * residuals[..., None, :]).sum(axis=-1) * residuals).sum(axis=-1)
     logp = log_roots[indices or ...] - (squares + rows.shape[-1] * np.log(2 * np.pi)) / 2
-    return check_parameters(logp, pt.isfinite(log_roots), msg="tau is positive definite")
+    return check_parameters(logp, abs(log_roots) < np.inf, msg="tau is positive definite")
 
 
 @node_rewriter([PrecisionMvNormalRV])
