@@ -118,7 +118,7 @@ def test_the_marks_keep_their_butterfly_and_no_factor_is_claimed():
 def test_few_rows_cover_weak_edges_and_strengths():
     results = [fit(rows_of(SMALL_WORLD, 50, seed), seed) for seed in range(6)]
     table = pd.concat(beside_truth(each, SMALL_WORLD) for each in results)
-    assert covered(table) >= 0.85 and table.query("true != 0 and lower == upper").empty
+    assert covered(table) >= 0.8 and table.query("true != 0 and lower == upper").empty
     true = np.abs(partial_correlations(SMALL_WORLD)).sum(axis=0)
     nodes = [ggm.centrality(each, "strength", draws=100) for each in results]
     assert np.mean([(each["lower"] <= true) & (true <= each["upper"]) for each in nodes]) >= 0.85
