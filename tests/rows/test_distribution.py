@@ -35,11 +35,7 @@ KINDS = {
 }
 # Their cells are not normal, or have no distribution of their own. test_counts.py checks them.
 LATENT = ("poisson", "relative", "relative_counts")
-CASES = [
-    pytest.param(kind, marks=[pytest.mark.quick] * (kind == "gaussian"))
-    for kind in KINDS
-    if kind not in LATENT
-]
+CASES = [kind for kind in KINDS if kind not in LATENT]
 
 
 def rows_of(kind, n=480):
