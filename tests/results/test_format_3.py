@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from saved_sums import sums
 
 import pymc_ggm as ggm
 from pymc_ggm.results.container import FORMAT_KEY
@@ -23,12 +24,6 @@ CHOSEN = {"groups": {"group": "odd"}}
 
 def opened(name):
     return ggm.load(Path(__file__).with_name(f"format_3_{name}.nc"))
-
-
-def sums(result, name):
-    chosen = CHOSEN.get(name, {})
-    summaries = ggm.edge_probabilities(result, **chosen), ggm.mean_precision(result, **chosen)
-    return tuple(float(np.sum(each.values)) for each in summaries)
 
 
 @pytest.mark.quick

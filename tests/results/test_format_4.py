@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from saved_sums import sums
 
 import pymc_ggm as ggm
 from pymc_ggm.results.container import FORMAT_KEY, FORMAT_VERSION
@@ -23,17 +24,10 @@ SAVED = {
     "groups": (5.71117, 0.010199936),
     "model": (5.9, 0.0097022154),
 }
-CHOSEN = {"groups": {"group": "odd"}}
 
 
 def opened(name):
     return ggm.load(Path(__file__).with_name(f"format_4_{name}.nc"))
-
-
-def sums(result, name):
-    chosen = CHOSEN.get(name, {})
-    summaries = ggm.edge_probabilities(result, **chosen), ggm.mean_precision(result, **chosen)
-    return tuple(float(np.sum(each.values)) for each in summaries)
 
 
 @pytest.mark.quick
