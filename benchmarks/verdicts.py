@@ -8,7 +8,6 @@ import numpy as np
 
 import pymc_ggm as ggm
 from benchmarks.measure import PAPER, Bench, Row
-from pymc_ggm.summaries.partials import in_pair_order
 
 QUIET = {"cores": 1, "progressbar": False}
 
@@ -19,7 +18,7 @@ def _verdicts(
     data = ggm.simulate(truth, n_rows, random_seed=seed).data
     with warnings.catch_warnings(action="ignore"):
         result = ggm.fit(data, random_seed=seed, **PAPER | QUIET | options)
-    table = in_pair_order(ggm.edge_summary(result, smallest=smallest, draws=50), data.columns)
+    table = ggm.edge_summary(result, smallest=smallest, draws=50).sort_values(["node", "node_bis"])
     return result, table["verdict"].to_numpy(), truth[np.triu_indices(len(truth), 1)] != 0
 
 

@@ -14,16 +14,16 @@ from .exceptions import ConvergenceWarning as ConvergenceWarning
 from .exceptions import DataWarning as DataWarning
 from .files.read import read_table as read_table
 from .inference.exact import exact_posterior as exact_posterior
-from .plots.comparison import plot_comparison as plot_comparison
 from .plots.convergence import plot_chain_agreement as plot_chain_agreement
 from .plots.convergence import plot_saem as plot_saem
-from .plots.intervals import plot_centrality as plot_centrality
-from .plots.intervals import plot_edges as plot_edges
+from .plots.convergence import plot_sensitivity as plot_sensitivity
+from .plots.network import plot_comparison as plot_comparison
 from .plots.network import plot_graph as plot_graph
+from .plots.network import plot_temporal as plot_temporal
 from .plots.network import plot_top_graphs as plot_top_graphs
-from .plots.probabilities import plot_edge_probabilities as plot_edge_probabilities
-from .plots.probabilities import plot_sensitivity as plot_sensitivity
-from .plots.temporal import plot_temporal as plot_temporal
+from .plots.tables import plot_centrality as plot_centrality
+from .plots.tables import plot_edge_probabilities as plot_edge_probabilities
+from .plots.tables import plot_edges as plot_edges
 from .plugin.distributions.cholesky import SparseCholeskyCov as SparseCholeskyCov
 from .plugin.distributions.decomposable_graph import DecomposableGraph as DecomposableGraph
 from .plugin.distributions.hiw import GraphicalNormal as GraphicalNormal
@@ -39,10 +39,10 @@ from .summaries.diagnostics import diagnose as diagnose
 from .summaries.edges import edge_draws as edge_draws
 from .summaries.edges import edge_probabilities as edge_probabilities
 from .summaries.edges import edge_summary as edge_summary
+from .summaries.edges import to_networkx as to_networkx
 from .summaries.edges import top_graphs as top_graphs
 from .summaries.factors import factor_summary as factor_summary
 from .summaries.networks import centrality as centrality
-from .summaries.networks import to_networkx as to_networkx
 from .summaries.precision import mean_precision as mean_precision
 from .summaries.precision import predictability as predictability
 from .summaries.precision import sample_precision as sample_precision
@@ -54,7 +54,7 @@ from .summaries.report import summary as summary
 from .summaries.sensitivity import prior_sensitivity as prior_sensitivity
 from .summaries.structure import communities as communities
 from .summaries.structure import contrasts as contrasts
-from .summaries.subjects import subject_summary as subject_summary
+from .summaries.temporal import subject_summary as subject_summary
 from .summaries.temporal import temporal_summary as temporal_summary
 
 __version__: str

@@ -2,25 +2,31 @@
 
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import eigh
 
 import pymc_ggm as ggm
 from pymc_ggm.data.arguments import Seed
-from pymc_ggm.data.grouping import in_group
-from pymc_ggm.data.table import Table
-from pymc_ggm.exceptions import DataWarning
+from pymc_ggm.data.design import Design
+from pymc_ggm.data.messages import Cure, columns_named, warn_about_data
+from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.plots import canvas
-from pymc_ggm.plots.network import plot_graph
-from pymc_ggm.plots.nodes import Layout, figure_side
-from pymc_ggm.plots.temporal import plot_temporal
+from pymc_ggm.plots.picture import Layout, figure_side
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.of_fit import table_of_means
-from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.results.container import Result, read_dataset
-from pymc_ggm.results.groups import group_labels
+from pymc_ggm.posterior.read import Result, for_each, group_labels, read_posterior
+from pymc_ggm.results.layout import read_settings
+from pymc_ggm.rows.draws import shrunk_correlations
 from pymc_ggm.summaries.temporal import has_lags
+
+_FEWEST_SUBJECTS, _FEWEST_DRAWS = 4, 20
+# Means that vary by less than this share of their errors' variance were made equal by centring.
+_CENTRED = 0.1
+# Under a prior, a subject's rows are taken to leave at most this share of its variance.
+_MOST_VARIANCE_LEFT = 0.95
 
 
 def between(
@@ -65,29 +71,75 @@ def between(
     --------
     >>> ggm.edge_summary(ggm.between(result))
     """
-    tables = {}
-    for label in group_labels(result) if group is None else ():
-        with in_group(label):
-            tables[label] = _means(posterior := read_posterior(result, label))
-    if not tables:
-        tables[None] = _means(posterior := read_posterior(result, group))
-    graphs = graphs or ("decomposable" if posterior.is_decomposable else "all")
+    tables = for_each(table_of_means, result, group)
+    graphs = graphs or result["constant_data"].attrs.get("graphs", "decomposable")
     # The checks of rows would advise arguments that only the fit of the rows can take.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
         run: dict[str, Any] = {"draws": draws, "chains": chains, "cores": cores}
         run |= {"target_error": target_error, "max_effort": max_effort, "progressbar": progressbar}
         run |= {"family": "gaussian", "lags": 0, "varying": False, "relative": False}
         return ggm.fit(tables, graphs=graphs, tau=tau, r=r, random_seed=random_seed, **run)
 
 
-def _means(posterior: Posterior) -> Table:
-    design = posterior.rows.design
+def table_of_means(posterior: Posterior) -> Table:
+    """Give one row a subject: a normal likelihood of its mean, from the draws of that mean."""
+    table, design, names = posterior.rows.table, posterior.rows.design, posterior.index("node")
     if design and (design.relative or design.family == "poisson"):
         raise ValueError(
             "between has no model for a fit with family='poisson' or relative=True. Fit one row "
             "a subject instead, such as the sums of its counts."
         )
-    return table_of_means(posterior)
+    if design is None or table.rows is None or "subject_mean" not in posterior.layer_draws:
+        cure = f"Fit several rows a subject with {Cure(subject=...)}."
+        raise ValueError(f"result has no subjects' means. {cure}")
+    draws, prior = np.concatenate(posterior.layer_draws["subject_mean"]), None
+    if (n_subjects := draws.shape[1]) < _FEWEST_SUBJECTS or len(draws) < _FEWEST_DRAWS:
+        raise ValueError(
+            f"A network between subjects needs {_FEWEST_SUBJECTS} of them and {_FEWEST_DRAWS} "
+            f"draws of their means, and result has {n_subjects} and {len(draws)}."
+        )
+    if design.family == "copula":
+        # These means were drawn under a normal population, which must not count twice.
+        draws = draws - draws.mean(axis=1, keepdims=True)
+        prior = shrunk_correlations(np.cov(draws.reshape(-1, len(names)).T), n_subjects)
+    # A mean that no row bears on has no precision, so its value does not matter.
+    is_seen, drawn = design.by_subject(1.0 * ~np.isnan(table.rows)) > 0, draws.mean(axis=0)
+    drawn = np.where(is_seen, drawn, drawn.mean(axis=0, where=is_seen))
+    estimates, errors = drawn.astype(float), np.full(is_seen.shape, np.nan)
+    precisions = np.zeros((*is_seen.shape, len(names)))
+    for subject, seen in enumerate(is_seen):
+        covariance, block = np.atleast_2d(np.cov(draws[:, subject, seen].T)), np.ix_(seen, seen)
+        covariance = shrunk_correlations(covariance, len(draws))
+        if prior is not None:
+            # Divide a normal posterior by a normal prior about 0.
+            left, axes = eigh(covariance, prior[block])
+            left, back = np.minimum(left, _MOST_VARIANCE_LEFT), prior[block] @ axes
+            estimates[subject, seen] = back @ (drawn[subject, seen] @ axes / (1 - left))
+            covariance = back * (left / (1 - left)) @ back.T
+        errors[subject, seen] = covariance.diagonal()
+        precisions[subject][block] = np.linalg.inv(covariance)
+    ratios = estimates.var(axis=0, ddof=1, where=is_seen) / np.nanmedian(errors, axis=0)
+    if len(centred := names[ratios < _CENTRED]):
+        raise ValueError(
+            f"All subjects have the same mean in {columns_named(centred)}, as after centring each "
+            "subject. A network between them needs a fit of the values as measured."
+        )
+    if len(noisy := names[ratios < 1.5]):
+        warn_about_data(
+            f"The subjects' means in {columns_named(noisy)} differ by little more than their "
+            "errors, so the rows say little of those edges between subjects."
+        )
+    # The columns are scaled by the draws' means, since an estimate of little precision can be wild.
+    with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
+        means, rows = prepare(pd.DataFrame(drawn, columns=list(names))), np.arange(n_subjects)
+    return replace(
+        means,
+        raw=estimates,
+        rows=(estimates - means.mean) / means.scale,
+        design=Design(rows, rows, np.zeros_like(rows), np.zeros((n_subjects, 0))),
+        error_precisions=precisions * np.outer(means.scale, means.scale),
+        persons=design.subjects,
+    )
 
 
 def plot_multilevel(
@@ -123,20 +175,21 @@ def plot_multilevel(
     ndarray of matplotlib.axes.Axes, or `ax` if it was given
     """
     within = read_posterior(result, group)
-    panels: dict[str, Any] = {"Within subjects": (plot_graph, within)}
+    networks = {"Within subjects": within}
     if has_lags(within):
-        panels = {"Temporal": (plot_temporal, within), "Contemporaneous": (plot_graph, within)}
+        networks = {"Temporal": within, "Contemporaneous": within}
     if between is None and ("subject_mean" in within.layer_draws or not has_lags(within)):
         between = ggm.between(result, group=group, progressbar=False)
-        if read_dataset(between, "posterior").attrs.get("interrupted"):
+        if read_settings(between)["interrupted"]:
             raise KeyboardInterrupt
     if between is not None:
-        own = read_posterior(between, group if group_labels(between) else None)
-        panels["Between subjects"] = (plot_graph, own)
+        own = group if group_labels(between) else None
+        networks["Between subjects"] = read_posterior(between, own)
     side = 0.95 * figure_side(len(within.names))
-    axes = canvas.panels(ax, len(panels), (side, 1.12 * side), columns=3, gap=0.06)
-    for panel, (name, (plot, posterior)) in zip(axes, panels.items(), strict=True):
+    axes = canvas.panels(ax, len(networks), (side, 1.12 * side), columns=3, gap=0.06)
+    for panel, (name, posterior) in zip(axes, networks.items(), strict=True):
+        plot: Any = ggm.plot_temporal if name == "Temporal" else ggm.plot_graph
         plot(posterior, threshold=threshold, layout=layout, labels=labels, legend=legend, ax=panel)
         panel.set_title(f"{name}\n{panel.get_title()}", fontsize="medium", **canvas.LITERAL)
         layout = axes[0]
-    return np.array(axes) if ax is None else ax
+    return axes if ax is None else ax

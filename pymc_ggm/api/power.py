@@ -1,7 +1,7 @@
 """How many rows a network needs: fits to tables that are drawn from a known truth."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,15 @@ import pandas as pd
 
 import pymc_ggm as ggm
 from pymc_ggm.api.simulate import read_truth
-from pymc_ggm.data.arguments import Seed, count, make_rng, positive
+from pymc_ggm.data.arguments import Seed, count, make_rng, positive, probability
 from pymc_ggm.data.covariance import MIN_ROWS
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.inference.simulate import rows_of_precision
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.pair_likelihood import unit_diagonal
-from pymc_ggm.summaries.partials import in_pair_order
+from pymc_ggm.summaries.diagnostics import convergence_of
+from pymc_ggm.summaries.edges import weigh_edges
+from pymc_ggm.summaries.pair_likelihood import unit_columns, unit_diagonal
+from pymc_ggm.summaries.verdicts import checked_evidence
 
 _FEWEST_TABLES, _MOST_TABLES, _AIMED_ERROR, _MOST_UNSETTLED = 10, 100, 0.015, 0.25
 
@@ -81,8 +83,16 @@ def power(
     if not sizes:
         raise ValueError("n is empty. Give the numbers of rows to try.")
     most = _MOST_TABLES if tables is None else count("tables", tables, minimum=2)
-    draw_truth, names, own_graphs = _truths(truth, group, var_name)
-    graphs = graphs or own_graphs
+    evidence = checked_evidence(evidence)
+    smallest = None if smallest is None else probability("smallest", smallest)
+    pilot: Any = None
+    known: Any = None
+    if hasattr(truth, "posterior") or group is not None:
+        pilot = read_posterior(truth, group, var_name).gaussians()
+    elif (known := read_truth("truth", truth)) is None:
+        raise ValueError("truth must be a result, or a matrix of partial correlations not all 0.")
+    graphs = graphs or ("decomposable" if pilot and pilot.graphs.is_decomposable else "all")
+    names = list(pilot.graphs.names if pilot else known)
     # Rates are averages over many pairs and tables, so each fit may be rougher than a reported one.
     options: dict[str, Any] = {"chains": 2, "draws": 200, "target_error": 0.03, "cores": cores}
     options |= {"graphs": graphs, "tau": tau, "r": r, "progressbar": False}
@@ -90,7 +100,10 @@ def power(
     options["max_effort"] = positive("max_effort", max_effort)
 
     def scored_fit(n_rows: int, rng: np.random.Generator) -> dict[str, float]:
-        precision = draw_truth(rng)
+        precision = np.asarray(known)
+        if pilot is not None:
+            at = rng.integers(pilot.graphs.n_chains), rng.choice(pilot.available)
+            precision = pilot.matrix_at(*map(int, at)).draw(rng).precision()
         partials = -unit_diagonal(precision)[np.triu_indices(len(precision), 1)]
         rows = pd.DataFrame(rows_of_precision(precision, rng)(n_rows), columns=names)
         # The rows are Gaussian by design, and what a single table draws is no news to the user.
@@ -98,10 +111,11 @@ def power(
             result = ggm.fit(ggm.Covariance(rows.cov(), n_rows), random_seed=rng, **options)
         if result["posterior"].attrs.get("interrupted"):
             raise KeyboardInterrupt
-        posterior = read_posterior(result)
-        edges = ggm.edge_summary(posterior, evidence=evidence, smallest=smallest, draws=50)
-        scores = _scores(in_pair_order(edges, posterior.index("node")), partials)
-        return scores | {"settled": ggm.diagnose(posterior, warn=False).attrs["converged"]}
+        pairs, sizes = weigh_edges(posterior := read_posterior(result), None, 50)
+        scores = _scores(
+            pairs.verdicts(evidence, smallest), pairs.probability, sizes.mean, partials
+        )
+        return scores | {"settled": convergence_of(posterior, warn=False)["converged"]}
 
     found = {}
     for n_rows, rng in zip(sizes, make_rng(random_seed).spawn(len(sizes)), strict=True):
@@ -123,33 +137,14 @@ def power(
     return table
 
 
-def _truths(
-    truth: Any, group: Hashable, var_name: str | None
-) -> tuple[Callable[[np.random.Generator], np.ndarray], pd.Index, str]:
-    """Give a function that draws a true precision, the nodes' names, and the kind of graph."""
-    if hasattr(truth, "posterior") or group is not None:
-        pilot = read_posterior(truth, group, var_name)
-        gaussians = pilot.gaussians()
-
-        def draw(rng: np.random.Generator) -> np.ndarray:
-            at = int(rng.integers(pilot.graphs.n_chains)), int(rng.choice(gaussians.available))
-            return gaussians.matrix_at(*at).draw(rng).precision()
-
-        return draw, pilot.index("node"), "decomposable" if pilot.is_decomposable else "all"
-    if (known := read_truth("truth", truth)) is None:
-        raise ValueError("truth must be a result, or a matrix of partial correlations not all 0.")
-    return lambda rng: known.to_numpy(), known.columns, "all"
-
-
-def _scores(edges: pd.DataFrame, partials: np.ndarray) -> dict[str, float]:
-    is_true, verdict, scores = partials != 0, edges["verdict"].to_numpy(), {}
-    selections = {"": verdict == "present", "_above_half": edges["probability"].to_numpy() > 0.5}
+def _scores(verdict: Any, chances: np.ndarray, sizes: np.ndarray, partials: np.ndarray) -> dict:
+    is_true, scores = partials != 0, {}
+    selections = {"": verdict == "present", "_above_half": chances > 0.5}
     with np.errstate(invalid="ignore", divide="ignore"):
         for suffix, is_found in selections.items():
             n_false = is_found[~is_true].sum()
             scores[f"sensitivity{suffix}"] = is_found[is_true].sum() / is_true.sum()
             scores[f"false_discovery_rate{suffix}"] = n_false / max(is_found.sum(), 1)
         scores["specificity"] = (verdict[~is_true] == "absent").sum() / (~is_true).sum()
-        known, found = (each - each.mean() for each in (partials, edges["partial_correlation"]))
-        scores["correlation"] = known @ found / np.linalg.norm(known) / np.linalg.norm(found)
+        scores["correlation"] = (unit_columns(partials) @ unit_columns(sizes)) or np.nan
     return scores | {"undecided": (verdict == "undecided").mean()}

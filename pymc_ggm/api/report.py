@@ -21,11 +21,10 @@ from pymc_ggm import __version__
 from pymc_ggm.atomic import write_whole
 from pymc_ggm.data.messages import shown
 from pymc_ggm.plots.convergence import plot_chain_agreement
-from pymc_ggm.plots.network import plot_graph
-from pymc_ggm.plots.temporal import plot_temporal
-from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.description import kept_settings
-from pymc_ggm.posterior.read import read_networks
+from pymc_ggm.plots.network import plot_graph, plot_temporal
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.read import Result, read_networks
+from pymc_ggm.results.layout import read_settings
 from pymc_ggm.summaries.diagnostics import MIN_DRAWS, diagnose
 from pymc_ggm.summaries.networks import centrality
 from pymc_ggm.summaries.report import EDGE_COLUMNS, LAG_COLUMNS, Summary, printable, summary
@@ -89,7 +88,7 @@ def report(
     source = files(__package__).joinpath("report.html").read_text("utf-8")
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     # A quoted label may be a subject's or a row's, unless the page names it anyway.
-    call, words = kept_settings(result).get("call", ""), posterior.description()
+    call, words = read_settings(result).get("call", ""), posterior.description()
     public = {shown(name) for name in (*posterior.names, *networks)}
     public |= set(_QUOTED.findall(f"{words.data} {words.model} {call}"))
     pages.filters["blanked"] = lambda text: _blanked(text, public)

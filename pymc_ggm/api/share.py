@@ -17,7 +17,7 @@ from pymc_ggm.results.container import FORMAT_KEY, Result, dataset_names, read_d
 from pymc_ggm.results.model_record import network_variables
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES
 from pymc_ggm.summaries.pair_likelihood import pair_evidence
-from pymc_ggm.summaries.temporal import has_lags
+from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
 
 _LEFT_OUT = "which only the result with its rows holds."
 # Only what is listed is shared, so that a new kind of variable is private until it is added.
@@ -74,9 +74,13 @@ def save(
 
 
 def _without_rows(result: Result) -> Result:
-    container.check_format(result)
-    if "settings" not in read_dataset(result, "constant_data").attrs:
-        return _model_without_rows(result)
+    datasets = {name: read_dataset(result, name) for name in ("posterior", "sample_stats")}
+    if not layout.is_fit(result):
+        if (names := network_variables(result)) is None:
+            raise ValueError("rows=False needs a fit, or a model sampled under this release.")
+        # Any variable but the networks and the scalars may be about a row or a subject.
+        kept = [key for key, x in datasets["posterior"].items() if key in names or x.ndim <= 2]
+        return container.from_datasets(datasets | {"posterior": datasets["posterior"][kept]})
     datasets = {}
     for name in dataset_names(result):
         dataset = read_dataset(result, name)
@@ -88,7 +92,7 @@ def _without_rows(result: Result) -> Result:
         own, suffix = posterior.result, "" if label is None else f"_{number}"
         if not data.lacks_rows(own):
             # An older format lacks some of these.
-            sums = data.table_datasets(layout.read_prepared(own))["constant_data"]
+            sums = data.table_datasets(posterior.rows.table)["constant_data"]
             constants = f"constant_data{suffix}"
             datasets[constants] = datasets[constants].assign(sums).assign_attrs(sums.attrs)
             if sums.attrs["has_rows"]:
@@ -108,15 +112,11 @@ def _without_rows(result: Result) -> Result:
 def _digest(posterior: Posterior) -> dict[str, xr.Dataset]:
     """Work out now the sums over the rows that summaries would ask for later."""
     gaussians, rows, rng = posterior.gaussians(), posterior.rows, np.random.default_rng(0)
-    evidence = pair_evidence(gaussians, rng)
-    assert evidence is not None
-    kept = {"scatter": evidence.scatter.matrix, "n": evidence.scatter.n, "spread": rows.spread}
-    kept |= {"at": evidence.at, "seen": evidence.seen, "inflation": evidence.inflation}
-    kept["unobserved"] = rows.unobserved_pairs()
+    scatter, at, seen, inflation, *_ = pair_evidence(gaussians, rng)
+    kept = {"scatter": scatter.matrix, "n": scatter.n, "spread": rows.spread, "at": at}
+    kept |= {"seen": seen, "inflation": inflation, "unobserved": rows.unobserved_pairs()}
     if has_lags(posterior):
-        precision = gaussians.innovation_precision(rng)
-        effects = rows.autoregression().likelihoods(precision, rng)
-        kept["lag_estimates"], kept["lag_variances"] = effects
+        kept["lag_estimates"], kept["lag_variances"] = LaggedEffects(posterior).likelihoods()
     digest = data.with_own_dims(kept)
     digest.attrs["description"] = json.dumps(posterior.description()._asdict())
     found = rows.review() | {"hidden_factors": rows.hidden_factors()}
@@ -124,12 +124,8 @@ def _digest(posterior: Posterior) -> dict[str, xr.Dataset]:
     digest.attrs["checks"] = json.dumps(checks)
     if not rows.table.n_missing or read_dataset(posterior.result, "precision"):
         return {"digest": digest}
-    return {"digest": digest, "precision": _precisions(posterior, rng)}
-
-
-def _precisions(posterior: Posterior, rng: np.random.Generator) -> xr.Dataset:
-    """Draw the precisions that the paper's model would have restored from the imputed cells."""
-    gaussians, graphs = posterior.gaussians(), posterior.graphs
+    # The paper's model would have restored the precisions from the imputed cells, so draw them now.
+    graphs = posterior.graphs
     if len(gaussians.available) < graphs.n_draws:
         raise ValueError(
             "rows=False needs this fit's imputed cells at every draw, and it has too many to keep "
@@ -141,20 +137,6 @@ def _precisions(posterior: Posterior, rng: np.random.Generator) -> xr.Dataset:
         precision = matrix.draw(rng).precision()
         diagonals[draw] = precision.diagonal()
         on_edges[draw] = np.where(lists[draw] < 0, 0.0, precision.ravel()[lists[draw]])
-    return xr.Dataset(
-        {
-            DIAGONAL: ((*layout.SAMPLE, "node"), diagonals),
-            ON_EDGES: ((*layout.SAMPLE, "slot"), on_edges),
-        },
-        gaussians.coords(gaussians.available),
-    )
-
-
-def _model_without_rows(result: Result) -> Result:
-    """Keep the networks and the scalars. Any other variable may be about a row or a subject."""
-    if (names := network_variables(result)) is None:
-        raise ValueError("rows=False needs a fit, or a model that was sampled under this release.")
-    posterior = read_dataset(result, "posterior")
-    kept = [name for name, each in posterior.items() if name in names or each.ndim <= 2]
-    stats = read_dataset(result, "sample_stats")
-    return container.from_datasets({"posterior": posterior[kept], "sample_stats": stats})
+    drawn = {DIAGONAL: ((*layout.SAMPLE, "node"), diagonals)}
+    drawn[ON_EDGES] = (*layout.SAMPLE, "slot"), on_edges
+    return {"digest": digest, "precision": xr.Dataset(drawn, gaussians.coords(gaussians.available))}

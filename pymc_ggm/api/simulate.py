@@ -1,9 +1,9 @@
 """Rows from a known network, and the truth that a user gives for them."""
 
-from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -14,6 +14,7 @@ from pymc_ggm.inference.simulate import Simulation, draw_gaussian, random_graph,
 from pymc_ggm.memory import require_memory
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.simulation import Recipe, simulate_rows
+from pymc_ggm.summaries.pair_likelihood import unit_diagonal
 
 
 def _node_names(graph: Any) -> list | None:
@@ -26,32 +27,22 @@ def _node_names(graph: Any) -> list | None:
     return list(graph.columns) if isinstance(graph, pd.DataFrame) else None
 
 
-def read_truth(
-    name: str, given: Any, group: Hashable = None, var_name: str | None = None
-) -> pd.DataFrame | None:
+def read_truth(name: str, given: Any) -> pd.DataFrame | None:
     """Give the unit-diagonal precision of a result or partial correlations; None for a graph."""
-    if type(given).__name__ in ("DataTree", "InferenceData") or group is not None:
-        return _of_result(given, group, var_name)
-    names = _node_names(given)
+    if type(given).__name__ in ("DataTree", "InferenceData"):
+        return _of_result(read_posterior(given))
+    names, key = _node_names(given), "partial_correlation"
     if hasattr(given, "nodes"):
-        import networkx as nx
-
-        key = "partial_correlation"
-        if not given.edges or any(size is None for *_, size in given.edges(data=key)):
-            return None
-        return _of_partials(name, nx.to_numpy_array(given, names, weight=key), names)
-    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
+        is_weighted = all(size is not None for *_, size in given.edges(data=key))
+        given = nx.to_numpy_array(given, names, weight=key) if is_weighted else None
+    elif isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
         given = given.loc[given.columns]
     try:
-        values = np.array(given, float)
+        partials = np.array(given, float)
     except (TypeError, ValueError):
         return None
-    if values.ndim != 2 or len(values) != values.shape[1] or np.isin(values, (0, 1)).all():
+    if partials.ndim != 2 or len(partials) != partials.shape[1] or np.isin(partials, (0, 1)).all():
         return None
-    return _of_partials(name, values, names)
-
-
-def _of_partials(name: str, partials: np.ndarray, names: list | None) -> pd.DataFrame:
     is_pair = ~np.eye(len(partials), dtype=bool)
     diagonal = np.nan_to_num(np.abs(partials.diagonal())).round(8)
     if not (np.isin(diagonal, (0, 1)).all() and (np.abs(partials[is_pair]) < 1).all()):
@@ -68,19 +59,14 @@ def _of_partials(name: str, partials: np.ndarray, names: list | None) -> pd.Data
     return pd.DataFrame(precision + 0.0, names, names)
 
 
-def _of_result(result: Any, group: Hashable, var_name: str | None) -> pd.DataFrame:
+def _of_result(posterior: Any) -> pd.DataFrame:
     """Take the median graph, with the posterior mean of the precision on its edges."""
-    posterior = read_posterior(result, group, var_name)
-    precision = ggm.mean_precision(posterior).to_numpy()
-    precision = precision / np.sqrt(np.outer(*[precision.diagonal()] * 2))
-    is_kept = ggm.edge_probabilities(posterior).to_numpy() + np.eye(len(precision)) > 0.5
-    kept = np.where(is_kept, precision, 0.0)
+    precision = unit_diagonal(ggm.mean_precision(posterior).to_numpy())
+    kept = np.where(ggm.edge_probabilities(posterior) + np.eye(len(precision)) > 0.5, precision, 0)
     if np.linalg.eigvalsh(kept)[0] <= 1e-10:
         # What was dropped goes to the diagonal, which can only raise the eigenvalues.
         kept += np.diag(np.abs(precision - kept).sum(axis=1))
-    truth = pd.DataFrame(kept / np.sqrt(np.outer(*[kept.diagonal()] * 2)), *[posterior.names] * 2)
-    truth.attrs["graphs"] = "decomposable" if posterior.is_decomposable else "all"
-    return truth
+    return pd.DataFrame(unit_diagonal(kept), posterior.names, posterior.names)
 
 
 def simulate(

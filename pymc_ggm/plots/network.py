@@ -1,49 +1,30 @@
-"""Graphs as nodes and lines."""
+"""Graphs as nodes and lines, and lagged effects as arrows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
-from matplotlib.lines import Line2D
 
-from pymc_ggm.data import arguments
-from pymc_ggm.data.arguments import choice
+from pymc_ggm.data.arguments import choice, count
 from pymc_ggm.data.messages import counted
 from pymc_ggm.plots import canvas
-from pymc_ggm.plots.canvas import circle, fit_into, place_nodes
-from pymc_ggm.plots.nodes import (
-    Ink,
-    Layout,
-    Lines,
-    affinity,
-    draw_lines,
-    draw_nodes,
-    explain_lines,
-    explain_names,
-    explain_nodes,
-    figure_side,
-    fit_nodes,
-    given_positions,
-    sample_line,
-    segments,
-)
-from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.edges import chosen_gaussians, partial_correlations
+from pymc_ggm.plots.arrows import Arrow, Arrows
+from pymc_ggm.plots.picture import DASHES, Layout, Lines, Picture
+from pymc_ggm.posterior.read import Result, read_posterior
+from pymc_ggm.summaries import precision
+from pymc_ggm.summaries.comparison import OneOrTwo, read_sides
+from pymc_ggm.summaries.differences import judged
+from pymc_ggm.summaries.edges import weigh_edges
 from pymc_ggm.summaries.factors import aligned_loadings
-from pymc_ggm.summaries.networks import read_communities
-from pymc_ggm.summaries.precision import predictability as explained_shares
-from pymc_ggm.summaries.subjects import sign_certainty, subject_draws
-from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold, weigh_pairs
+from pymc_ggm.summaries.temporal import LaggedEffects, subject_draws
+from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold
 
-# Smaller loadings are not drawn, but for each factor's few largest.
-_SHOWN, _FEWEST = 0.3, 3
-_DIAMOND, _DOTS = 17.0, (0, (1, 1.5))
 _DRAWS_A_CHAIN = 250  # ample for the width of a line
-_VERDICTS = ("present", "undecided", "absent")
+_HIGHER_AND_LOWER = canvas.GREEN, "#882255"
+# In points: the radius of a loop, and the widest arrow.
+_LOOP, _WIDEST = 9.0, 4.0
 
 
 def plot_graph(
@@ -116,144 +97,191 @@ def plot_graph(
     matplotlib.axes.Axes; for the evidence an ndarray of them, or `ax` if it was given
     """
     threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
-    by_verdict = arguments.choice("view", view, ["network", "evidence"]) == "evidence"
-    rings = arguments.choice("predictability", predictability, [True, False])
+    by_verdict = choice("view", view, ["network", "evidence"]) == "evidence"
     posterior = read_posterior(result, group, var_name)
-    names, n_nodes = list(posterior.names), len(posterior.names)
-    given = given_positions(layout, names)
-    coloured = None if communities is None else read_communities(communities, tuple(names))
-    loadings = loadings_to_draw(posterior, factors)
-    if subject is not None and (by_verdict or rings):
+    picture = Picture(posterior.names, layout, labels, communities)
+    if subject is not None and (by_verdict or predictability):
         raise ValueError("view='evidence' and predictability are the population's: omit subject.")
-    gaussians, rng = chosen_gaussians(posterior, observed), np.random.default_rng(0)
+    if choice("predictability", predictability, [True, False]):
+        shares = precision.predictability(posterior, draws=_DRAWS_A_CHAIN, observed=observed)
+        picture.shares = shares["mean"].to_numpy()
+    factors = "loadings" in posterior.layer_draws if factors is None else factors
+    if choice("factors", factors, [True, False]):
+        picture.loadings = aligned_loadings(posterior).mean(axis=0)
     if subject is not None:
-        own = subject_draws(posterior, subject, "subject_partial")[:, *np.triu_indices(n_nodes, 1)]
-        lines = Lines.by_probability(sign_certainty(own), threshold, "edge", of_sign=True)
+        lines = _of_subject(subject_draws(posterior, subject)[0], threshold, "edge")
     elif posterior.sampled is None and not by_verdict:
-        lines = Lines.by_probability(posterior.pair_probabilities()[0], threshold, "edge", False)
+        chances = posterior.pair_probabilities()[0]
+        lines = Lines.by_probability(chances, np.nan * chances, threshold, "edge")
     else:
-        pairs = weigh_pairs(posterior, gaussians, rng)
-        lines = Lines.by_verdict(pairs, threshold, evidence)
-    if subject is None:
-        partial = partial_correlations(posterior, gaussians, 0.5, _DRAWS_A_CHAIN, rng).mean
-    else:
-        partial = own.mean(axis=0)
-    kept = lines.kept
-    chosen: dict[str, Any] = {"draws": _DRAWS_A_CHAIN, "observed": observed}
-    shares = explained_shares(posterior, **chosen)["mean"].to_numpy() if rings else None
-
-    side = figure_side(n_nodes)
-    if by_verdict:
-        axes = canvas.panels(ax, 3, (0.75 * side, 0.8 * side), columns=3, gap=0.04)
-    else:
-        axes = [canvas.one_panel(ax, (side * 1.1 + 3.2 * (wording is not None), side))]
-    nodes = fit_nodes(axes[0], names, labels, rings)
-    ink = Ink.suiting(axes[0], n_nodes, partial, int(kept.sum()))
-    closeness = affinity(kept, ink.strength(partial))
-    positions, places = place_with_factors(axes[0], closeness, nodes.boxes, loadings, given)
+        pairs, partial = weigh_edges(posterior, observed, _DRAWS_A_CHAIN)
+        lines = Lines.by_verdict(pairs, partial.mean, threshold, evidence, "edge")
 
     if by_verdict:
-        _draw_verdicts(axes, positions, pairs.verdicts(evidence), partial, ink)
+        axes = canvas.panels(ax, 3, (0.75 * picture.side, 0.8 * picture.side), columns=3, gap=0.04)
+        picture.arrange(axes[0], [lines])
+        verdicts, lines = pairs.verdicts(evidence), lines._replace(keys=())
+        for panel, verdict in zip(axes, ("present", "undecided", "absent"), strict=True):
+            n_kept = (kept := verdicts == verdict).sum()
+            if verdict == "present":
+                picture.draw_lines(panel, lines._replace(kept=kept))
+            else:
+                faint = canvas.DARK, np.clip(1.2 * len(picture.names) / max(n_kept, 1), 0.02, 0.7)
+                picture.draw_segments(panel, kept, color=faint, lw=0.8, rasterized=n_kept > 5000)
+            picture.draw_nodes(panel, f"{verdict}: {counted(n_kept, 'pair')}")
     else:
-        draw_lines(axes[0], positions, kept, partial, lines.is_solid, ink)
-        title = network_title(posterior, subject, lines)
-        axes[0].set_title(title, fontsize="medium", **canvas.LITERAL)
-    for panel in axes:
-        draw_nodes(panel, nodes, positions, coloured, shares)
+        width = 1.1 * picture.side + 3.2 * (wording is not None)
+        axes = [canvas.one_panel(ax, (width, picture.side))]
+        picture.arrange(axes[0], [lines])
+        picture.draw_lines(axes[0], lines)
+        picture.draw_nodes(axes[0], posterior.title, _whose(subject), lines.caption)
     if wording is not None:
-        explain_names(axes[-1], names, wording, coloured)
-
-    handles = explain_lines(ink, None if by_verdict else lines) if kept.any() else []
-    handles += explain_nodes(coloured, rings) + draw_factors(axes[0], loadings, positions, places)
-    if legend and handles and by_verdict:
-        canvas.legend_for_all(axes, handles, own_figure=ax is None)
-    elif legend and handles:
-        canvas.legend_below(axes[0], handles, columns=max(3, min(len(handles) // 2, 4)), drop=0)
-    if ax is not None:
-        return ax
-    return np.array(axes) if by_verdict else axes[0]
+        picture.explain_names(axes[-1], wording)
+    keys = picture.keys(lines) + picture.draw_factors(axes[0])
+    if legend:
+        canvas.explain(axes, keys, by_verdict and ax is None, columns=3 + (len(keys) >= 8))
+    return ax if ax is not None else axes if by_verdict else axes[0]
 
 
-def network_title(posterior: Posterior, subject: Hashable, lines: Lines) -> str:
-    """Say whose network it is, and what it shows."""
-    whose = [posterior.title] * bool(posterior.title) + [f"subject {subject}"] * (
-        subject is not None
-    )
-    return ", ".join(whose) + ": " * bool(whose) + lines.caption
+def _of_subject(samples: np.ndarray, threshold: float | None, noun: str) -> Lines:
+    certainty = np.abs(np.sign(samples).mean(axis=0))
+    return Lines.by_probability(certainty, samples.mean(axis=0), threshold, noun)
 
 
-def loadings_to_draw(posterior: Posterior, wanted: bool | None) -> np.ndarray:
-    """Give mean loadings by factor and node. By default there are some if the fit has any."""
-    if wanted is None:
-        wanted = "loadings" in posterior.layer_draws
-    if not choice("factors", wanted, [True, False]):
-        return np.zeros((0, len(posterior.names)))
-    return aligned_loadings(posterior).mean(axis=0)
+def _whose(subject: Hashable) -> str:
+    return "" if subject is None else f"subject {subject}"
 
 
-def _shown(loadings: np.ndarray) -> np.ndarray:
-    sizes = np.abs(loadings)
-    least = np.minimum(np.sort(sizes)[:, -_FEWEST:][:, :1], _SHOWN)
-    return np.where(sizes >= least, loadings, 0.0)
+def plot_temporal(
+    result: Result,
+    *,
+    threshold: float | None = None,
+    evidence: float = 10.0,
+    layout: Layout = "circle",
+    labels: bool | None = None,
+    legend: bool = True,
+    ax: Any = None,
+    group: Hashable = None,
+    subject: Hashable = None,
+) -> Axes:
+    """Draw the lagged effects that the data favour, as arrows.
+
+    An arrow runs from the earlier variable to the later, and a loop is a variable's effect on
+    itself. Colour gives the sign, and width the standardized size. An arrow is solid if
+    `temporal_summary` calls it present, and bears its lag if that is above 1.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit` with ``lags``, or from `load`.
+    threshold, evidence, layout, labels, legend, ax
+        As in `plot_graph`. Give both the same ``layout`` to set them side by side.
+    group : label, optional
+        The group to look at, in a result of ``fit(group=...)``.
+    subject : label, optional
+        Draws this subject's own effects, as in `plot_graph`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
+    posterior = read_posterior(result, group)
+    effects, picture = LaggedEffects(posterior), Picture(posterior.names, layout, labels)
+    picture.ends, unit = np.array([effects.source, effects.target]), effects.to_standardized
+    if subject is None:
+        sizes = effects.samples.mean(axis=0) * unit
+        lines = Lines.by_verdict(effects.weighed(), sizes, threshold, evidence, "lagged effect")
+    else:
+        lines = _of_subject(subject_draws(posterior, subject)[1] * unit, threshold, "lagged effect")
+    ax = canvas.one_panel(ax, (1.1 * picture.side,) * 2)
+    loop = _LOOP * min(1, canvas.size_in_points(ax).min() / np.sqrt(len(picture.names)) / 80)
+    is_loop, lags = effects.source == effects.target, effects.lag + 1
+    n_loops = lags[is_loop & lines.kept].max(initial=1)
+    picture.arrange(ax, [lines], margin=loop * (1.4 + 2.6 * n_loops))
+    picture.widest, picture.faintest = min(picture.widest, _WIDEST), max(picture.faintest, 0.55)
+    picture.draw_nodes(ax, posterior.title, _whose(subject), lines.caption)
+    halves = picture.boxes / 2
+    if picture.font:
+        boxes = np.array([text.get_window_extent().size for text in ax.texts[-len(halves) :]])
+        halves = boxes * 72 / ax.figure.dpi / 2 + 0.3 * picture.font
+    widths, colours = picture.ink(lines.sizes)
+    widths = (widths + 0.3) * np.where(is_loop, 0.7, 1.0)
+    # The colour is opaque, so that a head and its shaft show no seam.
+    colours, arrows = 1 - (1 - colours[:, :3]) * colours[:, 3:], []
+    for k in sorted(np.flatnonzero(lines.kept), key=lambda k: abs(lines.sizes[k])):
+        source, target = picture.ends[:, k]
+        dashes, mark = "solid" if lines.is_solid[k] else DASHES, str(lags[k]) if lags[k] > 1 else ""
+        arrows.append(Arrow(source, target, widths[k], colours[k], dashes, mark))
+    Arrows(ax, arrows, picture.positions, halves, loop)
+    if legend:
+        canvas.explain([ax], picture.keys(lines, "standardized"), own_figure=False)
+    return ax
 
 
-def place_with_factors(
-    ax: Axes, affinity: np.ndarray, boxes: np.ndarray, loadings: np.ndarray, given: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the positions of the nodes and of the factors, of which there may be none."""
-    ties, n_factors = np.abs(_shown(loadings)), len(loadings)
-    if given is not None:
-        positions = fit_into(given, boxes)
-        return positions, ties**2 @ positions / (ties**2).sum(axis=1, keepdims=True)
-    # Loose ties leave room around a factor, and let the edges decide which nodes lie closest.
-    whole = np.block([[affinity, ties.T / 3], [ties / 3, np.zeros((n_factors, n_factors))]])
-    diamonds = np.tile(1.6 * _DIAMOND / canvas.size_in_points(ax), (n_factors, 1))
-    positions = place_nodes(whole, np.vstack([boxes, diamonds]))
-    return positions[: len(boxes)], positions[len(boxes) :]
+def plot_comparison(
+    first: Result,
+    second: Result | None = None,
+    *,
+    groups: Sequence[Hashable] | None = None,
+    threshold: float | None = None,
+    evidence: float = 10.0,
+    layout: Layout = "network",
+    labels: bool | None = None,
+    legend: bool = True,
+    communities: Any = None,
+    var_name: OneOrTwo = None,
+    observed: OneOrTwo = None,
+    ax: Any = None,
+) -> Any:
+    """Draw each group's network, and then the pairs on which two groups differ.
 
+    All panels have one layout and one scale of widths. Of more than three groups, each is compared
+    with the first.
 
-def draw_factors(
-    ax: Axes, loadings: np.ndarray, positions: np.ndarray, places: np.ndarray
-) -> list[Line2D]:
-    """Draw the factors at their ``places``, and give the entries of a legend."""
-    if not len(loadings):
-        return []
-    shown = _shown(loadings)
-    factors, nodes = np.nonzero(shown)
-    sizes = shown[factors, nodes]
-    colour = to_rgba(canvas.GREY, float(np.clip(6 / np.sqrt(len(sizes)), 0.25, 0.7)))
-    lines = LineCollection(
-        list(np.stack([places[factors], positions[nodes]], axis=1)),
-        colors=[colour],
-        linewidths=2 * np.abs(sizes),
-        linestyles=["solid" if size > 0 else _DOTS for size in sizes],
-        zorder=0.9,
-    )
-    ax.add_collection(lines)
-    across, up = places.T
-    ax.scatter(across, up, s=_DIAMOND**2, marker="D", color=canvas.DARK, linewidths=0, zorder=3)
-    for number, (x, y) in enumerate(places, 1):
-        ax.text(x, y, f"F{number}", color="white", fontsize=8, ha="center", va="center", zorder=4)
-    diamond: dict[str, Any] = {"marker": "D", "mfc": canvas.DARK, "mew": 0}
-    handles = [Line2D([], [], color=colour, label="factor, and its loadings", **diamond)]
-    if (sizes < 0).any():
-        handles.append(Line2D([], [], color=colour, ls=_DOTS, label="negative loading"))
-    return handles
+    Parameters
+    ----------
+    first, second, groups, evidence, var_name, observed
+        As in `compare_networks`.
+    threshold, layout, labels, legend, communities
+        As in `plot_graph`.
+    ax : matplotlib.axes.Axes or array of them, optional
+        One for each panel, or a single one to divide. By default a new figure.
 
-
-def _draw_verdicts(
-    axes: list[Axes], positions: np.ndarray, verdicts: Any, partial: np.ndarray, ink: Ink
-) -> None:
-    for panel, verdict in zip(axes, _VERDICTS, strict=True):
-        kept = verdicts == verdict
-        faintness = float(np.clip(1.2 * len(positions) / max(kept.sum(), 1), 0.02, 0.7))
-        if verdict == "present":
-            draw_lines(panel, positions, kept, partial, kept, ink)
-        else:
-            lines = LineCollection(segments(positions, np.flatnonzero(kept)), linewidths=0.8)
-            lines.set(color=canvas.DARK, alpha=faintness, rasterized=kept.sum() > 5000)
-            panel.add_collection(lines)
-        canvas.set_title(panel, f"{verdict}: {counted(kept.sum(), 'pair')}")
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes, or `ax` if it was given
+    """
+    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
+    names, sides = read_sides(first, second, groups, var_name, observed, np.random.default_rng(0))
+    picture, drawn = Picture(sides[0].posterior.names, layout, labels, communities), []
+    for side in sides:
+        pairs, partial = weigh_edges(side.posterior, side.observed, _DRAWS_A_CHAIN)
+        lines = Lines.by_verdict(pairs, partial.mean, threshold, evidence, "edge")
+        kept, is_solid, sizes = (each[side.pairs] for each in lines[:3])
+        drawn.append(lines._replace(kept=kept, is_solid=is_solid, sizes=sizes))
+    compared = list(combinations(range(len(sides)), 2))[: max(len(sides) - 1, 3)]
+    size, n_panels = max(0.75 * picture.side, 5), len(sides) + len(compared)
+    axes = canvas.panels(ax, n_panels, (size, size), 3 if n_panels <= 6 else 4, gap=0.1)
+    picture.arrange(axes[0], drawn)
+    texts = canvas.labels(names or ["first", "second"])
+    column = f"{name} = " if (name := sides[0].posterior.group_name) else ""
+    for panel, text, lines in zip(axes, texts, drawn, strict=False):
+        picture.draw_lines(panel, lines)
+        picture.draw_nodes(panel, f"{column}{text}: {lines.caption}")
+    keys, picture.faintest = picture.keys(max(drawn, key=lambda lines: lines.kept.sum())), 1.0
+    for panel, (a, b) in zip(axes[len(sides) :], compared, strict=True):
+        verdicts = judged(sides[a].contrast(sides[b]).bayes_factors(), evidence)
+        differs, same, undecided = (verdicts == each for each in ("differs", "same", "undecided"))
+        lines = Lines(differs, differs, drawn[a].sizes - drawn[b].sizes)
+        picture.draw_lines(panel, lines, _HIGHER_AND_LOWER)
+        tally = f"pairs: {differs.sum()} differ, {same.sum()} same, {undecided.sum()} undecided"
+        picture.draw_nodes(panel, f"{texts[a]} against {texts[b]}", tally)
+    if legend:
+        higher = texts if len(sides) == 2 else ["the former", "the latter"]
+        keys += map(canvas.key, [f"higher in {each}" for each in higher], _HIGHER_AND_LOWER)
+        canvas.explain(axes, keys, own_figure=ax is None)
+    return axes if ax is None else ax
 
 
 def plot_top_graphs(
@@ -284,34 +312,20 @@ def plot_top_graphs(
     ndarray of matplotlib.axes.Axes, or `ax` if it was given
     """
     posterior = read_posterior(result, group, var_name)
-    (codes, chances), names = posterior.top_graphs(arguments.count("n", n)), list(posterior.names)
-    graphs = np.zeros((len(codes), len(names), len(names)), bool)
-    for graph, edges in zip(graphs, codes, strict=True):
-        graph.flat[edges] = graph.T.flat[edges] = True
-    shared = graphs.all(axis=0)
-    side = 3.4 if len(names) <= 12 else 4.6
-    axes = canvas.panels(
-        ax, len(graphs), (side, side * 0.9), 2 if len(graphs) == 4 else 3, gap=0.22
-    )
-    nodes = fit_nodes(axes[0], names, None)
-    if len(names) <= 8:
-        positions = fit_into(circle(len(names)), nodes.boxes)
-    else:
-        shares = graphs.mean(axis=0)
-        positions = place_nodes(np.where(shares > 0.3, shares, 0), nodes.boxes)
-
+    (codes, chances), n_nodes = posterior.top_graphs(count("n", n)), len(posterior.names)
+    picture = Picture(posterior.names, "circle" if n_nodes <= 8 else "network", None)
+    graphs = np.array([np.isin(picture.ends[0] * n_nodes + picture.ends[1], x) for x in codes])
+    shared, shares, side = graphs.all(axis=0), graphs.mean(axis=0), 3.4 if n_nodes <= 12 else 4.6
+    axes = canvas.panels(ax, len(codes), (side, side * 0.9), 2 if len(codes) == 4 else 3, gap=0.22)
+    picture.arrange(axes[0], [Lines(shares > 0.3, shared, shares)])
     width = 2.0 if max(map(len, codes)) <= 40 else 0.9
-    for panel, graph, probability in zip(axes, graphs, chances, strict=True):
-        for edges, colour, scale in ((shared, canvas.GREY, 0.6), (graph & ~shared, canvas.BLUE, 1)):
-            ends = list(positions[np.argwhere(np.triu(edges))])
-            panel.add_collection(LineCollection(ends, colors=colour, linewidths=width * scale))
-        draw_nodes(panel, nodes, positions)
-        is_once = np.isclose(probability, 1 / posterior.n_samples, atol=0)
-        share = "drawn once" if is_once else f"probability {probability:.3g}"
-        canvas.set_title(panel, counted(graph.sum() // 2, "edge"), share)
-    if ax is not None:
-        return ax
-    axes[0].figure.suptitle("Most probable graphs")
-    shared_line = sample_line("in all of these graphs", canvas.GREY, 1.2)
-    canvas.legend_for_all(axes, [shared_line, sample_line("in some of them", canvas.BLUE)], True)
-    return np.array(axes)
+    for panel, graph, chance in zip(axes, graphs, chances, strict=True):
+        picture.draw_segments(panel, shared, color=canvas.GREY, lw=0.6 * width)
+        picture.draw_segments(panel, graph & ~shared, color=canvas.BLUE, lw=width)
+        share = "drawn once" if chance == 1 / posterior.n_samples else f"probability {chance:.3g}"
+        picture.draw_nodes(panel, counted(graph.sum(), "edge"), share)
+    if ax is None:
+        axes[0].figure.suptitle("Most probable graphs")
+        in_all = canvas.key("in all of these graphs", canvas.GREY, lw=1.2)
+        canvas.explain(axes, [in_all, canvas.key("in some of them", canvas.BLUE)], own_figure=True)
+    return axes if ax is None else ax

@@ -1,16 +1,15 @@
 """What was fitted and how, in sentences that can go into a paper, and the works that they cite."""
 
-import json
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 
 from pymc_ggm.data.messages import counted, shown
 from pymc_ggm.data.table import Table
-from pymc_ggm.posterior.base import Description, GraphDraws
-from pymc_ggm.results import layout
-from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.posterior.base import Description
+from pymc_ggm.posterior.draws import GraphDraws
+from pymc_ggm.results.container import read_dataset
+from pymc_ggm.results.layout import StoredFit
 from pymc_ggm.rows.distribution import FittedRows
 
 BENJAMINI_HOCHBERG = (
@@ -37,11 +36,6 @@ WANG = (
     "Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models. "
     "Bayesian Analysis 10, 351-377."
 )
-
-
-def kept_settings(result: Result) -> dict[str, Any]:
-    """Give a fit's "choices", "call", "warnings" and so on. Older and other results lack them."""
-    return json.loads(read_dataset(result, "constant_data").attrs.get("settings", "{}"))
 
 
 def in_words(phrases: Iterable[str]) -> str:
@@ -74,19 +68,29 @@ def describe_chains(graphs: GraphDraws) -> str:
 
 
 def describe_fit(
-    result: Result, graphs: GraphDraws, rows: FittedRows, tables: dict[Hashable, Table]
+    fit: StoredFit, graphs: GraphDraws, rows: FittedRows, tables: dict[Hashable, Table]
 ) -> Description:
     """Describe the fit that a network is part of. ``tables`` has the data of each of its groups."""
-    settings = read_dataset(result, "posterior").attrs
+    settings, stats = read_dataset(fit.result, "posterior").attrs, fit.draws("sample_stats")
     kind, references = describe_graphs(graphs.is_decomposable)
+    step, seed = settings.get("step", "auto"), settings.get("random_seed")
+    n_resumed, temperatures = int(settings.get("resumed", 0)), np.max(stats.get("temperatures", 1))
+    run = {
+        describe_chains(graphs): True,
+        f"The moves were {shown(step)}.": step != "auto",
+        f"Chains were tempered on up to {temperatures:.0f} temperatures.": temperatures > 1,
+        f"The run was resumed {counted(n_resumed, 'time')}.": n_resumed,
+        "The run was interrupted before its end.": settings.get("interrupted"),
+        f"We used the seed {seed}.": seed is not None,
+    }
+    versions = f" ({settings['versions']})" if "versions" in settings else ""
     return Description(
         _data(rows, tables, settings),
         " ".join([f"The rows were modelled as {rows.family}.", *rows.describe()]),
-        f"{kind} {_hyperparameters(result)}\n{_hyperpriors(result, graphs.n_nodes)}",
-        f"{describe_chains(graphs)} {_run(result, settings)}",
-        f"pymc-ggm {settings['inference_library_version']}"
-        + (f" ({settings['versions']})" if "versions" in settings else ""),
-        (*references, *[DONNET_MARIN] * bool(read_dataset(result, "saem")), *rows.references),
+        f"{kind} {_hyperparameters(fit)}",
+        _sentences(run),
+        f"pymc-ggm {settings['inference_library_version']}{versions}",
+        (*references, *[DONNET_MARIN] * bool(read_dataset(fit.result, "saem")), *rows.references),
     )
 
 
@@ -116,12 +120,13 @@ def _data(rows: FittedRows, tables: dict[Hashable, Table], settings: dict) -> st
     )
 
 
-def _hyperparameters(result: Result) -> str:
-    constants, saem = read_dataset(result, "constant_data"), read_dataset(result, "saem")
+def _hyperparameters(fit: StoredFit) -> str:
+    """Say how each was treated. Then say what they are, and state `spike_slab.hyperprior`."""
+    constants, saem = fit.constants, read_dataset(fit.result, "saem")
     drawn, estimated, fixed = [], [], []
     for name in (name for name in ("tau", "r", "delta", "eta") if name in constants):
         value = "a matrix" if constants[name].ndim else f"{float(constants[name]):.3g}"
-        if name in layout.read_hyperparameters(result):
+        if name in fit.drawn:
             drawn.append(f"{name} (posterior median {value})")
         elif (path := saem.get(f"{name}_by_start")) is not None and np.ptp(path.values) > 0:
             estimated.append(f"{name} = {value}")
@@ -140,42 +145,21 @@ def _hyperparameters(result: Result) -> str:
         "We fixed {}.": fixed,
         "Every graph had {}.": known,
     }
-    return " ".join(text.format(in_words(own)) for text, own in treatments.items() if own)
-
-
-def _hyperpriors(result: Result, n_nodes: int) -> str:
-    """Say what the hyperparameters are, and state the prior of `spike_slab.hyperprior`."""
-    constants, drawn = read_dataset(result, "constant_data"), layout.read_hyperparameters(result)
     similarity = constants.attrs.get("similarity")
-    how = ", estimated from a pilot run" * kept_settings(result).get("similarity_estimated", False)
-    return _sentences(
-        {
-            "Here r sets the odds of an edge, tau the scale of the covariance's prior, and delta "
-            "its degrees of freedom.": "delta" in constants,
-            "Here r sets the odds of an edge, tau the width of the slab, and eta the weight of the "
-            "determinant, as in the LKJ prior.": "delta" not in constants,
-            "The prior on r was such that a pair's chance of an edge, in a graph without cycles, "
-            f"was Beta(4, {4 + n_nodes / 2:g}).": "r" in drawn,
-            "Log tau had a split normal prior about log 0.25, with standard deviations of 0.3 "
-            "below and 0.7 above, and tau lay between 0.03 and 2.5.": "tau" in drawn,
-            "Bayes factors compare an edge's posterior odds with its prior odds at the posterior "
-            "medians of the hyperparameters.": drawn,
-            "The presence of an edge in two groups had a prior correlation of "
-            f"{similarity or 0:.2g}{how}.": similarity is not None,
-        }
-    )
-
-
-def _run(result: Result, settings: dict) -> str:
-    temperatures = int(np.max(read_dataset(result, "sample_stats").get("temperatures", 1)))
-    step, seed = settings.get("step", "auto"), settings.get("random_seed")
-    n_resumed = int(settings.get("resumed", 0))
-    return _sentences(
-        {
-            f"The moves were {shown(step)}.": step != "auto",
-            f"Chains were tempered on up to {temperatures} temperatures.": temperatures > 1,
-            f"The run was resumed {counted(n_resumed, 'time')}.": n_resumed,
-            "The run was interrupted before its end.": settings.get("interrupted"),
-            f"We used the seed {seed}.": seed is not None,
-        }
-    )
+    how = ", estimated from a pilot run" * fit.settings.get("similarity_estimated", False)
+    details = {
+        "Here r sets the odds of an edge, tau the scale of the covariance's prior, and delta its "
+        "degrees of freedom.": "delta" in constants,
+        "Here r sets the odds of an edge, tau the width of the slab, and eta the weight of the "
+        "determinant, as in the LKJ prior.": "delta" not in constants,
+        "The prior on r was such that a pair's chance of an edge, in a graph without cycles, was "
+        f"Beta(4, {4 + constants.sizes['node'] / 2:g}).": "r" in fit.drawn,
+        "Log tau had a split normal prior about log 0.25, with standard deviations of 0.3 below "
+        "and 0.7 above, and tau lay between 0.03 and 2.5.": "tau" in fit.drawn,
+        "Bayes factors compare an edge's posterior odds with its prior odds at the posterior "
+        "medians of the hyperparameters.": drawn,
+        "The presence of an edge in two groups had a prior correlation of "
+        f"{similarity or 0:.2g}{how}.": similarity is not None,
+    }
+    treated = " ".join(text.format(in_words(own)) for text, own in treatments.items() if own)
+    return f"{treated}\n{_sentences(details)}"

@@ -29,19 +29,16 @@ from pymc_ggm.gaussian.score import log_marginal_likelihood
 from pymc_ggm.gaussian.slab_constant import mean_edge_probabilities, pair_weights
 from pymc_ggm.plugin.record_format import ATTRIBUTE, EDGE_MEANS, may_stick
 from pymc_ggm.posterior.base import (
-    CollapsedMatrices,
     Curves,
     Description,
-    Gaussians,
     GraphConditional,
-    GraphDraws,
     Posterior,
     choose_graph,
-    pair_position,
     sample_labels,
     values_around,
 )
 from pymc_ggm.posterior.description import PYMC, describe_chains, describe_graphs, in_words
+from pymc_ggm.posterior.draws import CollapsedMatrices, Gaussians, GraphDraws, pair_position
 from pymc_ggm.results.container import Result, from_datasets, read_dataset
 from pymc_ggm.results.layout import SAMPLE, by_chain_and_draw
 from pymc_ggm.results.model_record import (

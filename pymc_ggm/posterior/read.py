@@ -1,20 +1,20 @@
 """From whatever a user passes as a result, to the posterior of each of its networks."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_ggm.data.grouping import in_group
-from pymc_ggm.data.messages import Cure, listed, shown
+from pymc_ggm.data.messages import Cure, argument, listed, shown
 from pymc_ggm.inference.exact import ExactPosterior
 from pymc_ggm.posterior.base import Posterior, choose_graph
-from pymc_ggm.posterior.of_fit import FitReader, Groups
+from pymc_ggm.posterior.of_fit import read_fits
 from pymc_ggm.posterior.of_model import ModelReader
 from pymc_ggm.results import groups
-from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.results.container import Result
 from pymc_ggm.results.layout import is_fit
 from pymc_ggm.results.model_record import read_batch
 
@@ -35,6 +35,16 @@ def group_labels(result: Result, var_name: str | None = None) -> list[Hashable]:
     return groups.group_labels(result) or list(read_batch(result, var_name)[1])
 
 
+def label_position(name: str, label: Hashable, labels: Sequence[Hashable], noun: str) -> int:
+    """Find a group or a subject by its label, or by the label's text."""
+    for known, wanted in ((labels, label), (tuple(map(str, labels)), str(label))):
+        if pd.api.types.is_scalar(wanted) and wanted in known:
+            return known.index(wanted)
+    raise ValueError(
+        f"{argument(name)} names {shown(label)}, but the result's {noun} are {listed(labels)}."
+    )
+
+
 def read_posterior(
     result: Result, group: Hashable = None, var_name: str | None = None
 ) -> Posterior:
@@ -46,35 +56,35 @@ def read_posterior(
     if isinstance(result, ExactPosterior):
         return _enumerated(result)
     if labels := group_labels(result, var_name):
-        raise ValueError(
-            f"This is about one group, and result has {listed(labels)}. Choose with "
-            f"{Cure(group=labels[0])}."
-        )
-    if not is_fit(result):
-        return ModelReader(result, var_name).posterior()
-    _check_name_in_a_fit(var_name)
-    return FitReader(result).posterior
+        cure = f"Choose with {Cure(group=labels[0])}."
+        raise ValueError(f"This is about one group, and result has {listed(labels)}. {cure}")
+    if is_fit(result):
+        return _of_fit(result, var_name)[0]
+    return ModelReader(result, var_name).posterior()
 
 
 def read_groups(
-    result: Result, labels: Sequence[Hashable], var_name: str | None = None, argument: str = "group"
+    result: Result, labels: Sequence[Hashable], var_name: str | None = None, name: str = "group"
 ) -> list[Posterior]:
-    """Read some of the networks of a fit of groups, or of a batch, named as ``argument``."""
-    dim, members = ("", {}) if groups.group_labels(result) else read_batch(result, var_name)
-    if members:
-        by_text, chosen = {str(label): own for label, own in members.items()}, []
-        for label in labels:
-            if str(label) not in by_text:
-                raise ValueError(
-                    f"{argument} names {shown(label)}, but the batch has {listed(members)}."
-                )
-            about = {"group_labels": tuple(members), "group_name": dim, "title": f"{dim} = {label}"}
-            chosen.append(ModelReader(result, *by_text[str(label)]).posterior(**about))
-        return chosen
-    fitted = Groups(result)
-    chosen = [fitted[groups.group_number(result, each, argument)].posterior for each in labels]
-    _check_name_in_a_fit(var_name)
-    return chosen
+    """Read some of the networks of a fit of groups or of a batch, given as argument ``name``."""
+    if not (known := tuple(group_labels(result, var_name))):
+        given = Cure(**{name: labels[0]})
+        raise ValueError(f"{given} was given, but result is not from fit with {Cure(group=...)}.")
+    numbers = [label_position(name, label, known, "groups") for label in labels]
+    if is_fit(result):
+        networks = _of_fit(result, var_name)
+        return [networks[number] for number in numbers]
+    dim, members = read_batch(result, var_name)
+    about = {"group_labels": known, "group_name": dim}
+    return [
+        ModelReader(result, *members[known[k]]).posterior(title=f"{dim} = {known[k]}", **about)
+        for k in numbers
+    ]
+
+
+def _of_fit(result: Result, var_name: str | None) -> list[Posterior]:
+    choose_graph(["graph"], None if var_name == "edge_list" else var_name)
+    return [each.posterior() for each in read_fits(result)]
 
 
 def read_networks(result: Result, group: Hashable, var_name: str | None) -> dict[Any, Posterior]:
@@ -84,59 +94,37 @@ def read_networks(result: Result, group: Hashable, var_name: str | None) -> dict
     return dict(zip(labels, read_groups(result, labels, var_name), strict=True))
 
 
-def read_saem(result: Any) -> xr.Dataset:
-    """Give the path of SAEM, from a fit or from what `saem` returns."""
-    path = getattr(result, "trajectory", result)
-    if not isinstance(path, xr.Dataset):
-        path = read_dataset(result, "saem")
-    if "iteration" not in path.dims:
-        raise ValueError(
-            f"result has no SAEM path. Only a fit with {Cure(graphs='decomposable')} and tau or r "
-            "left to estimate has one, and what saem returns. On all graphs tau and r are drawn: "
-            "see result.posterior."
-        )
-    return path
+def for_each(
+    work: Callable[[Posterior], Any], result: Result, group: Hashable = None, var_name: Any = None
+) -> dict[Hashable, Any]:
+    """Do some work on each of `read_networks`. Its warnings and refusals name the group."""
+    found = {}
+    for label, posterior in read_networks(result, group, var_name).items():
+        with nullcontext() if label is None else in_group(label):
+            found[label] = work(posterior)
+    return found
 
 
-def _check_name_in_a_fit(var_name: str | None) -> None:
-    choose_graph(["graph"], None if var_name == "edge_list" else var_name)
+def tabulate(table_of: Callable[[Posterior], pd.DataFrame], *which: Any) -> pd.DataFrame:
+    """Give the table of each network that `for_each` takes, one below another.
 
-
-def tabulate(
-    table_of: Callable[[Posterior], pd.DataFrame],
-    result: Result,
-    group: Hashable = None,
-    var_name: str | None = None,
-) -> pd.DataFrame:
-    """Give one network's table or, if no group is chosen, all groups' one below another."""
-    networks, tables = read_networks(result, group, var_name), {}
-    if None in networks:
-        return table_of(networks[None])
-    for label, posterior in networks.items():
-        with in_group(label):
-            tables[label] = table_of(posterior)
-    return _stacked(tables)
-
-
-def _stacked(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
-    """Put the label in a first column or, in a table that has an index, in its first level."""
-    attrs = {label: table.attrs for label, table in tables.items()}
-    for table in tables.values():
-        table.attrs = {}
-    first = next(iter(tables.values()))
-    stacked = pd.concat(tables, names=["group"])
+    The group's label goes in a first column or, in a table that has an index, in its first level.
+    """
+    if None in (tables := for_each(table_of, *which)):
+        return tables[None]
+    first, stacked = next(iter(tables.values())), pd.concat(tables, names=["group"])
     if first.index.names == [None]:
         stacked = stacked.reset_index("group").reset_index(drop=True)
-    for key in next(iter(attrs.values())):
-        stacked.attrs[key] = _worst({label: own.get(key) for label, own in attrs.items()})
+    for key in first.attrs:
+        stacked.attrs[key] = _merged({label: own.attrs[key] for label, own in tables.items()})
     return stacked
 
 
-def _worst(values: dict[Hashable, Any]) -> Any:
+def _merged(values: dict[Hashable, Any]) -> Any:
     """Merge an attribute: a flag holds if it does in all groups, and of numbers the largest."""
-    found = list(values.values())
-    if isinstance(found[0], list):
+    first, *_ = found = list(values.values())
+    if isinstance(first, pd.DataFrame):
+        return type(first)(pd.concat(values, names=["group"]))
+    if isinstance(first, list):
         return [f"In group {shown(label)}: {each}" for label in values for each in values[label]]
-    if all(each == found[0] for each in found):
-        return found[0]
-    return all(found) if isinstance(found[0], bool) else max(found)
+    return all(found) if isinstance(first, bool) else max(found)

@@ -19,10 +19,8 @@ from pymc_ggm import __version__
 # What `pm.sample` returns: InferenceData beside ArviZ 0.x, a DataTree beside ArviZ 1.x.
 Result = Any
 
-# Readers fall back where a part is absent, and old_formats.py moves what has moved.
+# Readers of the older formats fall back where a part is absent.
 FORMAT_KEY, FORMAT_VERSION = "pymc_ggm_format", 4
-# In a fit of several groups, their labels as JSON.
-GROUPS_KEY = "pymc_ggm_groups"
 
 
 def import_arviz() -> ModuleType:

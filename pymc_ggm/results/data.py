@@ -5,7 +5,7 @@ known of a row or a subject: covariates, weights, times and labels. ``constant_d
 """
 
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -56,15 +56,19 @@ def table_datasets(table: Table) -> dict[str, xr.Dataset]:
     return datasets
 
 
-def by_node(arrays: dict[str, Any]) -> dict[str, Any]:
+def by_node(values: dict[str, Any]) -> dict[str, Any]:
     """Give numbers, vectors by node and matrices by pair their dimensions."""
-    return {name: (PAIR[: np.ndim(each)], each) for name, each in arrays.items()}
+    return {name: (PAIR[: np.ndim(each)], each) for name, each in values.items()}
 
 
-def with_own_dims(arrays: dict[str, Any]) -> xr.Dataset:
+def arrays(dataset: xr.Dataset) -> Arrays:
+    return {str(name): variable.values for name, variable in dataset.items()}
+
+
+def with_own_dims(values: dict[str, Any]) -> xr.Dataset:
     """Give a dataset of arrays that share no dimension."""
-    dims = {name: [f"{name}_dim_{k}" for k in range(np.ndim(arrays[name]))] for name in arrays}
-    return xr.Dataset({name: (dims[name], each) for name, each in arrays.items()})
+    dims = {name: [f"{name}_dim_{k}" for k in range(np.ndim(values[name]))] for name in values}
+    return xr.Dataset({name: (dims[name], each) for name, each in values.items()})
 
 
 def _design_dataset(table: Table) -> xr.Dataset:
@@ -151,13 +155,14 @@ def read_table(result: Result) -> Table:
     return table
 
 
-def _cell_orders(table: Table, shape: Sequence[int]) -> np.ndarray | None:
-    """Give each node's rows by their rank, if (chain, node, row) arrays have this shape."""
+def _sorted_cells(state: Arrays, table: Table, undo: bool) -> Arrays:
+    """Put each node's latent cells, by (chain, node, row), in the order of its observed values."""
     if table.raw is None or table.design is None:
-        return None
-    if tuple(shape[1:]) != (table.n_nodes, len(table.design.order)):
-        return None
-    return np.argsort(table.raw[table.design.order].T, axis=1, kind="stable")[None]
+        return state
+    orders = np.argsort(table.raw[table.design.order].T, axis=1, kind="stable")[None]
+    orders = np.argsort(orders, axis=2) if undo else orders
+    cells = [name for name, each in state.items() if np.shape(each)[1:] == orders.shape[1:]]
+    return state | {name: np.take_along_axis(state[name], orders, axis=2) for name in cells}
 
 
 def sampler_dataset(state: Arrays, table: Table) -> xr.Dataset:
@@ -166,18 +171,11 @@ def sampler_dataset(state: Arrays, table: Table) -> xr.Dataset:
     Latent cells are all but a copy of the rows. Each column of them is kept in the order of its
     observed values, so only ``observed_data`` can put them together into rows again.
     """
-    state = dict(state)
-    for name, array in state.items():
-        if (orders := _cell_orders(table, np.shape(array))) is not None:
-            state[name] = np.take_along_axis(array, orders, axis=2)
-    return with_own_dims(state)
+    return with_own_dims(_sorted_cells(state, table, undo=False))
 
 
 def read_state(result: Result, table: Table) -> Arrays:
     """Give back what `sampler_dataset` took. Up to format 3 the cells were in the rows' order."""
-    state = {str(name): each.values for name, each in read_dataset(result, "sampler").items()}
-    if read_dataset(result, "constant_data").attrs[FORMAT_KEY] >= 4:
-        for name, array in state.items():
-            if (orders := _cell_orders(table, array.shape)) is not None:
-                state[name] = np.take_along_axis(array, np.argsort(orders, axis=2), axis=2)
-    return state
+    state = arrays(read_dataset(result, "sampler"))
+    is_sorted = read_dataset(result, "constant_data").attrs[FORMAT_KEY] >= 4
+    return _sorted_cells(state, table, undo=True) if is_sorted else state

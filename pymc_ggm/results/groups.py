@@ -6,14 +6,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from pymc_ggm.data.messages import Cure, listed, shown
 from pymc_ggm.results import container
-from pymc_ggm.results.container import GROUPS_KEY, Result, dataset_names, read_dataset
+from pymc_ggm.results.container import Result, dataset_names, read_dataset
 from pymc_ggm.results.layout import HYPERPARAMETERS, PAIR, SAMPLE, Fit, build_result, read_fit
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
+
+# In a fit of several groups, their labels as JSON.
+GROUPS_KEY = "pymc_ggm_groups"
 
 
 class Networks(NamedTuple):
@@ -25,50 +26,32 @@ class Networks(NamedTuple):
 
 def group_labels(result: Result) -> list[Hashable]:
     """Give the labels of a result's groups; none if it is not a fit of groups."""
-    try:
-        return json.loads(read_dataset(result, "constant_data").attrs.get(GROUPS_KEY, "[]"))
-    except TypeError:
-        return []
+    return json.loads(read_dataset(result, "constant_data").attrs.get(GROUPS_KEY, "[]"))
 
 
-def group_number(result: Result, label: Hashable, argument: str = "group") -> int:
-    """Find a group by its label, or by the label's text."""
-    labels = group_labels(result)
-    if not labels:
-        given = Cure(**{argument: label})
-        raise ValueError(f"{given} was given, but result is not from fit with {Cure(group=...)}.")
-    texts = list(map(str, labels))
-    if not pd.api.types.is_scalar(label) or (label not in labels and str(label) not in texts):
-        raise ValueError(
-            f"{argument} names {shown(label)}, but the result's groups are {listed(labels)}."
-        )
-    return labels.index(label) if label in labels else texts.index(str(label))
-
-
-def read_member(result: Result, label: Hashable) -> Result:
-    """Give one group's ordinary result. Its constants say how it is tied to the others."""
+def read_members(result: Result) -> list[Result]:
+    """Give each group's ordinary result. Its constants say how it is tied to the others."""
     container.check_format(result)
-    suffix = f"_{group_number(result, label)}"
-    datasets = {
-        name.removesuffix(suffix): read_dataset(result, name)
-        for name in dataset_names(result)
-        if name.endswith(suffix) or name == "saem"
-    }
-    if not {"posterior", "constant_data"} <= set(datasets):
-        raise ValueError(f"result has lost 'posterior{suffix}' or 'constant_data{suffix}'.")
-    # Whatever was cut from the posterior that gives the overview is cut from each group too.
     overview, constants = read_dataset(result, "posterior"), read_dataset(result, "constant_data")
-    for name in datasets.keys() & {"posterior", "sample_stats"}:
-        for dim in set(SAMPLE) & set(overview.coords) & set(datasets[name].dims):
-            if not (is_kept := np.isin(datasets[name][dim], overview[dim])).all():
-                datasets[name] = datasets[name].isel({dim: is_kept})
-    tie = {"similarity": float(constants["similarity"]), "n_groups": len(group_labels(result))}
-    datasets["constant_data"] = datasets["constant_data"].assign_attrs(tie)
-    return container.from_datasets(datasets)
+    members, n_groups = [], len(group_labels(result))
+    for suffix in (f"_{number}" for number in range(n_groups)):
+        names = [name for name in dataset_names(result) if name.endswith(suffix) or name == "saem"]
+        datasets = {name.removesuffix(suffix): read_dataset(result, name) for name in names}
+        if not {"posterior", "constant_data"} <= set(datasets):
+            raise ValueError(f"result has lost 'posterior{suffix}' or 'constant_data{suffix}'.")
+        # Whatever was cut from the posterior that gives the overview is cut from each group too.
+        for dim in set(SAMPLE) & set(overview.coords) & set(datasets["posterior"].dims):
+            if not (is_kept := np.isin(datasets["posterior"][dim], overview[dim])).all():
+                for name in datasets.keys() & {"posterior", "sample_stats"}:
+                    datasets[name] = datasets[name].isel({dim: is_kept})
+        tie = {"similarity": float(constants["similarity"]), "n_groups": n_groups}
+        datasets["constant_data"] = datasets["constant_data"].assign_attrs(tie)
+        members.append(container.from_datasets(datasets))
+    return members
 
 
 def read_relation(member: Result) -> RelatedGroups | None:
-    """Give how a result of `read_member` is tied to other groups; None for any other result."""
+    """Give how a result of `read_members` is tied to other groups; None for any other result."""
     attrs = read_dataset(member, "constant_data").attrs
     if "n_groups" not in attrs:
         return None
@@ -86,14 +69,10 @@ def build_networks(networks: Networks) -> Result:
     first = read_dataset(results[0], "constant_data")
 
     def stacked(parts: list[Any]) -> Any:
-        joined = xr.concat(
-            parts, "group", data_vars="all", coords="minimal", compat="override", join="outer"
-        )
+        joined = xr.concat(parts, "group", "all", "minimal", compat="override", join="outer")
         return joined.assign_coords(group=labels).transpose(..., "group")
 
-    constants = first[
-        [name for name in ("tau", "r", "delta", "eta", *PAIR) if name in first.variables]
-    ]
+    constants = first[[name for name in ("tau", "r", "delta", "eta", *PAIR) if name in first]]
     n_rows = stacked([read_dataset(each, "constant_data")[["n"]] for each in results])["n"]
     constants = constants.assign(networks.odds.constants() | {"n": n_rows})
     constants.attrs = first.attrs | {GROUPS_KEY: json.dumps(list(members))}
@@ -118,7 +97,7 @@ def read_networks(result: Result) -> Networks:
         )
     if not (labels := group_labels(result)):
         return Networks({None: read_fit(result)}, FIXED_ODDS)
-    fits = {label: read_fit(read_member(result, label)) for label in labels}
+    fits = dict(zip(labels, map(read_fit, read_members(result)), strict=True))
     # In format 2, only the overview has the effort of all groups together.
     effort = {"effort": float(read_dataset(result, "posterior").attrs["effort"])}
     fits = {label: replace(fit, settings=fit.settings | effort) for label, fit in fits.items()}

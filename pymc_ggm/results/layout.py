@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_ggm.chordal.ordering import count_edges, to_adjacency, to_edge_lists
 from pymc_ggm.data.messages import listed
 from pymc_ggm.data.table import Table
 from pymc_ggm.results import container, data
-from pymc_ggm.results.container import FORMAT_KEY, GROUPS_KEY, Result, plain, read_dataset
+from pymc_ggm.results.container import FORMAT_KEY, Result, plain, read_dataset
 from pymc_ggm.rows.distribution import LayerDraws
 from pymc_ggm.rows.kinds import layers_of, row_variables
 from pymc_ggm.rows.layer import Variable
@@ -27,6 +28,7 @@ SAMPLE, PAIR = ("chain", "draw"), data.PAIR
 HYPERPARAMETERS = {"tau", "r"}
 # Each of these fields of a `Trace` is kept as a dataset of the same name.
 _BATCH_DIMS = {"batches": "pair", "row_batches": "watched"}
+NO_FIT = "result must come from fit and keep its constant_data group, which records the fit."
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +85,8 @@ def build_result(fit: Fit) -> Result:
 
 
 def read_settings(result: Result) -> dict[str, Any]:
-    """Give `Fit.settings`, which the groups of a fit share."""
-    return json.loads(read_dataset(result, "constant_data").attrs["settings"])
+    """Give `Fit.settings`, which the groups of a fit share. Other results have none."""
+    return json.loads(read_dataset(result, "constant_data").attrs.get("settings", "{}"))
 
 
 def amend_settings(result: Result, **changes: Any) -> None:
@@ -136,58 +138,7 @@ def _add_layer_draws(datasets: dict[str, xr.Dataset], table: Table, traces: list
 def is_fit(result: Result) -> bool:
     """Say whether the result comes from `fit`, rather than from a PyMC model."""
     container.check_format(result)
-    attrs = read_dataset(result, "constant_data").attrs
-    if GROUPS_KEY in attrs:
-        raise ValueError(f"result has the groups {attrs[GROUPS_KEY]}. Choose one with group=.")
-    return FORMAT_KEY in attrs
-
-
-def _fit_constants(result: Result) -> xr.Dataset:
-    if not is_fit(result):
-        lack = "this one has no record of a fit's data and prior"
-        raise ValueError(f"result must come from fit and keep its constant_data group; {lack}.")
-    return read_dataset(result, "constant_data")
-
-
-def read_names(result: Result) -> tuple:
-    """Give a fit's column names."""
-    return tuple(_fit_constants(result)["node"].values.tolist())
-
-
-def _stored_variables(result: Result) -> list[str]:
-    return json.loads(_fit_constants(result).attrs.get("row_variables", "[]"))
-
-
-def read_prepared(result: Result) -> Table:
-    """Give the prepared data of a fit."""
-    stored = _stored_variables(result)
-    unknown = set(stored) - set(row_variables(table := data.read_table(result)))
-    if unknown and not data.lacks_rows(result):
-        raise ValueError(
-            f"The result's rows have the variables {listed(sorted(unknown))}, which no layer here "
-            "declares. Import the code that adds their layer."
-        )
-    return table
-
-
-def read_prior(result: Result) -> Prior:
-    """Give the prior that a fit used."""
-    constants, step = _fit_constants(result), read_settings(result).get("step", "auto")
-    kind = KINDS[constants.attrs.get("graphs", "decomposable")]
-    return kind.restored(_arrays(constants), constants.attrs["prior"], step)
-
-
-def read_hyperparameters(result: Result) -> Arrays:
-    """Give the draws of tau and r by chain and draw, for those that a fit did not fix."""
-    posterior = read_dataset(result, "posterior")
-    return _draws(posterior[[name for name in ("tau", "r") if name in posterior.data_vars]])
-
-
-def read_edge_lists(result: Result) -> np.ndarray:
-    """Give a fit's draws as (chain, draw, slot) lists of edges, however they are stored."""
-    if "edge_list" in (posterior := read_dataset(result, "posterior")):
-        return by_chain_and_draw(posterior["edge_list"]).values
-    return to_edge_lists(by_chain_and_draw(posterior["graph"]).values)
+    return FORMAT_KEY in read_dataset(result, "constant_data").attrs
 
 
 def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
@@ -196,73 +147,93 @@ def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     return (variable.expand_dims(lost) if lost else variable).transpose(*SAMPLE, ...)
 
 
-def _at_draws(found: xr.Dataset, result: Result) -> xr.Dataset:
-    """Give a dataset at the chains and draws that the result's posterior still has."""
-    posterior = read_dataset(result, "posterior")
-    labels = {dim: np.atleast_1d(posterior[dim].values) for dim in SAMPLE if dim in found.dims}
-    # A selection copies, which is costly for a large dataset that is wanted whole.
-    return found.sel({dim: at for dim, at in labels.items() if not np.array_equal(at, found[dim])})
+class StoredFit:
+    """One network's result, read at the chains and draws that its posterior still has.
 
+    ``drawn`` names those of tau and r that the fit did not fix.
+    """
 
-def _draws(dataset: xr.Dataset) -> Arrays:
-    return {str(name): by_chain_and_draw(values).values for name, values in dataset.items()}
+    def __init__(self, result: Result) -> None:
+        if not is_fit(result):
+            raise ValueError(NO_FIT)
+        self.result, self.settings = result, read_settings(result)
+        self.constants = constants = read_dataset(result, "constant_data")
+        self._posterior = read_dataset(result, "posterior")
+        self._stored = json.loads(constants.attrs.get("row_variables", "[]"))
+        self.drawn = HYPERPARAMETERS & set(self._posterior.data_vars)
+        kind = KINDS[constants.attrs.get("graphs", "decomposable")]
+        step = self.settings.get("step", "auto")
+        self.prior = kind.restored(data.arrays(constants), constants.attrs["prior"], step)
 
+    @cached_property
+    def table(self) -> Table:
+        unknown = set(self._stored) - set(row_variables(table := data.read_table(self.result)))
+        if unknown and not data.lacks_rows(self.result):
+            raise ValueError(
+                f"The result's rows have the variables {listed(sorted(unknown))}, which no layer "
+                "here declares. Import the code that adds their layer."
+            )
+        return table
 
-def _arrays(dataset: xr.Dataset) -> Arrays:
-    return {str(name): variable.values for name, variable in dataset.items()}
+    def _dataset(self, name: str) -> xr.Dataset:
+        found = read_dataset(self.result, name)
+        labels = {dim: np.atleast_1d(self._posterior[dim]) for dim in SAMPLE if dim in found.dims}
+        # A selection copies, which is costly for a large dataset that is wanted whole.
+        return found.sel({dim: x for dim, x in labels.items() if not np.array_equal(x, found[dim])})
 
+    def draws(self, name: str) -> Arrays:
+        """Give a dataset's variables by chain and draw; none if the result lacks it."""
+        return {str(key): by_chain_and_draw(x).values for key, x in self._dataset(name).items()}
 
-def read_precision(result: Result) -> Arrays:
-    """Give a fit's precisions as `Trace` holds them, by chain and draw; empty if it kept none."""
-    return _draws(_at_draws(read_dataset(result, "precision"), result))
+    def edge_lists(self) -> np.ndarray:
+        """Give the graphs as (chain, draw, slot) lists of edges, however they are stored."""
+        draws = self.draws("posterior")
+        return draws["edge_list"] if "edge_list" in draws else to_edge_lists(draws["graph"])
 
+    def layer_draws(self) -> LayerDraws:
+        """Give whichever draws are left of the variables that the layers of the rows declare."""
+        labels = np.atleast_1d(self._posterior["draw"])
+        parameters, latent, kept = {}, {}, np.zeros(0, int)
+        # Without its rows, a result has parameters of layers that its table no longer calls for.
+        variables = dict.fromkeys(self._stored, Variable(())) | row_variables(self.table)
+        for name, variable in variables.items():
+            if (draws := self._dataset(variable.dataset).get(name)) is None:
+                continue
+            if "kept_draw" not in draws.dims:
+                parameters[name] = by_chain_and_draw(draws).values
+            elif len(kept := np.flatnonzero(np.isin(labels, draws["kept_draw"].values))):
+                if not np.array_equal(labels[kept], draws["kept_draw"].values):
+                    draws = draws.sel(kept_draw=labels[kept])
+                latent[name] = by_chain_and_draw(draws.rename(kept_draw="draw")).values
+        return LayerDraws(parameters, latent, kept)
 
-def read_layer_draws(result: Result, table: Table) -> LayerDraws:
-    """Give whichever draws a fit still has of the variables that its layers declare."""
-    labels = np.atleast_1d(read_dataset(result, "posterior")["draw"].values)
-    parameters, latent, kept = {}, {}, np.zeros(0, int)
-    # Without its rows, a result has parameters of layers that its table no longer calls for.
-    variables = dict.fromkeys(_stored_variables(result), Variable(())) | row_variables(table)
-    for name, variable in variables.items():
-        if (draws := _at_draws(read_dataset(result, variable.dataset), result).get(name)) is None:
-            continue
-        if "kept_draw" not in draws.dims:
-            parameters[name] = by_chain_and_draw(draws).values
-        elif len(kept := np.flatnonzero(np.isin(labels, draws["kept_draw"].values))):
-            if not np.array_equal(labels[kept], draws["kept_draw"].values):
-                draws = draws.sel(kept_draw=labels[kept])
-            latent[name] = by_chain_and_draw(draws.rename(kept_draw="draw")).values
-    return LayerDraws(parameters, latent, kept)
-
-
-def read_batches(result: Result, name: str = "batches") -> xr.Dataset | None:
-    """Give a fit's averaged probabilities, unless some of their draws were cut away."""
-    draws, batches = read_dataset(result, "posterior")["draw"], read_dataset(result, name)
-    if not np.array_equal(draws, np.arange(batches.attrs.get("n_draws", 0))):
-        return None
-    return _at_draws(batches, result) if "chain" in batches.dims else batches.expand_dims("chain")
+    def batches(self, name: str) -> xr.Dataset | None:
+        """Give averaged probabilities, unless some of their draws were cut away."""
+        found = self._dataset(name)
+        if not np.array_equal(self._posterior["draw"], np.arange(found.attrs.get("n_draws", 0))):
+            return None
+        return found if "chain" in found.dims else found.expand_dims("chain")
 
 
 def read_fit(result: Result) -> Fit:
     """Give back what `build_result` made this result from."""
-    table, traces = read_prepared(result), []
+    stored, traces = StoredFit(result), []
     if data.lacks_rows(result):
         raise ValueError("result holds no rows, so it cannot go on. Use the one that has them.")
-    of_rows, stats = read_layer_draws(result, table), _draws(read_dataset(result, "sample_stats"))
-    drawn = read_hyperparameters(result)
-    parts = (stats, read_precision(result), drawn | of_rows.parameters, of_rows.latent)
-    found = {name: each for name in _BATCH_DIMS if (each := read_batches(result, name))}
-    for chain, edge_lists in enumerate(read_edge_lists(result)):
-        own = [{name: each[chain] for name, each in part.items()} for part in parts]
-        stats, precision, parameters, latent = own
+    of_rows, draws = stored.layer_draws(), stored.draws("posterior")
+    parameters = {name: draws[name] for name in sorted(stored.drawn)} | of_rows.parameters
+    parts = (stored.draws("sample_stats"), stored.draws("precision"), parameters, of_rows.latent)
+    found = {name: each for name in _BATCH_DIMS if (each := stored.batches(name))}
+    for chain, edge_lists in enumerate(stored.edge_lists()):
+        stats, precision, own, latent = ({k: x[chain] for k, x in part.items()} for part in parts)
         kept = enumerate(of_rows.kept.tolist())
         by_draw = {draw: {name: each[at] for name, each in latent.items()} for at, draw in kept}
         batches = {}
-        for name, stored in found.items():
-            means, moves = stored["probability"].values[chain], stored["moves"].values[chain]
+        for name, dataset in found.items():
+            means, moves = dataset["probability"].values[chain], dataset["moves"].values[chain]
             batches[name] = Batches(means, np.full(len(means), moves / len(means)))
-        traces.append(Trace(edge_lists, stats, precision, parameters, by_draw, **batches))
-    dense, saem = "graph" in read_dataset(result, "posterior"), read_dataset(result, "saem") or None
-    state = data.read_state(result, table) or None
-    prior = read_prior(result).drawing(("tau" in drawn, "r" in drawn))
-    return Fit(table, prior, traces, dense, saem, state, read_settings(result))
+        traces.append(Trace(edge_lists, stats, precision, own, by_draw, **batches))
+    saem, state = read_dataset(result, "saem"), data.read_state(result, stored.table)
+    prior = stored.prior.drawing(("tau" in stored.drawn, "r" in stored.drawn))
+    dense = "graph" in draws
+    return Fit(stored.table, prior, traces, dense, saem or None, state or None, stored.settings)

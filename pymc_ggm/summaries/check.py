@@ -2,31 +2,22 @@
 
 import logging
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 from scipy.spatial.distance import squareform
 
-from pymc_ggm.data.checks.finding import (
-    EDGE_Z,
-    NOT_ASSUMED,
-    NOT_TESTED,
-    OK,
-    VIOLATED,
-    Finding,
-    alarm_z,
-    warn_of_violations,
-)
+from pymc_ggm.data.checks import finding
+from pymc_ggm.data.checks.finding import EDGE_Z, NOT_ASSUMED, NOT_TESTED, OK, VIOLATED, Finding
 from pymc_ggm.data.checks.review import MEASURES, review
 from pymc_ggm.data.messages import Cure, counted, joined, shown, worded
 from pymc_ggm.data.table import prepare
 from pymc_ggm.exceptions import DataWarning
-from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.summaries.edges import pair_labels
-from pymc_ggm.summaries.verdicts import Weighed, weigh_pairs
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.read import Result, for_each, tabulate
+from pymc_ggm.summaries.verdicts import weigh_first
 
 # The verdict on something that is worth knowing, and is no fault.
 NOTE = "note"
@@ -70,8 +61,8 @@ def common_causes(posterior: Posterior) -> Finding:
 
 def _with_absorbed_edges(posterior: Posterior, known: Finding) -> Finding:
     """Add the edges that the factors have taken over, since the rows may not tell them apart."""
-    pairs = _weighed(posterior)
-    whole = pairs.own.hidden * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
+    pairs = weigh_first(posterior)
+    whole = pairs.hidden * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
     if not (n_absorbed := np.count_nonzero(whole**2 * posterior.rows.n_rows > EDGE_Z**2)):
         return known
     strongest = joined(_named(posterior, each) for each in np.argsort(-whole)[: min(n_absorbed, 3)])
@@ -80,14 +71,6 @@ def _with_absorbed_edges(posterior: Posterior, known: Finding) -> Finding:
         f"{strongest}"
     )
     return known._replace(verdict=NOTE, text=". ".join(filter(None, [text, known.text])))
-
-
-def tell_of_room(posterior: Posterior) -> None:
-    """Say if all factors are in use. That may be just what was meant, so it is not a `warning`."""
-    if (found := posterior.rows.hidden_factors()) and found.verdict == NOTE:
-        where = f"{posterior.title}: " if posterior.title else ""
-        advice = f"; to look for them, {found.cure}" if found.cure else ""
-        logging.getLogger("pymc_ggm").warning("%s%s%s.", where, found.text, advice)
 
 
 def _edges_explained(correlation: np.ndarray, n_rows: int, graph: np.ndarray) -> tuple[int, float]:
@@ -165,45 +148,36 @@ def check(
     >>> ggm.check(result).loc["tails", "verdict"]
     'ok'
     """
-    return tabulate(lambda posterior: _checks(posterior, warn), result, group, var_name)
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        is_fit = posterior.read_rows is not None
+        found = posterior.rows.review() if is_fit else _of_observed_tables(posterior)
+        found |= _of_cycles(posterior, lambda: found)
+        found["hidden_factors"] = common_causes(posterior) if is_fit else Finding(NOT_TESTED)
+        if warn:
+            _warn(posterior, found)
+        table = pd.DataFrame(index=pd.Index(list(found), name="assumption"))
+        table["statistic"] = [float(each.statistic) for each in found.values()]
+        table["measure"] = [_MEASURES[name] for name in found]
+        words = [(each.verdict, each.text, each.cure) for each in found.values()]
+        return table.join(pd.DataFrame(words, table.index, ["verdict", "finding", "cure"]))
+
+    return tabulate(table_of, result, group, var_name)
 
 
 def warn_of_cycles(result: Result) -> None:
     """Warn of what only the draws show. What the rows show was said before the sampling."""
-
-    def warn(posterior: Posterior) -> pd.DataFrame:
-        # The rows' faults only change the advice, so they are not needed without a finding.
-        found = _of_cycles(posterior)
-        if any(each.verdict == VIOLATED for each in found.values()):
-            _warn(_after_others(found, posterior.rows.review()))
-        tell_of_room(posterior)
-        return pd.DataFrame()
-
-    tabulate(warn, result)
+    for_each(lambda own: _warn(own, _of_cycles(own, own.rows.review)), result)
 
 
-def _warn(found: dict[str, Finding]) -> None:
+def _warn(posterior: Posterior, found: dict[str, Finding]) -> None:
     details = worded("ggm.check(result)", "With --out, checks.csv")
-    warn_of_violations(found, f"{details} has the details.")
-
-
-def _checks(posterior: Posterior, warn: bool) -> pd.DataFrame:
-    is_fit = posterior.read_rows is not None
-    found = posterior.rows.review() if is_fit else _of_observed_tables(posterior)
-    found |= _after_others(_of_cycles(posterior), found)
-    found["hidden_factors"] = common_causes(posterior) if is_fit else Finding(NOT_TESTED)
-    if warn:
-        _warn(found)
-    if warn and is_fit:
-        tell_of_room(posterior)
-    return pd.DataFrame(
-        [
-            (float(each.statistic), _MEASURES[name], each.verdict, each.text, each.cure)
-            for name, each in found.items()
-        ],
-        pd.Index(list(found), name="assumption"),
-        ["statistic", "measure", "verdict", "finding", "cure"],
-    )
+    finding.warn_of_violations(found, f"{details} has the details.")
+    # That all factors are in use may be just what was meant, so it is no warning.
+    if posterior.read_rows and (room := posterior.rows.hidden_factors()) and room.verdict == NOTE:
+        where = f"{posterior.title}: " if posterior.title else ""
+        advice = f"; to look for them, {room.cure}" if room.cure else ""
+        logging.getLogger("pymc_ggm").warning("%s%s%s.", where, room.text, advice)
 
 
 def _of_observed_tables(posterior: Posterior) -> dict[str, Finding]:
@@ -222,20 +196,15 @@ def _of_observed_tables(posterior: Posterior) -> dict[str, Finding]:
     return found
 
 
-def _weighed(posterior: Posterior) -> Weighed:
-    gaussians = posterior.gaussians(posterior.data_sets[0])
-    return weigh_pairs(posterior, gaussians, np.random.default_rng(0))
-
-
 def _named(posterior: Posterior, pair: int) -> str:
-    return " -- ".join(shown(ends[pair]) for ends in pair_labels(posterior.graphs).values())
+    return " -- ".join(shown(ends[pair]) for ends in posterior.pair_labels().values())
 
 
-def _of_cycles(posterior: Posterior) -> dict[str, Finding]:
+def _of_cycles(posterior: Posterior, of_rows: Callable[[], dict]) -> dict[str, Finding]:
     """Say where decomposable graphs contradict the pairs' own estimates, either way."""
     if not posterior.is_decomposable:
         return dict.fromkeys(("filled_cycles", "cut_cycles"), Finding(NOT_ASSUMED))
-    pairs, cure = _weighed(posterior), Cure(graphs="all")
+    pairs, cure = weigh_first(posterior), Cure(graphs="all")
     fillings = Finding(OK, surplus := pairs.surplus().sum())
     if surplus > _FEWEST_FILLINGS + _SHARE_OF_FILLINGS * pairs.probability.sum():
         text = (
@@ -243,24 +212,19 @@ def _of_cycles(posterior: Posterior) -> dict[str, Finding]:
             f"{counted(round(surplus), 'edge')} of no strength"
         )
         fillings = Finding(VIOLATED, surplus, text, arguments=cure)
-    is_left_out = (pairs.probability < 0.5) & (pairs.prior > 0) & pairs.own.survives
+    is_left_out = (pairs.probability < 0.5) & (pairs.prior > 0) & pairs.survives
     scores = np.where(is_left_out, np.nan_to_num(pairs.own.z), 0)
     cuts = Finding(OK, z := scores[clearest := int(scores.argmax())])
-    if z > alarm_z(2 * len(scores)):
+    if z > finding.alarm_z(2 * len(scores)):
         text = (
             f"A decomposable graph leaves out {_named(posterior, clearest)}, as it must where an "
             "edge would close a long cycle, although its partial correlation has a size of about "
-            f"{np.tanh(pairs.own.size[clearest]):.2f} (z = {z:.1f})"
+            f"{np.tanh(abs(pairs.own.estimate[clearest])):.2f} (z = {z:.1f})"
         )
         cuts = Finding(VIOLATED, z, text, arguments=cure)
-    return {"filled_cycles": fillings, "cut_cycles": cuts}
-
-
-def _after_others(found: dict[str, Finding], of_rows: dict[str, Finding]) -> dict[str, Finding]:
-    """Put the rows' cures first, since another fault's false edges make cycles of their own."""
-    if all(each.verdict != VIOLATED for each in of_rows.values()):
-        return found
-    return {
-        name: each._replace(words=each.cure and f"if that outlasts the other cures, {each.cure}")
-        for name, each in found.items()
-    }
+    found = {"filled_cycles": fillings, "cut_cycles": cuts}
+    # The rows' cures come first, since another fault's false edges make cycles of their own.
+    for name, own in found.items():
+        if own.cure and any(each.verdict == VIOLATED for each in of_rows().values()):
+            found[name] = own._replace(words=f"if that outlasts the other cures, {own.cure}")
+    return found

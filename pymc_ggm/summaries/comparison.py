@@ -1,44 +1,29 @@
 """How the networks of groups differ."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations, starmap
-from typing import Any, NamedTuple
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_ggm.chordal.enumeration import adjacency_from_edges
-from pymc_ggm.data.arguments import Seed, choice, make_rng
-from pymc_ggm.data.arguments import probability as check_probability
+from pymc_ggm.data.arguments import Seed, choice, make_rng, probability
 from pymc_ggm.data.messages import Cure, listed, shown, warn_at_call, worded
-from pymc_ggm.posterior.base import Gaussians, GraphDraws, Posterior, Result, pair_position
-from pymc_ggm.posterior.read import group_labels, read_groups, read_posterior
-from pymc_ggm.summaries import differences
-from pymc_ggm.summaries.differences import difference_table, judged
-from pymc_ggm.summaries.edges import pair_labels
-from pymc_ggm.summaries.networks import (
-    MEASURES,
-    by_node,
-    centralities,
-    chosen_measures,
-    read_communities,
-)
-from pymc_ggm.summaries.pair_likelihood import (
-    Influences,
-    Likelihoods,
-    PairEvidence,
-    Pairing,
-    pair_evidence,
-)
-from pymc_ggm.summaries.partials import draw_partials
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import pair_position
+from pymc_ggm.posterior.read import Result, group_labels, read_groups, read_posterior
+from pymc_ggm.summaries import networks
+from pymc_ggm.summaries.differences import Contrast, Draws, correlate, difference_table, judged
+from pymc_ggm.summaries.networks import MEASURES
+from pymc_ggm.summaries.pair_likelihood import Influences, Likelihoods, pair_evidence, unit_columns
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
 from pymc_ggm.summaries.verdicts import checked_evidence
 
 OneOrTwo = str | tuple[str | None, str | None] | None
-_SURE = 0.99
+_POOLED_Z, _GAP_Z, _SURE = 2.5, 3.5, 0.99
 
 
 @dataclass(frozen=True)
@@ -57,64 +42,72 @@ class NetworkComparison:
         return str(self.any_difference.attrs["verdict"])
 
 
-class Network(NamedTuple):
-    """Draws of one network: (sample, pair) partial correlations, and the nodes' centralities."""
+class Side:
+    """One group, in the order of the first. ``nodes`` and ``pairs`` are its places for those."""
 
-    partials: sparse.csr_array
-    centralities: np.ndarray
+    def __init__(self, posterior: Posterior, observed: Any, names: pd.Index, rng: Any) -> None:
+        if unshared := set(names) ^ set(posterior.names):
+            raise ValueError(
+                "first and second must have the same variables, but only one of them has "
+                f"{listed(sorted(unshared, key=str))}."
+            )
+        self.posterior, self.observed = posterior, observed
+        self.gaussians = posterior.gaussians(observed)
+        self.nodes = posterior.index("node").get_indexer(names)
+        ends = self.nodes[np.array(np.triu_indices(len(names), 1))]
+        self.pairs = pair_position(ends[0], ends[1], len(names))
+        self.probability = posterior.pair_probabilities()[0][self.pairs]
+        self.evidence = pair_evidence(self.gaussians, rng, ends)
+        self.influences = self.evidence.influences
+        if not posterior.group_labels:
+            # Two fits may give the same labels to different persons, so only groups are paired.
+            self.influences = self.influences._replace(persons=())
+        if not self.evidence.scatter.n:
+            warn_at_call(
+                f"The rows of {self.gaussians.observed_name!r} are not in the result, so "
+                "bayes_factor is NaN and every verdict is undecided.",
+                UserWarning,
+            )
 
-    @property
-    def totals(self) -> np.ndarray:
-        return np.column_stack([np.diff(self.partials.indptr), abs(self.partials).sum(axis=1)])
+    def contrast(self, other: "Side") -> Contrast:
+        """Estimate each pair in both groups, with the pairs that are unclear taken as 0.
 
+        That choice rests on the pooled estimates. Each group's own edges would drop the pairs whose
+        gap is small by chance, and the other gaps would then vary more than their variances say.
+        """
+        # The group with more rows shows more of the edges that both may have.
+        chances = np.maximum(self.probability, other.probability)
+        correlation = correlate(self.influences, other.influences, np.arange(len(chances)))
 
-class Side(NamedTuple):
-    """One group, with the variables in the order of the first group's."""
+        def given(is_edge: np.ndarray) -> Contrast:
+            one, two = (each.evidence.likelihoods(is_edge) for each in (self, other))
+            return Contrast(one, two, correlation, chances)
 
-    draws: Network
-    probability: np.ndarray
-    evidence: PairEvidence | None
-
-    def influences(self) -> Influences | None:
-        return None if self.evidence is None else self.evidence.influences_on_pairs()
+        rough = given(chances > 0.5)
+        return given((rough.pooled.z > _POOLED_Z) | (rough.gap.z > _GAP_Z) | (chances > _SURE))
 
     def given_all(self) -> Likelihoods | None:
         """Subjects who vary do so most in overall strength, which these variances would miss."""
-        influences = self.influences()
-        if self.evidence is None or (influences and influences.inflation is not None):
-            return None
-        return self.evidence.given_all()
-
-    def likelihoods(self, is_edge: np.ndarray) -> Likelihoods:
-        if self.evidence is None:
-            return Likelihoods.unknown(len(self.probability))
-        return self.evidence.likelihoods(adjacency_from_edges(is_edge, len(self.evidence.at)))
+        return self.evidence.given_all() if self.influences.inflation is None else None
 
 
-class LaggedSide(NamedTuple):
-    """One group's lagged effects. ``places`` finds the first group's effects among its own."""
+class LaggedSide:
+    """One group's lagged effects, in the order of the first group's."""
 
-    effects: LaggedEffects
-    likelihoods: Likelihoods
-    influences: Influences | None
-    places: np.ndarray
-
-    @classmethod
-    def read(cls, posterior: Posterior, nodes: Any, n_lags: int, rng: Any) -> "LaggedSide":
-        """``nodes`` are the places of the first group's variables."""
-        effects, influences = LaggedEffects(posterior), None
-        places = np.ravel_multi_index(np.ix_(range(n_lags), nodes, nodes), effects.shape).ravel()
-        if (means := effects.by_subject()) is not None:
+    def __init__(self, side: Side, n_lags: int, rng: np.random.Generator) -> None:
+        effects, influences = LaggedEffects(side.posterior), Influences()
+        at = np.ix_(range(n_lags), side.nodes, side.nodes)
+        places = np.ravel_multi_index(at, effects.shape).ravel()
+        self.labels = {name: each[places] for name, each in effects.columns().items()}
+        self.probability, self.unit = effects.probability[places], effects.to_standardized[places]
+        self.likelihoods = Likelihoods(*(each[places] for each in effects.likelihoods()))
+        if effects.by_subject is not None:
             # A subject pulls the population as far as it lies from it.
-            own = means.reshape(len(means), -1)[:, places]
-            influences = Influences(posterior.rows.subjects, lambda which: own[:, which])
-        precision = posterior.gaussians().innovation_precision(rng)
-        estimate, variance = effects.model.likelihoods(precision, rng)
-        return cls(effects, Likelihoods(estimate[places], variance[places]), influences, places)
-
-    def draws(self, samples: np.ndarray) -> sparse.csr_array:
-        at = np.ix_(samples % len(self.effects.samples), self.places)
-        return sparse.csr_array(self.effects.samples[at], dtype=float)
+            own = unit_columns(effects.by_subject.reshape(len(effects.by_subject), -1)[:, places])
+            influences = Influences(side.influences.persons, lambda which: own[:, which])
+        # Shuffled, because two runs with one seed are not independent draw by draw.
+        samples = rng.permutation(effects.samples[:, places])
+        self.draws = Draws(sparse.csr_array(samples, dtype=float), influences)
 
 
 def compare_networks(
@@ -168,8 +161,9 @@ def compare_networks(
           correlations.
 
         ``any_difference`` has the ``bayes_factor`` and ``verdict`` for a difference in any pair,
-        or in the strength of all edges at once,
-        and ``verdict`` is that one answer. ``temporal`` is like ``edges``, with one row a lagged
+        or in the strength of all edges at once, and ``verdict`` is that one answer. So many
+        alternatives dilute the factor, so one above 1 is enough if the ``p_value`` of equal
+        networks is below ``0.4 / evidence``. ``temporal`` is like ``edges``, with one row a lagged
         effect, in the units of `temporal_summary`; it is None without lags.
 
         The groups of one fit that share subjects are compared as pairs.
@@ -185,227 +179,131 @@ def compare_networks(
     >>> ggm.compare_networks(ggm.fit(df, group="sex")).edges.query("verdict == 'differs'")
     >>> ggm.compare_networks(ggm.fit(patients), ggm.fit(controls)).edges.head()
     """
-    chosen, prob = chosen_measures(measures, communities), check_probability("prob", prob)
+    chosen, prob = networks.chosen_measures(measures, communities), probability("prob", prob)
     evidence, weighted = checked_evidence(evidence), choice("weighted", weighted, [True, False])
-    labels, posteriors, gaussians = read_compared(first, second, groups, var_name, observed)
-    graphs, rng = posteriors[0].graphs, make_rng(random_seed)
-    places = [_places(graphs, each.graphs) for each in posteriors]
-    codes = None if communities is None else read_communities(communities, graphs.names).codes
-    alignments = [pairs_among(graphs, each.graphs) for each in posteriors]
-    is_joint = second is None or second is first
+    rng = make_rng(random_seed)
+    labels, sides = read_sides(first, second, groups, var_name, observed, rng)
+    posterior, found = sides[0].posterior, {}
 
-    def network(partials: sparse.csr_array) -> Network:
-        return Network(partials, centralities(partials, graphs.n_nodes, chosen, codes, weighted))
+    def measured(side: Side, partials: sparse.csr_array) -> tuple[Draws, Draws]:
+        """Give the pairs, and then the centralities and the two totals."""
+        nodes = networks.centralities(partials, posterior.names, chosen, communities, weighted)
+        totals = np.diff(partials.indptr), abs(partials).sum(axis=1)
+        pairs = Draws(partials, side.influences)
+        return pairs, pairs.derived(np.column_stack([*(nodes[each] for each in chosen), *totals]))
 
-    sides, drawn = [], _paired_partials(gaussians, draws, is_joint, rng)
-    for k, (posterior, own) in enumerate(zip(posteriors, gaussians, strict=True)):
-        if (seen := pair_evidence(own, rng, paired=bool(labels))) is None:
-            warn_at_call(
-                f"The rows of {own.observed_name!r} are not in the result, so bayes_factor is NaN "
-                "and every verdict is undecided.",
-                UserWarning,
-            )
-        probability = posterior.pair_probabilities()[0][alignments[k]]
-        seen = None if seen is None else seen.reordered(places[k])
-        sides.append(Side(network(drawn[k][:, alignments[k]]), probability, seen))
-
-    def compare(one: Side, two: Side) -> tuple[pd.DataFrame, ...]:
-        # The group with more rows shows more of the edges that both may have.
-        probability = np.maximum(one.probability, two.probability)
-        # Two fits may give the same labels to different persons, so only groups are paired.
-        influences = one.influences(), two.influences()
-        pairing = Pairing(influences[0] if labels else None, influences[1], len(probability), rng)
-
-        def likelihoods(free: np.ndarray) -> list[Likelihoods]:
-            return [side.likelihoods(free).correlated(pairing.correlations) for side in (one, two)]
-
-        free = differences.conditioning_pairs(*likelihoods(probability > 0.5)) | (
-            probability > _SURE
+    partials = _partials(sides, second is None or second is first, draws, rng)
+    drawn = {side: measured(side, own) for side, own in zip(sides, partials, strict=True)}
+    for one, two in combinations(sides, 2):
+        contrast, views = one.contrast(two), [(drawn[one], drawn[two])]
+        if contrast.is_unequal:
+            a, b = (contrast.at_equal_rows(own, rng) for own in (contrast.one, contrast.two))
+            views.append((measured(one, a), measured(two, b)))
+        sizes = difference_table([(a[0], b[0]) for a, b in views], prob, rng, "partial_correlation")
+        nodes = difference_table([(a[1], b[1]) for a, b in views], prob, rng)
+        factor, p_value = contrast.any_difference(one.given_all(), two.given_all())
+        answer = {"bayes_factor": [factor], "p_value": p_value}
+        found[one, two] = (
+            _effects(posterior.pair_labels(), (one, two), sizes, contrast, np.tanh, evidence),
+            nodes[:-2].set_axis(networks.by_node(chosen, posterior)),
+            nodes[-2:].set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
+            pd.DataFrame(answer).assign(verdict=judged(factor, evidence, p_value).item()),
         )
-        (a, b), views = likelihoods(free), [(one.draws, two.draws)]
-        if differences.are_unequal(a, b):
-            first_equal, second_equal = differences.at_equal_rows(a, b, probability, rng)
-            views.append((network(first_equal), network(second_equal)))
-        by_view = [_differences(view, influences, pairing, prob) for view in views]
-        sizes, nodes, overall = map(_covering, zip(*by_view, strict=True))
-        factors = differences.difference_bayes_factors(a, b, probability)
-        whole = [x.correlated(pairing.correlations) for s in (one, two) if (x := s.given_all())]
-        overall_factor = differences.any_difference_bayes_factor(a, b, probability, whole)
-        chances, slope = (
-            (one.probability, two.probability),
-            np.cosh(a.pooled_with(b).estimate) ** -2,
-        )
-        own = _estimates(np.tanh(a.estimate), np.tanh(b.estimate), a.less(b).variance * slope**2)
-        return (
-            _effects_table(
-                pair_labels(graphs), chances, sizes, own.join(judged(factors, evidence))
-            ),
-            nodes.set_axis(by_node(chosen, graphs)),
-            overall.set_axis(pd.Index(["n_edges", "global_strength"], name="measure")),
-            judged(np.array([overall_factor]), evidence),
-        )
-
-    edges, nodes, overall, answers = zip(*starmap(compare, combinations(sides, 2)), strict=True)
-    any_difference, temporal = _stacked(answers, labels), None
-    if all(map(has_lags, posteriors)):
-        n_lags = min(each.layer_draws["lagged"].shape[2] for each in posteriors)
-        lagged = [
-            LaggedSide.read(*each, n_lags, rng) for each in zip(posteriors, places, strict=True)
-        ]
-        pairs, paired = combinations(lagged, 2), bool(labels)
-        temporal = _stacked(
-            [_compare_lagged(x, paired, prob, evidence, rng) for x in pairs], labels
-        )
-    totals = _stacked(overall, labels)
+    edges, nodes, totals, answers = (_stacked(x, labels) for x in zip(*found.values(), strict=True))
     # Of several comparisons, any one may be the one that differs.
-    answer = judged(np.array([any_difference["bayes_factor"].to_numpy().mean()]), evidence)
-    any_difference.attrs["verdict"] = totals.attrs["verdict"] = answer["verdict"][0]
-    return NetworkComparison(
-        _stacked(edges, labels), _stacked(nodes, labels), totals, any_difference, temporal
-    )
+    factor = float(answers["bayes_factor"].mean())
+    p_value = min(len(answers) * float(answers["p_value"].min()), 1.0)
+    answers.attrs = {"bayes_factor": factor, "p_value": p_value}
+    answers.attrs["verdict"] = totals.attrs["verdict"] = judged(factor, evidence, p_value).item()
+    temporal = None
+    if all(has_lags(side.posterior) for side in sides):
+        n_lags = min(side.posterior.layer_draws["lagged"].shape[2] for side in sides)
+        pairs = combinations([LaggedSide(side, n_lags, rng) for side in sides], 2)
+        temporal = _stacked([_compare_lagged(*each, prob, evidence, rng) for each in pairs], labels)
+    return NetworkComparison(edges, nodes, totals, answers, temporal)
 
 
-def _estimates(first: np.ndarray, second: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
-    """Show what a verdict rests on, since the posterior's columns also hold the prior."""
-    return pd.DataFrame(
-        {"estimate_first": first, "estimate_second": second, "standard_error": np.sqrt(variance)}
-    )
-
-
-def _effects_table(
-    labels: dict, chances: Sequence, sizes: pd.DataFrame, verdicts: pd.DataFrame, unit: Any = 1.0
-) -> pd.DataFrame:
-    """Give one row an edge or a lagged effect, the largest difference times ``unit`` first."""
-    table = pd.DataFrame(labels).assign(probability_first=chances[0], probability_second=chances[1])
-    order = np.argsort(-np.abs(sizes["difference"].to_numpy() * unit), kind="stable")
-    return table.join(sizes).join(verdicts).take(order).reset_index(drop=True)
+def _partials(sides: list[Side], is_joint: bool, draws: int | None, rng: Any) -> list[Any]:
+    gaussians = [side.gaussians for side in sides]
+    if is_joint:
+        # A group with missing cells may have kept only some of the draws.
+        shared = reduce(np.intersect1d, [each.available for each in gaussians])
+        gaussians = [replace(each, available=shared) for each in gaussians]
+    found = [each.partials(each.select(draws), rng) for each in gaussians]
+    if not is_joint:
+        # Shuffled, because two runs with one seed are not independent draw by draw.
+        found[1] = found[1][rng.permutation(found[1].shape[0])]
+    return [own[:, side.pairs] for side, own in zip(sides, found, strict=True)]
 
 
 def _compare_lagged(
-    sides: Sequence[LaggedSide],
-    paired: bool,
-    prob: float,
-    evidence: float,
-    rng: np.random.Generator,
+    one: LaggedSide, two: LaggedSide, prob: float, evidence: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    (one, two), n_samples = sides, max(len(side.effects.samples) for side in sides)
-    # Shuffled, because two runs with one seed are not independent draw by draw.
-    a, b = (side.draws(rng.permutation(n_samples)) for side in sides)
-    pairing = Pairing(one.influences if paired else None, two.influences, len(one.places), rng)
     # Both groups get one standardization, so that unequal variances are no difference in effects.
-    unit = np.mean([side.effects.to_standardized[side.places] for side in sides], axis=0)
-    first, second = (
-        Likelihoods(estimate * unit, variance * unit**2, pairing.correlations)
-        for estimate, variance in (one.likelihoods, two.likelihoods)
-    )
-    chances = [side.effects.probability[side.places] for side in sides]
-    verdicts = judged(
-        differences.difference_bayes_factors(first, second, np.mean(chances, 0)), evidence
-    )
-    labels = {name: each[one.places] for name, each in one.effects.columns().items()}
-    sizes = difference_table(a, pairing.matched_effects(a, b), prob, "effect")
-    variance = first.less(second).variance / unit**2
-    own = _estimates(one.likelihoods.estimate, two.likelihoods.estimate, variance)
-    return _effects_table(labels, chances, sizes, own.join(verdicts), unit)
+    unit, chances = (one.unit + two.unit) / 2, (one.probability + two.probability) / 2
+    effects = np.arange(len(unit))
+    correlation = correlate(one.draws.influences, two.draws.influences, effects)
+    first, second = (each.likelihoods.times(unit) for each in (one, two))
+    contrast = Contrast(first, second, correlation, chances)
+    sizes = difference_table([(one.draws, two.draws)], prob, rng, "effect")
+    return _effects(one.labels, (one, two), sizes, contrast, lambda x: x / unit, evidence)
 
 
-def read_compared(
-    first: Result, second: Result | None, groups: Any, var_name: OneOrTwo, observed: OneOrTwo
-) -> tuple[list[Hashable], list[Posterior], list[Gaussians]]:
-    """Give the labels, if the groups have any, with each one's posterior and Gaussians."""
+def _effects(
+    labels: dict, sides: tuple, sizes: Any, own: Contrast, back: Callable, evidence: float
+) -> pd.DataFrame:
+    """Give one row an edge or a lagged effect, the largest difference first.
+
+    The posterior's ``sizes`` also hold the prior, so the table shows what a verdict rests on too.
+    ``back`` takes those estimates from their common scale to that of the sizes.
+    """
+    pooled, error, factors = own.pooled.estimate, np.sqrt(own.gap.variance), own.bayes_factors()
+    table = pd.DataFrame(labels)
+    table["probability_first"], table["probability_second"] = (x.probability for x in sides)
+    table = table.join(sizes)
+    table["estimate_first"] = back(own.one.estimate)
+    table["estimate_second"] = back(own.two.estimate)
+    table["standard_error"] = (back(pooled + error) - back(pooled - error)) / 2
+    table["bayes_factor"], table["verdict"] = factors, judged(factors, evidence)
+    order = np.argsort(-np.abs(table["difference"] / back(1.0)), kind="stable")
+    return table.take(order).reset_index(drop=True)
+
+
+def read_sides(
+    first: Result, second: Result, groups: Any, var_name: OneOrTwo, observed: OneOrTwo, rng: Any
+) -> tuple[list[Hashable], list[Side]]:
+    """Give the groups' labels, if they have any, and each one's side of a comparison."""
     var_names, data_sets = _for_each("var_name", var_name), _for_each("observed", observed)
-    if second is not None and (
-        groups is not None
-        or group_labels(first, var_names[0])
-        or group_labels(second, var_names[1])
-    ):
+    labels: Any = group_labels(first, var_names[0]) if groups is None else groups
+    has_groups = groups is not None or bool(labels)
+    if second is not None and (has_groups or group_labels(second, var_names[1])):
         raise ValueError(
             f"A result of fit with {Cure(group=...)} is compared within itself, and "
             f"{Cure(groups=...)} chooses among its groups. "
             "Give it alone, or give two results that have no groups."
         )
-    if groups is not None or group_labels(first, var_names[0]):
-        labels: Any = group_labels(first, var_names[0]) if groups is None else groups
+    if has_groups:
         if np.ndim(labels) != 1 or len(labels) < 2 or len(set(map(str, labels))) < len(labels):
             raise ValueError(f"groups must list two or more different groups, got {shown(groups)}.")
-        posteriors = read_groups(first, labels, var_names[0], "groups")
-        return list(labels), posteriors, [each.gaussians(data_sets[0]) for each in posteriors]
-    if second is None and var_names[0] == var_names[1] and data_sets[0] == data_sets[1]:
-        raise ValueError(
-            "Give a second result, "
-            + worded(
-                "a result of fit with group=, or a pair of names as var_name or observed.",
-                "or a fit of groups.",
-            )
-        )
-    results = [first, first if second is None else second]
-    posteriors = list(map(read_posterior, results, (None, None), var_names))
-    return [], posteriors, list(map(Posterior.gaussians, posteriors, data_sets))
+        posteriors = read_groups(first, list(labels), var_names[0], "groups")
+        data_sets = data_sets[:1] * len(labels)
+    elif second is None and len({*var_names}) == len({*data_sets}) == 1:
+        others = "a result of fit with group=, or a pair of names as var_name or observed"
+        raise ValueError(f"Give a second result, {worded(others, 'or a fit of groups')}.")
+    else:
+        results = first, first if second is None else second
+        posteriors = list(map(read_posterior, results, (None, None), var_names))
+    names = posteriors[0].index("node")
+    sides = [Side(*each, names, rng) for each in zip(posteriors, data_sets, strict=True)]
+    return list(labels), sides
 
 
-def _for_each(name: str, value: OneOrTwo) -> tuple[str | None, str | None]:
+def _for_each(name: str, value: OneOrTwo) -> tuple[str | None, ...]:
     if value is None or isinstance(value, str):
         return value, value
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"{name} must be one name or a pair of names, got {value!r}.")
-    return value[0], value[1]
-
-
-def _places(first: GraphDraws, second: GraphDraws) -> np.ndarray:
-    """Give the place among the second group's variables of each of the first group's."""
-    if unshared := set(first.names) ^ set(second.names):
-        raise ValueError(
-            "first and second must have the same variables, but only one of them has "
-            f"{listed(sorted(unshared, key=str))}."
-        )
-    return second.index("node").get_indexer(first.index("node"))
-
-
-def pairs_among(first: GraphDraws, second: GraphDraws) -> np.ndarray:
-    """Give the place among the second group's pairs of each of the first group's."""
-    ends = _places(first, second)[np.array(np.triu_indices(first.n_nodes, 1))]
-    return pair_position(ends[0], ends[1], first.n_nodes)
-
-
-def _paired_partials(
-    gaussians: list[Gaussians], draws: int | None, is_joint: bool, rng: np.random.Generator
-) -> list[sparse.csr_array]:
-    if is_joint:
-        # A group with missing cells may have kept only some of the draws.
-        shared = reduce(np.intersect1d, [each.available for each in gaussians])
-        return [draw_partials(replace(each, available=shared), draws, rng) for each in gaussians]
-    a, b = (draw_partials(each, draws, rng) for each in gaussians)
-    # Shuffled, because two runs with one seed are not independent draw by draw.
-    samples = np.arange(max(a.shape[0], b.shape[0]))
-    return [a[samples % a.shape[0]], b[rng.permutation(samples) % b.shape[0]]]
-
-
-def _differences(
-    networks: tuple[Network, Network],
-    influences: tuple[Influences | None, ...],
-    pairing: Pairing,
-    prob: float,
-) -> list[pd.DataFrame]:
-    """Compare the pairs' partial correlations, the centralities and the totals."""
-    partials = tuple(network.partials for network in networks)
-    matched = pairing.matched_effects(*partials)
-    tables = [difference_table(partials[0], matched, prob, "partial_correlation")]
-    for measures in zip(*((each.centralities, each.totals) for each in networks), strict=True):
-        a, b = (
-            drawn if own is None else own.widened(effects, drawn)
-            for own, effects, drawn in zip(influences, partials, measures, strict=True)
-        )
-        tables.append(difference_table(a, pairing.matched_measures(partials, a, b), prob))
-    return tables
-
-
-def _covering(views: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Give the first view of some differences, with no more certainty than any view has."""
-    least = {
-        name: np.min([view[name] for view in views], axis=0)
-        for name in ("lower", "probability_greater", "probability_less")
-    }
-    return views[0].assign(upper=np.max([view["upper"] for view in views], axis=0), **least)
+    return value
 
 
 def _stacked(tables: Sequence[pd.DataFrame], labels: list[Hashable]) -> pd.DataFrame:

@@ -2,9 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext, suppress
-from functools import partial
+from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,16 @@ import pandas as pd
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import Cure, argument, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.posterior.base import (
-    SEED_GAP_LIMIT,
-    GraphDraws,
-    Indicators,
-    Posterior,
-    Result,
-    import_arviz,
-    standard_error,
-)
-from pymc_ggm.posterior.missed_graphs import missed_graphs
-from pymc_ggm.posterior.read import read_networks, tabulate
-from pymc_ggm.summaries.edges import edge_summary
+from pymc_ggm.inference.mixing import seed_gap, standard_error, visited_codes
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import SEED_GAP_LIMIT, Indicators
+from pymc_ggm.posterior.mixing import missed_graphs, traces
+from pymc_ggm.posterior.read import Result, for_each, tabulate
+from pymc_ggm.results.container import import_arviz
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
+from pymc_ggm.summaries.verdicts import weigh_first
 
 R_HAT_LIMIT = 1.1
 MIN_DRAWS = 20
@@ -82,53 +75,53 @@ def diagnose(
     >>> ggm.diagnose(ggm.fit(ggm.datasets.marks(), random_seed=1)).attrs["converged"]
     True
     """
-    return tabulate(lambda posterior: _diagnosis(posterior, warn), result, group, var_name)
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        series, n_chains = traces(posterior), posterior.graphs.n_chains
+        rows = {name: _series_row(each) for name, each in series.items()}
+        if "round_trips" in series:
+            trips = series["round_trips"].sum(axis=1)
+            rows["round_trips"] = [trips.mean(), np.nan, np.ptp(trips), np.nan, np.nan]
+        tables = [pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)]
+        held: Any = visited_codes(posterior.graphs.edge_lists)[0], []
+        for own, codes in zip(_indicators(posterior).values(), held, strict=False):
+            tables.append(_indicator_rows(own, codes, n_chains, posterior.graphs.n_draws))
+        table = pd.concat(tables).rename_axis("quantity")
+        table.attrs = convergence_of(posterior, warn)
+        return table
+
+    return tabulate(table_of, result, group, var_name)
 
 
 def warn_of_disagreement(result: Result) -> None:
     """Give the warnings of `diagnose` alone."""
-    for label, posterior in read_networks(result, None, None).items():
-        with nullcontext() if label is None else in_group(label):
-            convergence_of(posterior, warn=True)
+    for_each(lambda posterior: convergence_of(posterior, warn=True), result)
 
 
 def convergence_of(posterior: Posterior, warn: bool) -> dict[str, Any]:
     """Give the ``attrs`` of `diagnose`, which need neither its table nor ArviZ's slow import."""
-    indicators = _indicators(posterior)
-    advice: Callable[[], str]
-    if problems := _problems(posterior, indicators):
-        opening, advice = (
-            "The edge probabilities may depend on the seed.",
-            partial(remedy, posterior),
-        )
-    elif posterior.may_stick() and (problems := missed_graphs(posterior)):
-        opening, advice = "The chains agree, but may all be wrong.", posterior.advice_on_modes
-    if problems and warn:
-        warn_at_call(" ".join([opening, *problems, advice()]), ConvergenceWarning)
-    gap = max(each.seed_gap for each in indicators)
-    return {"converged": not problems, "problems": problems, "seed_gap": gap}
+    message = ""
+    if (problems := _problems(posterior)) and warn:
+        message = f"The edge probabilities may depend on the seed. {' '.join(problems)}"
+        message += f" {remedy(posterior)}"
+    elif not problems and (missed := missed_graphs(posterior)):
+        problems = [missed]
+        message = f"The chains agree, but may all be wrong. {missed} {posterior.advice_on_modes()}"
+    if message and warn:
+        warn_at_call(message, ConvergenceWarning)
+    return {"converged": not problems, "problems": problems, "seed_gap": _seed_gap(posterior)}
 
 
-def _indicators(posterior: Posterior) -> list[Indicators]:
-    lagged = [LaggedEffects(posterior).indicators] if has_lags(posterior) else []
-    return [posterior.graphs.indicators(), *lagged]
+def _indicators(posterior: Posterior) -> dict[str, Indicators]:
+    """Give those of the edges and of any lagged effects, under the words that place a fault."""
+    found = {"": posterior.graphs.indicators}
+    if has_lags(posterior):
+        found[" in the lagged effects"] = LaggedEffects(posterior).indicators
+    return found
 
 
-def _diagnosis(posterior: Posterior, warn: bool) -> pd.DataFrame:
-    graphs, (series, round_trips) = posterior.graphs, posterior.traces()
-    rows = [(name, _series_row(each)) for name, each in series.items()]
-    if round_trips is not None:
-        trips = round_trips.sum(axis=1)
-        rows.insert(2, ("round_trips", [trips.mean(), np.nan, np.ptp(trips), np.nan, np.nan]))
-    edges, *others = _indicators(posterior)
-    tables = [
-        pd.DataFrame.from_dict(dict(rows), orient="index", columns=COLUMNS, dtype=float),
-        _indicator_rows(graphs, edges, graphs.is_visited()),
-        *(_indicator_rows(graphs, each) for each in others),
-    ]
-    table = pd.concat(tables).rename_axis("quantity")
-    table.attrs = convergence_of(posterior, warn)
-    return table
+def _seed_gap(posterior: Posterior) -> float:
+    return max(seed_gap(each.errors.mcse) for each in _indicators(posterior).values())
 
 
 def _rounded(series: np.ndarray) -> np.ndarray:
@@ -175,38 +168,34 @@ def _series_row(series: np.ndarray) -> list[float]:
     if series.shape[1] < MIN_DRAWS:
         return [mean, np.nan, gap, np.nan, np.nan]
     az = import_arviz()
-    return [
-        mean,
-        np.asarray(az.mcse(series)).item(),
-        gap,
-        rank_r_hat(series),
-        float(az.ess(series)),
-    ]
+    mcse = np.asarray(az.mcse(series)).item()
+    return [mean, mcse, gap, rank_r_hat(series), float(az.ess(series))]
 
 
-def _indicator_rows(graphs: GraphDraws, found: Indicators, is_held: Any = False) -> pd.DataFrame:
-    n_samples, is_listed = graphs.n_chains * graphs.n_draws, found.errors.probability > _LISTED
-    errors = type(found.errors)(*(column[is_held | is_listed] for column in found.errors))
+def _indicator_rows(found: Indicators, held: Any, n_chains: int, n_draws: int) -> pd.DataFrame:
+    is_listed = (found.errors.probability > _LISTED) | np.isin(found.errors.codes, held)
+    errors = type(found.errors)(*(column[is_listed] for column in found.errors))
     variance = errors.probability * (1 - errors.probability)
     # For draws of 0 and 1, R-hat's two variances follow from the chains' means.
     within = variance - errors.chain_variance
-    pooled = within + errors.chain_variance * graphs.n_chains / max(graphs.n_chains - 1, 1)
+    pooled = within + errors.chain_variance * n_chains / max(n_chains - 1, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.where(variance > 0, np.sqrt(pooled / np.where(within > 1e-12, within, 0)), 1)
-        ess = np.fmin(variance / errors.mcse**2, n_samples)
+        ess = np.fmin(variance / errors.mcse**2, n_chains * n_draws)
     order = np.lexsort((-errors.mcse, -errors.chain_gap))
     columns = [errors.probability, errors.mcse, errors.chain_gap, r_hat, ess]
     return pd.DataFrame(np.column_stack(columns)[order], found.labels(errors.codes[order]), COLUMNS)
 
 
-def _problems(posterior: Posterior, indicators: list[Indicators]) -> list[str]:
-    graphs, traces = posterior.graphs, posterior.traces()
+def _problems(posterior: Posterior) -> list[str]:
+    graphs, by_name = posterior.graphs, traces(posterior)
     if graphs.n_draws < MIN_DRAWS:
         return [f"A chain needs {MIN_DRAWS} draws to be judged, and these have {graphs.n_draws}."]
-    places = zip(indicators, ["", " in the lagged effects"], strict=False)
-    problems = [text for each, where in places if (text := each.disagreement(where))]
+    trips = by_name.pop("round_trips").sum() if "round_trips" in by_name else None
+    indicators = _indicators(posterior).items()
+    problems = [text for where, own in indicators if (text := own.disagreement(where))]
     described = {"n_edges": "edge count", "log_posterior": "log posterior"}
-    for name, series in traces.series.items():
+    for name, series in by_name.items():
         words = described.get(name, f"parameter {name}")
         is_of_model = posterior.read_rows is None and name not in described
         if name == "divergences":
@@ -221,35 +210,28 @@ def _problems(posterior: Posterior, indicators: list[Indicators]) -> list[str]:
             problems.append(f"The {words} has only about {size:.0f} effective draws.")
 
     # Chains that share one mode agree, so agreement alone proves little when they are few.
-    trips = None if traces.round_trips is None else traces.round_trips.sum()
     if trips == 0 and (problems or graphs.n_chains < ENOUGH_CHAINS):
         problems.append("Tempering completed no round trip, so other modes may have been missed.")
-    elif graphs.n_chains == 1 and trips is None and posterior.may_stick() and _may_be_stuck(graphs):
-        problems.append("One chain cannot show whether the edges it always holds are certain.")
+    elif graphs.n_chains == 1 and trips is None and posterior.may_stick():
+        held = (found := graphs.indicators.errors.probability)[found > 0]
+        is_frozen = graphs.n_nodes > 3 and len(held) and (held == 1).all()
+        if is_frozen or (graphs.n_nodes > SMALL_GRAPH and (held > 0.99).any()):
+            problems.append("One chain cannot show whether the edges it always holds are certain.")
     return problems
-
-
-def _may_be_stuck(graphs: GraphDraws) -> bool:
-    errors = graphs.errors
-    frozen = errors.probability[errors.probability > 0] == 1
-    if graphs.n_nodes <= SMALL_GRAPH:
-        return bool(graphs.n_nodes > 3 and frozen.any() and frozen.all())
-    return bool((errors.probability > 0.99).any())
 
 
 def remedy(posterior: Posterior) -> str:
     """Say what to do about chains that disagree."""
     is_few = posterior.graphs.n_chains < ENOUGH_CHAINS
-    words = [
-        posterior.advice_on_mixing() + f", and run at least {ENOUGH_CHAINS} chains" * is_few + "."
-    ]
-    if (gap := max(each.seed_gap for each in _indicators(posterior))) > SEED_GAP_LIMIT:
+    more = f", and run at least {ENOUGH_CHAINS} chains" if is_few else ""
+    words = [f"{posterior.advice_on_mixing()}{more}."]
+    if (gap := _seed_gap(posterior)) > SEED_GAP_LIMIT:
         # Errors fall as the root of the effort, once the chains move between all their modes.
         factor = math.ceil((gap / _ADVISED_GAP) ** 2)
         words.append(f"Agreement would take at least {factor} times the effort so far.")
-    # A model may have several data sets on the graph, or no known prior.
+    # A model may have no known prior, or have lost what its rows need.
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        fragile = edge_summary(posterior, draws=min(posterior.graphs.n_draws, 50))["fragile"]
+        fragile = weigh_first(posterior).columns(10.0)["fragile"]
         words.append(f"By their errors, {fragile.sum()} of {len(fragile)} verdicts could change.")
     if posterior.is_decomposable:
         words.append(

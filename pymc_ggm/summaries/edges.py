@@ -1,21 +1,22 @@
 """Which edges and graphs the posterior holds."""
 
-import math
 from collections.abc import Hashable
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial.distance import squareform
 
-from pymc_ggm.chordal.enumeration import adjacency_from_edges
 from pymc_ggm.chordal.ordering import count_edges, is_chordal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.arguments import Seed, make_rng
 from pymc_ggm.data.messages import argument, warn_at_call
-from pymc_ggm.posterior.base import PAIR, SAMPLE, Gaussians, GraphDraws, Posterior, Result
-from pymc_ggm.posterior.read import read_posterior, tabulate
-from pymc_ggm.summaries.partials import Interval, draw_partials, sparse_interval
-from pymc_ggm.summaries.verdicts import checked_evidence, weigh_pairs
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import Interval, interval
+from pymc_ggm.posterior.read import Result, read_posterior, tabulate
+from pymc_ggm.results.layout import PAIR, SAMPLE
+from pymc_ggm.summaries.verdicts import Weighed, checked_evidence, checked_threshold, weigh_pairs
 
 
 def edge_probabilities(
@@ -39,16 +40,10 @@ def edge_probabilities(
     """
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        matrix = adjacency_from_edges(posterior.pair_probabilities()[0], len(posterior.names))
+        matrix = squareform(posterior.pair_probabilities()[0])
         return pd.DataFrame(matrix, *map(posterior.index, PAIR))
 
     return tabulate(table_of, result, group, var_name)
-
-
-def pair_labels(graphs: GraphDraws) -> dict[str, pd.Index]:
-    """Name both ends of every pair, along the upper triangle by row."""
-    ends = np.triu_indices(graphs.n_nodes, 1)
-    return {dim: graphs.index(dim)[end] for dim, end in zip(PAIR, ends, strict=True)}
 
 
 def edge_summary(
@@ -117,72 +112,96 @@ def edge_summary(
     --------
     >>> ggm.edge_summary(result).query("verdict == 'present'")
     """
-    prob = arguments.probability("prob", prob)
-    evidence = checked_evidence(evidence)
+    prob, evidence = arguments.probability("prob", prob), checked_evidence(evidence)
     smallest = None if smallest is None else arguments.probability("smallest", smallest)
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        gaussians, rng = chosen_gaussians(posterior, observed), make_rng(random_seed)
-        pairs = weigh_pairs(posterior, gaussians, rng)
-        if smallest is not None and np.isnan(pairs.own.size).all():
+        pairs, partial = weigh_edges(posterior, observed, draws, random_seed, prob)
+        if smallest is not None and np.isnan(pairs.own.estimate).all():
             raise ValueError(f"{argument('smallest')} needs the rows, and this result has none.")
-        partial = partial_correlations(posterior, gaussians, prob, draws, rng)
-        verdicts, low, high = (
-            each.verdicts(evidence, smallest, prob)
-            for each in (pairs, pairs.shifted(-1), pairs.shifted(1))
-        )
         is_probable = pairs.probability > 0.5
         is_unearned = is_probable & (pairs.surplus() > pairs.probability / 2)
-        table = pd.DataFrame(
-            {
-                **pair_labels(posterior.graphs),
-                "probability": pairs.probability,
-                "mcse": pairs.mcse,
-                "bayes_factor": pairs.factor,
-                "verdict": verdicts,
-                "partial_correlation": partial.mean,
-                "lower": partial.lower,
-                "upper": partial.upper,
-                "fills_cycle": is_unearned & posterior.is_decomposable,
-                "prior_probability": pairs.prior,
-                "rules_out": pairs.own.rules_out(prob),
-                "fragile": (low != verdicts) | (high != verdicts),
-                "bound": pairs.is_bound,
-            }
-        )
+        columns = posterior.pair_labels() | pairs.columns(evidence, smallest, prob)
+        fragile = columns.pop("fragile")
+        columns["partial_correlation"], columns["lower"], columns["upper"] = partial
+        columns |= {"fills_cycle": is_unearned & posterior.is_decomposable}
+        columns |= {"prior_probability": pairs.prior, "rules_out": pairs.rules_out(prob)}
+        table = pd.DataFrame(columns).assign(fragile=fragile, bound=pairs.is_bound)
+        table.attrs["median_graph_is_chordal"] = _is_chordal(is_probable)
         order = np.lexsort((-np.abs(partial.mean), -pairs.probability))
-        table = table.take(order).reset_index(drop=True)
-        median_graph = adjacency_from_edges(is_probable, len(posterior.names))
-        table.attrs["median_graph_is_chordal"] = bool(is_chordal(median_graph))
-        return table
+        return table.take(order).reset_index(drop=True)
 
     return tabulate(table_of, result, group, var_name)
 
 
-def chosen_gaussians(posterior: Posterior, observed: str | None) -> Gaussians | None:
-    """Give a data set's Gaussians: the first one's if none is named, and None if there is none."""
-    candidates = posterior.data_sets
+def weigh_edges(
+    posterior: Posterior,
+    observed: str | None,
+    draws: int | None,
+    seed: Seed = 0,
+    prob: float = 0.95,
+) -> tuple[Weighed, Interval]:
+    """Give what bears on the verdicts, and the partial correlations; NaN if there are no data."""
+    candidates, rng = posterior.data_sets, make_rng(seed)
+    if observed is None and not candidates:
+        return weigh_pairs(posterior, None, rng), Interval(*np.full((3, posterior.n_pairs), np.nan))
     if observed is None and len(candidates) > 1:
         warn_at_call(
             f"Each data set on this graph ({', '.join(candidates)}) has its own partial "
             f"correlations. These are {candidates[0]}'s; choose with observed=.",
             UserWarning,
         )
-        return posterior.gaussians(candidates[0])
-    return posterior.gaussians(observed) if candidates or observed is not None else None
+        observed = candidates[0]
+    gaussians = posterior.gaussians(observed)
+    pairs = weigh_pairs(posterior, gaussians, rng)
+    return pairs, interval(gaussians.partials(gaussians.select(draws), rng), prob)
 
 
-def partial_correlations(
-    posterior: Posterior,
-    gaussians: Gaussians | None,
-    prob: float,
-    draws: int | None,
-    rng: np.random.Generator,
-) -> Interval:
-    """Summarise every pair's partial correlation; NaN if the graph has no Gaussian data."""
-    if gaussians is None:
-        return Interval(*np.full((3, math.comb(len(posterior.names), 2)), np.nan))
-    return sparse_interval(draw_partials(gaussians, draws, rng), prob)
+def _is_chordal(is_edge: np.ndarray) -> bool:
+    return bool(is_chordal(squareform(is_edge.astype(np.int8))))
+
+
+def to_networkx(
+    result: Result,
+    threshold: float | None = None,
+    *,
+    evidence: float = 10.0,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = 0,
+    group: Hashable = None,
+) -> "nx.Graph":
+    """Give the graph that `plot_graph` draws: the edges that the data favour.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    threshold : float, optional
+        Keeps the edges above this probability instead; 0.5 gives the median graph.
+    evidence, var_name, observed, random_seed
+        As in `edge_summary`.
+    group : label, optional
+        The group to look at, in a result of ``fit(group=...)``.
+
+    Returns
+    -------
+    networkx.Graph
+        With every variable as a node. Edges carry ``probability``, ``verdict`` and, if the model
+        has data, ``partial_correlation``. The graph carries ``chordal`` and ``threshold``.
+    """
+    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
+    posterior = read_posterior(result, group, var_name)
+    pairs, partial = weigh_edges(posterior, observed, None, random_seed)
+    columns = {"probability": pairs.probability, "verdict": pairs.verdicts(evidence)}
+    columns |= {} if np.isnan(partial.mean).all() else {"partial_correlation": partial.mean}
+    kept = pairs.shown(threshold, evidence)
+    first, second = (each[kept].tolist() for each in posterior.pair_labels().values())
+    network = nx.Graph(chordal=_is_chordal(kept), threshold=threshold)
+    network.add_nodes_from(posterior.names)
+    values = pd.DataFrame(columns)[kept].to_dict("records")
+    network.add_edges_from(zip(first, second, values, strict=True))
+    return network
 
 
 def top_graphs(
@@ -211,13 +230,10 @@ def top_graphs(
     n = arguments.count("n", n)
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        names, (codes, chance) = posterior.names, posterior.top_graphs(n)
-        edges = [
-            tuple((names[k // len(names)], names[k % len(names)]) for k in own) for own in codes
-        ]
-        return pd.DataFrame(
-            {"edges": edges, "n_edges": list(map(len, edges)), "probability": chance}
-        )
+        names, size = posterior.names, len(posterior.names)
+        codes, chance = posterior.top_graphs(n)
+        edges = [tuple((names[k // size], names[k % size]) for k in own) for own in codes]
+        return pd.DataFrame({"edges": edges, "n_edges": map(len, edges), "probability": chance})
 
     return tabulate(table_of, result, group, var_name)
 
@@ -262,24 +278,16 @@ def edge_draws(
     if arguments.probability("margin", margin) > 0.5:
         raise ValueError(f"margin must be at most 0.5, got {margin}.")
     graphs = read_posterior(result, group, var_name).graphs
-    codes = _uncertain_codes(graphs, margin)[: None if n is None else arguments.count("n", n)]
-    # The padding -1 and all other edges go to one place past the end.
-    place = np.full(graphs.n_nodes**2 + 1, len(codes), np.int32)
-    place[codes] = np.arange(len(codes))
-    edges = np.zeros((graphs.n_chains, graphs.n_draws, len(codes) + 1), np.int8)
-    np.put_along_axis(edges, place[graphs.edge_lists], 1, axis=-1)
-    labels = graphs.indicators().labels(codes).astype(str)
-    return xr.Dataset(
-        {
-            "edge": ((*SAMPLE, "pair"), edges[..., :-1]),
-            "n_edges": (SAMPLE, count_edges(graphs.edge_lists)),
-        },
-        {"chain": graphs.chain_labels, "draw": graphs.draw_labels, "pair": labels},
-    )
-
-
-def _uncertain_codes(graphs: GraphDraws, margin: float) -> np.ndarray:
-    counts = np.bincount(graphs.edge_lists[graphs.edge_lists >= 0])
-    doubt = np.minimum(counts, graphs.n_chains * graphs.n_draws - counts)
-    codes = np.flatnonzero(doubt >= margin * graphs.n_chains * graphs.n_draws)
-    return codes[np.argsort(-doubt[codes], kind="stable")]
+    shape = graphs.n_chains, graphs.n_draws
+    edges = graphs.edges(graphs.n_draws).astype(np.int8)
+    counts = edges.sum(axis=0)
+    doubt = np.minimum(counts, edges.shape[0] - counts)
+    pairs = np.argsort(-doubt, kind="stable")[: np.count_nonzero(doubt >= margin * edges.shape[0])]
+    pairs = pairs[: None if n is None else arguments.count("n", n)]
+    labels = graphs.labels(np.flatnonzero(~np.tri(graphs.n_nodes, dtype=bool))[pairs]).astype(str)
+    variables = {
+        "edge": ((*SAMPLE, "pair"), edges[:, pairs].toarray().reshape(*shape, len(pairs))),
+        "n_edges": (SAMPLE, count_edges(graphs.edge_lists)),
+    }
+    coords = {"chain": graphs.chain_labels, "draw": graphs.draw_labels, "pair": labels}
+    return xr.Dataset(variables, coords)

@@ -7,8 +7,9 @@ import pandas as pd
 
 from pymc_ggm.data.arguments import choice, probability
 from pymc_ggm.data.messages import Cure
-from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.read import tabulate
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import interval
+from pymc_ggm.posterior.read import Result, tabulate
 
 _SAMPLES, _ALIGNMENTS, _MOST_ROTATIONS, _SETTLED = 2000, 4, 500, 1e-9
 
@@ -44,18 +45,16 @@ def factor_summary(
     --------
     >>> ggm.factor_summary(result).pivot(index="node", columns="factor", values="loading")
     """
-    prob = probability("prob", prob)
-    standardize = choice("standardize", standardize, [True, False])
-    return tabulate(lambda posterior: _loadings_table(posterior, prob, standardize), result, group)
+    prob, standardize = probability("prob", prob), choice("standardize", standardize, [True, False])
 
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        loadings = aligned_loadings(posterior, standardize)
+        factor, node = np.indices(loadings.shape[1:]).reshape(2, -1)
+        table = pd.DataFrame({"factor": factor + 1, "node": posterior.index("node")[node]})
+        table[["loading", "lower", "upper"]] = np.reshape(interval(loadings, prob), (3, -1)).T
+        return table
 
-def _loadings_table(posterior: Posterior, prob: float, standardize: bool) -> pd.DataFrame:
-    loadings = aligned_loadings(posterior, standardize)
-    factor, node = np.indices(loadings.shape[1:]).reshape(2, -1)
-    loadings = loadings.reshape(len(loadings), len(node))
-    lower, upper = np.quantile(loadings, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    columns = {"loading": loadings.mean(axis=0), "lower": lower, "upper": upper}
-    return pd.DataFrame({"factor": factor + 1, "node": posterior.index("node")[node], **columns})
+    return tabulate(table_of, result, group)
 
 
 def aligned_loadings(posterior: Posterior, standardize: bool = True) -> np.ndarray:

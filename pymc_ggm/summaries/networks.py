@@ -1,31 +1,22 @@
-"""The posterior as a network: centrality, and networkx."""
+"""How central each node is."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from pymc_ggm.chordal.enumeration import adjacency_from_edges
-from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.compiled.jit import compiled
-from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, node_position
-from pymc_ggm.data.arguments import probability as check_probability
+from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, node_position, probability
 from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.posterior.base import GraphDraws, Posterior, Result
-from pymc_ggm.posterior.read import read_posterior, tabulate
-from pymc_ggm.summaries.edges import chosen_gaussians, partial_correlations
-from pymc_ggm.summaries.partials import draw_partials, edge_indicators, interval
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import interval
+from pymc_ggm.posterior.read import Result, tabulate
 from pymc_ggm.summaries.temporal import LaggedEffects
-from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold, weigh_pairs
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 MEASURES = ("degree", "strength", "expected_influence", "closeness", "betweenness")
-
 BRIDGE_MEASURES = ("bridge_strength", "bridge_expected_influence")
 LAGGED_MEASURES = ("in_strength", "out_strength")
 _WEIGHTED = {"strength", "expected_influence", *BRIDGE_MEASURES}
@@ -133,12 +124,12 @@ def centrality(
     >>> ggm.centrality(result).loc["strength"].sort_values("mean")
     """
     chosen = chosen_measures(measures, communities, LAGGED_MEASURES)
-    prob, weighted = check_probability("prob", prob), choice("weighted", weighted, [True, False])
+    prob = probability("prob", prob)
+    how = communities, choice("weighted", weighted, [True, False]), draws, observed, random_seed
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        rng = make_rng(random_seed)
-        samples = centrality_draws(posterior, chosen, communities, weighted, draws, observed, rng)
-        return pd.DataFrame(interval(samples, prob)._asdict(), by_node(chosen, posterior.graphs))
+        found = interval(centrality_draws(posterior, chosen, *how), prob)
+        return pd.DataFrame(found._asdict(), by_node(chosen, posterior))
 
     return tabulate(table_of, result, group, var_name)
 
@@ -150,20 +141,17 @@ def centrality_draws(
     weighted: bool,
     draws: int | None,
     observed: str | None,
-    rng: np.random.Generator,
+    seed: Seed,
 ) -> np.ndarray:
     """Give centralities by (sample, measure and node), those of lagged effects included."""
-    graphs, of_graph = posterior.graphs, [each for each in measures if each not in LAGGED_MEASURES]
-    codes = None if communities is None else read_communities(communities, graphs.names).codes
     if weighted or _WEIGHTED & set(measures):
-        weights = draw_partials(posterior.gaussians(observed), draws, rng)
+        gaussians = posterior.gaussians(observed)
+        weights = gaussians.partials(gaussians.select(draws), make_rng(seed))
     else:
-        weights = edge_indicators(graphs, draws)
-    samples = centralities(weights, graphs.n_nodes, of_graph or ["degree"], codes, weighted)
-    if of_graph == measures:
-        return samples
-    found = dict(zip(of_graph, np.hsplit(samples, max(len(of_graph), 1)), strict=False))
-    found |= LaggedEffects(posterior).strengths(len(samples))
+        weights = posterior.graphs.edges(draws)
+    found = centralities(weights, posterior.names, measures, communities, weighted)
+    if set(LAGGED_MEASURES) & set(measures):
+        found |= LaggedEffects(posterior).strengths(weights.shape[0])
     return np.hstack([found[measure] for measure in measures])
 
 
@@ -179,96 +167,37 @@ def chosen_measures(
     return chosen
 
 
-def by_node(measures: list[str], graphs: GraphDraws) -> pd.MultiIndex:
-    """Label the columns of `centralities`."""
+def by_node(measures: list[str], posterior: Posterior) -> pd.MultiIndex:
+    """Label centralities that stand side by side."""
     # Levels are left in this order, so that pandas sees the index as sorted.
-    levels = [pd.Index(measures), graphs.index("node")]
-    codes = np.indices((len(measures), graphs.n_nodes)).reshape(2, -1)
-    return pd.MultiIndex(levels, codes, names=["measure", "node"])
+    codes = np.indices((len(measures), len(posterior.names))).reshape(2, -1)
+    return pd.MultiIndex([measures, posterior.index("node")], codes, names=["measure", "node"])
 
 
 def centralities(
-    partials: sparse.csr_array,
-    n_nodes: int,
-    measures: list[str],
-    community: np.ndarray | None,
-    weighted: bool,
-) -> np.ndarray:
-    """Give (sample, measure and node) centralities of (sample, pair) partial correlations."""
-    first, second = np.triu_indices(n_nodes, 1)
-    samples = np.empty((partials.shape[0], len(measures), n_nodes))
-    for sample, found in enumerate(samples):
-        entries = slice(partials.indptr[sample], partials.indptr[sample + 1])
-        pairs, weights = partials.indices[entries], np.tile(partials.data[entries], 2)
-        ends = np.concatenate([first[pairs], second[pairs]])
-        others = np.roll(ends, len(pairs))
-        values = {
-            "degree": np.bincount(ends, minlength=n_nodes),
-            "strength": np.bincount(ends, np.abs(weights), n_nodes),
-            "expected_influence": np.bincount(ends, weights, n_nodes),
-        }
-        if community is not None:
-            bridges = weights * (community[ends] != community[others])
-            values["bridge_strength"] = np.bincount(ends, np.abs(bridges), n_nodes)
-            values["bridge_expected_influence"] = np.bincount(ends, bridges, n_nodes)
-        if any(measure not in values for measure in measures):
-            start, order = np.append(0, np.cumsum(values["degree"])), np.argsort(ends)
-            if weighted:
-                paths = weighted_centralities(start, others[order], 1 / np.abs(weights[order]))
-            else:
-                paths = path_centralities(start, others[order].astype(np.uint32))
-            values["closeness"], values["betweenness"] = paths
-        found[:] = [values[measure] for measure in measures]
-    return samples.reshape(len(samples), -1)
-
-
-def to_networkx(
-    result: Result,
-    threshold: float | None = None,
-    *,
-    evidence: float = 10.0,
-    var_name: str | None = None,
-    observed: str | None = None,
-    random_seed: Seed = 0,
-    group: Hashable = None,
-) -> "nx.Graph":
-    """Give the graph that `plot_graph` draws: the edges that the data favour.
-
-    Parameters
-    ----------
-    result : InferenceData or DataTree
-        From `fit`, `pm.sample` or `load`.
-    threshold : float, optional
-        Keeps the edges above this probability instead; 0.5 gives the median graph.
-    evidence, var_name, observed, random_seed
-        As in `edge_summary`.
-    group : label, optional
-        The group to look at, in a result of ``fit(group=...)``.
-
-    Returns
-    -------
-    networkx.Graph
-        With every variable as a node. Edges carry ``probability``, ``verdict`` and, if the model
-        has data, ``partial_correlation``. The graph carries ``chordal`` and ``threshold``.
-    """
-    import networkx as nx
-
-    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
-    posterior = read_posterior(result, group, var_name)
-    gaussians, rng = chosen_gaussians(posterior, observed), make_rng(random_seed)
-    graphs, pairs = posterior.graphs, weigh_pairs(posterior, gaussians, rng)
-    partial = partial_correlations(posterior, gaussians, 0.95, None, rng).mean
-    kept, verdicts = pairs.shown(threshold, evidence), pairs.verdicts(evidence)
-    chordal = bool(is_chordal(adjacency_from_edges(kept, graphs.n_nodes)))
-    network = nx.Graph(chordal=chordal, threshold=threshold)
-    network.add_nodes_from(graphs.names)
-    first, second = np.triu_indices(graphs.n_nodes, 1)
-    for pair in np.flatnonzero(kept):
-        values = {"probability": float(pairs.probability[pair]), "verdict": verdicts[pair]}
-        if not np.isnan(partial[pair]):
-            values["partial_correlation"] = float(partial[pair])
-        network.add_edge(graphs.names[first[pair]], graphs.names[second[pair]], **values)
-    return network
+    partials: sparse.csr_array, names: tuple, measures: list[str], communities: Any, weighted: bool
+) -> dict[str, np.ndarray]:
+    """Give at least these measures by (sample, node), from (sample, pair) partial correlations."""
+    ends, nodes = np.array(np.triu_indices(len(names), 1)), sparse.csr_array(np.eye(len(names)))
+    to_ends = nodes[ends[0]] + nodes[ends[1]]
+    found = {"degree": partials != 0, "strength": abs(partials), "expected_influence": partials}
+    if communities is not None:
+        is_bridge = np.not_equal(*read_communities(communities, names).codes[ends])
+        found["bridge_expected_influence"] = bridges = partials.multiply(is_bridge[None])
+        found["bridge_strength"] = abs(bridges)
+    found = {name: (values @ to_ends).toarray() for name, values in found.items()}
+    if {"closeness", "betweenness"} & set(measures):
+        paths, bounds = [], partials.indptr[1:-1]
+        by_sample = np.split(partials.indices, bounds), np.split(partials.data, bounds)
+        for pairs, sizes, degrees in zip(*by_sample, found["degree"].astype(np.int32), strict=True):
+            order, start = np.argsort(ends[:, pairs], axis=None), np.append(0, degrees.cumsum())
+            graph = start, ends[::-1, pairs].ravel()[order].astype(np.uint32)
+            lengths = 1 / np.abs(np.tile(sizes, 2)[order])
+            paths.append(
+                weighted_centralities(*graph, lengths) if weighted else path_centralities(*graph)
+            )
+        found["closeness"], found["betweenness"] = np.swapaxes(paths, 0, 1)
+    return found
 
 
 def weighted_centralities(

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, probability
-from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.base import PAIR, SAMPLE, USUAL_SAMPLES, Posterior, Result
-from pymc_ggm.posterior.read import read_posterior, tabulate
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import USUAL_SAMPLES, interval
+from pymc_ggm.posterior.read import Result, read_posterior, tabulate
+from pymc_ggm.results.layout import PAIR, SAMPLE
 from pymc_ggm.summaries.pair_likelihood import unit_diagonal
-from pymc_ggm.summaries.partials import interval
 
 KINDS = ("precision", "covariance", "partial_correlation")
 # Each draw takes an inverse, so a large graph gets fewer.
@@ -77,8 +77,8 @@ def sample_precision(
     """
     kinds = choices("kind", kind, KINDS)
     standardize = choice("standardize", standardize, [True, False])
-    gaussians = read_posterior(result, group, var_name).gaussians(observed, graph)
-    graphs, rng = gaussians.graphs, make_rng(random_seed)
+    posterior, rng = read_posterior(result, group, var_name), make_rng(random_seed)
+    graphs, gaussians = posterior.graphs, posterior.gaussians(observed, graph)
     selection = gaussians.available if draws is None else gaussians.select(draws)
     shape = (graphs.n_chains, len(selection), graphs.n_nodes, graphs.n_nodes)
     require_memory(
@@ -87,27 +87,22 @@ def sample_precision(
         "Ask for fewer draws or for one kind, or use mean_precision or edge_summary, which hold "
         "no such draws.",
     )
-    scale = gaussians.rows.output_scale(standardize)
+    units = np.outer(*[gaussians.rows.output_scale(standardize)] * 2)
+    eye = np.eye(graphs.n_nodes)
+    matrix_of = {
+        "precision": lambda own: own.precision() / units,
+        "covariance": lambda own: own.covariance() * units,
+        "partial_correlation": lambda own: 2 * eye - unit_diagonal(own.precision()),
+    }
     matrices = {name: np.empty(shape) for name in kinds}
     for sample, gaussian in enumerate(gaussians.draw(selection, rng)):
         for name, stack in matrices.items():
-            stack[divmod(sample, len(selection))] = _matrix(name, gaussian, scale)
+            stack[divmod(sample, len(selection))] = matrix_of[name](gaussian)
     return xr.Dataset(
         {name: ((*SAMPLE, *PAIR), stack) for name, stack in matrices.items()},
-        gaussians.coords(selection) | {dim: graphs.index(dim) for dim in PAIR},
+        gaussians.coords(selection) | {dim: posterior.index(dim) for dim in PAIR},
         {"units": "standardized" if standardize else gaussians.rows.units},
     )
-
-
-def _matrix(kind: str, gaussian: Gaussian, scale: np.ndarray) -> np.ndarray:
-    if kind == "covariance":
-        return gaussian.covariance() * np.outer(scale, scale)
-    precision = gaussian.precision()
-    if kind == "precision":
-        return precision / np.outer(scale, scale)
-    partial = 0.0 - unit_diagonal(precision)  # Not a bare minus, which would leave -0.0.
-    np.fill_diagonal(partial, 1.0)
-    return partial
 
 
 def mean_precision(
@@ -141,9 +136,9 @@ def mean_precision(
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
         gaussians = posterior.gaussians(observed, graph)
-        graphs, total = gaussians.graphs, gaussians.mean_precision(gaussians.available)
-        scale = gaussians.rows.output_scale(standardize)
-        frame = pd.DataFrame(total / np.outer(scale, scale), *map(graphs.index, PAIR))
+        units = np.outer(*[gaussians.rows.output_scale(standardize)] * 2)
+        mean = gaussians.mean_precision(gaussians.available) / units
+        frame = pd.DataFrame(mean, *map(posterior.index, PAIR))
         frame.attrs["units"] = "standardized" if standardize else gaussians.rows.units
         return frame
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from functools import reduce
 from typing import Any
 
@@ -13,8 +13,10 @@ import xarray as xr
 from pymc_ggm.data.arguments import Seed, choice, count, make_rng, node_position, probability
 from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.base import SAMPLE, Posterior, Result
-from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import Gaussians
+from pymc_ggm.posterior.read import Result, read_posterior
+from pymc_ggm.results.container import read_dataset
 from pymc_ggm.rows.distribution import Cells, Draw, RowDistribution
 from pymc_ggm.rows.new_rows import RowArguments
 
@@ -84,7 +86,11 @@ def predict(
     prob, rng = probability("prob", prob), make_rng(random_seed)
     posterior = read_posterior(result, group, var_name)
     gaussians, names = posterior.gaussians(observed), posterior.names
-    targets = [] if columns is None else _column_positions(columns, names)
+    if isinstance(columns, str) or not isinstance(columns, Iterable | None):
+        columns = [columns]
+    targets = [] if columns is None else [node_position("columns", x, names) for x in columns]
+    if columns is not None and not targets:
+        raise ValueError("columns is empty. Name the columns to predict, or leave it out.")
     frame, cells = gaussians.rows.read(data, _stated(posterior, mu, covariates, subject), targets)
     wanted = frame.isna().to_numpy()
     if targets:
@@ -108,15 +114,6 @@ def predict(
 def _stated(posterior: Posterior, mu: Any, covariates: Any, subject: Any) -> RowArguments:
     samples = posterior.graphs.n_chains, posterior.graphs.n_draws
     return RowArguments(mu, covariates, subject, samples, posterior.group_labels)
-
-
-def _column_positions(columns: Any, names: Sequence[Hashable]) -> list[int]:
-    """Find one column, or several, by name or position."""
-    several = isinstance(columns, Iterable) and not isinstance(columns, str)
-    found = [node_position("columns", each, names) for each in (columns if several else [columns])]
-    if not found:
-        raise ValueError("columns is empty. Name the columns to predict, or leave it out.")
-    return list(dict.fromkeys(found))
 
 
 def log_predictive_density(
@@ -217,12 +214,15 @@ def posterior_predictive(
         table[:] = gaussians.rows.simulate(cells, innovation, draw, rng)
     levels = {graphs.names[node]: own for node, own in gaussians.rows.levels.items()}
     attrs = {"levels": json.dumps(levels)} if levels else {}
-    coords = gaussians.coords(selection) | {
-        "row": np.arange(shape[2]),
-        "node": graphs.index("node"),
-    }
-    dims = (*SAMPLE, "row", "node")
-    return posterior.as_observed(xr.DataArray(tables, coords, dims, gaussians.observed_name, attrs))
+    return _labelled(posterior, gaussians, selection, tables).assign_attrs(attrs)
+
+
+def _labelled(posterior: Posterior, gaussians: Gaussians, selection: Any, tables: Any) -> Any:
+    """Label (chain, draw, row, node) values as the observed table is."""
+    cells = {"row": np.arange(tables.shape[2]), "node": posterior.index("node")}
+    coords = gaussians.coords(selection) | cells
+    tables = xr.DataArray(tables, coords, list(coords), gaussians.observed_name)
+    return posterior.as_observed(tables)
 
 
 def add_log_likelihood(
@@ -277,31 +277,31 @@ def add_log_likelihood(
         f"{shape[0]} x {shape[1]} log likelihoods of {shape[2]} rows",
         "Thin the draws first, as in result.sel(draw=slice(None, None, 10)).",
     )
-    is_shown = posterior.read_rows is None and posterior.holds("observed_data", name)
-    is_wanted = is_shown and not posterior.holds("posterior_predictive", name)
-    is_replicated = is_wanted and math.prod(shape) <= _MOST_REPLICATED
-    terms, tables = [], []
-    table: np.ndarray | None
-    for draw, innovation in gaussians.innovations(selection, rng):
-        if is_by_cell:
-            term, table = _by_cell(gaussians.rows, cells, innovation, draw, rng)
-        else:
-            term = gaussians.rows.log_likelihood(cells, innovation, draw, rng)[rows]
-            table = gaussians.rows.simulate(cells, innovation, draw, rng) if is_replicated else None
-        terms.append(term)
-        tables.append(table)
-
-    def labelled(values: list[Any]) -> xr.DataArray:
-        array, coords = np.array(values), gaussians.coords(selection) | {"row": rows}
-        if array.ndim == 2:
-            return xr.DataArray(array.reshape(shape[:3]), coords, (*SAMPLE, "row"), name)
-        coords["node"] = posterior.index("node")
-        own = xr.DataArray(array.reshape(shape), coords, (*SAMPLE, "row", "node"), name)
-        return posterior.as_observed(own)
-
-    if is_replicated or (is_shown and is_by_cell):
-        posterior.add_replicates(labelled(tables).rename(name))
-    return posterior.with_log_likelihood(labelled(terms))
+    result, drawn = posterior.result, gaussians.innovations(selection, rng)
+    replicates = read_dataset(result, "posterior_predictive")
+    # ArviZ lines a model's terms and replicates up with its data.
+    data = None if posterior.read_rows else read_dataset(result, "observed_data").get(name)
+    if is_by_cell:
+        found = [_by_cell(gaussians.rows, cells, own, at, rng) for at, own in drawn]
+        by_cell = np.stack(found, axis=1).reshape(2, *shape)
+        terms, tables = (_labelled(posterior, gaussians, selection, x) for x in by_cell)
+        replicates = replicates.assign({name: tables})
+    else:
+        by_row = [gaussians.rows.log_likelihood(cells, own, at, rng)[rows] for at, own in drawn]
+        row = {"row" if posterior.read_rows else f"{name}_row": rows}
+        if data is not None and data.shape[:-1] == rows.shape:
+            row = {str(data.dims[0]): data[data.dims[0]].values}
+        coords = gaussians.coords(selection) | row
+        terms = xr.DataArray(np.reshape(by_row, shape[:3]), coords, list(coords))
+        if data is not None and name not in replicates and math.prod(shape) <= _MOST_REPLICATED:
+            which: Any = {"draws": len(selection), "observed": name, "random_seed": rng}
+            replicates = replicates.assign({name: posterior_predictive(posterior, **which)})
+    if data is not None and name in replicates:
+        result["posterior_predictive"] = replicates
+    others = read_dataset(result, "log_likelihood").drop_vars(name, errors="ignore")
+    unused = set(others.dims) - {dim for each in others.values() for dim in each.dims}
+    result["log_likelihood"] = others.drop_dims(unused).assign({name: terms})
+    return result
 
 
 def _by_cell(

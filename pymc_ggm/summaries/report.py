@@ -13,9 +13,10 @@ import pandas as pd
 from pymc_ggm.data.checks.finding import OK, VIOLATED
 from pymc_ggm.data.messages import Cure, counted, shown, worded
 from pymc_ggm.exceptions import ConvergenceWarning, DataWarning
-from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.description import BENJAMINI_HOCHBERG, in_words, kept_settings
-from pymc_ggm.posterior.read import read_networks
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.description import BENJAMINI_HOCHBERG, in_words
+from pymc_ggm.posterior.read import Result, read_networks
+from pymc_ggm.results.layout import read_settings
 from pymc_ggm.summaries.check import check
 from pymc_ggm.summaries.comparison import NetworkComparison, compare_networks
 from pymc_ggm.summaries.diagnostics import convergence_of, remedy
@@ -23,7 +24,7 @@ from pymc_ggm.summaries.edges import edge_summary
 from pymc_ggm.summaries.temporal import has_lags, temporal_summary
 from pymc_ggm.summaries.verdicts import describe_verdicts
 
-_WIDTH, _MARGIN = 100, 10
+_WIDTH, _MARGIN = 100, " " * 10
 _STRONGEST, _MOST_GROUPS_LISTED = 8, 4
 _EVIDENCE = ["lower", "upper", "probability", "bayes_factor", "bound"]
 EDGE_COLUMNS = ["group", "node", "node_bis", "verdict", "partial_correlation", *_EVIDENCE]
@@ -69,17 +70,9 @@ class Summary:
     @property
     def text(self) -> str:
         """The sections, without the strongest edges."""
-        return "\n".join(
-            textwrap.fill(
-                line,
-                _WIDTH,
-                initial_indent=(heading if k == 0 else "").ljust(_MARGIN),
-                subsequent_indent=" " * _MARGIN,
-                break_on_hyphens=False,
-            )
-            for heading, own in self.sections.items()
-            for k, line in enumerate(own)
-        )
+        fill = textwrap.TextWrapper(_WIDTH, _MARGIN, _MARGIN, break_on_hyphens=False).fill
+        texts = {title: "\n".join(map(fill, own)) for title, own in self.sections.items() if own}
+        return "\n".join(heading + text[len(heading) :] for heading, text in texts.items())
 
     def _strongest(self) -> dict[str, pd.DataFrame]:
         tables = {
@@ -90,9 +83,7 @@ class Summary:
         for title, (table, size, columns) in tables.items():
             if table is not None and len(present := table[table["verdict"] == "present"]):
                 largest = present[size].abs().fillna(0).nlargest(_STRONGEST).index
-                found[title] = printable(
-                    present.loc[largest].drop(columns="verdict").filter(columns)
-                )
+                found[title] = printable(table.drop(columns="verdict").filter(columns).loc[largest])
         return found
 
     def __repr__(self) -> str:
@@ -160,7 +151,7 @@ def summary(
     >>> print(ggm.summary(result))
     >>> print(ggm.summary(result).methods)
     """
-    networks, kept = read_networks(result, group, var_name), kept_settings(result)
+    networks, kept = read_networks(result, group, var_name), read_settings(result)
     first, lagged, lags = next(iter(networks.values())), None, []
     chosen: dict[str, Any] = {"evidence": evidence, "var_name": var_name, "observed": observed}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -169,11 +160,8 @@ def summary(
         if has_lags(first):
             # The fit has warned of a series that may not be stationary.
             warnings.simplefilter("ignore", DataWarning)
-            try:
-                lagged = temporal_summary(result, evidence=evidence, group=group)
-                lags = _verdicts(lagged, "lagged effect")
-            except ValueError as reason:
-                lags = [f"The lagged effects were not summarised: {reason}"]
+            lagged = temporal_summary(result, evidence=evidence, group=group)
+            lags = _verdicts(lagged, "lagged effect")
     convergence, to_converge = _convergence(networks)
     if is_tuning := bool(kept.get("tuning")):
         convergence, to_converge = _ONLY_TUNING, [f"{first.advice_on_mixing()}."]
@@ -201,6 +189,8 @@ def summary(
         *checks[:1] * (checked is not None),
         describe_verdicts(evidence, smallest),
         "The false discovery rate was controlled over all pairs (Benjamini and Hochberg 1995).",
+        "Lagged effects were judged by the same rule, each estimated given all the others if there "
+        "were over two rows for each predictor." * bool(lags),
         "Partial correlations are posterior means over all sampled graphs, and their intervals "
         "are equal-tailed and hold 95% of the posterior.",
     ]
@@ -223,10 +213,6 @@ def _prior_probability(prior: pd.Series) -> str:
     return f"An edge had the prior probability {low if low == high else f'{low} to {high}'}."
 
 
-def _prefix(label: Hashable) -> str:
-    return "" if label is None else f"group {shown(label)}: "
-
-
 def _verdicts(table: pd.DataFrame, noun: str) -> list[str]:
     parts: Any = table.groupby("group", sort=False) if "group" in table else [(None, table)]
     if len(parts) > _MOST_GROUPS_LISTED:
@@ -236,7 +222,8 @@ def _verdicts(table: pd.DataFrame, noun: str) -> list[str]:
         counts, n_fragile = own["verdict"].value_counts(), sum(own.get("fragile", []))
         tally = ", ".join(f"{counts.get(x, 0)} {x}" for x in ("present", "absent", "undecided"))
         fragile = f"; {n_fragile} could change in another run" * bool(n_fragile)
-        lines.append(f"{_prefix(label)}{tally}, of {counted(len(own), noun)}{fragile}")
+        whose = "" if label is None else f"group {shown(label)}: "
+        lines.append(f"{whose}{tally}, of {counted(len(own), noun)}{fragile}")
     return lines
 
 
@@ -246,8 +233,8 @@ def _comparison(result: Result, chosen: dict) -> tuple[NetworkComparison | None,
     except ValueError as reason:
         return None, [f"The groups were not compared: {reason}"]
     answer = {"differs": "differ", "same": "are the same", "undecided": "may or may not differ"}
-    factor = found.any_difference["bayes_factor"].mean()
-    weight = "" if np.isnan(factor) else f" (Bayes factor for a difference {factor:.3g})"
+    factor, p_value = map(found.any_difference.attrs.get, ("bayes_factor", "p_value"))
+    weight = f" (Bayes factor for a difference {factor:.3g}; p = {p_value:.2g})" * (factor >= 0)
     n_pairs = (found.edges["verdict"] == "differs").sum()
     line = f"The networks {answer[found.verdict]}{weight}. Single pairs that differ: {n_pairs}."
     return found, [line]

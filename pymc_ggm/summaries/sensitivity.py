@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data import arguments
-from pymc_ggm.data.arguments import Seed
-from pymc_ggm.posterior.base import Curves, Posterior, Rerun, Result, reruns
-from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.summaries.edges import edge_summary
-from pymc_ggm.summaries.partials import in_pair_order
-
-# The verdicts hardly use the draws of the partial correlations.
-_DRAWS_A_CHAIN = 100
-_KEPT = ["node", "node_bis", "probability", "mcse", "bayes_factor", "verdict", "fragile"]
+from pymc_ggm.data.arguments import Seed, make_rng
+from pymc_ggm.data.messages import joined, warn_at_call
+from pymc_ggm.exceptions import ConvergenceWarning
+from pymc_ggm.inference.mixing import seed_gap
+from pymc_ggm.inference.workers import open_workers
+from pymc_ggm.posterior.base import Curves, Posterior, Rerun
+from pymc_ggm.posterior.draws import SEED_GAP_LIMIT
+from pymc_ggm.posterior.read import Result, tabulate
+from pymc_ggm.summaries.verdicts import checked_evidence, weigh_first
 
 
 def prior_sensitivity(
@@ -63,51 +63,50 @@ def prior_sensitivity(
     --------
     >>> ggm.prior_sensitivity(result).query("changes")
     """
-
-    def judged(posterior: Posterior) -> pd.DataFrame:
-        observed = next(iter(posterior.data_sets), None)
-        table = edge_summary(posterior, evidence=evidence, draws=_DRAWS_A_CHAIN, observed=observed)
-        return in_pair_order(table, posterior.index("node"))[_KEPT].reset_index(drop=True)
+    evidence, rng = checked_evidence(evidence), make_rng(random_seed)
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        as_fitted = judged(posterior)
-        tables = {
-            (parameter, value): judged(varied)
-            for parameter, curves in follow_prior(posterior, tau, r, rerun).items()
-            for value, varied in zip(curves.values, curves.posteriors, strict=True)
-        }
-        parts = [each.assign(verdict_as_fitted=as_fitted["verdict"]) for each in tables.values()]
+        labels, as_fitted = posterior.pair_labels(), weigh_first(posterior).verdicts(evidence)
+        found = follow_prior(posterior, tau, r, max_effort, cores, rng, progressbar)
+        parts = [
+            {"parameter": parameter, "value": value} | labels | weigh_first(own).columns(evidence)
+            for parameter, curves in found.items()
+            for value, own in zip(curves.values, curves.posteriors, strict=True)
+        ]
         if not parts:
             raise ValueError("None of these values is within the reach of the draws.")
-        names = ["parameter", "value"]
-        table = pd.concat(parts, keys=list(tables), names=names).reset_index(names)
-        changes = table["verdict"] != table["verdict_as_fitted"]
-        return table.assign(changes=changes).reset_index(drop=True)
+        table = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+        table["verdict_as_fitted"] = np.tile(as_fitted, len(parts))
+        return table.assign(changes=table["verdict"] != table["verdict_as_fitted"])
 
-    with reruns(max_effort, cores, progressbar, random_seed) as rerun:
-        return tabulate(table_of, result, group, var_name)
+    return tabulate(table_of, result, group, var_name)
 
 
-def follow_prior(posterior: Posterior, tau: Any, r: Any, rerun: Rerun) -> dict[str, Curves]:
+def follow_prior(
+    posterior: Posterior, tau: Any, r: Any, max_effort: float, cores: Any, seed: Seed, shows: bool
+) -> dict[str, Curves]:
     """Give the curves of each parameter that the prior has, and the user has not left out."""
-    grids = {
-        "tau": _grid("tau", tau, arguments.positive),
-        "r": _grid("r", r, arguments.probability),
-    }
-    found = {}
-    for parameter, values in grids.items():
-        if values is not None and not len(values):
-            continue
-        if (curves := posterior.curves(parameter, values, rerun)) is not None:
-            found[parameter] = curves
-        elif values is not None:
-            raise ValueError(f"{parameter} was given, but result has no single {parameter}.")
+    grids, found = {}, {}
+    for name, values, check in (("tau", tau, arguments.positive), ("r", r, arguments.probability)):
+        given = [] if values is None else values if np.iterable(values) else [values]
+        grids[name] = None if values is None else np.unique([check(name, x) for x in given])
+    with open_workers(cores, None, shows) as workers:
+        rerun = Rerun(arguments.positive("max_effort", max_effort), workers, make_rng(seed))
+        for name, values in grids.items():
+            if values is not None and not len(values):
+                continue
+            if (curves := posterior.curves(name, values, rerun)) is not None:
+                found[name] = curves
+            elif values is not None:
+                raise ValueError(f"{name} was given, but result has no single {name}.")
     if not found:
         raise ValueError("There is no single tau or r to vary in result's prior.")
+    for name, curves in found.items():
+        gaps = np.array([seed_gap(each.pair_probabilities()[1]) for each in curves.posteriors])
+        if posterior.read_rows and len(unsettled := curves.values[gaps > SEED_GAP_LIMIT]):
+            warn_at_call(
+                f"The edge probabilities at {name} = {joined(f'{x:.3g}' for x in unsettled)} may "
+                "depend on the seed. Mind the error bars, or give these runs more max_effort.",
+                ConvergenceWarning,
+            )
     return found
-
-
-def _grid(name: str, values: Any, check: Any) -> np.ndarray | None:
-    if values is None:
-        return None
-    return np.unique([check(name, each) for each in (values if np.iterable(values) else [values])])

@@ -15,10 +15,10 @@ from scipy.spatial.distance import squareform
 from pymc_ggm.data import arguments
 from pymc_ggm.data.arguments import Seed, make_rng
 from pymc_ggm.memory import require_memory
-from pymc_ggm.posterior.base import PAIR, Posterior, Result
-from pymc_ggm.posterior.read import read_networks, tabulate
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import interval
+from pymc_ggm.posterior.read import Result, tabulate
 from pymc_ggm.summaries import networks
-from pymc_ggm.summaries.partials import draw_partials, interval
 
 # networkx takes a tenth of a second for a thousand nodes, so a large graph gets fewer draws.
 _FEWEST_PARTITIONS, _MOST_PARTITIONS, _NODES_IN_ALL = 100, 1000, 20_000
@@ -80,41 +80,30 @@ def communities(
     >>> found = ggm.communities(result)
     >>> ggm.plot_graph(result, communities=found)
     """
-    resolution, tables, together = arguments.positive("resolution", resolution), {}, {}
-    for label, posterior in read_networks(result, group, var_name).items():
-        graphs, rng = posterior.graphs, make_rng(random_seed)
-        samples = int(np.clip(_NODES_IN_ALL / graphs.n_nodes, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
-        n_draws = len(graphs.spaced(np.arange(graphs.n_draws), draws, samples))
-        weights = draw_partials(posterior.gaussians(observed), n_draws, rng)
-        partitions = _partitions(abs(weights), graphs.n_nodes, resolution, rng)
+    resolution = arguments.positive("resolution", resolution)
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        gaussians, nodes = posterior.gaussians(observed), posterior.index("node")
+        ends, rng = np.array(np.triu_indices(len(nodes), 1)), make_rng(random_seed)
+        samples = int(np.clip(_NODES_IN_ALL / len(nodes), _FEWEST_PARTITIONS, _MOST_PARTITIONS))
+        weights = abs(gaussians.partials(gaussians.select(draws, samples), rng))
+        partitions = np.empty((weights.shape[0], len(nodes)), int)
+        for sample, labels in enumerate(partitions):
+            own, network = weights[[sample]], nx.empty_graph(len(nodes))
+            edges = zip(*ends[:, own.indices].tolist(), own.data.tolist(), strict=True)
+            network.add_weighted_edges_from(edges)
+            seed = int(rng.integers(2**32))
+            parts = nx.community.louvain_communities(network, resolution=resolution, seed=seed)
+            for number, members in enumerate(parts):
+                labels[list(members)] = number
         shares = np.divide(sum(each[:, None] == each for each in partitions), len(partitions))
         found = _consensus(shares)
         agreement = np.mean([_agrees(each, found) for each in partitions], axis=0)
-        columns = {"community": found + 1, "probability": agreement}
-        tables[label] = pd.DataFrame(columns, graphs.index("node"))
-        together[label] = pd.DataFrame(shares, *map(graphs.index, PAIR))
-    table, pairs = (
-        each[None] if None in each else pd.concat(each, names=["group"])
-        for each in (tables, together)
-    )
-    table.attrs["together"] = _Attribute(pairs)
-    return table
+        table = pd.DataFrame({"community": found + 1, "probability": agreement}, nodes)
+        table.attrs["together"] = _Attribute(shares, nodes, nodes.rename("node_bis"))
+        return table
 
-
-def _partitions(
-    weights: sparse.csr_array, n_nodes: int, resolution: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Give each node's community, by (sample, node), from weights by (sample, pair)."""
-    ends, found = np.array(np.triu_indices(n_nodes, 1)), np.empty((weights.shape[0], n_nodes), int)
-    for sample, labels in enumerate(found):
-        own, network = weights[[sample]], nx.empty_graph(n_nodes)
-        edges = zip(*ends[:, own.indices].tolist(), own.data.tolist(), strict=True)
-        network.add_weighted_edges_from(edges)
-        seed = int(rng.integers(2**32))
-        parts = nx.community.louvain_communities(network, resolution=resolution, seed=seed)
-        for number, members in enumerate(parts):
-            labels[list(members)] = number
-    return found
+    return tabulate(table_of, result, group, var_name)
 
 
 def _consensus(shares: np.ndarray) -> np.ndarray:
@@ -187,19 +176,17 @@ def contrasts(
     among = [among] if isinstance(among, str) else among
 
     def table_of(posterior: Posterior) -> pd.DataFrame:
-        graphs, rng = posterior.graphs, make_rng(random_seed)
-        named = graphs.names if among is None else among
-        places = {arguments.node_position("among", each, graphs.names) for each in named}
-        nodes = np.array(sorted(places), int)
+        names, graphs = posterior.names, posterior.graphs
+        named = names if among is None else among
+        nodes = sorted({arguments.node_position("among", each, names) for each in named})
         if of != "edges":
-            how = communities, weighted, draws, observed, rng
+            how = communities, weighted, draws, observed, random_seed
             samples = networks.centrality_draws(posterior, [of], *how)
-            return _differences(samples[:, nodes], graphs.index("node")[nodes], prob)
-        first, second = np.triu_indices(graphs.n_nodes, 1)
-        is_likely = posterior.pair_probabilities()[0] >= threshold
-        pairs = np.flatnonzero(is_likely & np.isin(first, nodes) & np.isin(second, nodes))
-        labels = graphs.indicators().labels(first[pairs] * graphs.n_nodes + second[pairs])
-        samples = draw_partials(posterior.gaussians(observed), draws, rng)[:, pairs]
+            return _differences(samples[:, nodes], posterior.index("node")[nodes], prob)
+        gaussians, ends = posterior.gaussians(observed), np.triu_indices(len(names), 1)
+        pairs = np.isin(ends, nodes).all(axis=0) & (posterior.pair_probabilities()[0] >= threshold)
+        labels = graphs.labels((ends[0] * len(names) + ends[1])[pairs])
+        samples = gaussians.partials(gaussians.select(draws), make_rng(random_seed))[:, pairs]
         return _differences(samples, pd.Index(labels, name="edge"), prob)
 
     return tabulate(table_of, result, group, var_name)

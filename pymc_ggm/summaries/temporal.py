@@ -1,4 +1,4 @@
-"""The lagged effects of a fit to series."""
+"""The lagged effects of a fit to series, and each subject's own effects."""
 
 from collections.abc import Hashable
 
@@ -8,10 +8,11 @@ import pandas as pd
 from pymc_ggm.data.arguments import probability
 from pymc_ggm.data.messages import Cure, warn_about_data, warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.posterior.base import Posterior, Result
-from pymc_ggm.posterior.read import tabulate
-from pymc_ggm.summaries.partials import interval
-from pymc_ggm.summaries.verdicts import Estimates, Weighed, checked_evidence
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import interval
+from pymc_ggm.posterior.read import Result, label_position, tabulate
+from pymc_ggm.summaries.pair_likelihood import Likelihoods
+from pymc_ggm.summaries.verdicts import Weighed, checked_evidence
 
 # A series may be a random walk if its root is above the first of these and within so many standard
 # deviations of 1 (Dickey and Fuller's 5% point), or above the last.
@@ -20,21 +21,25 @@ _ROOT_SAMPLES, _ROOT_WORK = 200, 1e8
 
 
 class LaggedEffects:
-    """A fit's lagged effects. Whatever is given by effect runs through (lag, source, target)."""
+    """A fit's lagged effects. Whatever is given by effect runs through (lag, source, target).
+
+    ``by_subject`` has each subject's mean effects, if subjects have their own.
+    """
 
     def __init__(self, posterior: Posterior) -> None:
         if not has_lags(posterior):
-            raise ValueError(
-                f"result has no lagged effects. Fit the series with {Cure(lags=1)}, or more."
-            )
+            cure = f"Fit the series with {Cure(lags=1)}, or more."
+            raise ValueError(f"result has no lagged effects. {cure}")
         self.posterior, self.model = posterior, posterior.rows.autoregression()
-        self.draws = posterior.layer_draws["lagged"]
-        self.shape = self.draws.shape[2:]
+        draws, self.by_subject = posterior.layer_draws, None
+        self.shape = draws["lagged"].shape[2:]
         self.lag, self.source, self.target = np.indices(self.shape).reshape(3, -1)
-        self.samples = self.draws.reshape(-1, len(self.lag))
-        self.indicators = posterior.indicators("lagged", self.labels)
+        self.samples = draws["lagged"].reshape(-1, len(self.lag))
+        self.indicators = posterior.lagged_indicators(self.labels)
         self.probability = self.indicators.errors.probability
         self.to_standardized = self.model.spreads[self.source] / self.model.spreads[self.target]
+        if "subject_lagged" in draws:
+            self.by_subject = draws["subject_lagged"].mean(axis=(0, 1), dtype=float)
 
     def columns(self) -> dict[str, pd.Index | np.ndarray]:
         names = pd.Index(self.posterior.names)
@@ -47,22 +52,20 @@ class LaggedEffects:
             for lag, source, target in np.transpose(np.unravel_index(which, self.shape)).tolist()
         ]
 
-    def weighed(self) -> Weighed:
-        """No rule of shape ties lagged effects together, so the Bayes factor decides alone."""
-        resolved, odds = self.indicators.resolved(self.probability), self.model.prior_odds()
-        factor, own = resolved / (1 - resolved) / odds, Estimates.unknown(len(resolved))
-        return Weighed(
-            self.probability, self.indicators.errors.mcse, odds / (1 + odds), factor, own
-        )
+    def likelihoods(self) -> Likelihoods:
+        """Give the rows' own estimates, each given all the other effects, which take no prior."""
+        rng = np.random.default_rng(0)
+        precision = self.posterior.gaussians().innovation_precision(rng)
+        return Likelihoods(*self.model.likelihoods(precision, rng))
 
-    def by_subject(self) -> np.ndarray | None:
-        """Give each subject's mean effects, if subjects have their own."""
-        draws = self.posterior.layer_draws
-        return (
-            draws["subject_lagged"].mean(axis=(0, 1), dtype=float)
-            if "subject_lagged" in draws
-            else None
-        )
+    def weighed(self) -> Weighed:
+        """Where those estimates would take half of the rows, the Bayes factor decides alone."""
+        resolved, odds = self.indicators.resolved(self.probability), self.model.prior_odds()
+        own = Likelihoods(*np.full((2, len(odds)), np.nan))
+        if self.posterior.rows.table.n_free > 2 * self.shape[0] * self.shape[1]:
+            own = self.likelihoods().times(self.to_standardized)
+        factor, mcse = resolved / (1 - resolved) / odds, self.indicators.errors.mcse
+        return Weighed(self.probability, mcse, odds / (1 + odds), factor, own)
 
     def strengths(self, n_samples: int) -> dict[str, np.ndarray]:
         """Sum each node's absolute standardized effects on others, and from them, by sample."""
@@ -82,23 +85,23 @@ def warn_if_not_stationary(effects: LaggedEffects) -> float:
     n_samples = int(np.clip(_ROOT_WORK / size**3, 1, _ROOT_SAMPLES))
     chosen = effects.samples[:: max(len(effects.samples) // n_samples, 1)] * effects.to_standardized
     roots = largest_roots(chosen.reshape(-1, *effects.shape))
-    root, whose = float(roots.mean()), ""
+    own = np.zeros(1) if effects.by_subject is None else largest_roots(effects.by_subject)
+    root, n_slow = float(roots.mean()), np.count_nonzero(own > _NEARLY_UNIT_ROOT)
     if root > _NEARLY_UNIT_ROOT or (root > _HIGH_ROOT and 1 - root < _UNIT_ROOT_Z * roots.std()):
         whose = f"The series may not be stationary: their largest root is {root:.2f}"
-    elif (by_subject := effects.by_subject()) is not None:
-        own = largest_roots(by_subject)
-        if n_slow := np.count_nonzero(own > _NEARLY_UNIT_ROOT):
-            # A warning is kept in the result and its report, which must name no subject.
-            whose = (
-                f"The series of {n_slow} of the subjects may not be stationary (subject_summary "
-                f"has their effects): their largest root is up to {own.max():.2f}"
-            )
-    if whose:
-        warn_about_data(
-            f"{whose}, and at 1 a series never returns to a mean. Its mean and its lagged effects "
-            f"then say little. Take a trend out with {Cure(covariates=...)}, or fit the changes "
-            "from row to row."
+    elif n_slow:
+        # A warning is kept in the result and its report, which must name no subject.
+        whose = (
+            f"The series of {n_slow} of the subjects may not be stationary (subject_summary has "
+            f"their effects): their largest root is up to {own.max():.2f}"
         )
+    else:
+        return root
+    warn_about_data(
+        f"{whose}, and at 1 a series never returns to a mean. Its mean and its lagged effects then "
+        f"say little. Take a trend out with {Cure(covariates=...)}, or fit the changes from row to "
+        "row."
+    )
     return root
 
 
@@ -132,8 +135,9 @@ def temporal_summary(
         - ``standardized``: the mean effect in standard deviations within subjects.
         - ``bayes_factor``: what the rows multiply the effect's odds by. Where the probability is
           within a millionth of 0 or 1, it is a bound.
-        - ``verdict``: ``"present"`` or ``"absent"`` if that reaches ``evidence`` and the
-          probability is on that side of 0.5; otherwise ``"undecided"``.
+        - ``verdict``: ``"present"`` or ``"absent"`` by the rule of `edge_summary`, or else
+          ``"undecided"``. An effect's own estimate is given all the others. With no more than two
+          rows for each lagged variable there is none, and the Bayes factor decides alone.
         - ``spread``, with ``varying=True``: the standard deviation of the subjects' effects about
           this one. Subjects can have an effect that is absent on average.
 
@@ -151,32 +155,77 @@ def temporal_summary(
     >>> ggm.temporal_summary(result).query("verdict == 'present' and source != target")
     """
     prob, evidence = probability("prob", prob), checked_evidence(evidence)
-    return tabulate(lambda posterior: _effects_table(posterior, prob, evidence), result, group)
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        effects, draws = LaggedEffects(posterior), posterior.layer_draws
+        weighed, table = effects.weighed(), pd.DataFrame(effects.columns())
+        table["probability"], table["mcse"] = weighed.probability, weighed.mcse
+        table[["effect", "lower", "upper"]] = np.array(interval(effects.samples, prob), float).T
+        table["standardized"] = table["effect"] * effects.to_standardized
+        table["bayes_factor"], table["verdict"] = weighed.factor, weighed.verdicts(evidence)
+        if "lagged_spread" in draws:
+            table["spread"] = draws["lagged_spread"].mean(axis=(0, 1), dtype=float).ravel()
+        if problem := effects.indicators.disagreement(" in the lagged effects"):
+            warn_at_call(f"{problem} {posterior.advice_on_mixing()}.", ConvergenceWarning)
+        table.attrs["largest_root"] = warn_if_not_stationary(effects)
+        order = np.lexsort((-table["standardized"].abs(), -weighed.probability))
+        return table.take(order).reset_index(drop=True)
+
+    return tabulate(table_of, result, group)
 
 
-def _effects_table(posterior: Posterior, prob: float, evidence: float) -> pd.DataFrame:
-    effects = LaggedEffects(posterior)
-    weighed = effects.weighed()
-    mean, lower, upper = np.array(interval(effects.samples, prob), float)
-    summary = pd.DataFrame(
-        {
-            **effects.columns(),
-            "probability": weighed.probability,
-            "mcse": weighed.mcse,
-            "effect": mean,
-            "lower": lower,
-            "upper": upper,
-            "standardized": mean * effects.to_standardized,
-            "bayes_factor": weighed.factor,
-            "verdict": weighed.verdicts(evidence),
-        }
-    )
-    if "lagged_spread" in posterior.layer_draws:
-        spreads = posterior.layer_draws["lagged_spread"]
-        summary["spread"] = spreads.mean(axis=(0, 1), dtype=float).ravel()
-    if problem := effects.indicators.disagreement(" in the lagged effects"):
-        warn_at_call(f"{problem} {posterior.advice_on_mixing()}.", ConvergenceWarning)
-    order = np.lexsort((-summary["standardized"].abs(), -summary["probability"]))
-    summary = summary.take(order).reset_index(drop=True)
-    summary.attrs["largest_root"] = warn_if_not_stationary(effects)
-    return summary
+def subject_summary(result: Result, *, prob: float = 0.95, group: Hashable = None) -> pd.DataFrame:
+    """Tabulate each subject's partial correlations and lagged effects.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit` with ``varying=True``, or from `load`.
+    prob : float
+        The probability inside the equal-tailed intervals.
+    group : label, optional
+        The group to look at, in a result of ``fit(group=...)``. By default all, one below another.
+
+    Returns
+    -------
+    DataFrame
+        One row a subject and effect:
+
+        - ``subject``, ``source``, ``target``, ``lag``. A lag of 0 is a partial correlation, which
+          has no direction and is listed once.
+        - ``effect``, ``lower``, ``upper``: its mean and interval. A lagged effect is in the units
+          of `temporal_summary`. A subject with few rows lies near the population.
+
+    Examples
+    --------
+    >>> ggm.subject_summary(result).query("subject == 7 and lag == 1")
+    """
+    prob = probability("prob", prob)
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        subjects, (first, second) = _subjects(posterior), posterior.pair_labels().values()
+        kinds = [pd.DataFrame({"source": first, "target": second, "lag": 0})]
+        kinds += [pd.DataFrame(LaggedEffects(posterior).columns())] if has_lags(posterior) else []
+        effects = pd.concat(kinds, ignore_index=True)
+        table = pd.DataFrame({"subject": subjects}).merge(effects, "cross")
+        drawn = (np.hstack(subject_draws(posterior, subject)) for subject in subjects)
+        table[["effect", "lower", "upper"]] = np.hstack([interval(x, prob) for x in drawn]).T
+        return table
+
+    return tabulate(table_of, result, group)
+
+
+def _subjects(posterior: Posterior) -> tuple[Hashable, ...]:
+    if "subject_partial" not in posterior.layer_draws:
+        cure = Cure(subject=..., varying=True)
+        raise ValueError(f"The subjects of result have no networks of their own. Fit with {cure}.")
+    return posterior.rows.subjects
+
+
+def subject_draws(posterior: Posterior, label: Hashable) -> list[np.ndarray]:
+    """Give one subject's (sample, pair) partial correlations and, with lags, its lagged effects."""
+    subject = label_position("subject", label, _subjects(posterior), "subjects")
+    draws, pairs = posterior.layer_draws, np.triu_indices(len(posterior.names), 1)
+    found = [draws["subject_partial"][:, :, subject][..., *pairs]]
+    found += [draws["subject_lagged"][:, :, subject]] if has_lags(posterior) else []
+    return [each.reshape(each.shape[0] * each.shape[1], -1).astype(float) for each in found]

@@ -9,18 +9,18 @@ own estimate, which takes no prior, must say the same:
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import squareform
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import expit, logit, ndtri
 
 from pymc_ggm.data import arguments
 from pymc_ggm.data.checks.finding import EDGE_Z
 from pymc_ggm.data.messages import argument
-from pymc_ggm.posterior.base import ConditionalOdds, Gaussians, Posterior
-from pymc_ggm.summaries.pair_likelihood import pair_evidence, unit_diagonal
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.draws import Gaussians
+from pymc_ggm.summaries.pair_likelihood import Likelihoods, pair_evidence, unit_diagonal
 
 VERDICTS = pd.Index(["undecided", "present", "absent"])
 # A verdict is fragile if it changes within this many Monte Carlo errors.
@@ -31,58 +31,28 @@ _FALSE_SHARE, _FIRST_FEW = 0.3, 5
 _WEAKEST, _USUAL_SIZE = 0.1, 0.25
 # The data favour an edge that would be present at this evidence.
 _SOME_EVIDENCE = 3.0
-_DECISIVE, _BISECTIONS = 100.0, 30
+_DECISIVE = 100.0
 
 
-class Estimates(NamedTuple):
-    """The ``size`` of each pair's own estimate given its ends' neighbours, on Fisher's scale.
+def discoveries(p_values: np.ndarray, among: np.ndarray, rate: float) -> np.ndarray:
+    """Mark the discoveries among some effects, at a false discovery rate or below it.
 
-    Size and ``error`` are NaN without rows. ``survives`` is false where the estimate given all
-    other variables could be 0, as when the graph has missed a common neighbour. ``hidden`` is
-    a size that the graph may conceal: a clear one given all others, or that with hidden factors put
-    back, whose loadings may be an edge in disguise.
+    At that rate alone, as large a share of tables of pure noise would get an edge. So the first few
+    discoveries must be surer.
     """
-
-    size: np.ndarray
-    error: np.ndarray
-    survives: np.ndarray | bool = True
-    hidden: np.ndarray | float = 0.0
-
-    @classmethod
-    def unknown(cls, n_pairs: int) -> "Estimates":
-        return cls(np.full(n_pairs, np.nan), np.full(n_pairs, np.nan))
-
-    @property
-    def z(self) -> np.ndarray:
-        return self.size / self.error
-
-    def log_bayes_factor(self, width: float = _USUAL_SIZE) -> np.ndarray:
-        """Weigh a normal slab of this standard deviation against 0."""
-        ratio = (width / self.error) ** 2
-        return (self.z**2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
-
-    def at_largest(self) -> "Estimates":
-        return self._replace(size=np.maximum(self.size, self.hidden))
-
-    def rules_out(self, prob: float) -> np.ndarray:
-        return np.tanh(self.at_largest().size + ndtri((1 + prob) / 2) * self.error)
-
-    def stand_out(self, among: np.ndarray, rate: float) -> np.ndarray:
-        """Mark the discoveries among some pairs, at a false discovery rate or below it.
-
-        At that rate alone, as large a share of tables of pure noise would get an edge. So the
-        first few discoveries must be surer.
-        """
-        chances = 2 * ndtr(-self.z)
-        ranked, ranks = np.sort(chances[among]), np.arange(1, among.sum() + 1)
-        limits = rate * ranks / max(len(ranks), 1) * np.minimum(ranks / _FIRST_FEW, 1)
-        passed = ranked[ranked <= limits]
-        return (chances <= passed.max(initial=0)) & self.survives
+    ranked, ranks = np.sort(p_values[among]), np.arange(1, among.sum() + 1)
+    limits = rate * ranks / max(len(ranks), 1) * np.minimum(ranks / _FIRST_FEW, 1)
+    return p_values <= ranked[ranked <= limits].max(initial=0)
 
 
 @dataclass(frozen=True)
 class Weighed:
     """All that bears on the verdicts, by pair or by lagged effect.
+
+    A pair's ``own`` estimate is given its ends' neighbours. ``survives`` is false where the
+    estimate given all other variables could be 0, as when the graph has missed a common neighbour.
+    ``hidden`` is a size that the graph may conceal: a clear one given all others, or that with
+    hidden factors put back, whose loadings may be an edge in disguise.
 
     A ``factor`` that ``is_bound`` is one from below for a probable edge, and else from above.
     """
@@ -91,33 +61,48 @@ class Weighed:
     mcse: np.ndarray
     prior: np.ndarray
     factor: np.ndarray
-    own: Estimates
+    own: Likelihoods
+    survives: np.ndarray | bool = True
+    hidden: np.ndarray | float = 0.0
     is_bound: np.ndarray | bool = False
 
+    @property
+    def at_largest(self) -> Likelihoods:
+        return self.own._replace(estimate=np.maximum(np.abs(self.own.estimate), self.hidden))
+
+    def rules_out(self, prob: float) -> np.ndarray:
+        return np.tanh(self.at_largest.estimate + ndtri((1 + prob) / 2) * self.own.variance**0.5)
+
     def is_present(self, evidence: float) -> np.ndarray:
-        is_clear = self.own.stand_out(~np.isnan(self.factor), _FALSE_SHARE / evidence)
-        by_model = (self.factor >= evidence) & (self.probability > 0.5)
-        return (by_model & (is_clear | np.isnan(self.own.size))) | (self.prior == 1)
+        is_clear = discoveries(self.own.p_value, ~np.isnan(self.factor), _FALSE_SHARE / evidence)
+        by_rows = (is_clear & self.survives) | np.isnan(self.own.estimate)
+        return ((self.factor >= evidence) & (self.probability > 0.5) & by_rows) | (self.prior == 1)
 
     def verdicts(
         self, evidence: float, smallest: float | None = None, prob: float = 0.95
     ) -> pd.Index:
         """Apply the rule. With ``smallest``, absence is judged by size alone."""
         if smallest is None:
-            sizes = np.append(self.own.size[self.is_present(1.0)], _USUAL_SIZE)
+            sizes = np.append(np.abs(self.own.estimate[self.is_present(1.0)]), _USUAL_SIZE)
             weak = np.nanquantile(sizes, _WEAKEST)
-            could_be_weak = self.own.at_largest().log_bayes_factor(2 * weak) > -np.log(evidence)
+            could_be_weak = self.at_largest.log_factor(2 * weak) > -np.log(evidence)
             is_absent = (self.factor <= 1 / evidence) & (self.probability < 0.5) & ~could_be_weak
         else:
-            is_absent = (self.own.rules_out(prob) < smallest) & (self.prior != 1)
+            is_absent = (self.rules_out(prob) < smallest) & (self.prior != 1)
         return VERDICTS[np.where(is_absent | (self.prior == 0), 2, self.is_present(evidence))]
 
-    def shifted(self, side: int) -> "Weighed":
-        """Give what a run could have found that erred to one side."""
-        moved = np.clip(self.probability + side * _ERRORS * self.mcse, 0, 1)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            change = np.where(moved == self.probability, 0, logit(moved) - logit(self.probability))
-            return replace(self, probability=moved, factor=self.factor * np.exp(change))
+    def columns(self, evidence: float, smallest: float | None = None, prob: float = 0.95) -> dict:
+        """Give the verdicts as tables have them, and mark those that another run could change."""
+        verdicts, fragile = self.verdicts(evidence, smallest, prob), np.zeros(len(self.prior), bool)
+        for side in (-1, 1):
+            moved = np.clip(self.probability + side * _ERRORS * self.mcse, 0, 1)
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                factor = self.factor * np.exp(logit(moved) - logit(self.probability))
+            factor = np.where(moved == self.probability, self.factor, factor)
+            erred = replace(self, probability=moved, factor=factor)
+            fragile |= erred.verdicts(evidence, smallest, prob) != verdicts
+        columns = {"probability": self.probability, "mcse": self.mcse, "bayes_factor": self.factor}
+        return columns | {"verdict": verdicts, "fragile": fragile}
 
     def shown(self, threshold: float | None, evidence: float) -> np.ndarray:
         """Mark the edges above a probability or, without one, those that the data favour."""
@@ -127,7 +112,7 @@ class Weighed:
 
     def surplus(self) -> np.ndarray:
         """Give the probability that edges have beyond what their own estimates would earn them."""
-        log_factor = self.own.log_bayes_factor()
+        log_factor = self.own.log_factor(_USUAL_SIZE)
         earned = expit(logit(self.prior) + log_factor)
         return np.where(log_factor < 0, np.fmax(self.probability - earned, 0), 0)
 
@@ -137,49 +122,33 @@ def weigh_pairs(
 ) -> Weighed:
     """Set each pair's probability against its prior one, and beside its own estimate."""
     (probability, mcse), prior = posterior.pair_probabilities(), posterior.prior_probabilities()
-    unseen, own = posterior.unobserved_pairs(), _estimates(posterior, gaussians, rng)
-    own.error[unseen] = np.inf
-    resolved = posterior.graphs.indicators().resolved(probability)
-    if (given_others := posterior.conditional_odds()) is None:
-        log_factor = logit(resolved) - logit(prior)
-    else:
-        log_factor = _of_own_rows(resolved, given_others)
+    own, unseen = Likelihoods(*np.full((2, len(prior)), np.nan)), np.zeros(len(prior), bool)
+    survives, hidden = ~unseen, np.zeros(len(prior))
+    if gaussians is not None:
+        own = (evidence := pair_evidence(gaussians, rng)).likelihoods(probability > 0.5)
+        if whole := evidence.given_all():
+            survives, hidden = whole.p_value < 0.05, np.abs(whole.estimate) * (whole.z > EDGE_Z)
+        if "loadings" in posterior.layer_draws:
+            partials = squareform(unit_diagonal(gaussians.innovation_precision(rng)), checks=False)
+            hidden = np.maximum(hidden, np.arctanh(np.abs(partials)))
+    if posterior.read_rows:
+        own.variance[unseen := posterior.rows.unobserved_pairs()] = np.inf
+    resolved = posterior.graphs.indicators.resolved(probability)
+    of_own_rows = posterior.own_log_factors
+    log_factor = of_own_rows(resolved) if of_own_rows else logit(resolved) - logit(prior)
     log_factor[unseen | (prior == 0) | (prior == 1)] = np.nan
     # With r at a boundary the prior alone keeps an edge in all draws, or out of them. Counting
     # draws then says nothing about the data, and the pair's own estimate gives the better bound.
     side = np.where(np.isnan(log_factor), 0, np.sign(probability - resolved))
-    beyond = np.minimum(side * own.log_bayes_factor(), np.log(_DECISIVE)) - side * log_factor
-    log_factor += side * np.fmax(beyond, 0)
-    return Weighed(probability, mcse, prior, np.exp(log_factor), own, side != 0)
+    beyond = np.minimum(side * own.log_factor(_USUAL_SIZE), np.log(_DECISIVE)) - side * log_factor
+    factor = np.exp(log_factor + side * np.fmax(beyond, 0))
+    return Weighed(probability, mcse, prior, factor, own, survives, hidden, side != 0)
 
 
-def _estimates(
-    posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
-) -> Estimates:
-    is_edge = posterior.pair_probabilities()[0] > 0.5
-    if gaussians is None or (seen := pair_evidence(gaussians, rng)) is None:
-        return Estimates.unknown(len(is_edge))
-    estimate, variance = seen.likelihoods(squareform(is_edge))
-    found = Estimates(np.abs(estimate), np.sqrt(variance))
-    if (whole := seen.given_all()) is not None:
-        size, error = np.abs(whole.estimate), np.sqrt(whole.variance)
-        survives, is_clear = size > ndtri(0.975) * error, size > EDGE_Z * error
-        found = found._replace(survives=survives, hidden=size * is_clear)
-    if "loadings" in posterior.layer_draws:
-        partials = squareform(unit_diagonal(gaussians.innovation_precision(rng)), checks=False)
-        found = found._replace(hidden=np.maximum(found.hidden, np.arctanh(np.abs(partials))))
-    return found
-
-
-def _of_own_rows(probability: np.ndarray, odds: ConditionalOdds) -> np.ndarray:
-    """Find the log factor that takes the odds from the other networks to this probability."""
-    log_odds = np.nan_to_num(odds.log_odds)
-    low, high = (logit(probability) - bound(log_odds, axis=0) for bound in (np.max, np.min))
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_high = (odds.shares * expit(middle + log_odds)).sum(axis=0) > probability
-        low, high = np.where(is_high, low, middle), np.where(is_high, middle, high)
-    return np.where(np.isnan(odds.log_odds[0]), np.nan, (low + high) / 2)
+def weigh_first(posterior: Posterior) -> Weighed:
+    """Weigh the pairs by the first data set on the graph, if it has any."""
+    gaussians = posterior.gaussians(posterior.data_sets[0]) if posterior.data_sets else None
+    return weigh_pairs(posterior, gaussians, np.random.default_rng(0))
 
 
 def checked_evidence(evidence: float) -> float:

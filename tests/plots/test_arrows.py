@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from matplotlib.path import Path
 
-from pymc_ggm.plots.canvas import circle
-from pymc_ggm.plots.temporal import Arrow, _headed, distances_to_boxes, route
+from pymc_ggm.plots.arrows import Arrow, _headed, distances_to_boxes, route
+from pymc_ggm.plots.layout import circle
 
 LAYOUTS = {
     "all pairs of a ring": (150 * circle(7), list(permutations(range(7), 2))),

@@ -58,14 +58,11 @@ def enumerated(parameter, value, others):
 
 def assert_exact(curves, parameter, others, tolerance):
     exact = np.array([enumerated(parameter, value, others) for value in curves.values])
+    probability, mcse = np.swapaxes([x.pair_probabilities() for x in curves.posteriors], 0, 1)
     assert len(exact) == 5 and np.ptp(exact, axis=0).max() > 1.5 * tolerance
-    assert_allclose(curves.probability, exact, atol=tolerance)
-    noisy = curves.mcse > curves.mcse.max() / 3
-    assert (
-        0.4
-        < np.sqrt(np.mean(((curves.probability - exact)[noisy] / curves.mcse[noisy]) ** 2))
-        < 1.8
-    )
+    assert_allclose(probability, exact, atol=tolerance)
+    noisy = mcse > mcse.max() / 3
+    assert 0.4 < np.sqrt(np.mean(((probability - exact)[noisy] / mcse[noisy]) ** 2)) < 1.8
 
 
 @pytest.mark.parametrize(("parameter", "other"), [("tau", "r"), ("r", "tau")])

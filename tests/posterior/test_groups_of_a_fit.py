@@ -63,4 +63,5 @@ def test_sensitivity_follows_the_chosen_group():
         curves = read_posterior(untied, "south").curves("r", np.array([0.8]), rerun)
     exact = Exact.of(DATA[DATA["site"] == "south"].drop(columns="site"), r=0.8)
     expected = np.tensordot(exact.weights, exact.graphs, 1)[np.triu_indices(4, 1)]
-    assert (np.abs(curves.probability[0] - expected) < 4 * curves.mcse[0] + 1e-3).all()
+    probability, mcse = curves.posteriors[0].pair_probabilities()
+    assert (np.abs(probability - expected) < 4 * mcse + 1e-3).all()

@@ -11,10 +11,10 @@ import stated
 from scipy import stats
 
 import pymc_ggm as ggm
+from pymc_ggm.api.between import table_of_means
 from pymc_ggm.data.checks.dependence import alike_subjects
 from pymc_ggm.data.checks.review import review
 from pymc_ggm.data.table import prepare
-from pymc_ggm.posterior.of_fit import table_of_means
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.kinds import row_model
 

@@ -61,7 +61,7 @@ def test_an_edge_that_splits_the_chains_is_the_worst_case():
     graphs = np.repeat([[adjacency(4, (0, 1), (2, 3))], [adjacency(4, (0, 2), (2, 3))]], 200, 1)
     with pytest.warns(ggm.ConvergenceWarning) as caught:
         table = ggm.diagnose(result_of(graphs))
-    for words in ("0 -- 1", "between 0.00 and 1.00", "ggm.resume", "max_effort", "graphs='all'"):
+    for words in ("0 -- 1", "differ on it by 1.00", "ggm.resume", "max_effort", "graphs='all'"):
         assert words in str(caught[0].message)
     assert list(table.index) == ["n_edges", "log_posterior", "0 -- 1", "0 -- 2", "2 -- 3"]
     assert table.loc["0 -- 1"].tolist() == [0.5, 0.5, 1, np.inf, 1]
@@ -136,6 +136,22 @@ def test_both_runs_warn_whenever_they_are_far_apart():
                 with pytest.warns(ggm.ConvergenceWarning, match="could differ"):
                     ggm.diagnose(result_of(run))
     assert far_apart >= 6
+
+
+def test_the_advice_says_how_much_more_effort_and_how_many_verdicts_could_change():
+    present = switching((4, 300, 3), 0.004, seed=3)
+    present[:, :, 0], present[:3, :, 1] = 1, 1
+    rows = np.random.default_rng(0).normal(size=(500, 4))
+    rows[:, 1:] += rows[:, :1]
+    result = result_of(as_stars(present), rows)
+    with pytest.warns(ggm.ConvergenceWarning) as caught:
+        gap = ggm.diagnose(result).attrs["seed_gap"]
+    n_fragile = ggm.edge_summary(result)["fragile"].sum()
+    assert gap > 0.2 and 0 < n_fragile < 6
+    # Errors fall as the root of the effort, and the advice aims at a gap of 0.1.
+    for advice in (str(caught[0].message), " ".join(ggm.summary(result).sections["Next"])):
+        assert f"at least {np.ceil((gap / 0.1) ** 2):.0f} times the effort" in advice
+        assert f"{n_fragile} of 6 verdicts could change" in advice
 
 
 def test_overall_rows_are_those_of_arviz():

@@ -11,12 +11,17 @@ from scipy.integrate import trapezoid
 from scipy.stats import norm
 
 import pymc_ggm as ggm
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.differences import difference_bayes_factors
-from pymc_ggm.summaries.pair_likelihood import Likelihoods, local_partials, pair_evidence
+from pymc_ggm.summaries.differences import Contrast
+from pymc_ggm.summaries.pair_likelihood import Likelihoods, PairEvidence, pair_evidence
 
 PATH = adjacency(6, *((k, k + 1) for k in range(5)))
-EVERY = np.array(np.triu_indices(6, 1)), np.ones(15, bool)
+
+
+def likelihoods(rows, graph):
+    scatter, ends = Scatter(np.cov(rows.T), len(rows)), np.array(np.triu_indices(6, 1))
+    return PairEvidence(scatter, 0 * PATH, 1 + 0 * PATH, 1.0, ends).likelihoods(upper(graph) > 0)
 
 
 def path_rows(n_rows, rng, middle=0.4):
@@ -40,29 +45,27 @@ def test_bayes_factor_by_quadrature(a, b, error_a, error_b, share):
     differs += trapezoid(size * trapezoid(both * gap, grid), grid) / 2
     same = (1 - share) * one(0) * two(0) + share * trapezoid(size * one(grid) * two(grid), grid)
     groups = Likelihoods(np.array(a), np.array(error_a**2)), Likelihoods(b, error_b**2)
-    assert difference_bayes_factors(*groups, np.array(share)) == pytest.approx(
-        differs / same, rel=1e-4
-    )
+    found = Contrast(*groups, 0.0, np.array(share)).bayes_factors()
+    assert found == pytest.approx(differs / same, rel=1e-4)
 
 
 def test_without_zeros_the_estimate_is_that_of_the_inverse():
-    correlation = np.corrcoef(path_rows(30, np.random.default_rng(0)).T)
-    estimates, worth = local_partials(correlation, 1 - np.eye(6, dtype=np.int8), 30.0, *EVERY)
-    inverse = np.linalg.inv(correlation)
+    rows = path_rows(30, np.random.default_rng(0))
+    estimates, variances = likelihoods(rows, 1 - np.eye(6))
+    inverse = np.linalg.inv(np.cov(rows.T))
     roots = np.sqrt(inverse.diagonal())
-    np.testing.assert_allclose(estimates, upper(-inverse / np.outer(roots, roots)), atol=1e-7)
-    np.testing.assert_allclose(worth, 30 - 4 - 3)
+    expected = upper(-inverse / np.outer(roots, roots))
+    np.testing.assert_allclose(np.tanh(estimates), expected, atol=1e-7)
+    np.testing.assert_allclose(1 / variances, 30 - 4 - 3)
 
 
 def test_estimates_have_their_stated_variance():
     rng = np.random.default_rng(0)
-    tables = (np.corrcoef(path_rows(300, rng).T) for _ in range(2000))
-    estimates, worth = np.transpose(
-        [local_partials(t, PATH, 300.0, *EVERY) for t in tables], (1, 0, 2)
-    )
-    errors = (np.arctanh(estimates) - np.arctanh(0.4 * upper(PATH))) * np.sqrt(worth)
+    found = [likelihoods(path_rows(300, rng), PATH) for _ in range(2000)]
+    estimates, variances = np.swapaxes(found, 0, 1)
+    errors = (estimates - np.arctanh(0.4 * upper(PATH))) / np.sqrt(variances)
     assert np.abs(errors.mean(axis=0)).max() < 0.15 and np.abs(errors.std(axis=0) - 1).max() < 0.06
-    assert worth.mean(axis=0).max() > 1.3 * 300
+    assert (1 / variances).mean(axis=0).max() > 1.3 * 300
 
 
 def compared(first, second, graphs=(PATH, PATH)):
@@ -106,7 +109,7 @@ def test_missing_cells_count_for_nothing():
     result = stated.fit(rows, max_clique=1, progressbar=False, **run)
     posterior = read_posterior(result)
     evidence = pair_evidence(posterior.gaussians(), rng)
-    estimate, variance = evidence.likelihoods(np.zeros((3, 3)))
+    estimate, variance = evidence.likelihoods(np.zeros(3, bool))
     seen = [np.corrcoef(rows[:400, :2].T)[0, 1], np.corrcoef(rows[400:, ::2].T)[0, 1]]
     np.testing.assert_allclose(estimate[:2], seen, atol=0.02)
     np.testing.assert_allclose(1 / variance[:2], [400, 600], rtol=0.2)

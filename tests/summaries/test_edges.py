@@ -24,7 +24,7 @@ import pymc_ggm as ggm
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
 from pymc_ggm.posterior import of_model
-from pymc_ggm.summaries.partials import sparse_interval
+from pymc_ggm.posterior.draws import interval
 
 MARKS = ggm.datasets.marks()
 NAMES = list(MARKS.columns)
@@ -194,8 +194,8 @@ def test_lists_of_edges_keep_the_graph(n_nodes, density, seed):
 
 @quick
 @given(st.integers(1, 90), st.sampled_from([0.5, 0.9, 0.95]), st.integers(0, 999))
-def test_sparse_intervals_equal_dense_ones(n_samples, prob, seed):
+def test_intervals_equal_dense_ones(n_samples, prob, seed):
     rng = np.random.default_rng(seed)
     dense = rng.normal(size=(n_samples, 40)) * (rng.random((n_samples, 40)) < rng.random(40) ** 4)
     expected = [dense.mean(axis=0), *np.quantile(dense, [(1 - prob) / 2, (1 + prob) / 2], axis=0)]
-    np.testing.assert_allclose(sparse_interval(sparse.csr_array(dense), prob), expected, atol=1e-8)
+    np.testing.assert_allclose(interval(sparse.csr_array(dense), prob), expected, atol=1e-8)

@@ -13,11 +13,11 @@ from sklearn.datasets import load_diabetes, load_wine
 
 import pymc_ggm as ggm
 from benchmarks.coverage import partial_correlations, real_shaped, weighted
-from pymc_ggm.posterior.base import reruns
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.differences import _of_scaling
+from pymc_ggm.summaries.differences import Contrast
 from pymc_ggm.summaries.pair_likelihood import Likelihoods
-from pymc_ggm.summaries.verdicts import Estimates
+from pymc_ggm.summaries.sensitivity import follow_prior
+from pymc_ggm.summaries.verdicts import discoveries
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHORT = {"graphs": "all", "chains": 2, "draws": 200, "max_effort": 0.3, "cores": 1}
@@ -60,11 +60,13 @@ def covered(table):
 @pytest.mark.quick
 def test_own_estimates_against_scipy():
     rng = np.random.default_rng(0)
-    own = Estimates(np.abs(rng.normal(0, 0.2, 50)), rng.uniform(0.05, 0.1, 50))
-    slab, null = (stats.norm.logpdf(own.size, 0, np.hypot(own.error, sd)) for sd in (0.3, 0))
-    np.testing.assert_allclose(own.log_bayes_factor(0.3), slab - null)
-    expected = stats.false_discovery_control(2 * stats.norm.sf(own.z)) <= 0.03
-    assert 5 < expected.sum() < 45 and (own.stand_out(np.ones(50, bool), 0.03) == expected).all()
+    sizes, errors = np.abs(rng.normal(0, 0.2, 50)), rng.uniform(0.05, 0.1, 50)
+    own = Likelihoods(sizes, errors**2)
+    slab, null = (stats.norm.logpdf(sizes, 0, np.hypot(errors, sd)) for sd in (0.3, 0))
+    np.testing.assert_allclose(own.log_factor(0.3), slab - null)
+    expected = stats.false_discovery_control(2 * stats.norm.sf(sizes / errors)) <= 0.03
+    found = discoveries(own.p_value, np.ones(50, bool), 0.03)
+    assert 5 < expected.sum() < 45 and (found == expected).all()
 
 
 @pytest.mark.parametrize(("graphs", "n_tables"), [("all", 4), ("decomposable", 2)])
@@ -171,7 +173,9 @@ def test_the_factor_for_a_common_scale_has_a_mean_of_one_between_equal_networks(
         return Likelihoods(np.arctanh(upper(partials)), np.full(78, 1 / 1986))
 
     # With a wide alternative the log factor is a constant plus half of a chi-squared.
-    logs = [_of_scaling(likelihoods(k), likelihoods(k + 500), upper(WINE) != 0) for k in range(300)]
+    is_edge = upper(WINE) != 0
+    pairs = (Contrast(likelihoods(k), likelihoods(k + 500), 0, is_edge) for k in range(300))
+    logs = [each.scaling(is_edge).log_factor(0.2) for each in pairs]
     assert np.mean(logs - np.quantile(logs, 0.05)) == pytest.approx(0.5, abs=0.13)
 
 
@@ -250,8 +254,7 @@ def test_sensitivity_to_r_leaves_tau_drawn():
     direct = ggm.edge_summary(fit(rows, r=0.9, draws=2000, **run))
     found, expected = (by_pair(each, "probability", range(5)) for each in (table, direct))
     np.testing.assert_allclose(found, expected, atol=0.015)
-    with reruns(0.3, 1, False, 0) as rerun:
-        (varied,) = read_posterior(fit(rows)).curves("r", np.array([0.9]), rerun).posteriors
+    (varied,) = follow_prior(read_posterior(fit(rows)), [], 0.9, 0.3, 1, 0, False)["r"].posteriors
     assert varied.result["posterior"]["tau"].std() > 0.02 and "r" not in varied.result["posterior"]
 
 

@@ -7,7 +7,8 @@ import stated
 from scipy import sparse, stats
 
 import pymc_ggm as ggm
-from pymc_ggm.summaries.pair_likelihood import Influences, Likelihoods, Pairing
+from pymc_ggm.summaries.differences import Contrast, Draws, correlate
+from pymc_ggm.summaries.pair_likelihood import Influences, Likelihoods, unit_columns
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning"),
@@ -60,9 +61,10 @@ def test_pairs_show_a_change_that_two_samples_would_not():
 
 
 def test_correlated_likelihoods_factor_their_joint_density():
-    one, two = (Likelihoods(*np.array(each)).correlated(0.6) for each in ([0.3, 0.04], [0.1, 0.01]))
+    one, two = (Likelihoods(*np.array(each)) for each in ([0.3, 0.04], [0.1, 0.01]))
+    both = Contrast(one, two, 0.6, np.array(0.5))
     joint = stats.multivariate_normal(cov=[[0.04, 0.012], [0.012, 0.01]]).logpdf([0.3, 0.1])
-    for parts in ((one.less(two), one.pooled_with(two)), (two, one.given_none_in(two))):
+    for parts in ((both.gap, both.pooled), (two, both.alone(one, two))):
         logs = [stats.norm.logpdf(each.estimate, scale=each.variance**0.5) for each in parts]
         assert sum(logs) == pytest.approx(joint)
 
@@ -70,12 +72,13 @@ def test_correlated_likelihoods_factor_their_joint_density():
 def test_matching_keeps_each_groups_draws_and_counts_only_shared_persons():
     rng = np.random.default_rng(0)
     pulls = rng.standard_normal((3000, 3))
-    one = Influences(tuple(range(2000)), lambda which: pulls[:2000, which])
-    two = Influences(tuple(range(2999, 999, -1)), lambda which: pulls[:999:-1, which])
-    pairing = Pairing(one, two, 3, rng)
-    np.testing.assert_allclose(pairing.correlations, 0.5, atol=0.04)
+    one = Influences(tuple(range(2000)), lambda which: unit_columns(pulls[:2000, which]))
+    two = Influences(tuple(range(2999, 999, -1)), lambda which: unit_columns(pulls[:999:-1, which]))
+    np.testing.assert_allclose(correlate(one, two, np.arange(3)), 0.5, atol=0.04)
     a, b = rng.standard_normal((2, 4000, 3)) * (rng.random((2, 4000, 3)) < [1, 0.5, 0])
-    matched = pairing.matched_effects(sparse.csr_array(a), sparse.csr_array(b)).toarray()
+    matched = (
+        Draws(sparse.csr_array(b), two).matched(Draws(sparse.csr_array(a), one), rng).toarray()
+    )
     np.testing.assert_array_equal(np.sort(matched, axis=0), np.sort(b, axis=0))
     assert np.corrcoef(a[:, 0], matched[:, 0])[0, 1] == pytest.approx(0.5, abs=0.06)
 

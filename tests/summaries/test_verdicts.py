@@ -156,12 +156,17 @@ def test_three_differences_make_networks_differ_and_none_the_same():
     assert same.verdict == overall.attrs["verdict"] == "same" and len(edges) == 66
 
 
+def weighted_paths(partials):
+    drawn, measures = sparse.csr_array(upper(partials)[None]), ["closeness", "betweenness"]
+    found = centralities(drawn, tuple(range(len(partials))), measures, None, True)
+    return np.ravel([found[each] for each in measures])
+
+
 def test_weighted_paths_are_those_of_qgraph_and_networkx():
     partials = np.zeros((6, 6))
     ends = [0, 1, 2, 0, 3, 4, 1, 0], [1, 2, 3, 3, 4, 5, 5, 2]
     partials[ends] = [0.4, -0.3, 0.35, 0.08, 0.25, -0.2, 0.1, 0.12]
-    measures = ["closeness", "betweenness"]
-    found = centralities(sparse.csr_array(upper(partials)[None]), 6, measures, None, True)[0]
+    found = weighted_paths(partials)
     # From centrality() of qgraph 1.9.3, which does not scale by the number of nodes.
     closeness = [0.02368866328, 0.03104212860, 0.03253292022, 0.03253292022, 0.0258143823]
     np.testing.assert_allclose(found[:5] / 5, closeness, rtol=1e-8)
@@ -169,7 +174,7 @@ def test_weighted_paths_are_those_of_qgraph_and_networkx():
 
     rng = np.random.default_rng(0)
     partials = np.triu(rng.normal(size=(20, 20)) * (rng.random((20, 20)) < 0.1), 1)
-    found = centralities(sparse.csr_array(upper(partials)[None]), 20, measures, None, True)[0]
+    found = weighted_paths(partials)
     graph = nx.from_numpy_array(np.divide(1, abs(partials), out=0 * partials, where=partials != 0))
     assert not nx.is_connected(graph)
     expected = (

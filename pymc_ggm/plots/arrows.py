@@ -1,44 +1,18 @@
-"""Lagged effects as arrows between nodes, routed so that none grazes a third node.
+"""Arrows between nodes, routed so that none grazes a third node.
 
 Lengths are in points, which are known only when a figure is drawn.
 """
 
 import math
 from collections import Counter
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
-from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
+from matplotlib.transforms import Affine2D
 from scipy.optimize import isotonic_regression
 
-from pymc_ggm.plots import canvas
-from pymc_ggm.plots.canvas import fit_into, place_nodes
-from pymc_ggm.plots.network import network_title
-from pymc_ggm.plots.nodes import (
-    DASHES,
-    Ink,
-    Layout,
-    Lines,
-    Nodes,
-    draw_nodes,
-    explain_lines,
-    figure_side,
-    fit_nodes,
-    given_positions,
-)
-from pymc_ggm.posterior.base import Result
-from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.subjects import sign_certainty, subject_draws
-from pymc_ggm.summaries.temporal import LaggedEffects
-from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold
-
-# In points: the radius of a loop, and the widest arrow.
-_LOOP, _WIDEST = 9.0, 4.0
 # Between an arrow and its own node, between two ends at one node, and from any other node.
 _GAP, _BETWEEN_ENDS, _CLEARANCE = 2.0, 1.6, 8.0
 # An arrow that is shorter than this bends, to gain length.
@@ -66,140 +40,32 @@ class Arrow(NamedTuple):
         return 4.2 + 1.5 * self.width
 
 
-def plot_temporal(
-    result: Result,
-    *,
-    threshold: float | None = None,
-    evidence: float = 10.0,
-    layout: Layout = "circle",
-    labels: bool | None = None,
-    legend: bool = True,
-    ax: Any = None,
-    group: Hashable = None,
-    subject: Hashable = None,
-) -> Axes:
-    """Draw the lagged effects that the data favour, as arrows.
-
-    An arrow runs from the earlier variable to the later, and a loop is a variable's effect on
-    itself. Colour gives the sign, and width the standardized size. An arrow is solid if
-    `temporal_summary` calls it present, and bears its lag if that is above 1.
-
-    Parameters
-    ----------
-    result : InferenceData or DataTree
-        From `fit` with ``lags``, or from `load`.
-    threshold, evidence, layout, labels, legend, ax
-        As in `plot_graph`. Give both the same ``layout`` to set them side by side.
-    group : label, optional
-        The group to look at, in a result of ``fit(group=...)``.
-    subject : label, optional
-        Draws this subject's own effects, as in `plot_graph`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    threshold, evidence = checked_threshold(threshold), checked_evidence(evidence)
-    posterior = read_posterior(result, group)
-    effects, names = LaggedEffects(posterior), list(posterior.names)
-    if subject is None:
-        samples = effects.samples
-        lines = Lines.by_verdict(effects.weighed(), threshold, evidence, "lagged effect")
-    else:
-        samples = subject_draws(posterior, subject, "subject_lagged").reshape(-1, len(effects.lag))
-        lines = Lines.by_probability(sign_certainty(samples), threshold, "lagged effect", True)
-    sizes, given = samples.mean(axis=0) * effects.to_standardized, given_positions(layout, names)
-    kept = np.flatnonzero(lines.kept)
-    kept = kept[np.argsort(np.abs(sizes[kept]), kind="stable")]
-    sources, targets, lags = effects.source[kept], effects.target[kept], effects.lag[kept] + 1
-    sizes, is_loop, side = sizes[kept], sources == targets, figure_side(len(names))
-
-    ax = canvas.one_panel(ax, (side * 1.1, side * 1.1))
-    nodes, room = fit_nodes(ax, names, labels), canvas.size_in_points(ax)
-    ink = Ink.suiting(ax, len(names), sizes, int((~is_loop).sum()))
-    ink = ink._replace(widest=min(ink.widest, _WIDEST), faintest=max(ink.faintest, 0.55))
-    loop = _LOOP * min(1, room.min() / np.sqrt(len(names)) / 80)
-    boxes = nodes.boxes + loop * (1.4 + 2.6 * lags[is_loop].max(initial=1)) / room
-    if given is None:
-        affinity = np.zeros((len(names), len(names)))
-        affinity[sources, targets] = np.maximum(ink.strength(sizes), 0.01) * ~is_loop
-        positions = place_nodes(np.maximum(affinity, affinity.T), boxes)
-    else:
-        positions = fit_into(given, boxes)
-    draw_nodes(ax, nodes, positions)
-    parts = zip(sources.tolist(), targets.tolist(), lags, sizes, lines.is_solid[kept], strict=True)
-    Arrows(ax, [_arrow(*part, ink) for part in parts], positions, _halves(ax, nodes, room), loop)
-    title = network_title(posterior, subject, lines)
-    ax.set_title(title, fontsize="medium", **canvas.LITERAL)
-    if legend and len(kept):
-        handles = explain_lines(ink, lines, "standardized")
-        canvas.legend_below(ax, handles, columns=3, drop=0)
-    return ax
-
-
-def _halves(ax: Axes, nodes: Nodes, room: np.ndarray) -> np.ndarray:
-    """Measure half of each node's box, in points."""
-    if nodes.font_size is None:
-        return nodes.boxes * room / 2
-    labels = ax.texts[-len(nodes.labels) :]
-    sizes = np.array([label.get_window_extent().size for label in labels]) * 72 / ax.figure.dpi
-    return sizes / 2 + 0.3 * nodes.font_size
-
-
-def _arrow(source: int, target: int, lag: int, size: float, is_solid: bool, ink: Ink) -> Arrow:
-    width = (float(ink.width(np.array(size))) + 0.3) * (0.7 if source == target else 1.0)
-    # The colour is opaque, so that a head and its shaft show no seam.
-    hue = np.array(to_rgb(canvas.VERMILION if size < 0 else canvas.BLUE))
-    colour = tuple(1 - (1 - hue) * ink.opacity(np.array(size)))
-    dashes = "solid" if is_solid else DASHES
-    return Arrow(source, target, width, colour, dashes, str(lag) * bool(lag > 1))
-
-
 class Arrows(Artist):
     """Puts a shaft and a head for each arrow on the axes, and routes them before each drawing."""
 
-    def __init__(
-        self, ax: Axes, arrows: list[Arrow], positions: np.ndarray, halves: np.ndarray, loop: float
-    ) -> None:
+    def __init__(self, ax: Any, arrows: list[Arrow], positions: Any, halves: Any, loop: float):
         """``halves`` are half the sizes of the nodes' boxes, and ``loop`` is a loop's radius."""
         super().__init__()
-        self._ax, self._arrows, self._routed_for = ax, arrows, np.zeros(0)
-        self._positions, self._halves, self._loop = positions, halves, loop
+        self._ax, self._arrows, self._parts = ax, arrows, []
+        self._positions, self._sizes = positions, (halves, loop)
+        in_points = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
+        free = {"transform": in_points, "clip_on": False, "in_layout": False}
         box = {"boxstyle": "circle,pad=0.1", "fc": "white", "lw": 0}
-        self._parts = []
-        for arrow in arrows:
-            line = {"lw": arrow.width, "ls": arrow.dashes, "solid_capstyle": "butt"}
-            shaft = ax.add_line(Line2D([], [], color=arrow.colour, zorder=1, **line))
-            head = Polygon(np.zeros((3, 2)), fc=arrow.colour, lw=0, zorder=1.5)
-            ax.add_patch(head)
-            mark = None
-            if arrow.mark:
-                mark = ax.text(0, 0, arrow.mark, ha="center", va="center", size="x-small", bbox=box)
-            for part in (shaft, head):
-                part.set(clip_on=False, in_layout=False)
-            self._parts.append((shaft, head, mark))
-        self.set(zorder=0, in_layout=False)
-        ax.add_artist(self)
-        self._route()
+        for _, _, width, colour, dashes, mark in arrows:
+            line = {"c": colour, "lw": width, "ls": dashes, "solid_capstyle": "butt", "zorder": 1}
+            head = ax.add_patch(Polygon(np.zeros((3, 2)), fc=colour, lw=0, zorder=1.5, **free))
+            text = ax.text(0, 0, mark, ha="center", va="center", size="x-small", bbox=box, **free)
+            self._parts.append((ax.plot([], [], **line, **free)[0], head, text))
+        ax.add_artist(self).set(zorder=0, in_layout=False)
 
     def draw(self, renderer: Any) -> None:
-        self._route()
-
-    def _route(self) -> None:
-        to_screen, per_point = self._ax.transData, self._ax.figure.dpi / 72
-        centres = to_screen.transform(self._positions) / per_point
-        if np.array_equal(centres - centres[0], self._routed_for):
-            return
-        self._routed_for, to_data = centres - centres[0], to_screen.inverted()
-        curves = route(self._arrows, centres, self._halves, self._loop)
-        for arrow, curve, (shaft, head, mark) in zip(
-            self._arrows, curves, self._parts, strict=True
-        ):
-            line, corners = (to_data.transform(each * per_point) for each in _headed(arrow, curve))
+        centres = self._ax.transData.transform(self._positions) * 72 / self._ax.figure.dpi
+        curves = route(self._arrows, centres, *self._sizes)
+        for arrow, curve, parts in zip(self._arrows, curves, self._parts, strict=True):
+            (shaft, head, text), (line, corners) = parts, _headed(arrow, curve)
             shaft.set_data(*line.T)
             head.set_xy(corners)
-            if mark is not None:
-                mark.set_position(line[len(line) // 2])
+            text.set_position(line[len(line) // 2])
 
 
 def route(
