@@ -1,5 +1,6 @@
 """The rows' means: one for each subject, plus the effects of covariates and a level a day."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pymc_ggm.rows.protocol import Arrays
 _POPULATION_WORTH = 2.0
 # The prior mean of the days' variance, as a share of the innovations'. Its tail is heavy.
 _USUAL_DAY_VARIANCE = 0.05
+_CARRY, _MOST_SHEARS = -0.85, 6
 
 
 class RowsWithMeans(FittedRows):
@@ -278,7 +280,8 @@ class NestedMeans(Means):
         design = table.design
         assert design is not None and design.day is not None
         self._day = design.day[design.order]
-        self._day_bounds = np.append(0, np.cumsum(np.bincount(self._day)))
+        self._day_sizes = np.bincount(self._day)
+        self._day_bounds = np.append(0, np.cumsum(self._day_sizes))
         firsts = self._day_bounds[:-1]
         self._subject = design.subject[design.order[firsts]]
         self.day_levels = rough_days(super().deviations(rows.values).T, self._day)[firsts]
@@ -290,19 +293,45 @@ class NestedMeans(Means):
         self.effort += 3e-4 + 1e-9 * len(firsts) * (table.n_nodes + 5) ** 3
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
-        return super().deviations(values) - self.day_levels.T[:, self._day]
+        return super().deviations(values) - np.repeat(self.day_levels.T, self._day_sizes, axis=1)
 
     def _redraw_levels(
         self, deviations: np.ndarray, windows: Windows, rng: np.random.Generator
     ) -> None:
-        curvatures, slopes = self._day_likelihoods(deviations, windows)
-        slopes -= self.day_levels @ self.day_precision
-        steps = draw_normals(curvatures + self.day_precision, slopes, rng)
-        self.day_levels = self.day_levels + steps
-        super()._redraw_levels(deviations - steps.T[:, self._day], windows, rng)
+        (curvatures, slopes), before = self._day_likelihoods(deviations, windows), self.day_levels
+        # Over-relaxation (Adler 1981) speeds the trade between the days and the lagged effects.
+        fresh, linear = math.sqrt(1 - _CARRY**2), slopes - before @ self.day_precision
+        linear *= (1 - _CARRY) / fresh
+        steps = fresh * draw_normals(curvatures + self.day_precision, linear, rng)
+        self.day_levels = before + steps
+        slopes -= np.einsum("dij,dj->di", curvatures, steps)
+        for node in rng.permutation(len(before.T))[: _MOST_SHEARS * (len(before) > len(before.T))]:
+            self._shear(node, curvatures[:, node], slopes, rng)
+        steps = (self.day_levels - before).T
+        super()._redraw_levels(deviations - np.repeat(steps, self._day_sizes, axis=1), windows, rng)
         self._recentre(rng)
         scatter = Scatter(self.day_levels.T @ self.day_levels, len(self.day_levels))
         self.day_precision = self.day_spread.draw_precision(scatter, rng)
+
+    def _shear(
+        self, node: int, curvatures: np.ndarray, slopes: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Add to one node's levels a multiple of each node's, and take their covariance along.
+
+        Small levels would otherwise hold it still. The multiples' likelihood is normal, and the
+        prior with its Jacobian decides (Liu and Sabatti 2000).
+        """
+        levels, spread, size = self.day_levels, self.day_spread, len(self.day_precision)
+        gram = (levels.T * curvatures[:, node]) @ levels
+        multiples = draw_normal(gram, np.arange(size), slopes[:, node] @ levels, rng)
+        inverse, stretch = np.eye(size), 1 + multiples[node]
+        inverse[node] -= multiples / stretch
+        precision = inverse.T @ self.day_precision @ inverse
+        loss = np.vdot(spread.location, precision - self.day_precision) / 2
+        if loss + (spread.df + size) * math.log(abs(stretch)) < rng.standard_exponential():
+            steps, self.day_precision = levels @ multiples, precision
+            levels[:, node] += steps
+            slopes -= curvatures * steps[:, None]
 
     def _day_likelihoods(
         self, deviations: np.ndarray, windows: Windows
@@ -312,8 +341,11 @@ class NestedMeans(Means):
         totals = window_totals(deviations, windows.weights, bounds, on_level.shape[2] - 1)
         counts = np.add.reduceat(windows.weights, bounds[:-1], axis=1)
         spans = self._subject if len(on_level) > 1 else [0]
-        curvatures = np.einsum("kd,dkij->dij", counts, on_level.sum(axis=2)[spans])
-        return curvatures, np.einsum("dkli,dklij->dj", totals, on_level[spans])
+        n_days, n_nodes = self.day_levels.shape
+        by_kind = on_level.sum(axis=2).reshape(len(on_level), len(counts), -1)
+        curvatures = (counts.T[:, None] @ by_kind[spans]).reshape(n_days, n_nodes, n_nodes)
+        by_cell = on_level.reshape(len(on_level), -1, n_nodes)
+        return curvatures, (totals.reshape(n_days, 1, -1) @ by_cell[spans])[:, 0]
 
     def _recentre(self, rng: np.random.Generator) -> None:
         """Trade between each subject's mean and its days' levels, which the rows do not notice."""

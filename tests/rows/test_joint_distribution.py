@@ -353,7 +353,7 @@ def rewritten(monkeypatch, owner, name, term, by):
         ("exposure", counts, "redraw_log_rates", "math.exp(new) - math.exp(old)", "0"),
         ("relative counts", RowLevels, "update", "+ noise /", "+ 0 /"),
         ("relative", RowLevels, "update", "pull @ rows.deviations", "0"),
-        ("days", NestedMeans, "_redraw_levels", "slopes -=", "_ ="),
+        ("days", NestedMeans, "_redraw_levels", "- before @ self.day_precision", ""),
         ("days", NestedMeans, "_recentre", "totals @ self.day_precision", "0 * totals"),
         (
             "days, lags",
@@ -367,3 +367,38 @@ def rewritten(monkeypatch, owner, name, term, by):
 def test_a_missing_term_is_noticed(case, owner, name, term, by, monkeypatch):
     rewritten(monkeypatch, owner, name, term, by)
     assert LevelsWorld(LEVEL_CASES[case]).largest_z(200) > 3.8
+
+
+def largest_z_after_shears():
+    """Shear the levels of 8 days, each seen once with a noise of 1, and make no other move."""
+    days, rng, changes = LevelsWorld(LEVEL_CASES["days"]).days, np.random.default_rng(0), []
+    days.day_spread = spread = Spread(np.eye(P), 2)
+
+    def measure():
+        precision, levels = days.day_precision, days.day_levels
+        squares = (levels**2).sum(), ((seen - levels) ** 2).sum(), np.trace(precision)
+        return [np.linalg.slogdet(precision)[1], *np.log(squares)]
+
+    for _ in range(1000):
+        days.day_precision = wishart(spread.df, spread.location, rng)
+        days.day_levels = normal(days.day_precision, 8, rng).T
+        seen = days.day_levels + rng.standard_normal((8, P))
+        before, slopes = measure(), seen - days.day_levels
+        for node in np.tile(np.arange(P), 3):
+            days._shear(node, np.tile(np.eye(P)[node], (8, 1)), slopes, rng)
+        np.testing.assert_allclose(slopes, seen - days.day_levels, atol=1e-9)
+        changes.append(np.subtract(measure(), before))
+    return np.abs(stats.ttest_1samp(changes, 0).statistic).max()
+
+
+def test_shearing_the_days_levels_keeps_the_joint_distribution():
+    assert largest_z_after_shears() < 3.8
+
+
+@pytest.mark.parametrize(
+    ("term", "by"),
+    [("spread.df + size", "spread.df + size + 1"), ("if loss +", "if")],
+)
+def test_a_wrong_term_of_the_shear_is_noticed(term, by, monkeypatch):
+    rewritten(monkeypatch, NestedMeans, "_shear", term, by)
+    assert largest_z_after_shears() > 3.8
