@@ -169,13 +169,7 @@ def least_efforts(tables: Sequence[Table], prior: Prior, goal: Goal) -> dict[str
 
 
 def check_effort(tables: Sequence[Table], prior: Prior, goal: Goal) -> None:
-    """Say so if a fit cannot stay near its cap, and refuse one that is too long or too large."""
-    for design in (table.design for table in tables if table.design and table.design.varying):
-        # Each chain, and its copy in a task, holds several such matrices for each subject.
-        n_values = len(design.subjects) * ((1 + design.lags) * tables[0].n_nodes) ** 2
-        what = f"Networks of {tables[0].n_nodes} variables for {len(design.subjects)} subjects"
-        cure = f"Pass {Cure(varying=False)}, or use fewer variables or {argument('chains')}."
-        require_memory(8 * n_values * (4 + 4 * goal.chains), what, cure)
+    """Say so if a fit cannot stay near its cap, and refuse one that is too long."""
     efforts, cap = {} if goal.moves else least_efforts(tables, prior, goal), goal.cap(math.inf)
     if (least := sum(efforts.values())) <= 1.5 * cap + 1:
         return

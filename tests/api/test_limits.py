@@ -81,7 +81,7 @@ def test_a_covariance_of_a_billion_rows_is_fitted():
 
 def test_personal_networks_past_memory_are_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 4e9)
-    monkeypatch.setattr("pymc_ggm.api.model.row_model", None)
+    monkeypatch.setattr("pymc_ggm.inference.chain.row_model", None)
     rows = np.random.default_rng(0).normal(size=(3000, 300))
     with pytest.raises(MemoryError, match=r"1000 subjects.*varying=False"):
         ggm.fit(rows, subject=np.arange(3000) // 3, varying=True, family="gaussian", relative=False)
