@@ -195,7 +195,9 @@ class Run:
     def _tune(self) -> None:
         """Run pilots of doubling length, until they are a fair share of the run they forecast."""
         goal, first, start = self.goal, self.chains[0], self.spent
-        stage = (20_000 + 10 * first.n_pairs) * _MOVE_EFFORT * goal.chains
+        # Under about ten sweeps, errors are mostly noise, and would turn the moves the wrong way.
+        sweep = max(first.n_pairs * _MOVE_EFFORT, first.n_nodes * first.effort_per_move)
+        stage = (20_000 * _MOVE_EFFORT + 10 * sweep) * goal.chains
         stage = min(stage, max(goal.cap() - start, 0.0) * _TUNING_SHARE / 2)
         while True:
             before, self.effort_per_draw = self.spent, stage / goal.chains / _PILOT_DRAWS

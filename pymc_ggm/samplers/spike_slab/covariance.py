@@ -41,7 +41,7 @@ class BlockedInverse(NamedTuple):
 
 def block_size(n_nodes: int) -> int:
     """Give the columns in a block. Longer ones suit BLAS, but make each row dearer to read."""
-    return min(max(n_nodes // 16, 2), 24)
+    return min(max(n_nodes // 16, 2), 12)
 
 
 def new_covariance(matrix: np.ndarray) -> BlockedInverse:
