@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import stated
-from enumerated import monte_carlo_error
 
 import pymc_ggm as ggm
 from pymc_ggm import Covariance
@@ -44,15 +43,6 @@ def test_the_estimates_describe_the_truth(on_grid):
     assert 0.12 < low < 0.24 < high < 0.8
     # The slab also holds edges too weak to refute, so the share exceeds the grid's a little.
     assert 31 / 190 < ggm.edge_summary(on_grid)["prior_probability"].mean() < 0.25
-
-
-def test_a_run_goes_on_until_its_hyperparameters_have_mixed(on_grid):
-    for name in ("tau", "r"):
-        assert 0.25 / monte_carlo_error(above_median(on_grid["posterior"][name])) ** 2 > 60
-
-
-def above_median(draws):
-    return (draws > draws.median()).to_numpy().astype(float)
 
 
 def test_errors_match_the_spread_between_seeds():

@@ -133,13 +133,14 @@ def test_the_methods_are_sentences_whose_citations_are_listed(name, request):
 def test_the_methods_state_the_hyperprior_that_was_used(groups):
     methods = ggm.summary(groups).methods
     assert "integrated out tau (posterior median" in methods
-    a, b = map(float, re.search(r"Beta\((.*?), (.*?)\)", methods).groups())
+    shapes = np.array(re.findall(r"Beta\((.*?), (.*?)\)", methods), float)
+    weight = float(re.search(r"with the weight (\S+),", methods).group(1))
     found = re.search(r"about log (\S+), .*? of (\S+) below and (\S+) above", methods)
     mode, below, above = map(float, found.groups())
     x = np.linspace(-3, 1, 9)
     of_chance, of_tau = log_hyperprior(x, x, 5)
-    # On the scale of log odds, a beta density gains 1 in both shapes.
-    assert np.ptp(of_chance - stats.beta(a + 1, b + 1).logpdf(expit(x))) < 1e-9
+    density = stats.beta(*shapes.T).pdf(expit(x)[:, None]) @ [weight, 1 - weight]
+    assert np.ptp(of_chance - np.log(density * expit(x) * expit(-x))) < 1e-9
     offset = x - np.log(mode)
     np.testing.assert_allclose(of_tau, -0.5 * (offset / np.where(offset < 0, below, above)) ** 2)
 

@@ -67,6 +67,15 @@ def test_cycles_are_found_among_taxa_of_which_one_dominates(kind):
     assert (is_edge & ~found).sum() / 2 <= 2 and (found & ~is_edge).sum() / 2 <= 4
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_independent_taxa_of_which_one_dominates_get_no_edge(seed):
+    rng = np.random.default_rng(seed)
+    logs = np.append(6, rng.standard_normal(24)) + rng.standard_normal((300, 25))
+    reads = rng.multinomial(rng.lognormal(7, 0.5, 300).astype(int), softmax(logs, axis=1))
+    result = fit(reads, **KINDS["relative counts"], max_effort=2)
+    assert ggm.edge_probabilities(result).max(axis=None) < 0.5
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_goes_with_groups_covariates_gaps_saving_and_resuming(kind, tmp_path):
     data = table_of(kind, 120).assign(arm=np.arange(120) % 2, age=np.cos(np.arange(120)))

@@ -1,8 +1,11 @@
 """The prior on r and tau, and the Metropolis step that draws them given the precisions.
 
-A pair's chance of an edge in a forest, ``q = r c / (1 - r + r c)``, is ``Beta(4, 4 + p / 2)``, so a
-node expects under eight neighbours however many nodes there are. Few rows cannot take q to 0,
-where intervals would miss the weak edges. Log tau is a split normal about ``log(0.25)``.
+A pair's chance of an edge in a forest is ``q = r c / (1 - r + r c)``. Nine times in ten it is
+``Beta(5, 5 + p / 2)``, so a node expects under ten neighbours however many nodes there are, and few
+rows cannot take q to 0, where intervals would miss the weak edges. Otherwise it is
+``Beta(1, p**2 / 8)``, which expects a few edges in all, so that many rows of noise give none.
+Log tau is a split normal about ``log(0.3)``.
+
 Given k edges whose entries of L have the sum of squares Q,
 
     p(r, tau | L)  ∝  p(r, tau) r**k (1 - r)**(m - k) tau**-k exp(-Q / (8 eta**2 tau**2)) / Z,
@@ -16,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import squareform
-from scipy.special import expit, logit
+from scipy.special import betaln, expit, logit
 from scipy.stats import betabinom, binom
 
 from pymc_ggm.chordal.constraints import Constraints
@@ -24,7 +27,7 @@ from pymc_ggm.compiled.jit import kernel, routine
 from pymc_ggm.gaussian.slab_constant import Walks, cycles_of_alike_pairs, edge_cost
 
 # The lower side is the tighter, since noise would be fitted by a slab as narrow as the point mass.
-USUAL_TAU, _SD_BELOW, _SD_ABOVE = 0.25, 0.3, 0.7
+USUAL_TAU, _SD_BELOW, _SD_ABOVE = 0.3, 0.3, 0.7
 _TAU_RANGE, _LARGEST_LOG_ODDS = (0.03, 2.5), 5.0
 # What unlike pairs change in Z is so smooth that a few points on each axis give it.
 _COARSE = (9, 5)
@@ -51,8 +54,12 @@ def point_mass(tau: float) -> Grid:
 
 def log_hyperprior(log_chance_odds: np.ndarray, log_tau: np.ndarray, n_nodes: int) -> tuple:
     """Give the log densities of logit q and of log tau, each up to a constant."""
-    offset = log_tau - math.log(USUAL_TAU)
-    of_chance = 4 * log_chance_odds - (8 + n_nodes / 2) * np.logaddexp(0, log_chance_odds)
+    offset, log_total = log_tau - math.log(USUAL_TAU), np.logaddexp(0, log_chance_odds)
+    usual, nearly_empty = (
+        math.log(weight) + a * log_chance_odds - (a + b) * log_total - betaln(a, b)
+        for weight, a, b in ((0.9, 5, 5 + n_nodes / 2), (0.1, 1, n_nodes**2 / 8))
+    )
+    of_chance = np.logaddexp(usual, nearly_empty)
     return of_chance, -0.5 * (offset / np.where(offset < 0, _SD_BELOW, _SD_ABOVE)) ** 2
 
 

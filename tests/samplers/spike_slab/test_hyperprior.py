@@ -15,7 +15,7 @@ from pymc_ggm.samplers.spike_slab import hyperprior
 from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 TAUS = np.geomspace(0.03, 2.5, 2000)
-OFFSETS = np.log(TAUS / 0.25)
+OFFSETS = np.log(TAUS / 0.3)
 TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.3, 0.7))
 TAU_WEIGHTS /= TAU_WEIGHTS.sum()
 
@@ -34,7 +34,8 @@ def calibration_ranks(n_nodes, n_rows, n_tables):
     """Rank each true tau, r, edge count and entry among 19 draws (Talts et al. 2018)."""
     rng, prior, ranks = np.random.default_rng(0), open_prior(n_nodes), []
     for _ in range(n_tables):
-        tau, chance = rng.choice(TAUS, p=TAU_WEIGHTS), rng.beta(4, 4 + n_nodes / 2)
+        shapes = (5, 5 + n_nodes / 2) if rng.random() < 0.9 else (1, n_nodes**2 / 8)
+        tau, chance = rng.choice(TAUS, p=TAU_WEIGHTS), rng.beta(*shapes)
         r = chance / (chance + (1 - chance) * forest_cost(tau, 1.0))
         while not len(kept := exact_draws(100, n_nodes, r, tau, 1.0, rng)[0]):
             pass
@@ -79,7 +80,8 @@ def assert_keeps_the_hyperprior(parameters, n_nodes, eta):
         expected["tau"] = np.log(parameters["tau"]), TAU_WEIGHTS @ np.log(TAUS)
     if "r" in parameters:
         r, cost = parameters["r"], forest_cost(parameters.get("tau", 0.6), eta)
-        expected["r"] = r * cost / (1 - r + r * cost), 4 / (8 + n_nodes / 2)
+        mean = 0.9 * 5 / (10 + n_nodes / 2) + 0.1 / (1 + n_nodes**2 / 8)
+        expected["r"] = r * cost / (1 - r + r * cost), mean
     assert expected
     for name, (draws, mean) in expected.items():
         batches = draws.reshape(25, -1).mean(axis=1)
