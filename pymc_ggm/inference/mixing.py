@@ -74,7 +74,8 @@ def fewest_effective_draws(traces: Sequence[Sequence[Trace]]) -> float:
         for name in ("lp", "tau", "r"):
             series = [(each.stats | each.parameters).get(name, ()) for each in chains]
             if np.ndim(series) == 2 and np.size(series) > 1:
-                is_high = np.array(series) > np.median(series)
+                # A log posterior that is updated move by move drifts in its last digits.
+                is_high = np.array(series) > (middle := np.median(series)) + 1e-8 * abs(middle)
                 parts = np.array_split(is_high, min(MOST_BATCHES, is_high.shape[1]), axis=1)
                 means = np.stack([part.mean(axis=1) for part in parts], axis=1)
                 if (error := standard_error(means[..., None])[0]) > 0:
