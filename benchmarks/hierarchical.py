@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_ggm as ggm
-from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
+from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
 
 N_NODES, N_ROWS = 25, 100
 
@@ -39,7 +39,7 @@ def default_moves(rows: np.ndarray) -> int:
         ggm.GraphicalNormal("y", ggm.DecomposableGraph("graph", N_NODES, 0.1), 1.0, observed=rows)
         step = ggm.GraphMetropolis(rng=1)
     step.step(model.initial_point())
-    sampler: TemperedChain = step.sampler
+    sampler: DecomposableSampler = step.sampler
     return sampler.default_moves()
 
 

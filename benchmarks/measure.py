@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import pymc_ggm as ggm
-from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
+from pymc_ggm.samplers.decomposable.sampler import warm_kernels
 
 SEEDS = (1, 2, 3)
 # A benchmark states its model, which is the paper's unless it says otherwise.

@@ -1,9 +1,7 @@
-"""BDgraph, ssgraph, trilearn and scikit-learn, each on standardised rows and one core."""
+"""BDgraph, ssgraph and scikit-learn, each on standardised rows and one core."""
 
-import json
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -34,17 +32,6 @@ while ((found <- run(iter, burnin))$time < 0.85 * seconds) {
   iter <- round(iter * growth); burnin <- round(iter / 5)
 }
 write(c(found$time, found$links), a[1], ncolumns = 1)
-"""
-
-_TRILEARN = """
-import json, sys, time
-import numpy as np, pandas as pd
-from trilearn.mh_greenthomas import sample_trajectory_ggm
-rows = pd.DataFrame(np.loadtxt(sys.argv[1])); np.random.seed(1)
-start = time.process_time()
-chain = sample_trajectory_ggm(rows, int(sys.argv[2]), delta=1.0, cache={})
-seconds = time.process_time() - start
-json.dump({"seconds": seconds, "n_edges": [g.size() for g in chain.trajectory]}, open(sys.argv[1], "w"))
 """
 
 
@@ -85,15 +72,6 @@ def bdgraph(
     numbers = np.array(answer.split(), float)
     links = numbers[1:].reshape(rows.shape[1], -1)
     return {"seconds": numbers[0], "probabilities": np.maximum(links, links.T)}
-
-
-def trilearn(rows: Any, scratch: Path, n_proposals: int) -> Row:
-    """Run trilearn's Metropolis sampler, in an environment of its own since it needs old NumPy."""
-    python = scratch / "trilearn" / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", str(scratch / "trilearn")], check=True)
-        subprocess.run([python, "-m", "pip", "install", "trilearn==2.0.5", "numpy<2.3"], check=True)
-    return json.loads(_exchange([str(python), "-c", _TRILEARN], rows, n_proposals))
 
 
 def graphical_lasso(rows: Any) -> Row:

@@ -36,7 +36,6 @@ PROBLEMS = {
     "bfi": Problem("bfi.csv", 25, 1.0, 0.3),
     "100 stocks": Problem("stocks.csv.gz", 100, 1.0, 0.06),
 }
-USUAL = ("genes", "30 stocks", "bfi")
 
 
 def read(folder: Path, file: str) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Results with a known posterior, and that posterior worked out with networkx and NumPy."""
 
+import math
 import warnings
 from functools import cache
 from itertools import combinations, product
@@ -35,6 +36,17 @@ def result_of(graphs, data=None, *, dense=True, stats=None, prepared=None, parts
         for chain, edges in enumerate(to_edge_lists(graphs))
     ]
     return build_result(Fit(table, chosen, traces, dense, **parts))
+
+
+def log_weight(prior, graph):
+    """Give a graph's unnormalised log probability, minus infinity if it is not allowed."""
+    if not prior.constraints.allows(graph):
+        return -np.inf
+    pairs = np.triu_indices(len(graph), 1)
+    if prior.r is None:
+        return -np.log(float(math.comb(prior.n_pairs, np.count_nonzero(graph[pairs]))))
+    r = np.broadcast_to(prior.r, graph.shape)[pairs]
+    return np.log(np.where(graph[pairs], r, 1 - r)).sum()
 
 
 def table_and_prior(data, prepared, prior):
@@ -101,7 +113,7 @@ class Exact:
     def of(cls, data, prepared=None, **prior):
         table, chosen = table_and_prior(data, prepared, prior)
         graph_prior, evidence = chosen.graph_prior(), chosen.evidence(table.scatter, table.n)
-        log_prior = np.array([graph_prior.log_weight(g) for g in chordal_graphs(table.n_nodes)[0]])
+        log_prior = np.array([log_weight(graph_prior, g) for g in chordal_graphs(table.n_nodes)[0]])
         return cls(table.scatter, table.n, evidence.location, evidence.delta, log_prior)
 
     def log_joint(self, scatter, n):

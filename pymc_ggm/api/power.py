@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 import pymc_ggm as ggm
-from pymc_ggm.api.simulate import read_truth
+from pymc_ggm.api.simulate import read_truth, rows_of_precision
 from pymc_ggm.data.arguments import Seed, count, make_rng, positive, probability
 from pymc_ggm.data.covariance import MIN_ROWS
 from pymc_ggm.data.messages import warn_at_call
-from pymc_ggm.inference.simulate import rows_of_precision
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.summaries.diagnostics import convergence_of
 from pymc_ggm.summaries.edges import weigh_edges

@@ -1,6 +1,6 @@
 """Sets of vertices as values in compiled code, and graphs as one such set a row.
 
-A set is an LLVM vector of 64-bit words, so it lives in registers and needs no scratch arrays. It
+A set is one long LLVM integer, so it lives in registers and needs no scratch arrays. It
 supports ``&``, ``|``, ``^``, ``-``, ``~``, ``in``, ``len``, truth and iteration in rising order.
 The number of words is part of a graph's dtype, and numba compiles the kernels once for each width.
 """
@@ -17,22 +17,12 @@ from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 
-from pymc_ggm.compiled.jit import ROUTINE_OPTIONS, inlined, kernel, routine
+from pymc_ggm.compiled.jit import ROUTINE_OPTIONS, inlined, kernel
 
 _WORD = ir.IntType(64)
-# Up to this many words, a set is quicker to scan as one long integer.
-_NARROW = 4
 
 VertexSet = Any
 Graph = np.ndarray
-
-
-def row_words(n_nodes: int) -> int:
-    """Give the words in a row: 2, 16, 64, 256 and so on, since each width is compiled anew."""
-    words = 2 if n_nodes <= 128 else 16
-    while 64 * words < n_nodes:
-        words *= 4
-    return words
 
 
 @cache
@@ -44,7 +34,8 @@ def _row_type(words: int) -> np.dtype:
 def pack(adjacency: np.ndarray) -> Graph:
     """Turn adjacency matrices, with any leading axes, into rows of bits."""
     n_nodes = adjacency.shape[-1]
-    words = row_words(n_nodes)
+    # Widths double, since each is compiled anew.
+    words = max(2 ** (n_nodes - 1).bit_length() // 64, 2)
     octets = np.zeros((*adjacency.shape[:-1], 8 * words), np.uint8)
     octets[..., : (n_nodes + 7) // 8] = np.packbits(adjacency != 0, axis=-1, bitorder="little")
     return octets.view(_row_type(words)).reshape(adjacency.shape[:-1])
@@ -75,7 +66,7 @@ class VertexIteratorType(types.SimpleIteratorType):
 @register_model(VertexSetType)
 class _VertexSetModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: VertexSetType) -> None:
-        super().__init__(manager, numba_type, ir.VectorType(_WORD, numba_type.words))
+        super().__init__(manager, numba_type, ir.IntType(64 * numba_type.words))
 
 
 @register_model(VertexIteratorType)
@@ -91,60 +82,12 @@ def _set_type(graph: Any) -> VertexSetType:
 
 def _row_pointer(context: Any, builder: Any, graph_type: Any, graph: Any, vertex: Any) -> Any:
     data = context.make_array(graph_type)(context, builder, graph).data
-    vector = context.get_value_type(_set_type(graph_type))
-    return builder.gep(builder.bitcast(data, vector.as_pointer()), [vertex])
-
-
-def _occupied_words(builder: Any, vertices: Any) -> Any:
-    occupied = builder.icmp_unsigned("!=", vertices, vertices.type(None))
-    return builder.bitcast(occupied, ir.IntType(vertices.type.count))
-
-
-def _any(builder: Any, vertices: Any) -> Any:
-    if vertices.type.count <= _NARROW:
-        return cgutils.is_not_null(builder, _as_integer(builder, vertices))
-    return cgutils.is_not_null(builder, _occupied_words(builder, vertices))
-
-
-def _words(builder: Any, vertices: Any) -> list[Any]:
-    return [builder.extract_element(vertices, _WORD(k)) for k in range(vertices.type.count)]
-
-
-def _word_index(builder: Any, vector: Any, vertex: Any) -> Any:
-    return builder.and_(builder.lshr(vertex, _WORD(6)), _WORD(vector.count - 1))
-
-
-def _bit(builder: Any, vertex: Any) -> Any:
-    return builder.shl(_WORD(1), builder.and_(vertex, _WORD(63)))
-
-
-def _single(builder: Any, vector: Any, vertex: Any) -> Any:
-    def repeat(word: Any) -> Any:
-        head = builder.insert_element(vector(None), word, _WORD(0))
-        return builder.shuffle_vector(head, head, ir.VectorType(ir.IntType(32), vector.count)(None))
-
-    positions = vector([_WORD(k) for k in range(vector.count)])
-    holds = builder.icmp_unsigned("==", positions, repeat(_word_index(builder, vector, vertex)))
-    return builder.select(holds, repeat(_bit(builder, vertex)), vector(None))
-
-
-def _as_integer(builder: Any, vertices: Any) -> Any:
-    return builder.bitcast(vertices, ir.IntType(64 * vertices.type.count))
-
-
-def _without_first(builder: Any, vertices: Any, member: Any) -> Any:
-    if vertices.type.count > _NARROW:
-        return builder.xor(vertices, _single(builder, vertices.type, member))
-    bits = _as_integer(builder, vertices)
-    return builder.bitcast(builder.and_(bits, builder.sub(bits, bits.type(1))), vertices.type)
+    row = context.get_value_type(_set_type(graph_type))
+    return builder.gep(builder.bitcast(data, row.as_pointer()), [vertex])
 
 
 def _first(builder: Any, vertices: Any) -> Any:
-    if vertices.type.count <= _NARROW:
-        return builder.trunc(builder.cttz(_as_integer(builder, vertices), cgutils.true_bit), _WORD)
-    index = builder.zext(builder.cttz(_occupied_words(builder, vertices), cgutils.true_bit), _WORD)
-    within = builder.cttz(builder.extract_element(vertices, index), cgutils.true_bit)
-    return builder.add(builder.shl(index, _WORD(6)), within)
+    return builder.trunc(builder.cttz(vertices, cgutils.true_bit), _WORD)
 
 
 @intrinsic
@@ -172,7 +115,8 @@ def only(typing: Any, graph: Any, vertex: Any) -> Any:
     """Give the set of one vertex, as wide as the graph's rows."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _single(builder, context.get_value_type(signature.return_type), args[1])
+        row = context.get_value_type(signature.return_type)
+        return builder.shl(row(1), builder.zext(args[1], row))
 
     return _set_type(graph)(graph, types.int64), emit
 
@@ -195,7 +139,8 @@ def fingerprint(typing: Any, vertices: Any, seed: Any) -> Any:
             return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), word.type)
 
         state = fold(args[1])
-        for word in _words(builder, args[0]):
+        for shift in range(0, args[0].type.width, 64):
+            word = builder.trunc(builder.lshr(args[0], args[0].type(shift)), _WORD)
             state = fold(builder.xor(state, word))
         return state
 
@@ -218,33 +163,22 @@ def _define(function: Callable, result: Any, emit: Callable) -> None:
         register(lambda a, b: (lambda a, b: binary(a, b)) if isinstance(a, VertexSetType) else None)
 
 
-def _size(builder: Any, vertices: Any) -> Any:
-    total = _WORD(0)
-    for word in _words(builder, vertices):
-        total = builder.add(total, builder.ctpop(word))
-    return total
-
-
 def _contains(builder: Any, vertices: Any, vertex: Any) -> Any:
-    word = builder.extract_element(vertices, _word_index(builder, vertices.type, vertex))
-    return cgutils.is_not_null(builder, builder.and_(word, _bit(builder, vertex)))
-
-
-def _difference(builder: Any, left: Any, right: Any) -> Any:
-    return builder.xor(left, builder.and_(left, right))
+    shifted = builder.lshr(vertices, builder.zext(vertex, vertices.type))
+    return builder.trunc(shifted, cgutils.bool_t)
 
 
 for _functions, _emit in {
     (operator.and_, operator.iand): ir.IRBuilder.and_,
     (operator.or_, operator.ior): ir.IRBuilder.or_,
     (operator.xor, operator.ixor): ir.IRBuilder.xor,
-    (operator.sub, operator.isub): _difference,
+    (operator.sub, operator.isub): lambda builder, a, b: builder.and_(a, builder.not_(b)),
 }.items():
     for _function in _functions:
         _define(_function, None, _emit)
 _define(operator.invert, None, ir.IRBuilder.not_)
-_define(len, types.int64, _size)
-_define(bool, types.boolean, _any)
+_define(len, types.int64, lambda builder, bits: builder.trunc(builder.ctpop(bits), _WORD))
+_define(bool, types.boolean, cgutils.is_not_null)
 _define(operator.contains, types.boolean, _contains)
 
 
@@ -260,12 +194,10 @@ def _start_iteration(context: Any, builder: Any, signature: Any, args: Any) -> A
 def _next_member(context: Any, builder: Any, signature: Any, args: Any, result: Any) -> None:
     pointer = context.make_helper(builder, signature.args[0], args[0]).remaining
     remaining = builder.load(pointer)
-    found = _any(builder, remaining)
-    result.set_valid(found)
-    with builder.if_then(found):
-        member = _first(builder, remaining)
-        builder.store(_without_first(builder, remaining, member), pointer)
-        result.yield_(member)
+    result.set_valid(cgutils.is_not_null(builder, remaining))
+    with builder.if_then(result.is_valid()):
+        builder.store(builder.and_(remaining, builder.sub(remaining, remaining.type(1))), pointer)
+        result.yield_(_first(builder, remaining))
 
 
 @inlined
@@ -305,18 +237,21 @@ def pair_index(n_nodes: int, i: int, j: int) -> int:
 
 
 @kernel
-def list_edges(graphs: Graph, codes: np.ndarray) -> int:
-    """Write each graph's edges as ``i * p + j`` while they fit; give the most that one has."""
-    most = 0
+def _list_edges(graphs: Graph, codes: np.ndarray) -> None:
     for index in range(len(graphs)):
         graph, found = graphs[index], 0
         for i in range(len(graph)):
             for j in neighbours(graph, i):
-                if i < j and found < codes.shape[1]:
+                if i < j:
                     codes[index, found] = i * len(graph) + j
-                found += i < j
-        most = max(most, found)
-    return most
+                    found += 1
+
+
+def edge_lists(graphs: Graph) -> np.ndarray:
+    """Give the codes ``i * p + j`` by graph, padded with -1."""
+    most = np.bitwise_count(graphs["words"]).sum(axis=(1, 2)).max() // 2
+    _list_edges(graphs, codes := np.full((len(graphs), max(most, 1)), -1, np.int32))
+    return codes
 
 
 @inlined
@@ -328,16 +263,3 @@ def most_attached(graph: Graph, candidates: VertexSet, placed: VertexSet) -> int
         if attached > most:
             best, most = vertex, attached
     return best
-
-
-@routine
-def search_order(graph: Graph, order: np.ndarray) -> None:
-    """Fill in an order in which, if the graph is chordal, earlier neighbours are complete."""
-    placed, waiting, position = nothing(graph), nothing(graph), 0
-    for root in range(len(graph)):
-        waiting |= only(graph, root) - placed
-        while waiting:
-            vertex = order[position] = most_attached(graph, waiting, placed)
-            position += 1
-            placed |= only(graph, vertex)
-            waiting = (waiting | neighbours(graph, vertex)) - placed

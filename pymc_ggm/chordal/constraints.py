@@ -11,6 +11,8 @@ from pymc_ggm.chordal.ordering import is_chordal, perfect_order
 from pymc_ggm.chordal.sandwich import NoSandwich, chordal_sandwich
 from pymc_ggm.data.messages import Cure, argument, joined
 
+SEARCH_BUDGET = 3_000_000  # a few seconds
+
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
@@ -33,9 +35,9 @@ class Constraints:
     def n_nodes(self) -> int:
         return len(self.required)
 
-    @cached_property
+    @property
     def is_trivial(self) -> bool:
-        return not (self.required.any() or self._limits_edges)
+        return not (self.required.any() or self.forbidden.any() or self.max_clique < self.n_nodes)
 
     @cached_property
     def needs_bridge(self) -> bool:
@@ -44,12 +46,9 @@ class Constraints:
         Two nested chordal graphs are joined by single flips. So all allowed graphs are connected
         through the required graph if that is chordal, or the complete one if that is allowed.
         """
-        is_limited = self._limits_edges and bool(self.required.any())
-        return is_limited and not is_chordal(self.required.astype(np.int8))
-
-    @property
-    def _limits_edges(self) -> bool:
-        return bool(self.forbidden.any()) or self.max_clique < self.n_nodes
+        is_limited = self.forbidden.any() or self.max_clique < self.n_nodes
+        has_cycle = self.required.any() and not is_chordal(self.required.astype(np.int8))
+        return bool(is_limited and has_cycle)
 
     def allows(self, adjacency: np.ndarray) -> bool:
         """Say whether a graph is chordal and meets the constraints."""
@@ -75,16 +74,15 @@ class Constraints:
         try:
             return self._sparse_graph.copy()
         except NoSandwich as failure:
-            raise ValueError(self._explain(failure, labels)) from None
+            raise ValueError(self._explain(labels, *failure.args)) from None
 
     @cached_property
     def _sparse_graph(self) -> np.ndarray:
         if not self.required.any() or self.allows(self.required):
             return self.required.astype(np.int8)
-        return chordal_sandwich(self.required, self.forbidden, self.max_clique)
+        return chordal_sandwich(self.required, self.forbidden, self.max_clique, SEARCH_BUDGET)
 
-    def _explain(self, failure: NoSandwich, labels: Sequence[Hashable]) -> str:
-        nodes = failure.nodes
+    def _explain(self, labels: Sequence[Hashable], nodes: list[int], is_proven: bool) -> str:
         among = joined(str(labels[node]) for node in nodes)
         block, limit = np.ix_(nodes, nodes), Cure(max_clique=self.max_clique)
         if self.required[block].sum() == len(nodes) * (len(nodes) - 1):
@@ -100,7 +98,7 @@ class Constraints:
             obstacles.append(f"a clique larger than {limit}")
             remedies.append(f"raise {argument('max_clique')}")
         verdict = "No decomposable graph meets the constraints"
-        if not failure.proven:
+        if not is_proven:
             verdict = "The search for a decomposable graph gave up, though one may exist"
             remedies.append("require the chords as well")
         return (
@@ -146,10 +144,9 @@ class GraphPrior:
         r = np.asarray(self.r)[np.triu_indices(self.n_nodes, 1)]
         return np.full(np.shape(n_edges), np.log1p(-r).sum())
 
-    def log_weight(self, adjacency: np.ndarray) -> float:
-        """Give a graph's unnormalised log probability, minus infinity if it is not allowed."""
-        if not self.constraints.allows(adjacency):
-            return -np.inf
-        total = float(self.log_weight_by_count(np.asarray(np.count_nonzero(adjacency) // 2)))
-        by_pair = self.log_weight_by_pair()
-        return total if by_pair is None else total + by_pair[adjacency != 0].sum() / 2
+    def log_weights(self, edges: np.ndarray, n_edges: np.ndarray) -> np.ndarray:
+        """Weigh allowed graphs, each given by its upper triangle and the sum of that."""
+        weights = self.log_weight_by_count(np.arange(self.n_pairs + 1))[n_edges]
+        if (by_pair := self.log_weight_by_pair()) is None:
+            return weights
+        return weights + edges @ by_pair[np.triu_indices(self.n_nodes, 1)]

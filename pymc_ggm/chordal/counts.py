@@ -36,7 +36,7 @@ from pymc_ggm.data.messages import Cure
 TABLE = Path(__file__).with_name("count_table.npz")
 MAX_TABLED_NODES, RESOLUTION, DIFFERENCES = 100, 2.0**-30, 4
 MAX_LOG_ODDS = 25.0
-_MAX_COUNTING_WORK = 3e9  # a few seconds
+_MOST_MULTIPLICATIONS = 3e9  # a few seconds
 
 
 def log_counts(constraints: Constraints) -> np.ndarray:
@@ -48,18 +48,19 @@ def log_counts(constraints: Constraints) -> np.ndarray:
         If the graphs cannot be counted. The message names the alternatives.
     """
     n_nodes, max_clique = constraints.n_nodes, constraints.max_clique
-    fixes_edges = constraints.required.any() or constraints.forbidden.any()
     if constraints.is_trivial and n_nodes <= MAX_TABLED_NODES:
         return _tabled_log_counts(n_nodes).copy()
     if n_nodes <= MAX_ENUMERATED_NODES:
         return _padded_logs(np.bincount(enumerate_graphs(constraints).edges.sum(axis=1)), n_nodes)
-    if fixes_edges:
+    # One value of the series is needed for each root of unity, and each prime of 24 bits.
+    n_values = _bound_bits(n_nodes, max_clique) / 24 * (most_edges(n_nodes, max_clique) + 1)
+    if constraints.required.any() or constraints.forbidden.any():
         limit = (
             f"with required or forbidden edges they can be counted on at most "
             f"{MAX_ENUMERATED_NODES} nodes, not {n_nodes}"
         )
-    elif _counting_work(n_nodes, max_clique) <= _MAX_COUNTING_WORK:
-        return _bounded_log_counts(n_nodes, max_clique).copy()
+    elif n_values * max_clique * n_nodes**2 <= _MOST_MULTIPLICATIONS:
+        return _padded_logs(count_graphs(n_nodes, max_clique), n_nodes)
     elif constraints.is_trivial:
         limit = f"they are known up to {MAX_TABLED_NODES} nodes, not {n_nodes}"
     else:
@@ -82,10 +83,9 @@ def normalized_r(mean_edges: float, log_counts: np.ndarray) -> float:
     def excess(log_odds: float) -> float:
         return softmax(log_counts + log_odds * n_edges) @ (n_edges - mean_edges)
 
-    if excess(-MAX_LOG_ODDS) >= 0:
-        return float(expit(-MAX_LOG_ODDS))
-    if excess(MAX_LOG_ODDS) <= 0:
-        return float(expit(MAX_LOG_ODDS))
+    for end in (-MAX_LOG_ODDS, MAX_LOG_ODDS):
+        if excess(end) * end <= 0:
+            return float(expit(end))
     return float(expit(brentq(excess, -MAX_LOG_ODDS, MAX_LOG_ODDS)))
 
 
@@ -98,17 +98,13 @@ def _tabled_log_counts(n_nodes: int) -> np.ndarray:
     return steps * RESOLUTION
 
 
-@cache
-def _bounded_log_counts(n_nodes: int, max_clique: int) -> np.ndarray:
-    return _padded_logs(count_graphs(n_nodes, max_clique), n_nodes)
-
-
 def _padded_logs(counts: list[int] | np.ndarray, n_nodes: int) -> np.ndarray:
     logs = np.full(math.comb(n_nodes, 2) + 1, -np.inf)
     logs[: len(counts)] = [math.log(count) if count else -np.inf for count in counts]
     return logs
 
 
+@cache
 def count_graphs(n_nodes: int, max_clique: int) -> list[int]:
     """Count the chordal graphs on labelled nodes that have 0, 1... edges."""
     max_clique = min(max_clique, n_nodes)
@@ -122,12 +118,6 @@ def most_edges(n_nodes: int, max_clique: int) -> int:
     return sum(min(earlier, max_clique - 1) for earlier in range(n_nodes))
 
 
-def _counting_work(n_nodes: int, max_clique: int) -> float:
-    """Estimate the multiplications that `count_graphs` needs."""
-    n_primes = _bound_bits(n_nodes, max_clique) / 24
-    return n_primes * (most_edges(n_nodes, max_clique) + 1) * max_clique * n_nodes**2
-
-
 def _bound_bits(n_nodes: int, max_clique: int) -> int:
     # In a perfect order, each step picks a node, an earlier clique and a subset of that clique.
     return 2 * math.factorial(n_nodes).bit_length() + most_edges(n_nodes, max_clique)
@@ -137,33 +127,25 @@ def _coefficients(n_nodes: int, max_clique: int, bound: int, order: int) -> list
     """Expand the polynomial in w from `order` of its values. No coefficient passes `bound`."""
     counts, modulus = np.zeros(order, object), 1
     exponents = -np.outer(range(order), range(order)) % order
-    primes = _primes(order, longest_sum=max(n_nodes, order) + 2)
-    while modulus <= bound:
-        powers = _roots_of_unity(prime := next(primes), order)
+    for prime, powers in _roots_of_unity(order, longest_sum=max(n_nodes, order) + 2):
         sums = powers[exponents] @ _evaluate(n_nodes, max_clique, prime, powers)
         residues = sums.astype(object) * pow(order, -1, prime)
         counts += (residues - counts) * pow(modulus, -1, prime) % prime * modulus
-        modulus *= prime
+        if (modulus := modulus * prime) > bound:
+            break
     return list(counts)
 
 
-def _primes(order: int, longest_sum: int) -> Iterator[int]:
-    """Yield primes with roots of unity of this order, whose sums of products fit in 63 bits."""
+def _roots_of_unity(order: int, longest_sum: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield primes whose sums of products fit in 63 bits, with the powers of a root of unity."""
     limit = math.isqrt(2**63 // longest_sum)
-    for candidate in range(limit - (limit - 1) % order, longest_sum, -order):
-        if (candidate % np.arange(2, math.isqrt(candidate) + 1)).all():
-            yield candidate
-
-
-def _roots_of_unity(prime: int, order: int) -> np.ndarray:
-    for base in range(2, prime):
-        root = pow(base, (prime - 1) // order, prime)
-        powers = [1]
-        while (power := powers[-1] * root % prime) != 1:
-            powers.append(power)
-        if len(powers) == order:
-            break
-    return np.array(powers)
+    for prime in range(limit - (limit - 1) % order, longest_sum, -order):
+        if (prime % np.arange(2, math.isqrt(prime) + 1)).all():
+            step = (prime - 1) // order
+            cycles = (
+                [pow(base, k * step, prime) for k in range(order)] for base in range(2, prime)
+            )
+            yield prime, np.array(next(powers for powers in cycles if 1 not in powers[1:]))
 
 
 def _evaluate(p: int, max_clique: int, prime: int, powers: np.ndarray) -> np.ndarray:

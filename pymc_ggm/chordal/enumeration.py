@@ -29,8 +29,6 @@ def enumerate_graphs(constraints: Constraints) -> Enumeration:
             f"Graphs can be enumerated on at most {MAX_ENUMERATED_NODES} nodes, not {n_nodes}."
         )
     graphs = _all_graphs(n_nodes)
-    if constraints.is_trivial:
-        return graphs
     pairs = np.triu_indices(n_nodes, 1)
     allowed = (
         graphs.edges[:, constraints.required[pairs]].all(axis=1)
@@ -69,7 +67,4 @@ def _all_graphs(n_nodes: int) -> Enumeration:
             is_peeled &= (around & 1 << other == 0) | (around & ~neighbours[other] == 1 << other)
         parents[node] |= around * is_peeled
         left ^= is_peeled * np.uint8(1 << node)
-    graphs = Enumeration(edges[left == 0].view(bool), parents.T[left == 0])
-    for shared in graphs:
-        shared.flags.writeable = False
-    return graphs
+    return Enumeration(edges[left == 0].view(bool), parents.T[left == 0])

@@ -1,7 +1,6 @@
 """The exact posterior over graphs, and SAEM's exact expectations, by enumeration."""
 
 import copy
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.sparse import csr_array
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
-from pymc_ggm.chordal.constraints import Constraints, GraphPrior
+from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import MAX_LOG_ODDS
 from pymc_ggm.chordal.enumeration import (
     MAX_ENUMERATED_NODES,
@@ -21,6 +20,7 @@ from pymc_ggm.chordal.enumeration import (
 )
 from pymc_ggm.data.arguments import choice
 from pymc_ggm.data.checks.review import review, warn_of_violations
+from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.data.table import Table, prepare
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import SufficientStatistics, set_score
@@ -128,7 +128,16 @@ def exact_posterior(
     2.017
     """
     normalize = choice("normalize", normalize, [True, False])
-    table = _complete_table(data, standardize, missing, transform)
+    if choice("missing", missing, ["raise", "drop", "impute"]) == "impute":
+        raise ValueError(
+            "exact_posterior cannot treat missing cells as unknowns (missing='impute'). "
+            "Use missing='drop', or fit."
+        )
+    if len(shape := getattr(data, "shape", ())) == 2:
+        _refuse_large(shape[1])  # before the checks of the data, which are slow on a wide table
+    table = prepare(data, standardize=standardize, missing=missing, transform=transform)
+    _refuse_large(table.n_nodes)
+    warn_of_violations(review(table), "ggm.fit takes these arguments.")
     knowledge = {"required": required, "forbidden": forbidden, "max_clique": max_clique}
     options = PriorOptions(prior=prior, tau=tau, r=r, delta=delta, **knowledge)
     chosen = DecomposablePrior.choose(table, options)
@@ -136,35 +145,12 @@ def exact_posterior(
     if any(chosen.estimates):
         chosen = _maximize_likelihood(table, chosen, graphs, normalize)
     scores = graphs.scores(chosen.evidence(table.scatter, table.n))
-    log_joint = scores + graphs.log_prior(chosen.graph_prior(), normalize)
-    log_evidence = float(logsumexp(log_joint))
-    order = np.argsort(-log_joint, kind="stable")
-    return ExactPosterior(
-        names=table.names,
-        tau=chosen.tau,
-        r=chosen.r,
-        delta=chosen.delta,
-        log_evidence=log_evidence,
-        probability=np.exp(log_joint[order] - log_evidence),
-        log_marginal_likelihood=scores[order],
-        n_edges=graphs.n_edges[order],
-        edges=graphs.edges[order],
-    )
-
-
-def _complete_table(data: Any, standardize: bool, missing: str, transform: str | None) -> Table:
-    if choice("missing", missing, ["raise", "drop", "impute"]) == "impute":
-        raise ValueError(
-            "exact_posterior cannot treat missing cells as unknowns (missing='impute'). "
-            "Use missing='drop', or fit."
-        )
-    shape: Any = getattr(data, "shape", ())
-    if len(shape) == 2:  # before the checks of the data, which are slow on a wide table
-        _refuse_large(shape[1])
-    table = prepare(data, standardize=standardize, missing=missing, transform=transform)
-    _refuse_large(table.n_nodes)
-    warn_of_violations(review(table), "ggm.fit takes these arguments.")
-    return table
+    weights = chosen.graph_prior().log_weights(graphs.edges, graphs.n_edges)
+    log_evidence = float(logsumexp(scores + weights) - normalize * logsumexp(weights))
+    order = np.argsort(-scores - weights, kind="stable")
+    by_graph = softmax(scores + weights), scores, graphs.n_edges, graphs.edges
+    common = table.names, chosen.tau, chosen.r, chosen.delta, log_evidence
+    return ExactPosterior(*common, *(each[order] for each in by_graph))
 
 
 def _refuse_large(n_nodes: int) -> None:
@@ -181,29 +167,25 @@ class _Graphs:
     def __init__(self, constraints: Constraints) -> None:
         self.edges, parents = enumerate_graphs(constraints)
         self.n_edges, nodes = self.edges.sum(axis=1), np.arange(constraints.n_nodes)
-        self.is_member = np.arange(1 << len(nodes))[:, None] >> nodes & 1 == 1
-        self._subsets = [nodes[each] for each in self.is_member]
+        self.subsets = [np.flatnonzero(code >> nodes & 1) for code in range(1 << len(nodes))]
         subsets = np.hstack([parents | (1 << nodes).astype(np.uint8), parents])
         signs = np.tile(np.repeat([1.0, -1.0], len(nodes)), len(parents))
-        starts = np.arange(0, subsets.size + 1, 2 * len(nodes))
+        starts = np.arange(0, subsets.size + 1, 2 * len(nodes), np.int32)
         self.signs = csr_array((signs, subsets.ravel(), starts), (len(parents), 1 << len(nodes)))
+        # Most terms cancel, which leaves the cliques and separators.
+        self.signs.sum_duplicates()
+        self.signs.eliminate_zeros()
 
     def scores(self, data: SufficientStatistics) -> np.ndarray:
         """Give each graph's log marginal likelihood, from one score of each subset."""
         terms = data.location, data.posterior_location, float(data.delta), float(data.n)
-        by_subset = np.array([set_score(members, *terms) for members in self._subsets])
+        by_subset = np.array([set_score(members, *terms) for members in self.subsets])
         if not np.isfinite(by_subset).all():
             raise ValueError(
                 "The marginal likelihood is not finite: the data's scatter is singular, and tau is "
                 "too small beside it to matter. Raise tau, or drop the redundant columns."
             )
         return self.signs @ by_subset
-
-    def log_prior(self, prior: GraphPrior, normalize: bool) -> np.ndarray:
-        weights = prior.log_weight_by_count(np.arange(prior.n_pairs + 1))[self.n_edges]
-        if (by_pair := prior.log_weight_by_pair()) is not None:
-            weights = weights + self.edges @ by_pair[np.triu_indices(prior.n_nodes, 1)]
-        return weights - logsumexp(weights) if normalize else weights
 
 
 class ExactSimulation:
@@ -215,6 +197,12 @@ class ExactSimulation:
     def __init__(self, prior: Any, scatters: Sequence[Scatter]) -> None:
         self._prior, self._scatters, self._graphs = prior, scatters, _Graphs(prior.constraints)
         self._latest, self.effort = (prior, 0.0), 0.0
+        # The trace sums 1 / (tau + eigenvalue) over a block of S, so infinity can be the padding.
+        shape = len(scatters), len(self._graphs.subsets), prior.constraints.n_nodes
+        self._eigenvalues = np.full(shape, np.inf)
+        for (matrix, _), table in zip(scatters, self._eigenvalues, strict=True):
+            for members, row in zip(self._graphs.subsets, table, strict=True):
+                row[: len(members)] = np.linalg.eigvalsh(matrix[np.ix_(members, members)]).clip(0)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ExactSimulation":
         return copy.copy(self)
@@ -227,19 +215,15 @@ class ExactSimulation:
 
     def simulate(self, tau: float, r: float, tune: bool) -> SaemStatistics:
         prior, graphs, found = with_estimates(self._prior, tau, r), self._graphs, []
-        inside, n_nodes = graphs.is_member, prior.constraints.n_nodes
-        for data in (prior.evidence(*scatter) for scatter in self._scatters):
-            scores = graphs.scores(data) + graphs.log_prior(prior.graph_prior(), False)
-            weights = np.exp(scores - scores.max())
-            blocks = np.where(inside[:, None] & inside[..., None], data.posterior_location, 0)
-            inverses = np.linalg.inv(blocks + np.eye(n_nodes) * ~inside[:, None])
-            dfs = data.delta + data.n + inside.sum(axis=1) - 1
-            traces = graphs.signs @ np.einsum("sii,si,s->s", inverses, inside, dfs)
+        log_prior = prior.graph_prior().log_weights(graphs.edges, graphs.n_edges)
+        for (matrix, n), values in zip(self._scatters, self._eigenvalues, strict=True):
+            scores = graphs.scores(prior.evidence(matrix, n)) + log_prior
+            weights = np.exp(scores - (top := scores.max()))
+            dfs = prior.delta + n + np.isfinite(values).sum(axis=1) - 1
+            traces = graphs.signs @ (dfs * (1 / (prior.tau + values)).sum(axis=1))
             k, trace = (weights @ each / weights.sum() for each in (graphs.n_edges, traces))
-            found.append(
-                (k, data.delta * n_nodes + 2 * k, trace, scores.max() + np.log(weights.sum()))
-            )
-            self.effort += 2e-4 + 3e-8 * len(scores)
+            found.append((k, prior.delta * len(matrix) + 2 * k, trace, top + np.log(weights.sum())))
+            self.effort += 2e-4 + 2e-8 * len(scores)
         *statistics, height = np.mean(found, axis=0)
         self._latest = prior, height
         return SaemStatistics(*statistics)
@@ -254,19 +238,16 @@ def _maximize_likelihood(
 ) -> DecomposablePrior:
     """Search tau, with the best r for each; either may have several local maxima."""
     sizes, size_of, counts = np.unique(graphs.n_edges, return_inverse=True, return_counts=True)
-    fixed_prior = 0 if chosen.estimates[1] else graphs.log_prior(chosen.graph_prior(), normalize)
-    log_odds_grid = np.linspace(-MAX_LOG_ODDS, MAX_LOG_ODDS, 201)
+    # A fixed r is in these weights. A free one tilts them by its log odds.
+    weights = (
+        with_estimates(chosen, None, 0.5).graph_prior().log_weights(graphs.edges, graphs.n_edges)
+    )
+    log_odds_grid = np.linspace(-MAX_LOG_ODDS, MAX_LOG_ODDS, 201) * chosen.estimates[1]
 
     def profile(log_tau: float) -> tuple[float, float]:
-        evidence = SufficientStatistics(
-            table.scatter, table.n, chosen.delta, float(np.exp(log_tau))
-        )
-        scores = graphs.scores(evidence) + fixed_prior
-        if not chosen.estimates[1]:
-            return 0.0, logsumexp(scores)
-        peaks = np.full(len(sizes), -np.inf)
-        np.maximum.at(peaks, size_of, scores)
-        by_size = peaks + np.log(np.bincount(size_of, np.exp(scores - peaks[size_of])))
+        evidence = chosen.at(np.exp(log_tau), None).evidence(table.scatter, table.n)
+        by_size = np.full(len(sizes), -np.inf)
+        np.logaddexp.at(by_size, size_of, graphs.scores(evidence) + weights)
 
         def at_log_odds(log_odds: float) -> float:
             total = np.logaddexp.reduce(by_size + log_odds * sizes)
@@ -276,21 +257,19 @@ def _maximize_likelihood(
 
         return _maximize(at_log_odds, log_odds_grid)
 
+    variances, log_tau = np.diag(table.scatter) / table.n, np.log(chosen.tau or 1.0)
+    boundary = "The likelihood is highest at the boundary"
     if chosen.tau is None:
-        variances = np.diag(table.scatter) / table.n
-        low = np.log(1e-8 * variances.min())
-        high = np.log(1e3 * variances.max() * max(chosen.delta, 1))
+        low, high = np.log([1e-8 * variances.min(), 1e3 * variances.max() * max(chosen.delta, 1)])
         log_tau, _ = _maximize(lambda x: profile(x)[1], np.arange(low, high, 0.7))
         if log_tau == low:
-            _warn_of_boundary("tau = 0", "Some columns are linear functions of others.")
-    else:
-        log_tau = np.log(chosen.tau)
-    log_odds, _ = profile(log_tau)
-    if abs(log_odds) == MAX_LOG_ODDS:
-        densest = "most" if log_odds > 0 else "fewest"
-        _warn_of_boundary(
-            f"r = {int(log_odds > 0)}",
-            f"The posterior then holds only graphs with the {densest} edges: fix r to see others.",
+            message = f"{boundary} tau = 0. Some columns are linear functions of others."
+            warn_at_call(message, UserWarning)
+    if abs(log_odds := profile(log_tau)[0]) == MAX_LOG_ODDS:
+        warn_at_call(
+            f"{boundary} r = {int(log_odds > 0)}. The posterior then holds only graphs with the "
+            f"{'most' if log_odds > 0 else 'fewest'} edges: fix r to see others.",
+            UserWarning,
         )
     return with_estimates(chosen, float(np.exp(log_tau)), float(expit(log_odds)))
 
@@ -307,7 +286,3 @@ def _maximize(function: Callable[[float], float], grid: np.ndarray) -> tuple[flo
         if values[end] > -found.fun - _NEGLIGIBLE_GAIN:
             return grid[end], values[end]
     return found.x, -found.fun
-
-
-def _warn_of_boundary(where: str, meaning: str) -> None:
-    warnings.warn(f"The likelihood is highest at the boundary {where}. {meaning}", stacklevel=4)

@@ -51,15 +51,10 @@ class SaemOptions:
     def __post_init__(self) -> None:
         choice("schedule", self.schedule, ("auto", "paper"))
         choice("trace", self.trace, (None, "mean", "draw"))
-        checks = {
-            "tau_start": positive,
-            "r_start": probability,
-            "starts": count,
-            "max_effort": positive,
-        }
-        for name, check in checks.items():
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, check(name, getattr(self, name)))
+        for name, value in vars(self).items():
+            if name in ("tau_start", "r_start", "starts", "max_effort") and value is not None:
+                check = {"r_start": probability, "starts": count}.get(name, positive)
+                vars(self)[name] = check(name, value)
 
 
 @dataclass(frozen=True)
@@ -225,9 +220,10 @@ def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers
     ``advance(average)`` makes one block of iterations, and gives the share of the effort spent.
     Ctrl-C ends the paths where they are, if they have begun.
     """
-    # EM is slowest on small graphs, whose edges are least certain; there iterations are cheap.
-    fewest = 80 if paths[0].maximize.n_pairs < 100 else 30
-    free, averaged = (fewest, 300), (min(fewest, 50), 300)
+    # EM is slowest on small graphs, where noise would hide its drift. Exact steps have no noise.
+    is_exact = isinstance(paths[0].simulation, ExactSimulation)
+    fewest = 80 if paths[0].maximize.n_pairs < 100 and not is_exact else 30
+    free, averaged = (fewest, 300), (BLOCK if is_exact else min(fewest, 50), 300)
     if paths[0].is_paper:
         free, averaged = (100, 100), (200, 200)
 
@@ -259,17 +255,29 @@ def follow_schedule(paths: list[Path], advance: Callable[[bool], float], workers
 
 def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
     """Pool the starts into one estimate, and warn of whatever is wrong with it."""
-    all_steps, steps, maximize = _steps(paths), _steps(_contenders(paths)), paths[0].maximize
+    steps, maximize = _steps(_contenders(paths)), paths[0].maximize
     # Starts at different maxima have no useful mean, so the most central one speaks for them.
     ends = _in_tolerances(steps[:, -1, :2])
     distances = np.abs(ends[:, None] - ends).max(axis=-1)
     pooled = steps[distances[distances.sum(axis=1).argmin()] < _SAME_MAXIMUM].mean(axis=0)
     tau, r = pooled[-1, :2].tolist()
-    settled = stopped_drifting and _spread(_judged(paths)) <= 1
+    settled = _spread(judged := _judged(paths)) <= 1 and stopped_drifting
     at_boundary = maximize.estimates[1] and maximize.is_at_boundary(r)
     # Toward a boundary the estimates creep without end, and its own warning says what matters.
     if not (settled or (at_boundary and _spread(steps) < _SAME_MAXIMUM)):
-        warn_at_call(_unsettled(_judged(paths)), ConvergenceWarning)
+        cause = "they were still moving when the iterations ended"
+        if len(judged) > 1 and _spread(judged) > 1:
+            low, high = judged[:, -1].min(axis=0), judged[:, -1].max(axis=0)
+            cause = (
+                f"different starts end at tau from {low[0]:.3g} to {high[0]:.3g} and r from "
+                f"{low[1]:.3g} to {high[1]:.3g}"
+            )
+        warn_at_call(
+            f"The estimates of tau and r have not settled: {cause}. Look at "
+            f"{worded('ggm.plot_saem', 'the plot saem')}, then allow a larger "
+            f"{argument('max_effort')}, or fix {argument('tau')} or {argument('r')}.",
+            ConvergenceWarning,
+        )
     if at_boundary:
         graph = "complete" if r > 0.5 else "empty"
         warn_at_call(
@@ -284,30 +292,13 @@ def conclude(paths: list[Path], stopped_drifting: bool) -> SaemResult:
             f"others. Drop those columns, or fix {argument('tau')}.",
             UserWarning,
         )
-    series: dict[str, Any] = {
-        name: ("iteration", pooled[:, k])
-        for k, name in enumerate(("tau", "r", *SaemStatistics._fields))
-    }
+    names = ("tau", "r", *SaemStatistics._fields)
+    series: dict[str, Any] = {name: ("iteration", pooled[:, k]) for k, name in enumerate(names)}
     for k, name in enumerate(("tau_by_start", "r_by_start")):
-        series[name] = ("start", "iteration"), all_steps[..., k]
+        series[name] = ("start", "iteration"), _steps(paths)[..., k]
     labels = {"iteration": np.arange(1, len(pooled) + 1), "start": np.arange(len(paths))}
     flags = {"settled": int(settled), "r_at_boundary": int(at_boundary)}
     return SaemResult(tau, r, bool(settled), bool(at_boundary), xr.Dataset(series, labels, flags))
-
-
-def _unsettled(steps: np.ndarray) -> str:
-    cause = "they were still moving when the iterations ended"
-    if len(steps) > 1 and _spread(steps) > 1:
-        low, high = steps[:, -1].min(axis=0), steps[:, -1].max(axis=0)
-        cause = (
-            f"different starts end at tau from {low[0]:.3g} to {high[0]:.3g} and r from "
-            f"{low[1]:.3g} to {high[1]:.3g}"
-        )
-    return (
-        f"The estimates of tau and r have not settled: {cause}. Look at "
-        f"{worded('ggm.plot_saem', 'the plot saem')}, then allow a larger "
-        f"{argument('max_effort')}, or fix {argument('tau')} or {argument('r')}."
-    )
 
 
 @dataclass
@@ -377,33 +368,34 @@ class Estimation:
     ) -> None:
         prior, is_paper, n_nodes = priors[0], options.schedule == "paper", tables[0].n_nodes
         n_starts = options.starts or (1 if is_paper else 4)
-        self._prior, self._normalize = prior, bool(options.normalize)
+        self._prior, self._normalize = prior, bool(options.normalize) and prior.estimates[1]
         self._budget = options.max_effort or 25 * max(1.0, n_nodes / 100) ** 0.2
         rows = [row_model(table) for table in tables]
         taus, rs, least_tau = prior.saem_starts(rows[0].scatter(), n_starts)
-        m_step = prior.m_step(self._normalize)
+        m_step = prior.m_step(bool(options.normalize))
         maximize = Maximizer(math.comb(n_nodes, 2), prior.estimates, least_tau, m_step)
         draws_precision = options.trace == "draw" or (options.trace is None and is_paper)
-        self._is_exact = not (is_paper or draws_precision) and ExactSimulation.serves(prior, rows)
+        is_exact = not (is_paper or draws_precision) and ExactSimulation.serves(prior, rows)
+        self._exact = (
+            ExactSimulation(prior, [each.scatter() for each in rows]) if is_exact else None
+        )
         # The effort is shared out as if each start made 120 iterations.
         effort = None if is_paper else self._budget / n_starts / 120 / len(tables)
-        self._paths: list[Path] = []
-        for number, (tau, r, stream) in enumerate(zip(taus, rs, rng.spawn(n_starts), strict=True)):
-            tau, r = (0.001, 0.5) if is_paper else (tau, r)
-            start = options.tau_start or float(tau), options.r_start or float(r)
-            at_start = [with_estimates(each, *start) for each in priors]
-            if self._is_exact:
-                simulation: Any = ExactSimulation(prior, [each.scatter() for each in rows])
-            elif is_paper:
-                own = row_model(tables[0])
-                sampler = at_start[0].paper_sampler(own.scatter(), stream)
-                chain = Chain([Network(at_start[0], own, sampler, stream)])
-                simulation = ChainSimulation(chain, draws_precision, effort)
-            else:
-                chain = Chain.start(tables, at_start, stream, number)
-                simulation = ChainSimulation(chain, draws_precision, effort)
-            start = float(at_start[0].tau), float(np.mean(at_start[0].r))
-            self._paths.append(Path(simulation, maximize, start, is_paper))
+
+        def path(number: int, stream: np.random.Generator) -> Path:
+            tau, r = (0.001, 0.5) if is_paper else (float(taus[number]), float(rs[number]))
+            own = [
+                with_estimates(x, options.tau_start or tau, options.r_start or r) for x in priors
+            ]
+            start = float(own[0].tau), float(np.mean(own[0].r))
+            if self._exact:
+                return Path(self._exact, maximize, start, is_paper)
+            chain = Chain.start(tables, own, stream, number)
+            if is_paper:
+                chain.networks[0].sampler = own[0].paper_sampler(rows[0].scatter(), stream)
+            return Path(ChainSimulation(chain, draws_precision, effort), maximize, start, is_paper)
+
+        self._paths = [path(*each) for each in enumerate(rng.spawn(n_starts))]
         self._result: SaemResult | None = None
         self.has_ended = self._stopped_drifting = False
 
@@ -417,13 +409,13 @@ class Estimation:
 
     def run(self, workers: Workers) -> None:
         """Iterate to the end or to Ctrl-C."""
-        paths, normalize = self._paths, self._normalize and self._prior.estimates[1]
+        paths = self._paths
 
         def advance(average: bool) -> float:
             workers.advance(Path.iterate, paths, repeat(BLOCK), repeat(average))
             # Starts that have had time to meet, and have not, may be at different maxima.
             if paths[1:] and len(paths[0].steps) >= 3 * BLOCK and _spread(_steps(paths)) > 1:
-                workers.advance(Path.weigh, paths, repeat(normalize))
+                workers.advance(Path.weigh, paths, repeat(self._normalize))
             return self.effort / self._budget
 
         self._stopped_drifting = follow_schedule(paths, advance, workers)
@@ -437,4 +429,4 @@ class Estimation:
 
     def best_chains(self) -> list[Chain]:
         """Give the chains, if there are any, of the starts that reached the highest maximum."""
-        return [path.simulation.chain for path in _contenders(self._paths) if not self._is_exact]
+        return [path.simulation.chain for path in _contenders(self._paths) if not self._exact]

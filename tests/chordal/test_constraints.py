@@ -105,6 +105,6 @@ def test_search_that_gives_up_claims_no_proof(monkeypatch):
     grid = mask(nx.grid_2d_graph(4, 4))
     with pytest.raises(ValueError, match="No decomposable graph"):
         Constraints(grid, np.zeros_like(grid), 4).start()
-    monkeypatch.setattr(sandwich, "SEARCH_BUDGET", 50)
+    monkeypatch.setattr("pymc_ggm.chordal.constraints.SEARCH_BUDGET", 50)
     with pytest.raises(ValueError, match="gave up"):
         Constraints(grid, np.zeros_like(grid), 4).start()

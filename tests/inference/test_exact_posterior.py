@@ -3,6 +3,7 @@ import itertools
 import networkx as nx
 import numpy as np
 import pytest
+from known_results import log_weight
 from reference import MAXIMUM_LIKELIHOOD, POSTERIORS, TOTAL_COUNTS
 from scipy.special import logsumexp
 
@@ -76,7 +77,7 @@ def test_constraints_and_a_matrix_of_r_match_a_sum_over_networkx_graphs(normaliz
         graph.add_edges_from([(0, 4), *itertools.compress(free, chosen)])
         if nx.is_chordal(graph) and max(map(len, nx.find_cliques(graph))) <= 3:
             graphs.append(nx.to_numpy_array(graph, dtype=np.int8))
-    weights = np.array([prior.log_weight(graph) for graph in graphs])
+    weights = np.array([log_weight(prior, graph) for graph in graphs])
     joint = weights + [log_marginal_likelihood(graph, evidence) for graph in graphs]
 
     assert len(exact.probability) == len(graphs)

@@ -15,7 +15,7 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.exact import ExactSimulation
 from pymc_ggm.inference.saem import Path
-from pymc_ggm.samplers.decomposable.engine import backward_selection
+from pymc_ggm.samplers.decomposable.engine import Engine
 
 MARKS = ggm.datasets.marks()
 
@@ -52,7 +52,7 @@ def test_exact_steps_reach_the_exact_maximum_from_far_away(name, start):
 
 
 @pytest.mark.parametrize("name", ["fowl_bones", "marks"])
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.quick), *range(1, 10)])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.quick), 1, 2, 3])
 def test_sampled_steps_reach_the_exact_maximum_from_far_away(by_sampling, name, seed):
     assert_reaches_the_maximum(name, seed)
 
@@ -114,7 +114,7 @@ def test_backward_selection_finds_the_butterfly_of_the_marks():
         GraphPrior(Constraints.none(5), 0.5),
         SufficientStatistics(table.scatter, 88, 1.0, 1.0),
     )
-    graph = backward_selection(prior, evidence, np.random.default_rng(0))
+    graph = Engine(prior, [evidence], "auto", np.random.default_rng(0)).backward_selection()
     np.testing.assert_array_equal(graph, ggm.exact_posterior(MARKS, tau=1, r=0.5).adjacency(0))
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pymc_ggm.inference.saem import BLOCK, TAU_TOLERANCE, drift_left, follow_schedule
+from pymc_ggm.inference.saem import BLOCK, TAU_TOLERANCE, Path, drift_left, follow_schedule
 
 
 def has_settled(log_taus):
     """Follow noiseless paths, whose effort ends the free phase at the 80th iteration."""
     maximize = SimpleNamespace(n_pairs=20_000)
-    path = SimpleNamespace(steps=[], is_paper=False, maximize=maximize, log_evidences=())
+    path = Path(None, maximize, (1.0, 0.3), is_paper=False)
 
     def advance(average):
         path.steps += [(np.exp(each), 0.3) for each in log_taus[len(path.steps) :][:BLOCK]]

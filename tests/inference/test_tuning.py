@@ -31,9 +31,7 @@ def light_chord(monkeypatch, n_finders, seed):
     finds = iter([True] * n_finders + [False] * 4)
 
     def starts(own, present):
-        return [
-            own.ladder(pack(each[None]), [1.0]) for each in (HEAVY, LIGHT if next(finds) else HEAVY)
-        ]
+        return [pack(HEAVY), pack(LIGHT if next(finds) else HEAVY)]
 
     monkeypatch.setattr(warm_up, "_starts", starts)
     monkeypatch.setattr(engine, "shares_of", lambda *names: shares_of("flip"))
@@ -68,6 +66,15 @@ def test_without_that_heat_the_mode_is_missed_and_the_error_is_untrue(monkeypatc
     monkeypatch.setattr("pymc_ggm.samplers.decomposable.sampler._FEW_RUNGS", 0)
     found, error = light_chord(monkeypatch, 0, seed=0)
     assert exact - found > 0.1 > 10 * error
+
+
+def test_a_posterior_that_is_mostly_one_graph_ends_early():
+    """That graph's running score drifts in its last digits, which is not slow mixing."""
+    path = ggm.Covariance(0.5 ** np.abs(np.subtract.outer(range(6), range(6))), 200)
+    result = stated.fit(path, tau=1, r=0.3, random_seed=1, max_effort=3, **QUIET)
+    lp = result.sample_stats["lp"].values
+    assert np.isclose(lp, lp.max(), rtol=1e-9).mean() > 0.5
+    assert result.posterior.attrs["effort"] < 0.5
 
 
 def test_an_easy_table_is_not_heated():

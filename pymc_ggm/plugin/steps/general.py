@@ -25,7 +25,7 @@ from pymc_ggm.plugin.steps.base import (
 from pymc_ggm.plugin.steps.general_target import GeneralTarget, prior_parameters
 from pymc_ggm.plugin.steps.units import warn_of_units
 from pymc_ggm.plugin.variables import chordal_graph, constraints_of, prior_at
-from pymc_ggm.samplers.decomposable.tempered_chain import warm_kernels
+from pymc_ggm.samplers.decomposable.sampler import warm_kernels
 from pymc_ggm.samplers.general.guide import Guide
 from pymc_ggm.samplers.general.moves import GeneralSampler
 from pymc_ggm.samplers.general.target import Matrices, RemainingDensityError

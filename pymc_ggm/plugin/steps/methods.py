@@ -42,8 +42,8 @@ from pymc_ggm.plugin.variables import (
     parameters_of,
     prior_at,
 )
-from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
-from pymc_ggm.samplers.decomposable.tempered_chain import Correction, warm_kernels
+from pymc_ggm.samplers.decomposable.delayed_acceptance import Correction
+from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler, warm_kernels
 from pymc_ggm.samplers.protocol import DrawStats
 
 _DISPERSAL_TRIES = 20
@@ -159,7 +159,7 @@ class GraphStep(BlockStep):
         self._is_constant = not self._read.inputs and all(x.is_constant for x in self._covariances)
         self._has_initval = not isinstance(model.rvs_to_initial_values.get(graph), str | None)
         # Compile and fail here, once, and not in every worker.
-        warm_kernels(block.n_nodes, self.method)
+        warm_kernels(block.n_nodes)
         if initial_point is not None:
             target = self._target_at(initial_point)
             self._values(self._start(initial_point, target).graph, target)

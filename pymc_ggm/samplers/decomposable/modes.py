@@ -13,14 +13,11 @@ from scipy.spatial.distance import squareform
 from scipy.special import entr
 
 from pymc_ggm.chordal.bitset import Graph, pack, unpack
-from pymc_ggm.chordal.legal import with_clique
-from pymc_ggm.chordal.ordering import perfect_order
+from pymc_ggm.chordal.sandwich import NoSandwich, chordal_sandwich
+from pymc_ggm.gaussian.hiw import chordal_families, covariance_of, regressions_of
 from pymc_ggm.gaussian.predictors import all_predictors, best_predictors, blocks
 from pymc_ggm.samplers.decomposable.engine import Engine
-from pymc_ggm.samplers.decomposable.target import JUMP_PAIR, Density
 
-# Keeps exactly dependent columns positive definite in floating point.
-_RIDGE = 1e-10
 # The variables that the graph predicts worst are also tried with up to this many partners.
 _WORST_PREDICTED, _LARGEST_CLIQUE = 6, 128
 # A value is rough, so a set is tried unless it falls this far short.
@@ -33,88 +30,11 @@ ALIKE = 8.0
 WITHIN_REACH = 40.0
 # Chances that differ by this much mark two modes; a jump redraws all that differ at all.
 _SHARP, _SLIGHT = 0.6, 0.03
-# A jump may propose any graph, since its chances come from a short run.
-_LEAST_CHANCE = 0.005
 # Candidates come best first, so a few that fail end a pass. A pass that gains leads to another.
 _MOST_FAILURES, _MOST_TRIES, _MOST_PASSES = 3, 40, 4
 # A large graph that has not settled gains a little from many sets. Once a search has cost this many
-# screenings and short runs, only such gains as these keep it going.
-_MOST_SCREENS, _MOST_RUNS, _WORTH_OVERTIME = 1, 12, 100.0
-
-
-def _fitted(correlation: np.ndarray, adjacency: np.ndarray) -> np.ndarray:
-    """Give the matrix that agrees on the graph's cliques, and whose inverse is 0 off them."""
-    _, order, start, earlier = perfect_order(adjacency.astype(np.int8))
-    fitted = np.zeros_like(correlation)
-    for vertex, parents in zip(order, np.split(earlier, start[1:-1]), strict=True):
-        if len(parents):
-            slopes = np.linalg.solve(
-                correlation[parents[:, None], parents], correlation[parents, vertex]
-            )
-            fitted[vertex] = fitted[:, vertex] = slopes @ fitted[parents]
-        fitted[vertex, vertex] = 1 + _RIDGE
-    return fitted
-
-
-class CliqueScreen:
-    """The regressions of one target, against which any graph can be held."""
-
-    def __init__(self, target: Density) -> None:
-        self._target, terms = target, target.terms
-        self._spreads = np.sqrt(terms.locations.diagonal(axis1=1, axis2=2))
-        self._correlations = [
-            (location / np.outer(spread, spread) + _RIDGE * np.eye(len(spread))) / (1 + _RIDGE)
-            for location, spread in zip(terms.locations, self._spreads, strict=True)
-        ]
-        self._data = np.flatnonzero(terms.signs < 0).tolist()
-        self._lists = [best_predictors(self._correlations[k], terms.dfs[k]) for k in self._data]
-
-    def candidates(self, adjacency: np.ndarray, free_edges: bool = False) -> list[np.ndarray]:
-        """Give the sets worth trying, best first. ``free_edges`` ignores the prior's sparsity."""
-        adjacency, n_nodes = adjacency != 0, len(adjacency)
-        counts, n_edges = self._target.count_weight, adjacency.sum() // 2
-        if len(counts) - 1 - n_edges < _FEWEST_MISSING:
-            return []
-        odds = self._target.pair_gain + counts[n_edges + 1] - counts[n_edges]
-        if free_edges:
-            odds = np.where(np.isfinite(odds), np.maximum(odds, 0), odds)
-        fitted = {k: _fitted(self._correlations[k], adjacency) for k in self._data}
-        batches = list(self._lists)
-        for k, lists in zip(self._data, self._lists, strict=True):
-            if lists.shape[1] < n_nodes < self._target.terms.dfs[k]:
-                precision = np.linalg.inv(self._correlations[k])
-                excess = precision.diagonal() / np.linalg.inv(fitted[k]).diagonal()
-                worst = np.argsort(-excess)[:_WORST_PREDICTED]
-                batches.append(all_predictors(precision, worst)[:, :_LARGEST_CLIQUE])
-        found = {}
-        for lists in batches:
-            values = self._values(lists, adjacency, odds, fitted)
-            for members, value, last in zip(lists, values.max(1), values.argmax(1), strict=True):
-                if value > -_SHORTFALL:
-                    found[tuple(np.sort(members[: last + 1]))] = value
-        return [np.array(members) for members in sorted(found, key=lambda key: -found[key])]
-
-    def _values(
-        self, lists: np.ndarray, adjacency: np.ndarray, odds: np.ndarray, fitted: dict
-    ) -> np.ndarray:
-        """Value every leading part of each list whose last member earns its place."""
-        terms, n_earlier = self._target.terms, np.arange(lists.shape[1])
-        is_missing = np.tril(~blocks(adjacency, lists), -1)
-        n_missing = is_missing.sum(axis=2)
-        # What each member adds to the score of a clique, apart from its fit.
-        occam = np.append(0, np.cumsum(terms.by_size))[n_earlier] + np.zeros(lists.shape)
-        steps = np.where(is_missing, blocks(odds, lists), 0).sum(axis=2)
-        for k, correlation in enumerate(self._correlations):
-            factor = np.linalg.cholesky(blocks(correlation, lists))
-            roots = factor.diagonal(axis1=1, axis2=2) * self._spreads[k][lists]
-            occam += terms.signs[k] * np.diff(n_earlier * np.log(roots).cumsum(axis=1), prepend=0)
-            if k in fitted:
-                misfit = np.linalg.solve(np.linalg.cholesky(blocks(fitted[k], lists)), factor)
-                log_ratios = np.log(misfit.diagonal(axis1=1, axis2=2) ** 2)
-                steps += terms.dfs[k] / 2 * ((misfit**2).sum(axis=2) - 1 - log_ratios)
-        steps += np.where(n_missing > 0, occam, 0) * n_missing / np.maximum(n_earlier, 1)
-        is_eligible = (steps > 0) & (n_missing.cumsum(axis=1) >= _FEWEST_MISSING)
-        return np.where(is_eligible, steps.cumsum(axis=1), -np.inf)
+# short runs, only such gains as these keep it going.
+_MOST_RUNS, _WORTH_OVERTIME = 12, 100.0
 
 
 class Mode(NamedTuple):
@@ -136,110 +56,137 @@ class Rival(NamedTuple):
     members: np.ndarray
     without: Mode
     within: Mode
-
-    @property
-    def log_odds(self) -> float:
-        return self.within.log_weight - self.without.log_weight
+    log_odds: float
 
 
 def explore(engine: Engine, graph: Graph, effort: float) -> Mode:
     """Let a graph settle for this effort, and then watch it for as long."""
-    ladder = engine.ladder(graph[None], [1.0])
-    n_moves = effort / engine.walk_for(ladder, effort) / 128
-    draws = engine.walk(ladder, n_moves, 128, average=True)
-    scores, chances = draws.stats["log_posterior"], draws.means
-    unsure = chances[(chances > 0) & (chances < 1)]
+    engine.walk(ladder := engine.new_ladder(graph), effort)
+    _, stats, chances = engine.watch(ladder, effort)
+    unsure, score = chances[(chances > 0) & (chances < 1)], stats["lp"].mean()
     entropy = float((entr(unsure) + entr(1 - unsure)).sum())
-    return Mode(ladder.graphs[0], chances, scores.mean(), scores.std(), scores.mean() + entropy)
+    return Mode(ladder.graphs[0], chances, score, stats["lp"].std(), score + entropy)
 
 
 class CliqueSearch:
-    """Plants hidden cliques in a mode's graph, and sees whether the posterior keeps them."""
+    """Plants hidden cliques in a mode's graph, and sees whether the posterior keeps them.
 
-    def __init__(self, engine: Engine, effort: float) -> None:
-        self._engine, self._effort = engine, effort
-        self._screen = CliqueScreen(engine.live)
-        self._screen_effort = 25 * engine.pass_effort
+    With ``free_edges``, it judges them as if the prior did not favour sparse graphs.
+    """
+
+    def __init__(self, engine: Engine, effort: float, free_edges: bool = False) -> None:
+        self._engine, self._effort, terms = engine, effort, engine.live.terms
+        self._rebate = free_edges * max(-np.diff(engine.live.count_weight[:2])[0], 0.0)
         self.rivals: list[Rival] = []
-        engine.charge(2 * self._screen_effort)
-        self._end = engine.effort + _MOST_SCREENS * self._screen_effort + _MOST_RUNS * effort
+        # The ridge keeps exactly dependent columns positive definite in floating point.
+        self._ridge = 1e-10 * np.eye(engine.n_nodes)
+        self._spreads = spreads = np.sqrt(terms.locations.diagonal(axis1=1, axis2=2))
+        self._correlations = terms.locations / spreads[:, None] / spreads[..., None] + self._ridge
+        data = np.flatnonzero(terms.signs < 0)
+        self._lists = {k: best_predictors(self._correlations[k], terms.dfs[k]) for k in data}
+        engine.charge(50 * engine.pass_effort)
+        self._end = engine.effort + 25 * engine.pass_effort + _MOST_RUNS * effort
 
     def climb(self, mode: Mode, favours_cliques: bool) -> Mode:
         """Give the heaviest mode found. Between two of like weight, take the favoured kind."""
         for _ in range(_MOST_PASSES):
-            start, failures, n_tried = mode, 0, 1
-            for members in self._candidates(mode.graph)[:_MOST_TRIES]:
-                if (planted := self._planted(mode.graph, members)) is None:
+            gain, failures, n_tried = 0.0, 0, 1
+            for members in self._candidates(unpack(mode.graph) != 0)[:_MOST_TRIES]:
+                if (log_odds := self._try(mode, members)) is None:
                     continue
                 n_tried += 1
-                rival = Rival(members, mode, explore(self._engine, planted, self._effort))
-                if _is_distinct(rival):
-                    self.rivals.append(rival)
-                    if rival.log_odds > (-ALIKE if favours_cliques else ALIKE):
-                        mode = rival.within
-                        if rival.log_odds > (ALIKE if self._has_time() else _WORTH_OVERTIME):
-                            continue
-                if (failures := failures + 1) == _MOST_FAILURES:
+                if log_odds > (-ALIKE if favours_cliques else ALIKE):
+                    mode, gain = self.rivals[-1].within, gain + log_odds
+                failures += log_odds <= (ALIKE if self._has_time() else _WORTH_OVERTIME)
+                if failures == _MOST_FAILURES:
                     break
-            gain = mode.log_weight - start.log_weight
             if gain < (WITHIN_REACH if self._has_time() else _WORTH_OVERTIME * n_tried):
                 break
         return mode
 
-    def crowd(self, graph: Graph) -> Graph:
-        """Plant every clique that would stay if the prior did not favour sparse graphs."""
-        weights = self._engine.live.count_weight
-        price = max(weights[0] - weights[1], 0.0)
-
-        def value(graph: Graph) -> float:
-            return self._engine.score(graph) + price * unpack(graph).sum() / 2
-
-        failures = 0
-        for members in self._candidates(graph, free_edges=True)[:_MOST_TRIES]:
-            if (planted := self._planted(graph, members)) is not None:
-                gain = value(planted) - value(graph)
-                graph = planted if gain > 0 else graph
-                failures += gain < (0 if self._has_time() else _WORTH_OVERTIME)
-                if failures == _MOST_FAILURES:
-                    break
-        return graph
-
     def _has_time(self) -> bool:
         return self._engine.effort < self._end
 
-    def _candidates(self, graph: Graph, free_edges: bool = False) -> list[np.ndarray]:
-        self._engine.charge(self._screen_effort)
-        return self._screen.candidates(unpack(graph), free_edges)
-
-    def _planted(self, graph: Graph, members: np.ndarray) -> Graph | None:
-        """Give the best allowed graph that adds this clique, unless it is all but there."""
-        adjacency, size = unpack(graph), len(members)
-        if size * (size - 1) - adjacency[np.ix_(members, members)].sum() < 2 * _FEWEST_MISSING:
+    def _try(self, mode: Mode, members: np.ndarray) -> float | None:
+        """Give a clique's log odds, and note its mode. None if it is all but there, or barred."""
+        engine, joined, inside = self._engine, unpack(mode.graph) != 0, np.ix_(members, members)
+        if (~joined[inside]).sum() - len(members) < 2 * _FEWEST_MISSING:
             return None
-        self._engine.charge(3 * self._engine.pass_effort)
-        graphs = pack(np.array([*with_clique(adjacency, members)]))
-        scores = np.array([self._engine.score(each) for each in graphs])
-        return graphs[scores.argmax()] if np.isfinite(scores.max()) else None
+        engine.charge(10 * engine.pass_effort)
+        joined[inside], limits = ~np.eye(len(members), dtype=bool), engine.constraints
+        try:
+            # The clique's edges close cycles, which need chords. A greedy search will do.
+            planted = chordal_sandwich(joined, limits.forbidden, limits.max_clique, budget=0)
+        except NoSandwich:
+            return None
+        within = explore(engine, pack(planted), self._effort)
+        gained = squareform(within.chances - mode.chances)
+        if (gained[inside] > _SHARP).sum() < 2 * _FEWEST_MISSING:
+            return -np.inf
+        self.rivals.append(Rival(members, mode, within, within.log_weight - mode.log_weight))
+        return self.rivals[-1].log_odds + self._rebate * gained[inside].sum() / 2
 
+    def _candidates(self, adjacency: np.ndarray) -> list[np.ndarray]:
+        """Give the sets worth trying, best first."""
+        live, n_nodes, n_edges = self._engine.live, len(adjacency), adjacency.sum() // 2
+        self._engine.charge(25 * self._engine.pass_effort)
+        if len(live.count_weight) - 1 - n_edges < _FEWEST_MISSING:
+            return []
+        odds = live.pair_gain + np.diff(live.count_weight)[n_edges] + self._rebate
+        families, fitted, batches = chordal_families(adjacency.view(np.int8)), {}, []
+        for k, lists in self._lists.items():
+            # This matrix agrees with the data on the cliques, and its inverse is 0 off them.
+            fitted[k] = covariance_of(regressions_of(families, self._correlations[k])) + self._ridge
+            batches.append(lists)
+            if lists.shape[1] < n_nodes < live.terms.dfs[k]:
+                precision = np.linalg.inv(self._correlations[k])
+                excess = precision.diagonal() / np.linalg.inv(fitted[k]).diagonal()
+                worst = np.argsort(-excess)[:_WORST_PREDICTED]
+                batches.append(all_predictors(precision, worst)[:, :_LARGEST_CLIQUE])
+        found = {}
+        for lists in batches:
+            values = self._values(lists, adjacency, odds, fitted)
+            for members, value, last in zip(lists, values.max(1), values.argmax(1), strict=True):
+                if value > -_SHORTFALL:
+                    found[tuple(np.sort(members[: last + 1]))] = value
+        return [np.array(members) for members in sorted(found, key=lambda key: -found[key])]
 
-def _is_distinct(rival: Rival) -> bool:
-    inside = np.ix_(rival.members, rival.members)
-    gained = squareform(rival.within.chances - rival.without.chances)[inside]
-    return (gained > _SHARP).sum() >= 2 * _FEWEST_MISSING
+    def _values(
+        self, lists: np.ndarray, adjacency: np.ndarray, odds: np.ndarray, fitted: dict
+    ) -> np.ndarray:
+        """Value every leading part of each list whose last member earns its place."""
+        terms, n_earlier = self._engine.live.terms, np.arange(lists.shape[1])
+        is_missing = np.tril(~blocks(adjacency, lists), -1)
+        n_missing = is_missing.sum(axis=2)
+        # What each member adds to the score of a clique, apart from its fit.
+        occam = np.append(0, np.cumsum(terms.by_size))[n_earlier] + np.zeros(lists.shape)
+        steps = np.where(is_missing, blocks(odds, lists), 0).sum(axis=2)
+        for k, correlation in enumerate(self._correlations):
+            factor = np.linalg.cholesky(blocks(correlation, lists))
+            roots = factor.diagonal(axis1=1, axis2=2) * self._spreads[k][lists]
+            occam += terms.signs[k] * np.diff(n_earlier * np.log(roots).cumsum(axis=1), prepend=0)
+            if k in fitted:
+                misfit = np.linalg.solve(np.linalg.cholesky(blocks(fitted[k], lists)), factor)
+                log_ratios = np.log(misfit.diagonal(axis1=1, axis2=2) ** 2)
+                steps += terms.dfs[k] / 2 * ((misfit**2).sum(axis=2) - 1 - log_ratios)
+        steps += np.where(n_missing > 0, occam, 0) * n_missing / np.maximum(n_earlier, 1)
+        is_eligible = (steps > 0) & (n_missing.cumsum(axis=1) >= _FEWEST_MISSING)
+        return np.where(is_eligible, steps.cumsum(axis=1), -np.inf)
 
-
-def jumps_between(rivals: Sequence[Rival], required: np.ndarray) -> np.ndarray:
-    """Give a row of `JUMP_PAIR` for each pair of modes that may both matter."""
-    rows = []
-    for rival in rivals:
-        if abs(rival.log_odds) < WITHIN_REACH:
+    def jumps(self) -> np.ndarray:
+        """Give what `jump` needs for each pair of modes that may both matter."""
+        found, is_free = [np.zeros((0, 4))], ~self._engine.constraints.required
+        for rival in (each for each in self.rivals if abs(each.log_odds) < WITHIN_REACH):
             here, there = squareform(rival.without.chances), squareform(rival.within.chances)
             is_member = np.isin(np.arange(len(here)), rival.members).astype(int)
             least_gap = np.array([np.inf, _SHARP, _SLIGHT])[is_member[:, None] + is_member]
-            i, j = np.nonzero(np.triu(np.abs(here - there) > least_gap) & ~required)
-            chances = np.clip([here[i, j], there[i, j]], _LEAST_CHANCE, 1 - _LEAST_CHANCE)
-            rows.append(np.rec.fromarrays([i, j, *chances], JUMP_PAIR))
-    jumps = np.zeros((len(rows), max(map(len, rows), default=0)), JUMP_PAIR)
-    for jump, row in zip(jumps, rows, strict=True):
-        jump[: len(row)] = row
-    return jumps
+            i, j = np.nonzero(np.triu(np.abs(here - there) > least_gap) & is_free)
+            # A jump may propose any graph, since its chances come from a short run.
+            found.append(np.column_stack([i, j, *np.clip([here[i, j], there[i, j]], 0.005, 0.995)]))
+        return stacked(found)[1:]
+
+
+def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack arrays of unlike shapes, padded with zeros."""
+    shape = np.max([each.shape for each in arrays], axis=0)
+    return np.array([np.pad(each, [(0, n) for n in shape - each.shape]) for each in arrays])

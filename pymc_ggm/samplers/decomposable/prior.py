@@ -19,6 +19,7 @@ from pymc_ggm.chordal.bitset import unpack
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.counts import log_counts, normalized_r
 from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES, enumerate_graphs
+from pymc_ggm.chordal.ordering import count_edges
 from pymc_ggm.data.arguments import choice, edge_probability, positive
 from pymc_ggm.data.messages import Cure, argument, warn_at_call
 from pymc_ggm.data.table import Table
@@ -26,15 +27,12 @@ from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers import knowledge
-from pymc_ggm.samplers.decomposable.engine import METHODS, backward_selection
-from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
-from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain, warm_kernels
+from pymc_ggm.samplers.decomposable.engine import METHODS
+from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler, warm_kernels
 from pymc_ggm.samplers.protocol import MStep, PriorOptions, SaemStatistics
 from pymc_ggm.samplers.trace import Arrays
 
 PRIOR_NAMES = ("empirical_bayes", "jones", "carvalho_scott")
-DEFAULT_DELTA = 1.0
-JONES_DELTA = 3.0
 # The search for a typical graph of the prior ends at this effort.
 _MOST_EFFORT = 20.0
 
@@ -50,8 +48,8 @@ class DecomposablePrior:
     r: float | np.ndarray | None
     delta: float
     constraints: Constraints
-    phi: np.ndarray | None = None
     step: str = "auto"
+    phi: np.ndarray | None = None
     drawn = (False, False)
 
     @classmethod
@@ -68,10 +66,10 @@ class DecomposablePrior:
         if name == "empirical_bayes":
             tau = None if tau is None else positive("tau", tau)
             r = None if r is None else edge_probability("r", r, table.names)
-            return cls(name, tau, r, delta, constraints, step=step)
+            return cls(name, tau, r, delta, constraints, step)
 
-        own_delta = JONES_DELTA if name == "jones" else DEFAULT_DELTA
-        chosen_delta = None if delta in (DEFAULT_DELTA, own_delta) else delta
+        own_delta = 3.0 if name == "jones" else 1.0
+        chosen_delta = None if delta in (PriorOptions.delta, own_delta) else delta
         for key, value in {"tau": tau, "r": r, "delta": chosen_delta}.items():
             if value is not None:
                 raise ValueError(
@@ -79,8 +77,21 @@ class DecomposablePrior:
                     f"given. Leave out {argument(key)}, or leave out {argument('prior')} and set "
                     "tau, r and delta yourself."
                 )
-        named = _jones(constraints) if name == "jones" else _carvalho_scott(table, constraints)
-        return replace(named, step=step)
+        if name == "jones":
+            if table.n_nodes == 2:
+                raise ValueError(
+                    f"{Cure(prior=name)} sets r = 1 / (p - 1), which is 1 for 2 variables and "
+                    f"would force their edge. Pass {Cure(tau=5, delta=3)} and an r of your own."
+                )
+            return cls(name, own_delta + 2, 1 / (table.n_nodes - 1), own_delta, constraints, step)
+        units = np.sqrt(np.outer(np.diag(table.scatter), np.diag(table.scatter)))
+        if (rank := np.linalg.matrix_rank(table.scatter / units, 1e-10, True)) < table.n_nodes:
+            raise ValueError(
+                f"{Cure(prior=name)} needs a scatter matrix of full rank, but these "
+                f"{table.n_nodes} variables and {table.n} rows give rank {rank}. "
+                f"Use {Cure(prior='empirical_bayes')} or {Cure(prior='jones')}."
+            )
+        return cls(name, None, None, own_delta, constraints, step, table.scatter / table.n_free)
 
     @property
     def estimates(self) -> tuple[bool, bool]:
@@ -108,20 +119,18 @@ class DecomposablePrior:
         self, scatter: Scatter, rng: np.random.Generator, chain: int
     ) -> DecomposableSampler:
         model = self.graph_prior(), [self.evidence(*scatter)]
-        return DecomposableSampler(
-            *model, rng=rng, method=self.step, favours_cliques=chain % 2 == 0
-        )
+        sampler = DecomposableSampler(*model, rng=rng, method=self.step)
+        sampler.favours_cliques = chain % 2 == 0
+        return sampler
 
     def paper_sampler(self, scatter: Scatter, rng: np.random.Generator) -> DecomposableSampler:
-        prior, evidence = self.graph_prior(), self.evidence(*scatter)
-        start = backward_selection(prior, evidence, rng)
-        method = "alternate" if self.step == "auto" else self.step
-        return DecomposableSampler(
-            prior, [evidence], rng=rng, method=method, start=start, favours_cliques=False
-        )
+        step = "alternate" if self.step == "auto" else self.step
+        sampler = replace(self, step=step).sampler(scatter, rng, 0)
+        sampler.graph = sampler.backward_selection()
+        return sampler
 
     def load_kernels(self) -> None:
-        warm_kernels(self.constraints.n_nodes, self.step)
+        warm_kernels(self.constraints.n_nodes)
 
     def saem_starts(self, scatter: Scatter, n_starts: int) -> tuple[np.ndarray, np.ndarray, float]:
         variance = float(np.diag(scatter.matrix).min()) / scatter.n
@@ -144,7 +153,7 @@ class DecomposablePrior:
         tau, r, delta, phi = (
             knowledge.restored_value(constants, key) for key in ("tau", "r", "delta", "phi")
         )
-        return cls(name, tau, r, delta, knowledge.restored_constraints(constants), phi, step)
+        return cls(name, tau, r, delta, knowledge.restored_constraints(constants), step, phi)
 
 
 def paper_m_step(constraints: Constraints, normalize: bool) -> MStep:
@@ -153,81 +162,51 @@ def paper_m_step(constraints: Constraints, normalize: bool) -> MStep:
     return partial(_maximize, math.comb(constraints.n_nodes, 2), counts)
 
 
-def _maximize(
-    n_pairs: int, counts: np.ndarray | None, found: SaemStatistics
-) -> tuple[float, float]:
-    r = found.n_edges / n_pairs if counts is None else normalized_r(found.n_edges, counts)
-    return found.tau_count / found.trace if found.trace else math.nan, r
+def _maximize(n_pairs: int, counts: np.ndarray | None, s: SaemStatistics) -> tuple[float, float]:
+    r = s.n_edges / n_pairs if counts is None else normalized_r(s.n_edges, counts)
+    return s.tau_count / s.trace if s.trace else math.nan, r
 
 
-def _jones(constraints: Constraints) -> DecomposablePrior:
-    if constraints.n_nodes == 2:
-        raise ValueError(
-            f"{Cure(prior='jones')} sets r = 1 / (p - 1), which is 1 for 2 variables and would "
-            f"force their edge. Pass {Cure(tau=5, delta=3)} and an r of your own instead."
-        )
-    r = 1 / (constraints.n_nodes - 1)
-    return DecomposablePrior("jones", JONES_DELTA + 2, r, JONES_DELTA, constraints)
-
-
-def _carvalho_scott(table: Table, constraints: Constraints) -> DecomposablePrior:
-    spread = np.sqrt(np.diag(table.scatter))
-    rank = np.linalg.matrix_rank(table.scatter / np.outer(spread, spread), 1e-10, hermitian=True)
-    if rank < table.n_nodes:
-        raise ValueError(
-            f"{Cure(prior='carvalho_scott')} needs a scatter matrix of full rank, but these "
-            f"{table.n_nodes} variables and {table.n} rows give rank {rank}. "
-            f"Use {Cure(prior='empirical_bayes')} or {Cure(prior='jones')}."
-        )
-    phi = table.scatter / table.n_free
-    return DecomposablePrior("carvalho_scott", None, None, DEFAULT_DELTA, constraints, phi)
-
-
-def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[TemperedChain, int]:
+def _prior_chain(prior: GraphPrior, rng: np.random.Generator) -> tuple[DecomposableSampler, int]:
     """Give a chain that has left its start, and the moves that part nearly independent draws."""
-    sampler = TemperedChain(prior, [], rng=rng)
+    sampler = DecomposableSampler(prior, [], rng=rng)
     moves = 1000 + min(20 * prior.n_pairs, 2 * prior.n_pairs + 100_000)
     # A dense prior's large clique grows one vertex at a time, so the run doubles while it does.
     means: list[float] = []
-    while True:
-        counts = sampler.run(32, moves // 16).edge_counts()
+    while sampler.effort < _MOST_EFFORT:
+        counts = count_edges(sampler.sample(32, moves // 16).edge_lists)
         means.append(counts.mean())
         if len(means) >= 3 and means[-1] - means[-3] <= counts.std():
             return sampler, moves // 4
-        if sampler.engine.effort > _MOST_EFFORT:
-            warn_at_call(
-                f"Graphs from the prior on {prior.n_nodes} nodes were still growing denser when "
-                f"the search ended, at {means[-1]:.0f} edges. Prior draws and prior odds are too "
-                f"sparse; a smaller {argument('r')} or {argument('max_clique')} makes them "
-                "reliable.",
-                ConvergenceWarning,
-            )
-            return sampler, moves // 4
         moves *= 2
+    warn_at_call(
+        f"Graphs from the prior on {prior.n_nodes} nodes were still growing denser when the search "
+        f"ended, at {means[-1]:.0f} edges. Prior draws and prior odds are too sparse; a smaller "
+        f"{argument('r')} or {argument('max_clique')} makes them reliable.",
+        ConvergenceWarning,
+    )
+    return sampler, moves // 8
 
 
 def prior_draws(prior: GraphPrior, size: int, rng: np.random.Generator) -> np.ndarray:
     """Draw ``size`` adjacency matrices."""
     sampler, moves = _prior_chain(prior, rng)
-    return unpack(sampler.run(size, moves).graphs)
+    return unpack(sampler.run(sampler.ladder, size, moves).graphs)
 
 
 def edge_prior(prior: GraphPrior, rng: np.random.Generator) -> np.ndarray:
     """Give a prior's edge probabilities: exactly where graphs can be counted, else by sampling."""
-    constraints, pairs = prior.constraints, np.triu_indices(prior.n_nodes, 1)
-    n_edges, by_pair = np.arange(prior.n_pairs + 1), prior.log_weight_by_pair()
-    if by_pair is None and not (constraints.required | constraints.forbidden).any():
+    constraints, n_edges = prior.constraints, np.arange(prior.n_pairs + 1)
+    if np.ndim(prior.r) == 0 and not (constraints.required | constraints.forbidden).any():
         with suppress(ValueError):
             by_count = softmax(log_counts(constraints) + prior.log_weight_by_count(n_edges))
             return np.full(prior.n_pairs, by_count @ n_edges / prior.n_pairs)
     if prior.n_nodes <= MAX_ENUMERATED_NODES:
         edges = enumerate_graphs(constraints).edges
-        weights = prior.log_weight_by_count(n_edges)[edges.sum(axis=1)]
-        return edge_shares(edges, weights if by_pair is None else weights + edges @ by_pair[pairs])
-
+        return edge_shares(edges, prior.log_weights(edges, edges.sum(axis=1)))
     sampler, moves = _prior_chain(prior, rng)
-    sampled = [sampler.run(100, min(moves, 5000), average=True).means for _ in range(20)]
-    return knowledge.pooled_probabilities(np.mean(sampled, axis=0, dtype=float), prior)
+    sampled = sampler.run(sampler.ladder, 2000, min(moves, 5000), average=True).means
+    return knowledge.pooled_probabilities(sampled.astype(float), prior)
 
 
 def edge_shares(edges: np.ndarray, log_weights: np.ndarray) -> np.ndarray:

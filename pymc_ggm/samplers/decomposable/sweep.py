@@ -12,7 +12,7 @@ from pymc_ggm.chordal.bitset import pair_index
 from pymc_ggm.compiled.jit import routine
 from pymc_ggm.compiled.random import below, uniform
 from pymc_ggm.gaussian.score import SufficientStatistics
-from pymc_ggm.samplers.decomposable.moves.add_delete import add_or_delete
+from pymc_ggm.samplers.decomposable.moves.add_delete import paper_sweep
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, attempt_move
 from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
 
@@ -20,8 +20,6 @@ from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, 
 RUN_LENGTH = 16
 # In a table of pairs ``i << 16 | j``, this slot stands for one that is drawn uniformly.
 ANY_PAIR = 0
-# Each node's most correlated partners start as if this share of their proposals were accepted.
-_LIKELY_PARTNERS, _LIKELY_RATE = 6, 0.25
 # Enough for a node's useful pairs, and few enough to stay in the processor's cache.
 _SLOTS_A_NODE, _FEWEST_SLOTS = 48, 2048
 # The rest is spread over all pairs, since any may be the way to another mode.
@@ -31,36 +29,19 @@ _FOCUS_POWER = 3
 
 
 class Proposals(NamedTuple):
-    """The default moves. Each picks its pair from its row of ``tables``, with the ``weights``.
+    """Each default move picks its pair from its row of ``tables``, with the ``weights``.
 
-    ``accepted`` counts the successes by move and pair, and ``tries`` all proposals by move.
+    ``accepted`` counts the successes by move and pair, and ``tries`` all proposals by move. If
+    there are ``paper_weights``, the paper's moves are made instead.
     """
 
     cumulative_shares: np.ndarray
     tables: np.ndarray
     weights: np.ndarray
-    jumps: np.ndarray
     accepted: np.ndarray
     tries: np.ndarray
-
-
-class PaperProposals(NamedTuple):
-    """The paper's moves, which take their ``weights`` in ``turn``."""
-
-    weights: np.ndarray
-    turn: np.ndarray
-
-
-@routine
-def paper_sweep(
-    replica: Replica, density: Density, space: Workspace, proposals: PaperProposals, n_moves: int
-) -> int:
-    """Make the paper's moves and count the successes. With one set of weights it is reversible."""
-    successes = 0
-    for _ in range(n_moves):
-        proposals.turn[0] = (proposals.turn[0] + 1) % len(proposals.weights)
-        successes += add_or_delete(replica, density, space, proposals.weights[proposals.turn[0]])
-    return successes
+    jumps: np.ndarray
+    paper_weights: np.ndarray
 
 
 @routine
@@ -68,6 +49,8 @@ def sweep(
     replica: Replica, density: Density, space: Workspace, proposals: Proposals, n_moves: int
 ) -> int:
     """Make moves and count the successes. With a power of two of them, the whole is reversible."""
+    if len(proposals.paper_weights):
+        return paper_sweep(replica, density, space, proposals.paper_weights, n_moves)
     n_nodes, successes, ends = len(replica.graph), 0, proposals.cumulative_shares
     for done in range(0, n_moves, RUN_LENGTH):
         kind, position = 0, uniform(space.stream)
@@ -89,26 +72,13 @@ def sweep(
     return successes
 
 
-def _likely_pairs(n_nodes: int, evidence: Sequence[SufficientStatistics]) -> np.ndarray:
-    """Mark, in the upper triangle, each node's most correlated partners."""
-    likely = np.zeros((n_nodes, n_nodes), bool)
-    for data in evidence:
-        location = data.posterior_location
-        strength = location**2 / np.diag(location)
-        # Each node is its own strongest partner.
-        kept = min(_LIKELY_PARTNERS + 1, n_nodes)
-        best = np.argpartition(-strength, kept - 1, axis=1)[:, :kept]
-        np.put_along_axis(likely, best, True, axis=1)
-    return (likely | likely.T)[np.triu_indices(n_nodes, 1)]
-
-
 class PairProposals:
     """The pairs to propose, one table a move, and the record from which they are learnt.
 
-    Most slots go by the square root of a pair's acceptance rate, which keeps rare moves in play;
-    correlated pairs start ahead. Some go to pairs within two steps in the graph, since few others
-    can be flipped. Both kinds lean toward the nodes whose edges mix slowest. The rest stand for any
-    pair, so the chain can always reach every graph. ``weights`` is each pair's chance to be drawn.
+    Most slots go by the square root of a pair's acceptance rate, which keeps rare moves in play.
+    Some go to pairs within two steps in the graph, since few others can be flipped. Both kinds lean
+    toward the nodes whose edges mix slowest. The rest stand for any pair, so the chain can always
+    reach every graph. ``weights`` is each pair's chance to be drawn.
     """
 
     def __init__(self, n_nodes: int, evidence: Sequence[SufficientStatistics]) -> None:
@@ -116,7 +86,12 @@ class PairProposals:
         self._codes = (first << 16 | second).astype(np.int32)
         self._size = max(_SLOTS_A_NODE * n_nodes, _FEWEST_SLOTS)
         self._exposure: np.ndarray = np.ones((len(MOVES), len(first)), np.float32)
-        self.accepted: np.ndarray = self._exposure * _likely_pairs(n_nodes, evidence) * _LIKELY_RATE
+        self.accepted: np.ndarray = np.zeros_like(self._exposure)
+        # Each node's six most correlated partners start as if a quarter of their tries succeeded.
+        for data in evidence:
+            strength = data.posterior_location**2 / np.diag(data.posterior_location)
+            is_likely = strength > np.sort(strength)[:, -8:][:, :1]
+            self.accepted[:, (is_likely | is_likely.T)[first, second]] = 0.25
         self.tries = np.zeros(len(MOVES), np.int64)
         self._near, self._slowness = np.zeros(0, int), np.ones(n_nodes)
         self._fill()
@@ -132,9 +107,7 @@ class PairProposals:
         exposure = self._exposure + self.weights * self.tries.astype(np.float32)[:, None]
         self._exposure, self.accepted, self.tries = exposure / 2, self.accepted / 2, 0 * self.tries
         links = csr_array(adjacency, dtype=np.int32)
-        first, second = (links @ links + links).nonzero()
-        first, second = first[first < second].astype(int), second[first < second]
-        self._near = first * (2 * len(adjacency) - first - 3) // 2 + second - 1
+        self._near = np.flatnonzero(squareform((links @ links + links).toarray(), checks=False))
         self._fill()
 
     def focus(self, errors: np.ndarray) -> None:

@@ -10,17 +10,18 @@ import numpy as np
 
 from pymc_ggm.chordal import bitset
 from pymc_ggm.chordal.bitset import Graph, VertexSet, neighbours, nothing, only, toggle
-from pymc_ggm.chordal.legal import legal_deletions
+from pymc_ggm.chordal.legal import can_add, legal_deletions
 from pymc_ggm.compiled.jit import inlined, kernel, routine
+from pymc_ggm.compiled.random import accepts
 from pymc_ggm.gaussian.score import GainTerms, likelihood_gain
 
 _CACHE_ENTRY = np.dtype([("key", np.int64), ("gain", np.float64)])
-# Running totals that travel with a graph. `lacking` counts the required edges that it is without.
-TALLY = np.dtype(
-    [("score", np.float64), ("n_edges", np.int64), ("lacking", np.int64), ("heading", np.int64)]
+# The running totals travel with a graph: `lacking` counts the required edges that it is without,
+# and `heading` follows its round trip. The rest stays with the rung.
+RUNG = np.dtype(
+    [(name, np.float64) for name in ("score", "beta", "penalty")]
+    + [(name, np.int64) for name in ("n_edges", "lacking", "heading")]
 )
-# A pair on which two modes differ, and the chance of its edge in each. A pair of zeros is padding.
-JUMP_PAIR = np.dtype([("i", np.int64), ("j", np.int64), ("here", float), ("there", float)])
 
 
 class Density(NamedTuple):
@@ -37,20 +38,19 @@ class Density(NamedTuple):
 class Workspace(NamedTuple):
     """The memory that moves work in. Of all this, only the random stream affects a draw.
 
-    ``effort`` counts nominal nanoseconds, to which the kernels add their Cholesky factorisations.
+    ``effort`` gathers the nominal nanoseconds of the Cholesky factorisations.
     """
 
     stream: np.ndarray
     effort: np.ndarray
     cache: np.ndarray
-    order: np.ndarray
     members: np.ndarray
     factor: np.ndarray
     legal: Graph
 
 
 class Suggestion(NamedTuple):
-    """A pair i, j, drawn in proportion to ``weights``, and one row of `JUMP_PAIR` a jump."""
+    """A pair i, j, drawn in proportion to ``weights``, and the jumps between known modes."""
 
     i: int
     j: int
@@ -58,18 +58,27 @@ class Suggestion(NamedTuple):
     jumps: np.ndarray
 
 
-def new_workspace(n_nodes: int, stream: np.ndarray, effort: np.ndarray) -> Workspace:
+def new_workspace(n_nodes: int, stream: np.ndarray) -> Workspace:
     # Past 2**17 entries, a hit waits so long for memory that it saves little.
     cache_bits = min(n_nodes + 6, 17)
     return Workspace(
         stream,
-        effort,
+        np.zeros(1, np.int64),
         np.zeros(2**cache_bits, _CACHE_ENTRY),
-        np.empty(n_nodes, np.int64),
         np.empty(n_nodes, np.int64),
         np.empty((n_nodes, n_nodes)),
         bitset.pack(np.zeros((n_nodes, n_nodes), bool)),
     )
+
+
+class Replica(NamedTuple):
+    """A graph on a `RUNG`, where its log density is ``beta * score - penalty * lacking``.
+
+    The penalty is infinite except in the hot replicas that bridge gaps between allowed graphs.
+    """
+
+    graph: Graph
+    rung: Any
 
 
 @routine
@@ -100,18 +109,20 @@ def edge_gain(density: Density, space: Workspace, i: int, j: int, common: Vertex
 
 @kernel
 def log_density(density: Density, space: Workspace, graph: Graph) -> float:
-    """Score a graph by adding its edges in an order that keeps it chordal; if none does, -inf."""
-    bitset.search_order(graph, space.order)
-    placed, total, n_edges = nothing(graph), density.empty_score, 0
-    for vertex in space.order:
-        joined = nothing(graph)
-        for parent in neighbours(graph, vertex) & placed:
-            if joined - neighbours(graph, parent):
-                return -np.inf
-            total += edge_gain(density, space, vertex, parent, joined)
-            joined |= only(graph, parent)
-        n_edges += len(joined)
-        placed |= only(graph, vertex)
+    """Score a graph by adding its edges in maximum cardinality order; -inf if not chordal."""
+    placed, waiting, total, n_edges = nothing(graph), nothing(graph), density.empty_score, 0
+    for root in range(len(graph)):
+        waiting |= only(graph, root) - placed
+        while waiting:
+            vertex, joined = bitset.most_attached(graph, waiting, placed), nothing(graph)
+            for parent in neighbours(graph, vertex) & placed:
+                if joined - neighbours(graph, parent):
+                    return -np.inf
+                total += edge_gain(density, space, vertex, parent, joined)
+                joined |= only(graph, parent)
+            n_edges += len(joined)
+            placed |= only(graph, vertex)
+            waiting = (waiting | neighbours(graph, vertex)) - placed
     return total + density.count_weight[n_edges]
 
 
@@ -126,50 +137,33 @@ def deletion_gains(density: Density, space: Workspace, graph: Graph, gains: np.n
             gains[i, j] = -edge_gain(density, space, i, j, common)
 
 
-class Replica(NamedTuple):
-    """A graph whose log density is ``beta * score - price * n_edges - penalty * lacking``.
+@inlined
+def count_gain(replica: Replica, density: Density, step: int) -> float:
+    """Give the change in the prior's weight of the edge count."""
+    weights, n_edges = density.count_weight, replica.rung.n_edges
+    return weights[np.uint64(n_edges + step)] - weights[np.uint64(n_edges)]
 
-    The penalty is infinite except in the hot replicas that bridge gaps between allowed graphs.
+
+@inlined
+def try_flip(
+    replica: Replica, density: Density, space: Workspace, i: int, j: int, hastings: float
+) -> bool:
+    """Add or delete the edge ij, if Metropolis's rule accepts that and no long cycle is closed.
+
+    Where i and j have common neighbours, the caller must know that the flip is legal.
     """
-
-    graph: Graph
-    tally: Any
-    beta: float
-    price: float
-    penalty: float
-
-
-class Flip(NamedTuple):
-    """What adding or deleting one edge would do."""
-
-    log_ratio: float
-    score: float
-    n_edges: int
-    lacking: int
-
-
-@inlined
-def heated(replica: Replica, score: float, n_edges: int) -> float:
-    """Give the change in a replica's log density, from those in its score and its edge count."""
-    return replica.beta * score - replica.price * n_edges
-
-
-@inlined
-def weigh_flip(
-    replica: Replica, density: Density, space: Workspace, i: int, j: int, common: VertexSet
-) -> Flip:
-    step = -1 if j in neighbours(replica.graph, i) else 1
-    weights, n_edges = density.count_weight, replica.tally.n_edges
-    score = step * edge_gain(density, space, i, j, common)
-    score += weights[np.uint64(n_edges + step)] - weights[np.uint64(n_edges)]
-    if j in neighbours(density.required, i):
-        return Flip(heated(replica, score, step) + replica.penalty * step, score, step, -step)
-    return Flip(heated(replica, score, step), score, step, 0)
-
-
-@inlined
-def make_flip(replica: Replica, i: int, j: int, change: Flip) -> None:
-    toggle(replica.graph, i, j)
-    replica.tally.score += change.score
-    replica.tally.n_edges += change.n_edges
-    replica.tally.lacking += change.lacking
+    graph, rung = replica
+    common, step = neighbours(graph, i) & neighbours(graph, j), 1 - 2 * (j in neighbours(graph, i))
+    score = step * edge_gain(density, space, i, j, common) + count_gain(replica, density, step)
+    is_required = j in neighbours(density.required, i)
+    toll = rung.penalty * step if is_required else 0.0
+    if not accepts(space.stream, rung.beta * score + toll + hastings):
+        return False
+    # With no common neighbour the score is cheap and the search may be long, so it comes last.
+    if step > 0 and not common and not can_add(graph, i, j, common):
+        return False
+    toggle(graph, i, j)
+    rung.score += score
+    rung.n_edges += step
+    rung.lacking -= step * is_required
+    return True

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known_results import log_weight
 from scipy import stats
 from scipy.special import softmax
 
@@ -18,8 +19,7 @@ from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihoo
 from pymc_ggm.samplers.decomposable.engine import METHODS
 from pymc_ggm.samplers.decomposable.moves.table import MOVES, shares_of
 from pymc_ggm.samplers.decomposable.prior import edge_prior, prior_draws
-from pymc_ggm.samplers.decomposable.target import JUMP_PAIR
-from pymc_ggm.samplers.decomposable.tempered_chain import TemperedChain
+from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
 
 
 def mask(n_nodes, pairs):
@@ -44,7 +44,7 @@ def is_star_free_tree(graph):
 
 
 def log_density(graph, prior, evidence):
-    return prior.log_weight(graph) + sum(log_marginal_likelihood(graph, e) for e in evidence)
+    return log_weight(prior, graph) + sum(log_marginal_likelihood(graph, e) for e in evidence)
 
 
 def codes(graphs):
@@ -81,7 +81,11 @@ class Enumerated:
 
 
 def chain(prior, evidence, **options):
-    return TemperedChain(prior, evidence, rng=np.random.default_rng(1), **options)
+    return DecomposableSampler(prior, evidence, rng=np.random.default_rng(1), **options)
+
+
+def run(sampler, n_draws, moves, average=False):
+    return sampler.run(sampler.ladder, n_draws, moves, average)
 
 
 @pytest.fixture(scope="module")
@@ -94,20 +98,19 @@ def six():
 def test_each_default_move_keeps_the_posterior(six, move):
     prior, evidence, exact = six
     sampler = chain(prior, evidence)
-    sampler.run(1, 10_000)
+    run(sampler, 1, 10_000)
     sampler.adapt()
-    sampler.engine.jumps = np.array(
+    sampler.jumps = np.array(
         [[(i, j, 0.2 + 0.1 * i, 0.9) for i, j in [(0, 1), (0, 2), (1, 2), (2, 3)]] + [(0,) * 4]],
-        JUMP_PAIR,
     )
     # Only flips change the number of edges, so a few go with each move.
-    sampler.engine.shares = 0.85 * shares_of(move) + 0.15 * shares_of("flip")
-    draws = unpack(sampler.run(10_000, 1500).graphs)
+    sampler.shares = 0.85 * shares_of(move) + 0.15 * shares_of("flip")
+    draws = unpack(run(sampler, 10_000, 1500).graphs)
     exact.check(draws)
-    sampler.engine.shares, rates = shares_of(move), []
+    sampler.shares, rates = shares_of(move), []
     for graph in draws[:50]:
         sampler.graph = graph
-        rates.append(sampler.run(1, 100).stats["acceptance_rate"][0])
+        rates.append(run(sampler, 1, 100).stats["acceptance_rate"][0])
     assert np.mean(rates) > 0.005
 
 
@@ -115,12 +118,12 @@ def test_rerouting_weighs_its_pairs_and_its_screening():
     # Rerouting alone reaches every tree on five vertices but the stars, which have no long path.
     prior, evidence = GraphPrior(Constraints.none(5), 0.2), [weak_evidence(5)]
     sampler = chain(prior, evidence, start=mask(5, ring(5)[:4]))
-    pairs = sampler.engine.pairs
+    pairs = sampler.pairs
     pairs.accepted[[*MOVES].index("reroute")] = np.arange(10) ** 4
     pairs.learn(sampler.graph)
     exact = Enumerated(prior, evidence, lambda g: 0 if is_star_free_tree(g) else -np.inf)
-    sampler.engine.shares = shares_of("reroute")
-    exact.check(unpack(sampler.run(6000, 1500).graphs))
+    sampler.shares = shares_of("reroute")
+    exact.check(unpack(run(sampler, 6000, 1500).graphs))
 
 
 @pytest.mark.quick
@@ -130,7 +133,7 @@ def test_each_method_matches_the_posterior_over_all_61_graphs(method, with_data)
     prior, evidence = GraphPrior(Constraints.none(4), 0.6), [weak_evidence(4)] * with_data
     exact = Enumerated(prior, evidence)
     assert len(exact.graphs) == 61
-    exact.check(unpack(chain(prior, evidence, method=method).run(10_000, 120).graphs))
+    exact.check(unpack(run(chain(prior, evidence, method=method), 10_000, 120).graphs))
 
 
 PRIORS = {
@@ -151,7 +154,7 @@ def test_priors_and_two_data_sets(name, tempering):
     for _ in range(40):
         sampler.advance(tune=True)
     Enumerated(prior, evidence).check(
-        unpack(sampler.run(3000, 1500 * min(sampler.n_rungs, 2)).graphs)
+        unpack(run(sampler, 3000, 1500 * min(len(sampler.betas), 2)).graphs)
     )
 
 
@@ -165,7 +168,7 @@ def test_tempering_bridges_graphs_that_no_move_joins():
     sampler = chain(prior, evidence)
     for _ in range(70):
         sampler.advance(tune=True)
-    shares = unpack(sampler.run(2000, 10_000).graphs)[:, 0, 2].reshape(20, -1).mean(axis=1)
+    shares = unpack(run(sampler, 2000, 10_000).graphs)[:, 0, 2].reshape(20, -1).mean(axis=1)
     assert stats.sem(shares) < 0.04
     assert abs(shares.mean() - exact.edge_probability[0, 2]) < 4 * stats.sem(shares)
     with pytest.raises(ValueError, match="tempering"):
@@ -182,35 +185,23 @@ def six_cycle():
     return prior, evidence, Enumerated(prior, evidence)
 
 
-def test_a_warm_replica_pays_for_its_edges():
+def test_a_warm_replica_samples_a_power_of_the_posterior():
     prior, evidence = GraphPrior(Constraints.none(5), 0.5), [weak_evidence(5, n=20)]
-    engine = chain(prior, evidence).engine
-    engine.price = 2.0
-    exact = Enumerated(
-        prior, evidence, lambda g: -0.25 * (log_density(g, prior, evidence) + g.sum())
-    )
-    ladder = engine.ladder(pack(mask(5, [])[None]), [0.75])
-    exact.check(unpack(engine.walk(ladder, 1500, 5000).graphs))
-
-
-def test_a_ladder_with_a_price_on_edges_keeps_the_cold_posterior():
-    prior, evidence = PRIORS["r by pair"], [weak_evidence(5)]
-    sampler = chain(prior, evidence, tempering=True)
-    sampler.engine.price = 0.7
-    sampler.set_betas(np.array([1.0, 0.75, 0.5, 0.3]))
-    Enumerated(prior, evidence).check(unpack(sampler.run(3000, 3000).graphs))
+    engine = chain(prior, evidence)
+    exact = Enumerated(prior, evidence, lambda g: -0.25 * log_density(g, prior, evidence))
+    exact.check(unpack(engine.run(engine.new_ladder(pack(mask(5, [])), [0.75]), 5000, 1500).graphs))
 
 
 def test_a_multimodal_posterior(six_cycle):
     prior, evidence, exact = six_cycle
     assert (exact.probability > 0.05).sum() == 14
-    single_edges = chain(prior, evidence, method="add_delete").run(100, 100)
+    single_edges = run(chain(prior, evidence, method="add_delete"), 100, 100)
     assert len(set(codes(unpack(single_edges.graphs))[50:])) < 4
     for tempering in (None, True):
         sampler = chain(prior, evidence, tempering=tempering)
         for _ in range(40):
             sampler.advance(tune=True)
-        exact.check(unpack(sampler.run(1500, 6000).graphs))
+        exact.check(unpack(run(sampler, 1500, 6000).graphs))
 
 
 def test_hot_replicas_with_a_stale_target_leave_the_cold_posterior_exact():
@@ -218,7 +209,7 @@ def test_hot_replicas_with_a_stale_target_leave_the_cold_posterior_exact():
     sampler = chain(GraphPrior(Constraints.none(4), 0.8), [weak_evidence(4)], tempering=True)
     sampler.retarget(prior, evidence)
     # Two moves a rung between trades, so that the trades decide the exact.
-    draws = sampler.run(1_000_000, 8)
+    draws = run(sampler, 1_000_000, 8)
     assert draws.stats["round_trips"].sum() > 1000
     Enumerated(prior, evidence).check(unpack(draws.graphs[::100]))
 
@@ -277,16 +268,16 @@ def test_running_scores_equal_the_sum_over_cliques(n_nodes, method, seed):
         weak_evidence(n_nodes, n=3, phi=np.eye(n_nodes) + 0.2),
     ]
     rng = np.random.default_rng(seed)
-    sampler = TemperedChain(prior, evidence, rng=rng, method=method, tempering=True)
-    draws = sampler.run(3, 20_000 if method == "auto" else 200)
+    sampler = DecomposableSampler(prior, evidence, rng=rng, method=method, tempering=True)
+    draws = run(sampler, 3, 20_000 if method == "auto" else 200)
     expected = [log_density(graph, prior, evidence) for graph in unpack(draws.graphs)]
-    np.testing.assert_allclose(draws.stats["log_posterior"], expected, rtol=1e-9)
+    np.testing.assert_allclose(draws.stats["lp"], expected, rtol=1e-9)
 
 
 def test_averages_over_all_rounds_match_the_posterior(six):
     prior, evidence, exact = six
     sampler = chain(prior, evidence, tempering=True)
-    means = np.array([sampler.run(3, 20_000, average=True).means for _ in range(40)])
+    means = np.array([run(sampler, 3, 20_000, average=True).means for _ in range(40)])
     error = means.mean(axis=0) - exact.edge_probability[np.triu_indices(6, 1)]
     assert stats.sem(means).max() < 0.01 and (np.abs(error) < 4 * stats.sem(means)).all()
 
@@ -298,20 +289,20 @@ def test_hot_replicas_keep_their_target_once_tuning_has_ended():
     for evidence in seen:
         sampler.retarget(prior, [evidence])
     sampler.adapt()
-    frozen = sampler.engine.frozen
+    frozen = sampler.frozen
     mean = np.mean([evidence.posterior_location for evidence in seen], axis=0)
     np.testing.assert_allclose(frozen.terms.locations[0], mean)
     for seed in range(300):
         sampler.retarget(prior, [weak_evidence(4, seed)])
         sampler.advance()
-    assert sampler.engine.frozen is frozen
+    assert sampler.frozen is frozen
 
 
 def test_a_copy_goes_on_with_the_same_draws(six):
     sampler = chain(*six[:2], tempering=True)
     sampler.advance(tune=True)
     twin = copy.deepcopy(sampler)
-    assert sampler.run(20).graphs.tobytes() == twin.run(20).graphs.tobytes()
+    assert run(sampler, 20, 500).graphs.tobytes() == run(twin, 20, 500).graphs.tobytes()
 
 
 def test_the_start_must_be_chordal():
@@ -321,7 +312,9 @@ def test_the_start_must_be_chordal():
 
 def test_starts_are_dispersed():
     prior = GraphPrior(Constraints.none(10), 0.5)
-    starts = [TemperedChain(prior, [], rng=np.random.default_rng(seed)).graph for seed in range(8)]
+    starts = [
+        DecomposableSampler(prior, [], rng=np.random.default_rng(seed)).graph for seed in range(8)
+    ]
     assert len({pack(start).tobytes() for start in starts}) == 8
 
 
@@ -348,9 +341,9 @@ def test_the_papers_moves_cost_more_effort_on_a_denser_graph(method):
     def effort(graph):
         sampler = chain(GraphPrior(Constraints.none(30), 0.5), [weak_evidence(30)], method=method)
         sampler.graph = nx.to_numpy_array(graph, dtype=np.int8)
-        before = sampler.engine.effort
-        sampler.run(1, 20)
-        return sampler.engine.effort - before
+        before = sampler.effort
+        run(sampler, 1, 20)
+        return sampler.effort - before
 
     hubs = nx.full_join(nx.complete_graph(5), nx.empty_graph(range(5, 30)))
     assert effort(hubs) > 2.5 * effort(nx.empty_graph(30))

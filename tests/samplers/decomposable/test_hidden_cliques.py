@@ -1,19 +1,15 @@
 """Cliques that no single edge leads to: found, weighed rightly, or reported."""
 
-import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
 import stated
 from enumerated import sample
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from known_results import result_of
 from scipy.optimize import brentq
 
 import pymc_ggm as ggm
 from benchmarks import stress
-from pymc_ggm.chordal.legal import with_clique
 from pymc_ggm.gaussian.predictors import best_predictors
 
 pytestmark = pytest.mark.filterwarnings(
@@ -109,18 +105,11 @@ def test_awkward_tables_match_their_exact_posterior(seed):
     assert run["error"] < stress.TOLERANCE and not run["warned"]
 
 
-@settings(derandomize=True, deadline=None, max_examples=40, database=None)
-@given(seed=st.integers(0, 10**6), size=st.integers(2, 8))
-def test_a_planted_graph_is_chordal_and_holds_its_clique(seed, size):
-    network = nx.complete_to_chordal_graph(nx.gnp_random_graph(14, 0.15, seed=seed))[0]
-    before = nx.to_numpy_array(network, range(14), dtype=np.int8)
-    members = np.random.default_rng(seed).permutation(14)[:size]
-    pruned, *filled = with_clique(before, members)
-    for graph in (pruned, *filled):
-        assert nx.is_chordal(nx.from_numpy_array(graph))
-        assert graph[np.ix_(members, members)].sum() == size * (size - 1)
-    assert (pruned > before).sum() <= size * (size - 1)
-    assert all((graph >= before).all() for graph in filled)
+@pytest.mark.parametrize("limits", [{}, {"max_clique": 10}, {"forbidden": [(1, 11), (0, 11)]}])
+def test_a_clique_is_found_where_it_closes_a_cycle_of_required_edges(limits):
+    known = {"required": [(1, 10), (10, 11), (11, 2)], **limits}
+    result = stated.fit(with_mean_of_nine(), tau=0.1, r=0.2, draws=100, **known, **QUIET)
+    assert least_inside(result, 10) == 1
 
 
 def test_the_parts_of_a_sum_lead_its_predictors():

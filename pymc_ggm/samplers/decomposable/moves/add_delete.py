@@ -14,9 +14,9 @@ import numpy as np
 from pymc_ggm.chordal.bitset import Graph, neighbours, toggle
 from pymc_ggm.chordal.legal import legal_additions, legal_deletions
 from pymc_ggm.compiled.jit import inlined, routine
-from pymc_ggm.compiled.random import accepts, below, uniform
+from pymc_ggm.compiled.random import below, uniform
 from pymc_ggm.gaussian.score import SufficientStatistics
-from pymc_ggm.samplers.decomposable.target import Density, Replica, Workspace, make_flip, weigh_flip
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Workspace, try_flip
 
 DELETE, ADD = 0, 1
 # No weight strays further than this factor from the mean, so every legal move stays possible.
@@ -24,29 +24,20 @@ _WEIGHT_RANGE = 1e3
 
 
 @routine
-def _total_weight(graph: Graph, direction: int, weights: np.ndarray, space: Workspace) -> float:
-    """List the legal moves of one direction in ``space.legal``, and sum their weights."""
+def _choose(graph: Graph, direction: int, weights: np.ndarray, space: Workspace) -> tuple:
+    """Draw one of a direction's legal pairs by its weight. Give it, and the sum of the weights."""
     if direction == ADD:
         legal_additions(graph, space.legal)
     else:
         legal_deletions(graph, space.legal)
-    total = 0.0
+    # Each pair replaces the choice with its share of the total so far, drawn only when it is due.
+    first, second, total, due = 0, 0, 0.0, 0.0
     for i in range(len(graph)):
         for j in neighbours(space.legal, i):
             total += weights[direction, i, j]
-    return total
-
-
-@inlined
-def _pair_at(legal: Graph, weights: np.ndarray, position: float) -> tuple[int, int]:
-    pair = (-1, -1)
-    for i in range(len(legal)):
-        for j in neighbours(legal, i):
-            pair = (i, j)
-            position -= weights[i, j]
-            if position <= 0:
-                return pair
-    return pair
+            if total > due:
+                first, second, due = i, j, total / uniform(space.stream)
+    return first, second, total
 
 
 @inlined
@@ -57,29 +48,37 @@ def add_or_delete(
     graph = replica.graph
     direction = below(space.stream, 2)
     reverse = 1 - direction
-    forward_total = _total_weight(graph, direction, weights, space)
+    i, j, forward_total = _choose(graph, direction, weights, space)
     if forward_total == 0:
         return False
-    i, j = _pair_at(space.legal, weights[direction], uniform(space.stream) * forward_total)
-    change = weigh_flip(replica, density, space, i, j, neighbours(graph, i) & neighbours(graph, j))
     toggle(graph, i, j)
-    backward_total = _total_weight(graph, reverse, weights, space)
+    _, _, backward_total = _choose(graph, reverse, weights, space)
     toggle(graph, i, j)
     hastings = weights[reverse, i, j] / backward_total * forward_total / weights[direction, i, j]
-    if not accepts(space.stream, change.log_ratio + math.log(hastings)):
-        return False
-    make_flip(replica, i, j, change)
-    return True
+    return try_flip(replica, density, space, i, j, math.log(hastings))
 
 
-def data_driven_weights(evidence: Sequence[SufficientStatistics], n_nodes: int) -> np.ndarray:
-    """Give Algorithm 3's weights, by direction and pair.
+@routine
+def paper_sweep(
+    replica: Replica, density: Density, space: Workspace, weights: np.ndarray, n_moves: int
+) -> int:
+    """Take the weights in turn, and count the successes. A random first makes that reversible."""
+    successes, first = 0, below(space.stream, len(weights))
+    for turn in range(first, first + n_moves):
+        successes += add_or_delete(replica, density, space, weights[turn % len(weights)])
+    return successes
+
+
+def paper_weights(method: str, evidence: Sequence[SufficientStatistics], size: int) -> np.ndarray:
+    """Give the weights of the algorithms that a method uses, by direction and pair.
 
     K inverts the scatter plus the prior's location, which exists also where n <= p.
     """
-    strength = np.zeros((n_nodes, n_nodes))
-    for data in evidence:
-        strength += data.n * np.abs(np.linalg.inv(data.posterior_location))
-    mean = strength[np.triu_indices(n_nodes, 1)].mean()
-    strength = np.clip(strength / (mean or 1.0), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
-    return np.stack([1 / strength, strength])
+    weights = [np.ones((2, size, size))] if method in ("add_delete", "alternate") else []
+    if method in ("data_driven", "alternate"):
+        inverses = (data.n * np.abs(np.linalg.inv(data.posterior_location)) for data in evidence)
+        strength = sum(inverses, np.zeros((size, size)))
+        mean = strength[np.triu_indices(size, 1)].mean()
+        strength = np.clip(strength / (mean or 1.0), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
+        weights.append(np.stack([1 / strength, strength]))
+    return np.reshape(weights, (-1, 2, size, size))

@@ -10,7 +10,7 @@ from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
 from pymc_ggm.compiled.random import accepts, below
 from pymc_ggm.samplers.decomposable import target
-from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace, edge_gain
 
 
 @inlined
@@ -33,12 +33,9 @@ def double_flip(replica: Replica, density: Density, space: Workspace, pair: Sugg
     if around_k - around_j - only(graph, j) or not is_complete(graph, around_j):
         return False
     step = -2 if joined else 2
-    weights, n_edges = density.count_weight, replica.tally.n_edges
-    gain = target.edge_gain(density, space, i, j, around_j) + target.edge_gain(
-        density, space, i, k, around_k
-    )
-    score = step / 2 * gain + weights[n_edges + step] - weights[n_edges]
-    if not accepts(space.stream, target.heated(replica, score, step)):
+    gain = edge_gain(density, space, i, j, around_j) + edge_gain(density, space, i, k, around_k)
+    score = step / 2 * gain + target.count_gain(replica, density, step)
+    if not accepts(space.stream, replica.rung.beta * score):
         return False
     if not joined and not can_add(graph, i, j, around_j):
         return False
@@ -47,6 +44,6 @@ def double_flip(replica: Replica, density: Density, space: Workspace, pair: Sugg
         toggle(graph, i, j)
         return False
     toggle(graph, i, k)
-    replica.tally.score += score
-    replica.tally.n_edges += step
+    replica.rung.score += score
+    replica.rung.n_edges += step
     return True

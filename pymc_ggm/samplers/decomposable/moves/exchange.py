@@ -21,8 +21,7 @@ def exchange(replica: Replica, density: Density, space: Workspace, pair: Suggest
     for giver, taker in ((u, v), (v, u)):
         moved = private & neighbours(graph, giver)
         score += transfer.handover_gain(graph, density, space, giver, taker, moved)
-    if not accepts(space.stream, replica.beta * score):
+    if not accepts(space.stream, replica.rung.beta * score):
         return False
-    transfer.hand_over(graph, u, v, private)
-    replica.tally.score += score
+    transfer.hand_over(replica, u, v, private, score)
     return True

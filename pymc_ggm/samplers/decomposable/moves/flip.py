@@ -6,9 +6,7 @@ This is the move of Giudici and Green (1999). It is accepted with ``min(1, p(G')
 from pymc_ggm.chordal.bitset import neighbours
 from pymc_ggm.chordal.legal import can_add, is_complete
 from pymc_ggm.compiled.jit import inlined
-from pymc_ggm.compiled.random import accepts
-from pymc_ggm.samplers.decomposable import target
-from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace
+from pymc_ggm.samplers.decomposable.target import Density, Replica, Suggestion, Workspace, try_flip
 
 
 @inlined
@@ -21,11 +19,4 @@ def flip(replica: Replica, density: Density, space: Workspace, pair: Suggestion)
             return False
     elif common and not can_add(graph, i, j, common):
         return False
-    change = target.weigh_flip(replica, density, space, i, j, common)
-    if not accepts(space.stream, change.log_ratio):
-        return False
-    # With no common neighbour the score is cheap and the search may be long, so it comes last.
-    if change.n_edges > 0 and not common and not can_add(graph, i, j, common):
-        return False
-    target.make_flip(replica, i, j, change)
-    return True
+    return try_flip(replica, density, space, i, j, 0.0)

@@ -3,6 +3,7 @@
 This completes or dissolves a clique that no single edge leads to. A graph belongs to the mode
 whose chances suit it better, and a jump must end in the other one, so that it can be undone. It
 is an independence proposal q (Tierney 1994), accepted with ``min(1, p(G') q(G) / (p(G) q(G')))``.
+It has a row for each pair: i, j, and the chance of their edge in each mode. Zeros are padding.
 """
 
 import math
@@ -22,11 +23,11 @@ _SMALL_GRAPH = 12
 @routine
 def _log_chances(graph: Graph, pairs: np.ndarray) -> tuple[float, float]:
     here = there = 0.0
-    for pair in pairs:
-        if pair.i != pair.j:
-            present = pair.j in neighbours(graph, pair.i)
-            here += math.log(pair.here if present else 1 - pair.here)
-            there += math.log(pair.there if present else 1 - pair.there)
+    for k in range(len(pairs)):
+        i, j = int(pairs[k, 0]), int(pairs[k, 1])
+        if i != j:
+            here += math.log(pairs[k, 2] if j in neighbours(graph, i) else 1 - pairs[k, 2])
+            there += math.log(pairs[k, 3] if j in neighbours(graph, i) else 1 - pairs[k, 3])
     return here, there
 
 
@@ -40,20 +41,20 @@ def jump(replica: Replica, density: Density, space: Workspace, suggestion: Sugge
     here, there = _log_chances(graph, pairs)
     leaves, step = here > there, 0
     copy_graph(graph, proposal)
-    for pair in pairs:
-        if pair.i != pair.j:
-            present = pair.j in neighbours(graph, pair.i)
-            if present != (uniform(space.stream) < (pair.there if leaves else pair.here)):
-                toggle(proposal, pair.i, pair.j)
-                step += -1 if present else 1
+    for k in range(len(pairs)):
+        i, j, chance = int(pairs[k, 0]), int(pairs[k, 1]), pairs[k, 3 if leaves else 2]
+        present = j in neighbours(graph, i)
+        if present != (uniform(space.stream) < chance):
+            toggle(proposal, i, j)
+            step += -1 if present else 1
     new_here, new_there = _log_chances(proposal, pairs)
     if (new_here > new_there) == leaves:
         return False
-    score = target.log_density(density, space, proposal) - replica.tally.score
+    score = target.log_density(density, space, proposal) - replica.rung.score
     hastings = here - new_there if leaves else there - new_here
-    if not accepts(space.stream, target.heated(replica, score, step) + hastings):
+    if not accepts(space.stream, replica.rung.beta * score + hastings):
         return False
     copy_graph(proposal, graph)
-    replica.tally.score += score
-    replica.tally.n_edges += step
+    replica.rung.score += score
+    replica.rung.n_edges += step
     return True

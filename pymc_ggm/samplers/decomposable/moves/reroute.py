@@ -35,15 +35,14 @@ def _distance(graph: Graph, i: int, j: int, space: Workspace) -> int:
 @inlined
 def reroute(replica: Replica, density: Density, space: Workspace, pair: Suggestion) -> bool:
     """Make the move, for a pair drawn in proportion to its weight; say whether it was accepted."""
-    graph, n_edges = replica.graph, replica.tally.n_edges
-    i, j = pair.i, pair.j
+    graph, beta, i, j = replica.graph, replica.rung.beta, pair.i, pair.j
     if j in neighbours(graph, i) or j in neighbours(density.required, i):
         return False
     common = neighbours(graph, i) & neighbours(graph, j)
     # The search is costly, so only an edge that would be worth adding by itself gets that far.
-    price = density.count_weight[n_edges + 1] - density.count_weight[n_edges]
+    price = target.count_gain(replica, density, 1)
     added = target.edge_gain(density, space, i, j, common)
-    forward = min(target.heated(replica, added + price, 1), 0.0)
+    forward = min(beta * (added + price), 0.0)
     if not accepts(space.stream, forward):
         return False
     length = _distance(graph, i, j, space)
@@ -56,15 +55,15 @@ def reroute(replica: Replica, density: Density, space: Workspace, pair: Suggesti
     if in_larger_clique or b in neighbours(density.required, a):
         return False
     removed = target.edge_gain(density, space, a, b, common)
-    backward = min(target.heated(replica, removed + price, 1), 0.0)
+    backward = min(beta * (removed + price), 0.0)
     old, new = bitset.pair_index(len(graph), a, b), bitset.pair_index(len(graph), i, j)
     hastings = backward - forward + math.log(pair.weights[old] / pair.weights[new])
-    if not accepts(space.stream, replica.beta * (added - removed) + hastings):
+    if not accepts(space.stream, beta * (added - removed) + hastings):
         return False
     toggle(graph, a, b)
     if not can_add(graph, i, j, common):
         toggle(graph, a, b)
         return False
     toggle(graph, i, j)
-    replica.tally.score += added - removed
+    replica.rung.score += added - removed
     return True

@@ -1,6 +1,5 @@
 """The default sampler's moves. A new one is a file beside this one, and a line in `MOVES`."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,19 +29,12 @@ def shares_of(*names: str) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _switch(moves: Sequence[Any]) -> Any:
+def _switch(move: Any, *others: Any) -> Any:
     """Compile a call of the move in a given place, since numba cannot index functions."""
-    head, tail = moves[0], _switch(moves[1:]) if moves[1:] else None
-
-    def last(kind: int, replica: Any, density: Any, space: Any, pair: Any) -> bool:
-        return head(replica, density, space, pair)
-
-    def choose(kind: int, replica: Any, density: Any, space: Any, pair: Any) -> bool:
-        if kind == 0:
-            return head(replica, density, space, pair)
-        return tail(kind - 1, replica, density, space, pair)  # type: ignore[misc]
-
-    return inlined(last if tail is None else choose)
+    if not others:
+        return inlined(lambda kind, *given: move(*given))
+    later = _switch(*others)
+    return inlined(lambda kind, *given: later(kind - 1, *given) if kind else move(*given))
 
 
-attempt_move = _switch([move for move, _ in MOVES.values()])
+attempt_move = _switch(*(move for move, _ in MOVES.values()))

@@ -43,10 +43,11 @@ def handover_gain(
 
 
 @inlined
-def hand_over(graph: Graph, u: int, v: int, moved: VertexSet) -> None:
+def hand_over(replica: Replica, u: int, v: int, moved: VertexSet, score: float) -> None:
+    replica.rung.score += score
     for vertex in moved:
-        toggle(graph, u, vertex)
-        toggle(graph, v, vertex)
+        toggle(replica.graph, u, vertex)
+        toggle(replica.graph, v, vertex)
 
 
 @inlined
@@ -66,13 +67,12 @@ def transfer(replica: Replica, density: Density, space: Workspace, pair: Suggest
     if touching(graph, moved) & private & neighbours(graph, v):
         return False
     score = handover_gain(graph, density, space, u, v, moved)
-    if not accepts(space.stream, replica.beta * score):
+    if not accepts(space.stream, replica.rung.beta * score):
         return False
     # When u and v are joined, a branch that touched both would close a cycle without a chord.
     if v not in neighbours(graph, u):
         within = around(graph, neighbours(graph, u) & neighbours(graph, v)) - only(graph, u)
         if joined_within(graph, moved & within, only(graph, v), within):
             return False
-    hand_over(graph, u, v, moved)
-    replica.tally.score += score
+    hand_over(replica, u, v, moved, score)
     return True
