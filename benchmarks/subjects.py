@@ -14,6 +14,7 @@ import pandas as pd
 import pymc_ggm as ggm
 from benchmarks.measure import Bench, Row, gap, median
 from pymc_ggm.data.checks.dependence import alike_subjects
+from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows.kinds import LayeredRows, row_model
 
@@ -72,7 +73,7 @@ def _recovered(seed: int) -> Row:
 
 def _share_warned(varying: float, n_tables: int) -> float:
     tables = (_simulated(60, varying, seed).data for seed in range(n_tables))
-    found = (alike_subjects(prepare(each, lags=1, subject="subject")) for each in tables)
+    found = (alike_subjects(Sample.of(prepare(each, lags=1, subject="subject"))) for each in tables)
     return float(np.mean([bool(each.text) for each in found]))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.checks import clean_rows, path_rows
 from pymc_ggm.data.checks.review import warn_of_faults
-from pymc_ggm.data.grouping import prepare_groups
+from pymc_ggm.data.table import prepare_groups
 
 
 def advice(data, **options):

@@ -16,10 +16,9 @@ import pandas as pd
 from pymc_ggm.api.model import Options
 from pymc_ggm.data.checks.finding import VIOLATED, Finding
 from pymc_ggm.data.checks.review import review_groups
-from pymc_ggm.data.grouping import Tables
 from pymc_ggm.data.messages import argument, warn_at_call
 from pymc_ggm.data.quality import collinear
-from pymc_ggm.data.table import Table
+from pymc_ggm.data.table import Table, Tables
 from pymc_ggm.data.times import holds_dates
 
 Call = TypeVar("Call", bound=Options)

@@ -51,7 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if options.get("traceback"):
             raise
-        _report("error", _explain(error))
+        text = str(error)
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}."
+        elif not (text and isinstance(error, ValueError | OSError | MemoryError | ImportError)):
+            text = f"{type(error).__name__}: {error} (--traceback shows where)"
+        _report("error", text)
         return FAILED
 
 
@@ -74,14 +79,6 @@ def _signals_as_ctrl_c() -> Iterator[list[int]]:
     finally:
         for each, handler in before.items():
             signal.signal(each, handler)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, ValueError | OSError | MemoryError | ImportError) and str(error):
-        return str(error)
-    return f"{type(error).__name__}: {error} (--traceback shows where)"
 
 
 def _report(kind: str, message: str) -> None:

@@ -150,8 +150,8 @@ def _report(result: Result, design: dict, output: Output) -> None:
     for label, own in edges.groupby("group", sort=False) if "group" in edges else [(None, edges)]:
         title = "" if label is None else f"Group {label}"
         output.print_head(title, own[shown], "less probable pairs")
-    output.write_text(f"{report}\n", "summary.txt")
-    output.write_text(f"{report.methods}\n", "methods.txt")
+    output.write(f"{report}\n", "summary.txt")
+    output.write(f"{report.methods}\n", "methods.txt")
     output.write_table(report.edges, "edges")
     if design.get("lags"):
         effects = output.call(ggm.temporal_summary, result)

@@ -19,8 +19,8 @@ from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import to_pandas
-from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import PROGRAM, Cure, warn_at_call, worded
+from pymc_ggm.data.table import in_group
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.pilot import pilot_similarity, similarity_in

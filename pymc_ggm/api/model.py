@@ -10,10 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from pymc_ggm.data.arguments import Seed, probability
-from pymc_ggm.data.grouping import Tables, prepare_groups
 from pymc_ggm.data.messages import Cure, argument, counted, warn_at_call, worded
 from pymc_ggm.data.roles import TableOptions
-from pymc_ggm.data.table import Table
+from pymc_ggm.data.table import Table, Tables, prepare_groups
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.run import Goal
 from pymc_ggm.memory import require_memory

@@ -23,15 +23,12 @@ from pymc_ggm.summaries.report import printable
 
 RESULT, UNFINISHED = "result.nc", "unfinished.nc"
 # The files that a comparison and a fit may write. Each group has plots of its own.
-_OF_COMPARISON = re.compile(
-    r"comparison(_centrality|_overall|_any_difference|_temporal)?\.csv|comparison\.(png|pdf|svg)"
-)
-_OF_FIT = re.compile(
-    r"(result|unfinished)\.nc|report\.html|(summary|methods)\.txt|saem\.(png|pdf|svg)"
-    rf"|{_OF_COMPARISON.pattern}"
+_OF_COMPARISON = r"comparison(_centrality|_overall|_any_difference|_temporal)?\.(csv|png|pdf|svg)"
+_OF_FIT = (
+    rf"(result|unfinished)\.nc|report\.html|(summary|methods)\.txt|{_OF_COMPARISON}"
     r"|(edges|checks|centrality|predictability|sensitivity|temporal|subjects|between|factors)\.csv"
     r"|(graph|edges|edge_probabilities|chain_agreement|centrality|top_graphs|temporal|multilevel"
-    r"|sensitivity)(\.group\d+-\w*)?\.(png|pdf|svg)"
+    r"|sensitivity|saem)(\.group\d+-\w*)?\.(png|pdf|svg)"
 )
 # Summaries and plots get only these options: --draws, for one, means another thing to them.
 _ABOUT_OUTPUT = {"evidence", "smallest", "communities", "weighted", "groups", "predictability"}
@@ -52,14 +49,14 @@ class Output:
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self.folder = options, options["out"]
+        self.options, self.folder, self.command = options, options["out"], options["command"]
         self.has_rows, self.has_ended = "no_rows" not in options, False
         self.saved: Path | None = None
-        self._kinds = _OF_COMPARISON if options["command"] == "compare" else _OF_FIT
         self._sources = [options[key].resolve() for key in ("file", "other") if options.get(key)]
         self._written: set[Path] = set()
         self._failures: dict[str, str] = {}
-        self.guards_result = self.folder is not None and (self.folder / RESULT).exists()
+        self.guards_result = bool(self.folder) and (self.folder / RESULT).exists()
+        self.holds_source = self.guards_result and (self.folder / RESULT).resolve() in self._sources
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -69,7 +66,7 @@ class Output:
             LOG.handlers = [logging.StreamHandler(sys.stdout)]
             if self.folder is not None:
                 stack.enter_context(_locked(self.folder))
-                self._refuse_losses(self.folder)
+                self._refuse_losses()
                 stack.callback(self._remove_stale)
             yield
         if self._failures:
@@ -78,48 +75,36 @@ class Output:
         if self.folder is not None:
             self.print(f"\nThe results are in {self.folder}")
 
-    @property
-    def holds_source(self) -> bool:
-        """Whether the folder's result is the very file that the command reads."""
-        return self.folder is not None and (self.folder / RESULT).resolve() in self._sources
+    def _present(self) -> list[Path]:
+        """Give the files in the folder that a command of this kind may write."""
+        pattern = _OF_COMPARISON if self.command == "compare" else _OF_FIT
+        # Also in lower case, as some file systems take Edges.csv for edges.csv.
+        names = (n if re.fullmatch(pattern, n) else n.lower() for n in os.listdir(self.folder))
+        paths = {self.folder / name for name in names if re.fullmatch(pattern, name)}
+        return sorted(filter(os.path.lexists, paths))
 
-    def _refuse_losses(self, folder: Path) -> None:
-        present, command = self._present(self._kinds), self.options["command"]
+    def _refuse_losses(self) -> None:
+        present, cure = self._present(), "Choose another --out"
         for path in present:
             if path.is_dir():
-                raise IsADirectoryError(f"{path} is a folder. Choose another --out.")
-            is_renewed = path.suffix == ".nc" and self.has_rows
-            if path.resolve() in self._sources and not is_renewed:
-                raise FileExistsError(f"the results would replace {path}. Choose another --out.")
+                raise IsADirectoryError(f"{path} is a folder. {cure}.")
+            if path.resolve() in self._sources and not (path.suffix == ".nc" and self.has_rows):
+                raise FileExistsError(f"the results would replace {path}. {cure}.")
         # A result's own tables and plots can always be made again from it.
-        if command == "report" and self.holds_source:
+        if self.command == "report" and self.holds_source:
             return
-        if command == "report" and self.guards_result and self.has_rows:
-            raise FileExistsError(f"{folder} belongs to another {RESULT}. Choose another --out.")
-        if present and "overwrite" not in self.options:
-            raise FileExistsError(
-                f"{folder} already holds {joined(path.name for path in present)}. "
-                "Choose another --out, or pass --overwrite."
-            )
-
-    def _present(self, pattern: re.Pattern[str]) -> list[Path]:
-        # Also in lower case, as some file systems take Edges.csv for edges.csv.
-        paths = {
-            path if pattern.fullmatch(path.name) else path.with_name(path.name.lower())
-            for path in self.folder.glob("*")
-        }
-        return sorted(
-            path for path in paths if pattern.fullmatch(path.name) and os.path.lexists(path)
-        )
+        if self.command == "report" and self.guards_result and self.has_rows:
+            raise FileExistsError(f"{self.folder} belongs to another {RESULT}. {cure}.")
+        if (names := joined(path.name for path in present)) and "overwrite" not in self.options:
+            raise FileExistsError(f"{self.folder} holds {names}. {cure}, or pass --overwrite.")
 
     def _remove_stale(self) -> None:
         """Remove what is left of an earlier run, once this one has taken its place."""
-        if self.folder and self._written and "overwrite" in self.options:
-            for path in set(self._present(self._kinds)) - self._written:
-                if self.options["command"] == "report" and self.has_rows and path.suffix == ".nc":
-                    continue
-                with self.attempt(path.name):
-                    path.unlink()
+        if self._written and "overwrite" in self.options:
+            for path in set(self._present()) - self._written:
+                if not (self.command == "report" and self.has_rows and path.suffix == ".nc"):
+                    with self.attempt(path.name):
+                        path.unlink()
 
     def call(self, function: Any, *results: Result, **more: Any) -> Any:
         """Call a summary or a plot with the user's options for it."""
@@ -161,7 +146,7 @@ class Output:
                 self.save(result)
                 raise
         # An earlier run's files stay as they are, rather than mixed with some of this one's.
-        if not self._written and self._present(_OF_FIT):
+        if not self._written and self._present():
             self.folder = None
 
     def write_report(self, result: Result) -> None:
@@ -171,14 +156,9 @@ class Output:
     def write_table(self, table: pd.DataFrame, name: str) -> None:
         """Write a table so that a spreadsheet takes no name or label for a formula."""
         table = table.reset_index(drop=table.index.names == [None])
-        for column in [column for column, kind in table.dtypes.items() if kind.kind == "O"]:
-            table[column] = table[column].map(_as_text)
-        table = table.rename(columns=_as_text)
-        self.write_text(table.to_csv(index=False, lineterminator="\n"), f"{name}.csv")
-
-    def write_text(self, text: str, name: str) -> None:
-        # Excel takes UTF-8 for a legacy code page unless it has a byte-order mark.
-        self._write(text.encode("ascii" if text.isascii() else "utf-8-sig"), name)
+        table = table.apply(lambda own: own.map(_as_text) if own.dtype.kind == "O" else own)
+        text = table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+        self.write(text, f"{name}.csv")
 
     def write_plot(self, plot: str, results: list[Result], suffix: str = "") -> None:
         if self.folder is None or (kind := self.options["plots"]) == "none":
@@ -189,9 +169,12 @@ class Output:
         self.call(getattr(ggm, f"plot_{plot}"), *results)
         plt.gcf().savefig(content := io.BytesIO(), format=kind, dpi=150)
         plt.close()
-        self._write(content.getvalue(), f"{plot}{suffix}.{kind}")
+        self.write(content.getvalue(), f"{plot}{suffix}.{kind}")
 
-    def _write(self, content: bytes, name: str) -> None:
+    def write(self, content: str | bytes, name: str) -> None:
+        if isinstance(content, str):
+            # Excel takes UTF-8 for a legacy code page unless it has a byte-order mark.
+            content = content.encode("ascii" if content.isascii() else "utf-8-sig")
         if self.folder is not None:
             with self.attempt(name):
                 write_whole(self.folder / name, content)

@@ -4,9 +4,10 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_ggm.data.arguments import count, symmetric
-from pymc_ggm.data.frames import checked_columns, checked_names, label_text, numbers, to_pandas
+from pymc_ggm.data.frames import as_frame, checked_names, label_text
 from pymc_ggm.data.messages import columns_named, shown, warn_about_data, worded
 
 MIN_ROWS = 3
@@ -31,45 +32,46 @@ def rounding_steps(values: np.ndarray) -> np.ndarray:
     return steps
 
 
-def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    above = np.triu_indices(len(values), 1)
-    return values[above], values.T[above]
-
-
 def _is_mirrored(values: np.ndarray) -> bool:
     """Whether a square is symmetric, or has one half of blanks or zeros."""
-    upper, lower = _halves(values)
-    is_triangle = any(not np.nan_to_num(half).any() for half in (upper, lower))
-    return is_triangle or bool(np.allclose(upper, lower, rtol=1e-3, atol=0, equal_nan=True))
+    is_triangle = any(not np.triu(np.nan_to_num(each), 1).any() for each in (values, values.T))
+    return is_triangle or bool(np.allclose(values, values.T, rtol=1e-3, atol=0, equal_nan=True))
 
 
 def refuse_matrix(raw: np.ndarray) -> None:
     """Raise an error if what is given as rows is a matrix of the variables."""
     if raw.shape[0] != raw.shape[1] or len(raw) < 2 or not _is_mirrored(raw):
         return
-    diagonal = np.diag(raw)
-    is_correlation = np.allclose(diagonal, 1) or np.isnan(diagonal).all()
+    diagonal, hint = np.diag(raw), ""
+    if np.allclose(diagonal, 1) or np.isnan(diagonal).all():
+        kind = "a correlation matrix"
+    elif len(raw) > 2 and (diagonal > 0).all():
+        kind = "a covariance matrix"
+    elif len(raw) > 2 and not diagonal.any() and np.nan_to_num(raw).any():
+        kind = "a matrix with 0 on its diagonal"
+        hint = "Distances, partial correlations and the weights of a network cannot be fitted. If "
+        hint += "it holds correlations, put 1 on its diagonal. "
+    else:
+        return
     call = worded("Covariance(matrix, n), with n", "--sample-size N, with N")
-    advice = f"Pass {call} the number of rows behind it."
-    if is_correlation or (len(raw) > 2 and (diagonal > 0).all()):
-        raise ValueError(
-            f"data looks like a {'correlation' if is_correlation else 'covariance'} matrix of "
-            f"{len(raw)} variables, not like rows of observations. {advice}"
-        )
-    if len(raw) > 2 and not diagonal.any() and np.nan_to_num(raw).any():
-        raise ValueError(
-            f"data looks like a matrix of {len(raw)} variables with 0 on its diagonal, not like "
-            "rows of observations. Distances, partial correlations and the weights of a network "
-            f"cannot be fitted. If it holds correlations, put 1 on its diagonal. {advice}"
-        )
+    raise ValueError(
+        f"data looks like {kind}, of {len(raw)} variables, and not like rows of observations. "
+        f"{hint}Pass {call} the number of rows behind it."
+    )
 
 
-def _completed(values: np.ndarray) -> np.ndarray:
-    """The square with a blank half mirrored, and 1 on a blank diagonal among correlations."""
-    values = values.copy()
+def _completed(frame: pd.DataFrame) -> np.ndarray:
+    """The rows in the columns' order, a blank half mirrored, and 1 on a blank diagonal."""
+    values, (rows, columns) = frame.to_numpy(copy=True), ([*map(label_text, a)] for a in frame.axes)
+    # With the rows out of order, some variance would be outdone by the entries beside it.
+    variances = np.abs(np.diag(values))
+    is_in_order = not (values**2 > np.outer(variances, variances) * (1 + 1e-6)).any()
+    are_positions = rows == list(map(str, range(len(rows))))
+    if set(rows) == set(columns) and not (are_positions and is_in_order and _is_mirrored(values)):
+        values = values[[rows.index(column) for column in columns]]
     above = np.triu_indices(len(values), 1)
     for view in (values, values.T):
-        half, other = _halves(view)
+        half, other = view[above], view.T[above]
         if len(values) > 2 and not half.any() and other.any() and not np.isnan(other).any():
             warn_about_data("matrix has only zeros in one half, so the other half was mirrored.")
             view[above] = other
@@ -80,28 +82,36 @@ def _completed(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _unrounded(matrix: np.ndarray, error: float) -> np.ndarray | None:
-    """A positive definite matrix with this diagonal, and no entry further off than `error`.
+def _repaired(matrix: np.ndarray) -> np.ndarray:
+    """A positive definite matrix with this diagonal, whose entries round to these.
 
-    It is found by projecting in turn on the two conditions. None if that fails.
+    It is found by projecting in turn on the two conditions.
     """
+    # An entry 0.5 counts as 0.50.
+    error = min(float(rounding_steps(matrix.reshape(-1, 1))[0]), 0.01) / 2
     scale = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
     correlation, slack = matrix / scale, 0.999 * error / scale
     np.fill_diagonal(slack, 0)
     eigenvalues, vectors = np.linalg.eigh(correlation)
+    least = f"as a correlation matrix its smallest eigenvalue is {eigenvalues[0]:.3g}"
     # No change within the slack can raise the least eigenvalue by more.
     reach = eigenvalues[0] + np.abs(vectors[:, 0]) @ slack @ np.abs(vectors[:, 0])
-    if reach <= 0:
-        return None
     # Well clear of singular if possible, since a singular matrix makes its edges certain.
-    for floor in min(reach, slack.max()) * np.array([0.5, 0.1, 0.01]):
-        for _ in range(60):
-            lifted = (vectors * np.maximum(eigenvalues, floor)) @ vectors.T
-            within = np.clip((lifted + lifted.T) / 2, correlation - slack, correlation + slack)
-            eigenvalues, vectors = np.linalg.eigh(within)
-            if eigenvalues[0] > floor / 2:
-                return within * scale
-    return None
+    for floor in min(reach, slack.max()) * np.repeat([0.5, 0.1, 0.01], 60 if reach > 0 else 0):
+        lifted = (vectors * np.maximum(eigenvalues, floor)) @ vectors.T
+        within = np.clip((lifted + lifted.T) / 2, correlation - slack, correlation + slack)
+        eigenvalues, vectors = np.linalg.eigh(within)
+        if eigenvalues[0] > floor / 2:
+            warn_about_data(
+                f"matrix is indefinite through rounding ({least}), and was repaired by moving its "
+                f"entries by less than {error:g}. It is nearly singular, so some edges hang on the "
+                "lost digits: use more of them if you can."
+            )
+            return within * scale
+    raise ValueError(
+        f"matrix must be positive semi-definite, but is indefinite: {least}, more than rounding "
+        "explains. The usual causes are a mistyped entry and pairwise deletion of missing values."
+    )
 
 
 class Covariance:
@@ -131,75 +141,36 @@ class Covariance:
     """
 
     def __init__(self, matrix: Any, n: int, names: Iterable[Hashable] | None = None) -> None:
-        frame = to_pandas(matrix, "matrix")
-        labels = checked_columns(frame, "matrix")
-        values = numbers(frame, labels, "matrix")
-        if values.shape[0] != values.shape[1]:
+        frame = as_frame(matrix, "matrix")
+        if len(frame) != frame.shape[1]:
+            given = worded("Covariance: pass them as they are", "--sample-size")
             raise ValueError(
-                f"matrix must be square, got shape {values.shape}. Rows of data need no "
-                + worded("Covariance: pass them as they are.", "--sample-size.")
+                f"matrix must be square, got shape {frame.shape}. Rows need no {given}."
             )
-        if len(labels) < 2:
-            raise ValueError(f"matrix must cover at least 2 variables, got shape {values.shape}.")
-        values = _completed(_rows_as_columns(values, frame.index, labels))
+        if len(frame) < 2:
+            raise ValueError(f"matrix must cover at least 2 variables, got shape {frame.shape}.")
         self.n = count("n", n, minimum=MIN_ROWS)
-        self.names = labels if names is None else checked_names(names, "names")
-        if isinstance(names, str) or len(self.names) != len(labels):
-            raise ValueError(f"names must list the {len(labels)} variables, got {shown(names)}.")
-        self.matrix = symmetric("matrix", values, self.names)
+        self.names = checked_names(frame.columns if names is None else names, "names")
+        if isinstance(names, str) or len(self.names) != len(frame):
+            raise ValueError(f"names must list the {len(frame)} variables, got {shown(names)}.")
+        self.matrix = symmetric("matrix", _completed(frame), self.names)
         if (flat := np.flatnonzero((variances := np.diag(self.matrix)) <= 0)).size:
             raise ValueError(
                 f"matrix must have a positive diagonal, but has the variance {variances[flat[0]]:g}"
                 f" in {columns_named(self.names[i] for i in flat)}. Correlations have 1 there."
             )
-        self._check_eigenvalues()
-
-    def __repr__(self) -> str:
-        return f"Covariance(n={self.n}, names={shown(self.names)})"
-
-    def _check_eigenvalues(self) -> None:
         eigenvalues = np.linalg.eigvalsh(to_correlation(self.matrix))
         # An eigenvalue this small is rounding error, even in single precision.
-        zero = 1e-6 * eigenvalues[-1]
-        if eigenvalues[0] < -zero:
-            self._repair(eigenvalues[0])
+        if eigenvalues[0] < -(zero := 1e-6 * eigenvalues[-1]):
             # Rounding has moved the zero eigenvalues as far up as down.
-            zero = -3 * eigenvalues[0]
-        rank = int((eigenvalues > zero).sum())
-        if rank >= self.n:
-            described = "full rank" if rank == len(eigenvalues) else "rank"
-            n = worded("n", "--sample-size")
+            self.matrix, zero = _repaired(self.matrix), -3 * eigenvalues[0]
+        if (rank := (eigenvalues > zero).sum()) >= self.n:
+            size = worded("n", "--sample-size")
             warn_about_data(
-                f"matrix has {described} {rank}, but {n}={self.n} centred rows give a rank of at "
-                f"most {self.n - 1}. {n} must be the sample size (the number of rows), not the "
+                f"matrix has {'full ' * int(rank == len(frame))}rank {rank}, but {size}={self.n} "
+                f"centred rows give at most {self.n - 1}. {size} must be the sample size, not the "
                 "number of variables, and the matrix must not be a shrunken estimate."
             )
 
-    def _repair(self, least: float) -> None:
-        # An entry 0.5 counts as 0.50.
-        error = min(float(rounding_steps(self.matrix.reshape(-1, 1))[0]), 0.01) / 2
-        if (repaired := _unrounded(self.matrix, error)) is None:
-            raise ValueError(
-                "matrix must be positive semi-definite, but is indefinite: as a correlation matrix "
-                f"its smallest eigenvalue is {least:.3g}, more than rounding explains. The usual "
-                "causes are a mistyped entry and pairwise deletion of missing values."
-            )
-        self.matrix = repaired
-        warn_about_data(
-            f"matrix is indefinite through rounding (smallest eigenvalue {least:.2g}), and was "
-            f"repaired by moving its entries by less than {error:g}. It is nearly singular, so "
-            "some edges hang on the lost digits: use more of them if you can."
-        )
-
-
-def _rows_as_columns(values: np.ndarray, row_labels: Iterable, labels: Iterable) -> np.ndarray:
-    """Put the rows in the order of the columns, unless their labels are mere positions."""
-    rows, columns = list(map(label_text, row_labels)), list(map(label_text, labels))
-    if set(rows) != set(columns):
-        return values
-    ordered = values[[rows.index(column) for column in columns]]
-    are_positions = rows == list(map(str, range(len(rows))))
-    # With the rows out of order, some variance would be outdone by the entries beside it.
-    variances = np.abs(np.diag(values))
-    is_in_order = not (values**2 > np.outer(variances, variances) * (1 + 1e-6)).any()
-    return values if are_positions and is_in_order and _is_mirrored(values) else ordered
+    def __repr__(self) -> str:
+        return f"Covariance(n={self.n}, names={shown(self.names)})"

@@ -14,7 +14,6 @@ from pymc_ggm.exceptions import DataWarning
 
 MOST_LISTED = 8
 PROGRAM = "pymc-ggm"
-_OWN_MODULES = ("pymc_ggm.", "contextlib")
 _IN_SHELL = ContextVar("in_shell", default=False)
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
@@ -22,7 +21,7 @@ _SHORT.maxstring = _SHORT.maxother = 80
 
 def shown(value: Any) -> str:
     """A value as the user would type it, on one short line."""
-    return " ".join(_SHORT.repr(_scalar(value)).split())
+    return " ".join(_SHORT.repr(_plain(value)).split())
 
 
 def joined(phrases: Iterable[str], separator: str = ", ") -> str:
@@ -56,7 +55,7 @@ def warn_about_data(message: str) -> None:
 def warn_at_call(message: str, category: type[Warning]) -> None:
     """Emit a warning that points at the user's own call, however deep we are."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_MODULES):
+    while frame and frame.f_globals.get("__name__", "").startswith(("pymc_ggm.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -77,8 +76,8 @@ def worded(python: str, shell: str) -> str:
 
 
 def argument(name: str) -> str:
-    """Name an argument as its user knows it: ``max_effort``, or ``--max-effort``."""
-    return worded(name, _flag(name))
+    """Name an argument as its user knows it: ``max_effort``, or ``--max-effort``. Phrases stay."""
+    return worded(name, f"--{name.replace('_', '-')}") if name.isidentifier() else name
 
 
 class Cure(UserDict[str, Any]):
@@ -105,7 +104,8 @@ class Cure(UserDict[str, Any]):
     def __str__(self) -> str:
         if _IN_SHELL.get():
             return " ".join(_as_flag(name, value) for name, value in self.items())
-        return ", ".join(f"{name}={'' if v is ... else _literal(v)}" for name, v in self.items())
+        values = {name: "" if value is ... else repr(value) for name, value in self.items()}
+        return ", ".join(map("=".join, values.items())).replace("Ellipsis]", "...]")
 
 
 def _plain(value: Any) -> Any:
@@ -113,35 +113,17 @@ def _plain(value: Any) -> Any:
         return {_plain(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_plain(each) for each in value]
-    return _scalar(value)
-
-
-def _scalar(value: Any) -> Any:
     # NumPy is not imported, since the command line reads this file before it parses its options.
     is_scalar = type(value).__module__ == "numpy" and hasattr(value, "item") and not value.ndim
     return value.item() if is_scalar else value
 
 
-def _literal(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {_literal(each)}" for key, each in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_literal, value))}]"
-    return "..." if value is ... else repr(value)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
 def _as_flag(name: str, value: Any) -> str:
-    if value is False:
-        return _flag(f"no_{name}")
-    if value is True or value is ...:
-        return _flag(name)
+    if isinstance(value, bool) or value is ...:
+        return argument(name if value else f"no_{name}")
     if isinstance(value, dict | list | tuple):
-        return " ".join([_flag(name), *map(shlex.quote, _words(value))])
-    return f"{_flag(name)}={shlex.quote(str(value))}"
+        return " ".join([argument(name), *map(shlex.quote, _words(value))])
+    return f"{argument(name)}={shlex.quote(str(value))}"
 
 
 def _words(value: Any) -> list[str]:

@@ -27,27 +27,6 @@ def relations(correlation: np.ndarray, n: int, noise: np.ndarray | None = None) 
     return _all_relations(correlation, n, noise) if spare >= 3 else _short_relations(correlation, n)
 
 
-def _rounding_noise(rows: np.ndarray) -> np.ndarray:
-    sample = rows[:: len(rows) // 500 + 1]
-    return rounding_steps(sample) ** 2 / 12 / np.maximum(sample.var(axis=0), 1e-300)
-
-
-def _relations_despite_gaps(rows: np.ndarray, correlation: np.ndarray) -> list[Collinear]:
-    """Search the closest pairs, and the complete rows: filled cells would hide every equation."""
-    strength = np.abs(correlation) - np.eye(p := len(correlation))
-    pairs = [[i, j] for i, j in enumerate(strength.argmax(axis=1)) if strength[i, j] > 0.5]
-    found: set[Collinear] = set()
-    for columns in map(np.array, [*pairs, range(p)]):
-        own = rows[:, columns]
-        own = own[~np.isnan(own).any(axis=1)][: 10 * p + 1000]
-        # A handful of rows, of discrete values above all, can agree by chance.
-        if len(own) >= 10 and (varying := np.ptp(own, axis=0) > 0).sum() > 1:
-            own, kept = own[:, varying], columns[varying]
-            among = relations(np.corrcoef(own, rowvar=False), len(own), _rounding_noise(own))
-            found.update(tuple(sorted(kept[list(each)].tolist())) for each in among)
-    return sorted(found)
-
-
 def _all_relations(correlation: np.ndarray, n: int, noise: np.ndarray) -> list[Collinear]:
     """Regress each column on the independent ones before it, by a growing Cholesky factor."""
     most = 0.01 if noise.any() else _UNEXPLAINED
@@ -110,23 +89,37 @@ def _relation(column: int, terms: np.ndarray, weights: np.ndarray) -> Collinear:
     return tuple(sorted([int(column), *terms[np.abs(weights) > 1e-3].tolist()]))
 
 
-def collinear(raw: np.ndarray, correlation: np.ndarray | None = None) -> list[Collinear]:
+def collinear(raw: np.ndarray) -> list[Collinear]:
     """Find the columns that determine one another, in the user's own values.
 
-    `correlation` is that of `raw` with its gaps filled by the means, if it is at hand.
+    Filled cells would hide every equation, so gaps leave the complete rows and the closest pairs.
     """
-    if correlation is None:
-        centred = np.nan_to_num(raw - np.nanmean(raw, axis=0), copy=False)
-        centred /= np.abs(centred).max(axis=0)
-        correlation = to_correlation(centred.T @ centred)
-    if np.isnan(raw).any():
-        return _relations_despite_gaps(raw, correlation)
-    return relations(correlation, len(raw), _rounding_noise(raw))
+    centred = np.where(gaps := np.isnan(raw), 0, raw - np.nanmean(raw, axis=0))
+    centred /= np.abs(centred).max(axis=0)
+    correlation = to_correlation(centred.T @ centred)
+    if not gaps.any():
+        return relations(correlation, len(raw), _rounding_noise(raw))
+    strength = np.abs(correlation) - np.eye(p := len(correlation))
+    pairs = [[i, j] for i, j in enumerate(strength.argmax(axis=1)) if strength[i, j] > 0.5]
+    found: set[Collinear] = set()
+    for columns in map(np.array, [*pairs, range(p)]):
+        own = raw[np.ix_(~gaps[:, columns].any(axis=1), columns)][: 10 * p + 1000]
+        # A handful of rows, of discrete values above all, can agree by chance.
+        if len(own) >= 10 and (varying := np.ptp(own, axis=0) > 0).sum() > 1:
+            among = (columns[varying][list(each)] for each in collinear(own[:, varying]))
+            found.update(tuple(sorted(each.tolist())) for each in among)
+    return sorted(found)
 
 
-def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray | None) -> None:
-    """Name the columns that `collinear` finds. Where all have one sum, a check of rows says so."""
-    found = [] if constant_sum(raw) else collinear(raw, correlation)
+def _rounding_noise(rows: np.ndarray) -> np.ndarray:
+    sample = rows[:: len(rows) // 500 + 1]
+    return rounding_steps(sample) ** 2 / 12 / np.maximum(sample.var(axis=0), 1e-300)
+
+
+def warn_of_columns(raw: np.ndarray, names: Names, are_relative: bool) -> None:
+    """Name the columns that are `collinear`, or only count the rows."""
+    # Where all columns have one sum, a check of rows says so.
+    found = [] if are_relative or constant_sum(raw) else collinear(raw)
     shares = [own for own in found if constant_sum(raw[:, own]) and not (raw[:, own] < 0).any()]
     for own in shares:
         warn_about_data(
@@ -135,6 +128,13 @@ def warn_of_collinearity(raw: np.ndarray, names: Names, correlation: np.ndarray 
             f"{Cure(relative=True)}, or as the logs of their ratios to a steady one."
         )
     warn_of_relations([own for own in found if own not in shares], names)
+    counters = [names[i] for i in np.flatnonzero((np.diff(raw, axis=0) == 1).all(axis=0))]
+    if counters and len(raw) >= 10:
+        warn_about_data(
+            f"data rises by 1 from each row to the next in {columns_named(counters)}, like a row "
+            f"number. It is treated as a variable. If it counts occasions, pass "
+            f"{Cure(time=counters[0])}; if it means nothing, drop it."
+        )
 
 
 def constant_sum(rows: np.ndarray) -> bool:
@@ -162,17 +162,4 @@ def warn_of_relations(found: list[Collinear], names: Names) -> None:
         warn_about_data(
             f"data has collinear columns: {joined(phrases, '; ')}. Their edges will be certain, "
             "will mask others, and pull an estimated tau towards 0. Drop the redundant columns."
-        )
-
-
-def warn_of_row_numbers(raw: np.ndarray, names: Names) -> None:
-    """Name the columns that only count the rows."""
-    if len(raw) < 10:
-        return
-    suspects = np.flatnonzero((np.diff(raw[:10], axis=0) == 1).all(axis=0))
-    if counters := [names[i] for i in suspects if (np.diff(raw[:, i]) == 1).all()]:
-        warn_about_data(
-            f"data rises by 1 from each row to the next in {columns_named(counters)}, like a row "
-            f"number. It is treated as a variable. If it counts occasions, pass "
-            f"{Cure(time=counters[0])}; if it means nothing, drop it."
         )

@@ -3,16 +3,16 @@
 import re
 from contextlib import suppress
 from itertools import product
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.design import Clock, Design, plain_label
+from pymc_ggm.data.design import Clock, Design
+from pymc_ggm.data.frames import holds_dates, plain_label
 from pymc_ggm.data.messages import Cure, argument, counted, listed, shown, warn_about_data, worded
 
-_DAY = 86_400
-_DATE = re.compile(r"\s*(\d{4}([-/.]\d\d?){2}|\d\d?([-/.]\d\d?[-/.]|.[A-Z][a-z]{2}.)\d{2,4})\b")
+DAY = 86_400
 # A space stands for any separator.
 _DATE_FORMATS = (
     *("%d %m %Y", "%m %d %Y", "%Y %m %d", "%d %m %y", "%m %d %y", "%y %m %d", "%m %Y", "%Y %m"),
@@ -31,26 +31,13 @@ _DATES_AS_NUMBERS = (
 )
 
 
-class Times(NamedTuple):
-    """The rows' times.
+def read_times(columns: pd.DataFrame) -> pd.DataFrame:
+    """Read columns of time, which go from the coarsest to the finest, into three.
 
-    Attributes
-    ----------
-    block : ndarray
-        Numbers the combinations of all columns but the last, such as the days, in their order.
-    value : ndarray
-        The last column; in seconds for dates and times of day. NaN if any column is unknown.
-    day : ndarray
-        For timestamps the day, from dawn to dawn; otherwise 0.
+    ``block`` numbers the combinations of all columns but the last, such as the days, in their
+    order. ``value`` is the last, in seconds for dates and times of day, and NaN if any is unknown.
+    ``day`` is that of a timestamp, from dawn to dawn, and otherwise 0.
     """
-
-    block: np.ndarray
-    value: np.ndarray
-    day: np.ndarray
-
-
-def read_times(columns: pd.DataFrame) -> Times:
-    """Read columns of time, which go from the coarsest to the finest."""
     *outer, last = (column.reset_index(drop=True) for _, column in columns.items())
     block = np.zeros(len(last), int)
     for column in outer:
@@ -62,29 +49,17 @@ def read_times(columns: pd.DataFrame) -> Times:
     last, day = _ordered(last), np.zeros(len(block))
     if last.dtype.kind == "M":
         # A day of waking life ends at four in the morning, rather than at midnight.
-        day = np.floor(_seconds(last.dt.tz_localize(None)) / _DAY - 4 / 24)
+        day = np.floor(_seconds(last.dt.tz_localize(None)) / DAY - 4 / 24)
         value = _seconds(last.dt.tz_convert(None) if last.dt.tz else last)
     else:
         last = last.dt.total_seconds() if last.dtype.kind == "m" else last
         value = last.to_numpy(float, na_value=np.nan)
     is_known = columns.notna().all(axis=1).to_numpy() & np.isfinite(value)
-    return Times(block, np.where(is_known, value, np.nan), day)
+    return pd.DataFrame({"block": block, "value": np.where(is_known, value, np.nan), "day": day})
 
 
 def _seconds(dates: pd.Series) -> np.ndarray:
     return (dates.to_numpy("datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-
-
-def holds_dates(column: pd.Series | pd.Index) -> bool:
-    """Whether a column holds dates or durations, as such or as text."""
-    if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
-        return True
-    if column.dtype.kind in "biufc":
-        return False
-    first = list(column.dropna()[:20])
-    kind = pd.api.types.infer_dtype(first)
-    is_text = kind == "string" and all(map(_DATE.match, first))
-    return is_text or kind in ("date", "datetime", "time", "timedelta")
 
 
 def _ordered(column: pd.Series) -> pd.Series:
@@ -209,8 +184,7 @@ def timed(
     ``clock`` fixes the usual step. With ``forecasts``, empty rows stay, and go on from the rows
     before them.
     """
-    rows = np.arange(len(subject))
-    is_named = time is not None and time.shape[1] > 0
+    rows, is_named = np.arange(len(subject)), time is not None and time.shape[1] > 0
     # A row without a subject stands alone in time. Without times, it interrupts the one before it.
     series = np.where(subject < 0, -1 - rows, subject)
     if not is_named:
@@ -220,23 +194,23 @@ def timed(
         order = np.argsort(series, kind="stable")
         follows = np.diff(series[order]) == 0
     else:
-        times = read_times(time)
+        times = read_times(time).assign(series=series)
         if forecasts and clock is not None:
-            times = _continued(times, series, is_empty, clock.step)
-        series = _settled(times, series, is_empty & (not forecasts), time, is_named)
-        clock = clock or find_clock(times, series, time.columns)
-        order, follows = _neighbours(times, series)
+            times = _continued(times, is_empty, clock.step)
+        times["series"] = _settled(times, is_empty & (not forecasts), time, is_named)
+        clock, steps = clock or find_clock(times, time.columns), _steps(times)
         # A step half as long again as the usual one has skipped a row.
-        is_near = np.diff(times.value[order]) <= 1.5 * clock.step
-        if not forecasts and lags and 4 * (follows & is_near).sum() < follows.sum():
+        is_near = steps.value <= 1.5 * clock.step
+        if not forecasts and lags and 4 * is_near.sum() < steps.value.count():
             warn_about_data(
-                f"Only {(follows & is_near).sum()} of {follows.sum()} pairs of successive rows lie "
-                "about one usual step apart, and no lag joins the others. If the uneven steps in "
+                f"Only {is_near.sum()} of {steps.value.count()} pairs of successive rows lie about "
+                "one usual step apart, and no lag joins the others. If the uneven steps in "
                 f"{listed(time.columns[-1:])} do not matter, number the occasions and pass that "
                 f"column as {Cure(time=...)}."
             )
-        follows &= is_near & ~(clock.skips_nights & (np.diff(times.day[order]) != 0))
-    follows &= ~is_empty[order[:-1]] | (forecasts & is_empty[order[1:]])
+        is_joined = is_near & ~(clock.skips_nights & (steps.day != 0))
+        order, follows = np.array(steps.index), is_joined.to_numpy()[1:]
+    follows = follows & (~is_empty[order[:-1]] | (forecasts & is_empty[order[1:]]))
     depth = np.empty_like(order)
     depth[order] = rows - np.maximum.accumulate(np.where(np.append(False, follows), 0, rows))
     if not forecasts:
@@ -245,25 +219,20 @@ def timed(
     return Design(order, depth, subject, np.zeros((len(rows), 0)), lags=lags, clock=clock)
 
 
-def find_clock(times: Times, series: np.ndarray, columns: pd.Index) -> Clock:
+def _steps(times: pd.DataFrame) -> pd.DataFrame:
+    """Give the rows in order, each less the one before it in its ``series`` and its block."""
+    return times.sort_values(["series", "block", "value"]).groupby(["series", "block"]).diff()
+
+
+def find_clock(times: pd.DataFrame, columns: pd.Index) -> Clock:
     """Find the usual step between the rows of one series, and whether nights interrupt it."""
-    names = tuple(map(plain_label, columns))
-    order, follows = _neighbours(times, series)
-    steps = np.diff(times.value[order])
-    follows &= steps > 0
-    steps, is_night = steps[follows], np.diff(times.day[order])[follows] != 0
-    step = _usual_step(steps)
-    if step > 0.75 * _DAY or is_night.all() or not is_night.any():
+    names, steps = tuple(map(plain_label, columns)), _steps(times).loc[lambda s: s.value > 0]
+    step, is_night = _usual_step(steps.value), steps.day != 0
+    if step > 0.75 * DAY or is_night.all() or not is_night.any():
         return Clock(names, step)
     # A series that runs round the clock takes the same step by night as by day.
-    by_day, by_night = _usual_step(steps[~is_night]), _usual_step(steps[is_night])
+    by_day, by_night = _usual_step(steps.value[~is_night]), _usual_step(steps.value[is_night])
     return Clock(names, by_day, abs(by_night / by_day - 1) > 0.1)
-
-
-def _neighbours(times: Times, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the rows in order, and which of them share a series and a block with the next."""
-    order = np.lexsort((times.value, times.block, series))
-    return order, (np.diff(series[order]) == 0) & (np.diff(times.block[order]) == 0)
 
 
 def _usual_step(steps: np.ndarray) -> float:
@@ -280,43 +249,35 @@ def _usual_step(steps: np.ndarray) -> float:
     return float(np.median(steps[low[peak] : high[peak]]))
 
 
-def _settled(
-    times: Times, series: np.ndarray, is_idle: np.ndarray, time: pd.DataFrame, is_named: bool
-) -> np.ndarray:
+def _settled(times: pd.DataFrame, is_idle: np.ndarray, time: pd.DataFrame, is_named: bool) -> Any:
     """Refuse rows whose order is unknown. An idle row of that kind gets a series of its own."""
-    keys = pd.DataFrame({"series": series, "block": times.block, "value": times.value})
-    is_unknown, is_repeated = np.isnan(times.value), keys.duplicated(keep=False).to_numpy()
-    source = f"{argument('time')} ({listed(time)})" if is_named else "the index of data"
-    otherwise = worded(" To take the rows as they stand, pass data.reset_index(drop=True).", "")
-    otherwise *= not is_named
+    keys, is_unknown = ["series", "block", "value"], times.value.isna()
+    twins = times[~is_idle].loc[lambda used: used.duplicated(keys, keep=False)]
     if (lacking := np.flatnonzero(is_unknown & ~is_idle)).size:
-        raise ValueError(
-            f"The order of the rows cannot be settled: {source} has no time for "
-            f"{counted(len(lacking), 'row')}, at positions {listed(lacking)}.{otherwise}"
-        )
-    used = keys[~is_idle]
-    if len(twins := used[used.duplicated(keep=False)]):
-        sets = list(twins.groupby(list(keys), sort=False).groups.values())
+        fault = f"has no time for {counted(len(lacking), 'row')}, at positions {listed(lacking)}."
+    elif len(twins):
+        sets = list(twins.groupby(keys, sort=False).groups.values())
         where = "; ".join(f"{listed(time.iloc[r[0]])} at positions {listed(r)}" for r in sets[:3])
-        remedy = f"Drop or correct them, or add a finer column to {Cure(time=...)}."
-        if series.max() < 1:
-            remedy += f" If several series share their times, pass {Cure(subject=...)}."
-        raise ValueError(
-            f"The order of the rows cannot be settled: {source} repeats a time within a series, "
-            f"in {counted(len(twins), 'row')}: {where}. {remedy}{otherwise}"
-        )
-    return np.where(is_unknown | (is_repeated & is_idle), -1 - np.arange(len(series)), series)
+        fault = f"repeats a time within a series, in {counted(len(twins), 'row')}: {where}. "
+        fault += f"Drop or correct them, or add a finer column to {Cure(time=...)}."
+        if times.series.max() < 1:
+            fault += f" If several series share their times, pass {Cure(subject=...)}."
+    else:
+        is_alone = is_unknown | (times.duplicated(keys, keep=False) & is_idle)
+        return np.where(is_alone, -1 - times.index, times.series)
+    source = f"{argument('time')} ({listed(time)})" if is_named else "the index of data"
+    if not is_named:
+        fault += worded(" To take the rows as they stand, pass data.reset_index(drop=True).", "")
+    raise ValueError(f"The order of the rows cannot be settled: {source} {fault}")
 
 
-def _continued(times: Times, series: np.ndarray, is_empty: np.ndarray, step: float) -> Times:
+def _continued(times: pd.DataFrame, is_empty: np.ndarray, step: float) -> pd.DataFrame:
     """Put each empty row that has no time one step after the row before it."""
-    is_open = is_empty & np.isnan(times.value)
-    known = pd.DataFrame(times._asdict()).mask(pd.Series(is_open), axis=0)
-    last = known.groupby(series).ffill().fillna({"block": -1, "day": 0})
-    since = pd.Series(~is_open).groupby(series).cumsum()
-    n_steps = since.groupby([series, since]).cumcount().to_numpy()
-    value = np.where(is_open, last["value"].fillna(0) + step * n_steps, times.value)
-    return Times(last["block"].to_numpy(int), value, last["day"].to_numpy())
+    is_open, series = times.value.isna() & is_empty, times.series
+    last = times.mask(is_open, axis=0).groupby(series).ffill().fillna({"block": -1, "day": 0})
+    n_steps = series.groupby([series, (~is_open).groupby(series).cumsum()]).cumcount()
+    value = times.value.mask(is_open, last.value.fillna(0) + step * n_steps)
+    return last.assign(series=series, value=value)
 
 
 def _index_times(index: pd.Index, series: np.ndarray) -> pd.DataFrame | None:

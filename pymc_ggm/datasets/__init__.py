@@ -1,12 +1,13 @@
 """Three classic small data sets, each of which can go straight into `fit`."""
 
-from importlib.resources import files
+from pathlib import Path
 
 import pandas as pd
 
 from pymc_ggm.data.covariance import Covariance
 
 __all__ = ["fowl_bones", "frets", "marks"]
+_HERE = Path(__file__).parent
 
 
 def frets() -> pd.DataFrame:
@@ -22,7 +23,7 @@ def frets() -> pd.DataFrame:
     ----------
     Frets, G. P. (1921). The figures are those of ``frets`` in the R package boot.
     """
-    return _read("frets.csv")
+    return pd.read_csv(_HERE / "frets.csv")
 
 
 def marks() -> pd.DataFrame:
@@ -38,7 +39,7 @@ def marks() -> pd.DataFrame:
     Mardia, K. V., Kent, J. T. and Bibby, J. M. (1979). The figures are those of ``marks`` in the
     R package ggm.
     """
-    return _read("marks.csv")
+    return pd.read_csv(_HERE / "marks.csv")
 
 
 def fowl_bones() -> Covariance:
@@ -53,9 +54,4 @@ def fowl_bones() -> Covariance:
     ----------
     Whittaker, J. (1990).
     """
-    return Covariance(_read("fowl_bones_correlation.csv", index_col=0), n=276)
-
-
-def _read(name: str, index_col: int | None = None) -> pd.DataFrame:
-    with files(__name__).joinpath(name).open("rb") as file:
-        return pd.read_csv(file, index_col=index_col)
+    return Covariance(pd.read_csv(_HERE / "fowl_bones_correlation.csv", index_col=0), n=276)

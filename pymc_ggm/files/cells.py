@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pymc_ggm.data.design import answer
+from pymc_ggm.data.frames import answer
 
 # Floats come from workbooks, where no convention for writing numbers stands in the way.
 Cell = str | float
@@ -23,6 +23,8 @@ _NUMBER = {
     )
     for mark, grouping in {".": ",", ",": "."}.items()
 }
+# Accounts write -0.4 as (0.4) or 0.4-. Without decimals, these may be a footnote and a grade.
+OWED = re.compile(r"\(([\d.,]*[.,]\d+%?)\)|([\d.,]*[.,]\d+)-")
 _NUMBERED = re.compile(
     r"\(?(?P<number>[+-]?[0-9]{1,3})(?: [-–—] | ?[=:.)] ?| (?=\()|-(?=[A-Z][a-z]))"
     r"(?P<meaning>\(?[^\W\d_].*)"
@@ -112,7 +114,8 @@ def parse_number(cell: Cell, decimal: str = ".") -> float | None:
         return cell
     if decimal == "." and _SIMPLE.fullmatch(cell):
         return float(cell)
-    text = _tidy(cell)
+    if owed := OWED.fullmatch(text := _tidy(cell)):
+        text = f"-{owed[1] or owed[2]}"
     if not _NUMBER[decimal].fullmatch(text):
         return None
     digits = re.sub(rf"[^\w+\-{decimal}]", "", text).replace(",", ".")

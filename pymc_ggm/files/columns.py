@@ -1,23 +1,27 @@
-"""From the columns of any file to numbers, labels and row names."""
+"""From the columns of any file to numbers, labels and row names, or to advice on why not."""
 
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.design import answer, is_ordered
-from pymc_ggm.data.messages import Cure, columns_named, joined, listed, shown, warn_about_data
-from pymc_ggm.data.times import holds_dates
-from pymc_ggm.files.advice import keep_or_drop, place, series_advice, why_not_numbers
-from pymc_ggm.files.cells import Cell, Spelling, as_cell, is_number, numbered, parse_number
+from pymc_ggm.data import messages
+from pymc_ggm.data.frames import answer, holds_dates, is_ordered
+from pymc_ggm.data.messages import Cure, columns_named, listed, shown, warn_about_data, worded
+from pymc_ggm.files.cells import OWED, Cell, Spelling, as_cell, is_number, numbered, parse_number
 from pymc_ggm.files.layout import HEADS_ROWS, HEADS_VARIABLES
+from pymc_ggm.files.matrix import STARS
 from pymc_ggm.files.request import Request, Source, cells_of
 from pymc_ggm.files.text import SURVEYED_ROWS
 
+_MOST_LEVELS = 12
+_ITEM = re.compile(r"(?i)(item|question|variable|measure|key|name)([ _.]?(id|name))?")
+_VALUE = re.compile(r"(?i)value|answer|response|score|rating|resp")
 _ANNOTATION = re.compile(r"(?i)chr(om(osome)?)?|seqnames|start|end|strand|(gene.?)?length|width")
 _NO_ANSWER = re.compile(
     r"(?i)missing|refus(ed|al)|(do not|don.?t) know|dk|n/?a|no (answer|response)|prefer not to .*"
@@ -29,7 +33,7 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
     """The requested columns as floats, but for those that are kept as labels."""
     header, frame, corner = source.header, source.frame, source.header[0]
     has_row_names = _has_row_names(source, request)
-    chosen = {header[i]: i for i in request.choose(header, aside=[corner] * has_row_names)}
+    chosen = request.choose(header, aside=[corner] * has_row_names)
     names = [name for name in chosen if name not in request.labels]
     table, meanings, strangers = np.empty((len(frame), len(names)), order="F"), {}, {}
     for position, name in enumerate(names):
@@ -48,10 +52,10 @@ def interpret(source: Source, request: Request) -> pd.DataFrame:
             f"of them, pass {Cure(transpose=True)} and {request.adding('exclude', annotation)}."
         )
     if strangers:
-        raise ValueError(why_not_numbers(source, request, chosen, strangers))
+        raise ValueError(_why_not_numbers(source, request, chosen, strangers))
     if (is_infinite := np.isinf(table)).any():
         row, position = np.argwhere(is_infinite)[0]
-        raise ValueError(f"{place(source, row, names[position])} is infinite.")
+        raise ValueError(f"{_place(source, row, names[position])} is infinite.")
 
     if source.decimal and not (used := _observations(table, source, request, chosen)).all():
         table, frame = table[used], frame[used]
@@ -140,6 +144,9 @@ def _numbers(column: pd.Series, spelling: Spelling, decimal: str | None) -> tupl
             if values[cell] is None and not spelling.is_answer(cell):
                 return np.nan, {}, np.argmax(positions == position)
     meanings, stranger = _code_answers(values, spelling)
+    # Where other numbers have a minus sign, brackets mean something else.
+    if any(number and str(cell)[0] in "-−" for cell, number in values.items()):
+        stranger = next((cell for cell in values if OWED.fullmatch(str(cell))), stranger)
     row = None if stranger is None else np.argmax(positions == cells.index(stranger))
     return np.array([*map(values.get, cells), None], dtype=float)[positions], meanings, row
 
@@ -182,7 +189,7 @@ def _with_meanings(frame: pd.DataFrame, meanings: dict, request: Request) -> pd.
     if words := sorted(set(found.values())):
         warn_about_data(
             f"The file does not declare these codes missing, so they count as answers: "
-            f"{joined(found)}. Pass {request.adding('na_values', words)} if they are none."
+            f"{messages.joined(found)}. Pass {request.adding('na_values', words)} if they are none."
         )
     if meanings:
         frame.attrs["value_labels"] = meanings
@@ -254,13 +261,13 @@ def _row_names(name: str, cells: list[Cell], names: list[str], request: Request)
     if not index.is_unique:
         raise ValueError(
             f"column {shown(name)} has no numbers, and cannot name the rows, since "
-            f"{shown(index[index.duplicated()][0])} occurs twice. {keep_or_drop([name], request)}"
+            f"{shown(index[index.duplicated()][0])} occurs twice. {_keep_or_drop([name], request)}"
         )
     if holds_dates(index):
         note = f"Column {shown(name)} holds times, so it was taken for row labels"
         is_iso = index.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+)?")
         times = pd.to_datetime(index.where(is_iso), format="ISO8601", errors="coerce")
-        as_text = f", as text. {series_advice([name], [], request)}"
+        as_text = f", as text. {_series_advice([name], [], request)}"
         warn_about_data(note + (as_text if times.hasnans else "."))
         return index if times.hasnans else times
     if not _lists_variables(name, cells[:20]):
@@ -321,3 +328,134 @@ def insert_labels(
             f"In column {shown(name)}, {listed(names)} was read as missing. If it is a name like "
             f"{shown(words[0])}, pass {Cure(levels={name: names})}."
         )
+
+
+def _place(source: Source, row: int, name: str) -> str:
+    """Where a cell is, as its user would find it."""
+    where = f"line {source.frame.index[row]}" if source.decimal else f"row {row + 1}"
+    return f"{where}, column {shown(name)}"
+
+
+def _why_not_numbers(source: Source, request: Request, chosen: dict, strangers: dict) -> str:
+    """Name the columns of text, or else the first stray cell. `strangers` has each one's row."""
+    start = source.frame.head(10**6 // len(chosen) + 1)
+    cells = pd.DataFrame({name: cells_of(start[i]) for name, i in chosen.items()}, dtype=object)
+    examples = {n: as_cell(source.frame[chosen[n]].iloc[row]) for n, row in strangers.items()}
+    texts = {}
+    for name, example in examples.items():
+        top, spelling = cells[name][:SURVEYED_ROWS], request.spelling(name)
+        is_scale = 2 * sum(map(bool, map(numbered, top))) > sum(map(spelling.is_text, top))
+        if not (is_scale or any(is_number(c) or spelling.level(c) is not None for c in top)):
+            texts[name] = example
+    if texts:
+        return _text_advice(texts, cells, request)
+    name = min(strangers, key=strangers.__getitem__)
+    cell, spelling, mark = examples[name], request.spelling(name), source.decimal or "."
+    found = f"{_place(source, strangers[name], name)} has {shown(cell)}"
+    has_digit = re.search(r"\d", str(cell))
+    as_missing = f"Pass {request.adding('na_values', [cell])} if it means missing."
+    if spelling.level(cell) is not None:
+        return f"{found} among numbers that are not levels. List those too, in their order."
+    if spelling.must_fit or (spelling.levels and not has_digit):
+        fits = "not" if spelling.must_fit else "neither a number nor"
+        return f"{found}, which is {fits} among the levels {listed(spelling.levels)}. {as_missing}"
+    if is_number(cell) and not OWED.fullmatch(str(cell)):
+        return f"{found}, but the file's decimal mark is {mark!r}. Use one mark only."
+    if str(cell)[0] in "<≤>≥" and is_number(str(cell)[1:].lstrip("=")):
+        return (
+            f"{found}, a limit of detection. Replace such cells by one number beyond the limit, "
+            f"and fit with {Cure(family='copula')}, which reads only their order."
+        )
+    if has_digit and not str(cell).startswith("#"):
+        drop = f"or pass {request.adding('exclude', [name])} if the column is no variable"
+        return f"{found}, which is not a plain number such as -12{mark}5. Correct it, {drop}."
+    return f"{found}, which is not a number. Correct it. {as_missing}"
+
+
+def _text_advice(examples: dict[str, Cell], cells: pd.DataFrame, request: Request) -> str:
+    """The error for columns without numbers, each with an example. `cells` is the table as text."""
+    names = list(examples)
+    found = f"there are no numbers in {columns_named(names)}, but text or dates such as "
+    found += f"{listed(list(examples.values())[:2])}."
+    if any(STARS.search(str(cell)) for cell in examples.values()):
+        return (
+            f"{found} If this is a printed matrix, give each variable one row and one column, in "
+            "the same order, even if they are blank."
+        )
+    if request.transpose:
+        return f"{found} Leave out what is no observation with {request.adding('exclude', names)}."
+    if (roles := _long_format(cells, request)) and set(names) & {*roles[0], roles[1]}:
+        rows, item, value = roles
+        pivot = Cure(index=rows if len(rows) > 1 else rows[0], columns=item, values=value)
+        how = f" To do so, read it with {request.adding('labels', [*rows, item])}, and call "
+        return (
+            f"the table seems to be in long format: each row has one {shown(value)}, of one "
+            f"{shown(item)}. Pivot it, so that each {shown(item)} has a column and each "
+            f"{' and '.join(map(shown, rows))} a row." + worded(f"{how}.pivot({pivot}).", "")
+        )
+    if HEADS_VARIABLES.fullmatch(names[0]):
+        return f"{found} If the rows are the variables, pass {Cure(transpose=True)}."
+    gap = request.any_spelling().is_missing
+    words = {n: [str(c) for c in cells[n].unique()[:40] if not gap(c, True)] for n in names}
+    if dates := [name for name in names if holds_dates(pd.Series(words[name], dtype=object))]:
+        # Without its times, a series whose rows are out of order would be read as it lies. The
+        # best column has the fewest gaps and the finest steps. A bare date needs its hour.
+        hours = [name for name in names if re.match(r"\d\d?:\d\d", str(examples[name]))]
+        rank = {n: (cells[n].map(gap).sum(), -cells[n].nunique()) for n in dates + hours}
+        time = [min(dates, key=rank.__getitem__)]
+        time += sorted(hours, key=rank.__getitem__)[: ":" not in str(examples[time[0]])]
+        series = _series_advice(time, [name for name in rank if name not in time], request)
+        return f"{found} {series} If the order does not matter, exclude {listed(time)} instead."
+    every = [word for name in names if len(words[name]) <= _MOST_LEVELS for word in words[name]]
+    answers, scale = list({word.lower(): word for word in every}.values()), ""
+    if len(answers) > 1:
+        # The order is not guessed, since a wrong one would pass unseen.
+        scale = (
+            f"If they are answers on a scale, pass {Cure(levels=[...])} with its words from the "
+            f"lowest to the highest, for all columns or by column. The file has {listed(answers)}."
+        )
+    if len(names) > 8 or not set(cells) - {*names, *request.labels}:
+        choice = f"Save the answers as numbers, or choose some with {Cure(columns=...)}."
+        return f"{found} {scale or choice}"
+    advice = [scale, _keep_or_drop(names, request)][:: 1 if len(set(every)) < len(every) else -1]
+    return " ".join(filter(None, [found, *advice]))
+
+
+def _keep_or_drop(names: list[str], request: Request) -> str:
+    """The two things to do with columns of text."""
+    return (
+        f"Leave out what is no variable with {request.adding('exclude', names)}. Keep a group, a "
+        f"subject or a covariate with {request.adding('labels', names)}."
+    )
+
+
+def _series_advice(time: list[str], spare: list[str], request: Request) -> str:
+    """How to order the rows by `time`, and leave out the `spare` columns of times."""
+    by_time = Cure(time=time if len(time) > 1 else time[0])
+    drop = f" and {request.adding('exclude', spare)}" if spare else ""
+    steps = f"read with {request.adding('labels', time)}{drop}, and pass {by_time} to fit"
+    return f"For a series in time, {worded(steps, f'pass {by_time}{drop}')}."
+
+
+def _long_format(cells: pd.DataFrame, request: Request) -> tuple[list[str], str, str] | None:
+    """The columns of the observation, the variable and the value, if a row holds one value."""
+    if cells.shape[1] > 8:
+        return None
+    counts = cells.nunique()
+    repeated = [name for name in cells if 1 < counts[name] < len(cells)]
+    items = [name for name in repeated if name not in request.labels]
+    item = next(filter(_ITEM.fullmatch, items), None)
+    value = next(filter(_VALUE.fullmatch, cells), None)
+    if item and value and (rest := [name for name in cells if name not in (item, value)]):
+        keys = (rest[:n] for n in range(1, len(rest)))
+        return next((k for k in keys if not cells.duplicated([*k, item]).any()), rest), item, value
+    # Without such names: two columns cross, and only one other varies within the first.
+    repeated.sort(key=lambda name: (not HEADS_ROWS.fullmatch(name), -counts[name]))
+    for row, item in permutations(repeated, 2):
+        is_item = item in items and not HEADS_ROWS.fullmatch(item)
+        is_crossed = len(cells) >= 0.75 * counts[row] * counts[item]
+        if is_item and is_crossed and not cells.duplicated([row, item]).any():
+            varies = cells.groupby(row).nunique().max() > 1
+            if len(values := varies.index[varies].drop(item)) == 1:
+                return [row], item, values[0]
+    return None

@@ -7,20 +7,21 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import reduce
+from itertools import zip_longest
 from types import ModuleType
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring, iterparse
 
+import numpy as np
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
-from pymc_ggm.data.design import is_ordered
-from pymc_ggm.data.frames import label_text
+from pymc_ggm.data.frames import is_ordered, label_text
 from pymc_ggm.data.messages import Cure, columns_named, counted, shown, warn_about_data
 from pymc_ggm.files.cells import Row, as_cell
-from pymc_ggm.files.r_objects import load_r
 from pymc_ggm.files.request import Request, Source
 from pymc_ggm.files.text import MOST_BYTES, SURVEYED_ROWS, ZIP, choose_part, require_room
 
@@ -34,12 +35,14 @@ _SIGNATURES = {
     "Parquet": rb"PAR1[\0-\x1f]",
 }
 _READERS = {"SPSS": "sav", "Stata": "dta", "SAS": "sas7bdat", "SAS transport": "xport"}
-_CELL_BYTES = 64
-_HIDDEN = "hidden"
+_CELL_BYTES, _HIDDEN = 64, "hidden"
+_EXPORT = "In R, save the data frame alone, with saveRDS or write.csv."
+# The seconds in each part of a period, as lubridate counts them.
+_SECONDS = {"minute": 60, "hour": 3600, "day": 86_400, "month": 2_629_800, "year": 31_557_600}
 
 # A sheet's title, rows and columns from 0, and what calamine does not show of them: an error, an
 # "=formula", or that they are hidden.
-Mark = tuple[str, range, range, str]
+Mark = tuple[str, slice, slice, str]
 
 
 def kind_of(content: bytes) -> str | None:
@@ -50,7 +53,8 @@ def kind_of(content: bytes) -> str | None:
 def read_sheet(content: bytes, sheet: str | int | None, request: Request) -> tuple[str, list[Row]]:
     """The title and the filled rows of the chosen sheet, or else of the only one with numbers."""
     try:
-        marks, sheets = _scan(content) if content.startswith(ZIP) else [], _load_sheets(content)
+        marks, shapes = _scan(content) if content.startswith(ZIP) else ([], {})
+        sheets = _load_sheets(content)
     except BaseException as error:
         # Some damage makes Rust panic, with an exception that cannot be imported.
         kinds = (CalamineError, ParseError, KeyError, zipfile.BadZipFile, zlib.error)
@@ -61,30 +65,27 @@ def read_sheet(content: bytes, sheet: str | int | None, request: Request) -> tup
     tops = {title: values[:SURVEYED_ROWS] for title, values in sheets.items()}
     tables = [t for t in tops if sum(Row(0, [*map(as_cell, r)]).n_numbers > 1 for r in tops[t]) > 1]
     title = choose_part(sheets, tables, sheet, "sheets")
-    marks = [mark for mark in marks if mark[0] == title]
-    cells = {(i, j): text for _, rows, columns, text in marks for j in columns for i in rows}
-    height = max([len(values := sheets[title]), *(i + 1 for i, _ in cells)])
-    width = max([0, *map(len, values), *(j + 1 for _, j in cells)])
-    values += [[]] * (height - len(values))
-    table = [[*map(as_cell, row), *[""] * (width - len(row))] for row in values]
-    for (i, j), text in cells.items():
-        table[i][j] = text
-    formulas = {j: (i, text) for (i, j), text in reversed(cells.items()) if text[0] == "="}
-    for j, (i, text) in formulas.items():
-        if request.transpose or request.wants({row[j] for row in table[:SURVEYED_ROWS]}):
+    values = np.array([list(map(as_cell, row)) for row in sheets[title]], object, ndmin=2)
+    table = np.full(np.maximum(values.shape, shapes.get(title, 0)), "", object)
+    table[: len(values), : values.shape[1]] = values
+    n_rows = n_columns = 0
+    for rows, columns, text in (mark[1:] for mark in marks if mark[0] == title):
+        if text == _HIDDEN:
+            n_rows += (table[rows] != "").any(axis=1).sum()
+            n_columns += (table[:, columns] != "").any(axis=0).sum()
+        elif text[0] == "=" and request.wants(set(table[:SURVEYED_ROWS, columns].flat)):
             raise ValueError(
-                f"line {i + 1} has the formula {shown(text)}, which was never computed. Open "
-                "the workbook in a spreadsheet program, recalculate it, and save it again."
+                f"line {rows.start + 1} has the formula {shown(text)}, which was never computed. "
+                "Open the workbook in a spreadsheet program, recalculate it, and save it again."
             )
-    hidden = [(rows, columns) for _, rows, columns, text in marks if text == _HIDDEN]
-    n_rows = sum(any(row) for rows, _ in hidden for row in table[rows.start : rows.stop])
-    n_columns = sum(any(r[j] for r in table) for _, own in hidden for j in own if j < width)
+        else:
+            table[rows, columns] = text
     if n_rows or n_columns:
         warn_about_data(
             f"The sheet hides {counted(n_rows, 'row')} and {counted(n_columns, 'column')}, which "
             "are read like the others. To leave them out, delete them in the workbook."
         )
-    return title, [Row(line, row) for line, row in enumerate(table, start=1) if any(row)]
+    return title, [Row(line, row) for line, row in enumerate(table.tolist(), start=1) if any(row)]
 
 
 def _load_sheets(content: bytes) -> dict[str, list[list[Any]]]:
@@ -101,8 +102,8 @@ def _load_sheets(content: bytes) -> dict[str, list[list[Any]]]:
     return sheets or {"": []}
 
 
-def _scan(content: bytes) -> list[Mark]:
-    """Check the size of xlsx or ods, and give its errors, uncomputed formulas and hidden lines.
+def _scan(content: bytes) -> tuple[list[Mark], dict[str, tuple[int, int]]]:
+    """Give the errors, uncomputed formulas and hidden lines of xlsx or ods, and its sheets' shapes.
 
     calamine shows the first two as empty cells, and would try to hold a billion cells that a few
     bytes describe.
@@ -117,7 +118,7 @@ def _scan(content: bytes) -> list[Mark]:
                 shapes[title] = max(height, rows.stop), max(width, columns.stop)
             marks += [(title, rows, columns, text)] * bool(text)
     require_room(sum(map(math.prod, shapes.values())) * _CELL_BYTES)
-    return marks
+    return marks, shapes
 
 
 def _attribute(element: Element, name: str) -> str:
@@ -137,18 +138,18 @@ def _xlsx_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
         for _, row in iterparse(archive.open("xl/" + re.sub("^/?xl/", "", path))):
             is_hidden = row.get("hidden") in ("1", "true")
             if is_hidden and row.tag.endswith("}col"):
-                columns = range(int(row.attrib["min"]) - 1, int(row.attrib["max"]))
-                yield title, range(0), columns, _HIDDEN
+                columns = slice(int(row.attrib["min"]) - 1, int(row.attrib["max"]))
+                yield title, slice(0), columns, _HIDDEN
             if row.tag != (space := row.tag[: row.tag.find("}") + 1]) + "row":
                 continue
             line, column = int(row.get("r", line + 1)), 0
             if is_hidden:
-                yield title, range(line - 1, line), range(0), _HIDDEN
+                yield title, slice(line - 1, line), slice(0), _HIDDEN
             for cell in row:
                 letters = cell.get("r", "").rstrip("0123456789")
                 column = reduce(lambda n, each: 26 * n + ord(each) - 64, letters, 0) or column + 1
                 value, formula = cell.findtext(space + "v"), cell.findtext(space + "f")
-                place = title, range(line - 1, line), range(column - 1, column)
+                place = title, slice(line - 1, line), slice(column - 1, column)
                 if formula is not None and not value and cell.get("t") != "str":
                     yield *place, f"={formula}"
                 elif len(cell):
@@ -170,16 +171,15 @@ def _ods_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
     for event, element in iterparse(archive.open("content.xml"), ["start", "end"]):
         if event == "start" and element.tag.endswith("}table"):
             title, row, column = _attribute(element, "}name"), 0, 0
-        elif event == "end" and element.tag.endswith("}table-column"):
-            columns = range(column, column := column + _repeats(element))
-            if _attribute(element, "}visibility") in ("collapse", "filter"):
-                yield title, range(0), columns, _HIDDEN
+        is_hidden = _attribute(element, "}visibility") in ("collapse", "filter")
+        if event == "end" and element.tag.endswith("}table-column"):
+            columns = slice(column, column := column + _repeats(element))
+            yield from [(title, slice(0), columns, _HIDDEN)] * is_hidden
         elif event == "end" and element.tag.endswith("}table-row"):
-            rows, at = range(row, row := row + _repeats(element)), 0
-            if _attribute(element, "}visibility") in ("collapse", "filter"):
-                yield title, rows, range(0), _HIDDEN
+            rows, at = slice(row, row := row + _repeats(element)), 0
+            yield from [(title, rows, slice(0), _HIDDEN)] * is_hidden
             for cell in element:
-                columns = range(at, at := at + _repeats(cell))
+                columns = slice(at, at := at + _repeats(cell))
                 if len(cell) or _attribute(cell, "value-type"):
                     is_error = "error" in cell.attrib.values()
                     yield title, rows, columns, "".join(cell.itertext()) if is_error else ""
@@ -188,29 +188,29 @@ def _ods_cells(archive: zipfile.ZipFile) -> Iterator[Mark]:
             element.clear()
 
 
-def load(content: bytes, kind: str, encoding: str | None, sheet: str | int | None) -> Source:
+def load(content: bytes, kind: str, encoding: str | None, sheet: Any, request: Request) -> Source:
     """Read the whole file, with NaN for the codes that it declares missing."""
     if kind == "R":
-        frame = load_r(_library("rdata", kind), content, encoding, sheet)
+        frame = _load_r(content, encoding, sheet)
     elif kind == "Parquet":
         frame = _load_parquet(content)
     else:
         frame = _load_readstat(content, kind, encoding)
     if frame.empty:
         raise ValueError("the file has no rows, or no columns.")
-    header = list(map(label_text, frame.columns))
-    about = {key: frame.attrs.pop(key) for key in ("meanings", "nominal") if key in frame.attrs}
-    return Source(header, frame.set_axis(range(len(header)), axis=1), **about)
+    header = request.respelt(list(map(label_text, frame)))
+    names = dict(zip(frame, header, strict=True))
+    meanings = {names[name]: own for name, own in frame.attrs.pop("meanings", {}).items()}
+    nominal = [names[name] for name in frame.attrs.pop("nominal", [])]
+    return Source(header, frame.set_axis(range(len(header)), axis=1), None, (), meanings, nominal)
 
 
 def _library(name: str, kind: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(
-            f"Reading {kind} files needs {name.partition('.')[0]}, which is not installed. "
-            'Run: pip install "pymc-ggm[files]"'
-        ) from error
+        needs = f"Reading {kind} files needs {name.partition('.')[0]}, which is not installed"
+        raise ImportError(f'{needs}. Run: pip install "pymc-ggm[files]"') from error
 
 
 def _load_readstat(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
@@ -269,3 +269,133 @@ def _load_parquet(content: bytes) -> pd.DataFrame:
             f"{columns_named(lost)}."
         )
     return frame.assign(**{name: frame[name].cat.as_unordered() for name in lost})
+
+
+def _load_r(content: bytes, encoding: str | None, sheet: Any) -> pd.DataFrame:
+    """Convert the chosen table alone, since a fitted model beside it may not convert."""
+    rdata = _library("rdata", "R")
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": _frame,
+        "haven_labelled": _labelled,
+        "Date": lambda days, _: pd.to_datetime(_column(days), unit="D"),
+        "POSIXct": _timestamps,
+        "POSIXlt": lambda *_: "<POSIXlt>",
+        "Period": lambda s, parts: s + sum(parts[unit] * n for unit, n in _SECONDS.items()),
+        "integer64": _long_integers,
+        "ts": lambda values, _: values,
+    }
+    extension = ".rda" if content.startswith(b"RD") else ".rds"
+    with _failures_explained():
+        parsed = rdata.parser.parse_data(content, extension=extension)
+        # R declares ASCII where it knows no better.
+        declared = re.sub("(?i).*(ansi|ascii|unknown).*", "", parsed.extra.encoding or "")
+        converter = rdata.conversion.SimpleConverter
+        convert = converter(classes, default_encoding=encoding or declared or "utf8").convert
+        found = [dict(_tables(parsed.object, "", convert, depth)) for depth in (0, 1)]
+    if not (tables := found[0] or found[1]):
+        raise ValueError(f"the R file holds no data frame or matrix. {_EXPORT}")
+    node = tables[choose_part(tables, tables, sheet, "objects")]
+    with _failures_explained():
+        if isinstance(table := convert(node), pd.DataFrame):
+            return table
+        rows, names = map(table.indexes.get, table.dims) if hasattr(table, "dims") else (None, None)
+        # zoo keeps its times in an attribute, and xts keeps them there as bare seconds.
+        if index := _tagged(node.attributes, convert).get("index"):
+            about = convert(index.attributes) if index.attributes else {}
+            is_bare = "xts" in convert(node.attributes)["class"] and "class" not in about
+            rows = _timestamps(convert(index), about) if is_bare else convert(index)
+    names = [f"V{i + 1}" for i in range(table.shape[1])] if names is None else names
+    return pd.DataFrame(_column(table), rows, names).rename_axis(index=None)
+
+
+@contextmanager
+def _failures_explained() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # A class such as a tibble's only adds to the one that is read in its place.
+            warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding", UserWarning)
+            warnings.filterwarnings("error", "Exception while decoding", UserWarning)
+            yield
+    except UserWarning:
+        raise ValueError(f"the R file needs {Cure(encoding=...)} for its text.") from None
+    except Exception as error:  # rdata reports damage by whatever fails first.
+        is_foreign = isinstance(error, NotImplementedError) or "RObjectType" in str(error)
+        cause = "holds what rdata cannot read, such as a model" if is_foreign else "is damaged"
+        raise ValueError(f"the R file {cause} ({error}). {_EXPORT}") from None
+
+
+def _tagged(node: Any, convert: Callable) -> dict[str, Any]:
+    """The members of a workspace, or an object's attributes, not yet converted."""
+    members = {}
+    while node is not None and node.info.type.name == "LIST":
+        name, (member, node) = convert(node.tag), node.value
+        members[name] = member
+    return members
+
+
+def _tables(node: Any, name: str, convert: Callable, depth: int) -> Iterator[tuple[str, Any]]:
+    """The tables in an object, named as R would reach them. `depth` counts the models to open."""
+    about = _tagged(node.attributes, convert)
+    classes, names, shape = (
+        list(convert(about[key])) if key in about else [] for key in ("class", "names", "dim")
+    )
+    members = _tagged(node, convert)
+    if "data.frame" in classes or (len(shape) == 2 and "table" not in classes):
+        yield name, node
+    elif node.info.type.name == "VEC" and (depth := depth - bool(classes)) >= 0:
+        for i, (own, member) in enumerate(zip_longest(names, node.value), start=1):
+            members[f"{name}${own}".lstrip("$") if own else f"{name}[[{i}]]"] = member
+    for own, member in members.items():
+        yield from _tables(member, own, convert, depth)
+
+
+def _timestamps(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """Without a zone of their own, R shows them in that of the machine."""
+    zone = str(attributes.get("tzone", [""])[0]) or "tzlocal()"
+    return pd.to_datetime(_column(seconds), unit="s", utc=True).tz_convert(zone)
+
+
+def _column(values: Any) -> Any:
+    if isinstance(values, pd.Series):
+        return values.array
+    values = values.values if hasattr(values, "coords") else values
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "bif":
+        return values
+    # R's NA is a signalling NaN, on which NumPy would warn at each step.
+    plain = np.asarray(values)
+    return np.where(np.ma.getmaskarray(values) | np.isnan(plain), np.nan, plain)
+
+
+def _long_integers(values: Any, _: Mapping[str, Any]) -> Any:
+    """R keeps their bits in floats, and the least of them means NA."""
+    integers = np.asarray(values, float).view(np.int64)
+    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
+
+
+def _labelled(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
+    """A column that haven read from SPSS or Stata, without the codes that it declares missing."""
+    column = pd.Series(_column(values))
+    column = column.mask(column.isin(attributes.get("na_values", [])))
+    if "na_range" in attributes:
+        column = column.mask(column.between(*attributes["na_range"]))
+    if hasattr(labels := attributes.get("labels", ()), "to_series"):
+        column.attrs = {code: str(label) for label, code in labels.to_series().items()}
+    return column
+
+
+def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
+    names = list(map(str, attributes.get("names", [])))
+    flat = {name: _column(columns[name]) for name in names}
+    for name, values in flat.items():
+        # scale() leaves a matrix of one column. A wider one is named, and can be left out.
+        if isinstance(values, dict) or getattr(values, "ndim", 1) > 1:
+            is_single = np.shape(values)[1:] == (1,)
+            flat[name] = np.ravel(values) if is_single else "<a table of its own>"
+    # A name that occurs twice stays so, to be refused as in any other file.
+    frame = pd.DataFrame(flat)[names]
+    if not np.ma.is_masked(rows := attributes["row.names"]):
+        frame.index = pd.Index(rows)
+    labelled = (name for name in names if isinstance(columns[name], pd.Series))
+    frame.attrs["meanings"] = {name: columns[name].attrs for name in labelled}
+    return frame

@@ -2,12 +2,12 @@
 
 import re
 import sys
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain, dropwhile, groupby, islice, pairwise, starmap, takewhile
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.messages import Cure, counted, listed, shown, warn_about_data
@@ -70,9 +70,9 @@ def find_tables(rows: Iterable[Row], spelling: Spelling) -> dict[str, range]:
     return dict(zip(starts, starmap(range, pairwise([*starts.values(), sys.maxsize])), strict=True))
 
 
-def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layout:
-    """Lay out the top rows. `header` is the line of the names, 0 for none, or None to find it."""
-    whole = {row.line: row for row in top}
+def find_layout(top: list[Row], request: Request) -> Layout:
+    """Lay out the top rows, and find the line of the names unless the user has given it."""
+    whole, header, spelling = {row.line: row for row in top}, request.header, request.any_spelling()
     # The first columns stand for the table, with a sample of the rest.
     step = max(len(row.cells) for row in top) // 50 + 1
     rows = [Row(line, cells[:50] + cells[50::step]) for line, cells in top]
@@ -86,26 +86,32 @@ def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layou
     counts = [(row, sum(map(is_number, row.at(numeric)))) for row in below]
     full = [row for row, n in counts if 2 * n > len(numeric)] or [row for row, n in counts if n]
     if not full:
-        return _layout_of_words(top, header)
+        # A table without any number is laid out so that its error can name columns and words.
+        width, rows = len(top[-1].cells), [row for row in top if row.line >= (header or 0)]
+        rows = list(dropwhile(lambda row: len(row.cells) != width or not all(row.cells[1:]), rows))
+        if header == 0 or width < 2 or len(rows) < 2:
+            raise ValueError("the file has no rows of numbers.")
+        return with_names(rows[0], rows[0].line + 1, width, rows[1:])
     width = Counter(len(whole[row.line].cells) for row in full).most_common(1)[0][0]
     above = [row for row in rows if row.line < full[0].line]
     wordy = [row for row in above if _is_wordy(row, numeric, spelling)]
 
     heading = next((row for row in rows if row.line == header), None)
-    if header is None:
-        heading = _find_heading(wordy, numeric) or _numbered_heading(full, numeric, spelling)
+    if header is None and not (heading := _find_heading(wordy, numeric)):
+        line, names = whole[full[0].line]
+        if _holds_names(full, numeric, spelling):
+            heading, found = full[0], f"Line {line} ({listed(names)}) was taken for the header"
+            other = f"{Cure(header=0)} if it holds data"
+        else:
+            found = f"The file seems to have no header, so its columns are named V1 to V{width}"
+            other = f"{Cure(header=line)} if line {line} holds the names"
+        guess = Cure(header=line if heading else 0)
+        warn_about_data(f"{found}. Pass {guess} to confirm that, or {other}.")
     if heading is None:
         if header:
             raise ValueError(f"{Cure(header=header)} is a blank line, not the line of the names.")
-        if header is None:
-            warn_about_data(
-                f"The file seems to have no header, so its columns are named V1 to V{width}. Pass "
-                f"{Cure(header=0)} to confirm that, or {Cure(header=full[0].line)} if line "
-                f"{full[0].line} holds the names."
-            )
-        names = [f"V{number}" for number in range(1, width + 1)]
         data = [row for row in above if len(whole[row.line].cells) == width and row.n_numbers]
-        return Layout(names, (data or full)[0].line, width)
+        return Layout([f"V{number + 1}" for number in range(width)], (data or full)[0].line, width)
 
     def is_heading(row: Row) -> bool:
         # pandas puts the name of the row labels on a line of its own.
@@ -121,21 +127,10 @@ def find_layout(top: list[Row], header: int | None, spelling: Spelling) -> Layou
         lines = f"lines {stack[0].line} to {stack[-1].line}"
         warn_about_data(f"The names were joined from {lines}: {listed(joined.cells)}.")
     for line, cells in skipped:
-        warn_about_data(
-            f"Skipped line {line} ({listed(cells)}). Line {heading.line} has the names."
-        )
+        where = f"Line {heading.line} has the names"
+        warn_about_data(f"Skipped line {line} ({listed(cells)}). {where}.")
     data = [whole[row.line] for row in full]
     return with_names(name_row, [heading, *units][-1].line + 1, width, data)
-
-
-def _layout_of_words(top: list[Row], header: int | None) -> Layout:
-    """A table without any number. It is laid out so that its error can name columns and words."""
-    rows = [row for row in top if row.line >= (header or 0)]
-    width = len(rows[-1].cells) if rows else 0
-    rows = list(dropwhile(lambda row: len(row.cells) != width or not all(row.cells[1:]), rows))
-    if header == 0 or width < 2 or len(rows) < 2:
-        raise ValueError("the file has no rows of numbers.")
-    return with_names(rows[0], rows[0].line + 1, width, rows[1:])
 
 
 def _joined_heading(stack: list[Row], line: int) -> Row | None:
@@ -196,8 +191,8 @@ def _find_heading(wordy: list[Row], numeric: list[int]) -> Row | None:
     return candidates[0] if candidates else None
 
 
-def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -> Row | None:
-    """The first row of numbers, if they count the columns, are codes, or follow a corner."""
+def _holds_names(full: list[Row], numeric: list[int], spelling: Spelling) -> bool:
+    """Whether the first row's numbers count the columns, are codes, or follow a corner."""
     row, *below = full
     cells = [cell for cell in row.at(numeric) if cell != ""]
     labels = [each.cells[0] for each in below]
@@ -207,20 +202,10 @@ def _numbered_heading(full: list[Row], numeric: list[int], spelling: Spelling) -
         is_blank = row.cells[0] == "" or all(len(r.cells) == len(row.cells) + 1 for r in below)
         has_corner = is_blank and (all(map(spelling.is_text, labels)) or _counts_up(labels))
     # Codes, as of taxa, are distinct whole numbers far above most of the values beneath them.
-    columns = zip(*(each.at(numeric) for each in full), strict=True)
     are_codes = len(set(cells)) == len(numeric) > 2 and all(str(c).isdecimal() for c in cells)
-    are_codes = are_codes and len(below) > 9 and sum(map(_towers, columns)) > 0.75 * len(numeric)
-    if not (_counts_up(cells) or are_codes or (below and has_corner)):
-        return None
-    warn_about_data(
-        f"Line {row.line} ({listed(cells)}) was taken for the header. Pass "
-        f"{Cure(header=row.line)} to confirm that, or {Cure(header=0)} if it holds data."
-    )
-    return row
-
-
-def _towers(column: Sequence[Cell]) -> bool:
-    return float(column[0]) > 2 * max(abs(parse_number(cell) or 0) for cell in column[1:])
+    sizes = np.array([[abs(parse_number(c) or 0) for c in r.at(numeric)] for r in full])
+    are_codes = are_codes and len(below) > 9 and np.mean(sizes[0] > 2 * sizes[1:].max(0)) > 0.75
+    return bool(_counts_up(cells) or are_codes or (below and has_corner))
 
 
 def _counts_up(cells: list[Cell]) -> bool:
@@ -251,14 +236,15 @@ def with_names(heading: Row, first_line: int, width: int, data: list[Row]) -> La
 
 def read_body(rows: Iterable[Row], layout: Layout, request: Request) -> Source:
     """The columns that may be wanted, below the header."""
-    named = [i for i, name in enumerate(layout.names) if name or i == layout.label_column]
+    names, spelling = request.respelt(layout.names), request.any_spelling()
+    named = [i for i, name in enumerate(names) if name or i == layout.label_column]
     lines: Sequence[int] = ()
     if isinstance(rows, DelimitedText) and named == list(range(layout.width)):
         lines = rows.even_lines(layout.first_line, layout.width)
-    lines = lines or _lines_of_data(rows, layout, request.any_spelling())
-    wanted = [i for i in named if layout.names[i] and request.wants([layout.names[i]])]
+    lines = lines or _lines_of_data(rows, layout, spelling)
+    wanted = [i for i in named if names[i] and request.wants([names[i]])]
     # The first column may name the rows, and Qualtrics marks its previews under Status.
-    used = sorted({named[0], *wanted, *(i for i in named if layout.names[i] == "Status")})
+    used = sorted({named[0], *wanted, *(i for i in named if names[i].lower() == "status")})
     require_room(8 * len(lines) * len(used))
     kept = lines if isinstance(lines, range) else set(lines)
     body = (row for row in rows if row.line in kept)
@@ -266,23 +252,23 @@ def read_body(rows: Iterable[Row], layout: Layout, request: Request) -> Source:
     telling: Iterable[Row] = (r for r in body if re.search("[.,]", "".join(map(str, r.cells))))
     if isinstance(rows, DelimitedText) and isinstance(lines, range):
         # On even lines, commas that separate the fields are in no number.
-        rest = b"" if rows.delimiter == "," else rows.between(top[-1].line)
+        rest = b"" if rows.delimiter == "," else rows.below(top[-1].line)
         telling = telling if b"." in rest or b"," in rest else ()
     narrowed = (Row(row.line, row.at(wanted)) for row in chain(top, telling))
     decimal = request.decimal or find_decimal_mark(narrowed, getattr(rows, "delimiter", None))
     if isinstance(rows, DelimitedText):
-        texts = {i for i in used if layout.names[i] in request.labels}
-        if request.transpose or not layout.names[used[0]] or not is_number(top[0].cells[used[0]]):
+        texts = {i for i in used if names[i] in request.labels}
+        if request.transpose or not names[used[0]] or not is_number(top[0].cells[used[0]]):
             texts.add(used[0])
-        gaps = list(filter(request.any_spelling().is_missing, ["", "NA", "NaN", "nan"]))
+        gaps = list(filter(spelling.is_missing, ["", "NA", "NaN", "nan"]))
         types, na_values = dict.fromkeys(texts, object), dict.fromkeys(set(used) - texts, gaps)
         frame = rows.parse(lines, used, decimal=decimal, dtype=types, na_values=na_values)
         empty = rows.gaps
     else:
         frame = pd.DataFrame([r.at(used) for r in rows if r.line in kept], dtype=object)
         empty = set(range(lines[-1])) - {row.line for row in rows}
-    frame = frame.set_axis(lines).set_axis([bisect_left(named, column) for column in used], axis=1)
-    return Source([layout.names[column] for column in named], frame, decimal, empty)
+    frame = frame.set_axis(lines).set_axis(np.searchsorted(named, used), axis=1)
+    return Source([names[column] for column in named], frame, decimal, empty)
 
 
 def _lines_of_data(rows: Iterable[Row], layout: Layout, spelling: Spelling) -> list[int]:

@@ -3,25 +3,24 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
-from pymc_ggm.data.arguments import choice, count
+from pymc_ggm.data.arguments import as_list, choice, count
 from pymc_ggm.data.messages import Cure, argument, columns_named, counted, shown, warn_about_data
 from pymc_ggm.files import formats, text
-from pymc_ggm.files.cells import Row, is_number
+from pymc_ggm.files.cells import Row, Spelling, is_number
 from pymc_ggm.files.columns import insert_labels, interpret, without_gaps
 from pymc_ggm.files.layout import find_layout, find_tables, read_body, survey, with_names
 from pymc_ggm.files.matrix import read_matrix
-from pymc_ggm.files.request import Request, Source, as_list, by_column, cells_of, checked_levels
+from pymc_ggm.files.request import Request, Source, cells_of
 
 # What Qualtrics records of how a survey was taken: always, and on request.
 _BOOKKEEPING = re.compile(
-    r"(Start|End|Recorded)Date|Status|IPAddress|Progress|Finished|Duration..in.seconds.|ResponseId"
-    r"|ExternalReference|Recipient(LastName|FirstName|Email)|Location(Latitude|Longitude)"
-    r"|DistributionChannel|UserLanguage"
+    r"(?i)(Start|End|Recorded)Date|Status|IPAddress|Progress|Finished|Duration..in.seconds."
+    r"|ResponseId|ExternalReference|Recipient(LastName|FirstName|Email)|UserLanguage"
+    r"|Location(Latitude|Longitude)|DistributionChannel"
 )
 _OPTIONAL = re.compile(r"Q_[A-Z][A-Za-z]\w*|.*_((First|Last).Click|Page.Submit|Click.Count)")
 
@@ -53,7 +52,8 @@ def read_table(
         CSV or TSV; xlsx, xls or ods; or, with the extra ``pymc-ggm[files]``, SPSS, Stata, SAS, R
         or Parquet. It may be compressed with gzip, bzip2, xz or zip, and may unpack to 2 GB.
     columns, exclude : str or list of str, optional
-        The names of the columns to read, in that order, or to leave out.
+        The names of the columns to read, in that order, or to leave out. In any option, a name may
+        differ from the file's in its case, and the result then spells it as you do.
     header : int, optional
         The line that holds the names, counted from 1 as an editor or a spreadsheet shows it; 0 if
         there is none.
@@ -109,8 +109,8 @@ def read_table(
         None if columns is None else list(map(str, as_list(columns))),
         list(map(str, as_list(exclude))),
         list(map(str, as_list(labels))),
-        by_column(na_values),
-        checked_levels(levels),
+        _by_column(na_values),
+        _checked_levels(levels),
         choice("keep_empty_rows", keep_empty_rows, [False, True]),
         choice("transpose", transpose, [False, True]),
         header := None if header is None else count("header", header, minimum=0),
@@ -118,49 +118,49 @@ def read_table(
     )
     name = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "path")
     try:
-        content = _content(path)
-        if isinstance(content, str):
+        if isinstance(content := text.read_bytes(path), str):
             content, encoding = content.encode(), "utf-8"
-        kind = formats.kind_of(content := text.unpack(content)) or "text"
+        if (kind := formats.kind_of(content := text.unpack(content))) is None:
+            rows = text.DelimitedText(text.as_utf8(content, encoding), delimiter, header)
+            return _read_part(rows, sheet, request)
         if kind == "a workbook":
             # No sheet has a colon in its name, so one can part it from the title of a table.
             own, _, title = sheet.partition(": ") if isinstance(sheet, str) else (sheet, "", "")
             own, cells = formats.read_sheet(content, own, request)
             return _read_part(cells, sheet if title else None, request, f"{own}: ")
-        if kind == "text":
-            rows = text.DelimitedText(text.as_utf8(content, encoding), delimiter, header)
-            return _read_part(rows, sheet, request)
-        idle = {"header": header, "delimiter": delimiter, "decimal": decimal}
-        for option, value in (idle if kind == "R" else idle | {"sheet": sheet}).items():
-            if value is not None:
-                raise ValueError(f"{Cure(**{option: value})} was given, but the file is {kind}.")
-        return _read_stored(formats.load(content, kind, encoding, sheet), request)
+        idle = {"header": header, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
+        for option, value in idle.items():
+            if value is not None and (option, kind) != ("sheet", "R"):
+                raise ValueError(f"{Cure({option: value})} was given, but the file is {kind}.")
+        source = formats.load(content, kind, encoding, sheet, request)
+        if request.transpose:
+            return _transposed(source, request, {})
+        is_survey = [name.lower() for name in source.header[:2]] == ["startdate", "enddate"]
+        return (_responses if is_survey else interpret)(source, request)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
 
-def _content(path: Any) -> Any:
-    if isinstance(path, str | os.PathLike):
-        text.require_room((file := Path(path).expanduser()).stat().st_size)
-        return file.read_bytes()
-    chunks, size = [], 0
-    while chunk := path.read(1 << 24):
-        chunks.append(chunk)
-        text.require_room(size := size + len(chunk))
-    return chunk.join(chunks)
+def _by_column(values: Any) -> dict[str | None, list[Any]]:
+    """An option that takes values for all columns, under None, or for each."""
+    given = values if isinstance(values, Mapping) else {None: values}
+    return {key if key is None else str(key): as_list(own) for key, own in given.items()}
 
 
-def _read_stored(source: Source, request: Request) -> pd.DataFrame:
-    if request.transpose:
-        bare = Source(source.header, source.frame)
-        frame = interpret(bare, _before_transposing(request, source.header))
-        kept = {name: frame.loc[name] for name in request.labels if name in frame.index}
-        return _transposed(frame.drop(list(kept)) if kept else frame, kept, source, request)
-    if source.header[:2] == ["StartDate", "EndDate"]:
-        request = _without_records(source.header, request)
-        source = _responses(source, request)
-        source = source._replace(frame=source.frame.reset_index(drop=True))
-    return interpret(source, request)
+def _checked_levels(levels: Any) -> dict[str | None, list[Any]]:
+    """The levels by column, each in an order and only once."""
+    given = levels.values() if isinstance(levels, Mapping) else [levels]
+    if any(isinstance(each, set | frozenset) for each in given):
+        raise TypeError("levels must be a list, since a set has no order.")
+    checked = {name: own for name, own in _by_column(levels).items() if own}
+    for name, own in checked.items():
+        spelling = Spelling((), own)
+        if ... in own or (name is None and len(own) < 2):
+            rule = "must list the answers from the lowest to the highest"
+            raise ValueError(f"{argument('levels')} {rule}, got {shown(own)}.")
+        if twice := [each for i, each in enumerate(spelling.levels) if spelling.level(each) != i]:
+            raise ValueError(f"{argument('levels')} has {shown(twice[0])} twice.")
+    return checked
 
 
 def _read_part(rows: Iterable[Row], sheet: Any, request: Request, prefix: str = "") -> pd.DataFrame:
@@ -177,45 +177,42 @@ def _read_part(rows: Iterable[Row], sheet: Any, request: Request, prefix: str = 
         raise failure
     lines = tables[text.choose_part(tables, tables, sheet, "tables")]
     if isinstance(rows, text.DelimitedText):
-        content = b"\n" * (lines.start - 1) + rows.between(lines.start, lines.stop)
-        rows = text.DelimitedText(content, rows.delimiter, None)
-    else:
-        rows = [row for row in rows if row.line in lines]
-    return _read_rows(rows, request)
+        own = rows.content.splitlines(keepends=True)[lines.start - 1 : lines.stop - 1]
+        content = b"\n" * (lines.start - 1) + b"".join(own)
+        return _read_rows(text.DelimitedText(content, rows.delimiter, None), request)
+    return _read_rows([row for row in rows if row.line in lines], request)
 
 
 def _read_rows(rows: Iterable[Row], request: Request) -> pd.DataFrame:
-    header, kept = request.header, {}
+    kept = {}
     if request.transpose and request.labels:
-        kept = {str(row.cells[0]): row for row in rows if row.cells[0] in request.labels}
+        kept = {str(row.cells[0]): row.cells for row in rows if row.cells[0] in request.labels}
         rows = [row for row in rows if row.cells[0] not in kept]
-    top, spelling = survey(rows, header), request.any_spelling()
+    top = survey(rows, request.header)
     if request.transpose:
-        layout = find_layout(top, header, spelling)
-        if short := [name for name, row in kept.items() if len(row.cells) != layout.width]:
+        layout = find_layout(top, request)
+        if short := [name for name, cells in kept.items() if len(cells) != layout.width]:
             raise ValueError(f"the line of {shown(short[0])} does not span the table.")
-        by_name = {n: dict(zip(layout.names, row.cells, strict=False)) for n, row in kept.items()}
-        source = read_body(rows, layout, own := _before_transposing(request, layout.names))
-        return _transposed(interpret(source, own), by_name, source, request)
-    if header is None and (n_heading := _qualtrics_heading(top)):
-        layout = with_names(top[0], top[n_heading - 1].line + 1, len(top[0].cells), top[n_heading:])
-        request = _without_records(layout.names, request)
-        return interpret(_responses(read_body(rows, layout, request), request), request)
+        by_name = {name: dict(zip(layout.names, kept[name], strict=False)) for name in kept}
+        return _transposed(read_body(rows, layout, request), request, by_name)
+    if request.header is None and (n := _qualtrics_heading(top)):
+        layout = with_names(top[0], top[n - 1].line + 1, len(top[0].cells), top[n:])
+        return _responses(read_body(rows, layout, request), request)
     if (matrix := read_matrix(rows, top, request)) is not None:
         return matrix
-    return interpret(read_body(rows, find_layout(top, header, spelling), request), request)
+    return interpret(read_body(rows, find_layout(top, request), request), request)
 
 
 def _qualtrics_heading(top: list[Row]) -> int:
     """The rows of codes, questions and import ids that head an export of Qualtrics, or 0."""
-    for position, row in enumerate(top[1:3], start=1):
-        if all(str(cell).startswith('{"ImportId"') for cell in row.cells if cell != ""):
-            return position + 1
+    ids = [n for n, row in enumerate(top[1:3], 2) if str(row.cells[0]).startswith('{"ImportId"')]
     starts = [row.cells[:2] for row in top[:2]]
-    return 2 if starts == [["StartDate", "EndDate"], ["Start Date", "End Date"]] else 0
+    return max([*ids, 2 * (starts == [["StartDate", "EndDate"], ["Start Date", "End Date"]])])
 
 
-def _without_records(names: list[str], request: Request) -> Request:
+def _responses(source: Source, request: Request) -> pd.DataFrame:
+    """Read an export of Qualtrics without its records, previews and tests, unless named."""
+    names, frame = source.header, source.frame
     # Those come first that could be a question after all, so that the note shows them.
     own = [*filter(_OPTIONAL.fullmatch, names), *filter(_BOOKKEEPING.fullmatch, names)]
     if aside := [name for name in own if not request.mentions(name)]:
@@ -223,37 +220,30 @@ def _without_records(names: list[str], request: Request) -> Request:
             f"The file is a Qualtrics export. Its own records were set aside: "
             f"{columns_named(aside)}. Name any that you want in {Cure(columns=...)}."
         )
-    return request._replace(aside=aside)
+    lowered = list(map(str.lower, names))
+    if "status" in set(lowered) - set(map(str.lower, (request.columns or []) + request.labels)):
+        statuses = map(str, cells_of(frame[lowered.index("status")]))
+        kept = [not re.fullmatch(r"(?i)1|2|9|17|.*\b(preview|test)\b.*", each) for each in statuses]
+        if not any(kept):
+            raise ValueError("the file is a Qualtrics export of previews and tests alone.")
+        if not all(kept):
+            warn_about_data(
+                f"Set aside {counted(kept.count(False), 'row')} whose Status marks a preview or a "
+                f"test of the survey. To keep them, name 'Status' in {Cure(columns=...)}."
+            )
+        frame = frame[kept] if source.decimal else frame[kept].reset_index(drop=True)
+    return interpret(source._replace(frame=frame), request._replace(aside=aside))
 
 
-def _responses(source: Source, request: Request) -> Source:
-    """Drop the previews and tests of a Qualtrics survey, unless the user reads their status."""
-    if "Status" not in source.header or "Status" in [*(request.columns or []), *request.labels]:
-        return source
-    statuses = map(str, cells_of(source.frame[source.header.index("Status")]))
-    kept = [not re.fullmatch(r"(?i)1|2|9|17|.*\b(preview|test)\b.*", each) for each in statuses]
-    if not any(kept):
-        raise ValueError("the file is a Qualtrics export of previews and tests alone.")
-    if not all(kept):
-        warn_about_data(
-            f"Set aside {counted(kept.count(False), 'row')} whose Status marks a preview or a test "
-            f"of the Qualtrics survey. To keep them, name 'Status' in {Cure(columns=...)}."
-        )
-    return source._replace(frame=source.frame[kept])
-
-
-def _before_transposing(request: Request, header: list[str]) -> Request:
-    """The part of the request that concerns the file's own columns."""
+def _transposed(source: Source, request: Request, kept: dict) -> pd.DataFrame:
+    """Turn the table last, so that errors name true lines. `kept` holds the rows of labels."""
     if any(name not in request.labels for name in request.levels):
         cause = f"needs a column for each variable, and so cannot go with {Cure(transpose=True)}"
         raise ValueError(f"{argument('levels')} {cause}.")
     words = [each for own in request.na_values.values() for each in own if not is_number(str(each))]
-    exclude = [name for name in request.exclude if name in header]
-    return Request(None, exclude, [], {None: words}, {}, transpose=True, decimal=request.decimal)
-
-
-def _transposed(frame: pd.DataFrame, kept: dict, source: Source, request: Request) -> pd.DataFrame:
-    """Turn the table last, so that errors name true lines. `kept` holds the rows of labels."""
+    exclude = [name for name in request.exclude if name in source.header]
+    before = Request(None, exclude, [], {None: words}, {}, transpose=True)
+    frame = interpret(Source(source.header, source.frame, source.decimal), before)
     names = list(map(str, frame.index))
     if isinstance(frame.index, pd.RangeIndex):
         names = [f"V{number + 1}" for number in frame.index]
@@ -263,13 +253,13 @@ def _transposed(frame: pd.DataFrame, kept: dict, source: Source, request: Reques
         )
     if "" in names:
         raise ValueError(f"variable {names.index('') + 1} has no name in the first column.")
-    request = request._replace(exclude=[n for n in request.exclude if n not in source.header])
-    every = [*names, *kept]
-    order = [every[position] for position in request.choose(every)]
-    turned = frame.set_axis(names).loc[[name for name in order if name not in kept]].T
-    for position, name in enumerate(order):
-        if name in kept:
-            column = pd.Series(kept[name], dtype=object)[frame.columns]
+    request = request._replace(exclude=[name for name in request.exclude if name not in exclude])
+    chosen = request.choose(request.respelt([*names, *kept]))
+    nodes = {name: row for name, row in chosen.items() if name not in request.labels}
+    turned = frame.iloc[list(nodes.values())].set_axis(list(nodes)).T
+    for position, (name, row) in enumerate(chosen.items()):
+        if name in request.labels:
+            column = pd.Series(kept[name])[frame.columns] if name in kept else frame.iloc[row]
             insert_labels(turned, position, name, column, source, request)
         elif (spelling := request.spelling(name)).codes:
             turned[name] = without_gaps(turned[name], spelling, {}, ".")

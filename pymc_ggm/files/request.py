@@ -1,7 +1,7 @@
 """What the user asks of `read_table`, and the table that a file offers."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -65,31 +65,38 @@ class Request(NamedTuple):
         return self.columns is not None or name in named
 
     def wants(self, names: Collection[object]) -> bool:
-        """Whether a column could be read whose name is among these."""
-        is_asked = self.columns is None or any(n in names for n in self.columns + self.labels)
-        return is_asked and not any(name in names for name in (*self.exclude, *self.aside))
+        """Whether a column of the file could be read whose name is among these."""
+        is_open = self.columns is None or self.transpose
+        is_asked = is_open or any(name in names for name in chain(self.columns or [], self.labels))
+        return is_asked and not any(name in names for name in self.exclude)
 
-    def choose(self, names: list[str], aside: Collection[str] = ()) -> list[int]:
-        """The positions of the columns to read; those set `aside` only if they are asked for."""
+    def respelt(self, names: list[str]) -> list[str]:
+        """Spell the file's names as the user does, where just one differs only in its case."""
+        asked = chain(self.columns or [], self.exclude, self.labels, self.na_values, self.levels)
+        times = Counter(map(str.lower, names))
+        own = {name.lower(): name for name in asked if name and times[name.lower()] == 1}
+        return [own.get(name.lower(), name) for name in names]
+
+    def choose(self, names: list[str], aside: Collection[str] = ()) -> dict[str, int]:
+        """The columns to read, with their positions; those set `aside` only if asked for."""
         positions = {name: position for position, name in enumerate(names) if name}
+        known = {None, *positions}
         for option in ("columns", "exclude", "labels", "na_values", "levels"):
-            for name in getattr(self, option) or []:
-                if name is not None and name not in positions:
-                    wrong = worded(str(Cure(**{option: name})), shown(name))
-                    raise ValueError(f"{wrong} is not among the columns {listed(positions)}.")
+            if absent := [n for n in getattr(self, option) or [] if n not in known]:
+                wrong = worded(str(Cure(**{option: absent[0]})), shown(absent[0]))
+                raise ValueError(f"{wrong} is not among the columns {listed(positions)}.")
         if both := [name for name in self.labels if name in self.exclude]:
             roles = f"{worded('labels', _ROLES)} and {argument('exclude')}"
             raise ValueError(f"{shown(both[0])} is in both {roles}. Choose one.")
         unwanted = {*self.exclude, *self.aside, *(aside if self.columns is None else ())}
         asked = positions if self.columns is None else self.columns
-        wanted = [name for name in asked if name not in unwanted or name in self.labels]
-        checked_names(wanted, argument("columns"))
-        wanted += [name for name in dict.fromkeys(self.labels) if name not in wanted]
-        if not set(wanted) - set(self.labels):
+        wanted = [name for name in asked if name in self.labels or name not in unwanted]
+        chosen = dict.fromkeys([*wanted, *self.labels])
+        if not chosen.keys() - self.labels:
             raise ValueError("no column is left to read.")
-        times = Counter(names)
-        checked_names([name for name in wanted if times[name] > 1] * 2, "the header")
-        return [positions[name] for name in wanted]
+        checked_names(self.columns or [], argument("columns"))
+        checked_names((name for name in names if name in chosen), "the header")
+        return {name: positions[name] for name in chosen}
 
     def adding(self, option: str, values: list[Any]) -> str:
         """Advice to add to `exclude`, `labels` or `na_values`, which keeps what the option has."""
@@ -104,31 +111,3 @@ class Request(NamedTuple):
 def cells_of(column: pd.Series) -> list[Cell]:
     """A column's values as cells, which are empty where it has none."""
     return ["" if gap else as_cell(cell) for cell, gap in zip(column, column.isna(), strict=True)]
-
-
-def as_list(values: Any) -> list[Any]:
-    """An option that takes one value or several."""
-    is_many = isinstance(values, Iterable) and not isinstance(values, str)
-    return list(values) if is_many else [values] * (values is not None)
-
-
-def by_column(values: Any) -> dict[str | None, list[Any]]:
-    """An option that takes values for all columns, under None, or for each."""
-    given = values if isinstance(values, Mapping) else {None: values}
-    return {key if key is None else str(key): as_list(own) for key, own in given.items()}
-
-
-def checked_levels(levels: Any) -> dict[str | None, list[Any]]:
-    """The levels by column, each in an order and only once."""
-    given = levels.values() if isinstance(levels, Mapping) else [levels]
-    if any(isinstance(each, set | frozenset) for each in given):
-        raise TypeError("levels must be a list, since a set has no order.")
-    checked = {name: own for name, own in by_column(levels).items() if own}
-    for name, own in checked.items():
-        spelling = Spelling((), own)
-        if ... in own or (name is None and len(own) < 2):
-            rule = "must list the answers from the lowest to the highest"
-            raise ValueError(f"{argument('levels')} {rule}, got {shown(own)}.")
-        if twice := [each for i, each in enumerate(spelling.levels) if spelling.level(each) != i]:
-            raise ValueError(f"{argument('levels')} has {shown(twice[0])} twice.")
-    return checked

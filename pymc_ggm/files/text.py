@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, dropwhile, islice
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -40,6 +41,18 @@ def require_room(n_bytes: float) -> None:
     # The bytes are held beside what is made of them. A small file is not worth the question.
     if n_bytes > 1e7:
         require_memory(2 * n_bytes, "Reading the file", remedy)
+
+
+def read_bytes(path: Any) -> bytes | str:
+    """The content of a file that is named or open."""
+    if not hasattr(path, "read"):
+        require_room((file := Path(path).expanduser()).stat().st_size)
+        return file.read_bytes()
+    chunks, size = [], 0
+    while chunk := path.read(1 << 24):
+        chunks.append(chunk)
+        require_room(size := size + len(chunk))
+    return chunk.join(chunks)
 
 
 def unpack(content: bytes) -> bytes:
@@ -167,17 +180,16 @@ class DelimitedText:
                 line = reader.line_num + 1
         raise ValueError(f"line {line} opens a quote that is never closed, or has a huge field.")
 
-    def between(self, first: int, stop: int | None = None) -> bytes:
-        """The text from line `first` on, up to line `stop`."""
-        start = sum(map(len, islice(stream := io.BytesIO(self.content), first - 1)))
-        return self.content[start:] if stop is None else b"".join(islice(stream, stop - first))
+    def below(self, first: int) -> bytes:
+        """The text from line `first` on."""
+        return self.content[sum(map(len, islice(io.BytesIO(self.content), first - 1))) :]
 
     def even_lines(self, first: int, width: int) -> range:
         """The lines from `first` on, if each is plainly a row of `width` fields; otherwise none.
 
         This spares a large file the pass in Python, which takes longer than its parsing.
         """
-        body, bare = self.between(first).rstrip(b"\n"), self.delimiter.encode() * (width - 1)
+        body, bare = self.below(first).rstrip(b"\n"), self.delimiter.encode() * (width - 1)
         others = bytes(set(range(256)) - set(bare + b'"\n'))
         outline = body.translate(None, others).replace(b'""', b"") + b"\n"
         # A line that ends in all its separators is a gap or a note, and spaces may be doubled.
@@ -188,7 +200,7 @@ class DelimitedText:
     def parse(self, starts: Sequence[int], columns: list[int], **options: Any) -> pd.DataFrame:
         """Have pandas read some columns of the rows that start on these lines."""
         if isinstance(starts, range):
-            body = self.between(starts.start)
+            body = self.below(starts.start)
         else:
             lines = self.content.splitlines(keepends=True)
             body = b"".join(b"".join(lines[n - 1 : self._ends.get(n, n)]) for n in starts)
@@ -197,10 +209,8 @@ class DelimitedText:
             options["float_precision"] = "round_trip"
         options |= {"sep": self.delimiter, "skipinitialspace": b" " in body, "header": None}
         options |= {"chunksize": max(10**6 // len(columns), 1000), "low_memory": False}
-        with pd.read_csv(
-            io.BytesIO(body), usecols=columns, keep_default_na=False, **options
-        ) as chunks:
-            return pd.concat(chunks)
+        chunks = pd.read_csv(io.BytesIO(body), usecols=columns, keep_default_na=False, **options)
+        return pd.concat(chunks)
 
 
 def find_decimal_mark(rows: Iterable[Row], delimiter: str | None) -> str:

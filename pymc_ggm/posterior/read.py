@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_ggm.data.grouping import in_group
 from pymc_ggm.data.messages import Cure, argument, listed, shown
+from pymc_ggm.data.table import in_group
 from pymc_ggm.inference.exact import ExactPosterior
 from pymc_ggm.posterior.base import Posterior, choose_graph
 from pymc_ggm.posterior.of_fit import read_fits

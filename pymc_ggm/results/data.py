@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_ggm.data.design import Clock, Design, Term, plain_label, rough_fit
+from pymc_ggm.data.design import Clock, Design, Term, rough_fit
+from pymc_ggm.data.frames import plain_label
 from pymc_ggm.data.table import Table
 from pymc_ggm.results.container import FORMAT_KEY, Result, plain, read_dataset
 from pymc_ggm.samplers.trace import Arrays

@@ -51,7 +51,7 @@ class CountRows(FittedRows):
         return np.exp(np.minimum(super().to_user(values, nodes), LARGEST_LOG_RATE))
 
     def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        refuse_other_than_counts(values, self.names, pd.RangeIndex(len(values)))
+        refuse_other_than_counts(pd.DataFrame(values, columns=self.names))
         return *self._points(values)[:2], np.zeros(len(values))
 
     def condition(

@@ -18,7 +18,8 @@ from scipy.special import ndtr, ndtri
 from pymc_ggm.data.checks.finding import Finding
 from pymc_ggm.data.checks.review import review, unobserved_pairs
 from pymc_ggm.data.checks.sample import Sample
-from pymc_ggm.data.design import Design, Levels, rough_fit
+from pymc_ggm.data.design import Design, rough_fit
+from pymc_ggm.data.frames import Levels
 from pymc_ggm.data.messages import counted, warn_about_data
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.normal import Gaussian, MatrixDistribution

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_ggm.data import occasions
-from pymc_ggm.data.design import Design, Levels, codes, plain_label
-from pymc_ggm.data.frames import as_frame, to_pandas
+from pymc_ggm.data.describe import new_terms
+from pymc_ggm.data.design import Design
+from pymc_ggm.data.frames import Levels, as_frame, codes, plain_label, to_pandas
 from pymc_ggm.data.messages import columns_named, listed, shown
-from pymc_ggm.data.roles import Roles, amounts, label_codes, split_roles, term_values
+from pymc_ggm.data.roles import Roles, amounts, split_roles
 from pymc_ggm.data.times import timed
 
 Names = Sequence[Hashable]
@@ -105,8 +105,8 @@ def _roles(fitted: Design, frame: pd.DataFrame, nodes: Names, stated: RowArgumen
     if subject is None and fitted.subjects and fitted.subject_name in labels:
         subject = [fitted.subject_name, *own.get("day", ())]
     times = [name for name in fitted.clock.names if name in labels] if fitted.clock else []
-    by_row = own.get("weights") or None, own.get("exposure") or None
-    roles = split_roles(frame, covariates, subject, None, times or None, *by_row)
+    by_row = {role: own.get(role) or None for role in ("weights", "exposure")}
+    roles = split_roles(frame, covariates, subject, time=times or None, **by_row)
     is_unlabelled = isinstance(covariates, np.ndarray) or np.ndim(stated.covariates) == 1
     given, wanted = roles.covariates, list(fitted.covariate_names)
     if is_unlabelled and given.shape[1] == len(wanted) and set(given) != set(wanted):
@@ -123,7 +123,7 @@ def _new_design(fitted: Design, roles: Roles, is_empty: np.ndarray, mu: Any) -> 
                     "Each subject has networks of its own, so every new row needs its "
                     f"{shown(fitted.subject_name)}. Add that column, or pass subject=."
                 )
-            subject = label_codes(roles.subject.iloc[:, 0], fitted.subjects, "subject")
+            subject = codes(roles.subject.iloc[:, 0], fitted.subjects, "subject", -1)
         elif roles.subject.shape[1]:
             subject = pd.factorize(roles.subject.iloc[:, 0])[0]
         return _in_time(fitted, roles, subject, is_empty)
@@ -135,19 +135,10 @@ def _new_design(fitted: Design, roles: Roles, is_empty: np.ndarray, mu: Any) -> 
             f"The new rows' means depend on {listed(absent)}, which they lack. Add such columns, "
             "or pass them as covariates= and subject=."
         )
-    roles = roles._replace(covariates=roles.covariates[list(fitted.covariate_names)])
-    if roles.is_unknown().any():
-        raise ValueError(
-            f"The new row at position {roles.is_unknown().argmax()} lacks a covariate or its "
-            "subject. Only nodes can be unknown."
-        )
+    terms = new_terms(fitted, roles)
     if fitted.subjects:
-        subject = label_codes(roles.subject.iloc[:, 0], fitted.subjects, "subject")
-    design = _in_time(fitted, roles, subject, is_empty)
-    terms = tuple(term for term in fitted.terms if term.since is None)
-    values = term_values(roles.covariates, terms, fitted.categories)
-    values = np.column_stack([values, occasions.new_course(fitted, roles)])
-    return replace(design, covariates=values, day=occasions.new_days(fitted, roles))
+        subject = codes(roles.subject.iloc[:, 0], fitted.subjects, "subject", -1)
+    return replace(_in_time(fitted, roles, subject, is_empty), **terms)
 
 
 def _in_time(fitted: Design, roles: Roles, subject: np.ndarray, is_empty: np.ndarray) -> Design:

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_ggm.data.arguments import choice, count, positive
+from pymc_ggm.data.describe import coded_terms
 from pymc_ggm.data.design import FAMILIES
 from pymc_ggm.data.messages import listed, shown
-from pymc_ggm.data.roles import amounts, coded_terms, split_roles
+from pymc_ggm.data.roles import amounts, split_roles
 from pymc_ggm.rows.counts import LARGEST_LOG_RATE, draw_counts
 from pymc_ggm.rows.draws import USUAL_SPREAD, draw_wisharts
 from pymc_ggm.rows.lags import largest_roots

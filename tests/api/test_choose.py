@@ -13,7 +13,7 @@ from benchmarks.checks import clean_rows, faulty_rows, path_rows
 from pymc_ggm.api.choose import choose
 from pymc_ggm.api.fit import FitOptions
 from pymc_ggm.data.checks.review import warn_of_faults
-from pymc_ggm.data.grouping import prepare_groups
+from pymc_ggm.data.table import prepare_groups
 
 PLAIN = {"graphs": "all", "family": "gaussian", "lags": 0, "varying": False, "relative": False}
 

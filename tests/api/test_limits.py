@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_ggm as ggm
 from pymc_ggm.api.model import least_efforts
-from pymc_ggm.data.grouping import prepare_groups
+from pymc_ggm.data.table import prepare_groups
 from pymc_ggm.inference.run import Goal
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.samplers.kinds import choose_prior

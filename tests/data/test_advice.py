@@ -13,8 +13,8 @@ from scipy.stats import multivariate_normal
 
 import pymc_ggm as ggm
 from benchmarks.checks import OTHER_FAULTS, log_depths, other_faulty_rows, path_rows
-from pymc_ggm.data.checks.mixtures import _implied
 from pymc_ggm.data.checks.review import review, unobserved_pairs
+from pymc_ggm.data.checks.shape import _implied
 from pymc_ggm.data.messages import shell_terms
 from pymc_ggm.data.table import prepare
 
@@ -140,7 +140,7 @@ def test_no_transform_hides_a_curve(options):
 def test_pairs_that_were_never_observed_together_are_named():
     data = noise().assign(site=list("abc") * 100)
     data.loc[:149, "x0"] = data.loc[150:, "x1"] = np.nan
-    assert "together: 'x0' and 'x1';" in advice(data, covariates="site")
+    assert re.search("together: 'x0' and 'x1';.*neighbours", advice(data, covariates="site"))
     assert np.argwhere(unobserved_pairs(prepare(data, covariates="site"))).tolist() == [
         [0, 1],
         [1, 0],

@@ -10,9 +10,8 @@ from scipy.signal import lfilter
 
 import pymc_ggm as ggm
 from pymc_ggm.data.checks.review import review
-from pymc_ggm.data.grouping import prepare_groups
 from pymc_ggm.data.messages import Cure, shell_terms
-from pymc_ggm.data.table import prepare
+from pymc_ggm.data.table import prepare, prepare_groups
 from pymc_ggm.data.times import timed
 
 NODES, LAGGED = ["a", "b"], {"lags": 1, "subject": "id"}

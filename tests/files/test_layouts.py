@@ -272,3 +272,11 @@ def test_codes_of_taxa_are_names():
     names = ["326792", "348374", "9753", "191687", "305760"]
     with pytest.warns(ggm.DataWarning, match="Pass header=1 to confirm"):
         assert_frame_equal(read(",".join(names) + "\n" + BODY), MARKS.set_axis(names, axis=1))
+
+
+def test_a_wide_header_of_codes_is_counted_whole():
+    counts = pd.DataFrame(
+        np.random.default_rng(0).poisson(3, (20, 127)), columns=range(999, 872, -1)
+    )
+    with pytest.warns(ggm.DataWarning, match="and 119 more"):
+        assert read(counts.to_csv(index=False)).shape == (20, 127)

@@ -172,6 +172,9 @@ def test_names_may_look_like_missing_values_or_numbers():
         ("0,125", 0.125),
         ("12.5%", 0.125),
         ("1,5E-03", 0.0015),
+        ("(0.436)", -0.436),
+        ("(1.234,5)", -1234.5),
+        ("0,436-", -0.436),
     ],
 )
 def test_ways_to_write_a_number(cell, value):
@@ -185,6 +188,26 @@ def test_mark_before_three_digits_is_not_guessed(cell, decimal):
         read(content)
     assert read(content, decimal=decimal).iloc[0, 1] == 1.234
     assert read(content, decimal=".,".replace(decimal, "")).iloc[0, 1] == 1234
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_negatives_as_accounts_write_them(form):
+    cells = EIGHTHS.map(lambda value: form.format(-value) if value < 0 else value)
+    assert_frame_equal(read(write_csv(cells[::-1])), EIGHTHS[::-1].reset_index(drop=True))
+    cells.loc[0, "mechanics"] = -1.5
+    with pytest.raises(ValueError, match=r"column 'mechanics' has .* not a plain number"):
+        read(write_csv(cells))
+
+
+def test_a_name_may_differ_in_its_case_unless_that_leaves_a_doubt():
+    frame = MARKS.assign(id=list("ab") * 44)
+    upper = frame.rename(columns={"id": "ID", "vectors": "Vectors"})
+    options = {"labels": "id", "na_values": {"vectors": 82}, "exclude": "ALGEBRA"}
+    expected = frame.replace({"vectors": 82}, np.nan).drop(columns="algebra")
+    for content in (write_csv(upper), upper.to_parquet()):
+        assert_frame_equal(read(content, **options), expected, check_dtype=False)
+    with pytest.raises(ValueError, match="labels='id' is not among"):
+        read(write_csv(upper.assign(Id=1)), labels="id")
 
 
 def test_one_telling_number_settles_the_others():

@@ -14,6 +14,7 @@ import pymc_ggm as ggm
 from pymc_ggm.api.between import table_of_means
 from pymc_ggm.data.checks.dependence import alike_subjects
 from pymc_ggm.data.checks.review import review
+from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.table import prepare
 from pymc_ggm.posterior.read import read_posterior
 from pymc_ggm.rows.kinds import row_model
@@ -149,10 +150,14 @@ def test_few_tables_of_alike_subjects_are_said_to_differ():
     for seed in range(60):
         options = {"lags": 1} | kinds[seed % 4]
         data = simulated(*[(8, 60), (60, 9), (25, 30)][seed % 3], False, seed, **options).data
-        verdicts.append(alike_subjects(prepare(data, subject="subject", **options)).verdict)
+        verdicts.append(
+            alike_subjects(Sample.of(prepare(data, subject="subject", **options))).verdict
+        )
     assert verdicts.count("ok") >= 59
     sites = simulated(10, 200, 0.1, lags=0).data
-    assert alike_subjects(prepare(sites, subject="subject")).arguments == {"varying": True}
+    assert alike_subjects(Sample.of(prepare(sites, subject="subject"))).arguments == {
+        "varying": True
+    }
 
 
 def test_subjects_own_scales_do_not_pass_for_heavy_tails():

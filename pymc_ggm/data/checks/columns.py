@@ -262,9 +262,7 @@ def _long_format(sample: Sample, subject_name: Hashable) -> Finding | None:
             index = [subject_name, *times] if times else subject_name
             edit = f".pivot(index={index!r}, columns={item!r}, values={answer!r})"
             text = f"The table is in long format, with one {shown(answer)} a row"
-            words = f"pivot it, so that each {shown(item)} is a column" + worded(
-                f": data{edit}", ""
-            )
+            words = f"pivot it, so that each {shown(item)} is a column{worded(f': data{edit}', '')}"
             return Finding(VIOLATED, 1, text, words, edit=edit, rest=sample.without(slice(None)))
     return None
 
@@ -286,10 +284,8 @@ def time_columns(sample: Sample) -> Finding:
     is_key = [keys.duplicated(["subject", *range(n + 1)]).mean() < 0.02 for n in range(len(found))]
     if not any(is_key):
         return Finding(OK, 0)
-    names, n_needed = (
-        list(sample.names[found]),
-        0 if sample.design.clock else is_key.index(True) + 1,
-    )
+    names = list(sample.names[found])
+    n_needed = 0 if sample.design.clock else is_key.index(True) + 1
     cure = Cure(time=names[:n_needed] if n_needed > 1 else names[0]) if n_needed else Cure()
     cure |= Cure(exclude=names[n_needed:]) if names[n_needed:] else Cure()
     text = f"The numbers in {columns_named(names)} look like times, not measurements"
@@ -318,11 +314,11 @@ def copies(sample: Sample) -> Finding:
     entropy = -np.log(_frequencies(sample.raw[sample.every(300), columns])).mean(axis=0)
     ranked = np.argsort(-entropy)
     key = ranked[: np.searchsorted(entropy[ranked].cumsum(), min(np.log(n), 6)) + 1]
-    code = _hashed(raw, sample.columns[columns[key]])
+    code = _hashed(raw[:, sample.columns[columns[key]]])
     # Rows are chosen by their values, so that a long table's copies are chosen together.
     rows = np.flatnonzero(code <= np.uint64((2**64 - 1) // (n // 1500 + 1)))[:6000]
     values = raw[rows[:, None], sample.columns[columns]]
-    order = np.lexsort((_hashed(values, np.arange(len(columns))), code[rows]))
+    order = np.lexsort((_hashed(values), code[rows]))
     values, is_tied = values[order], np.diff(code[rows][order]) == 0
     if is_tied.sum() < 5:
         return Finding(OK, 1)
@@ -358,18 +354,10 @@ def copies(sample: Sample) -> Finding:
 
 def _frequencies(values: np.ndarray) -> np.ndarray:
     """For each cell, about the chance that an unrelated row has its value; 1 where unknown."""
-    chances = np.ones(values.shape)
-    for column, own in zip(values.T, chances.T, strict=True):
-        seen = ~np.isnan(column)
-        _, codes, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
-        own[seen] = np.maximum(counts[codes] - 1, 1) / len(codes)
-    return chances
+    frame = pd.DataFrame(values)
+    n_others = frame.rank(method="max") - frame.rank(method="min")
+    return (n_others.clip(lower=1) / frame.count()).fillna(1).to_numpy()
 
 
-def _hashed(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    code = np.zeros(len(values), np.uint64)
-    for column in columns:
-        code ^= values[:, column].view(np.uint64)
-        code ^= code >> np.uint64(32)
-        code *= np.uint64(0x9E3779B97F4A7C15)
-    return code
+def _hashed(values: np.ndarray) -> np.ndarray:
+    return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()

@@ -7,11 +7,9 @@ from scipy.special import chdtri, ndtri
 
 from pymc_ggm.data.checks import finding
 from pymc_ggm.data.checks.finding import ALARM_RATE, NOT_TESTED, OK, VIOLATED, Finding, some_columns
-from pymc_ggm.data.checks.margins import has_ties
-from pymc_ggm.data.checks.sample import Sample, correlation, partial_correlations, standardized
-from pymc_ggm.data.design import rough_fit
+from pymc_ggm.data.checks.sample import Sample, correlation, partials, standardized
+from pymc_ggm.data.design import has_ties, rough_fit
 from pymc_ggm.data.messages import Cure, listed, shown
-from pymc_ggm.data.table import Table
 
 _FEWEST_ROWS = 12
 
@@ -41,7 +39,7 @@ def linear_covariates(sample: Sample) -> Finding:
         share = 1 - (rest**2).sum(axis=0) / np.maximum((values**2).sum(axis=0), 1e-300)
         if design.family == "copula" and not is_coded:
             # Ties bend the normal scores, but not the latent values that the copula regresses.
-            share[[has_ties(column) for column in sample.raw[:4000].T]] = 0
+            share[has_ties(sample.raw[:4000])] = 0
         moved, worst = _columns_moved(sample, share, n_terms, rest), max(worst, share.max())
         shifts = np.sqrt(sample.table.n_free * np.triu(np.outer(share[moved], share[moved]), 1))
         if finding.adds_false_edges(shifts) and _moves_edges(sample, values, rest):
@@ -80,7 +78,7 @@ def _trend(sample: Sample) -> tuple[Finding, Sample, np.ndarray]:
     values = _without_sorting(sample)
     if (varying := (values**2).mean(axis=0) > 1e-9).sum() < 2:
         return Finding(NOT_TESTED), sample, values
-    sample, values = sample.only(varying), values[:, varying]
+    sample, values = sample.without(~varying), values[:, varying]
     # Orthonormal polynomials of time, from the first degree up, centred within each subject.
     powers = (sample.time / sample.time.max() - 0.5)[:, None] ** np.arange(1, 4)
     sizes = np.maximum(np.bincount(sample.subject), 1)
@@ -147,7 +145,7 @@ def _columns_moved(sample: Sample, share: np.ndarray, n_terms: int, rest: np.nda
     if sample.design.subjects:
         n = n * (1 - len(np.unique(sample.subject)) / len(sample.subject))
     # Detrending pulls an autocorrelation down, most of all where it is near 1.
-    first_lag = _autocorrelations(sample, rest, 1).sum(axis=0) / (seen := _share_seen(sample))
+    first_lag = _autocorrelations(sample, rest, 1).sum(axis=0) / (seen := sample.share_seen)
     rho = np.clip(first_lag + (4 + 6 * np.maximum(first_lag, 0)) / np.maximum(n, 1), 0, 1)
     worth = np.maximum(n - n_terms - 1, 0) * (1 - rho) / (1 - rho + 2 * seen * rho)
     chance = chdtri(n_terms, np.sqrt(ALARM_RATE) / len(share) / 10)
@@ -161,7 +159,7 @@ def _moves_edges(sample: Sample, values: np.ndarray, detrended: np.ndarray) -> b
     before, after = (each.T @ each + 1e-6 * np.eye(p) for each in (values, detrended))
     if n < 10 * p or np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1] > 0.5:
         return True
-    one, other = (partial_correlations(correlation(each), n)[0] for each in (values, detrended))
+    one, other = (partials(correlation(each), n)[0] for each in (values, detrended))
     return finding.adds_false_edges(np.sqrt(sample.table.n_free) * np.triu(np.abs(one - other)))
 
 
@@ -176,7 +174,7 @@ def serial_dependence(sample: Sample) -> Finding:
         found = _cross_lag(sample, values, factor) or _noisy_measurements(sample)
         return (found or Finding(OK))._replace(statistic=factor)
     where = "" if len(columns) == values.shape[1] else f" in {some_columns(sample.names[columns])}"
-    lagged = np.clip(lagged / _share_seen(sample), -1, 1)[:, columns]
+    lagged = np.clip(lagged / sample.share_seen, -1, 1)[:, columns]
     means = lagged.mean(axis=1)
     lag = int(np.argmax(np.abs(means) > 0.8 * np.abs(means).max())) + 1
     text = (
@@ -188,7 +186,7 @@ def serial_dependence(sample: Sample) -> Finding:
     if drift.verdict == VIOLATED and (sample.design.lags or is_flat):
         return Finding(VIOLATED, factor, text, drift.words)
     slow = replace(sample, residuals=np.where(np.isnan(sample.residuals), np.nan, values))
-    slow = slow.only(np.isin(np.arange(values.shape[1]), columns[:30]))
+    slow = slow.without(np.delete(np.arange(values.shape[1]), columns[:30]))
     return Finding(VIOLATED, factor, text, *_cure(slow, lagged, lag))
 
 
@@ -265,11 +263,6 @@ def _autocorrelations(sample: Sample, values: np.ndarray, most: int = 40) -> np.
     return sums / squares - expected * sample.n_seen / len(values)
 
 
-def _share_seen(sample: Sample) -> np.ndarray:
-    """By column, the factor by which missing cells have shrunk its autocorrelations."""
-    return np.maximum(sample.n_seen, 1) / len(sample.raw)
-
-
 def _bartlett(lagged: np.ndarray) -> float:
     """Bartlett's (1935) factor 1 + 2 sum_k rho_i(k) rho_j(k), averaged over the pairs i, j."""
     p = lagged.shape[1]
@@ -308,7 +301,11 @@ def _cure(sample: Sample, lagged: np.ndarray, lag: int) -> tuple[str, Cure, str]
         return f"pass {lags}, or take a season out with {covariates}", lags, ""
     if lags and sample.design.subjects:
         return "", lags, ""
-    step = _thinning(sample.with_lags(0))
+    # The least step at which rows are nearly independent, if that leaves enough of them.
+    plain = sample.with_lags(0)
+    left = _autocorrelations(plain, plain.standardized) / plain.share_seen
+    limit, steps = (1 + finding.inflation_limit(left.shape[1])) / 2, range(2, len(left) // 2 + 1)
+    step = next((each for each in steps if _bartlett(left[each - 1 :: each]) < limit), None)
     thin = f"keep one row in {step}, in order of time"
     if lags:
         words = f"pass {lags}, and {subject} if they come from several people or units"
@@ -332,23 +329,15 @@ def _is_enough(sample: Sample, lags: int) -> bool:
     return not len(_dependent_columns(left.standardized, lagged)[1])
 
 
-def _thinning(sample: Sample) -> int | None:
-    """The least step at which rows are nearly independent, if that leaves enough of them."""
-    lagged = _autocorrelations(sample, sample.standardized) / _share_seen(sample)
-    limit = (1 + finding.inflation_limit(lagged.shape[1])) / 2
-    steps = range(2, len(lagged) // 2 + 1)
-    return next((step for step in steps if _bartlett(lagged[step - 1 :: step]) < limit), None)
-
-
-def alike_subjects(table: Table, inflation: float = 1.0) -> Finding:
+def alike_subjects(sample: Sample) -> Finding:
     """Look for subjects who differ in their lagged effects or their partial correlations.
 
     An estimate is a sum of one score a row. If subjects are alike, a subject's sum varies as much
     as its terms do together. The ratio of the two is the design effect, of which serial dependence
-    accounts for ``inflation``. Heavy tails change both alike.
+    accounts for the sample's ``inflation``. Heavy tails change both alike.
     """
-    design = table.design
-    if design is None or not design.subjects or table.rows is None:
+    table, design = sample.table, sample.design
+    if not design.subjects or table.rows is None:
         return Finding(OK)
     if design.varying:
         return Finding(finding.NOT_ASSUMED)
@@ -369,21 +358,18 @@ def alike_subjects(table: Table, inflation: float = 1.0) -> Finding:
     now, past = windows[:, : table.n_nodes], _whitened(windows[:, table.n_nodes :])
     now = _whitened(now - past @ (past.T @ now))
     tests = {"partial correlations": now} | ({"lagged effects": past} if design.lags else {})
-    found, largest = {}, 0.0
+    factors, found = {}, []
     for name, right in tests.items():
         factor, df = _design_effect(now, right, starts, counts)
-        factor, largest = factor / inflation, max(largest, factor / inflation)
+        factors[name], chance = factor / sample.inflation, chdtri(df, ALARM_RATE / len(tests)) / df
         # The limit goes by the number of pairs, and a lag joins each of them in both directions.
         n_columns = round(table.n_nodes * (1 if right is now else 2 * design.lags) ** 0.5)
-        if factor > max(
-            chdtri(df, ALARM_RATE / len(tests)) / df, finding.inflation_limit(n_columns)
-        ):
-            found[name] = factor
+        found += [name] * bool(factors[name] > max(chance, finding.inflation_limit(n_columns)))
     if not found:
-        return Finding(OK, largest)
+        return Finding(OK, max(factors.values()))
     text = f"Subjects differ in their {' and '.join(found)}, so the rows are worth "
-    text, cure = f"{text}{max(found.values()):.1f} times fewer", Cure(varying=True)
-    return Finding(VIOLATED, largest, text, arguments=cure)
+    text += f"{max(factors[name] for name in found):.1f} times fewer"
+    return Finding(VIOLATED, max(factors.values()), text, arguments=Cure(varying=True))
 
 
 def _whitened(values: np.ndarray) -> np.ndarray:

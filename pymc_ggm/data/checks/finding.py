@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pymc_ggm.data.arguments import as_list
 from pymc_ggm.data.checks.sample import Sample
 from pymc_ggm.data.messages import Cure, columns_named, counted, listed, warn_about_data, worded
 
@@ -48,21 +49,15 @@ class Finding(NamedTuple):
         return self.words or " and ".join(steps)
 
 
-def upper_quantile(chance: float) -> float:
-    """The value that a standard normal exceeds with this chance."""
-    return -float(ndtri(chance))
-
-
 def alarm_z(n_tests: float = 1) -> float:
     """The z that clean rows exceed at the alarm rate, in any of so many tests."""
-    return upper_quantile(ALARM_RATE / n_tests)
+    return -float(ndtri(ALARM_RATE / n_tests))
 
 
 def inflation_limit(n_columns: int) -> float:
     """The factor on the variance of correlations that would add false edges among the columns."""
-    n_pairs = n_columns * (n_columns - 1) / 2
-    z = upper_quantile(ndtr(-EDGE_Z) + FALSE_EDGES / n_pairs / 2)
-    return min(max((EDGE_Z / z) ** 2, 1.3), 2.0)
+    z = ndtri(ndtr(-EDGE_Z) + FALSE_EDGES / (n_columns * (n_columns - 1)))
+    return min(max(float(EDGE_Z / z) ** 2, 1.3), 2.0)
 
 
 def adds_false_edges(shifts: np.ndarray) -> bool:
@@ -103,27 +98,23 @@ def _call(violations: list[Finding], passed: Mapping[str, Any]) -> str:
     if not cure and not edits:
         return ""
     own = {name: value for name, value in passed.items() if _can_be_typed(value)}
-    lists = ("covariates", "categorical", "exclude")
-    own |= {name: [own[name]] for name in lists if isinstance(own.get(name), str)}
-    whole = dict(cure | own)
-    if whole.get("family") in ("copula", "poisson"):
-        # These families have scales of their own.
-        whole = {name: whole[name] for name in whole if name not in ("transform", "standardize")}
-    flags = Cure(**{name: whole[name] for name in cure if name in whole})
-    if edits.startswith(".pivot"):
-        whole.pop("subject", None)
+    own |= {name: as_list(own[name]) for name in own.keys() & {"covariates", "categorical"}}
+    # These families have scales of their own, and a pivot leaves each subject one row.
+    idle = ["transform", "standardize"] * ((cure | own).get("family") in ("copula", "poisson"))
+    idle += ["subject"] * edits.startswith(".pivot")
+    whole = Cure({name: value for name, value in (cure | own).items() if name not in idle})
+    flags = Cure({name: whole[name] for name in cure if name in whole})
     # These two are arguments of `read_table`, so a data frame is edited instead.
     if "exclude" in whole:
         edits = f".drop(columns={whole.pop('exclude')!r}){edits}"
     if "na_values" in whole:
         edits = f".replace({whole.pop('na_values')!r}, float('nan')){edits}"
-    call = f"ggm.fit(data{edits}{', ' * bool(whole)}{Cure(**whole)})"
-    others = [name for name in passed if name not in own]
-    also = f", to which add your {' and '.join(others)}" if others else ""
-    return worded(f"In one call{also}: {call}", f"In all, add: {flags}" if flags else "")
+    others = " and ".join(name for name in passed if name not in own)
+    also = f", to which add your {others}" if others else ""
+    call = f"In one call{also}: ggm.fit(data{edits}{', ' * bool(whole)}{whole})"
+    return worded(call, f"In all, add: {flags}" if flags else "")
 
 
 def _can_be_typed(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) <= 20 and all(map(_can_be_typed, value))
-    return type(value) in (str, int, float, bool)
+    values = value if isinstance(value, list | tuple) else [value]
+    return len(values) <= 20 and all(type(each) in (str, int, float, bool) for each in values)

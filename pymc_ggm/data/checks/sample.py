@@ -14,6 +14,8 @@ from pymc_ggm.data.table import Table
 
 # The share of a column's variance from which noise, or a curve, matters.
 SLIGHT = 0.05
+# The rows in each run of a large table's sample.
+_RUN = 250
 
 
 class Shapes(NamedTuple):
@@ -65,12 +67,19 @@ class Sample:
         assert table.rows is not None and table.raw is not None
         design, everywhere = table.design or Design.plain(table.n), table.rows
         subject, depth = design.subject[design.order], design.depth[design.order]
-        kept = _runs(len(subject), min(40_000, 1_000_000 // table.n_nodes))
-        rows = design.order[kept]
-        residuals = everywhere[rows]
+        kept, n_runs = np.arange(len(subject)), np.clip(4000 // table.n_nodes, 4, 160)
+        if len(kept) > n_runs * _RUN:
+            firsts = np.linspace(0, len(kept) - _RUN, n_runs).astype(int)
+            kept = (firsts[:, None] + np.arange(_RUN)).ravel()
+        residuals = everywhere[rows := design.order[kept]]
         if table.design:
             deviations, everywhere = rough_fit(table.rows, design)
-            residuals = _without_cross_lags(everywhere[rows], deviations, design, rows)
+            residuals, usable = everywhere[rows], design.is_innovation[rows]
+            # Take out the other columns' past too, as the model does, if the rows are enough.
+            if design.lags and (n := usable.sum()) >= 3 * design.lags * table.n_nodes:
+                past = np.nan_to_num(deviations[design.earlier()[rows[usable]]]).reshape(n, -1)
+                products = past.T @ np.nan_to_num(residuals[usable])
+                residuals[usable] -= past @ np.linalg.lstsq(past.T @ past, products)[0]
         if design.varying:
             # The model gives each subject scales of its own, which must not pass for tails. One
             # who never varies still has a hundredth of the usual variance.
@@ -79,16 +88,11 @@ class Sample:
             everywhere, residuals = everywhere / scales, residuals / scales[rows]
         places = np.arange(len(kept))
         starts = np.maximum.accumulate(np.where(np.diff(kept, prepend=-2) > 1, places, 0))
+        variances = _mean_squares(everywhere if len(kept) < len(subject) else residuals)
+        cells = (np.arange(table.n_nodes), table.raw[rows], residuals, variances)
+        time = kept - np.searchsorted(subject, subject[kept])
         return cls(
-            table,
-            rows,
-            np.arange(table.n_nodes),
-            table.raw[rows],
-            residuals,
-            _mean_squares(everywhere if len(kept) < len(subject) else residuals),
-            subject[kept],
-            kept - np.searchsorted(subject, subject[kept]),
-            np.minimum(depth[kept], places - starts),
+            table, rows, *cells, subject[kept], time, np.minimum(depth[kept], places - starts)
         )
 
     @cached_property
@@ -116,6 +120,11 @@ class Sample:
         """The residuals that are known, by column."""
         return np.count_nonzero(~np.isnan(self.residuals), axis=0)
 
+    @property
+    def share_seen(self) -> np.ndarray:
+        """By column, the factor by which missing cells have shrunk its autocorrelations."""
+        return np.maximum(self.n_seen, 1) / len(self.raw)
+
     @cached_property
     def standardized(self) -> np.ndarray:
         """The residuals at mean 0 and variance 1, and 0 where unknown."""
@@ -135,7 +144,7 @@ class Sample:
         raw, residuals = (np.sort(each.T.copy()) for each in (self.raw, self.residuals))
         for column, n in enumerate(self.n_seen):
             values = raw[column][~np.isnan(raw[column])]
-            counts = np.diff(np.flatnonzero(np.diff(values, prepend=-np.inf, append=np.inf)))
+            counts = np.unique(values, return_counts=True)[1]
             tie[column] = counts.max(initial=0) / max(len(values), 40)
             if tie[column] >= 0.25 or len(counts) <= min(11, len(values) // 4):
                 is_coarse[column] = True
@@ -163,16 +172,12 @@ class Sample:
         raw, residuals = (np.where(cells, np.nan, each) for each in (self.raw, self.residuals))
         return replace(self, raw=raw, residuals=residuals, variances=self.variances * ~columns)
 
-    def only(self, kept: np.ndarray) -> "Sample":
-        """Keep the columns of a mask."""
-        if kept.all():
-            return self
-        arrays = ("columns", "raw", "residuals", "variances")
-        return replace(self, **{name: getattr(self, name)[..., kept] for name in arrays})
-
-    def without(self, columns: list[int] | slice) -> "Sample":
-        """Drop the columns at these positions."""
-        return self.only(~np.isin(self.columns, self.columns[columns]))
+    def without(self, columns: list[int] | np.ndarray | slice) -> "Sample":
+        """Drop the columns at these positions, or those of a mask."""
+        arrays = {
+            name: getattr(self, name) for name in ("columns", "raw", "residuals", "variances")
+        }
+        return replace(self, **{name: np.delete(arrays[name], columns, -1) for name in arrays})
 
     def every(self, most: int) -> slice:
         """Rows at even steps, and no more than `most`."""
@@ -195,14 +200,13 @@ class Sample:
 
 def standardized(values: np.ndarray) -> np.ndarray:
     """Columns at mean 0 and variance 1, with 0 for NaN."""
-    seen = ~np.isnan(values)
-    n_seen = np.maximum(seen.sum(axis=0), 1)
-    centred = np.where(seen, values, 0)
-    centred -= centred.sum(axis=0) / n_seen
-    centred *= seen
-    spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / n_seen)
-    centred /= np.where(spread > 0, spread, 1)
-    return centred
+    centred = values - np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
+    spread = np.sqrt(_mean_squares(centred))
+    return np.nan_to_num(centred / np.where(spread > 0, spread, 1), copy=False)
+
+
+def _mean_squares(values: np.ndarray) -> np.ndarray:
+    return np.nansum(values**2, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
 
 def correlation(centred: np.ndarray) -> np.ndarray:
@@ -210,8 +214,8 @@ def correlation(centred: np.ndarray) -> np.ndarray:
     return to_correlation(centred.T @ centred)
 
 
-def partial_correlations(correlations: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Shrunken as far as `n` rows need, with a diagonal of 0; and the precision's diagonal."""
+def partials(correlations: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Partial correlations, shrunken as `n` rows need and 0 on the diagonal; and precisions."""
     identity = np.eye(p := len(correlations))
     ridge = max(p / (n + p), 1e-4)
     precision = np.linalg.inv((1 - ridge) * correlations + ridge * identity)
@@ -226,31 +230,3 @@ def _not_gaussian(ordered: np.ndarray, variance: float | None = None) -> float:
     heights = np.exp(-(ndtri((rises + 1) / len(ordered)) ** 2) / 2) / np.sqrt(2 * np.pi)
     variance = variance or ordered.var()
     return float(1 - (steps[rises] @ heights) ** 2 / variance) if variance else 0.0
-
-
-def _runs(n: int, most: int, length: int = 250) -> np.ndarray:
-    n_runs = max(most // length, 4)
-    if n <= n_runs * length:
-        return np.arange(n)
-    return (np.linspace(0, n - length, n_runs).astype(int)[:, None] + np.arange(length)).ravel()
-
-
-def _mean_squares(values: np.ndarray) -> np.ndarray:
-    squares = np.einsum("ij,ij->j", values, values) / len(values)
-    for column in np.flatnonzero(np.isnan(squares)):
-        seen = values[:, column][~np.isnan(values[:, column])]
-        squares[column] = seen @ seen / max(len(seen), 1)
-    return squares
-
-
-def _without_cross_lags(
-    innovations: np.ndarray, deviations: np.ndarray, design: Design, rows: np.ndarray
-) -> np.ndarray:
-    """Take out the other columns' past too, as the model does, if the rows are enough for that."""
-    usable = design.is_innovation[rows]
-    if not design.lags or usable.sum() < 3 * design.lags * innovations.shape[1]:
-        return innovations
-    past = np.nan_to_num(deviations[design.earlier()[rows[usable]]]).reshape(usable.sum(), -1)
-    slopes = np.linalg.lstsq(past.T @ past, past.T @ np.nan_to_num(innovations[usable]))[0]
-    innovations[usable] -= past @ slopes
-    return innovations
