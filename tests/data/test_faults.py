@@ -160,7 +160,9 @@ def test_noise_in_a_diary_is_named_and_unequal_memories_are_not_taken_for_it(see
     true = lfilter([1], [1, -0.5], chain(3000, 6, seed), axis=0)
     assert not advice(true, **roles)
     noisy = true / true.std(axis=0) * 0.7**0.5 + 0.3**0.5 * rng.normal(size=true.shape)
-    assert "noise in the measurements" in advice(noisy, **roles)
+    limit = float(re.search(r"noise in the meas.* above (0.\d+)", advice(noisy, **roles))[1])
+    arrows = np.linalg.lstsq(noisy[:-1], noisy[1:])[0] * ~np.eye(6, dtype=bool)
+    assert 0.05 < np.abs(arrows).max() < limit <= 0.25
     parts = np.split(chain(3000, 6, seed).to_numpy(), 50)
     own = [lfilter([1], [1, -rng.uniform(0, 0.7)], part, axis=0) for part in parts]
     assert not advice(np.vstack(own), varying=True, **roles)

@@ -242,9 +242,11 @@ def _noisy_measurements(sample: Sample) -> Finding | None:
         f"Columns depend on their own second lag (by {second:.2f}), as noise in the measurements "
         "makes them do"
     )
+    # A false arrow is at most the part of a first lag that noise hides, rho2 / rho1 - rho1.
+    hidden = second * np.mean(1 - first**2) / max(first.mean(), second)
     words = (
-        "we have no model for noise, which makes weak false arrows between related columns, so "
-        f"trust only strong ones. If it is a true lag, pass {Cure(lags=2)}"
+        "we have no model for noise, which makes false arrows between related columns, with more "
+        f"lags too. Trust only the arrows above {np.ceil(20 * hidden) / 20:.2f}"
     )
     return Finding(VIOLATED, text=text, words=words)
 
