@@ -300,7 +300,8 @@ def test_subjects_who_differ_get_their_tables_and_their_figure(tmp_path):
         arm=rows.index // 240, beep=rows.index % 30
     ).to_csv("marks.csv", index=False)
     roles = ["--lags", "1", "--subject", "subject", "--time", "beep", "--group", "arm", "--varying"]
-    assert fit(*roles, "--max-effort", "0.5", "--chains", "2", "--plots", "svg") == 0
+    small = ["--similarity", "0.5", "--max-effort", "0.5", "--chains", "2"]
+    assert fit(*roles, *small, "--plots", "svg") == 0
     sizes = {"subjects": 16 * (3 + 9), "between": 2 * 3, "comparison_temporal": 9}
     assert {name: len(pd.read_csv(f"out/{name}.csv")) for name in sizes} == sizes
     assert len(list(tmp_path.glob("out/multilevel.group*.svg"))) == 2

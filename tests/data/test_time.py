@@ -315,9 +315,8 @@ def test_time_goes_with_groups_covariates_families_and_gaps(family):
     data.loc[::9, "a"] = np.nan
     data["b"] += data["day"] / 5
     rows = {"time": ["day", "beep"], "covariates": "day", "group": "arm", "family": family}
-    result = stated.fit(
-        data, **LAGGED, **rows, tau=1, r=0.3, draws=60, chains=1, moves=2, random_seed=0
-    )
+    fixed = {"tau": 1, "r": 0.3, "similarity": 0.5}
+    result = stated.fit(data, **LAGGED, **rows, **fixed, draws=60, chains=1, moves=2, random_seed=0)
     effects = ggm.temporal_summary(result)
     expected = 0.5 * (effects["source"] == effects["target"])
     np.testing.assert_allclose(effects["effect"], expected, atol=0.17)
