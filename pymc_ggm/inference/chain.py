@@ -81,6 +81,12 @@ class Network:
         return math.ceil(min(balanced, _MOST_SWEEPS_A_STEP * self.sampler.moves_a_step(0.0)))
 
     @property
+    def move_effort(self) -> float:
+        """The cost of a move, with its share of an update of the rows."""
+        step = 0.0 if self.rows.is_fixed else self.rows.effort + 2 * CALL_EFFORT
+        return self.sampler.move_effort + step / self.moves_a_step()
+
+    @property
     def fewest_moves(self) -> float:
         """The moves that any draw makes: one a rung, and its share of a Gibbs step."""
         share = 0 if self.rows.is_fixed else self.moves_a_step() / self._draws_a_step
@@ -91,8 +97,7 @@ class Network:
         """Subjects' effects are read from the draws, so each second draw must renew them."""
         if not isinstance(self.rows, LayeredRows) or self.rows.rows.augmented_scatter is None:
             return 0.0
-        step = self.rows.effort + 2 * CALL_EFFORT + self.moves_a_step() * self.sampler.move_effort
-        return CALL_EFFORT + step / self.rows.sweep_share / 2
+        return CALL_EFFORT + self.moves_a_step() * self.move_effort / self.rows.sweep_share / 2
 
     def update_rows(self) -> float:
         """Move the rows' unknowns, hand their scatter to the sampler, and give the effort."""
@@ -218,7 +223,7 @@ class Chain:
         tied = self.networks if self.networks[1:] else []
         self._graphs = np.array([network.sampler.graph for network in tied])
         self._totals, self._n_rounds = np.zeros(self._graphs.shape, np.int32), 0
-        self.effort_per_move = sum(network.sampler.move_effort for network in self.networks)
+        self.effort_per_move = sum(network.move_effort for network in self.networks)
 
     @property
     def effort(self) -> float:

@@ -20,7 +20,8 @@ import pymc_ggm as ggm
 from pymc_ggm.chordal.ordering import to_adjacency, to_edge_lists
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.mixing import watched
-from pymc_ggm.inference.pilot import prior_edge_probabilities
+from pymc_ggm.inference.pilot import pilot_similarity, prior_edge_probabilities
+from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.samplers.related import MOST_SIMILARITY, RelatedGroups, estimate_similarity
 from pymc_ggm.samplers.trace import Trace
 
@@ -208,3 +209,13 @@ def test_saem_on_groups_maximises_the_product_of_their_likelihoods():
     assert 0 < found.similarity < MOST_SIMILARITY
     with pytest.raises(ValueError, match="needs group="):
         ggm.saem(MARKS, similarity=0.3)
+
+
+def test_the_pilot_of_few_nodes_counts_what_their_rows_cost():
+    rows = (rng := np.random.default_rng(0)).normal(size=(2000, 2))
+    rows[::3, 0] = np.nan
+    table, prior = table_and_prior(rows, {}, {})
+    with open_workers(1, None, progressbar=False) as workers:
+        _, effort = pilot_similarity([table] * 2, [prior] * 2, None, rng, workers)
+    # Four chains have 0.05 each, and cannot do without their warm-up and their draws.
+    assert effort < 1
