@@ -250,6 +250,8 @@ class Fitting:
     def run(self, cores: int | None, executor: Any, progressbar: bool) -> Result:
         with open_workers(cores, executor, progressbar) as workers:
             result = carry_out(lambda: self.work(workers), self.so_far, workers)
+        # The result has its own copy of the draws, so the chains' memory can serve the review.
+        self._sampling = None
         return reviewed(result)
 
     def work(self, workers: Workers) -> None:

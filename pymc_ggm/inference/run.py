@@ -182,7 +182,7 @@ class Run:
             given = repeat(end - start), moves, repeat(latent), repeat(end == n_draws and not keep)
             drawn = _end_to_end(drawn, self._workers.advance(_draw, chains, *given))
             if keep:
-                self.kept = drawn
+                self.kept, self.pilot = drawn, []
                 self._workers.report("Sampling", end / n_draws)
                 if sets_spacing:
                     self.effort_per_draw = (self.spent - before) / end / len(chains)
