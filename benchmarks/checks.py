@@ -1,6 +1,5 @@
 """How often the check of assumptions warns: on rows with a known fault, and on clean ones."""
 
-import time
 import warnings
 from typing import Any
 
@@ -151,20 +150,3 @@ def on_clean(n: int, seeds: int) -> Row:
     rng = np.random.default_rng(n)
     warned = sum(bool(cures(clean_rows(rng, n, rng.choice(CLEAN[n])))) for _ in range(seeds))
     return {"rows": f"{n:,} x 2 to {CLEAN[n][-1]}, Gaussian", "tables": seeds, "warned": warned}
-
-
-def cost_of_checks(bench: Bench) -> list[Row]:
-    jobs = [bench.submit(cost, n, p) for n, p in [(1000, 20), (1_000_000, 20), (2000, 1000)]]
-    return [job.result() for job in jobs]
-
-
-def cost(n: int, p: int) -> Row:
-    rows, start = path_rows(np.random.default_rng(0), n, p), time.process_time()
-    table = prepare(rows)
-    prepared = time.process_time()
-    review(table)
-    return {
-        "rows": f"{n:,} x {p:,}",
-        "checking, CPU s": time.process_time() - prepared,
-        "centring and scaling, CPU s": prepared - start,
-    }
