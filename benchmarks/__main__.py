@@ -17,7 +17,6 @@ from benchmarks import (
     factors,
     groups,
     models,
-    prediction,
     recovery,
     report,
     rows,
@@ -26,7 +25,6 @@ from benchmarks import (
     speed,
     stress,
     subjects,
-    verdicts,
 )
 from benchmarks.measure import Bench
 
@@ -43,7 +41,6 @@ BENCHMARKS = {
     "recovery": recovery.recovery,
     "ring": recovery.ring,
     "published": recovery.published_design,
-    "held-out": prediction.held_out,
     "paths": rows.row_paths,
     "rows": rows.row_agreement,
     "rows-peers": rows.row_peers,
@@ -58,7 +55,6 @@ BENCHMARKS = {
     "fillings": recovery.fillings,
     "differences": groups.differences,
     "borrowing": groups.borrowing,
-    "verdicts": verdicts.verdicts,
     "sizes": scale.sizes,
     "effort": speed.effort_and_clock,
     "plain-sampling": models.plain_sampling,

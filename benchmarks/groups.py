@@ -7,25 +7,18 @@ import numpy as np
 import pandas as pd
 
 import pymc_ggm as ggm
+from benchmarks.coverage import partial_correlations, real_shaped
 from benchmarks.measure import PAPER, Bench, Row, f1
 from benchmarks.problems import PROBLEMS
 
 KINDS = ("decomposable", "all")
-SHORT = {"chains": 2, "draws": 250, "max_effort": 1.0, "cores": 1, "progressbar": False}
-# What the second group adds to some partial correlations of a path whose edges have 0.3.
-PLANTED = {(0, 2): 0.2, (4, 5): -0.2, (7, 8): 0.2}
+SHORT = {"chains": 2, "draws": 250, "max_effort": 0.4, "cores": 1, "progressbar": False}
 
 
 def _fit(rows: np.ndarray, seed: int, **options: Any) -> Any:
     # These runs are short on purpose: a verdict needs only a rough graph.
     with warnings.catch_warnings(action="ignore"):
         return ggm.fit(rows, random_seed=seed, **PAPER | SHORT | options)
-
-
-def _compared(first: np.ndarray, second: np.ndarray, seed: int, graphs: str) -> Any:
-    labels = np.repeat([0, 1], [len(first), len(second)])
-    result = _fit(np.vstack([first, second]), seed, graphs=graphs, group=labels)
-    return ggm.compare_networks(result, measures="degree", draws=100)
 
 
 def _path(n_nodes: int, size: float) -> np.ndarray:
@@ -36,47 +29,53 @@ def _rows(precision: np.ndarray, n_rows: int, rng: np.random.Generator) -> np.nd
     return rng.multivariate_normal(np.zeros(len(precision)), np.linalg.inv(precision), n_rows)
 
 
-def _split(rows: np.ndarray, ratio: int, graphs: str, n_seeds: int) -> Row:
-    found = []
+def _pair_of_tables(case: str, truth: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:
+    """Give two groups of 300 rows, and the differences in their partial correlations."""
+    first = partial_correlations(truth)
+    second = first * (0.85 if case == "all edges times 0.85" else 1.0)
+    if case == "one edge less 0.2":
+        i, j = rng.choice(np.argwhere(np.abs(first) > 0.2))
+        second[i, j] = second[j, i] = first[i, j] - 0.2 * np.sign(first[i, j])
+    return *(_rows(np.eye(len(truth)) - each, 300, rng) for each in (first, second)), first - second
+
+
+def _compared(data: str, case: str, values: np.ndarray, n_seeds: int) -> Row:
+    """``values`` are a true precision, or real rows that the ``case`` splits at random."""
+    overall, pairs = [], []
     for seed in range(n_seeds):
-        parts = np.split(np.random.default_rng(seed).permutation(rows), [len(rows) // (ratio + 1)])
-        found.append(_compared(*parts, seed, graphs))
-    return _tally(f"bfi split at random, {ratio}:1", graphs, found, [])
-
-
-def _planted(graphs: str, n_seeds: int) -> Row:
-    found = []
-    for seed in range(n_seeds):
-        rng, precision = np.random.default_rng(seed), _path(10, 0.3)
-        first = _rows(precision, 500, rng)
-        for (i, j), change in PLANTED.items():
-            precision[i, j] = precision[j, i] = precision[i, j] - change
-        found.append(_compared(first, _rows(precision, 500, rng), seed, graphs))
-    return _tally("a path of 10, and three differences of 0.2", graphs, found, list(PLANTED))
-
-
-def _tally(data: str, graphs: str, found: list[Any], planted: list[tuple[int, int]]) -> Row:
-    verdicts = pd.concat(each.edges.set_index(["node", "node_bis"])["verdict"] for each in found)
-    is_planted = verdicts.index.isin(planted)
-    degrees = pd.concat(each.centrality for each in found)
+        rng = np.random.default_rng(seed)
+        if case.startswith("split"):
+            cut = len(values) // (1 + int(case.split(":")[1]))
+            *tables, gaps = *np.split(rng.permutation(values), [cut]), 0 * np.cov(values.T)
+        else:
+            *tables, gaps = _pair_of_tables(case, values, rng)
+        labels = np.repeat([0, 1], list(map(len, tables)))
+        result = _fit(np.vstack(tables), seed, graphs="all", group=labels)
+        found = ggm.compare_networks(result, measures="degree", draws=20)
+        overall.append(found.verdict == "differs")
+        pairs.append(
+            found.edges.assign(gap=abs(gaps)[found.edges["node"], found.edges["node_bis"]])
+        )
+    table = pd.concat(pairs)
+    equal, planted = table["verdict"][table["gap"] == 0], table["verdict"][table["gap"] > 0.19]
     return {
         "data": data,
-        "graphs": graphs,
-        "networks differ": f"{sum(each.verdict == 'differs' for each in found)} of {len(found)}",
-        "planted pairs found, %": 100 * (verdicts[is_planted] == "differs").mean()
-        if planted
-        else "",
-        "equal pairs that differ, %": 100 * (verdicts[~is_planted] == "differs").mean(),
-        "equal pairs that are the same, %": 100 * (verdicts[~is_planted] == "same").mean(),
-        "degrees that differ, %": 100 * ((degrees["lower"] > 0) | (degrees["upper"] < 0)).mean(),
+        "case": case,
+        "networks differ": f"{sum(overall)} of {n_seeds}",
+        "planted pairs found, %": 100 * (planted == "differs").mean() if len(planted) else "",
+        "equal pairs that differ, %": 100 * (equal == "differs").mean(),
+        "equal pairs that are the same, %": 100 * (equal == "same").mean(),
     }
 
 
-def differences(bench: Bench, n_seeds: int = 10) -> list[Row]:
+def differences(bench: Bench, n_seeds: int = 20) -> list[Row]:
     """How often a planted difference is found, and how often one is claimed where there is none."""
-    bfi = PROBLEMS["bfi"].rows(bench.data).to_numpy(float)
-    jobs = [bench.submit(_split, bfi, ratio, kind, n_seeds) for ratio in (1, 10) for kind in KINDS]
-    jobs += [bench.submit(_planted, graphs, n_seeds) for graphs in KINDS]
+    bfi = PROBLEMS["bfi"].rows(bench.data).iloc[:, :15]
+    truths = {"bfi truth": real_shaped(bfi, 0.04), "path of 10": _path(10, 0.4)}
+    cases = [("bfi", case, bfi.to_numpy(float)) for case in ("split 1:1", "split 1:10")]
+    for case in ("equal", "one edge less 0.2", "all edges times 0.85"):
+        cases += [(name, case, truth) for name, truth in truths.items()]
+    jobs = [bench.submit(_compared, *case, n_seeds) for case in cases]
     return [job.result() for job in jobs]
 
 

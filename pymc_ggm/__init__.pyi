@@ -39,10 +39,13 @@ from .summaries.diagnostics import diagnose as diagnose
 from .summaries.edges import edge_draws as edge_draws
 from .summaries.edges import edge_probabilities as edge_probabilities
 from .summaries.edges import edge_summary as edge_summary
+from .summaries.edges import prior_sensitivity as prior_sensitivity
 from .summaries.edges import to_networkx as to_networkx
 from .summaries.edges import top_graphs as top_graphs
-from .summaries.factors import factor_summary as factor_summary
 from .summaries.networks import centrality as centrality
+from .summaries.networks import communities as communities
+from .summaries.networks import contrasts as contrasts
+from .summaries.precision import factor_summary as factor_summary
 from .summaries.precision import mean_precision as mean_precision
 from .summaries.precision import predictability as predictability
 from .summaries.precision import sample_precision as sample_precision
@@ -51,9 +54,6 @@ from .summaries.predict import log_predictive_density as log_predictive_density
 from .summaries.predict import posterior_predictive as posterior_predictive
 from .summaries.predict import predict as predict
 from .summaries.report import summary as summary
-from .summaries.sensitivity import prior_sensitivity as prior_sensitivity
-from .summaries.structure import communities as communities
-from .summaries.structure import contrasts as contrasts
 from .summaries.temporal import subject_summary as subject_summary
 from .summaries.temporal import temporal_summary as temporal_summary
 

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Hashable
 from contextlib import suppress
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -91,13 +92,13 @@ def report(
     call, words = read_settings(result).get("call", ""), posterior.description()
     public = {shown(name) for name in (*posterior.names, *networks)}
     public |= set(_QUOTED.findall(f"{words.data} {words.model} {call}"))
-    pages.filters["blanked"] = lambda text: _blanked(text, public)
+    pages.filters["blanked"] = partial(_QUOTED.sub, lambda x: x[0] if x[0] in public else "…")
     page = pages.from_string(source).render(
         summary=found,
         call=call,
         networks=shown_networks,
         n_networks=len(networks),
-        differences=_differences(found),
+        differences=_differences(found.comparison),
         version=__version__,
     )
     write_whole(path, page.encode("utf-8", "xmlcharrefreplace"))
@@ -145,19 +146,14 @@ def _by_verdict(table: pd.DataFrame, size: str) -> pd.DataFrame:
     return table.take(np.lexsort((-table[size].abs(), rank)))
 
 
-def _differences(found: Summary) -> list[dict]:
-    if (comparison := found.comparison) is None:
+def _differences(found: Any) -> list[dict]:
+    if found is None:
         return []
-    tables = {
-        "Whole networks": comparison.overall.reset_index(),
-        "Partial correlations": comparison.edges,
-        "Lagged effects": comparison.temporal,
-    }
-    return [
-        _table(title, table.filter(_DIFFERENCES), "difference" * ("verdict" in table), 40)
-        for title, table in tables.items()
-        if table is not None
-    ]
+    tables = [_table("Whole networks", found.overall.reset_index().filter(_DIFFERENCES), most=40)]
+    for title, own in (("Partial correlations", found.edges), ("Lagged effects", found.temporal)):
+        if own is not None:
+            tables.append(_table(title, own.filter(_DIFFERENCES), "difference", 40))
+    return tables
 
 
 def _table(title: str, table: pd.DataFrame, size: str = "", most: int = _MOST_ROWS) -> dict:
@@ -180,7 +176,3 @@ def _png(axes: Any) -> str:
     # A palette makes a crowded network's file several times smaller.
     Image.open(content).convert("RGB").quantize().save(smaller := io.BytesIO(), "png")
     return base64.b64encode(smaller.getvalue()).decode()
-
-
-def _blanked(text: str, public: set[str]) -> str:
-    return _QUOTED.sub(lambda found: found[0] if found[0] in public else "…", text)

@@ -85,7 +85,10 @@ def route(
     n_loops = Counter[int]()
     for k in sorted(set(range(len(arrows))) - set(joining), key=lambda k: arrows[k].mark):
         node = arrows[k].source
-        angle = _free_side(angles[ends == node], centres[node] - centres.mean(axis=0))
+        # A node's loops point away from its arrows, and then from the middle.
+        nearest = np.cos(_TURNS[:, None] - angles[ends == node]).max(axis=1, initial=0.0)
+        outward = math.atan2(*(centres[node] - centres.mean(axis=0))[::-1])
+        angle = _TURNS[np.argmax(np.cos(_TURNS - outward) - 3 * nearest)]
         curves[k] = centres[node] + _loop(angle, halves[node], loop * (1 + 0.7 * n_loops[node]))
         n_loops[node] += 1
     return [curves[k] for k in range(len(arrows))]
@@ -154,12 +157,6 @@ def _ports(angles: np.ndarray, sizes: np.ndarray, half: np.ndarray) -> np.ndarra
     places += max(-places[0], 0) - max(places[-1] - lengths[-1], 0)
     turned[order] = np.interp(places, lengths, _TURNS)
     return _outline(ahead + turned, half)
-
-
-def _free_side(taken: np.ndarray, outward: np.ndarray) -> float:
-    """Choose the direction of a node's loops: away from its arrows, and then from the middle."""
-    nearest = np.cos(_TURNS[:, None] - taken).max(axis=1, initial=0.0)
-    return float(_TURNS[np.argmax(np.cos(_TURNS - math.atan2(*outward[::-1])) - 3 * nearest)])
 
 
 def _loop(angle: float, half: np.ndarray, radius: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from pymc_ggm.plots import canvas
 from pymc_ggm.posterior.base import Curves
 from pymc_ggm.posterior.read import Result, read_posterior
 from pymc_ggm.results.container import read_dataset
-from pymc_ggm.summaries.sensitivity import follow_prior
+from pymc_ggm.summaries.edges import follow_prior
 
 _SYMBOLS, _NAMED_EDGES = {"tau": "τ", "r": "r"}, 4
 
@@ -170,7 +170,7 @@ def plot_sensitivity(
     posterior = read_posterior(result, group, var_name)
     found = follow_prior(posterior, tau, r, max_effort, cores, random_seed, progressbar)
     # The named pairs are those whose change goes furthest beyond the error bars, so not by noise.
-    paths, change = {}, np.full(posterior.n_pairs, -1.0)
+    paths, change = {}, np.full_like(posterior.pair_probabilities()[0], -1)
     for name, curves in found.items():
         drawn = [each.pair_probabilities() for each in curves.posteriors]
         paths[name] = chances, errors = np.reshape(drawn, (-1, 2, len(change))).swapaxes(0, 1)

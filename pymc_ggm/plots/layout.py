@@ -18,7 +18,9 @@ def place_nodes(affinity: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     """
     linked, positions, floor = affinity.any(axis=0), np.empty((len(affinity), 2)), 0.0
     if not linked.any():
-        return fit_into(circle(len(boxes)) if len(boxes) <= 12 else _shelves(boxes, 1.0)[0], boxes)
+        points, height = _shelves(boxes, 1.0)
+        points[:, 1] += (1 - height) / 2
+        return points if len(boxes) > 12 else fit_into(circle(len(boxes)), boxes)
     if not linked.all():
         positions[~linked], floor = _shelves(boxes[~linked], 0.5)
     room, among = np.array([1, 1 - floor]), affinity[np.ix_(linked, linked)]

@@ -17,7 +17,6 @@ from pymc_ggm.summaries import precision
 from pymc_ggm.summaries.comparison import OneOrTwo, read_sides
 from pymc_ggm.summaries.differences import judged
 from pymc_ggm.summaries.edges import weigh_edges
-from pymc_ggm.summaries.factors import aligned_loadings
 from pymc_ggm.summaries.temporal import LaggedEffects, subject_draws
 from pymc_ggm.summaries.verdicts import checked_evidence, checked_threshold
 
@@ -107,7 +106,7 @@ def plot_graph(
         picture.shares = shares["mean"].to_numpy()
     factors = "loadings" in posterior.layer_draws if factors is None else factors
     if choice("factors", factors, [True, False]):
-        picture.loadings = aligned_loadings(posterior).mean(axis=0)
+        picture.loadings = precision.aligned_loadings(posterior).mean(axis=0)
     if subject is not None:
         lines = _of_subject(subject_draws(posterior, subject)[0], threshold, "edge")
     elif posterior.sampled is None and not by_verdict:

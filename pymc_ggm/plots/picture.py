@@ -19,7 +19,7 @@ from pymc_ggm.data.messages import counted, listed, shown
 from pymc_ggm.plots import canvas
 from pymc_ggm.plots.canvas import BLUE, DARK, GREY, SMALLEST_FONT, VERMILION, key
 from pymc_ggm.plots.layout import circle, fit_into, place_nodes
-from pymc_ggm.summaries.networks import Communities, read_communities
+from pymc_ggm.summaries.networks import read_communities
 from pymc_ggm.summaries.verdicts import Weighed
 
 Layout = str | Axes | Mapping[Hashable, Sequence[float]]
@@ -86,7 +86,7 @@ class Picture:
         self.shares: np.ndarray | None = None
         self.loadings = np.zeros((0, len(names)))
         self._given = _given_positions(layout, names)
-        self._codes, self._communities = Communities(np.zeros(len(names), int), [])
+        self._codes, self._communities = np.zeros(len(names), int), list[Hashable]()
         if communities is not None:
             self._codes, self._communities = read_communities(communities, names)
         self._fit_in_rings = max(map(len, self.labels)) <= _LONGEST_IN_A_RING

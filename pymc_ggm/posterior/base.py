@@ -144,10 +144,6 @@ class Posterior:
     def n_samples(self) -> float:
         return math.inf if self.sampled is None else self.graphs.n_chains * self.graphs.n_draws
 
-    @property
-    def n_pairs(self) -> int:
-        return math.comb(len(self.names), 2)
-
     def index(self, title: str) -> pd.Index:
         """Give the nodes' names as an index."""
         return pd.Index(self.names, name=title, tupleize_cols=False)

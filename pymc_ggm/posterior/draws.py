@@ -187,12 +187,9 @@ class Gaussians:
 
     def coords(self, selection: np.ndarray) -> dict[str, np.ndarray]:
         """Label selected draws as the result does, unless some are used twice."""
-        labels = self.graphs.draw_labels[selection]
-        repeated = len(selection) > len(self.available)
-        return {
-            "chain": self.graphs.chain_labels,
-            "draw": np.arange(len(selection)) if repeated else labels,
-        }
+        is_repeated = len(selection) > len(self.available)
+        labels = np.arange(len(selection)) if is_repeated else self.graphs.draw_labels[selection]
+        return {"chain": self.graphs.chain_labels, "draw": labels}
 
     def matrices(self, selection: np.ndarray) -> Iterator[tuple[Draw, MatrixDistribution]]:
         """Give each selected draw and the covariance's distribution there, chain by chain."""
@@ -234,21 +231,13 @@ class Gaussians:
 
 
 class CollapsedMatrices:
-    """Hyper-inverse-Wishart distributions by (chain, draw). Only changes are worked out."""
+    """Hyper-inverse-Wishart distributions by (chain, draw), given the ``evidence`` there."""
 
-    def __init__(
-        self, graphs: GraphDraws, evidence: Callable[[int, int], SufficientStatistics]
-    ) -> None:
-        self._graphs, self._evidence = graphs, evidence
-        self._last_edges: np.ndarray | None = None
-        self._last_evidence: SufficientStatistics | None = None
+    def __init__(self, graphs: GraphDraws, evidence: Callable[..., SufficientStatistics]) -> None:
+        self._graphs, self._evidence, self._last = graphs, evidence, object()
 
     def __call__(self, chain: int, draw: int) -> MatrixDistribution:
-        edges, evidence = self._graphs.edge_lists[chain, draw], self._evidence(chain, draw)
-        if self._last_edges is None or not np.array_equal(edges, self._last_edges):
-            self._families = chordal_families(self._graphs.adjacency(chain, draw))
-        if evidence is not self._last_evidence:
-            self._location = evidence.posterior_location
-        self._last_edges, self._last_evidence = edges, evidence
-        df = float(evidence.delta + evidence.n)
-        return CollapsedPrecision(self._families, df, self._location)
+        if (evidence := self._evidence(chain, draw)) is not self._last:
+            self._last, self._location = evidence, evidence.posterior_location
+        families = chordal_families(self._graphs.adjacency(chain, draw))
+        return CollapsedPrecision(families, float(evidence.delta + evidence.n), self._location)

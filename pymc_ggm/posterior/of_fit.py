@@ -3,13 +3,14 @@
 import json
 import pickle
 from collections.abc import Callable, Hashable
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_ggm.data.messages import PROGRAM, Cure, argument, worded
+from pymc_ggm.data.checks.finding import NOT_TESTED, VIOLATED, Finding
+from pymc_ggm.data.messages import PROGRAM, Cure, argument, warn_about_data, worded
 from pymc_ggm.gaussian.normal import Entries, Gaussian, MatrixDistribution
 from pymc_ggm.inference.chain import Chain
 from pymc_ggm.inference.mixing import edge_errors
@@ -19,16 +20,23 @@ from pymc_ggm.posterior import base
 from pymc_ggm.posterior.base import Curves, Description, GraphConditional, Posterior, Rerun
 from pymc_ggm.posterior.description import describe_fit
 from pymc_ggm.posterior.draws import FINEST, CollapsedMatrices, Gaussians, GraphDraws, Indicators
-from pymc_ggm.posterior.withheld import NEEDS_ROWS, Withheld
 from pymc_ggm.results import data, groups, layout
 from pymc_ggm.results.container import Result, read_dataset
+from pymc_ggm.rows.distribution import Autoregression
 from pymc_ggm.rows.kinds import row_distribution, row_variables
+from pymc_ggm.rows.lags import largest_roots
+from pymc_ggm.rows.protocol import RowModel
 from pymc_ggm.samplers.decomposable.prior import DecomposablePrior
 from pymc_ggm.samplers.protocol import at_medians
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups, edge_chance
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES
 
 _RERUN_DRAWS, _RERUN_CHAINS, _BATCHES, _BISECTIONS = 1000, 4, 48, 30
+_NEEDS_ROWS = "This needs the fitted rows, which result lacks. Use the whole result."
+# These need only the draws and the table's sums.
+_OF_SUMS = {"table", "draws", "design", "subjects", "n_rows", "scale", "units", "output_scale"}
+_OF_SUMS |= {"innovation", "correlations", "family", "references", "describe", "describe_rows"}
+_OF_SUMS |= {"normal_residuals", "persons"}
 
 
 def read_fits(result: Result) -> list["FitReader"]:
@@ -48,7 +56,9 @@ class FitReader(layout.StoredFit):
 
     def __init__(self, result: Result) -> None:
         super().__init__(result)
-        self._relation = groups.read_relation(result)
+        tie, self._relation = self.constants.attrs, None
+        if "n_groups" in tie:
+            self._relation = RelatedGroups(float(tie["similarity"]), int(tie["n_groups"]))
         self._reruns: dict[tuple[str, float], list[FitReader]] = {}
 
     def posterior(self) -> Posterior:
@@ -97,8 +107,16 @@ class FitReader(layout.StoredFit):
                     f"result has no draw of {name!r}. Keep its group {variable.dataset!r} whole, "
                     "and some of the draws that it lists."
                 )
-        rows = row_distribution(self.table, draws)
+        rows: Any = row_distribution(self.table, draws)
+        rows.model = partial(self._as_sampled, rows.model)
         return Withheld(rows, self.result) if data.lacks_rows(self.result) else rows
+
+    def _as_sampled(self, new_model: Callable[[], RowModel]) -> RowModel:
+        """Start where the first chain ended, since latent values may take long to get there."""
+        model, state = new_model(), data.read_state(self.result, self.table)
+        if (names := model.state().keys()) <= state.keys():
+            model.restore({name: state[name][self.graphs.chain_labels[0]].copy() for name in names})
+        return model
 
     def _lagged_indicators(self, labels: Callable) -> Indicators:
         """Take the averages over the whole run, or else count the draws."""
@@ -144,16 +162,11 @@ class FitReader(layout.StoredFit):
         return self.graphs.edges(None, 2000)
 
     def _graph_conditional(self) -> GraphConditional | None:
-        prior, chain = self.prior, self.graphs.chain_labels[0]
-        if self._is_alone or not isinstance(prior, DecomposablePrior):
+        if self._is_alone or not isinstance(prior := self.prior, DecomposablePrior):
             return None
-        if (rows := self.rows.model()) is None:
+        rows, kept = self.rows.model(), read_dataset(self.result, "sampler")
+        if rows is None or any(name not in kept for name in rows.state()):
             return None
-        if not rows.is_fixed:
-            state = data.read_state(self.result, self.table)
-            if any(name not in state for name in rows.state()):
-                return None
-            rows.restore({name: state[name][chain] for name in rows.state()})
         if self._relation is not None:
             last = np.array([each.graphs.adjacency(0, -1) for each in self.networks])
             odds = self._relation.given(prior, self.networks.index(self), last)
@@ -216,7 +229,7 @@ class FitReader(layout.StoredFit):
         if self._is_alone:
             raise ValueError("result is one of several groups. Pass the whole fit, and its group=.")
         if self.rows.model() is None:
-            raise ValueError(NEEDS_ROWS)
+            raise ValueError(_NEEDS_ROWS)
         tables, odds = [each.table for each in self.networks], self._relation or FIXED_ODDS
         held = {"tau": self.prior.tau, "r": self.prior.r, parameter: value}
         drawn: Any = tuple(name in self.drawn and name != parameter for name in held)
@@ -240,6 +253,57 @@ class FitReader(layout.StoredFit):
         found = describe_fit(self, self.graphs, self.rows, tables)
         unknown = "The result has lost its rows, so the data and their model cannot be described."
         return found._replace(data=unknown, model="") if data.lacks_rows(self.result) else found
+
+
+class Withheld:
+    """Stands in for lost ``rows``, and answers from the ``digest`` of ``save(rows=False)``.
+
+    With ``is_plain``, the rows were complete and Gaussian with one mean, so their sums say all.
+    """
+
+    def __init__(self, rows: Any, result: Result) -> None:
+        self._rows, self._constants = rows, read_dataset(result, "constant_data")
+        digest = read_dataset(result, "digest")
+        self.digest = {str(name): each.values for name, each in digest.items()}
+        self._checks = json.loads(digest.attrs.get("checks", "{}"))
+        self.is_plain = not (self._constants.attrs["has_design"] or self._constants["n_missing"])
+        rows.spread = self.digest.get("spread", rows.spread)
+
+    def __getattr__(self, name: str) -> Any:
+        """Pass on what needs no rows, and refuse all else. Normal scores are read off the rows."""
+        if name in _OF_SUMS or (self.is_plain and name != "observed" and not self.table.transform):
+            return getattr(self._rows, name)
+        raise ValueError(_NEEDS_ROWS)
+
+    def model(self) -> Any:
+        if not (self.is_plain or self.digest):
+            warn_about_data(
+                "result has lost its rows, so verdicts rest on Bayes factors alone. To share a "
+                "result without its rows, use save(result, path, rows=False)."
+            )
+        return self._rows.model() if self.is_plain else None
+
+    def review(self) -> dict[str, Finding]:
+        """Give the verdicts without their words, which may quote a cell."""
+        found = self._rows.review()
+        for name in found.keys() & self._checks.keys():
+            verdict, statistic = self._checks[name]
+            text = f"The rows failed the check of {name}" * (verdict == VIOLATED)
+            found[name] = Finding(verdict, statistic, text, text and "see the result that has them")
+        return found
+
+    def hidden_factors(self) -> Finding | None:
+        is_untested = "hidden_factors" in self._checks
+        return self._rows.hidden_factors() or (Finding(NOT_TESTED) if is_untested else None)
+
+    def unobserved_pairs(self) -> np.ndarray:
+        return self.digest.get("unobserved", self._rows.unobserved_pairs())
+
+    def autoregression(self) -> Autoregression:
+        unknown = np.full(self.draws["lagged"][0, 0].size, np.nan)
+        own: Any = [self.digest.get(name, unknown) for name in ("lag_estimates", "lag_variances")]
+        spreads = self._constants["within_sd"].values
+        return Autoregression(spreads, self._rows._prior_odds, lambda *_: own, largest_roots)
 
 
 @lru_cache(maxsize=4)

@@ -50,14 +50,6 @@ def read_members(result: Result) -> list[Result]:
     return members
 
 
-def read_relation(member: Result) -> RelatedGroups | None:
-    """Give how a result of `read_members` is tied to other groups; None for any other result."""
-    attrs = read_dataset(member, "constant_data").attrs
-    if "n_groups" not in attrs:
-        return None
-    return RelatedGroups(float(attrs["similarity"]), int(attrs["n_groups"]))
-
-
 def build_networks(networks: Networks) -> Result:
     """Lay a whole fit out. That of groups has a posterior and constants that give an overview."""
     members = {label: build_result(fit) for label, fit in networks.fits.items()}

@@ -52,12 +52,18 @@ def build_result(fit: Fit) -> Result:
     version = {FORMAT_KEY: container.FORMAT_VERSION}
 
     datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset, data.table_datasets(table))
-    datasets["posterior"] = _graph_draws(traces, nodes, fit.dense).assign_coords(samples)
+    lists = sampled.stacked_edge_lists(traces)
+    if fit.dense:
+        graph = (*SAMPLE, *PAIR), to_adjacency(lists, len(nodes))
+        graphs = xr.Dataset({"graph": graph}, dict.fromkeys(PAIR, nodes) | samples)
+    else:
+        padded = lists if lists.shape[2] else np.full((*lists.shape[:2], 1), -1)
+        graphs = xr.Dataset({"edge_list": ((*SAMPLE, "slot"), np.int32(padded))}, samples)
+    datasets["posterior"] = graphs.assign(n_edges=(SAMPLE, count_edges(lists)))
     for name in sorted(HYPERPARAMETERS & traces[0].parameters.keys()):
         datasets["posterior"][name] = SAMPLE, np.stack([own.parameters[name] for own in traces])
-    datasets["posterior"].attrs = _plain(json.loads(settings)) | version
-    datasets["posterior"].attrs["inference_library"] = "pymc_ggm"
-    datasets["posterior"].attrs["inference_library_version"] = __version__
+    library = {"inference_library": "pymc_ggm", "inference_library_version": __version__}
+    datasets["posterior"].attrs = _plain(json.loads(settings)) | version | library
     stats = {key: (SAMPLE, np.stack([own.stats[key] for own in traces])) for key in traces[0].stats}
     datasets["sample_stats"] = xr.Dataset(stats, samples)
     about = {"graphs": fit.prior.graphs, "prior": fit.prior.name, "settings": settings} | version
@@ -100,18 +106,6 @@ def amend_settings(result: Result, **changes: Any) -> None:
 
 def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
     return {key: plain(value) for key, value in attrs.items() if value is not None}
-
-
-def _graph_draws(traces: list[Trace], nodes: np.ndarray, dense: bool) -> xr.Dataset:
-    edge_lists = sampled.stacked_edge_lists(traces)
-    n_edges = {"n_edges": (SAMPLE, count_edges(edge_lists))}
-    if dense:
-        graphs = ((*SAMPLE, *PAIR), to_adjacency(edge_lists, len(nodes)))
-        return xr.Dataset({"graph": graphs, **n_edges}, dict.fromkeys(PAIR, nodes))
-    if edge_lists.shape[-1] == 0:
-        edge_lists = np.full((*edge_lists.shape[:2], 1), -1)
-    lists = ((*SAMPLE, "slot"), edge_lists.astype(np.int32, copy=False))
-    return xr.Dataset({"edge_list": lists, **n_edges})
 
 
 def _add_layer_draws(datasets: dict[str, xr.Dataset], table: Table, traces: list[Trace]) -> None:

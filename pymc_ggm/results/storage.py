@@ -134,7 +134,12 @@ def _encoded(dataset: xr.Dataset) -> xr.Dataset:
         if not isinstance(name, str) or "/" in name:
             raise TypeError(f"netCDF forbids the name {name!r}. Make it text, without a slash.")
         values, attrs, encoding = variable.data, _noted_attributes(variable.attrs), {}
-        if not isinstance(variable.dtype, np.dtype) or _needs_text(values):
+        needs_text = not isinstance(variable.dtype, np.dtype) or values.dtype.kind == "O"
+        if not needs_text and values.dtype.kind == "M":
+            # xarray could not read such dates back as nanoseconds.
+            years = values.astype("M8[Y]")
+            needs_text = np.any((years < np.datetime64("1678")) | (years > np.datetime64("2261")))
+        if needs_text:
             values, note = _as_text(name, variable)
             attrs |= note
         # Graphs and sparse matrices shrink many times over. Other draws would only take longer.
@@ -144,14 +149,6 @@ def _encoded(dataset: xr.Dataset) -> xr.Dataset:
     attrs = _noted_attributes(dataset.attrs)
     attrs |= {_VALUES_NOTE: json.dumps(stacked)} if stacked else {}
     return xr.Dataset(variables, attrs=attrs).set_coords(list(dataset.coords))
-
-
-def _needs_text(values: np.ndarray) -> bool:
-    """Say whether these are objects, or dates that xarray could not read back as nanoseconds."""
-    if values.dtype.kind == "M":
-        years = values.astype("M8[Y]")
-        return bool(np.any((years < np.datetime64("1678")) | (years > np.datetime64("2261"))))
-    return values.dtype.kind == "O"
 
 
 def _as_text(name: str, variable: xr.Variable) -> tuple[np.ndarray, dict[str, str]]:

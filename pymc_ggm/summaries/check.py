@@ -17,7 +17,7 @@ from pymc_ggm.data.table import prepare
 from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.read import Result, for_each, tabulate
-from pymc_ggm.summaries.verdicts import weigh_first
+from pymc_ggm.summaries.verdicts import weigh_pairs
 
 # The verdict on something that is worth knowing, and is no fault.
 NOTE = "note"
@@ -42,7 +42,14 @@ _MEASURES = MEASURES | {
 def common_causes(posterior: Posterior) -> Finding:
     """Give the row of `check` about hidden factors."""
     if (known := posterior.rows.hidden_factors()) is not None:
-        return _with_absorbed_edges(posterior, known)
+        # The factors may have taken edges over, since the rows need not tell them apart.
+        pairs = weigh_pairs(posterior)
+        whole = pairs.hidden * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
+        if not (n_taken := np.count_nonzero(whole**2 * posterior.rows.n_rows > EDGE_Z**2)):
+            return known
+        largest = joined(_named(posterior, each) for each in np.argsort(-whole)[: min(n_taken, 3)])
+        text = f"A fit without factors would hold about {counted(n_taken, 'more edge')}, above all "
+        return known._replace(verdict=NOTE, text=f"{text}{largest}. {known.text}".rstrip(". "))
     n_nodes = len(posterior.names)
     graph = squareform(posterior.pair_probabilities()[0] > 0.5)
     if graph.sum() / 2 < _SPARSE * n_nodes:
@@ -57,20 +64,6 @@ def common_causes(posterior: Posterior) -> Finding:
     )
     cure = Cure(factors=min(n_factors + 3, n_nodes // 2))
     return Finding(NOTE, share, text, f"to see what factors leave, pass {cure}", cure)
-
-
-def _with_absorbed_edges(posterior: Posterior, known: Finding) -> Finding:
-    """Add the edges that the factors have taken over, since the rows may not tell them apart."""
-    pairs = weigh_first(posterior)
-    whole = pairs.hidden * ~pairs.is_present(_EVIDENCE) * (pairs.prior > 0)
-    if not (n_absorbed := np.count_nonzero(whole**2 * posterior.rows.n_rows > EDGE_Z**2)):
-        return known
-    strongest = joined(_named(posterior, each) for each in np.argsort(-whole)[: min(n_absorbed, 3)])
-    text = (
-        f"A fit without factors would hold about {counted(n_absorbed, 'more edge')}, above all "
-        f"{strongest}"
-    )
-    return known._replace(verdict=NOTE, text=". ".join(filter(None, [text, known.text])))
 
 
 def _edges_explained(correlation: np.ndarray, n_rows: int, graph: np.ndarray) -> tuple[int, float]:
@@ -204,7 +197,7 @@ def _of_cycles(posterior: Posterior, of_rows: Callable[[], dict]) -> dict[str, F
     """Say where decomposable graphs contradict the pairs' own estimates, either way."""
     if not posterior.is_decomposable:
         return dict.fromkeys(("filled_cycles", "cut_cycles"), Finding(NOT_ASSUMED))
-    pairs, cure = weigh_first(posterior), Cure(graphs="all")
+    pairs, cure = weigh_pairs(posterior), Cure(graphs="all")
     fillings = Finding(OK, surplus := pairs.surplus().sum())
     if surplus > _FEWEST_FILLINGS + _SHARE_OF_FILLINGS * pairs.probability.sum():
         text = (

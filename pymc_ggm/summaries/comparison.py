@@ -163,7 +163,7 @@ def compare_networks(
         ``any_difference`` has the ``bayes_factor`` and ``verdict`` for a difference in any pair,
         or in the strength of all edges at once, and ``verdict`` is that one answer. So many
         alternatives dilute the factor, so one above 1 is enough if the ``p_value`` of equal
-        networks is below ``0.4 / evidence``. ``temporal`` is like ``edges``, with one row a lagged
+        networks is below ``0.25 / evidence``. ``temporal`` is like ``edges``, with one row a lagged
         effect, in the units of `temporal_summary`; it is None without lags.
 
         The groups of one fit that share subjects are compared as pairs.

@@ -20,7 +20,7 @@ from pymc_ggm.posterior.mixing import missed_graphs, traces
 from pymc_ggm.posterior.read import Result, for_each, tabulate
 from pymc_ggm.results.container import import_arviz
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
-from pymc_ggm.summaries.verdicts import weigh_first
+from pymc_ggm.summaries.verdicts import weigh_pairs
 
 R_HAT_LIMIT = 1.1
 MIN_DRAWS = 20
@@ -231,7 +231,7 @@ def remedy(posterior: Posterior) -> str:
         words.append(f"Agreement would take at least {factor} times the effort so far.")
     # A model may have no known prior, or have lost what its rows need.
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        fragile = weigh_first(posterior).columns(10.0)["fragile"]
+        fragile = weigh_pairs(posterior).columns(10.0)["fragile"]
         words.append(f"By their errors, {fragile.sum()} of {len(fragile)} verdicts could change.")
     if posterior.is_decomposable:
         words.append(

@@ -28,11 +28,11 @@ EDGE_SIZE_LIMITS = (0.1, 0.5)
 # Networks that differ may do so in a few pairs, in many, or slightly in all their edges.
 _PAIRS_THAT_DIFFER, _SLIGHT_DIFFERENCE = (1, 3, 10), 0.05
 # Or all edges of one may be stronger, by about this share.
-_SCALING = 0.2
+_SCALING, _RIDGE = 0.2, 0.5
 # Differences are looked for among the edges this often, and otherwise among all pairs.
 _AMONG_EDGES = 0.75
 # The share of equal networks that are said to differ is about this over the evidence, at most.
-_FALSE_ALARMS = 0.4
+_FALSE_ALARMS = 0.25
 _LARGEST_LOG, _LARGEST_CORRELATION, _FEWEST_SHARED = 700.0, 0.98, 5
 # Groups count as unequal if one's estimates typically have this multiple of the other's variance.
 _UNEQUAL = 1.25
@@ -86,34 +86,37 @@ class Contrast:
         Where differences are likeliest is judged from the pooled estimates. Between equal networks
         those are independent of the gaps, so the factor then has a mean of 1 at any groups' sizes.
         A common factor on all edges is weighed too, if ``one`` and ``two`` estimate them given all.
-        The p-value is Bonferroni's, with half of its weight on that factor and half on the pairs.
+        The p-value is Bonferroni's, with a quarter of its weight on that factor.
         """
         if np.isnan(self.gap.estimate).any():
             return np.nan, np.nan
         is_edge = self._edge_probability(self.pooled)
         where = _AMONG_EDGES * is_edge / is_edge.sum() + (1 - _AMONG_EDGES) / len(is_edge)
-        large, p_values = _moment_factor(self.gap), [np.min(self.gap.p_value / where)]
+        large, p_value = _moment_factor(self.gap), np.min(self.gap.p_value / where)
         logs = [_in_some_pair(-np.expm1(-number * where), large) for number in _PAIRS_THAT_DIFFER]
         logs.append(_in_some_pair(is_edge, self.gap.log_factor(_SLIGHT_DIFFERENCE)))
         if one and two:
             scaling = Contrast(one, two, self.correlation, is_edge).scaling(is_edge)
             logs.append(scaling.log_factor(_SCALING))
-            p_values.append(scaling.p_value)
-        factor = np.exp(min(logsumexp(logs, b=1 / len(logs)), _LARGEST_LOG))
-        return factor, min(len(p_values) * min(p_values), 1.0)
+            p_value = min(p_value / 0.75, scaling.p_value / 0.25)
+        return np.exp(min(logsumexp(logs, b=1 / len(logs)), _LARGEST_LOG)), min(p_value, 1.0)
 
     def scaling(self, is_edge: np.ndarray) -> Likelihoods:
-        """Estimate the share by which all edges differ, from the gaps weighted by the edges' sizes.
+        """Estimate the share by which all edges differ, from a weighted sum of the gaps.
 
-        The gaps are not independent: for a precision K, ``n Var(tr(G K)) = 2 tr(G K G K)``.
+        The gaps are not independent: for a precision K, ``n Var(tr(G K)) = 2 tr(G K G K)``. So the
+        best weights for the edges E are ``inv(K) E inv(K)``, which a ridge keeps steady.
         """
-        gap, pooled = self.gap, self.pooled.estimate
-        weights, partials = pooled * is_edge, squareform(np.tanh(pooled))
+        gap, edges = self.gap, self.pooled.estimate * is_edge
+        partials = squareform(np.tanh(self.pooled.estimate))
+        precision = np.eye(len(partials)) - partials
+        inverse = np.linalg.inv(precision + _RIDGE * np.eye(len(partials)))
+        weights = squareform(inverse @ squareform(edges) @ inverse, checks=False) / gap.variance
         gradient = squareform(weights) / (1 - partials**2)
         gradient += np.diag((gradient * partials).sum(axis=0))
-        product = gradient @ (np.eye(len(partials)) - partials)
+        product = gradient @ precision
         variance = np.average(gap.variance, weights=weights**2) * np.sum(product * product.T) / 2
-        return Likelihoods(weights @ gap.estimate, variance).times(1 / (weights @ pooled))
+        return Likelihoods(weights @ gap.estimate, variance).times(1 / (weights @ edges))
 
     @property
     def is_unequal(self) -> bool:

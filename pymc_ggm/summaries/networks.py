@@ -1,16 +1,23 @@
-"""How central each node is."""
+"""The structure of a network: how central each node is, and which nodes belong together."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import squareform
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.data import arguments
 from pymc_ggm.data.arguments import Seed, choice, choices, make_rng, node_position, probability
 from pymc_ggm.data.messages import listed, shown
+from pymc_ggm.memory import require_memory
 from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.draws import interval
 from pymc_ggm.posterior.read import Result, tabulate
@@ -20,17 +27,16 @@ MEASURES = ("degree", "strength", "expected_influence", "closeness", "betweennes
 BRIDGE_MEASURES = ("bridge_strength", "bridge_expected_influence")
 LAGGED_MEASURES = ("in_strength", "out_strength")
 _WEIGHTED = {"strength", "expected_influence", *BRIDGE_MEASURES}
+# networkx takes a tenth of a second for a thousand nodes, so a large graph gets fewer draws.
+_FEWEST_PARTITIONS, _MOST_PARTITIONS, _NODES_IN_ALL = 100, 1000, 20_000
+_BYTES_A_CONTRAST = 200
 
 
-class Communities(NamedTuple):
-    """Node ``v`` is in the community ``labels[codes[v]]``."""
+def read_communities(communities: Any, names: tuple[Hashable, ...]) -> tuple[np.ndarray, list]:
+    """Read labels by name or in the nodes' order, or lists of members with or without labels.
 
-    codes: np.ndarray
-    labels: list[Hashable]
-
-
-def read_communities(communities: Any, names: tuple[Hashable, ...]) -> Communities:
-    """Read labels by name or in the nodes' order, or lists of members with or without labels."""
+    Give each node's code, and the labels that the codes stand for.
+    """
     if isinstance(communities, str) or not isinstance(communities, Iterable):
         raise TypeError(
             "communities must give each variable a label, or list each community's variables, "
@@ -63,7 +69,7 @@ def read_communities(communities: Any, names: tuple[Hashable, ...]) -> Communiti
     if left := [name for node, name in enumerate(names) if node not in found]:
         raise ValueError(f"communities leaves out {listed(left)}. Every variable needs one.")
     labels = list(dict.fromkeys(found.values()))
-    return Communities(np.array([labels.index(found[node]) for node in range(len(names))]), labels)
+    return np.array([labels.index(found[node]) for node in range(len(names))]), labels
 
 
 def _is_list(value: Any) -> bool:
@@ -182,7 +188,7 @@ def centralities(
     to_ends = nodes[ends[0]] + nodes[ends[1]]
     found = {"degree": partials != 0, "strength": abs(partials), "expected_influence": partials}
     if communities is not None:
-        is_bridge = np.not_equal(*read_communities(communities, names).codes[ends])
+        is_bridge = np.not_equal(*read_communities(communities, names)[0][ends])
         found["bridge_expected_influence"] = bridges = partials.multiply(is_bridge[None])
         found["bridge_strength"] = abs(bridges)
     found = {name: (values @ to_ends).toarray() for name, values in found.items()}
@@ -235,7 +241,12 @@ def path_centralities(start: np.ndarray, neighbours: np.ndarray) -> tuple[np.nda
     queue, distance = np.empty(size + 1, np.uint32), np.empty(size, np.uint32)
     tails, heads = np.empty((2, len(neighbours) + 1), np.uint32)
     n_paths, onward = np.empty(size), np.empty(size)
+    # The paths from a leaf are those from its neighbour, which stands in for it.
+    is_leaf = start[1:] - start[:-1] == 1
     for source in range(size):
+        own = neighbours[start[source] : start[source + 1]]
+        if is_leaf[source] and not is_leaf[own[0]]:
+            continue
         distance[:], n_paths[:], onward[:] = far, 0.0, 0.0
         queue[0], distance[source], n_paths[source] = source, 0, 1.0
         done, reached, n_steps = 0, 1, 0
@@ -253,9 +264,194 @@ def path_centralities(start: np.ndarray, neighbours: np.ndarray) -> tuple[np.nda
             n_paths[heads[step]] += n_paths[tails[step]]
         for step in range(n_steps - 1, -1, -1):
             onward[tails[step]] += onward[heads[step]] + 1 / n_paths[heads[step]]
-        total = 0.0
+        total, leaves = 0.0, own[is_leaf[own]]
         for node in queue[1:reached]:
             total += distance[node]
-            crossings[node] += n_paths[node] * onward[node]
+            crossings[node] += n_paths[node] * onward[node] * (1 + len(leaves))
+        crossings[source] += len(leaves) * (reached - 2)
         closeness[source] = (reached - 1) ** 2 / max(total * (size - 1), 1)
+        closeness[leaves] = (reached - 1) ** 2 / max((total + reached - 2) * (size - 1), 1)
     return closeness, crossings / max((size - 1) * (size - 2), 1)
+
+
+class _Attribute(pd.DataFrame):
+    """A table in another's ``attrs``, which pandas copies at each step, and compares to print."""
+
+    def __deepcopy__(self, memo: Any = None) -> "_Attribute":
+        return self
+
+    def __eq__(self, other: Any) -> Any:
+        return self is other if isinstance(other, _Attribute) else super().__eq__(other)
+
+
+def communities(
+    result: Result,
+    *,
+    resolution: float = 1.0,
+    draws: int | None = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = 0,
+    group: Hashable = None,
+) -> pd.DataFrame:
+    """Find the sets of variables that are more tied to each other than to the rest.
+
+    Each draw of the network, weighted by the sizes of its partial correlations, is split by
+    networkx's Louvain algorithm (Blondel, Guillaume, Lambiotte and Lefebvre 2008). Sets of
+    variables are then joined for as long as their members share a community in over half of the
+    draws, on average.
+
+    The algorithm splits almost any sparse network, even a chain. So a high ``probability`` says
+    that the split does not rest on noise, and not that the variables come in distinct kinds.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    resolution : float
+        That of modularity. A higher one gives smaller communities.
+    draws : int, optional
+        Draws a chain. By default up to 1000 in all, and down to 100 from 200 variables on.
+    var_name, observed, random_seed, group
+        As in `centrality`.
+
+    Returns
+    -------
+    DataFrame
+        One row a node, which any ``communities=`` argument takes. ``community`` counts from 1,
+        the largest first; a node without edges has its own. ``probability`` is the share of the
+        draws that put the node there, once each draw's communities are matched with these.
+
+        ``attrs["together"]`` is a table of each pair's probability of sharing a community.
+
+    Examples
+    --------
+    >>> found = ggm.communities(result)
+    >>> ggm.plot_graph(result, communities=found)
+    """
+    resolution = arguments.positive("resolution", resolution)
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        gaussians, nodes = posterior.gaussians(observed), posterior.index("node")
+        ends, rng = np.array(np.triu_indices(len(nodes), 1)), make_rng(random_seed)
+        samples = int(np.clip(_NODES_IN_ALL / len(nodes), _FEWEST_PARTITIONS, _MOST_PARTITIONS))
+        weights = abs(gaussians.partials(gaussians.select(draws, samples), rng))
+        partitions = np.empty((weights.shape[0], len(nodes)), int)
+        for sample, labels in enumerate(partitions):
+            own, network = weights[[sample]], nx.empty_graph(len(nodes))
+            edges = zip(*ends[:, own.indices].tolist(), own.data.tolist(), strict=True)
+            network.add_weighted_edges_from(edges)
+            seed = int(rng.integers(2**32))
+            parts = nx.community.louvain_communities(network, resolution=resolution, seed=seed)
+            for number, members in enumerate(parts):
+                labels[list(members)] = number
+        shares = np.divide(sum(each[:, None] == each for each in partitions), len(partitions))
+        found = _consensus(shares)
+        agreement = np.mean([_agrees(each, found) for each in partitions], axis=0)
+        table = pd.DataFrame({"community": found + 1, "probability": agreement}, nodes)
+        table.attrs["together"] = _Attribute(shares, nodes, nodes.rename("node_bis"))
+        return table
+
+    return tabulate(table_of, result, group, var_name)
+
+
+def _consensus(shares: np.ndarray) -> np.ndarray:
+    """Cluster by average linkage, and number the clusters from the largest down."""
+    tree = linkage(squareform(1 - shares, checks=False), "average")
+    labels = pd.factorize(fcluster(tree, np.nextafter(0.5, 0), "distance"))[0]
+    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+
+
+def _agrees(drawn: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Mark the nodes that keep their community, under the matching that keeps the most."""
+    overlaps = np.zeros((drawn.max() + 1, found.max() + 1))
+    np.add.at(overlaps, (drawn, found), 1)
+    is_matched = np.zeros(overlaps.shape, bool)
+    is_matched[linear_sum_assignment(overlaps, maximize=True)] = True
+    return is_matched[drawn, found]
+
+
+def contrasts(
+    result: Result,
+    of: str = "strength",
+    *,
+    among: Sequence[Hashable] | None = None,
+    threshold: float = 0.5,
+    communities: Any = None,
+    weighted: bool = False,
+    prob: float = 0.95,
+    draws: int | None = None,
+    var_name: str | None = None,
+    observed: str | None = None,
+    random_seed: Seed = 0,
+    group: Hashable = None,
+) -> pd.DataFrame:
+    """Say whether one node is more central than another, or one edge larger than another.
+
+    Each difference is taken within a draw, so it allows for the errors that the two share, which
+    their own intervals do not show. No correction is made for the number of pairs.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `fit`, `pm.sample` or `load`.
+    of : str
+        A measure of `centrality`, or ``"edges"`` for the signed partial correlations.
+    among : list of names, optional
+        Compare only these nodes, or the edges between them. The network is still the whole one.
+    threshold : float
+        Edges with a lower probability are not compared. With 0, all pairs are.
+    communities, weighted, prob, draws, var_name, observed, random_seed, group
+        As in `centrality`.
+
+    Returns
+    -------
+    DataFrame
+        One row a pair, in the variables' order: ``node`` and ``node_bis``, or ``edge`` and
+        ``edge_bis`` with labels such as ``"a -- b"``. ``difference`` is the mean of the first less
+        the second, and ``lower`` to ``upper`` its interval. ``probability`` is that of a
+        difference above 0. Degrees and absent edges can tie, so the rest need not be below 0.
+
+    Examples
+    --------
+    >>> ggm.contrasts(result, "strength").query("lower > 0 or upper < 0")
+    """
+    measures = MEASURES + BRIDGE_MEASURES + LAGGED_MEASURES
+    if choice("of", of, ["edges", *measures]) != "edges":
+        chosen_measures(of, communities, LAGGED_MEASURES)
+    prob = probability("prob", prob)
+    threshold = 0.0 if threshold == 0 else probability("threshold", threshold)
+    weighted = choice("weighted", weighted, [True, False])
+    among = [among] if isinstance(among, str) else among
+
+    def table_of(posterior: Posterior) -> pd.DataFrame:
+        names, graphs = posterior.names, posterior.graphs
+        named = names if among is None else among
+        nodes = sorted({node_position("among", each, names) for each in named})
+        if of != "edges":
+            how = communities, weighted, draws, observed, random_seed
+            samples = centrality_draws(posterior, [of], *how)
+            return _differences(samples[:, nodes], posterior.index("node")[nodes], prob)
+        gaussians, ends = posterior.gaussians(observed), np.triu_indices(len(names), 1)
+        pairs = np.isin(ends, nodes).all(axis=0) & (posterior.pair_probabilities()[0] >= threshold)
+        labels = graphs.labels((ends[0] * len(names) + ends[1])[pairs])
+        samples = gaussians.partials(gaussians.select(draws), make_rng(random_seed))[:, pairs]
+        return _differences(samples, pd.Index(labels, name="edge"), prob)
+
+    return tabulate(table_of, result, group, var_name)
+
+
+def _differences(samples: Any, labels: pd.Index, prob: float) -> pd.DataFrame:
+    """Summarise the differences between all columns of (sample, label) draws."""
+    n_pairs = math.comb(len(labels), 2)
+    what = f"The contrasts of {len(labels):,} {labels.name}s"
+    require_memory(_BYTES_A_CONTRAST * n_pairs, what, "Name fewer variables in among=.")
+    samples = samples.toarray() if sparse.issparse(samples) else samples
+    first, second = np.triu_indices(len(labels), 1)
+    parts = [np.empty((0, 4))]
+    for column in range(len(labels) - 1):
+        gaps = samples[:, [column]] - samples[:, column + 1 :]
+        parts.append(np.column_stack([*interval(gaps, prob), (gaps > 0).mean(axis=0)]))
+    ends = pd.DataFrame({labels.name: labels[first], f"{labels.name}_bis": labels[second]})
+    columns = ["difference", "lower", "upper", "probability"]
+    return ends.join(pd.DataFrame(np.vstack(parts), columns=columns))

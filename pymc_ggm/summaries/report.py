@@ -87,11 +87,9 @@ class Summary:
         return found
 
     def __repr__(self) -> str:
-        tables = (
-            f"{name}\n{own.to_string(index=False, max_colwidth=24)}"
-            for name, own in self._strongest().items()
-        )
-        return "\n\n".join([self.text, *tables])
+        tables = self._strongest().items()
+        texts = (f"{name}\n{own.to_string(index=False, max_colwidth=24)}" for name, own in tables)
+        return "\n\n".join([self.text, *texts])
 
     def _repr_html_(self) -> str:
         left = 'style="text-align: left; vertical-align: top"'
@@ -166,8 +164,13 @@ def summary(
     if is_tuning := bool(kept.get("tuning")):
         convergence, to_converge = _ONLY_TUNING, [f"{first.advice_on_mixing()}."]
     checked, checks, to_cure = _checks(result, group=group, var_name=var_name)
-    words, choices = first.description(), _choices(kept.get("choices", {}))
-    prior = _prior_probability(edges["prior_probability"])
+    words, choices, prior = first.description(), [], ""
+    if reasons := kept.get("choices"):
+        chose = "; ".join(f"{_CHOSEN.get(name, name)}, because {reasons[name]}" for name in reasons)
+        choices = [f"Fixed rules, applied to the data before sampling, chose {chose}."]
+    if len(free := edges.query("0 < prior_probability < 1")["prior_probability"]):
+        ends = dict.fromkeys(f"{each:.2g}" for each in (free.min(), free.max()))
+        prior = f"An edge had the prior probability {' to '.join(ends)}."
     data, model, graphs, sampling = (text.partition("\n")[0].strip() for text in words[:4])
     sections = {
         "Verdicts": [_ONLY_TUNING] * is_tuning + _verdicts(edges, "pair"),
@@ -198,19 +201,6 @@ def summary(
     methods = "\n\n".join([" ".join(" ".join(sentences).split()), *references])
     faults = [convergence] * bool(to_converge) + checks[:1] * bool(to_cure)
     return Summary(sections, edges, methods, faults, lagged, checked, comparison)
-
-
-def _choices(reasons: dict[str, str]) -> list[str]:
-    phrases = [f"{_CHOSEN.get(name, name)}, because {reason}" for name, reason in reasons.items()]
-    opening = "Fixed rules, applied to the data before sampling, chose"
-    return [f"{opening} {'; '.join(phrases)}."] if phrases else []
-
-
-def _prior_probability(prior: pd.Series) -> str:
-    if (free := prior[(prior > 0) & (prior < 1)]).empty:
-        return ""
-    low, high = f"{free.min():.2g}", f"{free.max():.2g}"
-    return f"An edge had the prior probability {low if low == high else f'{low} to {high}'}."
 
 
 def _verdicts(table: pd.DataFrame, noun: str) -> list[str]:

@@ -19,7 +19,6 @@ from pymc_ggm.data import arguments
 from pymc_ggm.data.checks.finding import EDGE_Z
 from pymc_ggm.data.messages import argument
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.draws import Gaussians
 from pymc_ggm.summaries.pair_likelihood import Likelihoods, pair_evidence, unit_diagonal
 
 VERDICTS = pd.Index(["undecided", "present", "absent"])
@@ -118,13 +117,17 @@ class Weighed:
 
 
 def weigh_pairs(
-    posterior: Posterior, gaussians: Gaussians | None, rng: np.random.Generator
+    posterior: Posterior, observed: str | None = None, seed: arguments.Seed = 0
 ) -> Weighed:
-    """Set each pair's probability against its prior one, and beside its own estimate."""
+    """Set each pair's probability against its prior one, and beside its own estimate.
+
+    That comes from the ``observed`` data set: by default the first on the graph, if it has any.
+    """
     (probability, mcse), prior = posterior.pair_probabilities(), posterior.prior_probabilities()
     own, unseen = Likelihoods(*np.full((2, len(prior)), np.nan)), np.zeros(len(prior), bool)
     survives, hidden = ~unseen, np.zeros(len(prior))
-    if gaussians is not None:
+    if observed := observed or next(iter(posterior.data_sets), None):
+        gaussians, rng = posterior.gaussians(observed), arguments.make_rng(seed)
         own = (evidence := pair_evidence(gaussians, rng)).likelihoods(probability > 0.5)
         if whole := evidence.given_all():
             survives, hidden = whole.p_value < 0.05, np.abs(whole.estimate) * (whole.z > EDGE_Z)
@@ -143,12 +146,6 @@ def weigh_pairs(
     beyond = np.minimum(side * own.log_factor(_USUAL_SIZE), np.log(_DECISIVE)) - side * log_factor
     factor = np.exp(log_factor + side * np.fmax(beyond, 0))
     return Weighed(probability, mcse, prior, factor, own, survives, hidden, side != 0)
-
-
-def weigh_first(posterior: Posterior) -> Weighed:
-    """Weigh the pairs by the first data set on the graph, if it has any."""
-    gaussians = posterior.gaussians(posterior.data_sets[0]) if posterior.data_sets else None
-    return weigh_pairs(posterior, gaussians, np.random.default_rng(0))
 
 
 def checked_evidence(evidence: float) -> float:

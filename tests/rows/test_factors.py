@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_ggm as ggm
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows.kinds import row_model
-from pymc_ggm.summaries.factors import _aligned, _readable_rotation, factor_summary
+from pymc_ggm.summaries.precision import _aligned, _readable_rotation, factor_summary
 
 P = 16
 PATH = np.eye(P, k=1) + np.eye(P, k=-1)

@@ -13,10 +13,11 @@ from sklearn.datasets import load_diabetes, load_wine
 
 import pymc_ggm as ggm
 from benchmarks.coverage import partial_correlations, real_shaped, weighted
+from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.posterior.read import read_posterior
-from pymc_ggm.summaries.differences import Contrast
-from pymc_ggm.summaries.pair_likelihood import Likelihoods
-from pymc_ggm.summaries.sensitivity import follow_prior
+from pymc_ggm.summaries.differences import Contrast, judged
+from pymc_ggm.summaries.edges import follow_prior
+from pymc_ggm.summaries.pair_likelihood import Likelihoods, PairEvidence
 from pymc_ggm.summaries.verdicts import discoveries
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -179,7 +180,7 @@ def test_the_factor_for_a_common_scale_has_a_mean_of_one_between_equal_networks(
     assert np.mean(logs - np.quantile(logs, 0.05)) == pytest.approx(0.5, abs=0.13)
 
 
-@pytest.mark.parametrize(("scale", "fewest", "most"), [(1.0, 0, 1), (0.85, 4, 5)])
+@pytest.mark.parametrize(("scale", "fewest", "most"), [(1.0, 0, 1), (0.85, 5, 5)])
 def test_networks_differ_if_all_edges_are_weaker(scale, fewest, most):
     weaker, verdicts = np.eye(13) - scale * partial_correlations(WINE), []
     for seed in range(5):
@@ -189,6 +190,27 @@ def test_networks_differ_if_all_edges_are_weaker(scale, fewest, most):
         )
         verdicts.append(found.verdict)
     assert fewest <= verdicts.count("differs") <= most
+
+
+@pytest.mark.parametrize(("change", "fewest", "most"), [(0.0, 0, 0.05), (0.2, 0.35, 1)])
+def test_one_edge_makes_networks_differ_and_equal_ones_seldom_do(change, fewest, most):
+    second, scale = WINE.copy(), np.sqrt(WINE[5, 5] * WINE[6, 6])
+    second[5, 6] = second[6, 5] = WINE[5, 6] + change * scale
+    ends, at = np.array(np.triu_indices(13, 1)), np.zeros((13, 13))
+
+    def likelihoods(precision, seed):
+        scatter = Scatter(np.cov(rows_of(precision, 300, seed).to_numpy().T), 300)
+        own = PairEvidence(scatter, at, at + 1, 1.0, ends)
+        return own.likelihoods(upper(WINE) != 0), own.given_all()
+
+    verdicts = []
+    for seed in range(200):
+        local, given_all = zip(
+            likelihoods(WINE, seed), likelihoods(second, seed + 500), strict=True
+        )
+        factor, p_value = Contrast(*local, 0, upper(WINE) != 0).any_difference(*given_all)
+        verdicts.append(judged(factor, 10, p_value) == "differs")
+    assert fewest <= np.mean(verdicts) <= most
 
 
 def test_a_comparison_shows_what_its_verdicts_rest_on():
@@ -212,6 +234,15 @@ def test_rare_binary_items_give_few_false_edges():
     assert len(present) >= 4 and (present["true"] != 0).all()
 
 
+def test_a_strong_edge_is_present_where_latent_values_lie_far_from_their_normal_scores():
+    # The columns agree closely in their upper halves alone, which the copula must stretch.
+    rows = np.random.default_rng(0).normal(size=(3000, 2))
+    rows[:1500] = 10 + 50 * np.abs(rows[:1500, :1]) + rows[:1500]
+    result = fit(rows, family="copula", chains=1, draws=50, tune=300, moves=20, max_effort=None)
+    [edge] = ggm.edge_summary(result).itertuples()
+    assert edge.verdict == "present" and edge.rules_out == pytest.approx(edge.upper, abs=0.01)
+
+
 def test_no_edge_is_drawn_for_its_prior_alone():
     data = load_diabetes(as_frame=True, scaled=False).frame
     result = fit(data[["age", "bmi", "bp", "s3", "s5", "s6", "target"]], graphs="decomposable")
@@ -231,6 +262,20 @@ def test_solid_arrows_are_the_present_effects():
         ax = ggm.plot_temporal(result, threshold=threshold)
         assert sum(line.get_linestyle() == "-" for line in ax.lines) == n_present > 4
     assert ax.get_title().startswith(f"{n_present} lagged effects present")
+
+
+def test_a_lagged_effect_that_only_the_prior_holds_is_undecided():
+    lagged = np.diag([0.5, 0.5, 0.5])
+    result = fit(ggm.simulate(np.zeros((3, 3)), 300, lags=lagged, random_seed=0).data, lags=1)
+    # As if every draw, and every move between them, held the effect of node 0 on node 1.
+    result["row_batches"]["probability"].values[..., 1] = 1
+    table = ggm.temporal_summary(result).set_index(["source", "target"])
+    assert table.loc[(0, 1), "bayes_factor"] > 100 and table.loc[(0, 1), "verdict"] == "undecided"
+    assert table.query("verdict == 'present'").index.sort_values().tolist() == [
+        (0, 0),
+        (1, 1),
+        (2, 2),
+    ]
 
 
 def test_a_models_rows_are_checked_less_their_mean():
