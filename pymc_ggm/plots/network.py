@@ -133,7 +133,7 @@ def plot_graph(
         axes = [canvas.one_panel(ax, (width, picture.side))]
         picture.arrange(axes[0], [lines])
         picture.draw_lines(axes[0], lines)
-        picture.draw_nodes(axes[0], posterior.title, _whose(subject), lines.caption)
+        picture.draw_nodes(axes[0], _title(posterior.title, subject, lines))
     if wording is not None:
         picture.explain_names(axes[-1], wording)
     keys = picture.keys(lines) + picture.draw_factors(axes[0])
@@ -147,8 +147,9 @@ def _of_subject(samples: np.ndarray, threshold: float | None, noun: str) -> Line
     return Lines.by_probability(certainty, samples.mean(axis=0), threshold, noun)
 
 
-def _whose(subject: Hashable) -> str:
-    return "" if subject is None else f"subject {subject}"
+def _title(group: str, subject: Hashable, lines: Lines) -> str:
+    whose = ", ".join(filter(None, [group, "" if subject is None else f"subject {subject}"]))
+    return f"{whose}: {lines.caption}" if whose else lines.caption
 
 
 def plot_temporal(
@@ -199,7 +200,7 @@ def plot_temporal(
     n_loops = lags[is_loop & lines.kept].max(initial=1)
     picture.arrange(ax, [lines], margin=loop * (1.4 + 2.6 * n_loops))
     picture.widest, picture.faintest = min(picture.widest, _WIDEST), max(picture.faintest, 0.55)
-    picture.draw_nodes(ax, posterior.title, _whose(subject), lines.caption)
+    picture.draw_nodes(ax, _title(posterior.title, subject, lines))
     halves = picture.boxes / 2
     if picture.font:
         boxes = np.array([text.get_window_extent().size for text in ax.texts[-len(halves) :]])

@@ -161,12 +161,12 @@ def _series_row(series: np.ndarray) -> list[float]:
         return [np.nan, np.nan, np.inf, np.inf, 0.0]
     series = _rounded(series)
     mean, gap = series.mean(), np.ptp(series.mean(axis=1))
+    if series.shape[1] < MIN_DRAWS:
+        return [mean, np.nan, gap, np.nan, np.nan]
     if np.ptp(series) == 0:
         return [mean, 0.0, 0.0, 1.0, series.size]
     if np.ptp(series, axis=1).max() == 0:
         return [mean, series.std() / np.sqrt(len(series) - 1), gap, np.inf, len(series)]
-    if series.shape[1] < MIN_DRAWS:
-        return [mean, np.nan, gap, np.nan, np.nan]
     az = import_arviz()
     mcse = np.asarray(az.mcse(series)).item()
     return [mean, mcse, gap, rank_r_hat(series), float(az.ess(series))]

@@ -139,8 +139,8 @@ def test_both_runs_warn_whenever_they_are_far_apart():
 
 
 def test_the_advice_says_how_much_more_effort_and_how_many_verdicts_could_change():
-    present = switching((4, 300, 3), 0.004, seed=3)
-    present[:, :, 0], present[:3, :, 1] = 1, 1
+    present = np.ones((4, 300, 3))
+    present[0, :130, 1] = 0
     rows = np.random.default_rng(0).normal(size=(500, 4))
     rows[:, 1:] += rows[:, :1]
     result = result_of(as_stars(present), rows)

@@ -185,10 +185,8 @@ def test_networks_differ_if_all_edges_are_weaker(scale, fewest, most):
     weaker, verdicts = np.eye(13) - scale * partial_correlations(WINE), []
     for seed in range(5):
         rows = pd.concat([rows_of(WINE, 300, seed), rows_of(weaker, 300, seed + 50)])
-        found = ggm.compare_networks(
-            fit(rows, seed, group=np.arange(600) // 300), measures="degree"
-        )
-        verdicts.append(found.verdict)
+        result = fit(rows, seed, group=np.arange(600) // 300, similarity=0.5)
+        verdicts.append(ggm.compare_networks(result, measures="degree", draws=20).verdict)
     assert fewest <= verdicts.count("differs") <= most
 
 

@@ -150,7 +150,7 @@ def test_edges_are_drawn_with_their_intervals(result):
     largest = edges.nlargest(4, "partial_correlation")
     names = [f"{a} – {b}" for a, b in zip(largest["node"], largest["node_bis"], strict=True)]
     assert [each.get_text() for each in ax.get_yticklabels()] == names
-    ends = sorted((s[0, 1], s[0, 0], s[1, 0]) for c in ax.collections for s in c.get_segments())
+    ends = sorted((s[0, 1], s[0, 0], s[1, 0]) for s in ax.collections[0].get_segments())
     np.testing.assert_allclose(np.array(ends)[:, 1:], largest[["lower", "upper"]])
 
 
