@@ -212,8 +212,9 @@ def _tabulate(roles: Roles, levels: dict, options: TableOptions, clock: Clock | 
     _refuse_shape(len(raw), raw.shape[1], options)
     is_empty = np.isnan(raw).all(axis=1)
     if options.missing == "impute":
-        # The rows that lack a covariate's label become a level of their own.
-        covariates = covariates.loc[:, [kind.kind in "iufMm" for kind in covariates.dtypes]]
+        # So few rows without a label can be a level of their own. More would leave a confounder in.
+        kinds = zip(covariates.dtypes, covariates.isna().mean(), strict=True)
+        covariates = covariates.loc[:, [own.kind in "iufMm" or gaps >= 0.01 for own, gaps in kinds]]
     beside = pd.concat([covariates, roles.subject, roles.time, roles.day], axis=1)
     kept = _rows_with(beside, nodes, options.missing)
     weights = amounts("weights", roles.weights, is_empty)

@@ -213,26 +213,28 @@ def test_labels_that_may_be_one_or_two_are_named():
 def test_a_name_that_was_read_as_missing_is_said_to_be():
     data = NODES.assign(region=["EU", None, "AS"] * 8)
     data.attrs["read_as_missing"] = {"region": "NA"}
-    for options in ({"group": "region"}, {"group": None, "subject": "region"}):
+    for options in ({"group": "region"}, {"group": None, "covariates": "region"}):
         with pytest.raises(ValueError, match=r"'NA' was read as missing.*levels={'region'"):
             prepare_groups(data, **options)
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize("labels", [["x", "y", "z"], [1, 2, 3]])
-def test_rows_without_a_covariates_label_are_a_level_of_their_own(labels):
-    data, roles = NODES.assign(site=labels * 8), {"covariates": "site", "categorical": "site"}
+def test_a_few_rows_without_a_covariates_label_are_a_level_of_their_own(labels):
+    nodes = pd.DataFrame(np.random.default_rng(0).normal(size=(450, 3)), columns=list("abc"))
+    data, roles = nodes.assign(site=labels * 150), {"covariates": "site", "categorical": "site"}
     data["site"] = data["site"].mask(data.index < 4)
     with pytest.warns(ggm.DataWarning, match="'site' has no label in 4 rows.*impute_nodes"):
         table = prepare(data, **roles, standardize=False)
-    left = NODES - NODES.groupby(data["site"], dropna=False).transform("mean")
-    assert table.n == 24 and table.design.terms[-1].name == "site[(missing)]"
+    left = nodes - nodes.groupby(data["site"], dropna=False).transform("mean")
+    assert table.n == 450 and table.design.terms[-1].name == "site[(missing)]"
     assert_allclose(table.scatter, left.T @ left)
     new = new_terms(table.design, split_roles(data, "site", None))
     assert_array_equal(new["covariates"], table.design.covariates)
-    with pytest.warns(ggm.DataWarning, match="dropped, which leaves 20"):
+    with pytest.warns(ggm.DataWarning, match="dropped, which leaves 446"):
         design = prepare(data, **roles, missing="impute_nodes").design
     with pytest.raises(ValueError, match="position 0 lacks a covariate"):
         new_terms(design, split_roles(data, "site", None))
-    with pytest.raises(ValueError, match="no label for 4 rows"):
-        prepare(data, **roles, missing="raise")
+    for rows, missing in ((data, "raise"), (data[:300], "impute")):
+        with pytest.raises(ValueError, match="no label for 4 rows"):
+            prepare(rows, **roles, missing=missing)
