@@ -137,7 +137,7 @@ def replace_term(
 
 @routine
 def cholesky(matrix: np.ndarray, size: int, lower: np.ndarray) -> float:
-    """Factor a symmetric block, and give its log determinant: NaN if it is not definite."""
+    """Factor a block, perhaps in place, and give its log determinant: NaN if it is not definite."""
     log_determinant = 0.0
     for a in range(size):
         for b in range(a + 1):

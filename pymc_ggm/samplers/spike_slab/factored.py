@@ -27,7 +27,7 @@ from pymc_ggm.compiled.vectors import (
 from pymc_ggm.gaussian.scatter import Factored, ScalePrior, to_loadings, to_pulls
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace, replace_one
-from pymc_ggm.samplers.spike_slab.covariance import BlockedInverse
+from pymc_ggm.samplers.spike_slab.covariance import BlockedInverse, cholesky
 from pymc_ggm.samplers.spike_slab.regression import (
     Regression,
     add,
@@ -105,14 +105,6 @@ def new_state(precision: np.ndarray, pulls: np.ndarray, roots: np.ndarray) -> Fa
 
 
 @vectorised
-def _cholesky(block: np.ndarray) -> None:
-    for a in range(len(block)):
-        for b in range(a + 1):
-            rest = block[a, b] - dot(block[a, :b], block[b])
-            block[a, b] = math.sqrt(rest) if a == b else rest / block[b, b]
-
-
-@vectorised
 def _solve(lower: np.ndarray, values: np.ndarray) -> None:
     for a in range(len(values)):
         values[a] = (values[a] - dot(lower[a, :a], values)) / lower[a, a]
@@ -152,8 +144,8 @@ def _integrate_pulls(
             own[a, b] = rate * strengths[a, b] - dot(terms, widened[b])
         own[a, a] += state.roots[j] ** 2
         combine(inverse.pending[a], -rate, state.spread[a], terms, state.spread)
-    _cholesky(widened)
-    _cholesky(own)
+    cholesky(widened, n_factors, widened)
+    cholesky(own, n_factors, own)
     _solve(own, scores)
     for k in range(n_nodes):
         inverse.diagonal[k] = inverse.base[k, k]

@@ -163,7 +163,7 @@ def log_density(grid: Grid, counts: np.ndarray, log_odds: float, log_tau: float)
     return total
 
 
-@routine
+@kernel
 def move_hyperparameters(
     grid: Grid,
     position: np.ndarray,
@@ -187,16 +187,3 @@ def move_hyperparameters(
             new -= n_edges * log_tau + squares * math.exp(-2 * log_tau) / 2
             if -rng.standard_exponential() < new - now:
                 position[0], position[1], now = log_odds, log_tau, new
-
-
-@kernel
-def move_from_python(
-    grid: Grid,
-    position: np.ndarray,
-    counts: np.ndarray,
-    n_edges: float,
-    squares: float,
-    rng: np.random.Generator,
-) -> None:
-    """Make that step from Python, for several networks at once."""
-    move_hyperparameters(grid, position, counts, n_edges, squares, rng)

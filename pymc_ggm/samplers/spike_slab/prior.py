@@ -115,7 +115,7 @@ class SpikeSlabPrior:
         counts = np.bincount(graphs[~self.constraints.required], minlength=len(samplers) + 1) / 2
         squares = sum(sampler.slab_squares for sampler in samplers)
         grid, values = self.grid(len(samplers), similarity), self.position(now.tau, now.r)
-        hyperprior.move_from_python(grid, values, counts[1:], graphs.sum() / 2, squares, rng)
+        hyperprior.move_hyperparameters(grid, values, counts[1:], graphs.sum() / 2, squares, rng)
         return self.values_at(*values)
 
     def values_at(self, log_odds: Any, log_tau: Any) -> tuple[Any, Any]:
