@@ -4,7 +4,6 @@ import copy
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -20,21 +19,21 @@ from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import to_pandas
 from pymc_ggm.data.messages import PROGRAM, Cure, warn_at_call, worded
-from pymc_ggm.data.table import in_group
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.chain import Chain, save_chains
 from pymc_ggm.inference.pilot import pilot_similarity, similarity_in
 from pymc_ggm.inference.run import Goal, Run
 from pymc_ggm.inference.saem import Estimation, SaemOptions
 from pymc_ggm.inference.workers import Workers, open_workers
-from pymc_ggm.posterior.read import read_posterior
+from pymc_ggm.posterior.base import Posterior
+from pymc_ggm.posterior.read import for_each
 from pymc_ggm.results.container import Result
-from pymc_ggm.results.groups import Networks, build_networks, group_labels
+from pymc_ggm.results.groups import Networks, build_networks
 from pymc_ggm.results.layout import Fit, amend_settings, read_settings
 from pymc_ggm.samplers.protocol import at_medians, with_estimates
 from pymc_ggm.samplers.related import FIXED_ODDS, RelatedGroups
 from pymc_ggm.summaries.check import warn_of_cycles
-from pymc_ggm.summaries.diagnostics import warn_of_disagreement
+from pymc_ggm.summaries.diagnostics import convergence_of
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags, warn_if_not_stationary
 
 # While this is set, any run hands it the result so far, about once a minute.
@@ -383,6 +382,13 @@ def result_of(networks: Networks, run: Run, interrupted: bool) -> Result:
     return build_networks(Networks(fits, networks.odds))
 
 
+def _warn_of_draws(posterior: Posterior) -> None:
+    warn_of_cycles(posterior)
+    convergence_of(posterior, warn=True)
+    if has_lags(posterior):
+        warn_if_not_stationary(LaggedEffects(posterior))
+
+
 def reviewed(result: Result) -> Result:
     """Warn of what is wrong with a result, which Ctrl-C meanwhile does not lose.
 
@@ -394,12 +400,7 @@ def reviewed(result: Result) -> Result:
     n_lasting = len(given)
     with noting_warnings(given):
         try:
-            warn_of_cycles(result)
-            warn_of_disagreement(result)
-            for label in group_labels(result) or [None]:
-                if has_lags(posterior := read_posterior(result, label)):
-                    with nullcontext() if label is None else in_group(label):
-                        warn_if_not_stationary(LaggedEffects(posterior))
+            for_each(_warn_of_draws, result)
         except KeyboardInterrupt:
             how = worded("ggm.check and ggm.diagnose make them", "Mind the column mcse")
             warn_at_call(f"The checks of the result were interrupted. {how}.", ConvergenceWarning)

@@ -16,7 +16,7 @@ from pymc_ggm.data.messages import Cure, counted, joined, shown, worded
 from pymc_ggm.data.table import prepare
 from pymc_ggm.exceptions import DataWarning
 from pymc_ggm.posterior.base import Posterior
-from pymc_ggm.posterior.read import Result, for_each, tabulate
+from pymc_ggm.posterior.read import Result, tabulate
 from pymc_ggm.summaries.verdicts import weigh_pairs
 
 # The verdict on something that is worth knowing, and is no fault.
@@ -158,9 +158,9 @@ def check(
     return tabulate(table_of, result, group, var_name)
 
 
-def warn_of_cycles(result: Result) -> None:
+def warn_of_cycles(posterior: Posterior) -> None:
     """Warn of what only the draws show. What the rows show was said before the sampling."""
-    for_each(lambda own: _warn(own, _of_cycles(own, own.rows.review)), result)
+    _warn(posterior, _of_cycles(posterior, posterior.rows.review))
 
 
 def _warn(posterior: Posterior, found: dict[str, Finding]) -> None:

@@ -17,7 +17,7 @@ from pymc_ggm.inference.mixing import seed_gap, standard_error, visited_codes
 from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.draws import SEED_GAP_LIMIT, Indicators
 from pymc_ggm.posterior.mixing import missed_graphs, traces
-from pymc_ggm.posterior.read import Result, for_each, tabulate
+from pymc_ggm.posterior.read import Result, tabulate
 from pymc_ggm.results.container import import_arviz
 from pymc_ggm.summaries.temporal import LaggedEffects, has_lags
 from pymc_ggm.summaries.verdicts import weigh_pairs
@@ -91,11 +91,6 @@ def diagnose(
         return table
 
     return tabulate(table_of, result, group, var_name)
-
-
-def warn_of_disagreement(result: Result) -> None:
-    """Give the warnings of `diagnose` alone."""
-    for_each(lambda posterior: convergence_of(posterior, warn=True), result)
 
 
 def convergence_of(posterior: Posterior, warn: bool) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def test_a_failed_checkpoint_does_not_end_the_run(monkeypatch):
     assert not result.posterior.attrs["interrupted"]
 
 
-@pytest.mark.parametrize("stage", ["fit.warn_of_cycles", "fit.warn_of_disagreement"])
+@pytest.mark.parametrize("stage", ["fit.warn_of_cycles", "fit.convergence_of"])
 def test_ctrl_c_in_the_last_checks_returns_the_whole_result(stage, monkeypatch):
     whole = stated.fit(MARKS, tau=1, r=0.5, **RUN)
     monkeypatch.setattr(f"pymc_ggm.api.{stage}", interrupt)
