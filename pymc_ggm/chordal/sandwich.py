@@ -73,7 +73,8 @@ class _Search:
 
     def eliminate_greedily(self, left: Vertices, add_chords: bool) -> tuple[list[int], Vertices]:
         """Eliminate whichever vertex needs the fewest chords; give the order and what is left."""
-        graph, changed, order = [neighbours & left for neighbours in self.required], left, []
+        graph, changed = [neighbours & left for neighbours in self.required], left
+        order: list[int] = []
         chords: dict[int, int] = {}
         while True:
             for vertex in changed:

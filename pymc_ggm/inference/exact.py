@@ -133,8 +133,8 @@ def exact_posterior(
             "exact_posterior cannot treat missing cells as unknowns (missing='impute'). "
             "Use missing='drop', or fit."
         )
-    if len(shape := getattr(data, "shape", ())) == 2:
-        _refuse_large(shape[1])  # before the checks of the data, which are slow on a wide table
+    if getattr(data, "ndim", 0) == 2:
+        _refuse_large(data.shape[1])  # before the checks of the data, which are slow on a wide table
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
     _refuse_large(table.n_nodes)
     warn_of_violations(review(table), "ggm.fit takes these arguments.")
@@ -170,7 +170,7 @@ class _Graphs:
         self.subsets = [np.flatnonzero(code >> nodes & 1) for code in range(1 << len(nodes))]
         subsets = np.hstack([parents | (1 << nodes).astype(np.uint8), parents])
         signs = np.tile(np.repeat([1.0, -1.0], len(nodes)), len(parents))
-        starts = np.arange(0, subsets.size + 1, 2 * len(nodes), np.int32)
+        starts = np.arange(0, subsets.size + 1, 2 * len(nodes), dtype=np.int32)
         self.signs = csr_array((signs, subsets.ravel(), starts), (len(parents), 1 << len(nodes)))
         # Most terms cancel, which leaves the cliques and separators.
         self.signs.sum_duplicates()

@@ -80,7 +80,7 @@ def test_the_law_over_all_61_graphs(step):
 def test_prior_knowledge():
     cycle = [("mechanics", "vectors"), ("vectors", "algebra"), ("algebra", "statistics"), (4, 0)]
     knowledge = {"required": cycle, "forbidden": [("algebra", "analysis")], "max_clique": 3}
-    result = stated.fit(MARKS, draws=3000, **FIXED, **knowledge)
+    result = stated.fit(MARKS, target_error=0.004, **FIXED, **knowledge)
     exact = ggm.exact_posterior(MARKS, tau=1.0, r=0.5, **knowledge)
     np.testing.assert_allclose(upper(result), upper(exact), atol=0.02)
 

@@ -37,6 +37,8 @@ class DelayedAcceptance:
         def present_value() -> float:
             return correction(np.unpackbits(cold, 1, len(cold), "little").view(np.int8))
 
+        value, accepted, round_trips = present_value(), 0, 0
+
         def attempt(workload: Workload) -> bool | None:
             """Do some work and perhaps undo it. Give the verdict, or None if nothing changed."""
             nonlocal value
@@ -51,7 +53,6 @@ class DelayedAcceptance:
             graphs[:], rungs[:] = before
             return False
 
-        value, accepted, round_trips = present_value(), 0, 0
         # A burst is reversible only if its length is a power of two. Shorter ones are mixed in, for
         # the graphs from which long ones always fail.
         for cut in self._rng.geometric(0.7, n_bursts).tolist():

@@ -189,4 +189,4 @@ class CliqueSearch:
 def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Stack arrays of unlike shapes, padded with zeros."""
     shape = np.max([each.shape for each in arrays], axis=0)
-    return np.array([np.pad(each, [(0, n) for n in shape - each.shape]) for each in arrays])
+    return np.array([np.pad(each, np.outer(shape - each.shape, [0, 1])) for each in arrays])

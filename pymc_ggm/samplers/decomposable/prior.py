@@ -197,7 +197,8 @@ def prior_draws(prior: GraphPrior, size: int, rng: np.random.Generator) -> np.nd
 def edge_prior(prior: GraphPrior, rng: np.random.Generator) -> np.ndarray:
     """Give a prior's edge probabilities: exactly where graphs can be counted, else by sampling."""
     constraints, n_edges = prior.constraints, np.arange(prior.n_pairs + 1)
-    if np.ndim(prior.r) == 0 and not (constraints.required | constraints.forbidden).any():
+    fixes_edges = (constraints.required | constraints.forbidden).any()
+    if prior.log_weight_by_pair() is None and not fixes_edges:
         with suppress(ValueError):
             by_count = softmax(log_counts(constraints) + prior.log_weight_by_count(n_edges))
             return np.full(prior.n_pairs, by_count @ n_edges / prior.n_pairs)
