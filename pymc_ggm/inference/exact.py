@@ -133,8 +133,9 @@ def exact_posterior(
             "exact_posterior cannot treat missing cells as unknowns (missing='impute'). "
             "Use missing='drop', or fit."
         )
+    # This comes before the checks of the data, which are slow on a wide table.
     if getattr(data, "ndim", 0) == 2:
-        _refuse_large(data.shape[1])  # before the checks of the data, which are slow on a wide table
+        _refuse_large(data.shape[1])
     table = prepare(data, standardize=standardize, missing=missing, transform=transform)
     _refuse_large(table.n_nodes)
     warn_of_violations(review(table), "ggm.fit takes these arguments.")
