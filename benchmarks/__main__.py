@@ -16,7 +16,6 @@ from benchmarks import (
     coverage,
     factors,
     groups,
-    models,
     recovery,
     report,
     rows,
@@ -26,7 +25,7 @@ from benchmarks import (
     stress,
     subjects,
 )
-from benchmarks.measure import Bench
+from benchmarks.measure import Bench, run_module
 
 BENCHMARKS = {
     "coverage": coverage.coverage,
@@ -57,14 +56,9 @@ BENCHMARKS = {
     "borrowing": groups.borrowing,
     "sizes": scale.sizes,
     "effort": speed.effort_and_clock,
-    "plain-sampling": models.plain_sampling,
-    "hyperpriors": models.hyperpriors,
-    "general-step": models.general_step,
-    "varying-slopes": models.varying_slopes,
-    "probit": models.probit,
-    "noisy-probit": models.noisy_probit,
+    "beside-lkj": lambda bench: bench.submit(run_module, "beside_lkj", bench.data).result(),
     "kept-priors": slab_priors.kept_priors,
-    "calibration": models.calibration,
+    "calibration": lambda bench: bench.submit(run_module, "calibration", 100).result(),
     "start-up": scale.start_up,
 }
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
-from pymc_ggm.plugin.compat import start_chain
+from pymc_ggm.plugin.saem_model import start_chain
 
 N_ROWS, DELTA, TUNE = 12, 3.0, 100
 MODELS = ("GraphicalNormal", "HyperInverseWishart", "SparsePrecision")

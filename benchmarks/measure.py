@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ProcessPoolExecutor
+from importlib import import_module
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,11 @@ class Bench:
 
     def submit(self, job: Callable[..., Any], *args: Any, **kwargs: Any) -> Future:
         return self._pool.submit(job, *args, **kwargs)
+
+
+def run_module(name: str, *args: Any) -> list[Row]:
+    """Load PyMC only in the job that needs it, or it would count toward every job's memory."""
+    return import_module(f"benchmarks.{name}").run(*args)
 
 
 def in_fresh_process(job: Callable[..., Any], *args: Any) -> Any:

@@ -1,6 +1,7 @@
-"""PyTensor's expressions: what they depend on, and what they merely pass along."""
+"""PyTensor's expressions: what they depend on, what they merely pass along, and their values."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,17 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort, walk
-from pytensor.scalar import Add, Cast, Identity, Second
+from pytensor.scalar import Cast, Identity, Second
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.einsum import inline_optimized_einsum
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type_other import MakeSlice, NoneTypeT, SliceConstant
+
+Point = dict[str, np.ndarray]
 
 
 class Twin(TypeCastingOp):
@@ -43,9 +48,8 @@ class Twin(TypeCastingOp):
     def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> Any:
         return slopes
 
-    def L_op(self, inputs: Any, outputs: Any, slopes: Any) -> Any:
-        """PyTensor 2 calls `pullback` by this name."""
-        return slopes
+    # PyTensor 2 calls it by this name.
+    L_op = pullback
 
 
 def core_op(value: Variable) -> Any:
@@ -98,12 +102,26 @@ def is_indexing(value: Variable) -> bool:
     return type(core_op(value)).__name__ in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
+def indices_of(node: Apply) -> list[Any]:
+    """Give what stands between the brackets of an indexing: tensors, slices of them, and None."""
+    if getattr(node.op, "idx_list", None) is not None:
+        return list(indices_from_subtensor(node.inputs[1:], node.op.idx_list))
+
+    # PyTensor 2 has a tensor for each slice of an advanced index.
+    def plain(index: Any) -> Any:
+        if isinstance(index, SliceConstant):
+            return index.data
+        if is_a(index, MakeSlice):
+            return slice(*map(plain, index.owner.inputs))
+        return None if isinstance(index.type, NoneTypeT) else index
+
+    return [plain(index) for index in node.inputs[1:]]
+
+
 def is_fixed(value: Variable) -> bool:
     """Say whether an expression holds only constants and data."""
-    has_inputs = any(
-        not isinstance(root, Constant | SharedVariable) for root in graph_inputs([value])
-    )
-    return not (has_inputs or rvs_in_graph(value))
+    is_given = all(isinstance(root, Constant | SharedVariable) for root in graph_inputs([value]))
+    return is_given and not rvs_in_graph(value)
 
 
 def present_value(value: Any) -> np.ndarray:
@@ -140,9 +158,7 @@ def parents(model: pm.Model, expressions: Iterable[Variable | None]) -> set[Tens
     return set(model.basic_RVs).intersection(sources(model, expressions))
 
 
-def reads(
-    model: pm.Model, expressions: Iterable[Variable | None], variables: Iterable[Variable]
-) -> bool:
+def reads(model: pm.Model, expressions: Iterable[Any], variables: Iterable[Variable]) -> bool:
     return not set(variables).isdisjoint(sources(model, expressions))
 
 
@@ -157,24 +173,19 @@ def users(model: pm.Model, variable: TensorVariable) -> list[TensorVariable]:
     return found + [term for term in model.potentials if variable in parents(model, [term])]
 
 
-def moves_with(
-    model: pm.Model, expressions: Iterable[TensorVariable], variables: Sequence[TensorVariable]
-) -> bool:
+def moves_with(model: pm.Model, expressions: Iterable[Any], variables: Iterable[Variable]) -> bool:
     """Say whether expressions change with these variables, if only by the way of a transform."""
     values = [model.rvs_to_values[each] for each in variables]
     return reads(model, model.replace_rvs_by_values([*expressions]), values)
 
 
-def summands(term: TensorVariable) -> Iterator[TensorVariable]:
-    """Look through the operations that leave the total of a tensor's entries as it is."""
-    op = term.owner.op if term.owner else None
-    if isinstance(op, DimShuffle | Reshape | SpecifyShape | Sum):
-        yield from summands(term.owner.inputs[0])
-    elif isinstance(getattr(op, "scalar_op", None), Add) and term.ndim == 0:
-        for operand in term.owner.inputs:
-            yield from summands(operand)
-    else:
-        yield term
+def unbroadcast(value: TensorVariable) -> TensorVariable:
+    """Take off what only repeats a value along the axes of a table."""
+    op = core_op(value)
+    repeats = isinstance(op, Second | Alloc) or getattr(op, "is_left_expand_dims", False)
+    if (repeats or is_alias(value)) and not value.name:
+        return unbroadcast(value.owner.inputs[isinstance(op, Second)])
+    return value
 
 
 def substituted(value: Variable, replacements: dict[Variable, Variable]) -> TensorVariable:
@@ -208,3 +219,49 @@ def lowered(model: pm.Model, value: Variable) -> TensorVariable:
         custom_rewrite=in2out(inline_optimized_einsum),
     )
     return graph_replace(rewritten, {new: old for old, new in stand_ins.items()}, strict=False)
+
+
+class PointFunction:
+    """Tensors, in nested lists, records and dictionaries, compiled as a function of a point.
+
+    They may hold random variables that are not the model's, which each call draws anew.
+    """
+
+    def __init__(self, model: pm.Model, outputs: Any, compile_kwargs: Any) -> None:
+        tensors: list[TensorVariable] = []
+        _nested(outputs, Variable, tensors.append)
+        self._places = _nested(outputs, Variable, tensors.index)
+        tensors = model.replace_rvs_by_values(tensors)
+        used = set(ancestors(tensors))
+        inputs = [variable for variable in model.value_vars if variable in used]
+        self.inputs = {variable.name: variable.dtype for variable in inputs}
+        options = (compile_kwargs or {}) | {"trust_input": True}
+        self.function = model.compile_fn(tensors, inputs=inputs, point_fn=False, **options)
+        updates = [each.update for each in self.function.maker.inputs]
+        self._generators = [k for k, update in enumerate(updates) if update is not None]
+        self.is_constant = not (inputs or self._generators)
+        self._last: tuple[list[np.ndarray], list[Any], Any] | None = None
+
+    def __call__(self, point: Point, rng: np.random.Generator | None = None) -> Any:
+        """Give the values, nested alike: the last call's very object, if nothing has changed."""
+        arguments = [np.asarray(point[name], dtype) for name, dtype in self.inputs.items()]
+        cells = [cell.storage for cell in self.function.input_storage]
+        for k in self._generators:
+            cells[k][0] = np.random.default_rng(rng and rng.integers(2**63))
+        # pm.set_data puts a new array in the place of the old one.
+        data = [cell[0] for cell in cells[len(arguments) :]]
+        if self._last is not None:
+            old_arguments, old_data, values = self._last
+            if all(map(is_, data, old_data)) and all(map(np.array_equal, arguments, old_arguments)):
+                return values
+        values = _nested(self._places, int, self.function(*arguments).__getitem__)
+        self._last = [each.copy() for each in arguments], data, values
+        return values
+
+
+def _nested(value: Any, leaf: type, change: Callable[[Any], Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: _nested(each, leaf, change) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", list)([_nested(each, leaf, change) for each in value])
+    return change(value) if isinstance(value, leaf) else value

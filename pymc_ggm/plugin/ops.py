@@ -1,4 +1,4 @@
-"""The compiled densities as PyTensor operations, for its C and numba backends alike.
+"""Compiled functions as PyTensor operations, for its C and numba backends alike.
 
 The kernels copy their matrices to one memory layout, so that each is compiled only once.
 """
@@ -10,50 +10,39 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_ggm.chordal.ordering import perfect_order
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.compiled.vectors import FAST, dot
-from pymc_ggm.gaussian.hiw import (
-    covariance_of,
-    inverse_row,
-    log_kernel,
-    normalizer_gradient,
-    precision_of,
-    regressions_of,
-    score_gradient,
-)
-from pymc_ggm.gaussian.score import factor_block, graph_score
-
-# How far a correlation may be from the one that the graph implies, for rounding.
-MARKOV_TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
-_TOLERANCE = MARKOV_TOLERANCE["float64"]
+from pymc_ggm.gaussian.hiw import factor_family, family_workspace, inverse_row, normalizer_gradient
+from pymc_ggm.gaussian.score import factor_block
 
 
 class KernelOp(Op):
-    """An operation that is one compiled function, with one number as its value.
-
-    If it has a ``gradient``, that operation has instead a value for each input in ``slopes_in``.
-    The ``discrete`` inputs have no slope.
-    """
+    """One compiled function. It gives a number, and its slope in each input of ``slopes_in``."""
 
     __props__: tuple[str, ...] = ()
     kernel: Callable[..., Any]
-    gradient: "KernelOp | None" = None
+    signature: str
     slopes_in: tuple[int, ...] = ()
-    discrete: tuple[int, ...] = ()
+
+    def over_leading_axes(self, *inputs: Any) -> TensorVariable:
+        """Give the number, for inputs with any axes before those of the ``signature``."""
+        batched = Blockwise(self, signature=self.signature)
+        cores = [(x, x.ndim - len(own)) for x, own in zip(inputs, batched.inputs_sig, strict=True)]
+        if all(all(x.broadcastable[:n_leading]) for x, n_leading in cores):
+            return self(*(x[(0,) * n] if n else x for x, n in cores), return_list=True)[0]
+        return batched(*inputs, return_list=True)[0]
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
-        return Apply(self, inputs, [inputs[k].type() for k in self.slopes_in] or [pt.dscalar()])
+        return Apply(self, inputs, [pt.dscalar(), *(inputs[k].type() for k in self.slopes_in)])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
         results = self.kernel(*map(np.asarray, inputs))
@@ -61,23 +50,19 @@ class KernelOp(Op):
             cell[0] = result
 
     def infer_shape(self, *context: Any) -> list[Any]:
-        return [context[-1][k] for k in self.slopes_in] or [()]
+        return [(), *(context[-1][k] for k in self.slopes_in)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[k not in self.discrete] * node.nout for k in range(node.nin)]
+        return [[k in self.slopes_in] * node.nout for k in range(node.nin)]
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
-        if self.gradient is None:
-            raise NotImplementedError(f"{self} has no gradient.")
-        found = {k: DisconnectedType()() for k in self.discrete}
-        for k, slope in zip(self.gradient.slopes_in, self.gradient(*inputs), strict=True):
-            found[k] = slopes[0] * slope
-        reason = "A covariance on a random graph has no gradient: leave it to pm.sample's own step."
-        return [found.get(k, grad_undefined(self, k, x, reason)) for k, x in enumerate(inputs)]
+        if not all(isinstance(slope.type, DisconnectedType) for slope in slopes[1:]):
+            raise NotImplementedError(f"{self} has no second derivative.")
+        own = {k: slopes[0] * slope for k, slope in zip(self.slopes_in, outputs[1:], strict=True)}
+        return [own.get(k, DisconnectedType()()) for k in range(len(inputs))]
 
-    def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
-        """PyTensor 2 calls `pullback` by this name."""
-        return self.pullback(inputs, outputs, slopes)
+    # PyTensor 2 calls it by this name.
+    L_op = pullback
 
 
 @register_funcify_default_op_cache_key(KernelOp)
@@ -85,156 +70,82 @@ def _numba_kernel(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..
     return op.kernel, source_key(inspect.getfile(type(op)))
 
 
-def density_on_graph(
-    op: KernelOp, core_ndims: Sequence[int], graph: TensorVariable, *numbers: TensorVariable
-) -> TensorVariable:
-    """Apply a log density over any leading axes. ``core_ndims`` are those of the numbers."""
-    inputs = [graph.astype("int8"), *(number.astype("float64") for number in numbers)]
-    ndims = [2, *core_ndims]
-    if [value.ndim for value in inputs] == ndims:
-        return op(*inputs)
-    signature = ",".join("(p,p)" if ndim else "()" for ndim in ndims)
-    return Blockwise(op, signature=f"{signature}->()")(*inputs)
-
-
 @compiled()
-def is_adjacency(graph: np.ndarray, n_nodes: int) -> bool:
-    """Say whether a matrix is binary and symmetric, with a zero diagonal and the right size."""
-    if graph.shape != (n_nodes, n_nodes):
-        raise ValueError("The graph must have one row and one column for each variable.")
-    sound = True
-    for i in range(n_nodes):
-        sound &= graph[i, i] == 0
-        for j in range(i):
-            sound &= (graph[i, j] == graph[j, i]) & (graph[i, j] >> 1 == 0)
-    return sound
-
-
-@compiled()
-def location_of(phi: np.ndarray, n_nodes: int) -> np.ndarray:
-    """Give the location matrix, for which a scalar stands as tau times the identity."""
-    location = np.zeros((n_nodes, n_nodes))
-    if phi.ndim == 0:
-        for i in range(n_nodes):
-            location[i, i] = phi.item()
-    else:
-        if phi.shape != location.shape:
-            raise ValueError("phi must have one row and one column for each variable.")
-        for i in range(n_nodes):
-            for j in range(n_nodes):
-                location[i, j] = (phi[i, j] + phi[j, i]) / 2
-    return location
-
-
-@compiled()
-def _largest_clique(graph: np.ndarray) -> np.ndarray:
-    graph = graph.copy()
-    largest = 0
-    if is_adjacency(graph, len(graph)):
-        chordal, _, start, _ = perfect_order(graph)
-        for t in range(len(graph) if chordal else 0):
-            largest = max(largest, start[t + 1] - start[t] + 1)
+def largest_clique(graph: np.ndarray) -> np.ndarray:
+    """Give the size of a graph's largest clique, or 0 for a matrix that is not a chordal graph."""
+    graph, largest = graph.copy(), 0
+    for i in range(len(graph)):
+        for j in range(i + 1):
+            if graph[i, j] != graph[j, i] or not 0 <= graph[i, j] <= (i != j):
+                return np.array(0.0)
+    chordal, _, start, _ = perfect_order(graph)
+    for t in range(len(graph) if chordal else 0):
+        largest = max(largest, start[t + 1] - start[t] + 1)
     return np.array(float(largest))
 
 
 class LargestClique(KernelOp):
-    """The size of a graph's largest clique, or 0 for a matrix that is not a chordal graph."""
-
-    kernel, discrete = staticmethod(_largest_clique), (0,)
+    kernel, signature = staticmethod(largest_clique), "(p,p)->()"
 
 
 @compiled()
-def _likelihood(
-    graph: np.ndarray, scatter: np.ndarray, n: np.ndarray, delta: np.ndarray, phi: np.ndarray
-) -> np.ndarray:
-    graph, location = graph.copy(), location_of(phi, len(scatter))
-    score = -np.inf
-    if is_adjacency(graph, len(scatter)) and delta.item() > 0:
-        score = graph_score(graph, location, location + scatter.copy(), delta.item(), n.item())
-    return np.array(score if np.isfinite(score) else -np.inf)
-
-
-@compiled()
-def _likelihood_gradient(
-    graph: np.ndarray, scatter: np.ndarray, n: np.ndarray, delta: np.ndarray, phi: np.ndarray
+def _log_constant(
+    graph: np.ndarray, df: np.ndarray, location: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    graph, location = graph.copy(), location_of(phi, len(scatter))
-    if not is_adjacency(graph, len(scatter)):
-        graph[:] = 0
-    by_prior, by_scatter, by_delta = score_gradient(
-        graph, location, location + scatter.copy(), delta.item(), n.item()
-    )
-    if phi.ndim == 0:
-        return by_scatter, np.array(by_delta), np.array(np.trace(by_prior) + np.trace(by_scatter))
-    else:
-        return by_scatter, np.array(by_delta), by_prior + by_scatter
-
-
-class MarginalLikelihoodGradient(KernelOp):
-    kernel, slopes_in = staticmethod(_likelihood_gradient), (1, 3, 4)
-
-
-class MarginalLikelihood(KernelOp):
-    """The log marginal likelihood, from the graph, the scatter, n, delta, and tau or phi."""
-
-    kernel, gradient, discrete = staticmethod(_likelihood), MarginalLikelihoodGradient(), (0, 2)
-
-
-@compiled()
-def _covariance_density(
-    graph: np.ndarray, covariance: np.ndarray, delta: np.ndarray, phi: np.ndarray
-) -> np.ndarray:
-    graph, covariance, location = graph.copy(), covariance.copy(), location_of(phi, len(graph))
-    if not (is_adjacency(graph, len(covariance)) and delta.item() > 0):
-        return np.array(-np.inf)
+    if not graph.shape == location.shape == (len(graph), len(graph)):
+        raise ValueError("The graph and phi must have one row and one column for each variable.")
+    graph, location, total = graph.copy(), location.copy(), 0.0
+    if not (largest_clique(graph).item() and df.item() > 0):
+        return np.array(np.nan), np.array(0.0), np.zeros(location.shape)
     families = perfect_order(graph)
-    if not families.chordal:
-        return np.array(-np.inf)
-    regressions = regressions_of(families, covariance)
-    implied, precision = covariance_of(regressions), precision_of(regressions)
-    total = log_kernel(families, covariance, delta.item(), location)
-    for i in range(len(graph)):
-        for j in range(len(graph)):
-            total -= precision[i, j] * location[i, j] / 2
-            slack = _TOLERANCE**2 * covariance[i, i] * covariance[j, j]
-            if not (covariance[i, j] - implied[i, j]) ** 2 <= slack:
-                total = -np.inf
-    return np.array(total if np.isfinite(total) else -np.inf)
+    members, factor, _ = family_workspace(families)
+    for t in range(len(graph)):
+        q = factor_family(families, t, location, members, factor)
+        total += (q + df.item()) / 2 * math.log(factor[q, q] / 2) - math.lgamma((q + df.item()) / 2)
+        for k in range(q):
+            total += math.log(factor[k, k] / (2 * math.pi)) / 2
+    by_location, by_df = normalizer_gradient(graph, df.item(), location)
+    return np.array(total), np.array(by_df), by_location
 
 
-@compiled()
-def _covariance_gradient(
-    graph: np.ndarray, covariance: np.ndarray, delta: np.ndarray, phi: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    graph, location = graph.copy(), location_of(phi, len(graph))
-    if not (is_adjacency(graph, len(covariance)) and perfect_order(graph).chordal):
-        graph[:] = 0
-    regressions = regressions_of(perfect_order(graph), covariance.copy())
-    by_phi, by_delta = normalizer_gradient(graph, delta.item(), location)
-    precision, by_tau = precision_of(regressions), 0.0
-    for i in range(len(graph)):
-        for j in range(len(graph)):
-            by_phi[i, j] -= precision[i, j] / 2
-        by_tau += by_phi[i, i]
-        by_delta += math.log(regressions.precisions[i]) / 2
-    if phi.ndim == 0:
-        return np.array(by_delta), np.array(by_tau)
-    else:
-        return np.array(by_delta), by_phi
+class _LogConstant(KernelOp):
+    kernel, slopes_in = staticmethod(_log_constant), (1, 2)
+    signature = "(p,p),(),(p,p)->(),(),(p,p)"
 
 
-class CovarianceDensityGradient(KernelOp):
-    kernel, slopes_in = staticmethod(_covariance_gradient), (2, 3)
+def log_h(graph: Any, df: Any, location: Any) -> TensorVariable:
+    """Give the log of the hyper-inverse-Wishart's constant h; NaN where there is none.
+
+    It is the sum over the cliques C, less that over the separators, of the inverse Wishart's:
+    ``a log det(location[C, C] / 2) - log multigamma(a, |C|)``, where ``a = (df + |C| - 1) / 2``.
+    """
+    numbers = (pt.as_tensor(each).astype("float64") for each in (df, location))
+    return _LogConstant().over_leading_axes(pt.as_tensor(graph).astype("int8"), *numbers)
 
 
-class CovarianceDensity(KernelOp):
-    """The hyper-inverse-Wishart log density, from graph, covariance, delta, and tau or phi."""
+def inverse_root(covariance: TensorVariable) -> TensorVariable:
+    """Give the inverse of the lower Cholesky factor, which holds NaN if there is none."""
+    eye = pt.eye(covariance.type.shape[-1] or covariance.shape[-1], dtype=covariance.dtype)
+    return pt.linalg.solve_triangular(pt.linalg.cholesky(covariance), eye, lower=True, b_ndim=2)
 
-    kernel, gradient, discrete = (
-        staticmethod(_covariance_density),
-        CovarianceDensityGradient(),
-        (0,),
-    )
+
+def covariance_density(graph: Any, covariance: Any, delta: Any, location: Any) -> TensorVariable:
+    """Give the hyper-inverse-Wishart log density of the diagonal and the edges.
+
+    A clique C has the factor ``det(covariance[C, C])**-(delta / 2 + |C|)``, which is its factor in
+    h to the power -2, at ``df = delta / 2 + 1``. The inverse must be zero off the graph.
+    """
+    rounding, covariance = np.finfo(covariance.dtype).eps, covariance.astype("float64")
+    root, eye, df = inverse_root(covariance), pt.eye(graph.shape[-1]), delta / 2 + 1
+    precision = root.mT @ root
+    logp = log_h(graph, delta, location) - (precision * location).sum(axis=(-2, -1)) / 2
+    logp -= 2 * (log_h(graph, df, covariance) - log_h(graph, df, eye))
+    # Rounding grows with the variance inflation, and is measured on the scale of a correlation.
+    own, variances = ((x * eye).sum(axis=-1, keepdims=True) for x in (precision, covariance))
+    slack = (rounding**0.4 + 100 * rounding * (own * variances).sum(axis=-2, keepdims=True)) ** 2
+    is_markov = (graph + eye > 0) | (precision**2 <= slack * own * own.mT)
+    is_symmetric = (covariance - covariance.mT) ** 2 <= slack * variances * variances.mT
+    return pt.switch((is_markov & is_symmetric).all(axis=(-2, -1)) & (logp < np.inf), logp, -np.inf)
 
 
 @compiled(**FAST)
@@ -261,28 +172,3 @@ class ScatterDensity(KernelOp):
     """``-(n log det(C) + trace(inv(C) S)) / 2``, from a covariance C, a scatter S and n."""
 
     kernel = staticmethod(_scatter_density)
-
-
-class NoGradientError(NotImplementedError, ValueError):
-    """PyMC takes a NotImplementedError to mean that it must choose a step without gradients."""
-
-
-class NoGradient(KernelOp):
-    """A term of 0 that stops whatever would move a sparse matrix along a gradient."""
-
-    kernel = staticmethod(lambda matrix: np.zeros(()))
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], slopes: Sequence[Any]) -> Any:
-        name = str(inputs[0].name).removesuffix("_vi_replacement")
-        raise NoGradientError(
-            f"The SparsePrecision {name!r} has no gradient: each entry is exactly 0 or "
-            "not, so NUTS, nutpie and pm.fit would never find an edge. Use pm.sample, and leave "
-            "this variable out of step=, so that it gets its own step."
-        )
-
-
-@register_specialize
-@node_rewriter([NoGradient])
-def _drop_no_gradient(fgraph: Any, node: Apply) -> list[TensorVariable]:
-    """Gradients are taken before this stage, so compiled code does not need the term."""
-    return [pt.constant(0.0, dtype="float64")]

@@ -3,7 +3,8 @@
 A record is JSON text, kept as the bytes of an array ``<name>_record``, beside the arrays that it
 needs. They are packed in one attribute of the posterior, since PyMC may overwrite constant_data,
 where format 2 has them. Nothing there grows with the rows: those stay in observed_data, under a
-checksum, and other arrays with a value for each row go to the group row_data.
+checksum, and other arrays with a value for each row go to the group row_data. So do the rows, if
+PyMC overwrites them.
 
 A record gives each parameter as a formula: a number, the name of an array or of a variable in the
 posterior, or a list of an operation's name and its operands. A parameter that cannot be had from
@@ -33,7 +34,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erf, erfc, expit
 
-from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 
 SUFFIX = "_record"
 ATTRIBUTE, ROW_DATA, CHECKSUM = "pymc_ggm_records", "row_data", "_record_checksum"
@@ -64,10 +65,6 @@ def _integers(values: Any) -> Any:
     return None if values is None else np.asarray(values).astype(int)[()]
 
 
-def _lengths(values: Any) -> tuple[int, ...]:
-    return tuple(map(int, values))
-
-
 _AS_IN_NUMPY = "Exp Log Sqrt Abs Reciprocal Log1p Expm1 Sin Cos Tanh Clip matmul"
 # New records use only "matmul" and "merge". Saved results of formats 1 to 3 may use them all.
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -88,13 +85,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name.lower()) for name in ("LT", "LE", "GT", "GE", "EQ")},
     "NEQ": np.not_equal,
     "Second": lambda like, values: np.broadcast_arrays(like, values)[1],
-    "sum": lambda array, *axes: array.sum(_lengths(axes)),
+    "sum": lambda array, *axes: array.sum(tuple(map(int, axes))),
     "cumsum": lambda array, axis: array.cumsum(int(axis)),
     "join": lambda axis, *arrays: np.concatenate(arrays, int(axis)),
     "vector": lambda *numbers: np.array(numbers),
     "shape": lambda array: np.array(array.shape),
-    "reshape": lambda array, shape: array.reshape(_lengths(shape)),
-    "broadcast": lambda array, *shape: np.broadcast_to(array, _lengths(shape)),
+    "reshape": lambda array, shape: array.reshape(_integers(shape)),
+    "broadcast": lambda array, *shape: np.broadcast_to(array, _integers(shape)),
     "index": lambda array, *indices: array[indices],
     "integers": _integers,
     "mask": lambda array: array != 0,
@@ -144,6 +141,14 @@ def pack(arrays: dict[str, Any]) -> np.ndarray:
 def unpack(octets: Any) -> Mapping[str, np.ndarray]:
     """Undo `pack`. An array is only decompressed when it is asked for."""
     return np.load(io.BytesIO(np.asarray(octets, np.uint8).tobytes()), allow_pickle=False)
+
+
+def prior_at(constraints: Constraints, r: np.ndarray) -> GraphPrior:
+    """Give the prior at a value of r, which rounding may have pushed to 0 or 1."""
+    r = np.clip(r, 1e-300, 1 - 1e-16)
+    if r.ndim == 0:
+        return GraphPrior(constraints, float(r))
+    return GraphPrior(constraints, np.triu(r, 1) + np.triu(r, 1).T + np.eye(len(r)) / 2)
 
 
 def may_stick(constraints: Constraints) -> bool:

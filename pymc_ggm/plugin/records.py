@@ -4,13 +4,11 @@ They are written as PyMC makes a result, from the model as it then stands. The m
 none, so no change to it, such as `pm.do`, pruning or pickling, can leave one out of date.
 """
 
-import inspect
 import json
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import wraps
 from itertools import chain
 from typing import Any
 
@@ -22,63 +20,27 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar import Second
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Alloc
 
 from pymc_ggm.chordal.enumeration import MAX_ENUMERATED_NODES
-from pymc_ggm.data.messages import warn_at_call
-from pymc_ggm.plugin import slab
+from pymc_ggm.data.frames import plain_label
+from pymc_ggm.gaussian.slab_constant import mean_edge_probabilities, pair_weights
+from pymc_ggm.plugin import model_reader, record_format, variables
 from pymc_ggm.plugin.expressions import (
     aliases,
-    core_op,
     is_a,
-    is_alias,
     is_random,
     origin,
     parents,
     plain,
     present_value,
     sources,
+    unbroadcast,
     users,
 )
-from pymc_ggm.plugin.model_reader import (
-    TableVariables,
-    cholesky_of,
-    graph_under,
-    hyperparameters_of,
-    members_of,
-    tables_on,
-)
-from pymc_ggm.plugin.record_format import (
-    ATTRIBUTE,
-    CHECKSUM,
-    ROW_DATA,
-    STEP_MARK,
-    SUFFIX,
-    Arrays,
-    Formula,
-    checksum,
-    encode,
-    mark,
-    pack,
-)
-from pymc_ggm.plugin.variables import (
-    GraphCovarianceRV,
-    GraphicalNormalRV,
-    GraphPriorRV,
-    HyperInverseWishartRV,
-    PluginVariable,
-    SparsePrecisionRV,
-    constraints_of,
-    eta_of,
-    labels_of,
-    last_dim_labels,
-    parameters_of,
-    rules_of,
-)
+from pymc_ggm.plugin.record_format import ATTRIBUTE, ROW_DATA, STEP_MARK, SUFFIX, Arrays, Formula
+from pymc_ggm.plugin.variables import GraphicalNormalRV, PluginVariable, labels_of, parameters_of
 
-_SAMPLE = ("chain", "draw")
 _BY_ROW = ("rows", "missing", "chosen", "weight", "nu", "mu")
 _PRIOR_DRAWS = 2000
 # The most numbers that are drawn from a prior, or stored for one mean.
@@ -90,20 +52,33 @@ def add_records(model: pm.Model, result: Any) -> None:
     _name_table_dims(model, result)
     posterior = getattr(result, "posterior", None)
     if posterior is None and hasattr(result, "prior"):
-        graphs = [
-            x.name for x in model.free_RVs if is_a(x, GraphPriorRV) and x.name in result.prior
-        ]
-        result.prior.attrs[ATTRIBUTE] = json.dumps(graphs)
+        graphs = [x.name for x in model.free_RVs if is_a(x, variables.GraphPriorRV)]
+        result.prior.attrs[ATTRIBUTE] = json.dumps([x for x in graphs if x in result.prior])
     if posterior is None or not posterior.sizes.get("draw"):
         return
     _name_steps(model, getattr(result, "sample_stats", {}))
     _give_real_units(model, posterior)
     records = _Records(model, posterior, getattr(result, "observed_data", {}))
-    posterior.attrs[ATTRIBUTE] = pack(records.arrays())
-    if records.by_row:
-        result[ROW_DATA] = xr.Dataset(
-            {name: _variable(name, x) for name, x in records.by_row.items()}
-        )
+    encoded = {name + SUFFIX: record_format.encode(x) for name, x in records.by_name.items()}
+    posterior.attrs[ATTRIBUTE] = record_format.pack(encoded | records.constants)
+    _add_row_data(result, records.by_row)
+
+
+def keeping_rows(predict: Any, given: dict[str, Any]) -> Any:
+    """Make predictions, and move to row_data the rows that PyMC 6 then overwrites with new data."""
+    result, old = given["trace"], {}
+    if ATTRIBUTE in getattr(getattr(result, "posterior", None), "attrs", ()):
+        old = {name: x.values for name, x in getattr(result, "observed_data", {}).items()}
+    returned, new = predict(), getattr(result, "observed_data", {})
+    lost = {name: x for name, x in old.items() if not np.array_equal(x, new.get(name, ()))}
+    _add_row_data(result, lost)
+    return returned
+
+
+def _add_row_data(result: Any, arrays: Arrays) -> None:
+    if arrays:
+        new = {name: _variable(name, array) for name, array in arrays.items()}
+        result[ROW_DATA] = xr.Dataset(new | dict(getattr(result, ROW_DATA, {}).items()))
 
 
 def _variable(name: str, array: np.ndarray, *leading: str) -> xr.Variable:
@@ -114,7 +89,7 @@ def _variable(name: str, array: np.ndarray, *leading: str) -> xr.Variable:
 def _name_steps(model: pm.Model, stats: Any) -> None:
     """Label the statistics that each of several steps reports, with the steps' variables."""
     if STEP_MARK in stats and stats[STEP_MARK].ndim == 3:
-        by_mark = {mark(variable.name): variable.name for variable in model.value_vars}
+        by_mark = {record_format.mark(x.name): x.name for x in model.value_vars}
         names = [by_mark[each] for each in stats[STEP_MARK].values[0, 0]]
         for key in (STEP_MARK, "general_step", "moves", "n_edges", "log_posterior"):
             if key in stats and stats[key].shape[2:] == (len(names),):
@@ -127,8 +102,8 @@ def _give_real_units(model: pm.Model, posterior: Any) -> None:
     The model reads only its correlations, so the units in which it was sampled mean nothing.
     """
     for matrix in (x for x in model.free_RVs if x.ndim == 2 and x.name in posterior):
-        if (packed := cholesky_of(model, matrix)) and packed in posterior:
-            drawn, is_precision = posterior[matrix.name], is_a(matrix, SparsePrecisionRV)
+        if (packed := model_reader.cholesky_of(model, matrix)) and packed in posterior:
+            drawn, is_precision = posterior[matrix.name], is_a(matrix, variables.SparsePrecisionRV)
             rows = np.tril_indices(drawn.shape[-1])[0]
             variances = posterior[packed].values ** 2 @ (rows[:, None] == np.unique(rows))
             own = np.linalg.inv(drawn.values) if is_precision else drawn.values
@@ -143,52 +118,54 @@ class _Records:
 
     def __init__(self, model: pm.Model, posterior: Any, observed: Any) -> None:
         self._model, self._posterior, self._observed = model, posterior, observed
-        self.by_row: Arrays = {}
         self._kept = [each for name, each in model.named_vars.items() if name in posterior]
-        self._records: dict[str, dict[str, Any]] = defaultdict(dict)
-        self._constants: Arrays = {}
+        self.by_name: dict[str, dict[str, Any]] = defaultdict(dict)
+        self.constants: dict[str, Any] = {}
+        self.by_row: Arrays = {}
         self._formulas: dict[TensorVariable, Formula] = {}
         self._fixed_graphs: dict[TensorVariable, str] = {}
-
-    def arrays(self) -> Arrays:
-        """Give the records, and the constants that they name."""
-        for variable in self._model.basic_RVs:
-            cells = TableVariables.of(variable)
-            if cells.distribution.ndim != 2 or variable is not cells.variables[0]:
+        for cells in {
+            x.name: x for x in map(model_reader.TableVariables.of, model.basic_RVs)
+        }.values():
+            drawn, op = cells.distribution, cells.distribution.owner.op
+            is_collapsed = isinstance(op, GraphicalNormalRV)
+            is_covariance = isinstance(op, variables.HyperInverseWishartRV)
+            if drawn.ndim != 2 or not (is_collapsed or drawn in model.free_RVs):
                 continue
-            if is_a(cells.distribution, GraphicalNormalRV):
-                self._add_collapsed(cells)
-            elif variable in self._model.free_RVs and is_a(variable, GraphPriorRV):
-                self._add_prior(variable)
-            elif variable in self._model.free_RVs and is_a(variable, HyperInverseWishartRV):
-                graph = self._graph(parameters_of(variable).graph, variable.name)
-                if graph is not None:
-                    self._add_explicit(variable, graph, **hyperparameters_of(variable))
-        for batch in self._model.deterministics:
+            if isinstance(op, variables.GraphPriorRV):
+                self._add_prior(drawn)
+            elif is_collapsed and (graph := self._graph(drawn, cells.name)):
+                prior = variables.hyperparameters_of(drawn) | {"scale": parameters_of(drawn).scale}
+                self._add_table(cells.name, model_reader.collapsed_table(cells))
+                self._add(cells.name, graph=graph, is_summary=op.is_summary, **prior)
+            elif is_covariance and (graph := self._graph(drawn, drawn.name)):
+                self._add_explicit(drawn, graph, **variables.hyperparameters_of(drawn))
+        for batch in model.deterministics:
             self._add_batch(batch)
-        return {name + SUFFIX: encode(x) for name, x in self._records.items()} | self._constants
 
     def _add(self, name: str, **fields: Any) -> None:
         for key, value in fields.items():
-            self._records[name][key] = self._formula(name, key, value)
+            self.by_name[name][key] = self._formula(name, key, value)
 
     def _add_batch(self, batch: TensorVariable) -> None:
-        names = [member.name for member in members_of(self._model, batch)]
-        sources = {x.get("cholesky", x.get("matrix")): x for x in self._records.values()}
-        sources |= {name: {"graph": name} for name, x in self._records.items() if "r" in x}
+        names = [member.name for member in model_reader.members_of(self._model, batch)]
+        sources = {x.get("cholesky", x.get("matrix")): x for x in self.by_name.values()}
+        sources |= {name: {"graph": name} for name, x in self.by_name.items() if "r" in x}
         if names and all(name in sources for name in names):
             dims = self._model.named_vars_to_dims.get(batch.name) or (None,)
-            labels = map(_plain_label, last_dim_labels(dims[:1], self._model) or range(len(names)))
-            own = zip(labels, (sources[name] for name in names), strict=True)
+            labels = variables.last_dim_labels(dims[:1], self._model) or range(len(names))
+            own = zip(map(plain_label, labels), (sources[name] for name in names), strict=True)
             members = [[label, each["graph"], each.get("matrix")] for label, each in own]
             self._add(batch.name, dim=dims[0] or "group", members=members)
 
     def _add_prior(self, graph: TensorVariable) -> None:
-        model, given, constraints = self._model, parameters_of(graph), constraints_of(graph)
-        rules, normalized = rules_of(constraints), graph.owner.op.normalize is not False
+        model, given = self._model, parameters_of(graph)
+        constraints = variables.constraints_of(graph)
+        rules, normalized = variables.rules_of(constraints), graph.owner.op.normalize is not False
         is_small, has_slab = constraints.n_nodes <= MAX_ENUMERATED_NODES, hasattr(given, "tau")
         is_of_use = not has_slab and (is_small or given.r.ndim == 0)
         draws = [r for [r] in _prior_draws(model, [given.r], _PRIOR_DRAWS)] if is_of_use else []
+        using = [model_reader.TableVariables.of(user).distribution for user in users(model, graph)]
         self._add(
             graph.name,
             pymc=pm.__version__,
@@ -198,82 +175,62 @@ class _Records:
             max_clique=constraints.max_clique,
             normalized=normalized,
             r_prior_draws=np.array(draws) if draws else None,
-            further_terms=not all(self._is_scored(use, graph) for use in users(model, graph)),
+            further_terms=not all(model_reader.lies_on(model, x, graph) for x in using),
         )
         if has_slab:
             # A forward draw of a large graph is a run of its sampler, too slow to make thousands.
             causes = [given.r, given.tau]
             is_slow = not is_small and any(is_a(x, PluginVariable) for x in ancestors(causes))
             n_draws = int(np.clip(_MOST_DRAWN / rules.size, 200, _PRIOR_DRAWS))
-            pairs = () if is_slow else _prior_draws(model, causes, n_draws)
-            edge_prior = slab.prior_edge_probabilities(
-                constraints, pairs, eta_of(graph), normalized
-            )
-            self._add(graph.name, tau=given.tau, eta=eta_of(graph), edge_prior=edge_prior)
+            drawn = () if is_slow else _prior_draws(model, causes, n_draws)
+            pairs = ((pair_weights(r, constraints), float(tau)) for r, tau in drawn)
+            edge_prior = mean_edge_probabilities(pairs, variables.eta_of(graph), normalized)
+            self._add(graph.name, tau=given.tau, eta=variables.eta_of(graph), edge_prior=edge_prior)
             self._add_explicit(graph, graph.name)
 
-    def _is_scored(self, user: TensorVariable, graph: TensorVariable) -> bool:
-        """Say whether the records hold all that a term says about a graph."""
-        model = self._model
-        drawn = TableVariables.of(user).distribution if user in model.basic_RVs else user
-        if drawn.ndim != 2 or not is_a(drawn, GraphicalNormalRV | HyperInverseWishartRV):
-            return False
-        given = vars(parameters_of(drawn))
-        if origin(given.pop("graph")) is not graph or graph in parents(model, given.values()):
-            return False
-        if is_a(drawn, GraphicalNormalRV):
-            return True
-        tables, has_other_uses = tables_on(model, drawn)
-        return drawn in model.free_RVs and not has_other_uses and all(x.nu is None for x in tables)
-
-    def _graph(self, graph: TensorVariable, user: str) -> str | None:
+    def _graph(self, drawn: TensorVariable, user: str) -> str | None:
         """Name the graph under a table or a covariance. A fixed one gets a record of its own."""
-        model = self._model
+        model, graph = self._model, parameters_of(drawn).graph
         named = [each for each in aliases(graph) if model.named_vars.get(each.name) is each]
         if is_random(model, graph):
             return named[-1].name if named else None
         if (source := origin(graph)) not in self._fixed_graphs:
             name = self._fixed_graphs[source] = named[-1].name if named else f"{user}_graph"
             labels = labels_of(model, name) or labels_of(model, user)
-            nodes = labels and list(map(_plain_label, labels))
+            nodes = labels and list(map(plain_label, labels))
             self._add(name, fixed=source, nodes=nodes, pymc=pm.__version__)
         return self._fixed_graphs[source]
 
-    def _add_collapsed(self, cells: TableVariables) -> None:
-        given = parameters_of(cells.distribution)
-        if graph := self._graph(given.graph, cells.name):
-            self._add(cells.name, graph=graph, is_summary=cells.distribution.owner.op.is_summary)
-            self._add_table(cells.name, cells, mu=given.mu)
-            self._add(cells.name, phi=given.phi, delta=given.delta, scale=given.scale)
-
     def _add_explicit(self, matrix: TensorVariable, graph: str, **prior: Any) -> None:
-        tables, has_other_uses = tables_on(self._model, matrix)
+        tables, has_other_uses = model_reader.known_tables(self._model, matrix)
         shared = {"graph": graph, "matrix": matrix.name, "further_uses": has_other_uses, **prior}
-        if cholesky := cholesky_of(self._model, matrix):
+        if cholesky := model_reader.cholesky_of(self._model, matrix):
             shared["cholesky"] = cholesky
         # On a graph that was fixed later, a covariance has a step of its own.
-        if is_a(matrix, GraphCovarianceRV) and graph in self._fixed_graphs.values():
+        if is_a(matrix, variables.GraphCovarianceRV) and graph in self._fixed_graphs.values():
             shared["has_own_step"] = True
         if not tables:
             self._add(matrix.name, **shared)
-        for cells, mean, nu, form in tables:
-            name = cells.name if form.chosen is None else f"{cells.name}_{matrix.name}"
+        for table in tables:
+            name = table.cells.name + ("" if table.form.chosen is None else f"_{matrix.name}")
             self._add(name, **shared)
-            self._add_table(name, cells, mu=mean, nu=nu, weight=form.weight, chosen=form.chosen)
+            self._add_table(name, table)
 
-    def _add_table(self, name: str, cells: TableVariables, **by_row: Any) -> None:
+    def _add_table(self, name: str, table: model_reader.MatrixTable) -> None:
+        cells, mean, nu, form = table
+        by_row = {"mu": mean, "nu": nu, "weight": form.weight, "chosen": form.chosen}
         parts = zip(("rows", "cells"), cells.variables, strict=False)
         rows = [self._formula(name, key, variable) for key, variable in parts]
         if cells.is_missing is not None:
             rows = [["merge", self._formula(name, "missing", cells.is_missing), *rows]]
-        given = {key: _unbroadcast(value) for key, value in by_row.items() if value is not None}
+        given = {key: unbroadcast(value) for key, value in by_row.items() if value is not None}
         self._add(name, rows=rows[0], **given)
         if cells.distribution in self._model.observed_RVs and "weight" not in given:
-            table = present_value(plain(self._model.rvs_to_values[cells.distribution]))
+            data = present_value(plain(self._model.rvs_to_values[cells.distribution]))
             chosen = present_value(given.get("chosen", 1)) != 0
-            table = table[np.broadcast_to(chosen, table.shape[:-1])].astype(float)
-            spread = table - (centre := table.sum(axis=0) / max(len(table), 1))
-            self._add(name, n_rows=len(table), centre=centre, scatter=spread.T @ spread)
+            data = data[np.broadcast_to(chosen, data.shape[:-1])].astype(float)
+            spread = data - (centre := data.sum(axis=0) / max(len(data), 1))
+            self._add(name, n_rows=len(data), centre=centre, scatter=spread.T @ spread)
 
     def _formula(self, name: str, key: str, value: Any) -> Formula:
         """Store a field's tensor or array, and give its formula. Anything else is plain JSON."""
@@ -286,7 +243,7 @@ class _Records:
         if value.ndim == 0:
             return float(value)
         is_long = key in _BY_ROW and value.size > (value.shape[-1] if key == "mu" else 1)
-        (self.by_row if is_long else self._constants)[f"{name}{SUFFIX}_{key}"] = value
+        (self.by_row if is_long else self.constants)[f"{name}{SUFFIX}_{key}"] = value
         return f"{name}{SUFFIX}_{key}"
 
     def _of_tensor(self, name: str, key: str, value: TensorVariable) -> Formula:
@@ -294,7 +251,7 @@ class _Records:
         if not is_random(model, value):
             array, source = np.array(present_value(*_on_data(model, [value]))), origin(value).name
             if source in self._observed and np.array_equal(self._observed[source], array):
-                self._constants[source + CHECKSUM] = np.array(checksum(array))
+                self.constants[source + record_format.CHECKSUM] = record_format.checksum(array)
                 return source
             return self._formula(name, key, array)
         for each in aliases(value):
@@ -314,7 +271,8 @@ class _Records:
                 return None
             formula, values = ["matmul", self._formula(name, key, factors[0]), stored], factors[1]
         array = np.array(list(values))
-        posterior[stored] = _variable(stored, array.reshape(*shape, *array.shape[1:]), *_SAMPLE)
+        array = array.reshape(*shape, *array.shape[1:])
+        posterior[stored] = _variable(stored, array, "chain", "draw")
         return formula
 
     def _by_draw(self, value: TensorVariable) -> Iterator[np.ndarray]:
@@ -328,19 +286,6 @@ class _Records:
         draws = [self._posterior[each.name].values for each in inputs]
         for at in np.ndindex(draws[0].shape[:2]):
             yield np.array(function(*(each[at] for each in draws)))
-
-
-def _plain_label(label: Any) -> Any:
-    return label if isinstance(label, str | int | float) else str(label)
-
-
-def _unbroadcast(value: TensorVariable) -> TensorVariable:
-    """Take off what only repeats a value along the axes of a table."""
-    op = core_op(value)
-    repeats = isinstance(op, Second | Alloc) or getattr(op, "is_left_expand_dims", False)
-    if (repeats or is_alias(value)) and not value.name:
-        return _unbroadcast(value.owner.inputs[isinstance(op, Second)])
-    return value
 
 
 def _factored(
@@ -396,42 +341,9 @@ def _name_table_dims(model: pm.Model, result: Any) -> None:
             if table.name not in group or (data := group[table.name]).dims[-2:] != old:
                 continue
             n_rows, n_nodes = data.shape[-2:]
-            nodes = list(labels_of(model, graph_under(table).name) or range(n_nodes))
+            nodes = list(labels_of(model, variables.graph_under(table).name) or range(n_nodes))
             if nodes == list(model.coords.get("node") or group.indexes.get("node", nodes)):
                 row = "row" if group.sizes.get("row", n_rows) == n_rows else f"{table.name}_row"
                 del group[table.name], group[old[0]], group[old[1]]
                 data = data.rename({old[0]: row, old[1]: "node"})
                 group[table.name] = data.assign_coords(node=nodes)
-
-
-def after(owner: Any, name: str, follow: Callable[[Any, dict[str, Any]], None]) -> None:
-    """Have a function of PyMC's show ``follow`` what it returns, and its arguments by name."""
-    if (original := getattr(owner, name, None)) is None:
-        message = (
-            f"PyMC {pm.__version__} has no {name}, on which pymc_ggm relies to describe and guard "
-            "its models. Some summaries will refuse, and predictions may ignore the data. Upgrade "
-            "pymc-ggm, or install an earlier PyMC."
-        )
-        return warn_at_call(message, RuntimeWarning)
-
-    @wraps(original)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        returned = original(*args, **kwargs)
-        follow(returned, inspect.signature(original).bind(*args, **kwargs).arguments)
-        return returned
-
-    setattr(owner, name, wrapper)
-
-
-def describe(result: Any, given: dict[str, Any]) -> None:
-    """Add records to the results of our models alone, and let no fault cost the user the draws."""
-    model = given.get("model") or getattr(given.get("self"), "model", None)
-    if any(is_a(each, PluginVariable) for each in ancestors(getattr(model, "basic_RVs", []))):
-        try:
-            add_records(model, result)
-        except Exception as error:
-            message = (
-                f"pymc_ggm could not describe this model in its result ({error!r}), so summaries "
-                "that need its prior or its data will refuse. The draws are not affected."
-            )
-            warn_at_call(message, UserWarning)

@@ -14,13 +14,16 @@ import pymc as pm
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
+from scipy.special import gammainc, gammaincinv
 
 from pymc_ggm.chordal.constraints import Constraints, GraphPrior
 from pymc_ggm.chordal.ordering import is_chordal
 from pymc_ggm.data import arguments
 from pymc_ggm.data.frames import label_text
 from pymc_ggm.data.messages import listed
-from pymc_ggm.plugin.expressions import present_value
+from pymc_ggm.plugin.expressions import origin, present_value
+from pymc_ggm.plugin.record_format import prior_at
+from pymc_ggm.samplers.spike_slab.target import scale_rates, scale_shape
 
 Names = tuple[Hashable, ...]
 
@@ -58,9 +61,24 @@ class SparsePrecisionRV(GraphPriorRV):
 
 
 class NodeScalesRV(PluginVariable):
-    """The scales of a `SparsePrecision`, whose standard deviations lie within a factor of some."""
+    """The scales c of a `SparsePrecision`, whose sds lie within a factor of the given ones."""
 
     name, parameters = "node_scales", ("scale", "reach", "eta")
+    _print_name = ("NodeScales", "\\operatorname{NodeScales}")
+
+    @staticmethod
+    def draw(rng: np.random.Generator, scale: np.ndarray, reach: Any, eta: Any) -> np.ndarray:
+        spread = scale * reach ** rng.uniform(-1, 1, np.shape(scale))
+        return scale_rates(spread**2, eta) / rng.standard_gamma(scale_shape(eta), np.shape(scale))
+
+    @staticmethod
+    def variances_given(scales: np.ndarray, rng: Any, scale: Any, reach: Any, eta: Any) -> Any:
+        """Give the variances that the samplers take as known: as stated, or a draw given c."""
+        if reach == 1:
+            return scale**2
+        ends = scale_rates(scale**2, eta) / scales * np.array([[reach**-2], [reach**2]])
+        ratios = gammaincinv(scale_shape(eta), rng.uniform(*gammainc(scale_shape(eta), ends)))
+        return scale_rates(ratios.clip(*ends) * scales, eta)
 
 
 class HyperInverseWishartRV(PluginVariable):
@@ -89,6 +107,20 @@ def parameters_of(variable: TensorVariable) -> SimpleNamespace:
     return SimpleNamespace(**dict(zip(node.op.parameters, node.op.dist_params(node), strict=True)))
 
 
+def graph_under(variable: TensorVariable) -> TensorVariable:
+    return origin(parameters_of(variable).graph)
+
+
+def hyperparameters_of(variable: TensorVariable) -> dict[str, TensorVariable]:
+    """Give those of a matrix, or of the covariance that a `GraphicalNormal` integrates out."""
+    given = parameters_of(variable)
+    if not isinstance(variable.owner.op, SparsePrecisionRV):
+        return {"delta": given.delta, "phi": given.phi}
+    of_scales = parameters_of(origin(given.scales))
+    units = {"scale": of_scales.scale, "reach": of_scales.reach.squeeze()}
+    return {"r": given.r, "tau": given.tau, "eta": given.eta, **units}
+
+
 def eta_of(variable: TensorVariable) -> float:
     return present_value(parameters_of(variable).eta).item()
 
@@ -114,18 +146,10 @@ def by_pair(matrix: Any, n_nodes: int) -> Any:
     return matrix[..., first, second]
 
 
-def prior_at(constraints: Constraints, r: np.ndarray) -> GraphPrior:
-    """Give the prior at a value of r, which rounding may have pushed to 0 or 1."""
-    r = np.clip(r, 1e-300, 1 - 1e-16)
-    if r.ndim == 0:
-        return GraphPrior(constraints, float(r))
-    return GraphPrior(constraints, np.triu(r, 1) + np.triu(r, 1).T + np.eye(len(r)) / 2)
-
-
-def prior_to_draw_from(r: np.ndarray, constraints: Constraints) -> GraphPrior:
-    if not ((r >= 0) & (r <= 1) | np.tri(constraints.n_nodes, dtype=bool)).all():
+def prior_to_draw_from(r: np.ndarray, rules: np.ndarray, max_clique: Any = None) -> GraphPrior:
+    if not ((r >= 0) & (r <= 1) | np.tri(len(rules), dtype=bool)).all():
         raise ValueError(f"r must lie between 0 and 1, got {r}.")
-    return prior_at(constraints, r)
+    return prior_at(constraints_from(rules, max_clique), r)
 
 
 def chordal_graph(name: str, graph: Any, names: Names | None = None) -> np.ndarray:

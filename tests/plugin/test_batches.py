@@ -9,8 +9,8 @@ from scipy.special import logit, softmax
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.score import SufficientStatistics, log_marginal_likelihood
 from pymc_ggm.plugin.variables import parameters_of
+from pymc_ggm.posterior.of_model import ModelReader
 from pymc_ggm.results.container import from_datasets, read_dataset
-from pymc_ggm.results.model_record import read_record
 
 COORDS = {"site": ["north", "south"], "node": list("abc"), "node_bis": list("abc")}
 DIMS = tuple(COORDS)
@@ -34,7 +34,7 @@ def test_each_member_has_its_own_rows_and_its_own_r():
         ]
         expected = np.tensordot(softmax(logs), graphs, 1)
         assert_mean(result.posterior["graph"].sel(site=label), expected)
-        assert read_record(result, f"graph_{label}").graph_prior(0, 0).r == r
+        assert ModelReader(result, f"graph_{label}").graph_prior(0, 0).r == r
 
 
 def test_members_share_what_has_no_leading_axis():

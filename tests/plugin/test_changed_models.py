@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 from copy import deepcopy
+from pathlib import Path
 from types import SimpleNamespace
 
 import cloudpickle
@@ -18,10 +19,11 @@ from pymc.sampling.forward import vectorize_over_posterior
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
-from pymc_ggm.plugin import records
+from pymc_ggm.plugin import distributions
 from pymc_ggm.plugin.record_format import STEP_MARK
+from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
+from pymc_ggm.posterior.of_model import ModelReader
 from pymc_ggm.results.container import read_dataset
-from pymc_ggm.results.model_record import read_record
 
 ROWS = correlated_rows(20, 3, seed=1)
 PATH = (np.eye(3, k=1) + np.eye(3, k=-1)).astype(np.int8)
@@ -73,9 +75,9 @@ def test_fixed_hyperparameters_reach_the_summaries(change):
     graphs = result.posterior["graph"].values.reshape(-1, 3, 3)
     expected = np.mean([mean_precision(graph, 21.0, location) for graph in graphs], axis=0)
     np.testing.assert_allclose(ggm.mean_precision(result), expected)
-    record = read_record(result, "graph")
+    record = ModelReader(result, "graph")
     assert record.graph_prior(0, 0).r == 0.2
-    assert not (record.r_is_random or record.has_further_terms)
+    assert not record.records.varies(record.record["r"]) and record.graph_conditional()
 
 
 def test_a_potential_on_r_leaves_its_prior_unknown():
@@ -83,7 +85,7 @@ def test_a_potential_on_r_leaves_its_prior_unknown():
         pm.Potential("on_r", -20 * model["r"])
         pm.Potential("on_graph", -1.0 * model["graph"][0, 1])
     result = short(model)
-    assert read_record(result, "graph").has_further_terms
+    assert ModelReader(result, "graph").graph_conditional() is None
     with pytest.warns(UserWarning, match="prior odds .* are unknown"):
         ggm.edge_summary(result, draws=2)
 
@@ -138,7 +140,7 @@ def test_data_that_are_both_regressor_and_observed():
     result = short(model)
     residuals = ROWS - result.posterior["slope"].values[1, 5] * ROWS[::-1]
     np.testing.assert_allclose(
-        read_record(result, "graph").evidence(1, 5).scatter, residuals.T @ residuals
+        ModelReader(result, "graph").data_set().evidence(1, 5).scatter, residuals.T @ residuals
     )
 
 
@@ -155,6 +157,33 @@ def test_columns_in_another_order_are_refused_in_a_nested_model_too():
             pm.MvNormal("y", 0, cov, observed=frame, dims=("row", "reversed"))
     with pytest.raises(ValueError, match=r"site::y has the columns.*Reorder"):
         ggm.GraphMetropolis(model=model)
+
+
+def test_the_columns_of_a_sparse_cholesky_cov_are_checked_where_the_table_has_dims():
+    with pm.Model(coords=COORDS | {"reversed": list("cba"), "row": range(20)}) as model:
+        chol, _, _ = ggm.SparseCholeskyCov("cov", dims=DIMS)
+        pm.MvNormal("y", 0, chol=chol, observed=ROWS, dims=("row", "reversed"))
+    with pytest.raises(ValueError, match=r"y has the columns 'c', 'b', 'a'.*Reorder"):
+        PrecisionGibbs(model=model)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/pymc-models.md"])
+def test_each_example_takes_its_coords_from_the_frame_and_gives_the_table_dims(page):
+    text = (Path(__file__).parents[2] / page).read_text(encoding="utf-8")
+    tables = [line for line in text.splitlines() if "observed=marks" in line]
+    assert tables and all("dims=" in line for line in tables)
+    assert '"node": marks.columns' in text
+
+
+def test_missing_cells_that_pm_observe_cannot_impute_get_a_remedy():
+    with pm.Model() as model:
+        as_given("y", ggm.DecomposableGraph("graph", 3), 1.0, shape=ROWS.shape)
+    gaps = np.where(np.eye(20, 3), np.nan, ROWS)
+    with pytest.raises(ValueError, match=r"imputes NaN only in an array .* observed="):
+        short(pm.observe(model, {"y": gaps}))
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        as_given("y", ggm.DecomposableGraph("graph", 3), 1.0, observed=gaps)
+    assert np.isfinite(short(model, 2).posterior["y"]).all()
 
 
 def test_a_model_holds_only_what_its_author_wrote():
@@ -208,12 +237,10 @@ def test_predicting_for_new_data_leaves_the_summaries_as_they_were():
         quiet = {"progressbar": False, **deepcopy(UNCOMPILED)}  # PyMC 5 adds to the dict.
         with warnings.catch_warnings(action="ignore"):
             pm.sample_posterior_predictive(result, extend_inferencedata=True, **quiet)
-    # PyMC 6 overwrites the only copy of the rows, whose kurtosis rules_out allowed for.
-    kept = edges.columns.drop("rules_out")
-    assert summaries()[0][kept].equals(edges[kept])
+    assert summaries()[0].equals(edges)
     xr.testing.assert_equal(summaries()[1], tables)
-    rows, is_whole = read_record(result, "graph").rows, (result.observed_data["y"] == ROWS).all()
-    assert np.array_equal(rows, ROWS) if is_whole else rows is None
+    # PyMC 6 has overwritten observed_data.
+    np.testing.assert_array_equal(ModelReader(result, "graph").data_set().rows, ROWS)
 
 
 @pytest.mark.every_version
@@ -242,7 +269,7 @@ def test_predictions_never_take_a_covariance_with_data_from_its_prior():
     "tool", [pm.NUTS, pm.fit, lambda: pm.modelcontext(None).dlogp()], ids=["nuts", "fit", "dlogp"]
 )
 def test_nothing_can_follow_a_gradient_in_a_sparse_precision(tool):
-    with pm.Model(), pytest.raises(ValueError, match="SparsePrecision 'K' has no gradient"):
+    with pm.Model(), pytest.raises(ValueError, match="sparse matrix 'K' has no gradient"):
         pm.MvNormal("y", 0, tau=ggm.SparsePrecision("K", 3), observed=ROWS)
         tool()
 
@@ -265,13 +292,13 @@ def test_summaries_refuse_the_draws_of_other_steps():
 
 def test_the_wrappers_pass_arguments_on_and_leave_other_models_alone(monkeypatch):
     owner = SimpleNamespace(reader=lambda model, extra=0, *, more=0: [extra, more])
-    records.after(owner, "reader", records.describe)
+    distributions.wrap(owner, "reader", distributions.describe)
     with pm.Model() as other:
         pm.Normal("x", observed=1.0)
-    monkeypatch.setattr(records, "add_records", lambda model, found: found.append("ours"))
+    monkeypatch.setattr(distributions, "add_records", lambda model, found: found.append("ours"))
     assert owner.reader(other, 1, more=2) == [1, 2] and owner.reader(None) == [0, 0]
     assert owner.reader(extra=1, model=hierarchical()) == [1, 0, "ours"]
-    monkeypatch.setattr(records, "add_records", None)
+    monkeypatch.setattr(distributions, "add_records", None)
     with pytest.warns(UserWarning, match="could not describe this model"):
         assert short(hierarchical(2.0), 2).posterior["graph"].shape == (2, 2, 3, 3)
 

@@ -17,12 +17,14 @@ from enumerated import (
     log_prior,
     sample,
 )
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 from scipy.special import softmax
 from weighted import UPPER, assert_weighted, features, prior_precisions
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
+from pymc_ggm.plugin.expressions import core_op
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 from pymc_ggm.plugin.variables import parameters_of
 from pymc_ggm.results.container import import_arviz
@@ -228,7 +230,8 @@ def test_what_has_no_posterior_to_sample_is_refused_by_name(matrix, use, message
     with pm.Model() as model:
         use(matrix())
     step = ggm.GraphMetropolis if matrix is covariance else PrecisionGibbs
-    point = {"matrix": np.eye(3), "matrix_scales_log__": np.zeros(3)}
+    point = dict.fromkeys(["matrix", "extra"], np.eye(3)) | {"graph": np.zeros((3, 3), np.int8)}
+    point["matrix_scales_log__"] = np.zeros(3)
     with pytest.raises(ValueError, match=message):
         step(model=model, initial_point=point, compile_kwargs=UNCOMPILED)
 
@@ -262,3 +265,20 @@ def test_a_batch_of_precisions_has_the_right_density(n_rows):
     found = terms.eval({model.rvs_to_values[model["matrix"]]: matrix}, **UNCOMPILED)
     laws = [stats.multivariate_normal(cov=np.linalg.inv(each)) for each in matrix * weights]
     np.testing.assert_allclose(found, [law.logpdf(x) for law, x in zip(laws, rows, strict=True)])
+
+
+@pytest.mark.every_version
+@pytest.mark.parametrize("group", [0, np.arange(6) % 2])
+def test_rows_that_pick_from_a_batch_factor_each_precision_once(group):
+    with pm.Model() as model:
+        table = pm.MvNormal("y", 0, tau=precision(size=2)[group], observed=FEW)
+    [terms] = model.logp(table, sum=False)
+    factored = [x for x in ancestors([terms]) if type(core_op(x)).__name__ == "Cholesky"]
+    assert factored and all(x.type.shape in [(2, 3, 3), (3, 3)] for x in factored)
+    stack = np.array([np.linalg.inv(np.cov(FEW.T)), np.eye(3)])
+    point = {model.rvs_to_values[model[f"matrix_{k}"]]: each for k, each in enumerate(stack)}
+    covariances = np.broadcast_to(np.linalg.inv(stack)[group], (6, 3, 3))
+    expected = [
+        stats.multivariate_normal.logpdf(x, cov=c) for x, c in zip(FEW, covariances, strict=True)
+    ]
+    np.testing.assert_allclose(terms.eval(point, on_unused_input="ignore", **UNCOMPILED), expected)

@@ -9,8 +9,8 @@ from enumerated import assert_edges, correlated_rows, log_likelihoods, log_prior
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin.model_reader import Block, obstacles, uses_of
-from pymc_ggm.plugin.steps.base import ExplicitMatrix
+from pymc_ggm.plugin.expressions import PointFunction
+from pymc_ggm.plugin.model_reader import Block, scatter_of
 from pymc_ggm.plugin.variables import parameters_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -75,11 +75,6 @@ def model_of(matrix, use):
         (covariance, lambda m: normal(cov=scaled(m, lambda c, s: s[:, None] * c * s))),
         (covariance, lambda m: normal(cov=scaled(m, lambda c, s: pt.diag(s) @ c @ pt.diag(s)))),
         (covariance, lambda m: normal(chol=scaled(m, lambda c, s: 2 * s[:, None] * cholesky(c)))),
-        (covariance, lambda m: normal(cov=scaled(m, lambda c, s: c * pt.outer(s, s) ** -1))),
-        (
-            covariance,
-            lambda m: normal(cov=scaled(m, lambda c, s: c * pt.outer(*[s**2] * 2) ** 0.5)),
-        ),
         (covariance, lambda m: normal(cov=m * FEW[:, :, None] * FEW[:, None, :])),
         (precision, lambda m: normal(tau=scaled(m, lambda k, s: k / pt.outer(s, s)))),
         (precision, lambda m: normal(GAPS, cov=inv(m) * np.outer(SD, SD))),
@@ -99,13 +94,13 @@ def model_of(matrix, use):
 )
 def test_the_scatter_holds_all_that_the_tables_say(matrix, use):
     model, block = model_of(matrix, use)
-    assert not obstacles(model, block)
+    assert not block.obstacles()
     rng, point = np.random.default_rng(1), {}
     for value in model.value_vars:
         shape = tuple(length.eval(**UNCOMPILED) for length in model.values_to_rvs[value].shape)
         point[value.name] = rng.standard_normal(shape) if "float" in value.dtype else GROUP
-    reader = ExplicitMatrix(model, model["matrix"], uses_of(model, block).tables[0], UNCOMPILED)
-    scatter, n = reader.given(point, rng, lambda *scatter, **_: scatter)
+    [(variable, tables)] = block.uses().tables.items()
+    scatter, n = PointFunction(model, scatter_of(tables, variable, 3), UNCOMPILED)(point)
     logp = model.logp([each for each in model.basic_RVs if each.name[0] in "yz"])
     inputs = [value for value in model.value_vars if value.name != "graph"]
     logp = model.compile_fn(logp, inputs=inputs, on_unused_input="ignore", **UNCOMPILED)
@@ -136,6 +131,12 @@ def test_the_scatter_holds_all_that_the_tables_say(matrix, use):
         (covariance, lambda m: normal(chol=cholesky(m) * SD)),
         (covariance, lambda m: normal(chol=cholesky(m).T)),
         (covariance, lambda m: normal(cov=pt.stack([m, 2 * m])[GROUP])),
+        (covariance, lambda m: normal(cov=correlation(m))),
+        (
+            covariance,
+            lambda m: normal(cov=pt.stack([m, OTHER + parameters_of(m).graph / 9])[GROUP]),
+        ),
+        (covariance, lambda m: pm.Mixture("y", m[0] / m[0].sum(), [pm.MvNormal.dist(0, m)] * 3)),
         (precision, lambda m: normal(cov=m)),
         (precision, lambda m: normal(tau=m + np.eye(3))),
         (precision, lambda m: normal(tau=m * OTHER)),
@@ -146,24 +147,29 @@ def test_the_scatter_holds_all_that_the_tables_say(matrix, use):
 )
 def test_any_other_use_is_left_to_the_log_density(matrix, use):
     model, block = model_of(matrix, use)
-    assert obstacles(model, block) == ["y"]
-    assert uses_of(model, block)[:2] == ([[]], [model["y"]])
+    assert block.obstacles() == ["y"]
+    assert block.uses()[:2] == ({model["matrix"]: []}, [model["y"]])
 
 
+@pytest.mark.parametrize("graphs", ["all", "decomposable"])
 @pytest.mark.parametrize(
-    "use",
+    ("use", "is_whole"),
     [
-        lambda c: normal(cov=correlation(c)),
-        lambda c: normal(cov=scaled(correlation(c), lambda corr, s: s[:, None] * corr * s)),
-        lambda c: normal(cov=c * pt.outer(*[pt.diag(c) ** -0.5] * 2)),
-        lambda c: normal(cov=(1 / pt.sqrt(pt.diag(c)))[:, None] * c * (1 / pt.sqrt(pt.diag(c)))),
+        (lambda chol, corr, stds: normal(cov=corr), False),
+        (lambda chol, corr, stds: normal(cov=scaled(corr, lambda c, s: s[:, None] * c * s)), False),
+        (lambda chol, corr, stds: normal(cov=corr / pt.outer(stds, stds)), False),
+        (lambda chol, corr, stds: normal(cov=corr * pt.outer(stds, stds)), True),
+        (lambda chol, corr, stds: normal(chol=2 * chol), True),
     ],
 )
-def test_rows_on_the_correlations_keep_their_scatter(use):
-    for matrix, as_covariance in ((covariance, lambda m: m), (precision, inv)):
-        model, block = model_of(matrix, lambda m, f=as_covariance: use(f(m)))
-        [[table]], others, _ = uses_of(model, block)
-        assert table.form.is_correlation and not others
+def test_rows_on_the_correlations_keep_their_scatter(graphs, use, is_whole):
+    with pm.Model() as model:
+        use(*ggm.SparseCholeskyCov("cov", 1, 3, pm.Exponential.dist(1.0), graphs=graphs))
+    tables, others, _ = Block(
+        model, model["cov_precision" if graphs == "all" else "cov_graph"]
+    ).uses()
+    [[table]] = tables.values()
+    assert table.form.is_correlation and table.form.is_whole == is_whole and not others
 
 
 def test_scaled_groups_on_one_graph_take_the_fast_path_to_the_exact_law():

@@ -8,7 +8,8 @@ from enumerated import monte_carlo_error
 from weighted import UPPER, features, prior_precisions
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin.steps import general_target
+from pymc_ggm.plugin.expressions import Twin
+from pymc_ggm.plugin.steps import general
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 from pymc_ggm.samplers.general import guide
 
@@ -25,14 +26,17 @@ def build(kind):
             graph = ggm.DecomposableGraph("graph", 3, 0.4)
             cov = ggm.HyperInverseWishart("matrix", graph, delta=3.0, tau=3.0)
         data = {name: pm.Data(f"{name}_rows", np.ones((2, 3))) for name in TABLES}
+        # The mark is that by which the correlations of a SparseCholeskyCov are known.
         roots = pt.sqrt(pt.diag(cov))
         pm.MvNormal("plain", 0, cov, observed=data["plain"])
-        pm.MvNormal("unit", 0, cov / pt.outer(roots, roots), observed=data["unit"])
+        pm.MvNormal(
+            "unit", 0, Twin("unit_corr")(cov / pt.outer(roots, roots)), observed=data["unit"]
+        )
         pm.MvNormal("noisy", 0, cov + NOISE**2 * np.eye(3), observed=data["noisy"])
         effects = pm.Laplace("z", 0, 1, shape=(2, 3)) @ pt.linalg.cholesky(cov).T
         pm.Normal("effects", effects, NOISE, observed=data["effects"])
         step = (PrecisionGibbs if kind == "all" else ggm.GraphMetropolis)(moves=6)
-    assert [len(target.latents) for target in step._targets] == [0, 1]
+    assert [len(target.latents) for target in step._sides] == [0, 1]
     return model, step
 
 
@@ -93,7 +97,7 @@ def test_the_joint_law_is_kept(case, monkeypatch):
     monkeypatch.setattr(guide, "_LARGEST_MISFIT", np.inf)
     kind, model, step = case
     assert largest_z(kind, model, step) < 4
-    assert all(each.is_useful == (kind == "decomposable") for each in step._guides)
+    assert all(each.guide.is_useful == (kind == "decomposable") for each in step._sides)
 
 
 MUTANTS = {
@@ -110,19 +114,19 @@ MUTANTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("term", MUTANTS)
 def test_it_is_lost_without(case, term, monkeypatch):
-    whole = general_target.GeneralTarget.at
+    whole = general.Side.at
 
     def at(*arguments, **options):
-        state, law = whole(*arguments, **options)
-        return state, law._replace(**MUTANTS[term](law))
+        state, law, r = whole(*arguments, **options)
+        return state, law._replace(**MUTANTS[term](law)), r
 
-    monkeypatch.setattr(general_target.GeneralTarget, "at", at)
+    monkeypatch.setattr(general.Side, "at", at)
     # Odds of 1 in place of 2/3 are the smallest of these changes.
     assert largest_z(*case, turns=2 * TURNS if term == "the odds" else TURNS // 2) > 5
 
 
 @pytest.mark.slow
 def test_it_is_lost_without_the_jacobian_of_interweaving(monkeypatch):
-    whole = general_target._latent_terms
-    monkeypatch.setattr(general_target, "_latent_terms", lambda *given: whole(*given)[:1])
+    whole = general._latent_terms
+    monkeypatch.setattr(general, "_latent_terms", lambda *given: whole(*given)[:1])
     assert largest_z("decomposable", *build("decomposable"), turns=TURNS // 2) > 5

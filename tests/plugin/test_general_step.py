@@ -24,7 +24,8 @@ from weighted import assert_weighted, features, prior_precisions
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.hiw import mean_precision
-from pymc_ggm.plugin.steps.general import GeneralStep
+from pymc_ggm.plugin.expressions import Twin
+from pymc_ggm.plugin.steps.general import ColumnStep
 from pymc_ggm.plugin.steps.precision_gibbs import PrecisionGibbs
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -97,7 +98,9 @@ def test_potentials_on_entries_and_pattern_count_beside_tables(kind, caplog):
         pattern = pt.neq(precision, 0) if kind == "all" else model["graph"]
         pm.MvNormal("y", 0, cov, observed=FEW[:3])
         roots = pt.sqrt(pt.diag(cov))
-        pm.MvStudentT("t", nu=4, scale=cov / pt.outer(roots, roots), observed=FEW[3:])
+        pm.MvStudentT(
+            "t", nu=4, scale=Twin("t_corr")(cov / pt.outer(roots, roots)), observed=FEW[3:]
+        )
         pm.Potential("wall", pt.switch(precision[0, 2] < -1e-9, -np.inf, -cov[1, 1]))
         pm.Potential("reward", 1.5 * pattern[0, 2])
     with caplog.at_level(logging.INFO, "pymc"):
@@ -147,11 +150,11 @@ def test_calls_need_no_python_and_python_or_a_pickled_step_makes_the_same_draws(
     point, draws = model.initial_point(), []
     for options in (None, {"mode": "FAST_COMPILE"}):
         step = PrecisionGibbs(model=model, moves=3, initial_point=point, compile_kwargs=options)
-        assert isinstance(step, GeneralStep)
+        assert isinstance(step, ColumnStep)
         step = cloudpickle.loads(cloudpickle.dumps(step))
         step.set_rng(np.random.default_rng(1))
         draws.append(step.step(point)[0]["matrix"])
-        assert hasattr(step._targets[0].remaining._callback, "address") == (options is None)
+        assert hasattr(step._sides[0].density._callback, "address") == (options is None)
     np.testing.assert_allclose(*draws)
     assert not np.allclose(draws[0], point["matrix"])
 
@@ -200,22 +203,26 @@ def test_a_decomposable_model_borrows_the_long_moves_of_fit():
         WAYS["jitter"](cov, rows)
         step = ggm.GraphMetropolis()
     result = sample(model, 20, tune=150, step=step)
-    assert step._guides[0].is_useful
+    assert step._sides[0].guide.is_useful
     assert result.posterior["graph"][..., 0, [*range(1, 6), 8]].all()
 
 
-def test_a_mixture_of_two_networks_matches_importance_sampling():
+@pytest.mark.parametrize("writing", ["listed", "batched", "shared"])
+def test_a_mixture_takes_the_fast_path_and_matches_importance_sampling(writing):
     with pm.Model() as model:
-        matrices = [ggm.SparsePrecision(name, 3, 0.4, scale=1.0) for name in ("matrix", "other")]
-        parts = [
-            pm.MvNormal.dist(pm.Data(f"mean_{k}", k / 2), tau=x) for k, x in enumerate(matrices)
-        ]
+        stack = ggm.SparsePrecision("matrix", 3, 0.4, scale=1.0, size=2)
+        if writing == "batched":
+            parts = pm.MvNormal.dist([[0], [0.5]], tau=stack)
+        else:
+            own = [stack[0], stack[1]] if writing == "listed" else [model["matrix_0"]] * 2
+            parts = [pm.MvNormal.dist(k / 2, tau=x) for k, x in enumerate(own)]
         pm.Mixture("y", [0.7, 0.3], parts, observed=FEW)
-    drawn = sample(model, 600, tune=60, precision_gibbs={"moves": 3}).posterior["matrix"].values
-    exact = prior_precisions("all")
+    options = {"precision_gibbs": {"moves": 6}, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    result, exact = sample(model, 1200, tune=20, chains=1, **options), prior_precisions("all")
+    assert not result.sample_stats["general_step"].any()
     first, second = (
         np.array([slab_prior.log_likelihoods(each, row[None] - k / 2) for row in FEW])
-        for k, each in enumerate([exact, exact[::-1]])
+        for k, each in enumerate([exact, exact if writing == "shared" else exact[::-1]])
     )
     weights = np.logaddexp(np.log(0.7) + first, np.log(0.3) + second).sum(axis=0)
-    assert_weighted(features(drawn), features(exact), weights)
+    assert_weighted(features(result.posterior["matrix_0"].values), features(exact), weights)

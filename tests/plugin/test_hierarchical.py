@@ -18,8 +18,8 @@ from scipy.special import logsumexp
 
 import pymc_ggm as ggm
 from benchmarks.calibration import MODELS, calibrate
+from pymc_ggm.posterior.of_model import ModelReader
 from pymc_ggm.results.container import import_arviz
-from pymc_ggm.results.model_record import observed_variables, read_record
 
 ROWS = correlated_rows(26, 4, seed=1)
 GRAPHS = chordal_graphs(4)
@@ -62,14 +62,14 @@ def test_hyperpriors_shared_by_two_graphs_and_three_data_sets():
         assert_mean(result.posterior[name], grid_mean(values, weights))
 
     assert set(result.posterior.data_vars) == {"tau", "delta", "r", "first", "second"}
-    assert observed_variables(result, "first") == ["a", "b"]
-    evidence = read_record(result, "first", "b").evidence(1, 7)
+    assert list(ModelReader(result, "first").posterior().data_sets) == ["a", "b"]
+    evidence = ModelReader(result, "first").data_set("b").evidence(1, 7)
     assert evidence.phi == result.posterior["tau"][1, 7]
     np.testing.assert_allclose(evidence.scatter, ROWS[8:16].T @ ROWS[8:16])
-    record = read_record(result, "second")
+    record = ModelReader(result, "second")
     assert record.graph_prior(1, 7).r == result.posterior["r"][1, 7]
     assert record.graph_prior(0, 0).constraints.forbidden.sum() == 2
-    assert stats.kstest(record.r_prior_draws, stats.beta(2, 2).cdf).pvalue > 0.001
+    assert stats.kstest(record._r_draws(), stats.beta(2, 2).cdf).pvalue > 0.001
     with pytest.raises(ValueError, match="Choose one with observed="):
         ggm.mean_precision(result, var_name="first")
 
@@ -92,7 +92,7 @@ def test_a_regression_with_a_missing_cell(tmp_path):
     assert_mean(result.posterior["y_unobserved"], grid_mean(cells, weights))
 
     result.to_netcdf(tmp_path / "result.nc")
-    record = read_record(import_arviz().from_netcdf(tmp_path / "result.nc"), "graph")
+    record = ModelReader(import_arviz().from_netcdf(tmp_path / "result.nc"), "graph").data_set()
     draw = result.posterior.isel(chain=1, draw=5)
     expected = draw["y"].values - draw["slope"].values * covariate[:, None]
     np.testing.assert_allclose(record.evidence(1, 5).scatter, expected.T @ expected)
@@ -112,7 +112,7 @@ def test_a_latent_table_under_another_likelihood():
     weights = log_likelihoods(tables, 3.0, 4.0) + (counts * tables - np.exp(tables)).sum(axis=-1)
     assert_edges(result.posterior["graph"], weights)
     assert_mean(result.posterior["latent"][..., 0], grid_mean(tables[..., 0], weights))
-    assert read_record(result, "graph").rows is None
+    assert ModelReader(result, "graph").data_set().rows is None
 
 
 def test_without_data_r_keeps_its_prior_unless_the_law_is_the_papers():

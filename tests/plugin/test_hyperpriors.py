@@ -13,7 +13,7 @@ from scipy.spatial.distance import squareform
 
 import pymc_ggm as ggm
 from pymc_ggm.gaussian.slab_constant import edge_probabilities, log_constant
-from pymc_ggm.plugin import slab
+from pymc_ggm.plugin.distributions.sparse import SlabConstant
 
 PLAIN = {"mode": "FAST_COMPILE"}
 
@@ -42,7 +42,10 @@ def test_logp_is_divided_by_the_constant_with_the_constraints_in_it():
 @pytest.mark.every_version
 def test_the_constant_and_its_gradient_take_leading_axes():
     r, tau = pt.dmatrix(), pt.dscalar()
-    constants, given = slab.log_constant(r, tau, 1.0), np.array([[0.2] * 6, [0.9] * 6])
+    constants, given = (
+        SlabConstant().over_leading_axes(r, tau, pt.ones((), "float64")),
+        np.array([[0.2] * 6, [0.9] * 6]),
+    )
     found = pytensor.function([r, tau], [constants, pt.grad(constants.sum(), tau)], **PLAIN)
     values, _, slopes = zip(*(log_constant(each, 0.4, 1.0) for each in given), strict=True)
     np.testing.assert_allclose(np.hstack(found(given, 0.4)), [*values, sum(slopes)])
@@ -54,17 +57,32 @@ def test_without_data_r_and_tau_keep_their_priors_and_give_the_prior_odds():
     """Without the constant, both would be pulled far down."""
     with pm.Model() as model:
         tau = pt.exp(pm.Normal("log_tau", -1, 0.5))
-        ggm.SparsePrecision("K", 6, pm.Beta("r", 2, 2), tau)
-    result = sample(model, 1500, precision_gibbs={"moves": 18})
+        ggm.SparsePrecision("K", 5, pm.Beta("r", 2, 2), tau)
+    result = sample(model, 3000, tune=70, chains=1, precision_gibbs={"moves": 15})
     for name, mean, variance in [("r", 0.5, 0.05), ("log_tau", -1, 0.25)]:
         assert_mean(result.posterior[name], mean)
         assert_mean((result.posterior[name] - mean) ** 2, variance)
     table, grid = ggm.edge_summary(result), (np.arange(30) + 0.5) / 30
     points = product(stats.beta.ppf(grid, 2, 2), np.exp(stats.norm.ppf(grid, -1, 0.5)))
-    expected = np.mean([edge_probabilities(np.full(15, r), tau, 1.0) for r, tau in points])
+    expected = np.mean([edge_probabilities(np.full(10, r), tau, 1.0) for r, tau in points])
     np.testing.assert_allclose(table.prior_probability, expected, atol=0.015)
-    assert_mean(result.sample_stats["n_edges"] / 15, expected)
+    assert_mean(result.sample_stats["n_edges"] / 10, expected)
     assert table.bayes_factor.notna().all()
+
+
+@pytest.mark.slow
+def test_a_shared_r_moves_together_with_graphs_of_which_the_rows_say_little():
+    """Moved only by its own step, r has an autocorrelation of about 0.9 here."""
+    rows = np.random.default_rng(1).standard_normal((12, 6))
+    with pm.Model() as model:
+        stack = ggm.SparsePrecision("K", 6, r := pm.Beta("r", 1, 1), size=2)
+        pm.MvNormal("y", 0, tau=stack[np.arange(12) % 2], observed=rows)
+        step = pm.Metropolis([r], compile_kwargs=PLAIN)
+    options = {"step": step, "precision_gibbs": {"moves": 6}, "compile_kwargs": PLAIN}
+    result = sample(model, 200, tune=90, chains=1, **options)
+    [draws] = result.posterior["r"].values
+    assert np.corrcoef(draws[1:], draws[:-1])[0, 1] < 0.8
+    assert "r" in ggm.diagnose(result, group=0, warn=False).index
 
 
 @pytest.mark.slow

@@ -12,8 +12,9 @@ import pymc_ggm as ggm
 from pymc_ggm.plugin import records
 from pymc_ggm.plugin.record_format import evaluate
 from pymc_ggm.plugin.records import add_records
+from pymc_ggm.posterior.of_model import ModelReader
 from pymc_ggm.results.container import from_datasets, import_arviz, read_dataset
-from pymc_ggm.results.model_record import graph_variables, read_record
+from pymc_ggm.results.model_record import Records
 
 ROWS = correlated_rows(6, 3, seed=1)
 DESIGN, GROUPS = correlated_rows(6, 2, seed=2), np.array([0, 1, 1, 0, 1, 0])
@@ -51,11 +52,11 @@ def test_the_mean_is_recovered_from_no_more_numbers_a_draw_than_it_needs(mean, s
         observed = {x: model.rvs_to_values[x] for x in model.observed_RVs}
         pm.Deterministic("truth", graph_replace(mu + np.zeros((6, 3)), observed, strict=False))
     result = forward_result(model)
-    record = read_record(result, "graph")
+    record = ModelReader(result, "graph").data_set()
     for draw, truth in enumerate(result.posterior["truth"].values[0]):
         np.testing.assert_allclose(record.mean(0, draw) + np.zeros((6, 3)), truth, atol=1e-10)
     np.testing.assert_allclose(record.evidence(0, 2).scatter, (ROWS - truth).T @ (ROWS - truth))
-    assert not record.evidence_is_constant
+    assert not record.is_constant
     assert stored == (result.posterior["y_mu"].shape[2:] if "y_mu" in result.posterior else None)
 
 
@@ -66,7 +67,7 @@ def test_a_mean_too_large_to_store_is_refused_with_advice_that_works(monkeypatch
         with pm.Model() as model:
             mu = wrap(pt.tanh(DESIGN @ pm.Normal("b", shape=(2, 3))))
             as_given("y", ggm.DecomposableGraph("graph", 3), 0.5, mu=mu, observed=ROWS)
-        return read_record(forward_result(model), "graph").mean(0, 1)
+        return ModelReader(forward_result(model), "graph").data_set().mean(0, 1)
 
     with pytest.raises(ValueError, match=r"Wrap it in pm\.Deterministic"):
         mean(lambda mu: mu)
@@ -100,9 +101,9 @@ def test_the_mean_of_an_explicit_table_is_stored_too_and_no_tensor_is_renamed():
     assert mu.name == "ordered"
     result = forward_result(model)
     expected = np.sort(result.posterior["b"].values[0, 1])
-    np.testing.assert_allclose(read_record(result, "graph", "z").mean(0, 1), expected)
+    np.testing.assert_allclose(ModelReader(result, "graph").data_set("z").mean(0, 1), expected)
     with pytest.raises(ValueError, match="var_names"):
-        read_record(forward_result(model, drop="b"), "graph", "z").mean(0, 1)
+        ModelReader(forward_result(model, drop="b"), "graph").data_set("z").mean(0, 1)
 
 
 def test_large_records_survive_a_file_and_joined_chains(tmp_path):
@@ -115,7 +116,7 @@ def test_large_records_survive_a_file_and_joined_chains(tmp_path):
     if not isinstance(result, xr.DataTree):
         copies.append(az.concat(result, result, dim="chain"))
     for copy in copies:
-        np.testing.assert_array_equal(read_record(copy, "graph").rows, rows)
+        np.testing.assert_array_equal(ModelReader(copy, "graph").data_set().rows, rows)
 
 
 def test_the_record_follows_data_in_a_nested_model():
@@ -123,13 +124,13 @@ def test_the_record_follows_data_in_a_nested_model():
         r = pm.Beta("r", pm.Data("a", 1.0), 1)
         graph = ggm.DecomposableGraph("graph", 3, r, required=[(0, 2)], max_clique=2)
         as_given("y", graph, 2 * pm.Data("tau", 0.5), observed=pm.Data("rows", ROWS))
-    assert read_record(forward_result(model), "inner::graph").r_prior_draws.shape == (2000,)
+    assert ModelReader(forward_result(model), "inner::graph")._r_draws().shape == (2000,)
     pm.set_data({"inner::tau": 3.0, "inner::rows": ROWS[:4], "inner::a": 5.0}, model=model)
     result = forward_result(model)
-    record = read_record(result, *graph_variables(result))
-    assert record.r_is_random and record.evidence_is_constant
-    assert record.r_prior_draws.mean() == pytest.approx(5 / 6, abs=0.01)
-    assert record.evidence(0, 0)[1:] == (4, 1.0, 6.0)
+    record = ModelReader(result, None)
+    assert record.records.varies(record.record["r"]) and record.data_set().is_constant
+    assert record._r_draws().mean() == pytest.approx(5 / 6, abs=0.01)
+    assert record.data_set().evidence(0, 0)[1:] == (4, 1.0, 6.0)
     assert record.graph_prior(0, 0).constraints.max_clique == 2
     assert record.graph_prior(0, 0).constraints.required[2, 0]
 
@@ -139,7 +140,7 @@ def test_a_variable_that_was_not_kept_is_named():
         graph = ggm.DecomposableGraph("graph", 3)
         as_given("y", graph, pm.Gamma("tau", 2, 1), observed=ROWS)
     with pytest.raises(ValueError, match=r"depends on 'tau'.*var_names"):
-        read_record(forward_result(model, drop="tau"), "graph").evidence(0, 0)
+        ModelReader(forward_result(model, drop="tau"), "graph").data_set().evidence(0, 0)
 
 
 def test_a_result_that_the_release_sampled_is_still_summarised():
@@ -155,8 +156,8 @@ def test_a_result_that_the_release_sampled_is_still_summarised():
 @pytest.mark.parametrize("version", [2, 3])
 def test_saved_samples_of_a_model_open_whole(version):
     result = ggm.load(Path(__file__).parents[1] / "results" / f"format_{version}_model.nc")
-    assert graph_variables(result)
-    for name in graph_variables(result):
+    assert Records(result).having("r")
+    for name in Records(result).having("r"):
         assert ggm.edge_summary(result, var_name=name).bayes_factor.notna().all()
         assert np.linalg.eigvalsh(ggm.mean_precision(result, var_name=name)).min() > 0
 
@@ -191,7 +192,8 @@ def test_a_zarr_trace_has_its_records():
         ggm.mean_precision(result), result.posterior["K"].mean(["chain", "draw"])
     )
     assert "log_posterior" in ggm.diagnose(result).index
-    np.testing.assert_array_equal(read_record(result, "K").rows, ROWS)
+    assert ggm.posterior_predictive(result).dims[2:] == result.observed_data["y"].dims
+    np.testing.assert_array_equal(ModelReader(result, "K").data_set().rows, ROWS)
 
 
 # ArviZ divides by the zero variance of the diagonal, and 0.23 plots through a deprecated call.

@@ -10,6 +10,7 @@ from enumerated import (
     log_prior,
     n_edges,
 )
+from pymc.model.transform import optimization
 from reference import MAXIMUM_LIKELIHOOD
 from scipy.special import logsumexp
 from scipy.stats import zscore
@@ -100,6 +101,16 @@ def test_nothing_is_compiled_after_the_start(monkeypatch):
     assert sparse < 3 < 5 < dense
 
 
+@pytest.mark.filterwarnings("ignore::pymc_ggm.ConvergenceWarning")
+@pytest.mark.skipif(not hasattr(optimization, "freeze_model"), reason="PyMC 5 has no frozen model.")
+def test_a_frozen_model_has_the_tau_of_the_model_whose_r_is_held():
+    frozen = optimization.freeze_model(plain_model())
+    found = ggm.saem(frozen, random_seed=1, progressbar=False)
+    taus = np.geomspace(0.3, 5, 300)
+    weights = logsumexp(log_likelihoods(ROWS, taus) + log_prior(4, 0.5), axis=1)
+    assert frozen["tau"].get_value() == found.tau == pytest.approx(taus[weights.argmax()], rel=0.03)
+
+
 def second_table(graph, tau):
     as_given("z", graph, tau, observed=ROWS)
 
@@ -113,6 +124,7 @@ def second_table(graph, tau):
         ({}, {"r": 2.0}, "r must lie strictly"),
         ({"extra": lambda g, tau, r: pm.Normal("x", tau)}, {}, "other than as tau"),
         ({"extra": lambda g, tau, r: second_table(g, 2 * tau)}, {}, "other than as tau"),
+        ({"extra": lambda g, tau, r: as_given("z", g, tau, tau, observed=ROWS)}, {}, "than as tau"),
         ({"extra": lambda g, tau, r: second_table(g, pm.Data("t", 2.0))}, {}, "several tau"),
         ({"extra": lambda g, tau, r: pm.Potential("x", r * g[0, 1])}, {}, "other than as r"),
         ({"extra": lambda g, tau, r: ggm.DecomposableGraph("h", 4, r / 2)}, {}, "other than as r"),

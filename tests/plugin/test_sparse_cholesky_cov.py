@@ -1,11 +1,13 @@
 """SparseCholeskyCov: its likeness to LKJCholeskyCov, and its posterior however it is written."""
 
+import logging
+
 import numpy as np
 import pymc as pm
 import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
-from enumerated import correlated_rows, sample
+from enumerated import correlated_rows, grid_mean, sample
 from pymc.initial_point import make_initial_point_fn
 from scipy import stats
 from weighted import UPPER, assert_weighted, prior_precisions
@@ -116,11 +118,32 @@ def test_whole_columns_with_their_sds_match_importance_sampling(spread):
         cov = np.linalg.inv(point["cov_precision"])
         corr = cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
         seen.append(described(corr, np.exp(point["cov_sd_log__"])))
-    assert step._has_easy_sds() == (spread == 0.5)
+    assert (step._acceptance > 0.5) == (spread == 0.5)
     corr = exact_correlations("all")
     stds = rng.lognormal(np.log([1, 2, 0.5]), spread, (len(corr), 3))
     weights = log_likelihoods(corr * stds[:, None] * stds[..., None], FEW)
     assert_weighted(np.array([seen[100:]]), described(corr, stds), weights)
+
+
+@pytest.mark.parametrize(("n_rows", "eta"), [(15, None), (15, 2), (50, None)])
+def test_a_strong_correlation_is_shrunk_no_more_than_by_lkj(n_rows, eta, caplog):
+    rows = np.random.default_rng(1).multivariate_normal([0, 0], [[1, -0.95], [-0.95, 1]], n_rows)
+    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
+        chol, _, _ = ggm.SparseCholeskyCov("cov", eta, 2, pm.LogNormal.dist(0, 1))
+        pm.MvNormal("y", 0, chol=chol, observed=rows)
+        step, point, seen = PrecisionGibbs(moves=20, rng=1), model.initial_point(), []
+    step.stop_tuning()
+    for _ in range(500):
+        point, [report] = step.step(point)
+        seen.append(-point["cov_precision"][0, 1] / point["cov_precision"].diagonal().prod() ** 0.5)
+    assert not report["general_step"] and "general step" not in caplog.text
+    # LKJ's posterior, by quadrature over the correlation and the log sds.
+    rho, a, b = np.ix_(np.linspace(-0.998, 0, 300), *[np.linspace(-1.5, 1.5, 61)] * 2)
+    (xx, xy), (_, yy) = rows.T @ rows
+    squares = xx * np.exp(-2 * a) - 2 * rho * xy * np.exp(-a - b) + yy * np.exp(-2 * b)
+    logs = ((eta or 1) - 1 - n_rows / 2) * np.log1p(-(rho**2)) - squares / (1 - rho**2) / 2
+    expected = grid_mean(rho, logs - n_rows * (a + b) - (a**2 + b**2) / 2)
+    assert np.mean(seen[20:]) == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +160,7 @@ def test_sds_that_have_another_use_are_left_to_nuts(use):
         chol, _, stds = ggm.SparseCholeskyCov("cov", 1, 3, pm.Exponential.dist(1.0))
         use(chol, stds)
         pm.MvNormal("plain", 0, chol=chol, observed=FEW)
-        assert PrecisionGibbs(compile_kwargs=UNCOMPILED)._targets[0].real_units is None
+        assert PrecisionGibbs(compile_kwargs=UNCOMPILED)._sides[0].sds is None
 
 
 LOWER = np.array([[2.0, 0, 0], [-1, 3, 0], [0, 0, 5]])
@@ -211,8 +234,8 @@ def test_each_usual_writing_is_interwoven_and_needs_the_density_on_one_side_only
         pm.Normal("y", pm.Deterministic("effects", WRITINGS[writing](chol)), NOISE, observed=FEW)
         step = PrecisionGibbs(initial_point=model.initial_point(), compile_kwargs=UNCOMPILED)
     is_centred = writing == "centred"
-    assert [target.remaining is None for target in step._targets] == [is_centred, not is_centred]
-    assert step._targets[not is_centred].real_units
+    assert [not side.has_terms for side in step._sides] == [is_centred, not is_centred]
+    assert step._sides[not is_centred].sds is not None
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from reference import POSTERIORS
 
 import pymc_ggm as ggm
 from pymc_ggm.data.table import prepare
-from pymc_ggm.plugin.model_reader import Block, split_density
+from pymc_ggm.plugin.model_reader import Block
 
 ROWS = correlated_rows(12, 4, seed=1)
 GRAPHS = chordal_graphs(4)
@@ -203,7 +203,7 @@ def test_plain_data_sets_go_to_the_kernels(entangled):
         as_given("latent", graph, tau, mu=pm.Normal("mu", shape=4), shape=(3, 4))
         with pytest.warns(pm.exceptions.ImputationWarning):
             as_given("gaps", graph, tau, observed=np.where(ROWS > 1, np.nan, ROWS))
-    likelihoods, others = split_density(model, Block(model, graph))
-    assert (len(likelihoods), others) == (2, [])
+    tables, others, _ = Block(model, graph).data_sets()
+    assert (len(tables), others) == (2, [])
     model, _ = entangled
-    assert len(split_density(model, Block(model, model["graph"]))[0]) == 1
+    assert len(Block(model, model["graph"]).data_sets().tables) == 1

@@ -11,9 +11,10 @@ from scipy import integrate, stats
 from weighted import assert_weighted, features
 
 import pymc_ggm as ggm
-from pymc_ggm.plugin import slab
+from pymc_ggm.plugin.distributions.sparse import _NodeScales
 from pymc_ggm.plugin.model_reader import Block
-from pymc_ggm.plugin.steps.units import warn_of_units
+from pymc_ggm.plugin.steps.base import warn_of_units
+from pymc_ggm.plugin.variables import NodeScalesRV
 
 PLAIN = {"mode": "FAST_COMPILE"}
 ROWS = stats.zscore(correlated_rows(40, 4, seed=1), ddof=1)
@@ -55,10 +56,10 @@ def test_a_learned_scale_has_the_density_and_the_conditional_of_its_mixture(scal
 
     ends, one = (-np.log(10), np.log(10)), np.ones(1)
     total = integrate.quad(joint, *ends, epsabs=0)[0]
-    found = slab.scales_log_density(scale * one, pm.math.ones(1), 10.0, 3.0).eval(**PLAIN)
+    found = pm.logp(_NodeScales.dist(one, 10.0, 3.0), scale * one).eval(**PLAIN)
     assert found == pytest.approx(np.log(total))
     mean = integrate.quad(lambda x: x * joint(x), *ends, epsabs=0)[0] / total
-    drawn = slab.variances_given(np.full(4000, scale), 1.0, 10.0, 3.0, np.random.default_rng(1))
+    drawn = NodeScalesRV.variances_given(np.full(4000, scale), np.random.default_rng(1), 1, 10.0, 3)
     assert_mean(np.log(drawn)[None] / 2, mean)
 
 
@@ -124,7 +125,7 @@ def test_what_the_table_contradicts_is_named(build, message, recwarn):
     with pm.Model() as model:
         build()
     leader = model.named_vars.get("matrix_precision", model["matrix"])
-    warn_of_units(model, Block(model, leader), None)
+    warn_of_units(Block(model, leader), None)
     found = [str(each.message) for each in recwarn if each.category is ggm.DataWarning]
     assert len(found) == (message is not None)
     assert message is None or re.search(message, found[0])

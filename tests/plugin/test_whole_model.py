@@ -10,8 +10,8 @@ from enumerated import correlated_rows, sample
 from scipy import stats
 
 import pymc_ggm as ggm
+from pymc_ggm.plugin.distributions import wrap
 from pymc_ggm.plugin.record_format import ATTRIBUTE, unpack
-from pymc_ggm.plugin.records import after
 from pymc_ggm.results.container import dataset_names, from_datasets, import_arviz, read_dataset
 
 COORDS = {"site": ["north", "south"], "node": list("abc"), "node_bis": list("abc")}
@@ -43,6 +43,13 @@ def batch():
         precision = ggm.SparsePrecision("K", dims=tuple(COORDS))
         pm.MvNormal("y", 0, tau=precision[SITE], observed=ROWS)
     return sample(model, 200, tune=5, precision_gibbs={"moves": 30}, **uncompiled())
+
+
+@pytest.mark.every_version
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_checks_of_pymc_do_not_warn_of_entries_that_never_change(collapsed):
+    options = {"graph_metropolis": {"moves": 30}, "compute_convergence_checks": True}
+    assert sample(collapsed[0], 100, tune=0, **options, **uncompiled()).posterior["graph"].any()
 
 
 def test_a_batch_is_read_as_groups(batch):
@@ -190,4 +197,4 @@ def test_a_precision_whose_scales_were_dropped_is_kept_or_refused():
 
 def test_a_function_that_pymc_has_renamed_is_named():
     with pytest.warns(RuntimeWarning, match="has no renamed"):
-        after(pm, "renamed", print)
+        wrap(pm, "renamed", print)

@@ -152,7 +152,11 @@ def test_a_model_is_saved_without_its_rows_and_its_subjects_effects(tmp_path):
         own = pm.Normal("own", dims=("id", "node"))
         pm.MvNormal("y", own[np.arange(N_ROWS) // 7], chol=chol, observed=rows)
         run = {"chains": 1, "random_seed": 1, "compute_convergence_checks": False}
-        whole = pm.sample(20, tune=20, progressbar=False, **run)
+        plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+        run |= {"step": pm.Metropolis(pm.modelcontext(None).free_RVs[-2:], blocked=True, **plain)}
+        whole = pm.sample(
+            20, tune=0, progressbar=False, precision_gibbs={"moves": 6}, **run, **plain
+        )
     path = ggm.save(whole, tmp_path / "shared.nc", rows=False)
     shared = ggm.load(path)
     sizes = {size for name in dataset_names(shared) for size in shared[name].sizes.values()}

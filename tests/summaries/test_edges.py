@@ -125,12 +125,8 @@ def test_a_random_r_is_integrated_out_of_the_prior_odds(normalized, as_matrix):
     else:
         weights = softmax(betaln(2 + n_edges, 13 - n_edges))
     draws, constraints = beta(2, 3).ppf((np.arange(500) + 0.5) / 500), Constraints.none(5)
-    if as_matrix:
-        matrices = draws[:, None, None] * np.ones((5, 5))
-        found = of_model._under_random_matrix(constraints, matrices, normalized)
-    else:
-        mixed = of_model.MixedPrior.from_draws(constraints, draws, normalized)
-        found = of_model.edge_prior(mixed, np.random.default_rng(0))
+    draws = draws[:, None, None] * np.ones((5, 5)) if as_matrix else draws
+    found = of_model.mixed_edge_prior(constraints, draws, normalized)
     np.testing.assert_allclose(found, weights @ n_edges / 10, atol=2e-4)
 
 

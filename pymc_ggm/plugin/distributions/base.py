@@ -13,24 +13,16 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, convert_shape, convert_size
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.compiled.cache import source_key
 from pymc_ggm.data import arguments
 from pymc_ggm.data.frames import MAX_NODES
-from pymc_ggm.plugin.expressions import aliases, is_fixed, present_value
-from pymc_ggm.plugin.variables import (
-    Names,
-    PluginVariable,
-    chordal_graph,
-    labels_of,
-    last_dim_labels,
-    require_same_order,
-)
+from pymc_ggm.plugin.expressions import Twin, is_fixed, present_value
+from pymc_ggm.plugin.variables import Names, PluginVariable, last_dim_labels, require_same_order
 
 # The numbers of axes at which an argument has one value for each member.
 _BATCHED_AT = {
@@ -56,12 +48,7 @@ def positive_scalar(name: str, value: Any) -> TensorVariable:
 
 def scale_parameter(scale: Any, names: Names) -> TensorVariable:
     """Give a standard deviation for each node."""
-
-    def positive(values: Any) -> np.ndarray:
-        is_one = np.ndim(values) == 0
-        numbers = [arguments.positive("scale", x) for x in ([values] if is_one else values)]
-        return np.reshape(numbers, np.shape(values))
-
+    positive = np.vectorize(partial(arguments.positive, "scale"), otypes=[float])
     if hasattr(scale, "keys"):
         require_same_order("scale", tuple(scale.keys()), names)
     scale = checked(scale, positive)
@@ -72,26 +59,6 @@ def scale_parameter(scale: Any, names: Names) -> TensorVariable:
             f"{shape}."
         )
     return scale * np.ones(len(names))
-
-
-def location_parameter(tau: Any, phi: Any, n_nodes: int | None) -> TensorVariable:
-    """Give tau as a scalar, or phi as a matrix."""
-    if (tau is None) == (phi is None):
-        raise ValueError(
-            "Give either tau, for the location tau times the identity, or the matrix phi; got "
-            f"{'neither' if tau is None else 'both'}."
-        )
-    if phi is None:
-        return positive_scalar("tau", tau)
-    if isinstance(phi, Variable):
-        require_square("phi", phi, n_nodes)
-    return checked(phi, lambda matrix: arguments.positive_definite("phi", matrix, n_nodes))
-
-
-def graph_parameter(graph: Any, names: Names | None = None) -> TensorVariable:
-    if isinstance(graph, Variable):
-        require_square("graph", graph, None)
-    return checked(graph, lambda matrix: chordal_graph("graph", matrix, names), "int8")
 
 
 def r_parameter(r: Any, names: Names) -> TensorVariable:
@@ -117,6 +84,8 @@ def checked_constraints(
         arguments.edge_mask("forbidden", forbidden, names),
         n_nodes if max_clique is None else min(arguments.count("max_clique", max_clique), n_nodes),
     )
+    for i, j in np.argwhere(constraints.required & constraints.forbidden):
+        raise ValueError(f"The edge ({names[i]}, {names[j]}) is both required and forbidden.")
     return constraints, names
 
 
@@ -124,12 +93,6 @@ def require_square(name: str, matrix: TensorVariable, n_nodes: int | None) -> No
     if matrix.ndim != 2 or len({*matrix.type.shape, n_nodes} - {None}) > 1:
         size = "square" if n_nodes is None else f"{n_nodes} x {n_nodes}"
         raise ValueError(f"{name} must be a {size} matrix, got the shape {matrix.type.shape}.")
-
-
-def variable_labels(value: Any) -> Names | None:
-    """Give those coordinates of a variable of the current model, or of a view of one."""
-    views = aliases(value) if isinstance(value, Variable) else []
-    return next(filter(None, (labels_of(pm.modelcontext(None), x.name) for x in views)), None)
 
 
 def square_labels(dims: Any) -> Names | None:
@@ -147,21 +110,29 @@ def square_labels(dims: Any) -> Names | None:
     return rows or columns
 
 
-def fixed_size(dims: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Keep a matrix's shape from depending on the lengths of its dims, which PyMC may resize."""
-    is_one = dims is not None and len(convert_dims(dims)) == 2 and "shape" not in kwargs
-    return {"size": ()} | kwargs if is_one else kwargs
+class SquareMatrix(pm.Distribution):
+    """A matrix on the nodes that its dims name, or a batch: a stack of ``<name>_<label>``."""
 
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
+        given = inspect.signature(cls.dist).bind(*args, **kwargs).arguments
+        given |= given.pop("kwargs", {})
+        # Each member gets a step of its own. On one constant graph, NUTS samples a batch as it is.
+        graph, dims = given.get("graph"), given.get("dims")
+        is_given = isinstance(graph, Constant) or not isinstance(graph, Variable | None)
+        if not is_given and given.get("observed") is None and (own := batch_arguments(name, given)):
+            members = [cls(member, **each) for member, each in own.items()]
+            stack = pm.Deterministic(name, pt.stack(members), dims=dims)
+            stack.tag.members = members
+            return stack
+        if len(convert_dims(dims) or ()) == 2 and "shape" not in given:
+            # The shape must not depend on the lengths of the dims, which PyMC may resize.
+            given.setdefault("size", ())
+        return super().__new__(cls, name, **given | cls._on_nodes(name, square_labels(dims), given))
 
-def as_batch(kind: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> TensorVariable | None:
-    """Make a batch, if one is to be sampled: a stack of ``<name>_<label>``, each with a step."""
-    given = dict(zip(inspect.signature(kind.dist).parameters, args, strict=False)) | kwargs
-    if given.get("observed") is not None or not (own := batch_arguments(name, given)):
-        return None
-    members = [kind(member, **each) for member, each in own.items()]
-    stack = pm.Deterministic(name, pt.stack(members), dims=given.get("dims"))
-    stack.tag.members = members
-    return stack
+    @classmethod
+    def _on_nodes(cls, name: str, names: Names | None, given: dict[str, Any]) -> dict[str, Any]:
+        """Give the arguments that change, or are added, once the nodes' names are known."""
+        raise NotImplementedError
 
 
 def batch_arguments(name: str, given: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -235,9 +206,28 @@ def check_tool(value: TensorVariable, can_be_held: bool) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def apply_variable(
-    op: RandomVariable, *inputs: TensorVariable, size: Any = None, rng: Any = None
-) -> TensorVariable:
+class NoGradientError(NotImplementedError, ValueError):
+    """PyMC takes a NotImplementedError to mean that it must choose a step without gradients."""
+
+
+class _NoGradient(Twin):
+    def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> Any:
+        raise NoGradientError(
+            f"The sparse matrix {self.key!r} has no gradient: each entry of a precision is exactly "
+            "0 or not, so NUTS, nutpie and pm.fit would never find an edge. Use pm.sample, and "
+            "leave this variable out of step=, so that it gets its own step."
+        )
+
+    L_op = pullback
+
+
+def only_by_our_steps(matrix: TensorVariable) -> TensorVariable:
+    """A sampler's own input has no gradient, but an expression may hold its zeros fixed."""
+    check_tool(matrix, can_be_held=False)
+    return _NoGradient(str(matrix.name))(matrix) if matrix.owner is None else matrix
+
+
+def apply_variable(op: PluginVariable, *inputs: Any, size: Any = None, rng: Any = None) -> Any:
     """Stand in for a distribution's ``rv_op``, where the signature varies with the parameters."""
     rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
     return op.make_node(rng, size, *inputs).default_output()

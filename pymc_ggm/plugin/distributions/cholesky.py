@@ -1,6 +1,5 @@
 """The sparse counterpart of `pm.LKJCholeskyCov`."""
 
-import math
 from contextlib import suppress
 from numbers import Integral
 from typing import Any
@@ -99,7 +98,9 @@ class SparseCholeskyCov:
         **prior: Any,
     ) -> Any:
         model, dims = pm.modelcontext(None), tuple(convert_dims(dims) or ())
-        is_square = len(dims) > 2 or (len(dims) == 2 and not _is_packed(dims, n))
+        # Two dims may also be those of a batch and of LKJ's packed factor.
+        is_packed = isinstance(n, Integral) and len(last_dim_labels(dims) or ()) == n * (n + 1) / 2
+        is_square = len(dims) > 2 or (len(dims) == 2 and not is_packed)
         batch, square = (dims[:-2], dims[-2:]) if is_square else (dims[:-1], None)
         size = size or tuple(convert_shape(shape) or ())[:-1] or None
         axes = {"size": size, "dims": (*batch, None, None)}
@@ -121,31 +122,14 @@ class SparseCholeskyCov:
         return chol, corr, stds
 
     @classmethod
-    def dist(
-        cls,
-        eta: Any = None,
-        n: int | None = None,
-        sd_dist: TensorVariable | None = None,
-        *,
-        compute_corr: bool = True,
-        size: int | None = None,
-        **prior: Any,
-    ) -> Any:
-        """Give the same tensors outside a model, for forward draws."""
+    def dist(cls, *args: Any, **kwargs: Any) -> Any:
+        """Take the same arguments, and give the same tensors outside a model, for forward draws."""
         with pm.Model(model=None):
-            return cls("cov", eta, n, sd_dist, compute_corr=compute_corr, size=size, **prior)
+            return cls("cov", *args, **kwargs)
 
 
 def _twin(name: str) -> Twin:
     return Twin(pm.modelcontext(None).name_for(name))
-
-
-def _is_packed(dims: tuple, n: Any) -> bool:
-    """Say whether two dims are those of a batch and of LKJ's packed factor."""
-    labels = last_dim_labels(dims)
-    return (
-        labels is not None and isinstance(n, Integral) and len(labels) == math.comb(int(n) + 1, 2)
-    )
 
 
 def _factor(

@@ -16,40 +16,24 @@ from scipy.special import logit, softmax
 from pymc_ggm.chordal.constraints import Constraints
 from pymc_ggm.chordal.counts import MAX_TABLED_NODES, log_counts
 from pymc_ggm.chordal.enumeration import adjacency_from_edges, enumerate_graphs
-from pymc_ggm.plugin.distributions.base import (
-    apply_variable,
-    as_batch,
-    check_tool,
-    checked_constraints,
-    fixed_size,
-    r_parameter,
-    square_labels,
-)
+from pymc_ggm.plugin import variables
+from pymc_ggm.plugin.distributions import base
 from pymc_ggm.plugin.expressions import is_fixed
-from pymc_ggm.plugin.ops import LargestClique, density_on_graph
-from pymc_ggm.plugin.variables import (
-    DecomposableGraphRV,
-    Names,
-    allowed_graph,
-    by_pair,
-    constraints_from,
-    constraints_of,
-    prior_to_draw_from,
-    rules_of,
-)
+from pymc_ggm.plugin.ops import LargestClique
+from pymc_ggm.plugin.variables import Names, by_pair
 from pymc_ggm.samplers.decomposable.prior import prior_draws
 
 # Up to here, a sum over all graphs is quick enough for every draw or gradient.
 _MAX_LISTED_NODES = 6
 
 
-class _Graph(DecomposableGraphRV):
+class _Graph(variables.DecomposableGraphRV):
     _print_name = ("DecomposableGraph", "\\operatorname{DecomposableGraph}")
 
     @staticmethod
     def draw(rng: np.random.Generator, r: Any, rules: np.ndarray, max_clique: Any) -> np.ndarray:
         """Draw exactly where graphs can be listed, and else from a fresh chain on the prior."""
-        n_nodes, prior = len(rules), prior_to_draw_from(r, constraints_from(rules, max_clique))
+        n_nodes, prior = len(rules), variables.prior_to_draw_from(r, rules, max_clique)
         if n_nodes > _MAX_LISTED_NODES:
             return prior_draws(prior, 1, rng)[0]
         edges = _listed_graphs(tuple(map(tuple, rules)), int(max_clique))
@@ -60,10 +44,10 @@ class _Graph(DecomposableGraphRV):
 
 @lru_cache(maxsize=8)
 def _listed_graphs(rules: tuple, max_clique: int) -> np.ndarray:
-    return enumerate_graphs(constraints_from(rules, max_clique)).edges.astype(float)
+    return enumerate_graphs(variables.constraints_from(rules, max_clique)).edges.astype(float)
 
 
-class DecomposableGraph(Discrete):
+class DecomposableGraph(base.SquareMatrix, Discrete):
     """A distribution over the adjacency matrices of decomposable (chordal) graphs.
 
     A graph G with k of the m possible edges has ``p(G | r) = r**k * (1 - r)**(m - k) / Z(r)``
@@ -100,22 +84,18 @@ class DecomposableGraph(Discrete):
     """
 
     rv_type = _Graph
-    rv_op = staticmethod(apply_variable)
+    rv_op = staticmethod(base.apply_variable)
 
-    def __new__(
-        cls, name: str, n_nodes: int | None = None, *args: Any, dims: Any = None, **kwargs: Any
-    ) -> TensorVariable:
-        if (batch := as_batch(cls, name, (n_nodes, *args), kwargs | {"dims": dims})) is not None:
-            return batch
-        names = square_labels(dims)
-        required, forbidden, max_clique = map(kwargs.get, ("required", "forbidden", "max_clique"))
-        constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, names)
-        kwargs |= {"required": constraints.required, "forbidden": constraints.forbidden}
+    @classmethod
+    def _on_nodes(cls, name: str, names: Names | None, given: dict[str, Any]) -> dict[str, Any]:
+        keys = ("n_nodes", "required", "forbidden", "max_clique")
+        n_nodes, required, forbidden, max_clique = map(given.get, keys)
+        constraints, _ = base.checked_constraints(n_nodes, required, forbidden, max_clique, names)
+        checked = {key: getattr(constraints, key) for key in keys}
         for key in ("initval", "observed"):
-            if not isinstance(kwargs.get(key), str | Variable | None):
-                kwargs[key] = allowed_graph(key, kwargs[key], constraints, names)
-        kwargs = fixed_size(dims, kwargs)
-        return super().__new__(cls, name, n_nodes, *args, dims=dims, _names=names, **kwargs)
+            if not isinstance(given.get(key), str | Variable | None):
+                checked[key] = variables.allowed_graph(key, given[key], constraints, names)
+        return checked | {"_names": names}
 
     @classmethod
     def dist(
@@ -130,34 +110,29 @@ class DecomposableGraph(Discrete):
         _names: Names | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        constraints = _checked_constraints(n_nodes, required, forbidden, max_clique, _names)
-        names = _names or tuple(range(constraints.n_nodes))
-        r = r_parameter(r, names)
+        given = n_nodes, required, forbidden, max_clique
+        constraints, names = base.checked_constraints(*given, _names)
+        constraints.start(names)
+        r = base.r_parameter(r, names)
         op = _Graph(normalize=normalize, signature=f"({'p,p' if r.ndim else ''}),(p,p),()->(p,p)")
         if op.normalize is not False and not is_fixed(r):
             # Refuse a constant that cannot be had now, and not once sampling starts.
             _log_constant(constraints, by_pair(r, len(names)) if r.ndim else r, r.ndim > 0)
         limit = pt.constant(constraints.max_clique, dtype="int64")
-        return super().dist([op, r, pt.constant(rules_of(constraints)), limit], **kwargs)
+        return super().dist([op, r, pt.constant(variables.rules_of(constraints)), limit], **kwargs)
 
 
-def _checked_constraints(*given: Any) -> Constraints:
-    constraints, names = checked_constraints(*given)
-    constraints.start(names)
-    return constraints
-
-
-@_support_point.register(DecomposableGraphRV)
+@_support_point.register(variables.DecomposableGraphRV)
 def _sparsest_graph(op: Any, graph: TensorVariable, *inputs: Any) -> TensorVariable:
-    start = pt.constant(constraints_of(graph).start())
+    start = pt.constant(variables.constraints_of(graph).start())
     return start if graph.ndim == 2 else pt.broadcast_to(start, graph.shape)
 
 
-@_logprob.register(DecomposableGraphRV)
-def _logp(op: DecomposableGraphRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+@_logprob.register(variables.DecomposableGraphRV)
+def _logp(op: Any, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     [graph], (_, _, r, rules, max_clique) = values, inputs
-    check_tool(graph, can_be_held=True)
-    constraints, per_pair = constraints_from(rules, max_clique), op.ndims_params[0] > 0
+    base.check_tool(graph, can_be_held=True)
+    constraints, per_pair = variables.constraints_from(rules, max_clique), op.ndims_params[0] > 0
     n_nodes, r = constraints.n_nodes, r.astype("float64")
     graph = pt.specify_shape(graph, (*[None] * (graph.ndim - 2), n_nodes, n_nodes))
     if per_pair:
@@ -168,7 +143,7 @@ def _logp(op: DecomposableGraphRV, values: Any, *inputs: Any, **kwargs: Any) -> 
         logp = n_edges * pt.log(r) + (n_nodes * (n_nodes - 1) // 2 - n_edges) * pt.log1p(-r)
     if op.normalize is not False:
         logp -= _log_constant(constraints, r, per_pair)
-    clique = density_on_graph(LargestClique(), (), graph)
+    clique = LargestClique().over_leading_axes(graph.astype("int8"))
     allowed = (clique > 0) & (clique <= constraints.max_clique)
     if constraints.required.any() or constraints.forbidden.any():
         allowed &= ~(pt.neq(rules, 0) & pt.neq(graph, rules > 0)).any(axis=(-2, -1))

@@ -1,17 +1,12 @@
-"""The hyper-inverse-Wishart covariance, and the Gaussian table that has it integrated out.
-
-Along a perfect order a covariance is one regression of each vertex on its parents. The density
-factors over these. On a fixed graph, their slopes and log residual variances are the space that
-NUTS explores.
-"""
+"""The hyper-inverse-Wishart covariance, and the Gaussian table that has it integrated out."""
 
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, Distribution, _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
@@ -20,55 +15,36 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_ggm.chordal.ordering import perfect_order
+from pymc_ggm.data import arguments
 from pymc_ggm.data.covariance import Covariance
 from pymc_ggm.data.frames import as_frame
 from pymc_ggm.data.messages import shown
-from pymc_ggm.gaussian.hiw import (
-    Regressions,
-    chordal_families,
-    color_noise,
-    covariance_of,
-    draw_regressions,
-)
-from pymc_ggm.plugin.distributions.base import (
-    apply_variable,
-    as_batch,
-    check_tool,
-    checked,
-    graph_parameter,
-    location_parameter,
-    positive_scalar,
-    scale_parameter,
-    square_labels,
-    variable_labels,
-)
-from pymc_ggm.plugin.expressions import is_fixed, present_value
-from pymc_ggm.plugin.ops import (
-    MARKOV_TOLERANCE,
-    CovarianceDensity,
-    MarginalLikelihood,
-    density_on_graph,
-    is_adjacency,
-    location_of,
-)
+from pymc_ggm.gaussian.hiw import chordal_families, color_noise, covariance_of, draw_regressions
+from pymc_ggm.plugin.distributions import base
+from pymc_ggm.plugin.expressions import aliases, is_fixed, present_value
+from pymc_ggm.plugin.model_reader import scatter_about
+from pymc_ggm.plugin.ops import covariance_density, inverse_root, largest_clique, log_h
 from pymc_ggm.plugin.variables import (
     GraphCovarianceRV,
     GraphicalNormalRV,
     HyperInverseWishartRV,
     Names,
+    chordal_graph,
+    labels_of,
     last_dim_labels,
     parameters_of,
     require_same_order,
 )
 
 
-def _draw_regressions(rng: np.random.Generator, graph: Any, phi: Any, delta: Any) -> Regressions:
-    graph, location = np.array(graph, order="C"), location_of(np.array(phi), len(graph))
-    if not is_adjacency(graph, len(graph)):
-        raise ValueError("graph must be symmetric, hold only 0 and 1, and have a zero diagonal.")
-    if not (delta > 0 and np.diag(location).min() > 0):
-        raise ValueError("delta and tau must be positive, and phi positive definite.")
-    return draw_regressions(chordal_families(graph), float(delta), location, rng)
+def _draw_regressions(rng: np.random.Generator, graph: Any, phi: Any, delta: Any) -> Any:
+    graph = np.array(graph, order="C")
+    location = (phi + phi.T) / 2 if np.ndim(phi) else phi * np.eye(len(graph))
+    if not largest_clique(graph):
+        raise ValueError("graph must be chordal and symmetric, of 0 and 1, with a zero diagonal.")
+    if not (delta > 0 and location.shape == graph.shape and np.diag(location).min() > 0):
+        raise ValueError("delta and tau must be positive, and phi positive definite on the nodes.")
+    return draw_regressions(chordal_families(graph), float(delta), location.copy(), rng)
 
 
 class _Covariance(HyperInverseWishartRV):
@@ -101,7 +77,7 @@ class _Table(GraphicalNormalRV):
         return mu + scale * color_noise(regressions, rng.standard_normal((int(n), len(graph))))
 
 
-class HyperInverseWishart(Continuous):
+class HyperInverseWishart(base.SquareMatrix, Continuous):
     """The conjugate prior of a covariance whose inverse is zero off a chordal graph.
 
     On each clique C the covariance is inverse Wishart, with ``delta + |C| - 1`` degrees of freedom
@@ -136,26 +112,20 @@ class HyperInverseWishart(Continuous):
     """
 
     rv_type = _Covariance
-    rv_op = staticmethod(apply_variable)
+    rv_op = staticmethod(base.apply_variable)
 
-    def __new__(cls, name: str, graph: Any, *args: Any, **kwargs: Any) -> TensorVariable:
-        # On one constant graph, NUTS samples a batch as it is.
-        is_split = isinstance(graph, Variable) and not isinstance(graph, Constant)
-        if is_split and (batch := as_batch(cls, name, (graph, *args), kwargs)) is not None:
-            return batch
-        names = square_labels(kwargs.get("dims"))
-        require_same_order("dims", names, variable_labels(graph))
-        return super().__new__(cls, name, graph_parameter(graph, names), *args, **kwargs)
+    @classmethod
+    def _on_nodes(cls, name: str, names: Names | None, given: dict[str, Any]) -> dict[str, Any]:
+        require_same_order("dims", names, _labels(given["graph"]))
+        return {"graph": _graph_parameter(given["graph"], names)}
 
     @classmethod
     def dist(
         cls, graph: Any, delta: Any = 1.0, phi: Any = None, *, tau: Any = None, **kwargs: Any
     ) -> TensorVariable:
-        graph = graph_parameter(graph)
-        if graph.type.shape[-1] is None and is_fixed(graph):
-            graph = pt.specify_shape(graph, present_value(graph).shape)
-        phi = location_parameter(tau, phi, graph.type.shape[-1]).astype("float64")
-        delta = positive_scalar("delta", delta).astype("float64")
+        graph = _graph_parameter(graph)
+        phi = _location_parameter(tau, phi, graph.type.shape[-1]).astype("float64")
+        delta = base.positive_scalar("delta", delta).astype("float64")
         signature = f"(p,p),({'p,p' if phi.ndim else ''}),()->(p,p)"
         if isinstance(graph, Constant):
             op = _OnFixedGraph(signature=signature, dtype=pytensor.config.floatX)
@@ -164,73 +134,41 @@ class HyperInverseWishart(Continuous):
         return super().dist([op, graph.astype("int8"), phi, delta], **kwargs)
 
 
-class _Families:
-    """Each vertex's parents and then itself, as rows that are padded in front to one length."""
-
-    def __init__(self, graph: TensorVariable) -> None:
-        adjacency = present_value(graph)
-        self.n_nodes = adjacency.shape[-1]
-        _, order, start, parents = perfect_order(adjacency.reshape(self.n_nodes, -1).copy())
-        self.order, self.n_parents = order, np.diff(start)
-        self.members = np.full((self.n_nodes, self.n_parents.max() + 1), -1)
-        for t, vertex in enumerate(order):
-            self.members[t, -1 - self.n_parents[t] :] = [*parents[start[t] : start[t + 1]], vertex]
-        # Where the slopes stand in the padded rows, and in the matrix of vertices by parents.
-        self.slots = np.nonzero(self.members[:, :-1] >= 0)
-        self.cells = (order[self.slots[0]], parents)
-
-    def blocks(self, matrix: TensorVariable) -> TensorVariable:
-        """Give each family's block of a matrix, padded with the identity."""
-        rows, columns = self.members[:, :, None], self.members[:, None, :]
-        padding = np.eye(self.members.shape[1])
-        return pt.switch((rows >= 0) & (columns >= 0), matrix[..., rows, columns], padding)
-
-    def log_determinants(self, factors: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        """Give the log determinant of each parents' block, and each log residual variance."""
-        logs = 2 * pt.log(pt.diagonal(factors, axis1=-2, axis2=-1))
-        return logs[..., :-1].sum(axis=-1), logs[..., -1]
-
-    def residual_weights(self, factors: TensorVariable) -> TensorVariable:
-        """Give the weights that turn each family into its vertex's standardised residual."""
-        last = np.eye(self.members.shape[1])[-1]
-        return pt.linalg.solve_triangular(factors.mT, last, lower=False, b_ndim=1)
-
-    def slopes(self, weights: TensorVariable) -> TensorVariable:
-        return -(weights / weights[..., -1:])[..., self.slots[0], self.slots[1]]
-
-    def residual_matrix(self, slopes: TensorVariable) -> TensorVariable:
-        """Give the identity less the slopes: it turns a row into its residuals."""
-        shape = (*tuple(slopes.shape)[:-1], self.n_nodes, self.n_nodes)
-        return np.eye(self.n_nodes) - pt.zeros(shape)[..., self.cells[0], self.cells[1]].set(slopes)
-
-
 class RegressionTransform(Transform):
-    """Maps a covariance to its log residual variances, followed by its slopes."""
+    """Maps a covariance on a fixed graph to the space that NUTS explores.
+
+    Along a perfect order it is one regression of each vertex on its parents. The free numbers are
+    their log residual variances, followed by their slopes.
+    """
 
     name = "regressions"
     ndim_supp = 2
 
     def __init__(self, graph: TensorVariable) -> None:
-        self._families = _Families(graph)
+        self._graph = np.squeeze(present_value(graph)).copy()
+        self._order = perfect_order(self._graph).order
+        self._parents = np.tril(self._graph[np.ix_(self._order, self._order)]) != 0
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        families = self._families
-        factors = pt.linalg.cholesky(families.blocks(pt.as_tensor(value)))
-        slopes = families.slopes(families.residual_weights(factors))
-        free = pt.concatenate([families.log_determinants(factors)[1], slopes], axis=-1)
-        return free.astype(pytensor.config.floatX)
+        root = inverse_root(pt.as_tensor(value)[..., self._order[:, None], self._order])
+        pivots = pt.diagonal(root, axis1=-2, axis2=-1)
+        slopes = -(root / pivots[..., None])[..., *np.nonzero(self._parents)]
+        return pt.concatenate([-2 * pt.log(pivots), slopes], axis=-1).astype(pytensor.config.floatX)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        families, order, value = self._families, self._families.order, pt.as_tensor(value)
-        log_variances, slopes = value[..., : len(order)], value[..., len(order) :]
-        triangle = families.residual_matrix(slopes)[..., order[:, None], order]
-        spreads = pt.exp(log_variances / 2)[..., None] * np.eye(len(order))
-        root = pt.linalg.solve_triangular(triangle, spreads, lower=True)[..., np.argsort(order), :]
+        value, eye = pt.as_tensor(value), np.eye(n_nodes := len(self._order))
+        slopes = pt.zeros((*tuple(value.shape)[:-1], n_nodes, n_nodes))
+        slopes = slopes[..., *np.nonzero(self._parents)].set(value[..., n_nodes:])
+        spreads = pt.exp(value[..., :n_nodes, None] / 2) * eye
+        root = pt.linalg.solve_triangular(eye - slopes, spreads, lower=True)
+        root = root[..., np.argsort(self._order), :]
         return (root @ root.mT).astype(value.dtype)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        factors = pt.linalg.cholesky(self._families.blocks(self.backward(value)))
-        return pt.add(*self._families.log_determinants(factors)).sum(axis=-1)
+        """Sum the log determinants of the vertices with their parents, which h holds at df = 1."""
+        eye, n_parents = np.eye(len(self._order)), self._parents.sum(axis=1)
+        in_h = log_h(self._graph, 1.0, self.backward(value)) - log_h(self._graph, 1.0, eye)
+        return 2 * in_h - (value[..., : len(eye)] * n_parents).sum(axis=-1)
 
 
 @_default_transform.register(_OnFixedGraph)
@@ -238,57 +176,24 @@ def _transform(op: _OnFixedGraph, covariance: TensorVariable) -> Transform:
     return RegressionTransform(parameters_of(covariance).graph)
 
 
-def _location(op: HyperInverseWishartRV, phi: TensorVariable, n_nodes: int) -> TensorVariable:
-    return (phi + phi.mT) / 2 if op.ndims_params[1] else phi[..., None, None] * np.eye(n_nodes)
+def _location(op: Any, phi: TensorVariable, graph: TensorVariable) -> TensorVariable:
+    eye = pt.eye(graph.type.shape[-1] or graph.shape[-1])
+    return (phi + phi.mT) / 2 if op.ndims_params[1] else phi[..., None, None] * eye
 
 
 @_support_point.register(HyperInverseWishartRV)
 def _modal_variances(op: HyperInverseWishartRV, covariance: Any, *inputs: Any) -> TensorVariable:
     _, _, graph, phi, delta = inputs
-    n_nodes = graph.type.shape[-1]
-    diagonal = _location(op, phi, n_nodes) * np.eye(n_nodes) / (delta[..., None, None] + 2)
+    diagonal = _location(op, phi, graph) * pt.eye(graph.shape[-1]) / (delta[..., None, None] + 2)
     return pt.zeros_like(covariance) + diagonal
 
 
-@_logprob.register(GraphCovarianceRV)
-def _random_logp(op: _OnRandomGraph, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+@_logprob.register(HyperInverseWishartRV)
+def _logp(op: _Covariance, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     [covariance], (_, _, graph, phi, delta) = values, inputs
-    check_tool(covariance, can_be_held=False)
-    ndims = (2, 0, op.ndims_params[1])
-    return density_on_graph(CovarianceDensity(), ndims, graph, covariance, delta, phi)
-
-
-@_logprob.register(_OnFixedGraph)
-def _fixed_logp(op: _OnFixedGraph, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    """The same density in PyTensor's own operations, which give its slopes in the covariance."""
-    [covariance], (_, _, graph, phi, delta) = values, inputs
-    families = _Families(graph)
-    q, df = families.n_parents, delta[..., None]
-    location = families.blocks(_location(op, phi, families.n_nodes))
-    parents_phi, residual_phi = families.log_determinants(pt.linalg.cholesky(location))
-    constant = (parents_phi + (q + df) * residual_phi - (2 * q + df) * np.log(2)) / 2
-    constant -= q / 2 * np.log(np.pi) + pt.gammaln((q + df) / 2)
-
-    factors = pt.linalg.cholesky(families.blocks(covariance))
-    parents, residual = families.log_determinants(factors)
-    weights = families.residual_weights(factors)
-    trace = (weights[..., :, None] * location * weights[..., None, :]).sum(axis=(-2, -1))
-    logp = (constant - parents - (df / 2 + q + 1) * residual - trace / 2).sum(axis=-1)
-    logp = pt.switch(_is_markov(families, covariance, families.slopes(weights)), logp, -np.inf)
-    return check_parameters(
-        logp, delta > 0, ~pt.isnan(residual_phi), msg="delta > 0, and phi is positive definite"
-    )
-
-
-def _is_markov(families: _Families, covariance: Any, slopes: TensorVariable) -> TensorVariable:
-    """Say whether a matrix is symmetric, and each residual unrelated to the vertices before it."""
-    spread = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
-    slack = MARKOV_TOLERANCE[covariance.dtype] * spread[..., :, None] * spread[..., None, :]
-    rank = np.argsort(families.order)
-    leftover = (families.residual_matrix(slopes) @ covariance) * (rank[:, None] > rank)
-    return ((abs(leftover) <= slack) & (abs(covariance - covariance.mT) <= slack)).all(
-        axis=(-2, -1)
-    )
+    if isinstance(op, _OnRandomGraph):
+        covariance = base.only_by_our_steps(covariance)
+    return covariance_density(graph, covariance, delta, _location(op, phi, graph))
 
 
 class GraphicalNormal(Distribution):
@@ -327,7 +232,7 @@ class GraphicalNormal(Distribution):
     """
 
     rv_type = _Table
-    rv_op = staticmethod(apply_variable)
+    rv_op = staticmethod(base.apply_variable)
 
     def __new__(
         cls,
@@ -343,9 +248,9 @@ class GraphicalNormal(Distribution):
         **kwargs: Any,
     ) -> TensorVariable:
         columns = last_dim_labels(kwargs.get("dims"))
-        names = variable_labels(graph) or columns
+        names = _labels(graph) or columns
         require_same_order("dims", columns, names)
-        graph, is_summary = graph_parameter(graph, names), isinstance(observed, Covariance)
+        graph, is_summary = _graph_parameter(graph, names), isinstance(observed, Covariance)
         if observed is not None:
             observed = _observed_rows(observed, names, graph.type.shape[-1])
             kwargs.setdefault("shape", tuple(observed.shape))
@@ -374,15 +279,16 @@ class GraphicalNormal(Distribution):
         _is_summary: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        graph, delta = graph_parameter(graph), positive_scalar("delta", delta)
-        phi, mu = location_parameter(tau, phi, graph.type.shape[-1]), _mean_parameter(mu)
-        n_nodes = graph.type.shape[-1] or _size_of(graph, kwargs.get("shape"))
-        scale = scale_parameter(scale, _names or tuple(range(n_nodes)))
+        graph, delta = _graph_parameter(graph), base.positive_scalar("delta", delta)
+        phi, mu = _location_parameter(tau, phi, graph.type.shape[-1]), _mean_parameter(mu)
+        n_rows = _row_count(kwargs.get("shape"), mu, graph.type.shape[-1])
+        if not (n_nodes := graph.type.shape[-1]):
+            n_nodes = int(present_value(tuple(kwargs.get("shape") or mu.shape)[-1]))
+        scale = base.scale_parameter(scale, _names or tuple(range(n_nodes)))
         if not is_fixed(scale):
             # A result records only a fixed scale, so a random one becomes part of the location.
             phi = (phi if phi.ndim else phi * np.eye(n_nodes)) * pt.outer(scale, scale)
             scale = pt.ones(n_nodes)
-        n_rows = _row_count(kwargs.get("shape"), mu, graph.type.shape[-1])
         op = _Table(
             is_summary=_is_summary,
             dtype=pytensor.config.floatX,
@@ -392,9 +298,32 @@ class GraphicalNormal(Distribution):
         return super().dist([op, graph.astype("int8"), *numbers, n_rows], **kwargs)
 
 
-def _size_of(graph: TensorVariable, shape: Any) -> int:
-    """Find the number of nodes of a graph whose type does not say it."""
-    return len(present_value(graph)) if is_fixed(graph) else int(present_value(tuple(shape)[-1]))
+def _graph_parameter(graph: Any, names: Names | None = None) -> TensorVariable:
+    if isinstance(graph, Variable):
+        base.require_square("graph", graph, None)
+        if graph.type.shape[-1] is None and is_fixed(graph):
+            graph = pt.specify_shape(graph, present_value(graph).shape)
+    return base.checked(graph, lambda matrix: chordal_graph("graph", matrix, names), "int8")
+
+
+def _location_parameter(tau: Any, phi: Any, n_nodes: int | None) -> TensorVariable:
+    """Give tau as a scalar, or phi as a matrix."""
+    if (tau is None) == (phi is None):
+        raise ValueError(
+            "Give either tau, for the location tau times the identity, or the matrix phi; got "
+            f"{'neither' if tau is None else 'both'}."
+        )
+    if phi is None:
+        return base.positive_scalar("tau", tau)
+    if isinstance(phi, Variable):
+        base.require_square("phi", phi, n_nodes)
+    return base.checked(phi, lambda matrix: arguments.positive_definite("phi", matrix, n_nodes))
+
+
+def _labels(value: Any) -> Names | None:
+    """Give the last coordinates of a variable of the current model, or of a view of one."""
+    views = aliases(value) if isinstance(value, Variable) else []
+    return next(filter(None, (labels_of(pm.modelcontext(None), x.name) for x in views)), None)
 
 
 def _means(rows: Any) -> Any:
@@ -415,14 +344,12 @@ def _spreads(rows: Any, is_summary: bool, names: Names | None) -> Any:
 
 
 def _mean_parameter(mu: Any) -> TensorVariable:
-    return checked(pt.as_tensor(mu) if isinstance(mu, list | tuple) else mu, _finite_mean)
+    def finite(given: Any) -> np.ndarray:
+        if not np.isfinite(values := np.asarray(given, dtype=float)).all():
+            raise ValueError(f"mu must be finite, but holds {values[~np.isfinite(values)][0]}.")
+        return values
 
-
-def _finite_mean(mu: Any) -> np.ndarray:
-    values = np.asarray(mu, dtype=float)
-    if not np.isfinite(values).all():
-        raise ValueError(f"mu must be finite, but holds {values[~np.isfinite(values)][0]}.")
-    return values
+    return base.checked(pt.as_tensor(mu) if isinstance(mu, list | tuple) else mu, finite)
 
 
 def _row_count(shape: Any, mu: TensorVariable, n_nodes: int | None) -> TensorVariable:
@@ -450,7 +377,7 @@ def _observed_rows(observed: Any, names: Names | None, n_nodes: int | None) -> A
     """Give the data as rows of floats, or as the tensor that they are."""
     if isinstance(observed, Variable):
         _observed_rows(present_value(observed), None, n_nodes)
-        require_same_order("observed", variable_labels(observed), names)
+        require_same_order("observed", _labels(observed), names)
         return observed
     if isinstance(observed, Covariance):
         rows, columns = _rows_with_scatter(observed), observed.names
@@ -486,15 +413,8 @@ def _mean_table(op: GraphicalNormalRV, table: TensorVariable, *inputs: Any) -> T
 @_logprob.register(GraphicalNormalRV)
 def _table_logp(op: _Table, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     [table], (_, _, graph, phi, delta, mu, scale, _) = values, inputs
-    table, n_rows = table.astype("float64"), table.shape[-2].astype("float64")
-    if mu.type.shape[-2] == 1:
-        # Only the offset changes with the mean, so the work on the rows is done once.
-        centre = table.sum(axis=-2, keepdims=True) / pt.maximum(n_rows, 1)
-        spread, offset = table - centre, centre - mu
-        scatter = spread.mT @ spread + n_rows * offset.mT * offset
-    else:
-        scatter = (table - mu).mT @ (table - mu)
-    ndims = (2, 0, 0, op.ndims_params[1])
-    scatter /= scale[..., :, None] * scale[..., None, :]
-    logp = density_on_graph(MarginalLikelihood(), ndims, graph, scatter, n_rows, delta, phi)
-    return logp + (-n_rows * pt.log(scale)).sum(axis=-1)
+    location, n_rows = _location(op, phi, graph), table.shape[-2].astype("float64")
+    scatter = scatter_about(table, mu) / (scale[..., :, None] * scale[..., None, :])
+    logp = log_h(graph, delta, location) - log_h(graph, delta + n_rows, location + scatter)
+    logp -= n_rows * pt.log(scale * np.sqrt(2 * np.pi)).sum(axis=-1)
+    return pt.switch(logp < np.inf, logp, -np.inf)

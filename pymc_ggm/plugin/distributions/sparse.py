@@ -1,7 +1,9 @@
 """A precision with zeros anywhere."""
 
+import math
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
@@ -10,68 +12,72 @@ from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import convert_dims
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
-from pymc_ggm.plugin import slab
-from pymc_ggm.plugin.distributions.base import (
-    apply_variable,
-    as_batch,
-    check_tool,
-    checked_constraints,
-    fixed_size,
-    positive_scalar,
-    r_parameter,
-    scale_parameter,
-    square_labels,
-)
+from pymc_ggm.compiled.cache import source_key
+from pymc_ggm.data.messages import warn_at_call
+from pymc_ggm.gaussian import slab_constant
+from pymc_ggm.plugin import variables
+from pymc_ggm.plugin.distributions import base
 from pymc_ggm.plugin.expressions import is_fixed, present_value
-from pymc_ggm.plugin.ops import NoGradient
-from pymc_ggm.plugin.variables import (
-    Names,
-    NodeScalesRV,
-    SparsePrecisionRV,
-    by_pair,
-    constraints_from,
-    constraints_of,
-    eta_of,
-    parameters_of,
-    rules_of,
-)
-from pymc_ggm.samplers.spike_slab.prior import checked_eta
-from pymc_ggm.samplers.spike_slab.target import DEFAULT_ETA, scale_rates
+from pymc_ggm.plugin.ops import KernelOp
+from pymc_ggm.plugin.variables import Names, by_pair, eta_of, parameters_of
+from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior, checked_eta
+from pymc_ggm.samplers.spike_slab.starts import sparse_start
+from pymc_ggm.samplers.spike_slab.target import DEFAULT_ETA, scale_rates, scale_shape
+
+# Nominal seconds for a chain on the prior to forget its start; a small one needs far fewer.
+_BURN_IN_EFFORT = 5.0
+_ACCURATE_NODES = 50
+# A learned scale is uniform in its log, within this factor of 1.
+_LEARNED_REACH = 1e9
+_SCALAR = numba.types.Array(numba.float64, 0, "C")
 
 
-class _Precision(SparsePrecisionRV):
+class _Precision(variables.SparsePrecisionRV):
     _print_name = ("SparsePrecision", "\\operatorname{SparsePrecision}")
-    draw = staticmethod(slab.draw)
 
-
-class _Scales(NodeScalesRV):
-    _print_name = ("NodeScales", "\\operatorname{NodeScales}")
-    draw = staticmethod(slab.draw_scales)
+    @staticmethod
+    def draw(rng: Any, r: Any, rules: Any, tau: Any, eta: Any, scales: np.ndarray) -> np.ndarray:
+        """Take the end of a fresh chain on the prior, and put it on the given scales."""
+        if not (tau > 0 and (scales > 0).all()):
+            raise ValueError(f"tau and the scales must be positive, got {tau} and {scales}.")
+        graphs, ones = variables.prior_to_draw_from(r, rules), np.ones(len(rules))
+        prior = SpikeSlabPrior(float(tau), graphs.r, graphs.constraints, ones, float(eta))
+        (sampler := prior.without_data(rng)).warm_up(_BURN_IN_EFFORT)
+        roots = np.sqrt(scales / sampler.scales)
+        return sampler.precision(rng) * np.outer(roots, roots)
 
 
 class _NodeScales(PositiveContinuous):
-    rv_op = _Scales(signature="(),(),()->()")
+    rv_op = variables.NodeScalesRV(signature="(),(),()->()")
 
     @classmethod
     def dist(cls, *given: Any, **kwargs: Any) -> TensorVariable:
         return super().dist([pt.as_tensor(each, dtype="float64") for each in given], **kwargs)
 
 
-@_support_point.register(NodeScalesRV)
-def _mean_scales(op: NodeScalesRV, scales: TensorVariable, *inputs: Any) -> TensorVariable:
+@_support_point.register(variables.NodeScalesRV)
+def _mean_scales(op: Any, scales: TensorVariable, *inputs: Any) -> TensorVariable:
     return pt.zeros_like(scales) + scale_rates(parameters_of(scales).scale ** 2, eta_of(scales))
 
 
-@_logprob.register(NodeScalesRV)
-def _scales_logp(op: NodeScalesRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+@_logprob.register(variables.NodeScalesRV)
+def _scales_logp(op: Any, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    """An inverse gamma, or a mixture of them over its rate."""
     [scales], (_, _, scale, *fixed) = values, inputs
-    logp = slab.scales_log_density(scales, scale, *(present_value(x).item() for x in fixed))
-    return check_parameters(logp, scale > 0, msg="scale > 0")
+    reach, eta = (present_value(each).item() for each in fixed)
+    ratio, shape = scale_rates(scale**2, eta) / scales, scale_shape(eta)
+    if reach == 1:
+        in_logs = shape * pt.log(ratio) - ratio - math.lgamma(shape)
+    else:
+        low, high = (pt.gammainc(shape, ratio * reach**power) for power in (-2, 2))
+        in_logs = pt.log((high - low) / (4 * math.log(reach)))
+    return check_parameters(in_logs - pt.log(scales), scale > 0, msg="scale > 0")
 
 
-class SparsePrecision(Continuous):
+class SparsePrecision(base.SquareMatrix, Continuous):
     """A precision matrix whose pattern of zeros, its graph, is unknown and may be any.
 
     It is ``K_ij = sqrt(c_i c_j) L_ij``, where c is one more variable, ``<name>_scales``. A
@@ -115,15 +121,12 @@ class SparsePrecision(Continuous):
     """
 
     rv_type = _Precision
-    rv_op = staticmethod(apply_variable)
+    rv_op = staticmethod(base.apply_variable)
 
-    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> TensorVariable:
-        if (batch := as_batch(cls, name, args, kwargs | {"dims": dims})) is not None:
-            return batch
-        kwargs = fixed_size(dims, kwargs) | {"_names": square_labels(dims)}
-        last_dim = convert_dims(dims)[-2:-1] if dims else None
-        kwargs["_scales"] = {"name": f"{name}_scales", "dims": last_dim}
-        return super().__new__(cls, name, *args, dims=dims, **kwargs)
+    @classmethod
+    def _on_nodes(cls, name: str, names: Names | None, given: dict[str, Any]) -> dict[str, Any]:
+        dims = convert_dims(given.get("dims"))
+        return {"_names": names, "_scales": (f"{name}_scales", dims and dims[-2:-1])}
 
     @classmethod
     def dist(
@@ -138,26 +141,31 @@ class SparsePrecision(Continuous):
         forbidden: Any = None,
         normalize: bool | None = None,
         _names: Names | None = None,
-        _scales: dict[str, Any] | None = None,
+        _scales: tuple[str, Any] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        constraints, names = checked_constraints(n_nodes, required, forbidden, None, _names)
-        for i, j in np.argwhere(constraints.required & constraints.forbidden):
-            raise ValueError(f"The edge ({names[i]}, {names[j]}) is both required and forbidden.")
-        r, tau = r_parameter(r, names), positive_scalar("tau", tau)
+        constraints, names = base.checked_constraints(n_nodes, required, forbidden, None, _names)
+        r, tau = base.r_parameter(r, names), base.positive_scalar("tau", tau)
         eta = eta_parameter(eta)
         signature = f"({'p,p' if r.ndim else ''}),(p,p),(),(),(p)->(p,p)"
         op = _Precision(normalize=normalize, signature=signature)
-        if _needs_constant(op, r, tau):
-            slab.warn_if_inaccurate(len(names))
-        reach = slab.LEARNED_REACH if scale is None else 1.0
-        prior = scale_parameter(1.0 if scale is None else scale, names), reach, eta
+        if _needs_constant(op, r, tau) and len(names) > _ACCURATE_NODES:
+            warn_at_call(
+                "A random r or tau needs the constant of SparsePrecision, whose approximation is "
+                f"accurate on up to {_ACCURATE_NODES} nodes, not {len(names)}. At 100 nodes its "
+                "log is typically off by up to 0.4, and by up to 1.5 for an unusual matrix r, "
+                "which tilts their prior by as much. To avoid that, hold r and tau fixed.",
+                UserWarning,
+            )
+        reach = _LEARNED_REACH if scale is None else 1.0
+        prior = base.scale_parameter(1.0 if scale is None else scale, names), reach, eta
         if _scales is None:
             size = kwargs.get("size") or tuple(kwargs.get("shape") or ())[:-2]
             scales = _NodeScales.dist(*prior, shape=(*np.atleast_1d(size).astype(int), len(names)))
         else:
-            scales = _NodeScales(_scales["name"], *prior, dims=_scales["dims"], shape=len(names))
-        rules, shape = pt.constant(rules_of(constraints)), pt.constant(eta, dtype="float64")
+            scales = _NodeScales(_scales[0], *prior, dims=_scales[1], shape=len(names))
+        rules = pt.constant(variables.rules_of(constraints))
+        shape = pt.constant(eta, dtype="float64")
         return super().dist([op, r, rules, tau, shape, scales], **kwargs)
 
 
@@ -168,31 +176,69 @@ def eta_parameter(eta: Any) -> float:
     return checked_eta(eta.data.item() if isinstance(eta, Constant) else eta)
 
 
-def _needs_constant(op: SparsePrecisionRV, r: Variable, tau: Variable) -> bool:
+def _needs_constant(op: Any, r: Variable, tau: Variable) -> bool:
     return op.normalize is not False and not (is_fixed(r) and is_fixed(tau))
 
 
-@_support_point.register(SparsePrecisionRV)
-def _sparsest(op: SparsePrecisionRV, precision: TensorVariable, *inputs: Any) -> TensorVariable:
-    start = slab.sparsest(
-        constraints_of(precision), parameters_of(precision).scales, eta_of(precision)
-    )
-    return pt.zeros_like(precision) + start
+@_support_point.register(variables.SparsePrecisionRV)
+def _sparsest(op: Any, precision: TensorVariable, *inputs: Any) -> TensorVariable:
+    constraints, scales = variables.constraints_of(precision), parameters_of(precision).scales
+    unit = sparse_start(np.full(constraints.n_nodes, 1 / (2 * eta_of(precision))), constraints)
+    return pt.zeros_like(precision) + unit * pt.sqrt(scales[..., :, None] * scales[..., None, :])
 
 
-@_logprob.register(SparsePrecisionRV)
-def _logp(op: SparsePrecisionRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+@_logprob.register(variables.SparsePrecisionRV)
+def _logp(op: Any, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     """The density of the diagonal and the edges. With r and tau fixed, it has no constant."""
     [precision], (_, _, given_r, rules, tau, eta, scales) = values, inputs
-    eta = present_value(eta).item()
-    check_tool(precision, can_be_held=False)
-    rules, r = rules_of(constraints_from(rules)), given_r.astype("float64")
-    r = by_pair(r, len(rules)) if op.ndims_params[0] else r[..., None]
-    logp = slab.log_weight(precision, r, rules, tau, eta, scales.astype("float64"))
+    precision = base.only_by_our_steps(precision)
+    eta, n_nodes = present_value(eta).item(), len(rules := np.squeeze(present_value(rules)))
+    r, tau, scales = (each.astype("float64") for each in (given_r, tau, scales))
+    r = by_pair(r, n_nodes) if op.ndims_params[0] else r[..., None]
+    rules = by_pair(rules, n_nodes)
+
+    units = pt.sqrt(scales[..., :, None] * scales[..., None, :])
+    unitless = precision / units
+    pivots = pt.diagonal(pt.linalg.cholesky(unitless), axis1=-2, axis2=-1)
+    by_node = (2 * eta - 2) * pt.log(pivots) - pt.diagonal(unitless, axis1=-2, axis2=-1) / 2
+    by_node -= pt.log(scales) + math.lgamma(eta) + eta * math.log(2)
+
+    entries, width = by_pair(unitless, n_nodes), 2 * eta * tau[..., None]
+    is_edge = pt.neq(entries, 0)
+    in_slab = -((entries / width) ** 2) / 2 - pt.log(width * by_pair(units, n_nodes))
+    by_edge = is_edge * (in_slab - math.log(2 * math.pi) / 2)
+    by_edge += (rules == 0) * pt.switch(is_edge, pt.log(r), pt.log1p(-r))
+
+    is_symmetric = pt.isclose(entries, by_pair(unitless.mT, n_nodes), rtol=1e-6, atol=0)
+    keeps_rules = (rules == 0) | pt.eq(is_edge, rules > 0)
+    allowed = (is_symmetric & keeps_rules).all(axis=-1) & (pivots > 0).all(axis=-1)
+    logp = pt.switch(allowed, by_node.sum(axis=-1) + by_edge.sum(axis=-1), -np.inf)
     if _needs_constant(op, given_r, tau):
-        rules = by_pair(rules, len(rules))
-        logp -= slab.log_constant(pt.switch(rules == 0, r, (rules > 0).astype(float)), tau, eta)
-    # A sampler's own input has no gradient, but an expression may hold its zeros fixed.
-    if precision.owner is None:
-        logp += NoGradient()(precision)
+        weights = pt.switch(rules == 0, r, (rules > 0).astype(float))
+        logp -= SlabConstant().over_leading_axes(weights, tau, pt.constant(eta, dtype="float64"))
     return check_parameters(logp, r > 0, r < 1, tau > 0, msg="0 < r < 1, and tau > 0")
+
+
+def _log_constant(r: np.ndarray, tau: Any, eta: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    # A sampler may try any values. The prior's own checks reject those that are out of range.
+    with np.errstate(all="ignore"):
+        value, by_r, by_tau = slab_constant.log_constant(r, np.float64(tau), float(eta))
+    return np.array(value), by_r, np.array(by_tau)
+
+
+class SlabConstant(KernelOp):
+    """The log constant from each pair's r, tau and eta."""
+
+    kernel, signature, slopes_in = staticmethod(_log_constant), "(m),(),()->(),(m),()", (0, 1)
+
+
+@register_funcify_default_op_cache_key(SlabConstant)
+def _numba_constant(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, int]:
+    # The work is a few products of matrices, so compiling it would gain little.
+    @numba.njit
+    def evaluate(r: np.ndarray, tau: Any, eta: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with numba.objmode(value=_SCALAR, by_r="float64[::1]", by_tau=_SCALAR):
+            value, by_r, by_tau = _log_constant(r, tau, eta)
+        return value, by_r, by_tau
+
+    return evaluate, source_key(__file__)

@@ -5,61 +5,44 @@ covariance integrated out. Then each is drawn from ``HIW_G(delta + n, phi + S)``
 density accepts or rejects short runs of moves (delayed acceptance; Christen and Fox 2005).
 """
 
-import math
-from operator import is_
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.util import get_random_generator
 
-from pymc_ggm.chordal.constraints import GraphPrior
 from pymc_ggm.data import arguments
-from pymc_ggm.data.messages import listed
 from pymc_ggm.gaussian.hiw import draw_covariance
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.inference.pilot import N_STARTS, DrawSize, run_pilot
-from pymc_ggm.plugin.compat import TUNE_STAT, Step
-from pymc_ggm.plugin.model_reader import Block, graph_under, split_density, uses_of
-from pymc_ggm.plugin.steps.base import (
-    STATS,
-    BlockStep,
-    ExplicitMatrix,
-    Point,
-    PointFunction,
-    Stats,
-    check_values,
-    evidence_at,
-)
-from pymc_ggm.plugin.steps.general import GeneralStep
-from pymc_ggm.plugin.steps.units import warn_of_units
+from pymc_ggm.plugin.expressions import Point, PointFunction, plain
+from pymc_ggm.plugin.model_reader import Block, scatter_of
+from pymc_ggm.plugin.record_format import STEP_MARK, prior_at
+from pymc_ggm.plugin.steps import base
+from pymc_ggm.plugin.steps.base import BlockStep, Drawn, Step, check_values, evidence_at
+from pymc_ggm.plugin.steps.general import ColumnStep
 from pymc_ggm.plugin.variables import (
     DecomposableGraphRV,
     GraphCovarianceRV,
-    chordal_graph,
-    constraints_of,
+    graph_under,
+    hyperparameters_of,
     parameters_of,
-    prior_at,
 )
-from pymc_ggm.samplers.decomposable.delayed_acceptance import Correction
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler, warm_kernels
 from pymc_ggm.samplers.protocol import DrawStats
 
 _DISPERSAL_TRIES = 20
-_MEMORY_BYTES = 2**21
 
 
-class GraphTarget(NamedTuple):
-    """What the kernels sample. The explicit covariances' statistics come first."""
+def _statistics(block: Block, tables: dict[Any, Any]) -> list[SufficientStatistics]:
+    """Give each data set's, as tensors. Those of the explicit covariances come first."""
+    return [
+        SufficientStatistics(*scatter_of(own, x, block.n_nodes), **hyperparameters_of(x))
+        for x, own in tables.items()
+    ]
 
-    prior: GraphPrior
-    evidence: list[SufficientStatistics]
 
-
-def _draw_given(
-    graph: np.ndarray, evidence: SufficientStatistics, rng: np.random.Generator
-) -> np.ndarray:
+def _draw_given(graph: np.ndarray, evidence: SufficientStatistics, rng: Any) -> np.ndarray:
     return draw_covariance(graph, evidence.delta + evidence.n, evidence.posterior_location, rng)
 
 
@@ -67,65 +50,29 @@ class CovarianceGibbs(Step):
     """Draws a covariance whose graph could have changed, but is given: data, or `pm.do`."""
 
     name = "covariance_gibbs"
-    # PyMC's traces expect each step to report something.
-    stats_dtypes_shapes = {"n_edges": STATS["n_edges"]} | TUNE_STAT
+    stats_dtypes_shapes = {x: base.STATS[x] for x in ("n_edges", STEP_MARK)} | base.TUNE_STAT
 
-    def __init__(self, vars: Any, model: pm.Model, initial_point: Any, compile_kwargs: Any) -> None:
-        [matrix] = vars
-        self._block = Block(model, matrix)
-        [tables] = uses_of(model, self._block).tables
-        self.vars, self.rng = [model.rvs_to_values[matrix]], get_random_generator(None)
-        self._matrix = ExplicitMatrix(model, matrix, tables, compile_kwargs)
-        self._graph = PointFunction(model, graph_under(matrix), compile_kwargs)
-        self.start_chain()
-        if initial_point is not None:
-            self.step(initial_point)
-        warn_of_units(model, self._block, initial_point)
+    def __init__(self, vars: Any, model: Any, initial_point: Any, compile_kwargs: Any, rng: Any):
+        super().__init__(block := Block(model, *vars), self.name, None, rng)
+        outputs = graph_under(block.leader), *_statistics(block, block.uses().tables)
+        self._read = PointFunction(model, outputs, compile_kwargs)
+        self._rehearse(initial_point)
 
-    def start_chain(self, draws: int | None = None) -> None:
-        self.tune, self._is_checked = True, False
-
-    def step(self, point: Point) -> tuple[Point, list[Stats]]:
-        name, evidence = self._matrix.name, self._matrix.given(point, self.rng, evidence_at)
-        graph = np.array(self._graph(point), np.int8, order="C")
+    def step(self, point: Point) -> Drawn:
+        name, (graph, statistics) = self._block.name, self._read(point, self.rng)
         if not self._is_checked:
-            chordal_graph(f"The graph of {name!r}", graph)
-            check_values(self._block, **evidence._asdict())
+            check_values(self._block, graph=graph, **statistics._asdict())
             self._is_checked = True
-        covariance = _draw_given(graph, evidence, self.rng)
-        return point | {name: covariance}, self.report({"n_edges": np.count_nonzero(graph) // 2})
-
-
-class _GraphTerms:
-    """The remaining log density, as a function of the graph that remembers its values."""
-
-    def __init__(self, terms: PointFunction, name: str, start: np.ndarray) -> None:
-        self._terms, self._name, self._start = terms, name, start
-        self._place = list(terms.inputs).index(name)
-        self._at_start: list[np.ndarray] | None = None
-        self._values: dict[bytes, float] = {}
-
-    def given(self, point: Point) -> Correction:
-        point = point | {self._name: self._start}
-        at_start = self._terms(point)
-        if at_start is not self._at_start or len(self._values) * self._start.size > _MEMORY_BYTES:
-            self._at_start, self._values, self._inputs = at_start, {}, self._terms.arguments(point)
-        return self._score
-
-    def _score(self, graph: np.ndarray) -> float:
-        if (value := self._values.get(key := graph.tobytes())) is None:
-            self._inputs[self._place] = graph
-            value = float(self._terms.function(*self._inputs)[0])
-            value = self._values[key] = -math.inf if math.isnan(value) else value
-        return value
+        graph = np.array(graph, np.int8, order="C")
+        covariance = _draw_given(graph, evidence_at(*statistics), self.rng)
+        return self._report(point | {name: covariance}, n_edges=np.count_nonzero(graph) // 2)
 
 
 class GraphStep(BlockStep):
     """Moves a graph with its covariances integrated out, and then draws the explicit ones."""
 
-    method: ClassVar[str]
     kinds = (DecomposableGraphRV, GraphCovarianceRV)
-    _general, _alone = GeneralStep, CovarianceGibbs
+    _general, _alone = ColumnStep, CovarianceGibbs
 
     def __init__(
         self,
@@ -139,95 +86,75 @@ class GraphStep(BlockStep):
         blocked: bool = False,
         rng: Any = None,
     ) -> None:
-        model = pm.modelcontext(model)
-        block = self._take(model, vars, moves, rng)
+        super().__init__(model := pm.modelcontext(model), vars, moves, rng)
         self.tempering = arguments.choice("tempering", tempering, (None, True, False))
-        self._constraints, graph = constraints_of(block.leader), block.leader
-        self._covariances = [
-            ExplicitMatrix(model, matrix, tables, compile_kwargs)
-            for matrix, tables in zip(block.matrices, uses_of(model, block).tables, strict=True)
-        ]
-        data_sets, remaining = split_density(model, block)
-        self._read = PointFunction(model, [parameters_of(graph).r, data_sets], compile_kwargs)
-        self._sources: list[Any] = [None]
-        self._remaining = None
-        if remaining:
-            terms = PointFunction(model, [sum(remaining)], compile_kwargs)
-            self._remaining = _GraphTerms(terms, block.name, self._constraints.start())
+        block, (tables, others, _) = self._block, self._block.data_sets()
+        outputs = parameters_of(block.leader).r, _statistics(block, tables)
+        self._read, self._remaining = PointFunction(model, outputs, compile_kwargs), None
+        if others:
+            remaining = sum(plain(term).sum() for term in model.logp(others, sum=False))
+            self._remaining = PointFunction(model, remaining, compile_kwargs)
         # A pilot would not see the remaining log density, and the paper's moves stay as they are.
-        self.runs_pilot = self.method == "auto" and not remaining
-        self._is_constant = not self._read.inputs and all(x.is_constant for x in self._covariances)
-        self._has_initval = not isinstance(model.rvs_to_initial_values.get(graph), str | None)
-        # Compile and fail here, once, and not in every worker.
+        self.runs_pilot = self.method == "auto" and not others
+        self._has_initval = not isinstance(model.rvs_to_initial_values[block.leader], str | None)
         warm_kernels(block.n_nodes)
-        if initial_point is not None:
-            target = self._target_at(initial_point)
-            self._values(self._start(initial_point, target).graph, target)
-        warn_of_units(model, block, initial_point)
+        self._rehearse(initial_point)
 
-    @classmethod
-    def _check_general(cls, leader: Any, causes: list[str], options: dict[str, Any]) -> None:
-        if cls.method != "auto" or options.get("tempering"):
-            raise ValueError(
-                f"{'tempering=True' if cls.method == 'auto' else cls.__name__} needs the "
-                f"covariances on {leader.name!r} integrated out, which their use in "
-                f"{listed(causes)} prevents. Leave it out, and pm.sample takes the general step."
-            )
+    def _try(self, point: Point) -> None:
+        self._catch_up(point)
+        for evidence in self._target[1][: len(self._block.matrices)]:
+            _draw_given(self.sampler.graph, evidence, self.rng)
 
-    def _target_at(self, point: Point) -> GraphTarget:
-        values = r, data_sets = self._read(point)
-        explicit = [each.given(point, self.rng, evidence_at) for each in self._covariances]
-        sources, self._sources = self._sources, [values, *explicit]
-        if self._target is not None and all(map(is_, sources, self._sources)):
-            return self._target
-        collapsed = [evidence_at(*each) for each in data_sets]
-        return GraphTarget(prior_at(self._constraints, r), explicit + collapsed)
+    def _build(self, *values: Any) -> Any:
+        r, statistics = values
+        return prior_at(self._block.constraints, r), [evidence_at(*each) for each in statistics]
 
-    def _sampler(self, target: GraphTarget, start: Any = None) -> DecomposableSampler:
+    def _correction(self, point: Point) -> Any:
+        """Give the remaining log density, as a function of the graph; None without one."""
+        name, terms = self._block.name, self._remaining
+        return terms and (lambda graph: np.fmax(terms(point | {name: graph}), -np.inf).item())
+
+    def _sampler(self, start: Any = None) -> DecomposableSampler:
         options: Any = {"method": self.method, "moves": self.moves, "tempering": self.tempering}
-        return DecomposableSampler(*target, rng=self.rng, start=start, **options)
+        return DecomposableSampler(*self._target, rng=self.rng, start=start, **options)
 
-    def _start(self, point: Point, target: GraphTarget) -> DecomposableSampler:
+    def _start(self, point: Point) -> DecomposableSampler:
         """Start where the user asked, or else at a random graph that the model allows."""
-        r, _ = self._read(point)
-        check_values(self._block, r=r)
-        for evidence in target.evidence:
-            check_values(self._block, **evidence._asdict())
-        self._block.check_start(point)
-        start = np.array(point[self._block.name], np.int8, order="C")
-        self._keeps_start = self._has_initval or (start != self._constraints.start()).any()
+        block, (r, statistics), correction = self._block, self._values, self._correction(point)
+        check_values(block, r=r)
+        for each in statistics:
+            check_values(block, **each._asdict())
+        block.check_start(point)
+        start = np.array(point[block.name], np.int8, order="C")
+        self._keeps_start = self._has_initval or (start != block.constraints.start()).any()
         for _ in range(0 if self._keeps_start else _DISPERSAL_TRIES):
-            sampler = self._sampler(target)
-            if self._remaining is None or np.isfinite(self._remaining.given(point)(sampler.graph)):
+            sampler = self._sampler()
+            if correction is None or np.isfinite(correction(sampler.graph)):
                 return sampler
-        return self._sampler(target, start)
+        return self._sampler(start)
 
-    def _follow(self, point: Point, new_target: GraphTarget | None) -> None:
-        if new_target is not None:
-            self.sampler.retarget(*new_target)
+    def _follow(self, point: Point, is_new: bool) -> None:
+        if is_new:
+            self.sampler.retarget(*self._target)
         if (graph := point[self._block.name]).tobytes() != self.sampler.graph.tobytes():
             self.sampler.graph = graph
 
-    def _pilot(self, point: Point, target: GraphTarget, overhead: float) -> DrawSize:
-        total = sum((x.scatter for x in target.evidence), np.zeros((self._block.n_nodes,) * 2))
-        scatter = Scatter(total, sum(x.n for x in target.evidence))
-        samplers = [self._sampler(target) for _ in range(N_STARTS)]
-        plan = run_pilot(target.prior, samplers, scatter, overhead, self.rng)
+    def _pilot(self, point: Point, overhead: float) -> DrawSize:
+        prior, evidence = self._target
+        total = sum((x.scatter for x in evidence), np.zeros((self._block.n_nodes,) * 2))
+        samplers, n_rows = [self._sampler() for _ in range(N_STARTS)], sum(x.n for x in evidence)
+        plan = run_pilot(prior, samplers, Scatter(total, n_rows), overhead, self.rng)
         plan.sampler.moves = plan.moves
-        if self._keeps_start and self._is_constant:
+        if self._keeps_start and self._read.is_constant:
             plan.sampler.graph = point[self._block.name]
         return plan
 
-    def _draw(self, point: Point, target: GraphTarget) -> tuple[Point, int, DrawStats]:
-        tunes_itself = self.tune and self._planned_moves is None
-        sampler, correction = self.sampler, self._remaining and self._remaining.given(point)
-        drawn = sampler.advance(correction=correction, tune=tunes_itself, average=self._averages)
-        return self._values(sampler.graph, target), sampler.moves or sampler.default_moves(), drawn
-
-    def _values(self, graph: np.ndarray, target: GraphTarget) -> Point:
-        pairs = zip(self._covariances, target.evidence, strict=False)
-        drawn = {matrix.name: _draw_given(graph, evidence, self.rng) for matrix, evidence in pairs}
-        return {self._block.name: graph} | drawn
+    def _draw(self, point: Point) -> tuple[Point, int, DrawStats]:
+        sampler, tune = self.sampler, self.tune and self._planned_moves is None
+        drawn = sampler.advance(None, self._correction(point), tune, average=bool(self._means))
+        pairs, graph = zip(self._block.matrices, self._target[1], strict=False), sampler.graph
+        values = {matrix.name: _draw_given(graph, own, self.rng) for matrix, own in pairs}
+        return values | {self._block.name: graph}, sampler.moves or sampler.default_moves(), drawn
 
 
 class GraphMetropolis(GraphStep):
@@ -253,7 +180,6 @@ class GraphMetropolis(GraphStep):
     """
 
     name = "graph_metropolis"
-    method = "auto"
 
 
 class AddDeleteStep(GraphStep):

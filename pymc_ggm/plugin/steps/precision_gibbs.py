@@ -1,42 +1,28 @@
 """The step for a `SparsePrecision`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.inference.pilot import N_STARTS, DrawSize, run_pilot
-from pymc_ggm.plugin import slab
-from pymc_ggm.plugin.model_reader import uses_of, weights_of
-from pymc_ggm.plugin.steps.base import (
-    BlockStep,
-    ExplicitMatrix,
-    Point,
-    PointFunction,
-    Stats,
-    check_values,
-)
-from pymc_ggm.plugin.steps.general import GeneralStep
-from pymc_ggm.plugin.steps.units import warn_of_units
-from pymc_ggm.plugin.variables import NodeScalesRV, SparsePrecisionRV, constraints_of
+from pymc_ggm.plugin.expressions import Point, PointFunction, is_a, parents, users
+from pymc_ggm.plugin.model_reader import scatter_of
+from pymc_ggm.plugin.record_format import prior_at
+from pymc_ggm.plugin.steps.base import BlockStep, Drawn, check_values
+from pymc_ggm.plugin.steps.general import ColumnStep
+from pymc_ggm.plugin.variables import NodeScalesRV, SparsePrecisionRV, hyperparameters_of
 from pymc_ggm.samplers.protocol import DrawStats
 from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 _SWEEPS_BEFORE_PILOT = 2
 # The rounds of `WeightMoves` aim for this autocorrelation time in draws, at no more than this cost.
 _WANTED_TIME, _MOST_ROUNDS = 2, 50
-
-
-class PrecisionTarget(NamedTuple):
-    """``units`` are the scale and its reach. Where they are learned, the prior has the data's."""
-
-    prior: SpikeSlabPrior
-    scatter: Scatter
-    units: tuple[Any, Any]
+_MOST_WEIGHTS = 6
 
 
 class WeightMoves:
@@ -46,11 +32,23 @@ class WeightMoves:
     as r does. So one draw holds many such rounds: while tuning, it finds how many are needed.
     """
 
-    def __init__(self, model: pm.Model, variables: list[Any], graphs: list[Any], options: Any):
-        self.graphs = {graph.name for graph in graphs}
-        self._names = [model.rvs_to_values[variable].name for variable in variables]
-        self._density = PointFunction(model, model.logp([*variables, *graphs]), options)
-        self.start_chain()
+    def __init__(self, model: pm.Model, precision: Any, options: Any) -> None:
+        """Take the few continuous variables that set nothing else, unless an earlier step has."""
+        prior = hyperparameters_of(precision)
+        causes = parents(model, [prior["r"], prior["tau"]])
+        found = {
+            x: users(model, x)
+            for x in model.free_RVs
+            if x in causes
+            and "float" in x.dtype
+            and math.prod(length or math.inf for length in x.type.shape) <= _MOST_WEIGHTS
+            and all(is_a(each, SparsePrecisionRV) for each in users(model, x))
+        }
+        graphs = [x for x in model.basic_RVs if any(x in own for own in found.values())]
+        self.graphs = {graph.name for graph in graphs if graphs[0] is precision}
+        self._names = [model.rvs_to_values[variable].name for variable in found]
+        if self.graphs:
+            self._density = PointFunction(model, model.logp([*found, *graphs]), options)
 
     def start_chain(self) -> None:
         self.n_rounds, self._n_tuned = 4, 0
@@ -90,14 +88,14 @@ class PrecisionGibbs(BlockStep):
 
     name = "precision_gibbs"
     kinds = (SparsePrecisionRV, NodeScalesRV)
-    _general, _alone = GeneralStep, pm.Slice
+    _general, _alone = ColumnStep, pm.Slice
     # The steps that were made together with this one.
     _siblings: Sequence["PrecisionGibbs"] = ()
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         step = super().__new__(cls, vars, **kwargs)
-        members = flatten_steps(step) if isinstance(step, CompoundStep) else []
-        for member in (siblings := [each for each in members if isinstance(each, cls)]):
+        siblings = [each for each in getattr(step, "methods", []) if isinstance(each, cls)]
+        for member in siblings:
             member._siblings = siblings
         return step
 
@@ -113,52 +111,46 @@ class PrecisionGibbs(BlockStep):
         rng: Any = None,
     ) -> None:
         model = pm.modelcontext(model)
-        self._weights: WeightMoves | None = None
-        block = self._take(model, vars, moves, rng)
-        variables, graphs = weights_of(model, block.leader)
-        if variables and graphs[0] is block.leader:
-            self._weights = WeightMoves(model, variables, graphs, compile_kwargs)
-        [tables] = uses_of(model, block).tables
-        self._matrix = ExplicitMatrix(model, block.leader, tables, compile_kwargs)
-        self._constraints = constraints_of(block.leader)
-        self._is_constant = self._matrix.is_constant
-        # Compile and fail here, once, and not in every worker.
-        if initial_point is not None:
-            target = self._target_at(initial_point)
-            self._start(initial_point, target)
-            target.prior.load_kernels()
-        warn_of_units(model, block, initial_point)
+        self._weights = WeightMoves(model, self._leaders(model, vars)[0], compile_kwargs)
+        super().__init__(model, vars, moves, rng)
+        block, [(matrix, tables)] = self._block, self._block.uses().tables.items()
+        outputs = scatter_of(tables, matrix, block.n_nodes), hyperparameters_of(matrix)
+        self._read = PointFunction(model, outputs, compile_kwargs)
+        self._rehearse(initial_point)
 
-    def start_chain(self, draws: int | None = None) -> None:
-        super().start_chain(draws)
-        if self._weights:
-            self._weights.start_chain()
+    def _try(self, point: Point) -> None:
+        self._catch_up(point)
+        self._target[0].load_kernels()
 
-    def step(self, point: Point) -> tuple[Point, list[Stats]]:
-        if (weights := self._weights) and self.sampler:
+    def setup_chain(self, rng: Any, tune: int | None, draws: int | None) -> None:
+        super().setup_chain(rng, tune, draws)
+        self._weights.start_chain()
+
+    def step(self, point: Point) -> Drawn:
+        if (weights := self._weights).graphs and self.sampler:
             steps = [x for x in self._siblings or [self] if x._block.name in weights.graphs]
             for _ in range(weights.n_rounds):
                 point = weights.move(point, self.tune, self.rng)
                 for each in (step for step in steps if step.sampler):
-                    point = point | each._advance(each._catch_up(point), each._block.n_nodes)[0]
+                    each._catch_up(point)
+                    point = point | each._advance(each._block.n_nodes)[0]
             if self.tune:
                 weights.adapt()
         return super().step(point)
 
-    def _target_at(self, point: Point) -> PrecisionTarget:
-        def build(scatter: np.ndarray, n: float, scale: Any, reach: Any, **given: Any) -> Any:
-            is_learned = reach > 1 and scatter.diagonal().all()
-            variances = scatter.diagonal() / n if is_learned else scale**2
-            prior = slab.sampler_prior(self._constraints, variances=variances, **given)
-            return PrecisionTarget(prior, Scatter(scatter, n), (scale, reach))
+    def _build(self, *values: Any) -> tuple[SpikeSlabPrior, Scatter]:
+        """Where the scale is learned, the prior has the data's."""
+        (scatter, n), given = values
+        is_learned = given["reach"] > 1 and scatter.diagonal().all()
+        variances = scatter.diagonal() / n if is_learned else given["scale"] ** 2
+        graphs, tau, eta = prior_at(self._block.constraints, given["r"]), given["tau"], given["eta"]
+        prior = SpikeSlabPrior(float(tau), graphs.r, graphs.constraints, variances, float(eta))
+        return prior, Scatter(scatter, float(n))
 
-        return self._matrix.given(point, self.rng, build)
-
-    def _start(self, point: Point, target: PrecisionTarget) -> Any:
-        (prior, scatter, (_, reach)), block = target, self._block
-        hyperparameters, _ = self._matrix.read(point)
-        check_values(block, scatter=scatter.matrix, **hyperparameters)
-        if self._is_constant and scatter.n and not scatter.matrix.diagonal().all():
+    def _start(self, point: Point) -> Any:
+        (prior, scatter), given, block = self._target, self._values[1], self._block
+        check_values(block, scatter=scatter.matrix, **given)
+        if self._read.is_constant and scatter.n and not scatter.matrix.diagonal().all():
             raise ValueError(
                 f"Column {np.argmin(scatter.matrix.diagonal())} of the data on {block.name!r} "
                 "equals its mean in every row, so its precision is infinite. Drop it."
@@ -166,7 +158,7 @@ class PrecisionGibbs(BlockStep):
         block.check_start(point)
         sampler = prior.sampler(scatter, self.rng, 0)
         # The default start has no units, and from there a learned scale would have far to go.
-        if reach == 1 or not scatter.n or not self.tune:
+        if given["reach"] == 1 or not scatter.n or not self.tune:
             self._move(sampler, point)
         return sampler
 
@@ -174,33 +166,32 @@ class PrecisionGibbs(BlockStep):
         precision, log_scales = (np.asarray(point[value.name], float) for value in self.vars)
         sampler.move_to(precision, np.exp(log_scales), self.rng.integers(len(precision)))
 
-    def _follow(self, point: Point, new_target: PrecisionTarget | None) -> None:
-        if new_target is not None:
-            self.sampler.condition(*new_target[:2])
+    def _follow(self, point: Point, is_new: bool) -> None:
+        if is_new:
+            self.sampler.condition(*self._target)
         if any(point[name].tobytes() != value.tobytes() for name, value in self._drawn.items()):
             self._move(self.sampler, point)
 
-    def _pilot(self, point: Point, target: PrecisionTarget, overhead: float) -> DrawSize:
-        prior, scatter, _ = target
+    def _pilot(self, point: Point, overhead: float) -> DrawSize:
+        prior, scatter = self._target
         samplers = [prior.sampler(scatter, self.rng, start) for start in range(N_STARTS)]
         return run_pilot(prior, samplers, scatter, overhead, self.rng)
 
-    def _draw(self, point: Point, target: PrecisionTarget) -> tuple[Point, int, DrawStats]:
+    def _draw(self, point: Point) -> tuple[Point, int, DrawStats]:
         moves = self.moves or self._planned_moves or _SWEEPS_BEFORE_PILOT * self._block.n_nodes
-        values, drawn = self._advance(target, moves, self._averages)
+        values, drawn = self._advance(moves, average=bool(self._means))
         return values, moves, drawn
 
-    def _advance(
-        self, target: PrecisionTarget, moves: int, average: bool = False
-    ) -> tuple[Point, DrawStats]:
-        (prior, scatter, (scale, reach)), sampler = target, self.sampler
-        if reach > 1:
+    def _advance(self, moves: int, average: bool = False) -> tuple[Point, DrawStats]:
+        (prior, scatter), given, sampler = self._target, self._values[1], self.sampler
+        if given["reach"] > 1:
+            units = given["scale"], given["reach"], prior.eta
             if not scatter.n:
                 # Without rows the scales would take long to cross their prior, and need not.
-                scales = slab.draw_scales(self.rng, scale, reach, prior.eta)
+                scales = NodeScalesRV.draw(self.rng, *units)
                 roots = np.sqrt(scales / sampler.scales)
                 sampler.move_to(sampler.precision() * np.outer(roots, roots), scales)
-            variances = slab.variances_given(sampler.scales, scale, reach, prior.eta, self.rng)
+            variances = NodeScalesRV.variances_given(sampler.scales, self.rng, *units)
             sampler.condition(replace(prior, variances=variances), scatter)
         drawn = sampler.advance(moves, average=average)
         values = sampler.precision(), np.log(sampler.scales)

@@ -18,7 +18,7 @@ from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.gaussian.hiw import covariance_of, draw_regressions, precision_of
 from pymc_ggm.gaussian.score import SufficientStatistics
 from pymc_ggm.samplers.decomposable.sampler import DecomposableSampler
-from pymc_ggm.samplers.general.target import State, Target, fragment, log_density
+from pymc_ggm.samplers.general.target import State, Target, fragment, log_density, state_at
 
 # The relative steps by which a fit takes the density's curvature and its slopes.
 _WIDE_STEP, _NARROW_STEP = 0.05, 1e-3
@@ -94,11 +94,9 @@ class Guide:
     """Proposes graphs with their matrices, if the Wishart has fitted well while it tuned."""
 
     def __init__(self) -> None:
-        self.is_useful = False
-        self._origin: State | None = None
+        self.is_useful, self._n_tuned, self._last = False, 0, b""
+        self._origin: Any = None
         self._sampler: DecomposableSampler | None = None
-        self._last = b""
-        self._n_tuned = 0
 
     def advance(
         self, state: State, target: Target, prior: GraphPrior, n_sweeps: int, tune: bool, rng: Any
@@ -108,28 +106,28 @@ class Guide:
         is_trial = self._origin is None or (tune and self._n_tuned.bit_count() == 1)
         if not (is_trial or self.is_useful):
             return 0, 1
-        kept = _copied(state)
-        self._origin = origin = kept if is_trial or self._origin is None else self._origin
-        evidence = _fitted(state, target, origin)
-        _restore(state, kept)
+        if is_trial:
+            self._origin = state_at(state.precisions, state.graph, state.log_scales, [])
+        kept, evidence = state.numbers.copy(), _fitted(state, target, self._origin)
+        state.numbers[:] = kept
         if evidence is None:
             self.is_useful &= not is_trial
             return 0, 1
         degrees = np.array([each.delta + each.n for each in evidence])
         rates = np.array([each.posterior_location for each in evidence])
         graph = state.graph.astype(np.int8)
-        proposed: dict[bytes, State] = {}
+        proposed: dict[bytes, np.ndarray] = {}
 
         def misfit(other: np.ndarray) -> float:
             # The first call is for the present state, whose matrices stay.
             value = _misfit(state, target, (degrees, rates), other, bool(proposed), rng)
-            proposed[other.tobytes()] = _copied(state)
+            proposed[other.tobytes()] = state.numbers.copy()
             return value
 
         if is_trial:
             values = np.array([misfit(graph) for _ in range(1 + _TRIAL_DRAWS)][1:])
             self.is_useful = bool(np.isfinite(values).all() and values.std() < _LARGEST_MISFIT)
-            _restore(state, kept)
+            state.numbers[:] = kept
             proposed.clear()
             if not self.is_useful:
                 return 0, 1
@@ -142,13 +140,13 @@ class Guide:
         self._sampler.graph = graph
         drawn = self._sampler.advance(n_sweeps * self._sampler.default_moves(), misfit, tune)
         # A graph is not proposed again while the chain is at it, so its last proposal is the one.
-        _restore(state, proposed[self._sampler.graph.tobytes()])
+        state.numbers[:] = proposed[self._sampler.graph.tobytes()]
         return drawn.round_trips, drawn.temperatures
 
 
 def _fitted(state: State, target: Target, origin: State) -> list[SufficientStatistics] | None:
     """Give data sets under which the density would be nearly the same. The state is overwritten."""
-    _restore(state, origin)
+    state.numbers[: len(origin.numbers)] = origin.numbers
     state.graph[:] = 1 - np.eye(len(state.graph))
     evidence = []
     for m, (delta, location) in enumerate(zip(target.deltas, target.locations, strict=True)):
@@ -163,12 +161,3 @@ def _fitted(state: State, target: Target, origin: State) -> list[SufficientStati
         n_rows = max(degrees - delta, 0)
         evidence.append(SufficientStatistics((scatter + scatter.T) / 2, n_rows, delta, location))
     return evidence
-
-
-def _copied(state: State) -> State:
-    return State(state.numbers, *(part.copy() for part in state[1:]))
-
-
-def _restore(state: State, copy: State) -> None:
-    for part, values in zip(state[1:], copy[1:], strict=True):
-        part[...] = values

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_ggm.compiled.jit import compiled
+from pymc_ggm.gaussian.normal import sweep
 from pymc_ggm.samplers.general.target import (
     Column,
     State,
@@ -286,17 +287,6 @@ def _update_columns(chain: Chain, nodes: np.ndarray, rng: Generator) -> float:
 
 
 @fragment
-def _sweep(matrix: np.ndarray, i: int) -> None:
-    """Take a predictor into a regression, or out again (the sweep operator; Goodnight 1979)."""
-    row, pivot = matrix[i].copy(), matrix[i, i]
-    for a in range(len(row)):
-        _add(matrix[a], -row[a] / pivot, row)
-    for a in range(len(row)):
-        matrix[a, i] = matrix[i, a] = row[a] / abs(pivot)
-    matrix[i, i] = -1 / pivot
-
-
-@fragment
 def _draw_column(state: State, target: Target, column: Column, rng: Generator) -> None:
     """Flip random edges with the column integrated out, and then draw it. That is reversible.
 
@@ -311,7 +301,7 @@ def _draw_column(state: State, target: Target, column: Column, rng: Generator) -
         matrix[a, a] += math.exp(-state.log_scales[a] - state.log_scales[j]) / target.slab**2
         matrix[a, n_nodes] = matrix[n_nodes, a] = -target.rates[0, j, a]
     for i in _neighbours(state, j, j, j):
-        _sweep(matrix, i)
+        sweep(matrix, i)
     for _ in range(n_nodes):
         i = int(rng.random() * n_nodes)
         weight = edge_weight(state, target, i, j)
@@ -319,7 +309,7 @@ def _draw_column(state: State, target: Target, column: Column, rng: Generator) -
             pivot, sign = abs(matrix[i, i]), 1 - 2 * state.graph[i, j]
             gain = matrix[i, n_nodes] ** 2 / pivot - sign * math.log(pivot) + math.log(2 * math.pi)
             if sign * (weight + gain / 2) > -rng.standard_exponential():
-                _sweep(matrix, i)
+                sweep(matrix, i)
                 _set_edge(state, i, j, 1 - state.graph[i, j])
     members = _neighbours(state, j, j, j)
     for k, i in enumerate(members):
@@ -334,7 +324,7 @@ def _draw_column(state: State, target: Target, column: Column, rng: Generator) -
 
 
 @compiled()
-def propose_columns(
+def _propose_columns(
     state: State, target: Target, n_columns: int, rng: Generator
 ) -> tuple[float, float]:
     """Propose whole columns of one slab's precision from the known terms. The rest decides.
@@ -358,6 +348,39 @@ def propose_columns(
                 _set_edge(state, i, j, 1.0 if entry else 0.0)
         _draw_scale(state, target, j, rng)
     return known_terms(state, target) + present, n_accepted / n_columns
+
+
+def advance_in_real_units(
+    state: State, target: Target, sds: np.ndarray, n_columns: int, rng: Generator
+) -> tuple[float, float]:
+    """Move a slab's correlations and the ``sds`` of their rows together, as one precision.
+
+    Given the unitless matrix, the log sds and the log scales of the covariance's own inverse differ
+    by a shift. So that inverse has the slab's prior with flat log scales, times the density of the
+    log sds, which is the target's remaining one. The rows have an ordinary scatter on it.
+    """
+    flat = target._replace(
+        rates=target.unit_scatters * np.outer(sds, sds),
+        degrees=target.deltas + target.unit_rows,
+        unit_scatters=0 * target.unit_scatters,
+        unit_rows=0 * target.unit_rows,
+        scale_shape=target.deltas[0] / 2,
+        scale_rates=0 * target.scale_rates,
+    )
+    _rescale(state, np.sqrt(state.covariances[0].diagonal()) / sds)
+    found = _propose_columns(state, flat, n_columns, rng)
+    sds[:] = np.sqrt(state.covariances[0].diagonal())
+    # The model's own scales bear on nothing, so they are drawn from their prior.
+    gammas = rng.standard_gamma(target.scale_shape - flat.scale_shape, len(sds))
+    _rescale(state, np.sqrt(target.scale_rates / gammas / np.exp(state.log_scales)))
+    return found
+
+
+def _rescale(state: State, factors: np.ndarray) -> None:
+    state.precisions[:] *= np.outer(factors, factors)
+    state.covariances[:] /= np.outer(factors, factors)
+    state.log_scales[:] += 2 * np.log(factors)
+    state.log_determinants[:] += 2 * np.log(factors).sum()
 
 
 class GeneralSampler:

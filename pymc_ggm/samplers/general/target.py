@@ -24,16 +24,8 @@ from pymc_ggm.gaussian.score import factor_block, log_normalizer
 fragment = njit(**ROUTINE_OPTIONS | {"_nrt": True})
 
 
-class Matrices(NamedTuple):
-    """A graph, the precisions on it by their first axis, and the nodes' scales under a slab."""
-
-    graph: np.ndarray
-    precisions: np.ndarray
-    log_scales: np.ndarray
-
-
 class State(NamedTuple):
-    """The remaining density reads ``numbers``. The next four fields are views of its start."""
+    """The remaining density reads ``numbers``. The other fields are views of its start."""
 
     numbers: np.ndarray
     precisions: np.ndarray
@@ -71,7 +63,7 @@ class RemainingDensityError(Exception):
 
 
 def state_shapes(n_matrices: int, n_nodes: int) -> list[tuple[int, ...]]:
-    return [*[(n_matrices, n_nodes, n_nodes)] * 2, (n_nodes, n_nodes), (n_nodes,)]
+    return [*[(n_matrices, n_nodes, n_nodes)] * 2, (n_nodes, n_nodes), (n_nodes,), (n_matrices,)]
 
 
 def laid_out(numbers: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
@@ -81,14 +73,12 @@ def laid_out(numbers: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return [numbers[k : k + math.prod(x)].reshape(x) if x else numbers[k] for k, x in pairs]
 
 
-def state_at(matrices: Matrices, given: Sequence[np.ndarray]) -> State:
+def state_at(precisions: np.ndarray, graph: Any, log_scales: Any, given: Sequence[Any]) -> State:
     """Give a state whose numbers end with those that the remaining density is ``given``."""
-    graph, precisions, log_scales = matrices
-    covariances = np.linalg.inv(precisions)
-    parts = (precisions, (covariances + covariances.mT) / 2, graph, log_scales, *given)
-    numbers = np.concatenate([np.ravel(part) for part in parts], dtype=float)
-    views = laid_out(numbers, state_shapes(*precisions.shape[:2]))
-    return State._make([numbers, *views, np.linalg.slogdet(precisions)[1]])
+    covariances, log_determinants = np.linalg.inv(precisions), np.linalg.slogdet(precisions)[1]
+    parts = precisions, (covariances + covariances.mT) / 2, graph, log_scales, log_determinants
+    numbers = np.concatenate([np.ravel(part) for part in (*parts, *given)], dtype=float)
+    return State(numbers, *laid_out(numbers, state_shapes(*precisions.shape[:2])))
 
 
 @intrinsic
