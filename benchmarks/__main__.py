@@ -3,6 +3,7 @@
 import argparse
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 # Before NumPy loads: every job, a peer's too, gets one core.
@@ -14,16 +15,12 @@ from benchmarks import (
     any_graph,
     checks,
     coverage,
-    factors,
     groups,
-    recovery,
+    releases,
     report,
     rows,
-    scale,
     slab_priors,
-    speed,
     stress,
-    subjects,
 )
 from benchmarks.measure import Bench, run_module
 
@@ -32,34 +29,19 @@ BENCHMARKS = {
     "decomposable-verdicts": coverage.decomposable_verdicts,
     "few-rows": coverage.few_rows,
     "time-to-agree": any_graph.time_to_agree,
-    "all-graphs": any_graph.defaults,
-    "large-grid": any_graph.large_grid,
-    "large-decomposable": speed.large_graphs,
+    "usual-fits": partial(releases.beside_last_release, releases.USUAL),
+    "paper-fits": partial(releases.beside_last_release, releases.PAPER),
+    "long-fits": partial(releases.beside_last_release, releases.LONG),
+    "hard-fits": partial(releases.beside_last_release, releases.HARD),
+    "rows-scaling": rows.row_scaling,
     "awkward": stress.awkward_tables,
     "planted": stress.planted_cliques,
-    "recovery": recovery.recovery,
-    "ring": recovery.ring,
-    "published": recovery.published_design,
-    "paths": rows.row_paths,
-    "rows": rows.row_agreement,
-    "rows-peers": rows.row_peers,
-    "rows-scaling": rows.row_scaling,
-    "sachs": rows.row_sachs,
-    "subjects": subjects.subject_recovery,
-    "subject-splits": subjects.subject_splits,
-    "subject-diary": subjects.subject_diary,
-    "subject-scaling": subjects.subject_scaling,
-    "factors": factors.hidden_factors,
     "checks": checks.checks,
-    "fillings": recovery.fillings,
     "differences": groups.differences,
     "borrowing": groups.borrowing,
-    "sizes": scale.sizes,
-    "effort": speed.effort_and_clock,
     "beside-lkj": lambda bench: bench.submit(run_module, "beside_lkj", bench.data).result(),
     "kept-priors": slab_priors.kept_priors,
     "calibration": lambda bench: bench.submit(run_module, "calibration", 100).result(),
-    "start-up": scale.start_up,
 }
 
 
@@ -80,11 +62,8 @@ def main() -> None:
         print(f"{name}\n{report.markdown(table)}", flush=True)
 
     names = arguments.names or list(BENCHMARKS)
-    # Start-up is timed by the wall clock, so it runs alone. The rest share the pool of jobs.
     with ThreadPoolExecutor(len(names)) as waiting:
-        list(waiting.map(run, [name for name in names if name != "start-up"]))
-    if "start-up" in names:
-        run("start-up")
+        list(waiting.map(run, names))
 
 
 if __name__ == "__main__":

@@ -3,8 +3,6 @@
 import shutil
 import subprocess
 import tempfile
-import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +10,6 @@ import numpy as np
 
 from benchmarks.measure import Row
 from benchmarks.problems import standardized
-
-PEERS = ("bdgraph", "bdgraph.mpl")
 
 # With a time to fill, a fifth is burn-in, not BDgraph's half. Its pace changes as it runs, so it
 # starts over with more iterations until one run has taken the time.
@@ -65,21 +61,10 @@ def bdgraph(
     iterations: int = 5000,
     **options: Any,
 ) -> Row:
-    """Run one of `PEERS`, or ssgraph, for about ``seconds`` or else for ``iterations``."""
+    """Run one of BDgraph's samplers, or ssgraph, for about ``seconds`` or else for ``iterations``."""
     command = ["Rscript", "-e", _BDGRAPH.strip().replace("{\n", "{").replace("\n", ";")]
     written = f"list({','.join(f'{name}={value!r}' for name, value in options.items())})"
     answer = _exchange(command, rows, sampler, r, seed, seconds, iterations, written)
     numbers = np.array(answer.split(), float)
     links = numbers[1:].reshape(rows.shape[1], -1)
     return {"seconds": numbers[0], "probabilities": np.maximum(links, links.T)}
-
-
-def graphical_lasso(rows: Any) -> Row:
-    from sklearn.covariance import GraphicalLassoCV
-
-    start = time.process_time()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        precision = GraphicalLassoCV().fit(standardized(rows)).precision_
-    seconds = time.process_time() - start
-    return {"seconds": seconds, "precision": precision, "probabilities": 1.0 * (precision != 0)}

@@ -8,8 +8,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-import pymc_ggm as ggm
-
 # Sources: psych::bfi (Revelle, Wilt and Rosenthal 2010), BDgraph::geneExpression (Bhadra and
 # Mallick 2013) and huge::stockdata. Their licences keep them out of this repository.
 EXPORTS = {
@@ -49,19 +47,13 @@ def read(folder: Path, file: str) -> pd.DataFrame:
     return pd.read_csv(path)
 
 
-def sparse_data(shape: str, n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give rows and their true graph: a random chordal one, a cycle or a square grid.
+def grid_data(n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give rows and their true graph, a square grid.
 
     Edges weigh 0.3 to 0.6 with either sign, and the precision is just diagonally dominant.
     """
-    rng = np.random.default_rng(0)
-    if shape == "chordal":
-        n_edges = 3 * n_nodes // 2
-        graph = ggm.simulate(n_nodes, 3, n_edges=n_edges, max_clique=4, random_seed=0).graph
-    else:
-        side = round(n_nodes**0.5)
-        network = nx.cycle_graph(n_nodes) if shape == "cycle" else nx.grid_2d_graph(side, side)
-        graph = nx.to_numpy_array(network, dtype=np.int8)
+    rng, side = np.random.default_rng(0), round(n_nodes**0.5)
+    graph = nx.to_numpy_array(nx.grid_2d_graph(side, side), dtype=np.int8)
     weights = np.triu(rng.uniform(0.3, 0.6, graph.shape) * rng.choice([-1, 1], graph.shape), 1)
     weights = (weights + weights.T) * graph
     return gaussian_rows(weights + np.diag(np.abs(weights).sum(axis=1) + 0.1), n_rows, rng), graph
@@ -70,27 +62,6 @@ def sparse_data(shape: str, n_nodes: int, n_rows: int) -> tuple[np.ndarray, np.n
 def gaussian_rows(precision: np.ndarray, n_rows: int, rng: np.random.Generator) -> np.ndarray:
     noise = rng.normal(size=(len(precision), n_rows))
     return np.linalg.solve(np.linalg.cholesky(precision).T, noise).T
-
-
-def g_wishart_data(shape: str, n_rows: int, density: float) -> tuple[np.ndarray, np.ndarray]:
-    """Give rows of 100 variables and their graph, as Vogels et al. (2024) simulate them.
-
-    The graph is "random", or "cluster" with two parts, and the precision is G-Wishart(3, I).
-    """
-    within = density if shape == "random" else density * 4950 / 2450
-    script = (
-        f'set.seed(1); s <- BDgraph::bdgraph.sim(100, "{shape}", {n_rows}, prob = {within}, '
-        "class = 2, b = 3); write(t(rbind(s$data, unclass(s$G))), stdout(), 100)"
-    )
-    done = subprocess.run(["Rscript", "-e", script], check=True, capture_output=True, text=True)
-    numbers = np.loadtxt(done.stdout.splitlines())
-    return numbers[:n_rows], numbers[n_rows:]
-
-
-def ring_data(n_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give rows of a ring of 8 with partial correlations of 0.4, and the ring."""
-    ring = nx.to_numpy_array(nx.cycle_graph(8))
-    return gaussian_rows(np.eye(8) - 0.4 * ring, n_rows, np.random.default_rng(seed)), ring
 
 
 def standardized(rows: np.ndarray | pd.DataFrame) -> np.ndarray:
