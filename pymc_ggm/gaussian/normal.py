@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotri
 
 from pymc_ggm.chordal.ordering import Families
 from pymc_ggm.compiled.jit import compiled
@@ -84,8 +85,8 @@ class Gaussian:
         return np.linalg.cholesky(self.precision())
 
     def covariance(self) -> np.ndarray:
-        inverse = cho_solve((self._factor, True), np.eye(len(self._factor)), check_finite=False)
-        return (inverse + inverse.T) / 2
+        lower = dpotri(self._factor, lower=True)[0]
+        return lower + np.tril(lower, -1).T
 
     def log_determinant(self) -> float:
         """That of the precision."""
