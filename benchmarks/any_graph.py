@@ -16,11 +16,10 @@ PACKAGES = {"ssgraph": "ssgraph", "bdgraph.mpl": "BDgraph"}
 
 
 def _timed_fit(rows: Any, **options: Any) -> Row:
+    options |= {"graphs": "all", "family": "gaussian", "cores": 1, "progressbar": False}
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        result = ggm.fit(
-            rows, graphs="all", family="gaussian", cores=1, progressbar=False, **options
-        )
+        result = ggm.fit(rows, **options)
     seconds = time.process_time() - start
     return {"seconds": seconds, "probabilities": ggm.edge_probabilities(result).to_numpy()}
 
@@ -44,8 +43,8 @@ def _quickest(rows: Any, r: float) -> Row:
 
 def time_to_agree(bench: Bench) -> list[Row]:
     table = []
-    for name in ("bfi", "30 stocks"):
-        rows, r = PROBLEMS[name].rows(bench.data), PROBLEMS[name].r
+    for name, problem in PROBLEMS.items():
+        rows, r = problem.rows(bench.data), problem.r
         ours = bench.submit(_quickest, rows, r).result()
         table.append({"problem": name, "sampler": "fit", **ours, "times ours": 1.0})
         for method, package in PACKAGES.items():

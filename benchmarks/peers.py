@@ -1,4 +1,4 @@
-"""BDgraph, ssgraph and scikit-learn, each on standardised rows and one core."""
+"""BDgraph and ssgraph, each on standardised rows and one core."""
 
 import shutil
 import subprocess

@@ -21,19 +21,13 @@ EXPORTS = {
 class Problem(NamedTuple):
     file: str
     columns: int
-    tau: float
     r: float
 
     def rows(self, folder: Path) -> pd.DataFrame:
         return read(folder, self.file).iloc[:, : self.columns].dropna()
 
 
-PROBLEMS = {
-    "genes": Problem("genes.csv", 100, 0.5, 0.03),
-    "30 stocks": Problem("stocks.csv.gz", 30, 1.0, 0.15),
-    "bfi": Problem("bfi.csv", 25, 1.0, 0.3),
-    "100 stocks": Problem("stocks.csv.gz", 100, 1.0, 0.06),
-}
+PROBLEMS = {"bfi": Problem("bfi.csv", 25, 0.3), "30 stocks": Problem("stocks.csv.gz", 30, 0.15)}
 
 
 def read(folder: Path, file: str) -> pd.DataFrame:
