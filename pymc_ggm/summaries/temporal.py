@@ -62,7 +62,7 @@ class LaggedEffects:
         """Where those estimates would take half of the rows, the Bayes factor decides alone."""
         resolved, odds = self.indicators.resolved(self.probability), self.model.prior_odds()
         own = Likelihoods(*np.full((2, len(odds)), np.nan))
-        if self.posterior.rows.table.n_free > 2 * self.shape[0] * self.shape[1]:
+        if self.posterior.rows.correlations()[1] > 2 * self.shape[0] * self.shape[1]:
             own = self.likelihoods().times(self.to_standardized)
         factor, mcse = resolved / (1 - resolved) / odds, self.indicators.errors.mcse
         return Weighed(self.probability, mcse, odds / (1 + odds), factor, own)

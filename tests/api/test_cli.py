@@ -256,7 +256,7 @@ def test_top_graphs_are_left_out_where_none_was_drawn_twice(tmp_path, monkeypatc
 def test_sensitivity_and_a_smallest_size_reach_the_tables(monkeypatch):
     monkeypatch.setattr(of_fit, "_RERUN_DRAWS", 50)
     monkeypatch.setattr(
-        of_fit, "values_around", lambda name, used: np.array([used * (1 - (name == "r") / 2)])
+        of_fit.base, "values_around", lambda name, used: np.array([used * (1 - (name == "r") / 2)])
     )
     MARKS.assign(site=["a", "b"] * 44).to_csv("marks.csv", index=False)
     assert fit("--group", "site", "--sensitivity", "--smallest", "0.5") == 0
