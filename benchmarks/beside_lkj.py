@@ -71,8 +71,8 @@ CASES: dict[str, tuple[Callable[[str, Path], None], int, int]] = {
     "6 columns": (six_columns, 500, 1500),
     "30 stocks": (partial(stocks, 30), 200, 400),
     "60 stocks": (partial(stocks, 60), 150, 200),
-    "15 growth curves": (partial(growth_curves, 15), 500, 3000),
-    "50 growth curves": (partial(growth_curves, 50), 500, 2000),
+    "15 growth curves": (partial(growth_curves, 15), 500, 1500),
+    "50 growth curves": (partial(growth_curves, 50), 500, 1500),
     "5 varying slopes": (varying_slopes, 500, 1500),
 }
 
@@ -118,7 +118,7 @@ def shared_r() -> Row:
     with pm.Model():
         precision = ggm.SparsePrecision("K", 13, pm.Beta("r", 1, 1), size=3)
         pm.MvNormal("y", means[group], tau=precision[group], observed=rows)
-        posterior, seconds = timed_sample(300, 1000)
+        posterior, seconds = timed_sample(150, 1000)
     ess = least_ess(posterior["r"].values[..., None])
     return {
         "model": "wine: r in 1,000 draws",

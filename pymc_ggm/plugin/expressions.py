@@ -25,6 +25,8 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import MakeSlice, NoneTypeT, SliceConstant
 
 Point = dict[str, np.ndarray]
+# The name of a part that several steps work out alike. Kept apart, it is compiled only once.
+COMMON_PART = "pymc_ggm common part"
 
 
 class Twin(TypeCastingOp):
@@ -231,9 +233,13 @@ class PointFunction:
         tensors: list[TensorVariable] = []
         _nested(outputs, Variable, tensors.append)
         self._places = _nested(outputs, Variable, tensors.index)
-        tensors = model.replace_rvs_by_values(tensors)
+        parts = [x for x in ancestors(tensors) if x.name == COMMON_PART and x not in tensors]
+        slots = {part: part.type(f"{COMMON_PART} {k}") for k, part in enumerate(parts)}
+        by_name = {slot.name: part for part, slot in slots.items()}
+        self._common: Any = PointFunction(model, by_name, compile_kwargs) if parts else None
+        tensors = model.replace_rvs_by_values([substituted(each, slots) for each in tensors])
         used = set(ancestors(tensors))
-        inputs = [variable for variable in model.value_vars if variable in used]
+        inputs = [x for x in (*model.value_vars, *slots.values()) if x in used]
         self.inputs = {variable.name: variable.dtype for variable in inputs}
         options = (compile_kwargs or {}) | {"trust_input": True}
         self.function = model.compile_fn(tensors, inputs=inputs, point_fn=False, **options)
@@ -244,6 +250,7 @@ class PointFunction:
 
     def __call__(self, point: Point, rng: np.random.Generator | None = None) -> Any:
         """Give the values, nested alike: the last call's very object, if nothing has changed."""
+        point = point | self._common(point, rng) if self._common else point
         arguments = [np.asarray(point[name], dtype) for name, dtype in self.inputs.items()]
         cells = [cell.storage for cell in self.function.input_storage]
         for k in self._generators:

@@ -21,6 +21,7 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pymc_ggm.data import arguments
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.plugin.expressions import (
+    COMMON_PART,
     Point,
     core_op,
     is_a,
@@ -156,7 +157,7 @@ def _components(cells: TableVariables) -> list[tuple[TableVariables, TensorVaria
     logs = [pm.logp(part, rows) for part in parts]
     logs = pt.log(weights) + (logs[0] if len(parts) == 1 else pt.stack(logs, axis=-1))
     drawn = pt.argmax(logs + pm.Gumbel.dist(0, 1, shape=logs.shape), axis=-1)
-    marks = pt.eq(drawn[..., None], pt.arange(logs.shape[-1]))
+    marks = pt.eq(drawn[..., None], pt.arange(logs.shape[-1])).copy(COMMON_PART)
     own = [TableVariables(cells.name, part, [rows], None) for part in parts]
     return [(each, marks if len(parts) == 1 else marks[..., k]) for k, each in enumerate(own)]
 
