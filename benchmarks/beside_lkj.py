@@ -5,7 +5,7 @@ Only the draws after tuning are timed. That favours LKJ, whose tuning is the slo
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -70,7 +70,7 @@ def varying_slopes(prior: str, data: Path) -> None:
 CASES: dict[str, tuple[Callable[[str, Path], None], int, int]] = {
     "6 columns": (six_columns, 500, 1500),
     "30 stocks": (partial(stocks, 30), 200, 400),
-    "60 stocks": (partial(stocks, 60), 150, 200),
+    "60 stocks": (partial(stocks, 60), 150, 100),
     "15 growth curves": (partial(growth_curves, 15), 500, 1500),
     "50 growth curves": (partial(growth_curves, 50), 500, 1500),
     "5 varying slopes": (varying_slopes, 500, 1500),
@@ -127,11 +127,12 @@ def shared_r() -> Row:
     }
 
 
-def run(data: Path) -> list[Row]:
-    return [*(beside_lkj(case, data) for case in CASES), shared_r()]
+def run(data: Path, without: Sequence[str] = ()) -> list[Row]:
+    return [*(beside_lkj(case, data) for case in CASES if case not in without), shared_r()]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of stocks.csv.gz")
-    print(markdown(run(parser.parse_args().data)))
+    parser.add_argument("--without", nargs="*", default=(), choices=CASES, help="cases to skip")
+    print(markdown(run(**vars(parser.parse_args()))))
