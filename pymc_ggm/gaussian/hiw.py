@@ -192,25 +192,6 @@ def mean_precision_trace(adjacency: np.ndarray, df: float, location: np.ndarray)
 
 
 @compiled()
-def log_kernel(
-    families: Families, covariance: np.ndarray, delta: float, location: np.ndarray
-) -> float:
-    """Give all of the log density but its term ``-trace(precision @ location) / 2``."""
-    members, factor, _ = family_workspace(families)
-    total = 0.0
-    for t in range(len(families.order)):
-        q = factor_family(families, t, location, members, factor)
-        total += (q + delta) / 2 * math.log(factor[q, q] / 2) - math.lgamma((q + delta) / 2)
-        for k in range(q):
-            total += math.log(factor[k, k] / (2 * math.pi)) / 2
-        factor_family(families, t, covariance, members, factor)
-        total -= (delta / 2 + q + 1) * math.log(factor[q, q])
-        for k in range(q):
-            total -= math.log(factor[k, k])
-    return total
-
-
-@compiled()
 def digamma(x: float) -> float:
     """Give the derivative of log gamma at a positive x. SciPy's cannot be cached with a kernel."""
     total = 0.0
@@ -236,16 +217,6 @@ def normalizer_gradient(
             q = factor_family(families, t, location, members, factor)
             by_df += (math.log(factor[q, q] / 2) - digamma((df + q) / 2)) / 2
     return by_location, by_df
-
-
-@compiled()
-def score_gradient(
-    adjacency: np.ndarray, location: np.ndarray, posterior: np.ndarray, delta: float, n: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Give the slopes of `graph_score` in its two symmetric matrices and in delta."""
-    by_prior, before = normalizer_gradient(adjacency, delta, location)
-    by_posterior, after = normalizer_gradient(adjacency, delta + n, posterior)
-    return by_prior, -by_posterior, before - after
 
 
 @compiled()
