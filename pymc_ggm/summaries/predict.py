@@ -277,7 +277,7 @@ def add_log_likelihood(
         f"{shape[0]} x {shape[1]} log likelihoods of {shape[2]} rows",
         "Thin the draws first, as in result.sel(draw=slice(None, None, 10)).",
     )
-    drawn = gaussians.innovations(selection, rng)
+    result, drawn = posterior.result, gaussians.innovations(selection, rng)
     replicates = read_dataset(result, "posterior_predictive")
     # ArviZ lines a model's terms and replicates up with its data.
     data = None if posterior.read_rows else read_dataset(result, "observed_data").get(name)

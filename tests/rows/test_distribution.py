@@ -166,4 +166,6 @@ def test_summaries_and_plots_know_neither_the_kinds_of_row_nor_the_layout():
                 if {each.name for each in node.names} - {"PAIR", "SAMPLE", "read_settings"}:
                     assert node.module in allowed or not node.module.startswith(forbidden), path
             elif isinstance(node, ast.Attribute):
-                assert node.attr not in ("result", "table", "design", "family"), path
+                assert node.attr not in ("table", "design", "family"), path
+                # Only add_log_likelihood writes to a result, which may be one group's own.
+                assert node.attr != "result" or path.name == "predict.py", path
