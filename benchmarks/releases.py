@@ -47,7 +47,7 @@ PAPER = {
     "genes": Case(("genes.csv", slice(None)), _PAPER, 2, 2),
 }
 LONG = {
-    "diary, copula": Case(("bringmann.csv.gz", slice(None)), {"family": "copula", **_DIARY}, 2, 1),
+    "diary, copula": Case(("bringmann.csv.gz", slice(None)), {"family": "copula", **_DIARY}, 2, 0),
     "grid of 1,024, 500 rows": Case((1024, 500), {}, 2, 1),
 }
 _TWO_MINUTES = {"max_effort": 80}

@@ -68,7 +68,7 @@ def _sweeps(case: str, sizes: tuple[int, ...]) -> list[Row]:
             seconds.append(time.process_time() - start)
         found.append(
             {"rows": case, "n": n_rows, "ms a sweep": 1000 * float(np.median(seconds))}
-            | {"times the one before": np.nan, "peak memory / table": peak / rows.nbytes}
+            | {"times the one before": "", "peak memory / table": peak / rows.nbytes}
         )
     for smaller, larger in pairwise(found):
         larger["times the one before"] = larger["ms a sweep"] / smaller["ms a sweep"]
