@@ -71,7 +71,7 @@ def choose(options: Call) -> tuple[Call, Tables, dict[str, str]]:
                 now = _Candidate(replace(now.options, **changes))
             except ValueError:
                 if "family" in changes:
-                    reasons["family"] = f"the other arguments rule out {changes['family']!r}"
+                    reasons["family"] = f"other arguments rule out the {changes['family']} family"
             else:
                 reasons |= dict.fromkeys(changes, reason)
                 break

@@ -236,7 +236,7 @@ def coded_terms(covariates: pd.DataFrame) -> tuple[tuple[Term, ...], dict, np.nd
         if column.hasnans:
             warn_about_data(
                 f"The covariate {shown(name)} has no label in {counted(column.isna().sum(), 'row')}"
-                f". They are kept as a level of their own, {NO_LABEL!r}, and so are not adjusted "
+                f". They are kept as a level of their own, {NO_LABEL}, and so are not adjusted "
                 f"for their true one; {Cure(missing='impute_nodes')} would drop them."
             )
         terms += [Term(name, level) for level in levels[1:]]
