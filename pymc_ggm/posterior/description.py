@@ -153,9 +153,9 @@ def _hyperparameters(fit: StoredFit) -> str:
         "Here r sets the odds of an edge, tau the width of the slab, and eta the weight of the "
         "determinant, as in the LKJ prior.": "delta" not in constants,
         "The prior on r was such that a pair's chance of an edge, in a graph without cycles, was "
-        f"Beta(5, {5 + constants.sizes['node'] / 2:g}) with the weight 0.9, and otherwise "
+        f"Beta(12, {12 + constants.sizes['node']}) with the weight 0.98, and otherwise "
         f"Beta(1, {constants.sizes['node'] ** 2 / 8:g}).": "r" in fit.drawn,
-        "Log tau had a split normal prior about log 0.3, with standard deviations of 0.3 below "
+        "Log tau had a split normal prior about log 0.3, with standard deviations of 0.2 below "
         "and 0.7 above, and tau lay between 0.03 and 2.5.": "tau" in fit.drawn,
         "Bayes factors compare an edge's posterior odds with its prior odds at the posterior "
         "medians of the hyperparameters.": drawn,

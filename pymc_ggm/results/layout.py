@@ -52,13 +52,13 @@ def build_result(fit: Fit) -> Result:
     version = {FORMAT_KEY: container.FORMAT_VERSION}
 
     datasets: dict[str, xr.Dataset] = defaultdict(xr.Dataset, data.table_datasets(table))
-    lists = sampled.stacked_edge_lists(traces)
+    lists = sampled.stacked([trace.edge_lists for trace in traces])
     if fit.dense:
         graph = (*SAMPLE, *PAIR), to_adjacency(lists, len(nodes))
         graphs = xr.Dataset({"graph": graph}, dict.fromkeys(PAIR, nodes) | samples)
     else:
-        padded = lists if lists.shape[2] else np.full((*lists.shape[:2], 1), -1)
-        graphs = xr.Dataset({"edge_list": ((*SAMPLE, "slot"), np.int32(padded))}, samples)
+        padded = np.int32(lists if lists.shape[2] else np.full((*lists.shape[:2], 1), -1))
+        graphs = xr.Dataset({"edge_list": ((*SAMPLE, "slot"), padded)}, samples)
     datasets["posterior"] = graphs.assign(n_edges=(SAMPLE, count_edges(lists)))
     for name in sorted(HYPERPARAMETERS & traces[0].parameters.keys()):
         datasets["posterior"][name] = SAMPLE, np.stack([own.parameters[name] for own in traces])
@@ -74,8 +74,8 @@ def build_result(fit: Fit) -> Result:
         # The slots follow each draw's edges in rising order of their codes.
         datasets["precision"] = xr.Dataset(coords=samples | {"node": nodes})
         for name, dim in [(sampled.DIAGONAL, "node"), (sampled.ON_EDGES, "slot")]:
-            values = sampled.widened([trace.precision[name] for trace in traces], 0)
-            datasets["precision"][name] = ((*SAMPLE, dim), np.stack(values))
+            values = sampled.stacked([trace.precision[name] for trace in traces], 0)
+            datasets["precision"][name] = (*SAMPLE, dim), values
     _add_layer_draws(datasets, table, traces)
     for name, dim in _BATCH_DIMS.items():
         if (means := sampled.stacked_batches(traces, name)) is not None:

@@ -98,13 +98,20 @@ class Trace:
         return replace(self, precision={DIAGONAL: diagonal, ON_EDGES: on_edges})
 
 
-def widened(lists: Sequence[np.ndarray], padding: int = -1) -> list[np.ndarray]:
-    """Pad (draw, slot) arrays to one number of slots."""
-    slots = max(each.shape[1] for each in lists)
-    padded = [np.full((len(each), slots), padding, each.dtype) for each in lists]
-    for wide, each in zip(padded, lists, strict=True):
-        wide[:, : each.shape[1]] = each
-    return padded
+def concatenated(lists: Sequence[np.ndarray], padding: int = -1) -> np.ndarray:
+    """Put (draw, slot) arrays end to end, padded to one number of slots."""
+    shape, start = (sum(map(len, lists)), max(each.shape[1] for each in lists)), 0
+    whole = np.full(shape, padding, lists[0].dtype)
+    for each in lists:
+        whole[start : start + len(each), : each.shape[1]] = each
+        start += len(each)
+    return whole
+
+
+def stacked(lists: Sequence[np.ndarray], padding: int = -1) -> np.ndarray:
+    """Give several chains' (draw, slot) arrays as one by (chain, draw, slot)."""
+    whole = concatenated(lists, padding)
+    return whole.reshape(len(lists), len(lists[0]), whole.shape[1])
 
 
 def _every(traces: Sequence[Trace], field: str) -> list[Batches]:
@@ -120,24 +127,19 @@ def joined(traces: Sequence[Trace]) -> Trace:
     starts = np.cumsum([0, *map(len, traces)]).tolist()
     latent = {starts[k] + at: x for k, own in enumerate(traces) for at, x in own.latent.items()}
 
-    def arrays(field: str, pad: Any = list) -> Arrays:
+    def arrays(field: str, join: Any = np.concatenate) -> Arrays:
         parts = [getattr(trace, field) for trace in traces]
-        return {name: np.concatenate(pad([each[name] for each in parts])) for name in parts[0]}
+        return {name: join([each[name] for each in parts]) for name in parts[0]}
 
     batches = (_every(traces, name) for name in ("batches", "row_batches"))
     return Trace(
-        np.concatenate(widened([trace.edge_lists for trace in traces])),
+        concatenated([trace.edge_lists for trace in traces]),
         arrays("stats"),
-        arrays("precision", lambda parts: widened(parts, 0)),
+        arrays("precision", lambda parts: concatenated(parts, 0)),
         arrays("parameters"),
         latent,
         *(Batches.joined(parts) if parts else None for parts in batches),
     )
-
-
-def stacked_edge_lists(traces: Sequence[Trace]) -> np.ndarray:
-    """Give several chains' graphs as (chain, draw, slot)."""
-    return np.stack(widened([trace.edge_lists for trace in traces]))
 
 
 def stacked_batches(traces: Sequence[Trace], field: str = "batches") -> np.ndarray | None:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_ggm.compiled.jit import inlined, routine
-from pymc_ggm.compiled.vectors import combine
+from pymc_ggm.compiled.vectors import LANES, combine
 from pymc_ggm.samplers.spike_slab.column import State, Workspace
 from pymc_ggm.samplers.spike_slab.covariance import cholesky, invert, read_row, replace_term
 from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, Target
@@ -185,10 +185,10 @@ def _update_covariance(state: State, space: Workspace, size: int) -> None:
     """The rest keeps its regression on the clique, whose own covariance changes."""
     fit, squares, old, new = space.fit, space.squares, space.rows[0], space.rows[1]
     for a in range(size):
-        combine(fit.inverse[a], 0.0, old, squares[_W, a, :size], fit.swept)
+        combine(fit.inverse[a], 0.0, old, squares[_W, a, :size], fit.terms)
     for a in range(size):
-        combine(old, 0.0, fit.swept[a], squares[_ROOT, a, : a + 1], fit.swept)
-        combine(new, 0.0, fit.swept[a], squares[_NEW_ROOT, a, : a + 1], fit.inverse)
+        combine(old, 0.0, fit.terms[a], squares[_ROOT, a, : a + 1], fit.terms)
+        combine(new, 0.0, fit.terms[a], squares[_NEW_ROOT, a, : a + 1], fit.inverse)
         replace_term(state.covariance, old, 1.0, new, 1.0)
 
 
@@ -206,9 +206,9 @@ def _redraw(
     j, i, chances = members[0], members[1], space.rows[0]
     flips, before = i != partner, space.fit.inverse
     for a in range(size):
-        read_row(state.covariance, members[a], space.fit.swept[a])
+        read_row(state.covariance, members[a], space.fit.terms[a])
         for b in range(size):
-            squares[_SIGMA, a, b] = space.fit.swept[a, members[b]]
+            squares[_SIGMA, a, b] = space.fit.terms[a, members[b]]
             before[a, b] = precision[members[a], members[b]]
     log_old = -invert(squares[_SIGMA], size, squares[_ROOT], squares[_W])
     fixed, was_joined, joined = precision[j, i] - squares[_W, 1, 0], precision[j, i] != 0, True
@@ -245,6 +245,7 @@ def _redraw(
 
     if math.log(rng.random()) < log_ratio:
         state.log_determinant[0] += log_new - log_old
+        state.may_join[min(i, j), max(i, j) // LANES] = True
         invert(squares[_NEW_W], size, squares[_NEW_ROOT], squares[_NEW_SIGMA])
         _update_covariance(state, space, size)
     else:

@@ -15,6 +15,7 @@ from pymc_ggm.samplers.spike_slab.regression import (
     new_regression,
     read_slopes,
     remove,
+    sum_row,
 )
 from pymc_ggm.samplers.spike_slab.target import LARGEST_EXPONENT, Target
 
@@ -23,6 +24,8 @@ class State(NamedTuple):
     """The graph is the pattern of the precision's zeros.
 
     ``roots`` holds each ``1 / sqrt(c)``, padded with ones. ``turn`` counts the columns so far.
+    ``may_join[i, j // LANES]`` is false only if that part of the upper triangle has no edge, so a
+    large graph's edges are listed without reading all its zeros.
     """
 
     precision: np.ndarray
@@ -30,6 +33,7 @@ class State(NamedTuple):
     covariance: BlockedInverse
     log_determinant: np.ndarray
     turn: np.ndarray
+    may_join: np.ndarray
 
 
 class Workspace(NamedTuple):
@@ -99,7 +103,8 @@ def replace_one(
     Of two near copies either can serve, but flips would have to pass through both or neither.
     """
     slot = int(rng.random() * fit.size[0])
-    node, swept = fit.members[slot], fit.swept[slot]
+    node, swept = fit.members[slot], fit.terms[fit.n_terms[0]]
+    sum_row(fit, node, fit.inverse[slot])
     own_variance = -1 / fit.variance[node]
     own_score = fit.score[node] * own_variance
     own_exponent, total = 0.5 * own_score**2 / own_variance, 0.0
@@ -168,6 +173,7 @@ def set_column(
     for slot in range(size):
         node = fit.members[slot]
         state.precision[j, node] = state.precision[node, j] = slopes[slot]
+        state.may_join[min(j, node), max(j, node) // LANES] = True
         diagonal += slopes[slot] * change[node]
         in_slab += (slopes[slot] * state.roots[node] / target.slab) ** 2
     state.precision[j, j] = diagonal

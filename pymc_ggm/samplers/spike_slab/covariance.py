@@ -5,7 +5,7 @@ stream the whole matrix through memory for four operations an entry.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,13 @@ class BlockedInverse(NamedTuple):
     pending: np.ndarray
     signed: np.ndarray
     n_pending: np.ndarray
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BlockedInverse":
+        # NumPy's own copies straddle the lines of the cache, which makes a large sweep slower.
+        twin = new_covariance(self.base[:, : len(self.base)])
+        for own, copied in zip(self[1:], twin[1:], strict=True):
+            copied[:] = own
+        return twin
 
 
 def block_size(n_nodes: int) -> int:

@@ -297,16 +297,21 @@ def update_columns(
 Moved = tuple[np.ndarray, np.ndarray, float]
 
 _CALL_EFFORT, _MOST_SWEEPS = 3e-4, 20
-_EFFORT_WITH_EDGES, _EFFORT_ON_A_GRAPH = 3e-3, 1e-3
+_EFFORT_WITH_EDGES, _EFFORT_ON_A_GRAPH = 6e-3, 1e-3
 _CARRY = -0.9
 
 
 def move_factored(
-    state: State, target: Target, space: Workspace, factored: Factored, rng: np.random.Generator
+    state: State,
+    target: Target,
+    space: Workspace,
+    order: np.ndarray,
+    factored: Factored,
+    rng: np.random.Generator,
 ) -> Moved:
-    """Move the edges too, under the prior on all graphs."""
+    """Move the edges too, under the prior on all graphs, in some columns of this order."""
     settings = Settings(factored.prior, True, _CARRY)
-    return _move(factored, state.roots, target, settings, space, _EFFORT_WITH_EDGES, rng)
+    return _move(factored, state.roots, target, settings, space, order, _EFFORT_WITH_EDGES, rng)
 
 
 def move_on_graph(
@@ -324,7 +329,8 @@ def move_on_graph(
         evidence.scatter, evidence.n, odds, 1.0, math.inf, float(evidence.delta), 0.0, roots
     )
     settings = Settings(factored.prior, False, _CARRY)
-    return _move(factored, roots, target, settings, new_workspace(n_nodes), _EFFORT_ON_A_GRAPH, rng)
+    space, order = new_workspace(n_nodes), np.arange(n_nodes)
+    return _move(factored, roots, target, settings, space, order, _EFFORT_ON_A_GRAPH, rng)
 
 
 def _move(
@@ -333,6 +339,7 @@ def _move(
     target: Target,
     settings: Settings,
     space: Workspace,
+    order: np.ndarray,
     effort: float,
     rng: np.random.Generator,
 ) -> Moved:
@@ -340,9 +347,9 @@ def _move(
     n_factors, n_nodes = loadings.shape
     a_column = 1e-9 * (3000 + padded(n_nodes) * (40 + 0.5 * n_nodes + 0.6 * n_factors**2))
     n_columns = int(np.clip(effort / a_column, n_nodes / 4, _MOST_SWEEPS * n_nodes))
-    nodes = (rng.integers(n_nodes) + np.arange(n_columns)) % n_nodes
+    nodes = order[(rng.integers(len(order)) + np.arange(n_columns)) % len(order)]
     state = new_state(precision, to_pulls(precision, loadings), roots)
     whole = target._replace(scatter=np.ascontiguousarray(scatter.matrix, float), n=float(scatter.n))
     update_columns(state, whole, settings, space, nodes, rng)
-    spent = _CALL_EFFORT + 2e-10 * n_nodes**3 + n_columns * a_column
+    spent = _CALL_EFFORT + 2e-10 * n_nodes**2 * (n_nodes + 500) + n_columns * a_column
     return state.precision, to_loadings(state.precision, state.pulls[:, :n_nodes]), spent

@@ -1,7 +1,7 @@
 """The prior on r and tau, and the Metropolis step that draws them given the precisions.
 
-A pair's chance of an edge in a forest is ``q = r c / (1 - r + r c)``. Nine times in ten it is
-``Beta(5, 5 + p / 2)``, so a node expects under ten neighbours however many nodes there are, and few
+A pair's chance of an edge in a forest is ``q = r c / (1 - r + r c)``. With the weight 0.98 it is
+``Beta(12, 12 + p)``, so a node expects under 12 neighbours however many nodes there are, and few
 rows cannot take q to 0, where intervals would miss the weak edges. Otherwise it is
 ``Beta(1, p**2 / 8)``, which expects a few edges in all, so that many rows of noise give none.
 Log tau is a split normal about ``log(0.3)``.
@@ -27,7 +27,7 @@ from pymc_ggm.compiled.jit import kernel, routine
 from pymc_ggm.gaussian.slab_constant import Walks, cycles_of_alike_pairs, edge_cost
 
 # The lower side is the tighter, since noise would be fitted by a slab as narrow as the point mass.
-USUAL_TAU, _SD_BELOW, _SD_ABOVE = 0.3, 0.3, 0.7
+USUAL_TAU, _SD_BELOW, _SD_ABOVE = 0.3, 0.2, 0.7
 _TAU_RANGE, _LARGEST_LOG_ODDS = (0.03, 2.5), 5.0
 # What unlike pairs change in Z is so smooth that a few points on each axis give it.
 _COARSE = (9, 5)
@@ -57,7 +57,7 @@ def log_hyperprior(log_chance_odds: np.ndarray, log_tau: np.ndarray, n_nodes: in
     offset, log_total = log_tau - math.log(USUAL_TAU), np.logaddexp(0, log_chance_odds)
     usual, nearly_empty = (
         math.log(weight) + a * log_chance_odds - (a + b) * log_total - betaln(a, b)
-        for weight, a, b in ((0.9, 5, 5 + n_nodes / 2), (0.1, 1, n_nodes**2 / 8))
+        for weight, a, b in ((0.98, 12, 12 + n_nodes), (0.02, 1, n_nodes**2 / 8))
     )
     of_chance = np.logaddexp(usual, nearly_empty)
     return of_chance, -0.5 * (offset / np.where(offset < 0, _SD_BELOW, _SD_ABOVE)) ** 2
@@ -187,3 +187,28 @@ def move_hyperparameters(
             new -= n_edges * log_tau + squares * math.exp(-2 * log_tau) / 2
             if -rng.standard_exponential() < new - now:
                 position[0], position[1], now = log_odds, log_tau, new
+
+
+@routine
+def move_with_scales(
+    grid: Grid,
+    position: np.ndarray,
+    counts: np.ndarray,
+    shape: float,
+    rate: float,
+    rng: np.random.Generator,
+) -> float:
+    """Multiply tau by a factor that divides every node's scale, and give that factor.
+
+    The slab on K stays as it is. Given the scales alone, thousands of edges would pin tau down.
+    ``shape`` and ``rate`` are those of the factor's gamma density under the scales' other terms.
+    """
+    shift, now = 0.0, log_density(grid, counts, position[0], position[1]) - rate
+    for _ in range(_METROPOLIS_STEPS):
+        new_shift = shift + 2 * rng.standard_normal() / math.sqrt(shape)
+        new = log_density(grid, counts, position[0], position[1] + new_shift)
+        new += shape * new_shift - rate * math.exp(new_shift)
+        if -rng.standard_exponential() < new - now:
+            shift, now = new_shift, new
+    position[1] += shift
+    return math.exp(shift)

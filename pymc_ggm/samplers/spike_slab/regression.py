@@ -3,7 +3,8 @@
 For the column j, let A invert the precision without j, and ``M = D A + diag(slab precisions)`` with
 ``D = S_jj + 1 / c_j``. A set z of neighbours has the weight ``exp(S_zj' inv(M_zz) S_zj / 2)`` over
 ``sqrt(det M_zz)``, times a factor for each member. The sweep operator (Goodnight 1979) on the rows
-of z keeps what any one more or one fewer would change.
+of z keeps what any one more or one fewer would change. A sweep clears its node's row and column,
+and subtracts a term of rank one. Only those terms are kept, and a row is summed when it is needed.
 """
 
 import math
@@ -29,9 +30,11 @@ class Regression(NamedTuple):
     Attributes
     ----------
     members, size
-        The neighbours, in no order. The rows of ``swept`` and ``inverse`` follow them.
-    swept, inverse
-        The members' rows of M after sweeping, and of A.
+        The neighbours, in no order. The rows of ``inverse`` follow them.
+    inverse
+        The members' rows of A.
+    terms, pivots, swept, n_terms
+        Each sweep's row, one over its pivot, and its node.
     variance, score
         For an outsider, what the members leave of its entry in M's diagonal and in S. For a
         member, minus its slope's variance, and minus its slope's mean.
@@ -45,39 +48,45 @@ class Regression(NamedTuple):
     numbers
         D, and one over the covariance's entry jj.
     work
-        Counts of effort: changes, the rows that they swept, and cliques' sizes and their cubes.
+        Counts of effort: changes, the terms that they summed, and cliques' sizes and their cubes.
     """
 
     members: np.ndarray
     size: np.ndarray
-    swept: np.ndarray
     inverse: np.ndarray
+    terms: np.ndarray
+    pivots: np.ndarray
+    swept: np.ndarray
+    n_terms: np.ndarray
     variance: np.ndarray
     score: np.ndarray
     deviation: np.ndarray
     weight: np.ndarray
     column: np.ndarray
     numbers: np.ndarray
-    row: np.ndarray
     factors: np.ndarray
     work: np.ndarray
 
 
 def new_regression(n_nodes: int) -> Regression:
-    variance, score, deviation, weight, column, row, factors = padded_rows(7, n_nodes)
+    variance, score, deviation, weight, column = padded_rows(5, n_nodes)
+    # A node is swept at most as a member and in a flip, and there is one replacement.
+    most = 2 * n_nodes + 2
     return Regression(
         members=np.zeros(n_nodes, np.int64),
         size=np.zeros(1, np.int64),
-        swept=padded_rows(n_nodes, n_nodes),
         inverse=padded_rows(n_nodes, n_nodes),
+        terms=padded_rows(most, n_nodes),
+        pivots=np.zeros(most),
+        swept=np.zeros(most, np.int64),
+        n_terms=np.zeros(1, np.int64),
         variance=variance,
         score=score,
         deviation=deviation,
         weight=weight,
         column=column,
         numbers=np.zeros(2),
-        row=row,
-        factors=factors,
+        factors=np.zeros(most),
         work=np.zeros(4, np.int64),
     )
 
@@ -89,7 +98,7 @@ def begin(
     """Set up the column j with no neighbours. ``roots`` holds each ``1 / sqrt(c)``."""
     read_row(covariance, j, fit.column)
     rate, residual = target.scatter[j, j] + roots[j] ** 2, 1 / fit.column[j]
-    fit.numbers[0], fit.numbers[1], fit.size[0] = rate, residual, 0
+    fit.numbers[0], fit.numbers[1] = rate, residual
     own, odds, column = roots[j] / target.slab, target.odds[j], fit.column
     for k in range(len(column)):
         root = own * roots[k]
@@ -103,23 +112,41 @@ def begin(
 
 
 @vectorised
-def _sweep(fit: Regression, node: int, pivot: float, sign: float) -> None:
-    """Sweep the members' rows and the vectors on a node, whose own row is in ``fit.row``."""
-    row, inverse_pivot = fit.row, 1 / pivot
-    for slot in range(fit.size[0]):
-        swept = fit.swept[slot]
-        factor = swept[node] * inverse_pivot
-        add_multiple(swept, -factor, row)
-        swept[node] = sign * factor
+def sum_row(fit: Regression, node: int, inverse: np.ndarray) -> None:
+    """Sum a node's row of M as the sweeps leave it, in the place of the next term.
+
+    ``inverse`` is its row of A, which counts only if the node itself has not been swept.
+    """
+    end, first, rate = fit.n_terms[0], 0, fit.numbers[0]
+    for term in range(end):
+        fit.factors[term] = -fit.terms[term, node] * fit.pivots[term]
+        if fit.swept[term] == node:
+            first, rate = term, 0.0
+    row = fit.terms[end]
+    set_multiple(row, rate, inverse)
+    for term in range(end):
+        row[fit.swept[term]] = 0.0
+    combine(row, 1.0, row, fit.factors[first:end], fit.terms[first:])
+    fit.work[1] += end - first
+
+
+@vectorised
+def _sweep(fit: Regression, node: int, inverse: np.ndarray, sign: float) -> None:
+    """Sweep the vectors on a node, forwards or back, and keep the term."""
+    sum_row(fit, node, inverse)
+    end, inverse_pivot = fit.n_terms[0], 1 / fit.variance[node]
+    row = fit.terms[end]
     slope, deviation = fit.score[node] * inverse_pivot, fit.deviation[node] * inverse_pivot
     add_multiple(fit.score, -slope, row)
     add_multiple(fit.deviation, -deviation, row)
     for k in range(len(row)):
         fit.variance[k] -= row[k] * row[k] * inverse_pivot
     fit.variance[node], fit.score[node] = -inverse_pivot, sign * slope
-    fit.deviation[node] = deviation
+    fit.deviation[node], row[node] = deviation, -sign
+    for term in range(end):
+        fit.terms[term, node] = 0.0
+    fit.pivots[end], fit.swept[end], fit.n_terms[0] = inverse_pivot, node, end + 1
     fit.work[0] += 1
-    fit.work[1] += fit.size[0]
 
 
 @vectorised
@@ -134,22 +161,14 @@ def _slot(fit: Regression, node: int) -> int:
 @shared
 def add(fit: Regression, covariance: BlockedInverse, node: int, normal: float) -> None:
     """Make a node a neighbour. A standard normal number gives its slope's deviation."""
-    size, rate, residual, row = fit.size[0], fit.numbers[0], fit.numbers[1], fit.row
+    size, residual = fit.size[0], fit.numbers[1]
     if _slot(fit, node) < size:
         return
     inverse = fit.inverse[size]
     read_row(covariance, node, inverse)
     add_multiple(inverse, -residual * fit.column[node], fit.column)
-    for slot in range(size):
-        fit.factors[slot] = -rate * inverse[fit.members[slot]]
-    combine(row, rate, inverse, fit.factors[:size], fit.swept)
-    for slot in range(size):
-        row[fit.members[slot]] = fit.swept[slot, node]
-    pivot, own = fit.variance[node], fit.swept[size]
-    fit.deviation[node] = math.sqrt(abs(pivot)) * normal
-    _sweep(fit, node, pivot, 1.0)
-    set_multiple(own, 1 / pivot, row)
-    own[node] = -1 / pivot
+    fit.deviation[node] = math.sqrt(abs(fit.variance[node])) * normal
+    _sweep(fit, node, inverse, 1.0)
     fit.members[size], fit.size[0] = node, size + 1
 
 
@@ -159,11 +178,9 @@ def remove(fit: Regression, node: int) -> None:
     slot, last = _slot(fit, node), fit.size[0] - 1
     if slot > last:
         return
-    set_multiple(fit.row, 1.0, fit.swept[slot])
-    set_multiple(fit.swept[slot], 1.0, fit.swept[last])
+    _sweep(fit, node, fit.inverse[slot], -1.0)
     set_multiple(fit.inverse[slot], 1.0, fit.inverse[last])
     fit.members[slot], fit.size[0] = fit.members[last], last
-    _sweep(fit, node, fit.variance[node], -1.0)
 
 
 @vectorised
@@ -180,7 +197,7 @@ def add_neighbours(
     The new slopes have the correlation ``carry`` with the entries. Below 0 this is over-relaxation
     (Adler 1981), which crosses a narrow ridge in far fewer steps than a random walk.
     """
-    fresh = math.sqrt(1 - carry**2)
+    fresh, fit.size[0], fit.n_terms[0] = math.sqrt(1 - carry**2), 0, 0
     for node in range(len(entries)):
         if entries[node] != 0 and node != j:
             add(fit, covariance, node, fresh * rng.standard_normal())

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky
 
 from pymc_ggm.chordal.enumeration import adjacency_from_edges
-from pymc_ggm.compiled.vectors import padded
+from pymc_ggm.compiled.vectors import LANES, padded
 from pymc_ggm.gaussian.scatter import Factored, Scatter
 from pymc_ggm.samplers.protocol import DrawStats, SaemStatistics
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace
@@ -26,7 +26,7 @@ from pymc_ggm.samplers.spike_slab.scan import (
 )
 from pymc_ggm.samplers.spike_slab.target import Target, prior_odds, scale_rates, scale_shape
 from pymc_ggm.samplers.spike_slab.window import Window, new_window
-from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, joined, widened
+from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, concatenated, joined
 
 # The pilots that follow a burn-in are long on a large graph, so its own sweeps can be fewer.
 _BURN_IN_COLUMNS, _FEWEST_SWEEPS, _MOST_SWEEPS = 10_000, 10, 40
@@ -108,6 +108,7 @@ class SpikeSlabSampler:
             new_covariance((inverse + inverse.T) / 2),
             np.array([2 * np.log(factor.diagonal() * spread).sum()]),
             np.array([turn], np.int64),
+            np.ones((self.n_nodes, -(-self.n_nodes // LANES)), bool),
         )
         self._moves_since_inversion = 0
         self.charge(_CALL_EFFORT + 7e-11 * self.n_nodes**3)
@@ -177,7 +178,7 @@ class SpikeSlabSampler:
         self._moves_since_inversion += done * moves
         if done < 0:
             raise self._singular(self._state.precision)
-        written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (2 * n_pairs + 100 * n_nodes)
+        written = (_CALL_EFFORT + 6e-9 * n_nodes**2) + done * 1e-9 * (2 * n_pairs + 250 * n_nodes)
         effort = self._effort_of(done * moves, *self._space.fit.work.tolist())
         self._space.fit.work[:] = 0
         self.charge(effort + written + (0.0 if window is None else window.collect_effort()))
@@ -186,9 +187,9 @@ class SpikeSlabSampler:
     def _effort_of(self, columns: int, changes: int, rows: int, members: int, cubes: int) -> float:
         """Price the counts in `Regression.work`, by a fit to timings at 5 to 1,024 variables."""
         width = padded(self.n_nodes)
-        covariance = (0.041 + 0.096 * kept_share(self.n_nodes)) * (columns + members) * width**2
-        sweeping = columns * (500 + 3.5 * width) + changes * 1.8 * width + rows * (8 + 0.16 * width)
-        return 1e-9 * (covariance + sweeping + 800 * members + 3.4 * cubes)
+        covariance = 0.18 * kept_share(self.n_nodes) * (columns + members) * width**2
+        sweeping = columns * (650 + 2 * width) + changes * (110 + width) + rows * (2 + 0.09 * width)
+        return 1e-9 * (covariance + sweeping + 400 * members + 3.4 * cubes)
 
     def move_with_factors(
         self, factored: Factored, rng: np.random.Generator
@@ -196,7 +197,7 @@ class SpikeSlabSampler:
         if self._space is None:
             self._space = new_workspace(self.n_nodes)
         precision, loadings, effort = move_factored(
-            self._state, self._target, self._space, factored, rng
+            self._state, self._target, self._space, self._tour.order, factored, rng
         )
         self._space.fit.work[:] = 0
         self.move_to(precision, self.scales, self._state.turn[0])
@@ -246,8 +247,8 @@ class SpikeSlabSampler:
         codes = [np.flatnonzero(upper)[None].astype(np.int32) for upper in uppers]
         values = [upper[own] for upper, own in zip(uppers, codes, strict=True)]
         return {
-            "precision_codes": np.concatenate(widened(codes)),
-            "precision_values": np.concatenate(widened(values, 0)),
+            "precision_codes": concatenated(codes),
+            "precision_values": concatenated(values, 0),
             "scales": np.array([sampler.scales for sampler in samplers]),
         }
 

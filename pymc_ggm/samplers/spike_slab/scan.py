@@ -6,10 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ggm.compiled.jit import KERNEL_OPTIONS, compiled, routine
-from pymc_ggm.compiled.vectors import FAST, padded
+from pymc_ggm.compiled.vectors import FAST, LANES, padded
 from pymc_ggm.samplers.spike_slab.clique import update_clique
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, update_column
-from pymc_ggm.samplers.spike_slab.hyperprior import Grid, log_density, move_hyperparameters
+from pymc_ggm.samplers.spike_slab.hyperprior import (
+    Grid,
+    log_density,
+    move_hyperparameters,
+    move_with_scales,
+)
 from pymc_ggm.samplers.spike_slab.target import REQUIRED_ODDS, Target
 from pymc_ggm.samplers.spike_slab.window import WIDTH, Window, update_in_window
 
@@ -83,26 +88,38 @@ def new_record(n_nodes: int, n_draws: int, has_windows: bool) -> Record:
 
 
 @routine
+def _list_edges(state: State, record: Record, used: int) -> int:
+    """Write the edges after the record's first ``used`` places, and give where they end."""
+    n_nodes, end = len(state.precision), used
+    for i in range(n_nodes):
+        entries, may_join = state.precision[i], state.may_join[i]
+        for part in range(i // LANES, len(may_join)):
+            if may_join[part]:
+                before = end
+                for j in range(max(part * LANES, i + 1), min((part + 1) * LANES, n_nodes)):
+                    record.codes[end], record.values[end] = i * n_nodes + j, entries[j]
+                    end += entries[j] != 0
+                may_join[part] = end > before
+    return end
+
+
+@routine
 def write_draw(state: State, target: Target, record: Record, draw: int, used: int) -> int:
     """Write a draw, with its edges after the first ``used`` places, and give their number."""
     precision, roots, n_nodes = state.precision, state.roots, len(state.precision)
     lp = ((target.df + target.n) / 2 - 1) * state.log_determinant[0]
-    n_edges, in_slab = 0, 0.0
+    n_edges, in_slab = _list_edges(state, record, used) - used, 0.0
     for i in range(n_nodes):
-        entries = precision[i]
-        record.diagonals[draw, i] = entries[i]
-        lp -= entries[i] * (target.scatter[i, i] + roots[i] ** 2) / 2
+        record.diagonals[draw, i] = precision[i, i]
+        lp -= precision[i, i] * (target.scatter[i, i] + roots[i] ** 2) / 2
         lp += (target.df + 2 * target.scale_shape + 2) * math.log(roots[i])
         lp -= target.scale_rates[i] * roots[i] ** 2
-        for j in range(i + 1, n_nodes):
-            if entries[j] != 0:
-                record.codes[used + n_edges] = i * n_nodes + j
-                record.values[used + n_edges] = entries[j]
-                n_edges += 1
-                odds = target.odds[i, j] * target.odds_factor
-                odds = 1.0 if target.odds[i, j] == REQUIRED_ODDS else odds
-                lp += math.log(odds * roots[i] * roots[j]) - entries[j] * target.scatter[i, j]
-                in_slab += (entries[j] * roots[i] * roots[j]) ** 2
+    for at in range(used, used + n_edges):
+        (i, j), entry = divmod(record.codes[at], n_nodes), record.values[at]
+        odds = target.odds[i, j] * target.odds_factor
+        odds = 1.0 if target.odds[i, j] == REQUIRED_ODDS else odds
+        lp += math.log(odds * roots[i] * roots[j]) - entry * target.scatter[i, j]
+        in_slab += (entry * roots[i] * roots[j]) ** 2
     lp -= in_slab / (2 * target.slab**2) + n_edges * math.log(math.sqrt(2 * math.pi) * target.slab)
     stats = record.stats[draw]
     stats.lp, stats.n_edges, stats.in_slab = lp, n_edges, in_slab / target.df**2
@@ -115,20 +132,26 @@ def _draw_hyperparameters(
     target: Target,
     grid: Grid,
     position: np.ndarray,
+    record: Record,
+    used: int,
     n_free: np.ndarray,
     rng: np.random.Generator,
 ) -> Target:
-    """Draw r and tau given the precision and its scales, and give the target that they make."""
-    precision, roots = state.precision, state.roots
-    n_free[0], n_edges, squares = 0.0, 0.0, 0.0
-    for i in range(len(precision)):
-        for j in range(i):
-            if precision[i, j] != 0:
-                n_free[0] += target.odds[i, j] != REQUIRED_ODDS
-                n_edges += 1
-                squares += (precision[i, j] * roots[i] * roots[j] / target.df) ** 2
-    move_hyperparameters(grid, position, n_free, n_edges, squares, rng)
+    """Draw r and tau given the precision, and give the target that they make."""
     scatter, n, odds, _, _, df, shape, rates = target
+    roots, n_nodes, end = state.roots, len(scatter), _list_edges(state, record, used)
+    n_free[0], squares, rate = 0.0, 0.0, 0.0
+    for at in range(used, end):
+        i, j = divmod(record.codes[at], n_nodes)
+        n_free[0] += odds[i, j] != REQUIRED_ODDS
+        squares += (record.values[at] * roots[i] * roots[j] / df) ** 2
+    move_hyperparameters(grid, position, n_free, float(end - used), squares, rng)
+    if len(grid.log_taus) > 1:
+        for i in range(n_nodes):
+            rate += roots[i] ** 2 * (state.precision[i, i] / 2 + rates[i])
+        factor = move_with_scales(grid, position, n_free, n_nodes * (df / 2 + shape), rate, rng)
+        for i in range(n_nodes):
+            roots[i] *= math.sqrt(factor)
     return Target(
         scatter, n, odds, math.exp(position[0]), df * math.exp(position[1]), df, shape, rates
     )
@@ -244,7 +267,7 @@ def scan(
             update_clique(state, target, space, j, rng)
             if grid.log_weight.size > 1 and state.turn[0] % min(n_nodes, _MOST_BETWEEN) == 0:
                 target = _draw_hyperparameters(
-                    state, target, grid, position, space.rows[0, :1], rng
+                    state, target, grid, position, record, used, space.rows[0, :1], rng
                 )
         stats = record.stats[draw]
         stats.flips, stats.log_odds, stats.log_tau = flips, position[0], position[1]

@@ -64,7 +64,7 @@ class Window(NamedTuple):
         """Price the work since the last call, by timings at 200 and 600 variables."""
         changes, rows, squares, cubes = self.fit.work.tolist()
         self.fit.work[:] = 0
-        return 1e-9 * (250 * changes + 15 * rows + 1.0 * squares + 0.04 * cubes)
+        return 1e-9 * (220 * changes + 6 * rows + 1.0 * squares + 0.04 * cubes)
 
 
 def new_window(n_nodes: int) -> Window:
@@ -113,7 +113,7 @@ def _begin(window: Window, size: int, whole: Regression, state: State, j: int) -
     covariance.n_pending[0] += 1
     for a in range(WIDTH):
         fit.weight[a], fit.deviation[a] = whole.weight[nodes[a]], 0.0
-    fit.numbers[0], fit.size[0] = whole.numbers[0], 0
+    fit.numbers[0] = whole.numbers[0]
 
 
 @vectorised

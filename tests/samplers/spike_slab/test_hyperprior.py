@@ -16,7 +16,7 @@ from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
 
 TAUS = np.geomspace(0.03, 2.5, 2000)
 OFFSETS = np.log(TAUS / 0.3)
-TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.3, 0.7))
+TAU_WEIGHTS = stats.norm.pdf(OFFSETS / np.where(OFFSETS < 0, 0.2, 0.7))
 TAU_WEIGHTS /= TAU_WEIGHTS.sum()
 
 
@@ -34,7 +34,7 @@ def calibration_ranks(n_nodes, n_rows, n_tables):
     """Rank each true tau, r, edge count and entry among 19 draws (Talts et al. 2018)."""
     rng, prior, ranks = np.random.default_rng(0), open_prior(n_nodes), []
     for _ in range(n_tables):
-        shapes = (5, 5 + n_nodes / 2) if rng.random() < 0.9 else (1, n_nodes**2 / 8)
+        shapes = (12, 12 + n_nodes) if rng.random() < 0.98 else (1, n_nodes**2 / 8)
         tau, chance = rng.choice(TAUS, p=TAU_WEIGHTS), rng.beta(*shapes)
         r = chance / (chance + (1 - chance) * forest_cost(tau, 1.0))
         while not len(kept := exact_draws(100, n_nodes, r, tau, 1.0, rng)[0]):
@@ -80,7 +80,7 @@ def assert_keeps_the_hyperprior(parameters, n_nodes, eta):
         expected["tau"] = np.log(parameters["tau"]), TAU_WEIGHTS @ np.log(TAUS)
     if "r" in parameters:
         r, cost = parameters["r"], forest_cost(parameters.get("tau", 0.6), eta)
-        mean = 0.9 * 5 / (10 + n_nodes / 2) + 0.1 / (1 + n_nodes**2 / 8)
+        mean = 0.98 * 12 / (24 + n_nodes) + 0.02 / (1 + n_nodes**2 / 8)
         expected["r"] = r * cost / (1 - r + r * cost), mean
     assert expected
     for name, (draws, mean) in expected.items():
@@ -111,6 +111,18 @@ def test_without_rows_the_chain_keeps_the_hyperprior(n_nodes, eta, options):
     sampler = open_prior(n_nodes, eta, **options).without_data(np.random.default_rng(0))
     sampler.warm_up()
     assert_keeps_the_hyperprior(sampler.sample(5000, 12 * n_nodes).parameters, n_nodes, eta)
+
+
+@pytest.mark.parametrize("eta", [pytest.param(1.0, marks=pytest.mark.quick), 4.0])
+def test_scales_that_move_with_tau_keep_their_own_prior(eta):
+    sampler, scales = open_prior(5, eta).without_data(np.random.default_rng(0)), []
+    for _ in range(10_000):
+        # A sweep ends with the joint move.
+        sampler.advance(10)
+        scales.append(sampler.scales)
+    ranks = stats.invgamma(1 + eta / 5, scale=1 / (2 * eta)).cdf(scales)
+    batches = ranks.reshape(40, -1).mean(axis=1)
+    assert abs(batches.mean() - 0.5) < 4 * stats.sem(batches) < 0.015
 
 
 @pytest.mark.parametrize("similarity", [0.0, 0.5])

@@ -1,5 +1,7 @@
 """Over-relaxation, windows on a dense graph, and how a tour is planned."""
 
+import copy
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import squareform
 
 from pymc_ggm.chordal.constraints import Constraints
+from pymc_ggm.chordal.ordering import to_adjacency
 from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.inference.mixing import errors_of_means
 from pymc_ggm.samplers.spike_slab.column import relax_gamma
@@ -82,3 +85,33 @@ def test_a_slow_edge_gets_more_visits_and_a_place_in_every_window():
     tour = plan_tour(np.ones(200), np.full(200, 60), needs)
     assert np.flatnonzero(np.bincount(tour.order) > 1).tolist() == [3, 7]
     assert tour.chances[3, 7] == 1 and tour.chances[3, 8] < 0.25
+
+
+def sampler_with_near_sums(n_nodes, seed):
+    """Near sums call for moves of cliques, and the rest leaves most of the precision empty."""
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(60, n_nodes))
+    rows[:, -4:] = rows[:, :4] + rows[:, 4:8] + 0.2 * rows[:, -4:]
+    prior = SpikeSlabPrior(0.5, 0.05, Constraints.none(n_nodes), rows.var(axis=0))
+    return prior.sampler(Scatter(rows.T @ rows, len(rows)), rng, 0)
+
+
+@pytest.mark.quick
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(12, 70), st.integers(0, 100))
+def test_a_draw_lists_every_edge_of_the_precision(n_nodes, seed):
+    sampler = sampler_with_near_sums(n_nodes, seed)
+    for _ in range(300):
+        listed = to_adjacency(sampler.sample(1, 7).edge_lists[0], n_nodes)
+        assert np.array_equal(listed, sampler.graph)
+
+
+@pytest.mark.quick
+def test_a_copy_goes_on_like_its_original_and_keeps_its_rows_aligned():
+    sampler = sampler_with_near_sums(70, 0)
+    sampler.advance(3 * 70 + 1)
+    twins = [copy.deepcopy(sampler) for _ in range(8)]
+    assert not any(each._state.covariance.base.ctypes.data % 64 for each in twins)
+    for each in (sampler, twins[0]):
+        each.advance(100)
+    np.testing.assert_array_equal(twins[0].precision(), sampler.precision())
