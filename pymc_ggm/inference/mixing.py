@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtr
+from scipy.stats import rankdata
 
 from pymc_ggm.samplers.trace import MOST_BATCHES, Batches, Trace
 
@@ -67,20 +68,31 @@ def watched(traces: Sequence[Sequence[Trace]], n_nodes: int) -> np.ndarray:
     return np.stack([np.hstack([each.evened(size) for each in own]) for own in by_chain])
 
 
+def rounded(series: np.ndarray) -> np.ndarray:
+    """A log posterior that is updated move by move drifts in its last digits."""
+    start = float(series[0, 0]) if np.isfinite(series[0, 0]) else 0.0
+    unit = min(abs(start), 1.0) or min(np.abs(series).max(), 1.0) or 1.0
+    return np.round((series - start) / unit, 6) * unit + start
+
+
+def effective_size(series: np.ndarray) -> float:
+    """Give it roughly for (chain, draw), from the ranks' means, and without ArviZ's slow import."""
+    if not np.ptp(series := rounded(series)):
+        return math.inf
+    ranks = rankdata(series).reshape(series.shape)
+    parts = np.array_split(ranks, min(MOST_BATCHES, ranks.shape[1]), axis=1)
+    means = np.stack([part.mean(axis=1) for part in parts], axis=1) / ranks.std()
+    return 1 / max(standard_error(means[..., None])[0] ** 2, 1e-9)
+
+
 def fewest_effective_draws(traces: Sequence[Sequence[Trace]]) -> float:
     """Give the least effective size among the log posterior and the prior's drawn parameters."""
-    fewest = math.inf
-    for chains in traces:
-        for name in ("lp", "tau", "r"):
-            series = [(each.stats | each.parameters).get(name, ()) for each in chains]
-            if np.ndim(series) == 2 and np.size(series) > 1:
-                # A log posterior that is updated move by move drifts in its last digits.
-                is_high = np.array(series) > (middle := np.median(series)) + 1e-8 * abs(middle)
-                parts = np.array_split(is_high, min(MOST_BATCHES, is_high.shape[1]), axis=1)
-                means = np.stack([part.mean(axis=1) for part in parts], axis=1)
-                if (error := standard_error(means[..., None])[0]) > 0:
-                    fewest = min(fewest, is_high.var() / error**2)
-    return fewest
+    series = (
+        np.array([(each.stats | each.parameters).get(name, ()) for each in chains])
+        for chains in traces
+        for name in ("lp", "tau", "r")
+    )
+    return min((effective_size(each) for each in series if each.size > 1), default=math.inf)
 
 
 def largest_error(errors: np.ndarray) -> float:

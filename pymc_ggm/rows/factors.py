@@ -30,14 +30,16 @@ _MARGINS = np.geomspace(0.01, 300, 24)
 LOADINGS, N_FACTORS, SHARE = "loadings", "n_factors", "factor_share"
 # An eigenvalue below this share of the largest is a rounding error.
 _ROUNDING = 1e-8
-# With more nodes than this the scores are well known and Gibbs steps mix well, while the moves
-# that integrate the scores out grow expensive. So only some steps have them.
-_SMALL = 35
+# The moves that integrate the scores out grow expensive with the nodes. Past these numbers only
+# some steps have a birth, and a trade with the edges.
+_SMALL, _LARGE = 35, 100
 # Factors are born and die up to this multiple of the least live strength.
 _WEAK = 2.0
 # A principal component that is broad and strong is surely a factor, and no cluster of edges. Broad
 # means that it moves over sqrt(_BROAD * p) nodes, and strong that it has _STRONG times the noise.
 _BROAD, _STRONG, _LEAST_NOISE = 10.0, 10.0, 0.05
+# But a node that shares this much of its variance with the component may be a hub.
+_HUB = 0.8
 
 
 def most_factors(table: Table) -> int:
@@ -127,12 +129,11 @@ class Factors(ScatterLayer):
         values, vectors = np.linalg.eigh(scatter.matrix / np.outer(spread, spread))
         noise, vectors = max(values[:-n_factors].mean(), _LEAST_NOISE), vectors[:, -n_factors:]
         signals = np.maximum(values[-n_factors:] - noise, 0.0)
-        if chain % 4 == 1:
-            # This chain's graph may start dense, and would be slow to give a broad factor back.
-            n_moved = 1 / (vectors**4).sum(axis=0)
-            signals *= (n_moved**2 > _BROAD * n_nodes) & (signals > _STRONG * noise)
-        elif chain % 4 == 2:
-            signals[:] = 0.0
+        if chain % 4 in (1, 2):
+            # Edges would take hold of a sure factor, and a chain would hardly ever give it back.
+            is_broad = (vectors**4).sum(axis=0) ** -2 > _BROAD * n_nodes
+            has_hub = (vectors**2 * values[-n_factors:]).max(axis=0) > _HUB
+            signals *= is_broad & (signals > _STRONG * noise) & ~has_hub
         self.squares = scatter.n * np.eye(n_factors)
         self.products = (vectors * np.sqrt(scatter.n * signals)).T * spread
         self.scales = np.maximum(signals / noise, self._live) / n_nodes
@@ -158,7 +159,7 @@ class Factors(ScatterLayer):
         self, sampler: object, scatter: Scatter, rng: np.random.Generator
     ) -> np.ndarray | None:
         """Trade edges for loadings, which the scores would otherwise hold in place."""
-        share = (_SMALL / len(scatter.matrix)) ** 1.5
+        share = (_LARGE / len(scatter.matrix)) ** 1.5
         if not isinstance(sampler, MovesWithFactors) or rng.random() > share:
             return None
         factored = Factored(self._precision, self.loadings, self.prior, scatter)

@@ -13,7 +13,12 @@ from scipy.stats import rankdata
 
 from pymc_ggm.data.messages import Cure, argument, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import seed_gap, standard_error, visited_codes
+from pymc_ggm.inference.mixing import (
+    effective_size,
+    rounded,
+    seed_gap,
+    visited_codes,
+)
 from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.draws import SEED_GAP_LIMIT, Indicators
 from pymc_ggm.posterior.mixing import missed_graphs, traces
@@ -34,6 +39,8 @@ _LISTED = 0.01
 _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 40, 0.002
 # Advice aims below the limit, since a short run underrates its own error.
 _ADVISED_GAP = 0.1
+# Chains whose mean numbers of factors differ by more than this keep to separate modes.
+_FACTORS_APART = 0.95
 
 COLUMNS = ["mean", "mcse", "chain_gap", "r_hat", "ess"]
 
@@ -119,23 +126,6 @@ def _seed_gap(posterior: Posterior) -> float:
     return max(seed_gap(each.errors.mcse) for each in _indicators(posterior).values())
 
 
-def _rounded(series: np.ndarray) -> np.ndarray:
-    """A log posterior that is updated move by move drifts in its last digits."""
-    start = float(series[0, 0]) if np.isfinite(series[0, 0]) else 0.0
-    unit = min(abs(start), 1.0) or min(np.abs(series).max(), 1.0) or 1.0
-    return np.round((series - start) / unit, 6) * unit + start
-
-
-def _effective_size(series: np.ndarray) -> float:
-    """Give it roughly, from the ranks' means over stretches, and without ArviZ's slow import."""
-    if not np.ptp(series := _rounded(series)):
-        return math.inf
-    scores = rankdata(series).reshape(series.shape)
-    scores = (scores - scores.mean()) / scores.std()
-    means = [part.mean(axis=1) for part in np.array_split(scores, MIN_DRAWS, axis=1)]
-    return 1 / max(standard_error(np.transpose(means)[..., None])[0] ** 2, 1e-9)
-
-
 def rank_r_hat(series: np.ndarray) -> float:
     """Give the rank-normalised split R-hat (Vehtari et al. 2021). ArviZ refuses a single chain."""
     if not np.isfinite(series).all():
@@ -154,7 +144,7 @@ def rank_r_hat(series: np.ndarray) -> float:
 def _series_row(series: np.ndarray) -> list[float]:
     if not np.isfinite(series).all():
         return [np.nan, np.nan, np.inf, np.inf, 0.0]
-    series = _rounded(series)
+    series = rounded(series)
     mean, gap = series.mean(), np.ptp(series.mean(axis=1))
     if series.shape[1] < MIN_DRAWS:
         return [mean, np.nan, gap, np.nan, np.nan]
@@ -199,9 +189,9 @@ def _problems(posterior: Posterior) -> list[str]:
                     f"NUTS diverged in {series.sum():.0f} of {series.size} draws, which more draws "
                     "do not cure: raise target_accept, or write latent rows as z @ chol.T."
                 )
-        elif (r_hat := rank_r_hat(_rounded(series))) > R_HAT_LIMIT:
+        elif (r_hat := rank_r_hat(rounded(series))) > R_HAT_LIMIT:
             problems.append(f"The {words} has an R-hat of {r_hat:.2f}, above {R_HAT_LIMIT}.")
-        elif is_of_model and (size := _effective_size(series)) < _FEWEST_EFFECTIVE:
+        elif is_of_model and (size := effective_size(series)) < _FEWEST_EFFECTIVE:
             problems.append(f"The {words} has only about {size:.0f} effective draws.")
 
     # Chains that share one mode agree, so agreement alone proves little when they are few.
@@ -217,6 +207,13 @@ def _problems(posterior: Posterior) -> list[str]:
 
 def remedy(posterior: Posterior) -> str:
     """Say what to do about chains that disagree."""
+    held = traces(posterior).get("n_factors") if posterior.read_rows else None
+    if held is not None and np.ptp(means := held.mean(axis=1)) > _FACTORS_APART:
+        return (
+            f"Some chains hold {means.min():.0f} hidden factors and others {means.max():.0f}, so "
+            "a cluster is a clique in some and a factor in others. A longer run seldom settles "
+            f"which: trust only the edges whose mcse is small."
+        )
     is_few = posterior.graphs.n_chains < ENOUGH_CHAINS
     more = f", and run at least {ENOUGH_CHAINS} chains" if is_few else ""
     words = [f"{posterior.advice_on_mixing()}{more}."]

@@ -52,17 +52,38 @@ def test_chains_from_both_sides_find_the_factors_and_the_graph_that_they_leave(r
     np.testing.assert_allclose(share, (LOADINGS**2).sum(axis=0) / SPREAD**2, atol=0.08)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_factor_that_edges_explain_as_well_is_not_settled_by_the_start(seed):
-    path, loadings = np.eye(20, k=1) + np.eye(20, k=-1), 0.8 * (np.arange(20) < 5)
-    path[:7] = path[:, :7] = 0
+def fit_cluster(size, loading, n_rows, **options):
+    """One cause moves the first of 20 variables, and most of the others form a path."""
+    path, loadings = np.eye(20, k=1) + np.eye(20, k=-1), loading * (np.arange(20) < size)
+    path[: size + 2] = path[:, : size + 2] = 0
     covariance = np.linalg.inv(np.eye(20) - 0.3 * path) + np.outer(loadings, loadings)
-    rows = np.random.default_rng(5).multivariate_normal(np.zeros(20), covariance, 500)
-    options = {"chains": 4, "tau": 0.25, "r": 0.2, "random_seed": seed}
-    result = stated.fit(rows, factors=2, **QUICK | options)
-    share = float((result.posterior["n_factors"] > 0).mean())
-    assert 0.1 < share < 0.9
-    assert not ggm.diagnose(result, warn=False).attrs["converged"]
+    rows = np.random.default_rng(5).multivariate_normal(np.zeros(20), covariance, n_rows)
+    options |= {"chains": 4, "tau": 0.25, "r": 0.2}
+    return stated.fit(rows, factors=2, **QUICK | options)
+
+
+def test_a_small_cluster_becomes_a_clique_even_in_a_chain_that_starts_with_its_factor():
+    result = fit_cluster(5, 0.8, 500, draws=400)
+    assert ((result.posterior["n_factors"] > 0).mean("draw") < 0.1).all()
+
+
+def test_chains_that_keep_a_factor_or_its_clique_say_so_and_do_not_advise_a_longer_run():
+    result = fit_cluster(8, 1.2, 2000)
+    assert (result.posterior["n_factors"].median("draw") == [1, 0, 0, 1]).all()
+    with pytest.warns(ggm.ConvergenceWarning, match="hold 0 hidden factors and others 1") as said:
+        errors = ggm.diagnose(result)["mcse"]
+    assert "resume" not in str(said[0].message)
+    assert errors["12 -- 13"] < 0.01
+
+
+@pytest.mark.parametrize("has_hub", [False, True])
+def test_every_chain_starts_with_a_market_unless_one_variable_may_be_that_market(has_hub):
+    rng = np.random.default_rng(0)
+    rows = (market := rng.normal(size=(1000, 1))) + rng.normal(size=(1000, 40))
+    table = prepare(np.hstack([rows, market]) if has_hub else rows, factors=3)
+    left = [np.trace(row_model(table, chain).scatter().matrix) for chain in range(4)]
+    is_taken_out = np.array(left) < 0.7 * np.trace(table.scatter)
+    assert is_taken_out.tolist() == [True, not has_hub, not has_hub, True]
 
 
 def test_chains_start_on_both_sides():
