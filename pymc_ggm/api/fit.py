@@ -12,7 +12,14 @@ import numba
 import numpy as np
 
 from pymc_ggm.api.choose import choose
-from pymc_ggm.api.model import Options, check_effort, meant_for, stores_dense, taking
+from pymc_ggm.api.model import (
+    Options,
+    check_effort,
+    meant_for,
+    require_room_for_subjects,
+    stores_dense,
+    taking,
+)
 from pymc_ggm.api.provenance import explicit_call, noting_warnings, say_choices
 from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
@@ -210,6 +217,7 @@ def _planned(
         raise ValueError(f"{unused} has no meaning where tau and r are drawn, and not estimated.")
     odds = call.odds(by_label)
     dense = stores_dense(tables[0].n_nodes, goal, call.dense, len(tables))
+    require_room_for_subjects(tables, goal.chains)
     cap = goal.max_effort and _SAEM_SHARE * goal.max_effort
     schedule = SaemOptions(call.schedule, normalize=call.normalize, max_effort=cap)
     settings: dict[str, Any] = {

@@ -148,6 +148,16 @@ def stores_dense(n_nodes: int, goal: Goal, dense: bool | None, n_networks: int) 
     return dense
 
 
+def require_room_for_subjects(tables: Sequence[Table], n_chains: int) -> None:
+    """Refuse own networks that would not fit. A chain holds some 5 matrices a subject."""
+    designs = [each.design for each in tables if each.design and each.design.varying]
+    n_subjects, n_nodes = sum(each.n_means for each in designs), tables[0].n_nodes
+    n_values = sum(each.n_means * ((each.lags + 1) * n_nodes) ** 2 for each in designs)
+    what = f"The own networks of {counted(n_subjects, 'subject')} on {n_nodes} variables"
+    cure = f"Use fewer chains, variables or subjects, or one network with {Cure(varying=False)}."
+    require_memory(5 * 8 * n_chains * n_values, what, cure)
+
+
 def least_efforts(tables: Sequence[Table], prior: Prior, goal: Goal) -> dict[str, float]:
     """Forecast the nominal CPU seconds that no cap saves, by the advice that would lessen them.
 

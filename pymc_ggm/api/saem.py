@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from pymc_ggm.api.model import Options, meant_for, taking
+from pymc_ggm.api.model import Options, meant_for, require_room_for_subjects, taking
 from pymc_ggm.data.arguments import make_rng
 from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.messages import warn_at_call
@@ -109,6 +109,7 @@ def saem(call: SaemCall) -> SaemResult:
     if not any(priors[0].estimates):
         fixed = f"tau={call.tau!r} and r are both fixed"
         raise ValueError(f"{fixed}, which leaves saem nothing to estimate.")
+    require_room_for_subjects(tables, options.starts or 4)
     # The advice ends in a call of fit, which has no say in the starts.
     warn_of_faults(by_label, meant_for(Options, call.stated()))
     priors[0].load_kernels()

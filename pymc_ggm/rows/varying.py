@@ -25,11 +25,9 @@ from pymc_ggm.compiled.jit import compiled
 from pymc_ggm.compiled.vectors import dot
 from pymc_ggm.data.checks.finding import NOT_TESTED, Finding
 from pymc_ggm.data.design import NUGGET
-from pymc_ggm.data.messages import Cure, counted
 from pymc_ggm.data.table import Table
 from pymc_ggm.gaussian.normal import Gaussian
 from pymc_ggm.gaussian.scatter import Scatter
-from pymc_ggm.memory import require_memory
 from pymc_ggm.rows.distribution import Draw, FittedRows
 from pymc_ggm.rows.draws import (
     SPREAD_WIDTH,
@@ -55,15 +53,6 @@ _PAIRINGS = 3
 _BLOCK, _PASSES = 150, 4
 
 
-def _require_room(table: Table) -> None:
-    """Refuse what would not fit. Between them, the chains hold some 20 matrices a subject."""
-    assert table.design is not None
-    n_subjects, width = table.design.n_means, (table.design.lags + 1) * table.n_nodes
-    what = f"The own networks of {counted(n_subjects, 'subject')} on {table.n_nodes} variables"
-    cure = f"Use fewer variables or subjects, or give all one network with {Cure(varying=False)}."
-    require_memory(20 * 8 * n_subjects * width**2, what, cure)
-
-
 class SubjectsLaggedRows(LaggedRows):
     def effects(self, draw: Draw) -> np.ndarray:
         return self.draws.at("subject_lagged", draw)
@@ -87,7 +76,6 @@ class VaryingLags(Lags):
         }
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
-        _require_room(table)
         super().__init__(table, rows)
         self.own_effects = np.tile(self.effects, (len(rows.bounds) - 1, 1, 1))
         self.spreads = USUAL_SPREAD * self.units
@@ -330,7 +318,6 @@ class VaryingPrecisions(CellLayer):
         return {"node_bis": np.array(table.names)}
 
     def __init__(self, table: Table, rows: WorkingRows) -> None:
-        _require_room(table)
         self._rows, self._scale, n_nodes = rows, table.scale, table.n_nodes
         firsts = rows.bounds[:-1]
         self.counts = np.add.reduceat(rows.is_innovation, firsts, dtype=float)

@@ -79,12 +79,18 @@ def test_a_covariance_of_a_billion_rows_is_fitted():
     assert ggm.edge_probabilities(result).loc["algebra", "analysis"] > 0.99
 
 
-def test_personal_networks_past_memory_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 4e9)
-    monkeypatch.setattr("pymc_ggm.inference.chain.row_model", None)
-    rows = np.random.default_rng(0).normal(size=(3000, 300))
-    with pytest.raises(MemoryError, match=r"1000 subjects.*varying=False"):
-        ggm.fit(rows, subject=np.arange(3000) // 3, varying=True, family="gaussian", relative=False)
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [(ggm.fit, {"chains": 16}), (ggm.fit, {"lags": 1}), (ggm.saem, {"lags": 1})],
+    ids=["many chains", "lags", "saem"],
+)
+def test_personal_networks_past_memory_are_refused_before_any_work(call, options, monkeypatch):
+    # Four chains without lags would fit.
+    monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 800e6)
+    monkeypatch.setattr("pymc_ggm.rows.varying.VaryingPrecisions.__init__", None)
+    rows, subject = np.random.default_rng(0).normal(size=(2000, 60)), np.arange(2000) // 4
+    with pytest.raises(MemoryError, match=r"500 subjects on 60 variables.*varying=False"):
+        call(rows, subject=subject, varying=True, family="gaussian", relative=False, **options)
 
 
 def blas_threads(state=None):

@@ -4,7 +4,6 @@ As in test_joint_distribution.py, each replicate starts at a draw from the prior
 without the package's own samplers.
 """
 
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -12,7 +11,6 @@ import pytest
 from scipy import stats
 
 import pymc_ggm as ggm
-from pymc_ggm import memory
 from pymc_ggm.data.design import NUGGET
 from pymc_ggm.data.table import prepare
 from pymc_ggm.rows import draws, varying
@@ -241,20 +239,6 @@ def no_slope_in_blocks(monkeypatch):
 def test_a_missing_term_is_noticed(case, fault, n_replicates, monkeypatch):
     fault(monkeypatch)
     assert World(CASES[case]).largest_z(n_replicates) > LIMIT
-
-
-@pytest.mark.parametrize("lags", [0, 1])
-def test_subjects_networks_that_would_not_fit_are_refused_before_they_are_made(lags, monkeypatch):
-    data, subject = np.random.default_rng(0).normal(size=(2000, 60)), np.arange(2000) // 4
-    with warnings.catch_warnings(action="ignore", category=ggm.DataWarning):
-        table = prepare(data, subject=subject, varying=True, lags=lags)
-    monkeypatch.setattr(memory, "available_memory", lambda: 400e6)
-    tracemalloc.start()
-    with pytest.raises(MemoryError, match=r"500 subjects on 60 variables.*varying=False"):
-        row_model(table)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * 500 * 60**2
 
 
 def test_stacks_agree_with_numpy():
