@@ -26,7 +26,10 @@ from pymc_ggm.rows.protocol import Arrays
 _POPULATION_WORTH = 2.0
 # The prior mean of the days' variance, as a share of the innovations'. Its tail is heavy.
 _USUAL_DAY_VARIANCE = 0.05
-_CARRY, _MOST_SHEARS = -0.85, 6
+# The correlation of a day's new level with its old one, given all else.
+_CARRY = -0.85
+# A shear costs as much as a pass over all days, so only some nodes get one in each update.
+_MOST_SHEARS = 6
 
 
 class RowsWithMeans(FittedRows):
@@ -279,12 +282,12 @@ class NestedMeans(Means):
         super().__init__(table, rows)
         design = table.design
         assert design is not None and design.day is not None
-        self._day = design.day[design.order]
-        self._day_sizes = np.bincount(self._day)
+        day = design.day[design.order]
+        self._day_sizes = np.bincount(day)
         self._day_bounds = np.append(0, np.cumsum(self._day_sizes))
         firsts = self._day_bounds[:-1]
         self._subject = design.subject[design.order[firsts]]
-        self.day_levels = rough_days(super().deviations(rows.values).T, self._day)[firsts]
+        self.day_levels = rough_days(super().deviations(rows.values).T, day)[firsts]
         guess = np.diag(_USUAL_DAY_VARIANCE * table.scatter.diagonal() / (table.n_free - 1))
         self.day_spread = Spread(guess, _POPULATION_WORTH)
         self.day_precision = np.linalg.inv(
@@ -305,8 +308,11 @@ class NestedMeans(Means):
         steps = fresh * draw_normals(curvatures + self.day_precision, linear, rng)
         self.day_levels = before + steps
         slopes -= np.einsum("dij,dj->di", curvatures, steps)
-        for node in rng.permutation(len(before.T))[: _MOST_SHEARS * (len(before) > len(before.T))]:
-            self._shear(node, curvatures[:, node], slopes, rng)
+        n_days, n_nodes = before.shape
+        # With fewer days, the levels would not determine a shear.
+        if n_days > n_nodes:
+            for node in rng.permutation(n_nodes)[:_MOST_SHEARS]:
+                self._shear(node, curvatures[:, node], slopes, rng)
         steps = (self.day_levels - before).T
         super()._redraw_levels(deviations - np.repeat(steps, self._day_sizes, axis=1), windows, rng)
         self._recentre(rng)
