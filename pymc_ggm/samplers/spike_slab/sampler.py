@@ -16,15 +16,10 @@ from pymc_ggm.samplers.protocol import DrawStats, SaemStatistics
 from pymc_ggm.samplers.spike_slab.column import State, Workspace, new_workspace
 from pymc_ggm.samplers.spike_slab.covariance import kept_share, new_covariance
 from pymc_ggm.samplers.spike_slab.factored import move_factored
-from pymc_ggm.samplers.spike_slab.scan import (
-    Record,
-    by_draw,
-    edge_means,
-    new_record,
-    plan_tour,
-    scan,
-)
+from pymc_ggm.samplers.spike_slab.record import Record, by_draw, edge_means, new_record
+from pymc_ggm.samplers.spike_slab.scan import scan
 from pymc_ggm.samplers.spike_slab.target import Target, prior_odds, scale_rates, scale_shape
+from pymc_ggm.samplers.spike_slab.tour import plan_tour
 from pymc_ggm.samplers.spike_slab.window import Window, new_window
 from pymc_ggm.samplers.trace import DIAGONAL, ON_EDGES, Arrays, Batches, Trace, concatenated, joined
 

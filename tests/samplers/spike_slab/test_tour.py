@@ -16,7 +16,7 @@ from pymc_ggm.gaussian.scatter import Scatter
 from pymc_ggm.inference.mixing import errors_of_means
 from pymc_ggm.samplers.spike_slab.column import relax_gamma
 from pymc_ggm.samplers.spike_slab.prior import SpikeSlabPrior
-from pymc_ggm.samplers.spike_slab.scan import plan_tour
+from pymc_ggm.samplers.spike_slab.tour import plan_tour
 from pymc_ggm.samplers.spike_slab.window import WIDTH
 
 
