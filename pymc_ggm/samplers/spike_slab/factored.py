@@ -296,8 +296,8 @@ def update_columns(
 # A new precision, new loadings, and the effort that they took.
 Moved = tuple[np.ndarray, np.ndarray, float]
 
-_CALL_EFFORT, _MOST_SWEEPS = 3e-4, 20
-_EFFORT_WITH_EDGES, _EFFORT_ON_A_GRAPH = 6e-3, 1e-3
+_CALL_EFFORT, _MOST_SWEEPS, _MOST_COLUMNS = 3e-4, 20, 500
+_EFFORT_WITH_EDGES, _EFFORT_ON_A_GRAPH = 1e-2, 1e-3
 _CARRY = -0.9
 
 
@@ -346,7 +346,8 @@ def _move(
     precision, loadings, _, scatter = factored
     n_factors, n_nodes = loadings.shape
     a_column = 1e-9 * (3000 + padded(n_nodes) * (40 + 0.5 * n_nodes + 0.6 * n_factors**2))
-    n_columns = int(np.clip(effort / a_column, n_nodes / 4, _MOST_SWEEPS * n_nodes))
+    most = min(_MOST_SWEEPS * n_nodes, _MOST_COLUMNS)
+    n_columns = int(np.clip(effort / a_column, n_nodes / 4, most))
     nodes = order[(rng.integers(len(order)) + np.arange(n_columns)) % len(order)]
     state = new_state(precision, to_pulls(precision, loadings), roots)
     whole = target._replace(scatter=np.ascontiguousarray(scatter.matrix, float), n=float(scatter.n))
