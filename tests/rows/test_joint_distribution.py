@@ -326,7 +326,9 @@ class LevelsWorld(World):
             found += [np.log((days.day_levels**2).sum()), np.linalg.slogdet(days.day_precision)[1]]
             found += [np.log((days.day_levels[:2].sum(axis=0) ** 2).sum())]
             found += [np.sum(days.day_levels @ days.day_precision * days.day_levels)]
-            found += [np.sum(days.day_levels[days._day].T * (precision @ deviations))]
+            found += [
+                np.sum(days.day_levels.repeat(days._day_sizes, axis=0).T * (precision @ deviations))
+            ]
         return found
 
 
@@ -354,6 +356,7 @@ def rewritten(monkeypatch, owner, name, term, by):
         ("relative counts", RowLevels, "update", "+ noise /", "+ 0 /"),
         ("relative", RowLevels, "update", "pull @ rows.deviations", "0"),
         ("days", NestedMeans, "_redraw_levels", "- before @ self.day_precision", ""),
+        ("days", NestedMeans, "_redraw_levels", "(1 - _CARRY) / fresh", "1 / fresh"),
         ("days", NestedMeans, "_recentre", "totals @ self.day_precision", "0 * totals"),
         (
             "days, lags",
