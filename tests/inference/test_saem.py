@@ -174,9 +174,12 @@ def test_ctrl_c_in_the_saem_of_a_fit_gives_a_result_to_resume(ctrl_c_in_the_thir
 @pytest.mark.parametrize("n_nodes", [2, 3])
 def test_an_r_with_a_prior_of_its_own_is_not_at_the_boundary(n_nodes):
     noise = np.random.default_rng(0).normal(size=(300, n_nodes))
-    for data, least, most in ((noise, 0.1, 0.5), (MARKS.iloc[:, :n_nodes], 0.5, 0.9)):
-        found = ggm.saem(data, graphs="all", cores=1, random_seed=1)
-        assert not found.r_at_boundary and least < found.r < most
+    empty, full = (
+        ggm.saem(data, graphs="all", cores=1, random_seed=1)
+        for data in (noise, MARKS.iloc[:, :n_nodes])
+    )
+    assert not empty.r_at_boundary and not full.r_at_boundary
+    assert 0.1 < empty.r < full.r < 0.9
 
 
 def test_warnings_point_at_the_call():

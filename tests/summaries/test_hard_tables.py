@@ -224,7 +224,7 @@ def test_a_comparison_shows_what_its_verdicts_rest_on():
 def test_rare_binary_items_give_few_false_edges():
     truth = weighted(nx.gnm_random_graph(9, 18, seed=1), 0.15, 0.3)
     found = []
-    for seed in range(4):
+    for seed in range(8):
         rows = rows_of(truth, 500, seed)
         items = (rows.rank(pct=True) > np.linspace(0.51, 0.96, 9)).astype(int)
         found.append(beside_truth(fit(items, seed, family="copula", max_effort=1.0), truth))

@@ -140,5 +140,5 @@ def coverage(precision, n, seed):
 @pytest.mark.filterwarnings("ignore::pymc_ggm.DataWarning")
 def test_contrasts_cover_a_real_shaped_truth():
     precision = real_shaped(load_wine(as_frame=True).data, 0.08)
-    covered = np.mean([coverage(precision, 200, seed) for seed in range(50)], axis=0)
+    covered = np.mean([coverage(precision, 200, seed) for seed in range(100)], axis=0)
     assert ((covered >= 0.88) & (covered < 0.99)).all()
