@@ -50,10 +50,10 @@ LONG = {
     "diary, copula": Case(("bringmann.csv.gz", slice(None)), {"family": "copula", **_DIARY}, 2, 0),
     "grid of 1,024, 500 rows": Case((1024, 500), {}, 2, 1),
 }
-_TWO_MINUTES = {"max_effort": 80}
+_TWO_MINUTES = {"max_effort": 100}
 HARD = {
     "stocks 1 to 100, `factors=12`": Case(
-        ("stocks.csv.gz", slice(100)), {"factors": 12, **_TWO_MINUTES}, 2, 0
+        ("stocks.csv.gz", slice(100)), {"factors": 12, **_TWO_MINUTES}, 6, 0
     ),
     "stocks 101 to 200, `factors=12`": Case(
         ("stocks.csv.gz", slice(100, 200)), {"factors": 12, **_TWO_MINUTES}, 2, 0

@@ -163,7 +163,7 @@ def fit(options: FitOptions) -> Result:
         two runs would typically agree within 0.035 on every edge.
     max_effort : float, optional
         A cap on the work of all chains and SAEM together, in nominal CPU seconds. By default it
-        is 90, or 300 while the error exceeds 0.025. A model that cannot stay near it gets a warning
+        is 50, or 300 while the error exceeds 0.025. A model that cannot stay near it gets a warning
         first, and is refused if it would take over 10 hours.
     moves, tune : int, optional
         Fix the proposals for each draw, and the draws to discard first (as many as ``draws`` by

@@ -19,7 +19,7 @@ from pymc_ggm.inference.chain import Chain, Traces
 from pymc_ggm.inference.workers import Workers
 from pymc_ggm.samplers.trace import Trace, joined
 
-QUICK_EFFORT, USUAL_EFFORT, LONGEST_EFFORT = 2.0, 90.0, 300.0
+QUICK_EFFORT, USUAL_EFFORT, LONGEST_EFFORT = 2.0, 50.0, 300.0
 # With no cap from the user, a run goes past the usual effort only while its error exceeds this.
 _TOLERABLE_ERROR = 0.025
 # With fewer, R-hat often exceeds its limit by chance.
@@ -198,7 +198,7 @@ class Run:
         # Under about ten sweeps, errors are mostly noise, and would turn the moves the wrong way.
         sweep = max(first.n_pairs * _MOVE_EFFORT, first.n_nodes * first.effort_per_move)
         stage = (20_000 * _MOVE_EFFORT + 10 * sweep) * goal.chains
-        stage = min(stage, max(goal.cap() - start, 0.0) * _TUNING_SHARE / 2)
+        stage = min(stage, max(goal.cap() - start, 0.0) * _TUNING_SHARE)
         while True:
             before, self.effort_per_draw = self.spent, stage / goal.chains / _PILOT_DRAWS
             self.pilot = self._draws(_PILOT_DRAWS, keep=False)
@@ -218,9 +218,9 @@ class Run:
             elif tuned >= enough:
                 break
             stage = min(2 * stage, max(stage / 2, 1.2 * enough - (self.spent - start)))
-        # However well one pilot mixes, a draw is worth a sweep or two over a small graph's pairs.
+        # However well one pilot mixes, a draw is worth some sweeps over a small graph's pairs.
         for_rows = sum(network.least_draw_effort for network in self.chains[0].networks)
-        least = max(min(500 + first.n_pairs, 2000) * _MOVE_EFFORT, for_rows)
+        least = max(min(450 + 7 * first.n_pairs, 3500) * _MOVE_EFFORT, for_rows)
         n_draws = goal.draws * goal.chains
         self.effort_per_draw = min(max(planned / n_draws, least), max(left / n_draws, _MOVE_EFFORT))
 
@@ -241,6 +241,9 @@ class Run:
                 self._tune()
                 self._draws(goal.draws, keep=True)
                 continue
+            if goal.max_effort is None:
+                tolerable = so_far * (progress.error / max(_TOLERABLE_ERROR, goal.error)) ** 2
+                needed = min(needed, max(so_far + USUAL_EFFORT - self.spent, tolerable))
             # Each look at the errors is a chance to stop by luck, so looks are well apart.
             wanted = min(max(needed - so_far, 0.3 * so_far), so_far)
             if (more := min(wanted, self._left(progress, progress.error))) <= so_far / 20:

@@ -55,7 +55,8 @@ def test_a_slow_run_finds_a_light_mode_that_no_warm_up_met(monkeypatch, exact):
     # On so small a table, every run must count as slow.
     monkeypatch.setattr("pymc_ggm.inference.run.QUICK_EFFORT", 0.0)
     monkeypatch.setattr("pymc_ggm.samplers.decomposable.sampler._FREE_TIME", 0.0)
-    found, error = light_chord(monkeypatch, 0, seed=0)
+    # A slow run would accept twice the usual error, and might stop after a few visits to the mode.
+    found, error = light_chord(monkeypatch, 0, seed=0, target_error=0.008)
     assert abs(found - exact) < 4 * error < 0.08
 
 
