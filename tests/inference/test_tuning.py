@@ -26,7 +26,7 @@ HEAVY, LIGHT = (
 )
 
 
-def light_chord(monkeypatch, n_finders, seed):
+def light_chord(monkeypatch, n_finders, seed, **options):
     """Give its probability and error, where only so many chains' warm-ups meet its mode."""
     finds = iter([True] * n_finders + [False] * 4)
 
@@ -35,7 +35,7 @@ def light_chord(monkeypatch, n_finders, seed):
 
     monkeypatch.setattr(warm_up, "_starts", starts)
     monkeypatch.setattr(engine, "shares_of", lambda *names: shares_of("flip"))
-    result = stated.fit(DATA, tau=1, r=R, random_seed=seed, **QUIET)
+    result = stated.fit(DATA, tau=1, r=R, random_seed=seed, **QUIET, **options)
     errors = ggm.diagnose(result)["mcse"].filter(like=" -- ")
     return ggm.edge_probabilities(result).iloc[1, 3], errors.max()
 
