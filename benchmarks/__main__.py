@@ -26,6 +26,7 @@ from benchmarks.measure import Bench, run_module
 
 BENCHMARKS = {
     "coverage": coverage.coverage,
+    "worst-coverage": coverage.worst_coverage,
     "decomposable-verdicts": coverage.decomposable_verdicts,
     "few-rows": coverage.few_rows,
     "time-to-agree": any_graph.time_to_agree,

@@ -125,6 +125,13 @@ def coverage(bench: Bench) -> list[Row]:
     return _table(bench, "all", TABLES, None)
 
 
+def worst_coverage(bench: Bench) -> list[Row]:
+    truth = truths(bench)["hubs"]
+    jobs = [bench.submit(_scores, truth, SIZES[0], seed, "all", None) for seed in range(200)]
+    covered = pd.Series(job.result()["edges covered"] for job in jobs)
+    return [{"edges covered": covered.mean(), "standard error": covered.sem()}]
+
+
 def decomposable_verdicts(bench: Bench) -> list[Row]:
     return _table(bench, "decomposable", 3, 1.5)
 
