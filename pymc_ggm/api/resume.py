@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ggm.api.fit import Fitting, carry_out, result_of, reviewed
-from pymc_ggm.api.model import stores_dense
+from pymc_ggm.api.model import require_room_for_subjects, stores_dense
 from pymc_ggm.api.provenance import noting_warnings
 from pymc_ggm.data.arguments import count
 from pymc_ggm.data.messages import warn_at_call
@@ -67,6 +67,7 @@ def resume(
     n_new = planned if draws is None and (runs_on or is_cut_short) else n_new
     goal = Goal(n_kept + n_new, n_chains, averages_moves=old.traces[0].batches is not None, **work)
     dense = old.dense and stores_dense(old.table.n_nodes, goal, True, len(fits))
+    require_room_for_subjects([each.table for each in fits.values()], n_chains)
     # What was said of the old draws is said afresh of the new.
     given = settings.get("warnings", [])
     given = given[: len(given) - settings.get("warnings_of_draws", 0)]

@@ -93,6 +93,16 @@ def test_personal_networks_past_memory_are_refused_before_any_work(call, options
         call(rows, subject=subject, varying=True, family="gaussian", relative=False, **options)
 
 
+def test_personal_networks_are_not_resumed_on_a_machine_that_is_too_small(monkeypatch):
+    rows, subject = noise(400, 8), np.arange(400) // 4
+    brief = {"draws": 5, "moves": 5, "tune": 0, "chains": 1, "tau": 1, "r": 0.5, "random_seed": 1}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = stated.fit(rows, subject=subject, varying=True, **brief)
+    monkeypatch.setattr("pymc_ggm.memory.available_memory", lambda: 400e3)
+    with pytest.raises(MemoryError, match=r"100 subjects on 8 variables"):
+        ggm.resume(result)
+
+
 def blas_threads(state=None):
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
