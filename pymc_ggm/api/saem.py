@@ -9,7 +9,7 @@ from pymc_ggm.data.checks.review import warn_of_faults
 from pymc_ggm.data.messages import warn_at_call
 from pymc_ggm.exceptions import ConvergenceWarning
 from pymc_ggm.inference.pilot import pilot_similarity
-from pymc_ggm.inference.saem import Estimation, SaemOptions, SaemResult
+from pymc_ggm.inference.saem import USUAL_STARTS, Estimation, SaemOptions, SaemResult
 from pymc_ggm.inference.workers import open_workers
 from pymc_ggm.samplers.protocol import with_estimates
 
@@ -109,7 +109,7 @@ def saem(call: SaemCall) -> SaemResult:
     if not any(priors[0].estimates):
         fixed = f"tau={call.tau!r} and r are both fixed"
         raise ValueError(f"{fixed}, which leaves saem nothing to estimate.")
-    require_room_for_subjects(tables, options.starts or 4)
+    require_room_for_subjects(tables, options.starts or USUAL_STARTS)
     # The advice ends in a call of fit, which has no say in the starts.
     warn_of_faults(by_label, meant_for(Options, call.stated()))
     priors[0].load_kernels()

@@ -69,14 +69,17 @@ def watched(traces: Sequence[Sequence[Trace]], n_nodes: int) -> np.ndarray:
 
 
 def rounded(series: np.ndarray) -> np.ndarray:
-    """A log posterior that is updated move by move drifts in its last digits."""
+    """Drop the last digits, in which a log posterior that is updated move by move drifts."""
     start = float(series[0, 0]) if np.isfinite(series[0, 0]) else 0.0
     unit = min(abs(start), 1.0) or min(np.abs(series).max(), 1.0) or 1.0
     return np.round((series - start) / unit, 6) * unit + start
 
 
 def effective_size(series: np.ndarray) -> float:
-    """Give it roughly for (chain, draw), from the ranks' means, and without ArviZ's slow import."""
+    """Estimate a (chain, draw) series' effective sample size from batch means of its ranks.
+
+    ArviZ's estimate is finer, but slow to import.
+    """
     if not np.ptp(series := rounded(series)):
         return math.inf
     ranks = rankdata(series).reshape(series.shape)

@@ -242,6 +242,7 @@ class Run:
                 self._draws(goal.draws, keep=True)
                 continue
             if goal.max_effort is None:
+                # Past the usual effort, a run aims only for a tolerable error.
                 tolerable = so_far * (progress.error / max(_TOLERABLE_ERROR, goal.error)) ** 2
                 needed = min(needed, max(so_far + USUAL_EFFORT - self.spent, tolerable))
             # Each look at the errors is a chance to stop by luck, so looks are well apart.

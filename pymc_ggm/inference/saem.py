@@ -28,6 +28,7 @@ from pymc_ggm.inference.workers import Workers
 from pymc_ggm.rows.kinds import row_model
 from pymc_ggm.samplers.protocol import MStep, Prior, SaemStatistics, with_estimates
 
+USUAL_STARTS = 4
 # The iterations between two looks at all the starts.
 BLOCK = 10
 # Distances between estimates are in these tolerances, so that 1 is just too far.
@@ -367,7 +368,7 @@ class Estimation:
         rng: np.random.Generator,
     ) -> None:
         prior, is_paper, n_nodes = priors[0], options.schedule == "paper", tables[0].n_nodes
-        n_starts = options.starts or (1 if is_paper else 4)
+        n_starts = options.starts or (1 if is_paper else USUAL_STARTS)
         self._prior, self._normalize = prior, bool(options.normalize) and prior.estimates[1]
         self._budget = options.max_effort or 25 * max(1.0, n_nodes / 100) ** 0.2
         rows = [row_model(table) for table in tables]

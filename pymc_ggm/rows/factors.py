@@ -30,9 +30,9 @@ _MARGINS = np.geomspace(0.01, 300, 24)
 LOADINGS, N_FACTORS, SHARE = "loadings", "n_factors", "factor_share"
 # An eigenvalue below this share of the largest is a rounding error.
 _ROUNDING = 1e-8
-# The moves that integrate the scores out grow expensive with the nodes. Past these numbers only
-# some steps have a birth, and a trade with the edges.
-_SMALL, _LARGE = 35, 100
+# The moves that integrate the scores out grow expensive with the nodes. Up to these numbers of
+# nodes every step has a birth, and a trade with the edges; past them only some steps do.
+_BIRTHS_UP_TO, _TRADES_UP_TO = 35, 100
 # Factors are born and die up to this multiple of the least live strength.
 _WEAK = 2.0
 # A principal component that is broad and strong is surely a factor, and no cluster of edges. Broad
@@ -113,9 +113,11 @@ class Factors(ScatterLayer):
         self._rooted = scatter, _root(scatter)
         self._precision = self._residual_root = np.eye(n_nodes)
         self.loadings = self._kept = np.zeros((n_factors, n_nodes))
-        self._share_of_births = min(_SMALL / n_nodes, 1.0)
+        self._share_of_births = min(_BIRTHS_UP_TO / n_nodes, 1.0)
         self.effort = (
-            5e-4 + 1e-7 * n_nodes * min(n_nodes, _SMALL) + 3e-11 * n_nodes**2 * (n_nodes + 400)
+            5e-4
+            + 1e-7 * n_nodes * min(n_nodes, _BIRTHS_UP_TO)
+            + 3e-11 * n_nodes**2 * (n_nodes + 400)
         )
         self.start(scatter, 0)
 
@@ -159,7 +161,7 @@ class Factors(ScatterLayer):
         self, sampler: object, scatter: Scatter, rng: np.random.Generator
     ) -> np.ndarray | None:
         """Trade edges for loadings, which the scores would otherwise hold in place."""
-        share = (_LARGE / len(scatter.matrix)) ** 1.5
+        share = (_TRADES_UP_TO / len(scatter.matrix)) ** 1.5
         if not isinstance(sampler, MovesWithFactors) or rng.random() > share:
             return None
         factored = Factored(self._precision, self.loadings, self.prior, scatter)

@@ -309,7 +309,7 @@ class NestedMeans(Means):
         self.day_levels = before + steps
         slopes -= np.einsum("dij,dj->di", curvatures, steps)
         n_days, n_nodes = before.shape
-        # With fewer days, the levels would not determine a shear.
+        # With no more days than nodes, the levels would not determine a shear.
         if n_days > n_nodes:
             for node in rng.permutation(n_nodes)[:_MOST_SHEARS]:
                 self._shear(node, curvatures[:, node], slopes, rng)

@@ -13,12 +13,7 @@ from scipy.stats import rankdata
 
 from pymc_ggm.data.messages import Cure, argument, warn_at_call, worded
 from pymc_ggm.exceptions import ConvergenceWarning
-from pymc_ggm.inference.mixing import (
-    effective_size,
-    rounded,
-    seed_gap,
-    visited_codes,
-)
+from pymc_ggm.inference.mixing import effective_size, rounded, seed_gap, visited_codes
 from pymc_ggm.posterior.base import Posterior
 from pymc_ggm.posterior.draws import SEED_GAP_LIMIT, Indicators
 from pymc_ggm.posterior.mixing import missed_graphs, traces

@@ -89,6 +89,7 @@ def list_edges(state: State, record: Record, used: int) -> int:
             if may_join[part]:
                 before = end
                 for j in range(max(part * LANES, i + 1), min((part + 1) * LANES, n_nodes)):
+                    # The next entry overwrites a zero, which saves a branch.
                     record.codes[end], record.values[end] = i * n_nodes + j, entries[j]
                     end += entries[j] != 0
                 may_join[part] = end > before

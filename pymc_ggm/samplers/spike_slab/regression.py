@@ -33,8 +33,8 @@ class Regression(NamedTuple):
         The neighbours, in no order. The rows of ``inverse`` follow them.
     inverse
         The members' rows of A.
-    terms, pivots, swept, n_terms
-        Each sweep's row, one over its pivot, and its node.
+    terms, inverse_pivots, swept, n_terms
+        Each sweep's row, one over its pivot and its node; and the number of sweeps.
     variance, score
         For an outsider, what the members leave of its entry in M's diagonal and in S. For a
         member, minus its slope's variance, and minus its slope's mean.
@@ -55,7 +55,7 @@ class Regression(NamedTuple):
     size: np.ndarray
     inverse: np.ndarray
     terms: np.ndarray
-    pivots: np.ndarray
+    inverse_pivots: np.ndarray
     swept: np.ndarray
     n_terms: np.ndarray
     variance: np.ndarray
@@ -77,7 +77,7 @@ def new_regression(n_nodes: int) -> Regression:
         size=np.zeros(1, np.int64),
         inverse=padded_rows(n_nodes, n_nodes),
         terms=padded_rows(most, n_nodes),
-        pivots=np.zeros(most),
+        inverse_pivots=np.zeros(most),
         swept=np.zeros(most, np.int64),
         n_terms=np.zeros(1, np.int64),
         variance=variance,
@@ -119,7 +119,7 @@ def sum_row(fit: Regression, node: int, inverse: np.ndarray) -> None:
     """
     end, first, rate = fit.n_terms[0], 0, fit.numbers[0]
     for term in range(end):
-        fit.factors[term] = -fit.terms[term, node] * fit.pivots[term]
+        fit.factors[term] = -fit.terms[term, node] * fit.inverse_pivots[term]
         if fit.swept[term] == node:
             first, rate = term, 0.0
     row = fit.terms[end]
@@ -142,10 +142,12 @@ def _sweep(fit: Regression, node: int, inverse: np.ndarray, sign: float) -> None
     for k in range(len(row)):
         fit.variance[k] -= row[k] * row[k] * inverse_pivot
     fit.variance[node], fit.score[node] = -inverse_pivot, sign * slope
-    fit.deviation[node], row[node] = deviation, -sign
+    fit.deviation[node] = deviation
+    # From here on, the node's row and column come from this term and later ones alone.
+    row[node] = -sign
     for term in range(end):
         fit.terms[term, node] = 0.0
-    fit.pivots[end], fit.swept[end], fit.n_terms[0] = inverse_pivot, node, end + 1
+    fit.inverse_pivots[end], fit.swept[end], fit.n_terms[0] = inverse_pivot, node, end + 1
     fit.work[0] += 1
 
 
